@@ -1,0 +1,1 @@
+//! The client SDK for Eddy, a content-routed publish/subscribe overlay.

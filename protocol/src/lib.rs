@@ -1,0 +1,1 @@
+//! Eddy's wire protocol: ids, items, frames and the codec.

@@ -1,0 +1,1 @@
+//! Reads CSV, JSON, JSON Lines and GeoJSON records as Eddy attributes.
