@@ -1,0 +1,178 @@
+//! `LIKE` patterns, matched without backtracking.
+//!
+//! The `%`s cut a pattern into stretches of fixed length. The first is held to the start of the
+//! text and the last to its end. Taking each of the others at its earliest place is never wrong, so
+//! the text is read once.
+
+use smallvec::{SmallVec, smallvec};
+
+use crate::domain::{Point, Span, Text};
+
+/// A character of a stretch. `None` stands for `_`.
+type Symbol = Option<char>;
+
+/// A compiled pattern.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Pattern {
+    /// What comes before the first wildcard.
+    prefix: Box<str>,
+    /// The rest of the first stretch.
+    head: Box<[Symbol]>,
+    middle: Box<[Needle]>,
+    /// What follows the last `%`, if there is one.
+    tail: Option<Box<[Symbol]>>,
+}
+
+impl Pattern {
+    /// `None` if the pattern ends in the middle of an escape.
+    pub(crate) fn new(pattern: &str, escape: Option<char>) -> Option<Self> {
+        let (mut first, mut middle, mut stretch) = (None, Vec::new(), Vec::new());
+        let mut characters = pattern.chars();
+        while let Some(character) = characters.next() {
+            match character {
+                _ if Some(character) == escape => stretch.push(Some(characters.next()?)),
+                '%' if first.is_none() => first = Some(std::mem::take(&mut stretch)),
+                '%' if stretch.is_empty() => {}
+                '%' => middle.push(Needle::new(&std::mem::take(&mut stretch))),
+                '_' => stretch.push(None),
+                _ => stretch.push(Some(character)),
+            }
+        }
+        let (first, tail) = match first {
+            Some(first) => (first, Some(stretch.into())),
+            None => (stretch, None),
+        };
+        let prefix: String = first.iter().map_while(|symbol| *symbol).collect();
+        let head = first[prefix.chars().count()..].into();
+        Some(Self { prefix: prefix.into(), head, middle: middle.into(), tail })
+    }
+
+    /// What every matching string starts with.
+    pub(crate) fn prefix(&self) -> &str {
+        &self.prefix
+    }
+
+    /// The matching strings, if the pattern is a plain string or a plain prefix.
+    pub(crate) fn as_span(&self) -> Option<Span> {
+        match (&*self.head, &*self.middle, self.tail.as_deref()) {
+            ([], [], None) => Some(Span::only(Point::String(Text::new(self.prefix())))),
+            ([], [], Some([])) => Some(Span::starting_with(self.prefix())),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn matches(&self, text: &str) -> bool {
+        let Some(mut rest) = text.strip_prefix(self.prefix()).map(str::chars) else { return false };
+        if !self.head.iter().all(|symbol| fits(*symbol, rest.next())) {
+            return false;
+        }
+        let Some(tail) = &self.tail else { return rest.next().is_none() };
+        tail.iter().rev().all(|symbol| fits(*symbol, rest.next_back()))
+            && self
+                .middle
+                .iter()
+                .try_fold(rest.as_str(), |rest, needle| needle.skip(rest))
+                .is_some()
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        /// About as many symbols are compared in the time that one term takes.
+        const SYMBOLS_PER_STEP: usize = 16;
+        let ends = self.prefix.len() + self.head.len() + self.tail.as_deref().map_or(0, <[_]>::len);
+        let symbols = ends + self.middle.iter().map(Needle::len).sum::<usize>();
+        self.middle.len() + symbols / SYMBOLS_PER_STEP
+    }
+}
+
+fn fits(symbol: Symbol, character: Option<char>) -> bool {
+    character.is_some() && (symbol.is_none() || symbol == character)
+}
+
+/// A stretch between two `%`s, ready to be searched for.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Needle {
+    Plain(Box<str>),
+    Gapped(Box<ShiftAnd>),
+}
+
+impl Needle {
+    fn new(stretch: &[Symbol]) -> Self {
+        match stretch.iter().copied().collect::<Option<String>>() {
+            Some(plain) => Self::Plain(plain.into()),
+            None => Self::Gapped(Box::new(ShiftAnd::new(stretch))),
+        }
+    }
+
+    fn len(&self) -> usize {
+        match self {
+            Self::Plain(plain) => plain.len(),
+            Self::Gapped(gapped) => gapped.length,
+        }
+    }
+
+    /// What follows the earliest occurrence in `text`.
+    fn skip<'a>(&self, text: &'a str) -> Option<&'a str> {
+        match self {
+            Self::Plain(plain) => text.split_once(&**plain).map(|(_, rest)| rest),
+            Self::Gapped(gapped) => gapped.skip(text),
+        }
+    }
+}
+
+/// The shift-and search, which follows all partial matches at once: bit `n` of its state says that
+/// the first `n + 1` symbols fit the text just read.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct ShiftAnd {
+    length: usize,
+    /// The places of `_`, 64 to a word.
+    wildcards: Box<[u64]>,
+    /// For a character and a word, its places in that word. Sorted.
+    places: Box<[(char, u32, u64)]>,
+}
+
+impl ShiftAnd {
+    /// A stretch of up to 1,024 characters keeps its state on the stack.
+    const STACK_WORDS: usize = 16;
+
+    fn new(stretch: &[Symbol]) -> Self {
+        let mut wildcards = vec![0; stretch.len().div_ceil(64)];
+        let mut places = Vec::new();
+        for (place, symbol) in stretch.iter().enumerate() {
+            let (word, bit) = (place / 64, 1 << (place % 64));
+            match symbol {
+                Some(character) => places.push((*character, word as u32, bit)),
+                None => wildcards[word] |= bit,
+            }
+        }
+        places.sort_unstable();
+        let places = places
+            .chunk_by(|left, right| (left.0, left.1) == (right.0, right.1))
+            .map(|same| (same[0].0, same[0].1, same.iter().map(|(.., bit)| bit).sum()))
+            .collect();
+        Self { length: stretch.len(), wildcards: wildcards.into(), places }
+    }
+
+    fn skip<'a>(&self, text: &'a str) -> Option<&'a str> {
+        if text.len() < self.length {
+            return None;
+        }
+        let last = self.length - 1;
+        let mut state: SmallVec<[u64; Self::STACK_WORDS]> = smallvec![0; self.wildcards.len()];
+        let mut characters = text.chars();
+        while state[last / 64] >> (last % 64) == 0 {
+            self.advance(&mut state, characters.next()?);
+        }
+        Some(characters.as_str())
+    }
+
+    fn advance(&self, state: &mut [u64], character: char) {
+        let first = self.places.partition_point(|(other, ..)| *other < character);
+        let mut places = self.places[first..].iter().peekable();
+        let mut carry = 1;
+        for ((bits, wildcards), word) in state.iter_mut().zip(&self.wildcards).zip(0..) {
+            let here = places.next_if(|place| (place.0, place.1) == (character, word));
+            let fitting = wildcards | here.map_or(0, |(.., bits)| *bits);
+            (*bits, carry) = ((*bits << 1 | carry) & fitting, *bits >> 63);
+        }
+    }
+}

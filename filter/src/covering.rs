@@ -1,0 +1,106 @@
+//! Whether one list of cases covers another, and whether two overlap.
+//!
+//! A case is a box, with a set of values along each attribute. A predicate counts as one more
+//! attribute, true or false independently of all others. That admits items that cannot exist, which
+//! can only turn a covering into "no" and a disjointness into "yes": the safe directions.
+
+use crate::condition::Condition;
+
+/// The weight that one question may spend on pairs of cases: a few milliseconds' worth.
+const ALLOWANCE: usize = 250_000;
+
+/// Whether every item in one of the `narrow` cases is in one of the `wide` ones.
+pub(crate) fn covers(wide: &[Condition], narrow: &[Condition]) -> bool {
+    if let [wide] = wide {
+        return narrow.iter().all(|narrow| encloses(wide, narrow));
+    }
+    let mut allowance = Allowance(ALLOWANCE);
+    narrow.iter().all(|narrow| {
+        wide.binary_search(narrow).is_ok()
+            || together_enclose(wide, narrow, &mut allowance).unwrap_or(false)
+    })
+}
+
+/// Whether some item could be in a case of each list.
+pub(crate) fn overlaps(left: &[Condition], right: &[Condition]) -> bool {
+    if let ([one], many) | (many, [one]) = (left, right) {
+        return many.iter().any(|case| meet(case, one));
+    }
+    let mut allowance = Allowance(ALLOWANCE);
+    left.iter().any(|left| {
+        let weight = left.weight();
+        right.iter().any(|right| allowance.spend(weight).is_none() || meet(left, right))
+    })
+}
+
+/// Whether two cases share an item. The time that it takes goes by the weight of `left`.
+pub(crate) fn meet(left: &Condition, right: &Condition) -> bool {
+    left.terms().iter().all(|term| match (term, right.term_on(term.subject())) {
+        (_, None) => true,
+        (Condition::Within(_, set), Some(Condition::Within(_, other))) => set.intersects(other),
+        (test, Some(other)) => test == other,
+    })
+}
+
+fn encloses(wide: &Condition, narrow: &Condition) -> bool {
+    wide.terms().iter().all(|term| implies(narrow, term))
+}
+
+fn implies(case: &Condition, term: &Condition) -> bool {
+    match (term, case.term_on(term.subject())) {
+        (Condition::Within(_, set), Some(Condition::Within(_, other))) => set.is_superset(other),
+        (test, other) => Some(test) == other,
+    }
+}
+
+/// Cuts the `wide` cases out of `narrow` one by one, to see if anything is left. `None` if the
+/// allowance runs out first.
+fn together_enclose(
+    wide: &[Condition],
+    narrow: &Condition,
+    allowance: &mut Allowance,
+) -> Option<bool> {
+    let mut pieces = vec![(narrow.clone(), wide)];
+    'pieces: while let Some((piece, untried)) = pieces.pop() {
+        let weight = piece.weight();
+        let mut first_met = None;
+        for (position, case) in untried.iter().enumerate() {
+            allowance.spend(weight)?;
+            if encloses(case, &piece) {
+                continue 'pieces;
+            }
+            first_met = first_met.or_else(|| meet(&piece, case).then_some(position));
+        }
+        let Some(position) = first_met else { return Some(false) };
+
+        // What escapes the case breaks its first term, or keeps that and breaks the second, ...
+        let mut inside = piece;
+        for term in untried[position].terms() {
+            allowance.spend(inside.weight() + term.weight())?;
+            if !implies(&inside, term) {
+                let outside = Condition::all([inside.clone(), opposite(term)]);
+                pieces.push((outside, &untried[position + 1..]));
+                inside = Condition::all([inside, term.clone()]);
+            }
+        }
+    }
+    Some(true)
+}
+
+/// The term that holds exactly where `term` does not.
+fn opposite(term: &Condition) -> Condition {
+    match term {
+        Condition::Within(name, set) => Condition::within(name, set.complement()),
+        Condition::Test(predicate, outcome) => Condition::Test(predicate.clone(), !outcome),
+        Condition::All(_) | Condition::Any(_) => unreachable!("a case holds only terms"),
+    }
+}
+
+struct Allowance(usize);
+
+impl Allowance {
+    fn spend(&mut self, weight: usize) -> Option<()> {
+        self.0 = self.0.checked_sub(weight.max(1))?;
+        Some(())
+    }
+}

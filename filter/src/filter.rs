@@ -1,0 +1,178 @@
+//! The filter that users hold: its text, and the condition compiled from it.
+
+use std::fmt;
+use std::hash::{Hash, Hasher};
+use std::str::FromStr;
+use std::sync::{Arc, OnceLock};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+use crate::condition::{Condition, compile};
+use crate::parse::{Syntax, parse};
+use crate::{AttributesRef, Limits, ParseError, covering};
+
+/// A condition on an item's attributes, in the SQL subset that JMS selectors use.
+///
+/// Clones share one allocation. Two filters are equal when their texts are, and serde sees a string.
+///
+/// ```
+/// use eddy_filter::{Attributes, Filter};
+///
+/// let strong = Filter::parse("mag >= 4.5 AND place LIKE '%Alaska'")?;
+/// assert!(strong.matches(&Attributes::new().with("mag", 5).with("place", "Adak, Alaska")));
+/// assert!(!strong.matches(&Attributes::new().with("mag", 5)));
+///
+/// assert!(Filter::parse("mag > 4")?.covers(&strong));
+/// assert!(!Filter::parse("mag < 2")?.overlaps(&strong));
+/// # Ok::<(), eddy_filter::ParseError>(())
+/// ```
+#[derive(Clone)]
+pub struct Filter(Arc<Shared>);
+
+struct Shared {
+    text: Box<str>,
+    /// Whether an `OR` may stand outside all parentheses, so that `AND` has to add a pair.
+    is_loose: bool,
+    /// A filter built in code is compiled on first use, not again at each step of building it.
+    compiled: OnceLock<Compiled>,
+}
+
+struct Compiled {
+    condition: Condition,
+    /// The condition as a list of cases, unless it is one as it stands.
+    expanded: Option<Box<Condition>>,
+}
+
+impl From<Condition> for Compiled {
+    fn from(condition: Condition) -> Self {
+        Self { expanded: condition.expanded().map(Box::new), condition }
+    }
+}
+
+impl Filter {
+    /// Reads a filter, within the default [`Limits`].
+    pub fn parse(text: &str) -> Result<Self, ParseError> {
+        Self::parse_with(text, Limits::default())
+    }
+
+    /// Reads a filter, within `limits` and within [`Limits::WIDEST`].
+    pub fn parse_with(text: &str, limits: Limits) -> Result<Self, ParseError> {
+        let syntax = parse(text, limits.clamped())?;
+        let is_loose = matches!(syntax, Syntax::Or(_));
+        let compiled = Compiled::from(compile(syntax, true)).into();
+        Ok(Self(Arc::new(Shared { text: text.into(), is_loose, compiled })))
+    }
+
+    /// The empty filter, which matches every item.
+    pub fn everything() -> Self {
+        Self::from_built(String::new(), false)
+    }
+
+    /// Takes text that the builder wrote, and that is therefore well formed.
+    pub(crate) fn from_built(text: String, is_loose: bool) -> Self {
+        Self(Arc::new(Shared { text: text.into(), is_loose, compiled: OnceLock::new() }))
+    }
+
+    /// The text as it was given, which is what travels between brokers.
+    #[inline]
+    pub fn text(&self) -> &str {
+        &self.0.text
+    }
+
+    /// Whether the filter is true of these attributes. Unknown does not match.
+    #[inline]
+    pub fn matches<'a>(&self, attributes: impl Into<AttributesRef<'a>>) -> bool {
+        self.compiled().condition.holds(attributes.into())
+    }
+
+    /// Whether this matches every item that `other` matches.
+    ///
+    /// A yes is always right. A no is right for comparisons, ranges, sets and prefixes, joined in
+    /// any way up to a bound on size; beyond those it may mean "cannot tell". A filter always
+    /// covers one with the same text.
+    pub fn covers(&self, other: &Self) -> bool {
+        self == other || covering::covers(self.cases(), other.cases())
+    }
+
+    /// Whether some item could match both filters.
+    ///
+    /// A no is always right. A yes is exact where [`covers`](Self::covers) is.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        covering::overlaps(self.cases(), other.cases())
+    }
+
+    pub(crate) fn is_loose(&self) -> bool {
+        self.0.is_loose
+    }
+
+    /// The conjunctions of terms of which an item has to meet one.
+    #[inline]
+    pub(crate) fn cases(&self) -> &[Condition] {
+        let Compiled { condition, expanded } = self.compiled();
+        expanded.as_deref().unwrap_or(condition).cases()
+    }
+
+    #[inline]
+    fn compiled(&self) -> &Compiled {
+        self.0.compiled.get_or_init(|| {
+            // Built text fails only by its depth, and then no broker accepts it either.
+            let syntax = parse(self.text(), Limits { bytes: usize::MAX, ..Limits::WIDEST });
+            syntax.map_or(Condition::constant(false), |syntax| compile(syntax, true)).into()
+        })
+    }
+}
+
+/// The same as [`Filter::everything`].
+impl Default for Filter {
+    fn default() -> Self {
+        Self::everything()
+    }
+}
+
+impl PartialEq for Filter {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) || self.text() == other.text()
+    }
+}
+
+impl Eq for Filter {}
+
+impl Hash for Filter {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.text().hash(hasher);
+    }
+}
+
+impl FromStr for Filter {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        Self::parse(text)
+    }
+}
+
+impl fmt::Display for Filter {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(self.text())
+    }
+}
+
+impl fmt::Debug for Filter {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Filter").field(&self.text()).finish()
+    }
+}
+
+impl Serialize for Filter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.text())
+    }
+}
+
+/// Reads within [`Limits::WIDEST`], so that whatever was once accepted can be read back.
+impl<'de> Deserialize<'de> for Filter {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        Self::parse_with(&text, Limits::WIDEST).map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,105 @@
+//! The parser's place in the text: the token at hand, the depth, and errors that point there.
+
+use std::ops::Range;
+
+use super::error::{ParseError, ParseErrorKind, abridged};
+use super::hints;
+use super::lexer::{Keyword, Token, token_at};
+
+pub(super) struct Cursor<'a> {
+    text: &'a str,
+    token: Token<'a>,
+    place: Range<usize>,
+    /// The token before, which hints go by. It is `End` at the start.
+    previous: Token<'a>,
+    previous_end: usize,
+    depth: usize,
+    depth_limit: usize,
+}
+
+impl<'a> Cursor<'a> {
+    pub(super) fn new(text: &'a str, depth_limit: usize) -> Result<Self, ParseError> {
+        let (token, place) = token_at(text, 0)?;
+        Ok(Self {
+            text,
+            token,
+            place,
+            previous: Token::End,
+            previous_end: 0,
+            depth: 0,
+            depth_limit,
+        })
+    }
+
+    pub(super) fn token(&self) -> &Token<'a> {
+        &self.token
+    }
+
+    /// Where the token at hand starts.
+    pub(super) fn offset(&self) -> usize {
+        self.place.start
+    }
+
+    pub(super) fn advance(&mut self) -> Result<(), ParseError> {
+        let (token, place) = token_at(self.text, self.place.end)?;
+        self.previous = std::mem::replace(&mut self.token, token);
+        self.previous_end = std::mem::replace(&mut self.place, place).end;
+        Ok(())
+    }
+
+    /// Moves past `token` if it is at hand.
+    pub(super) fn take(&mut self, token: &Token<'_>) -> Result<bool, ParseError> {
+        if self.token != *token {
+            return Ok(false);
+        }
+        self.advance().map(|()| true)
+    }
+
+    pub(super) fn take_keyword(&mut self, keyword: Keyword) -> Result<bool, ParseError> {
+        self.take(&Token::Keyword(keyword))
+    }
+
+    pub(super) fn expect(&mut self, token: &Token<'_>, expected: &str) -> Result<(), ParseError> {
+        if self.take(token)? { Ok(()) } else { Err(self.unexpected(expected)) }
+    }
+
+    /// Moves past the opening parenthesis at hand.
+    pub(super) fn open(&mut self) -> Result<(), ParseError> {
+        if self.depth == self.depth_limit {
+            let message = format!("the filter nests too deeply: the limit is {}", self.depth_limit);
+            let error = ParseError::new(ParseErrorKind::TooDeep, self.text, self.offset(), message);
+            return Err(error.with_hint(hints::FLATTEN));
+        }
+        self.depth += 1;
+        self.advance()
+    }
+
+    /// Moves past the closing parenthesis that should be at hand.
+    pub(super) fn close(&mut self, expected: &str) -> Result<(), ParseError> {
+        self.depth -= 1;
+        self.expect(&Token::Close, expected)
+    }
+
+    /// An error at the token at hand.
+    pub(super) fn unexpected(&self, expected: &str) -> ParseError {
+        let error = if self.token == Token::End {
+            // Just after the last token, since a caret past trailing line breaks points at nothing.
+            let message = format!("expected {expected}, found the end of the filter");
+            ParseError::new(ParseErrorKind::Syntax, self.text, self.previous_end, message)
+        } else {
+            self.error(self.place.clone(), expected)
+        };
+        error.with_hint(hints::between(&self.previous, &self.token))
+    }
+
+    /// An error at what has been read since `start`.
+    pub(super) fn unfit(&self, start: usize, expected: &str) -> ParseError {
+        self.error(start..self.previous_end, expected)
+    }
+
+    fn error(&self, place: Range<usize>, expected: &str) -> ParseError {
+        let message =
+            format!("expected {expected}, found `{}`", abridged(&self.text[place.clone()]));
+        ParseError::new(ParseErrorKind::Syntax, self.text, place.start, message)
+    }
+}
