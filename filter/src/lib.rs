@@ -1,17 +1,21 @@
 //! Eddy's content filters: values, parsing, matching, covering and indexes.
 
+mod attribute_index;
 mod attributes;
 mod builder;
 mod condition;
 mod covering;
 mod domain;
 mod filter;
+mod filter_index;
 mod parse;
 mod value;
 pub mod varint;
 
+pub use attribute_index::AttributeIndex;
 pub use attributes::{Attributes, AttributesError, AttributesRef};
 pub use builder::{Attr, attr};
 pub use filter::Filter;
+pub use filter_index::FilterIndex;
 pub use parse::{Limits, ParseError, ParseErrorKind};
 pub use value::Value;

@@ -13,6 +13,7 @@ pub(crate) struct Span {
 }
 
 impl Span {
+    pub(crate) const EVERYTHING: Self = Self { start: Point::Absent, end: Point::End };
     pub(crate) const ABSENT: Self = Self { start: Point::Absent, end: Point::Bool(false) };
     pub(crate) const PRESENT: Self = Self { start: Point::Bool(false), end: Point::End };
     pub(crate) const LISTS: Self = Self { start: Point::List, end: Point::End };
@@ -121,6 +122,11 @@ impl ValueSet {
     #[inline]
     pub(crate) fn meets(&self, other: &Span) -> bool {
         self.reaching(&other.start.view()).is_some_and(|span| span.start < other.end)
+    }
+
+    #[inline]
+    pub(crate) fn ends_before(&self, end: &Point) -> bool {
+        self.spans().last().is_none_or(|last| last.end < *end)
     }
 
     /// The first span that ends after `value`.

@@ -1,0 +1,67 @@
+//! Keys: strings of bytes that sort by column, and within a column as values do.
+
+use std::hash::BuildHasher;
+
+use foldhash::quality::FixedState;
+
+use crate::domain::{Point, PointRef};
+
+/// The values of one attribute, or the elements of its lists.
+///
+/// It is a hash of the name, so that names take no room. Names that collide share a column, which
+/// only adds candidates.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Column(u32);
+
+impl Column {
+    pub(super) fn values(name: &[u8]) -> Self {
+        Self(hash(name) as u32)
+    }
+
+    pub(super) fn elements(name: &[u8]) -> Self {
+        Self((hash(name) >> 32) as u32)
+    }
+}
+
+/// The length of what comes before the value in a key: its column and its type.
+pub(super) const HEADER_BYTES: usize = size_of::<Column>() + 1;
+
+/// Writes a key, in pieces.
+#[inline]
+pub(super) fn write(column: Column, point: PointRef<'_>, mut put: impl FnMut(&[u8])) {
+    put(&column.0.to_be_bytes());
+    match point {
+        Point::Absent => put(&[0]),
+        Point::Bool(value) => put(&[1, value.into()]),
+        Point::Number { floor, excess } => {
+            put(&[2]);
+            put(&floor.to_be_bytes());
+            put(&excess.to_be_bytes());
+        }
+        Point::String(text) => {
+            put(&[3]);
+            put(text);
+        }
+        Point::List => put(&[4]),
+        Point::End => put(&[5]),
+    }
+}
+
+/// The first `N` bytes, padded with zeros. Cutting keys short can make them tie, but not cross.
+#[inline]
+pub(super) fn leading<const N: usize>(bytes: &[u8]) -> [u8; N] {
+    bytes.first_chunk().copied().unwrap_or_else(|| {
+        std::array::from_fn(|position| bytes.get(position).copied().unwrap_or(0))
+    })
+}
+
+/// How many bytes two keys share at their start.
+pub(super) fn shared_length(left: &[u8], right: &[u8]) -> usize {
+    left.iter().zip(right).take_while(|(left, right)| left == right).count()
+}
+
+/// Seeded with a constant, so that the same items always give the same candidates.
+#[inline]
+pub(super) fn hash(bytes: &[u8]) -> u64 {
+    FixedState::default().hash_one(bytes)
+}

@@ -1,0 +1,156 @@
+//! An index of a block of items, which narrows down those that a filter could match.
+//!
+//! Each value becomes a string of bytes that sorts as the value does ([`key`]), and one sorted
+//! [`table`] holds a few bytes of each.
+
+mod key;
+mod table;
+
+use std::fmt;
+
+use self::key::Column;
+use self::table::{Run, Table, TableBuilder};
+use crate::condition::{Condition, Predicate};
+use crate::domain::{Point, Span};
+use crate::value::Raw;
+use crate::{AttributesRef, Filter};
+
+/// Past this many entries for each row, reading them costs more than checking every row.
+const MOST_ENTRIES_PER_ROW: usize = 16;
+
+/// An immutable index of the attributes of up to [`MOST_ROWS`](Self::MOST_ROWS) items.
+///
+/// ```
+/// use eddy_filter::{AttributeIndex, Attributes, Filter};
+///
+/// let items: Vec<_> = (0..1000).map(|id| Attributes::new().with("id", id)).collect();
+/// let index = AttributeIndex::build(items.iter().map(Attributes::view));
+/// assert_eq!(index.candidates(&Filter::parse("id IN (7, 500)")?), Some(vec![7, 500]));
+/// assert_eq!(index.candidates(&Filter::parse("id IS NULL")?), None);
+/// # Ok::<(), eddy_filter::ParseError>(())
+/// ```
+pub struct AttributeIndex {
+    rows: usize,
+    table: Table,
+}
+
+impl AttributeIndex {
+    /// The most rows that are indexed. An index of more never narrows a search.
+    pub const MOST_ROWS: usize = 1 << u16::BITS;
+
+    /// Indexes items, which are numbered from 0 in the order given.
+    pub fn build<'a>(rows: impl IntoIterator<Item = AttributesRef<'a>>) -> Self {
+        let mut rows = rows.into_iter();
+        let (mut table, mut count) = (TableBuilder::default(), 0);
+        for (row, attributes) in (0..=u16::MAX).zip(&mut rows) {
+            count += 1;
+            for (name, value) in attributes.entries() {
+                table.push(Column::values(name), Point::of(Some(value)), row);
+                if let Raw::List(elements) = value {
+                    let column = Column::elements(name);
+                    elements.for_each(|element| table.push(column, Point::of(Some(element)), row));
+                }
+            }
+        }
+        Self { rows: count + rows.count(), table: table.finish() }
+    }
+
+    /// The rows worth checking against `filter`: ascending, distinct, and with every matching row
+    /// among them. `None` if the index cannot narrow the search, and every row has to be checked.
+    pub fn candidates(&self, filter: &Filter) -> Option<Vec<u16>> {
+        if self.rows > Self::MOST_ROWS {
+            return None;
+        }
+        let mut runs = Vec::new();
+        for case in filter.cases() {
+            self.add_narrowest_term(case, &mut runs)?;
+        }
+        if entries_in(&runs) > MOST_ENTRIES_PER_ROW * self.rows {
+            return None;
+        }
+        Some(self.distinct_rows(&runs))
+    }
+
+    /// The memory that the index takes.
+    pub fn size_bytes(&self) -> usize {
+        size_of::<Self>() + self.table.heap_bytes()
+    }
+
+    /// About how much one item adds to [`size_bytes`](Self::size_bytes).
+    pub fn estimate_bytes(attributes: AttributesRef<'_>) -> usize {
+        let values = attributes.entries().map(|(_, value)| match value {
+            Raw::List(elements) => 1 + elements.count(),
+            _ => 1,
+        });
+        Table::estimate_bytes(values.sum(), attributes.as_bytes().len())
+    }
+
+    /// Adds the runs of the term that has the fewest entries. `None` if no term can be looked up.
+    fn add_narrowest_term(&self, case: &Condition, runs: &mut Vec<Run>) -> Option<()> {
+        let start = runs.len();
+        let mut fewest = None;
+        for term in case.terms() {
+            let end = runs.len();
+            if self.add_term(term, runs).is_none() {
+                continue;
+            }
+            let entries = entries_in(&runs[end..]);
+            if fewest.is_some_and(|fewest| fewest <= entries) {
+                runs.truncate(end);
+                continue;
+            }
+            runs.drain(start..end);
+            fewest = Some(entries);
+            if entries == 0 {
+                break;
+            }
+        }
+        fewest.map(drop)
+    }
+
+    /// `None` for a term that a row can meet without having any entry for it.
+    fn add_term(&self, term: &Condition, runs: &mut Vec<Run>) -> Option<()> {
+        match term {
+            Condition::Within(name, set) if !set.allows_absent() => {
+                let column = Column::values(name.as_bytes());
+                runs.extend(set.spans().iter().filter_map(|span| self.table.find(column, span)));
+            }
+            Condition::Test(predicate, true) => {
+                let Predicate::Has { list, element } = &**predicate else { return None };
+                let column = Column::elements(list.as_bytes());
+                runs.extend(self.table.find(column, &Span::only(element.clone())));
+            }
+            _ => return None,
+        }
+        Some(())
+    }
+
+    fn distinct_rows(&self, runs: &[Run]) -> Vec<u16> {
+        let mut rows = Vec::with_capacity(entries_in(runs).min(self.rows));
+        if runs.is_empty() {
+            return rows;
+        }
+        let mut seen = vec![0_u64; self.rows.div_ceil(64)];
+        for row in runs.iter().flat_map(|run| self.table.rows(run)) {
+            seen[usize::from(row / 64)] |= 1 << (row % 64);
+        }
+        for (mut bits, word) in seen.into_iter().zip(0..) {
+            while bits != 0 {
+                rows.push(word * 64 + bits.trailing_zeros() as u16);
+                bits &= bits - 1;
+            }
+        }
+        rows
+    }
+}
+
+fn entries_in(runs: &[Run]) -> usize {
+    runs.iter().map(Run::len).sum()
+}
+
+impl fmt::Debug for AttributeIndex {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = formatter.debug_struct("AttributeIndex");
+        fields.field("rows", &self.rows).field("size_bytes", &self.size_bytes()).finish()
+    }
+}

@@ -1,0 +1,170 @@
+//! Finds the filters that cover a filter, are covered by it, or overlap it.
+//!
+//! The trees only propose candidates, and [`Filter::covers`] decides. None is missed, by this
+//! argument: the lowest corner of a narrow filter's case stands for an item that the narrow filter
+//! matches, so a filter that covers it has a box around that corner.
+
+use std::collections::BTreeSet;
+use std::hash::Hash;
+use std::ops::ControlFlow::{self, Break, Continue};
+
+use super::FilterIndex;
+use super::forest::Grove;
+use super::shape::{Axis, Fit, Shape, mark};
+use crate::condition::Condition;
+use crate::domain::{Point, Span, Text, ValueSet};
+use crate::{Filter, covering};
+
+/// Once candidates have been proposed this many times over, asking every filter is quicker.
+const PROPOSALS_PER_FILTER: usize = 8;
+
+impl<K: Copy + Eq + Hash> FilterIndex<K> {
+    /// The key of some filter that [covers](Filter::covers) `narrow`, if there is one.
+    pub fn find_covering(&self, narrow: &Filter) -> Option<K> {
+        let Some(case) = narrow.cases().first() else {
+            return self.iter().next().map(|(key, _)| key);
+        };
+        let query = Query::of(case);
+        let names = query.required.iter().map(|name| name.as_bytes());
+        let mut asked = BTreeSet::new();
+        let search = self.forest.satisfied_by(names, |Grove { shape, tree }| {
+            let needs: Vec<_> = shape.axes.iter().map(|axis| query.need(shape, axis)).collect();
+            let could_cover = |spans: &[Span]| {
+                spans.iter().zip(&needs).rev().all(|(span, need)| need.is_met_by(span))
+            };
+            tree.search(&could_cover, &mut |_, posting| {
+                let covers =
+                    asked.insert(posting.slot) && self.filter_in(posting.slot).covers(narrow);
+                if covers { Break(self.key_in(posting.slot)) } else { Continue(()) }
+            })
+        });
+        search.break_value()
+    }
+
+    /// The keys of all the filters that `wide` [covers](Filter::covers), once each.
+    pub fn covered_by(&self, wide: &Filter) -> Vec<K> {
+        let mut slots: Vec<_> = self.impossible.iter().copied().collect();
+        for case in wide.cases() {
+            self.propose_inside(&Query::of(case), wide.cases().len() == 1, &mut slots);
+            if slots.len() > PROPOSALS_PER_FILTER * self.len() {
+                slots = self.filters.iter().map(|(slot, _)| slot as u32).collect();
+                break;
+            }
+        }
+        slots.sort_unstable();
+        slots.dedup();
+        let covered = slots.into_iter().filter(|slot| wide.covers(self.filter_in(*slot)));
+        covered.map(|slot| self.key_in(slot)).collect()
+    }
+
+    /// Whether any filter [overlaps](Filter::overlaps) `other`. Where two huge filters would make
+    /// `overlaps` give up and say yes, this still finds the answer.
+    pub fn any_overlapping(&self, other: &Filter) -> bool {
+        other.cases().iter().any(|case| {
+            self.forest.all().any(|Grove { shape, tree }| {
+                let sets = sets_along(case, shape);
+                let search = tree.search(&|spans| meets(&sets, spans), &mut |_, posting| {
+                    if covering::meet(case, self.case_of(posting)) {
+                        Break(())
+                    } else {
+                        Continue(())
+                    }
+                });
+                search.is_break()
+            })
+        })
+    }
+
+    /// Adds the slots of the rows whose lowest corner lies in the case. If it is the filter's only
+    /// case, the whole row has to.
+    fn propose_inside(&self, query: &Query<'_>, is_only_case: bool, slots: &mut Vec<u32>) {
+        let holds = |(span, set): (&Span, &Option<&ValueSet>)| {
+            set.is_none_or(|set| {
+                set.contains(&span.start.view()) && !(is_only_case && set.ends_before(&span.end))
+            })
+        };
+        for Grove { shape, tree } in self.forest.requiring(&query.required) {
+            // A partial shape may have left out the very terms that the case asks for.
+            let is_partial = shape.fit == Fit::Partial;
+            let is_required = |name: &&Text| shape.required().any(|other| other == *name);
+            if !is_partial && !query.required.iter().all(is_required) {
+                continue;
+            }
+            let sets = sets_along(query.case, shape);
+            let could_lie_inside = |spans: &[Span]| {
+                meets(&sets, spans) && (is_partial || query.is_marked_in(shape, spans))
+            };
+            let _: ControlFlow<()> = tree.search(&could_lie_inside, &mut |spans, posting| {
+                if spans.iter().zip(&sets).rev().all(holds) {
+                    slots.push(posting.slot);
+                }
+                Continue(())
+            });
+        }
+    }
+}
+
+/// A case of the filter that is asked about.
+struct Query<'a> {
+    case: &'a Condition,
+    /// The attributes that have to be present.
+    required: Vec<&'a Text>,
+    /// Where its tests lie.
+    marks: Vec<(Axis, Point)>,
+}
+
+impl<'a> Query<'a> {
+    fn of(case: &'a Condition) -> Self {
+        let required = case.terms().iter().filter_map(|term| match term {
+            Condition::Within(name, set) if !set.allows_absent() => Some(name),
+            _ => None,
+        });
+        Self {
+            case,
+            required: required.collect(),
+            marks: case.terms().iter().flat_map(mark).collect(),
+        }
+    }
+
+    /// What a row of `shape` needs along `axis`, if its filter is to cover this case.
+    fn need(&self, shape: &Shape, axis: &Axis) -> Need<'_> {
+        let Some(name) = axis.attribute() else {
+            let along = self.marks.iter().filter(|(other, _)| other == axis);
+            return Need::OneOf(along.map(|(_, point)| point).collect());
+        };
+        let hull = self.case.set_on(name).map_or(Span::EVERYTHING, ValueSet::hull);
+        Need::All(if shape.is_alone { hull } else { Span::only(hull.start) })
+    }
+
+    /// Whether a box has room for every test of this case.
+    fn is_marked_in(&self, shape: &Shape, spans: &[Span]) -> bool {
+        self.marks.iter().all(|(axis, point)| {
+            let mut sides = shape.axes.iter().zip(spans);
+            sides.any(|(other, span)| other == axis && span.contains(&point.view()))
+        })
+    }
+}
+
+/// What a span has to hold.
+enum Need<'a> {
+    All(Span),
+    OneOf(Vec<&'a Point>),
+}
+
+impl Need<'_> {
+    fn is_met_by(&self, span: &Span) -> bool {
+        match self {
+            Self::All(needed) => span.encloses(needed),
+            Self::OneOf(points) => points.iter().any(|point| span.contains(&point.view())),
+        }
+    }
+}
+
+/// For each axis of `shape`, the set to which `case` confines it.
+fn sets_along<'a>(case: &'a Condition, shape: &Shape) -> Vec<Option<&'a ValueSet>> {
+    shape.axes.iter().map(|axis| case.set_on(axis.attribute()?)).collect()
+}
+
+fn meets(sets: &[Option<&ValueSet>], spans: &[Span]) -> bool {
+    spans.iter().zip(sets).rev().all(|(span, set)| set.is_none_or(|set| set.meets(span)))
+}

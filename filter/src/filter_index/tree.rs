@@ -1,0 +1,248 @@
+//! A B-tree of boxes, in which each branch knows the bounds of what lies under each child.
+//!
+//! A *row* is a box, with one span for each axis, and a posting. Rows sort by their first axis,
+//! then by the second, and so on. Neighbours therefore have tight bounds, and a search skips every
+//! child whose bounds rule it out. Sorting, unlike an R-tree's areas, works for strings too.
+
+use std::ops::ControlFlow;
+
+use crate::domain::Span;
+
+/// The most entries in a node. Fewer make searches tighter; more make the tree smaller.
+const MOST_ENTRIES: usize = 24;
+/// A node with fewer entries is joined with a neighbour.
+const FEWEST_ENTRIES: usize = MOST_ENTRIES / 3;
+
+/// Which case of which filter a row stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Posting {
+    pub(super) slot: u32,
+    pub(super) case: u32,
+}
+
+type Row<'a> = (&'a [Span], Posting);
+
+/// A tree, or any node of one.
+pub(super) struct Tree {
+    axes: usize,
+    /// A box for each entry, end to end: a row's own, or the bounds of a child.
+    boxes: Vec<Span>,
+    entries: Entries,
+}
+
+enum Entries {
+    Rows(Vec<Posting>),
+    Children(Vec<Tree>),
+}
+
+impl Tree {
+    pub(super) fn new(axes: usize) -> Self {
+        Self { axes, boxes: Vec::new(), entries: Entries::Rows(Vec::new()) }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Visits, in order, each row that passes `test`. A box that encloses one that passes has to
+    /// pass too.
+    #[inline]
+    pub(super) fn search<B>(
+        &self,
+        test: &impl Fn(&[Span]) -> bool,
+        visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        match &self.entries {
+            Entries::Rows(postings) => {
+                for (position, posting) in postings.iter().enumerate() {
+                    let spans = self.box_at(position);
+                    if test(spans) {
+                        visit(spans, *posting)?;
+                    }
+                }
+                ControlFlow::Continue(())
+            }
+            Entries::Children(children) => self.search_children(children, test, visit),
+        }
+    }
+
+    /// Apart from `search`, so that a tree of one node is searched without a call.
+    #[inline(never)]
+    fn search_children<B>(
+        &self,
+        children: &[Self],
+        test: &impl Fn(&[Span]) -> bool,
+        visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        for (position, child) in children.iter().enumerate() {
+            if test(self.box_at(position)) {
+                child.search(test, visit)?;
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    pub(super) fn insert(&mut self, spans: &[Span], posting: Posting) {
+        self.insert_below((spans, posting));
+        if self.len() > MOST_ENTRIES {
+            let mut root = Self { entries: Entries::Children(Vec::new()), ..Self::new(self.axes) };
+            std::mem::swap(self, &mut root);
+            self.adopt(0, root);
+        }
+    }
+
+    /// Removes a row that was inserted.
+    pub(super) fn remove(&mut self, spans: &[Span], posting: Posting) {
+        self.remove_below((spans, posting));
+        if matches!(&self.entries, Entries::Children(children) if children.len() == 1) {
+            *self = self.release(0);
+        }
+    }
+
+    fn insert_below(&mut self, row: Row<'_>) {
+        let position = self.count_up_to(row);
+        match &mut self.entries {
+            Entries::Rows(postings) => {
+                // Rows are nearly all of the index's memory, so they get no room to spare.
+                postings.reserve_exact(1);
+                postings.insert(position, row.1);
+                self.insert_box(position, row.0.iter().cloned());
+            }
+            Entries::Children(children) => {
+                let position = position.saturating_sub(1);
+                children[position].insert_below(row);
+                if children[position].len() > MOST_ENTRIES {
+                    let child = self.release(position);
+                    self.adopt(position, child);
+                } else {
+                    widen(self.box_at_mut(position), row.0);
+                }
+            }
+        }
+    }
+
+    fn remove_below(&mut self, row: Row<'_>) {
+        let position = self.count_up_to(row) - 1;
+        match &mut self.entries {
+            Entries::Rows(postings) => {
+                let removed = postings.remove(position);
+                debug_assert_eq!(removed, row.1, "only rows that were inserted are removed");
+                self.remove_box(position);
+            }
+            Entries::Children(children) => {
+                let child = &mut children[position];
+                child.remove_below(row);
+                if child.len() >= FEWEST_ENTRIES {
+                    let bounds = child.bounds();
+                    self.box_at_mut(position).clone_from_slice(&bounds);
+                } else {
+                    let left = position.saturating_sub(1);
+                    let mut joined = self.release(left);
+                    joined.append(self.release(left));
+                    self.adopt(left, joined);
+                }
+            }
+        }
+    }
+
+    /// How many entries start at or before `row`.
+    fn count_up_to(&self, row: Row<'_>) -> usize {
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.first_row_at(middle) <= row {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        low
+    }
+
+    fn first_row_at(&self, position: usize) -> Row<'_> {
+        match &self.entries {
+            Entries::Rows(postings) => (self.box_at(position), postings[position]),
+            Entries::Children(children) => children[position].first_row_at(0),
+        }
+    }
+
+    /// Takes in a child, as two if it is too full.
+    fn adopt(&mut self, position: usize, mut child: Self) {
+        if child.len() > MOST_ENTRIES {
+            self.adopt(position, child.split_off(child.len() / 2));
+        }
+        self.insert_box(position, child.bounds());
+        self.children().insert(position, child);
+    }
+
+    fn release(&mut self, position: usize) -> Self {
+        self.remove_box(position);
+        self.children().remove(position)
+    }
+
+    fn split_off(&mut self, position: usize) -> Self {
+        fn split<T>(entries: &mut Vec<T>, position: usize) -> Vec<T> {
+            let rest = entries.split_off(position);
+            entries.shrink_to_fit();
+            rest
+        }
+        let entries = match &mut self.entries {
+            Entries::Rows(postings) => Entries::Rows(split(postings, position)),
+            Entries::Children(children) => Entries::Children(split(children, position)),
+        };
+        Self { axes: self.axes, boxes: split(&mut self.boxes, position * self.axes), entries }
+    }
+
+    fn append(&mut self, mut next: Self) {
+        self.boxes.reserve_exact(next.boxes.len());
+        self.boxes.append(&mut next.boxes);
+        match (&mut self.entries, &mut next.entries) {
+            (Entries::Rows(postings), Entries::Rows(more)) => postings.append(more),
+            _ => self.children().append(next.children()),
+        }
+    }
+
+    /// The least box that encloses all entries.
+    fn bounds(&self) -> Vec<Span> {
+        let mut bounds = self.box_at(0).to_vec();
+        (1..self.len()).for_each(|position| widen(&mut bounds, self.box_at(position)));
+        bounds
+    }
+
+    fn len(&self) -> usize {
+        match &self.entries {
+            Entries::Rows(postings) => postings.len(),
+            Entries::Children(children) => children.len(),
+        }
+    }
+
+    fn children(&mut self) -> &mut Vec<Self> {
+        match &mut self.entries {
+            Entries::Children(children) => children,
+            Entries::Rows(_) => unreachable!("all rows lie at one depth"),
+        }
+    }
+
+    #[inline]
+    fn box_at(&self, position: usize) -> &[Span] {
+        &self.boxes[position * self.axes..][..self.axes]
+    }
+
+    fn box_at_mut(&mut self, position: usize) -> &mut [Span] {
+        &mut self.boxes[position * self.axes..][..self.axes]
+    }
+
+    fn insert_box(&mut self, position: usize, spans: impl IntoIterator<Item = Span>) {
+        let start = position * self.axes;
+        self.boxes.reserve_exact(self.axes);
+        self.boxes.splice(start..start, spans);
+    }
+
+    fn remove_box(&mut self, position: usize) {
+        self.boxes.drain(position * self.axes..(position + 1) * self.axes);
+    }
+}
+
+fn widen(bounds: &mut [Span], spans: &[Span]) {
+    bounds.iter_mut().zip(spans).for_each(|(bound, span)| bound.widen(span));
+}
