@@ -1,0 +1,52 @@
+//! Makes a column with a name of its own out of each cell of the header.
+
+use std::collections::{HashMap, HashSet};
+
+use super::column::Column;
+use super::row::{Row, trim};
+use crate::error::{Error, ErrorKind};
+use crate::message::{excerpt, nearest};
+use crate::options::Options;
+
+/// Four times what a spreadsheet holds. It bounds the memory that a line of delimiters can claim.
+const MOST_COLUMNS: usize = 1 << 16;
+
+pub(super) fn columns(header: &Row, options: &Options) -> Result<Vec<Column>, Error> {
+    if header.width() > MOST_COLUMNS {
+        return Err(ErrorKind::TooManyColumns { limit: MOST_COLUMNS }.at(header.line));
+    }
+    let given: Vec<_> = header.cells().map(|cell| options.normalize(trim(cell))).collect();
+    let mut columns = name_apart(given.iter().map(AsRef::as_ref));
+    for name in &options.text_columns {
+        let name = options.normalize(name.trim());
+        match columns.iter_mut().find(|column| column.name == name) {
+            Some(column) => column.keep_as_text(),
+            None => {
+                let nearest = nearest(&name, columns.iter().map(|column| &column.name));
+                let kind = ErrorKind::UnknownColumn { name: excerpt(&name), nearest };
+                return Err(kind.at(header.line));
+            }
+        }
+    }
+    Ok(columns)
+}
+
+/// Calls a nameless third column `column_3`, and the second `depth` `depth_2`. A name that is made
+/// up never takes one that the header gives further on.
+fn name_apart<'a>(given: impl Iterator<Item = &'a str> + Clone) -> Vec<Column> {
+    let mut taken: HashSet<String> = given.clone().map(str::to_owned).collect();
+    let mut uses = HashMap::<&str, usize>::new();
+    let name_one = |(index, name): (usize, &'a str)| {
+        let uses = *uses.entry(name).and_modify(|uses| *uses += 1).or_insert(1);
+        let mut made_up = match (name, uses) {
+            ("", _) => format!("column_{}", index + 1),
+            (_, 1) => return Column::new(name.to_owned(), false),
+            _ => format!("{name}_{uses}"),
+        };
+        while !taken.insert(made_up.clone()) {
+            made_up.push('_');
+        }
+        Column::new(made_up, true)
+    };
+    given.enumerate().map(name_one).collect()
+}
