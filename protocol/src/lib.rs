@@ -1,1 +1,37 @@
 //! Eddy's wire protocol: ids, items, frames and the codec.
+//!
+//! Brokers and the client SDK share these types. `docs/protocol.md` specifies the bytes.
+
+mod batch;
+mod codec;
+mod flow;
+pub mod frame;
+mod id_set;
+mod ids;
+mod item;
+mod selection;
+pub mod status;
+mod time;
+mod wire;
+
+pub use batch::{Batch, BatchBuilder};
+pub use codec::{Codec, CodecError};
+pub use flow::{Heartbeat, Window};
+pub use frame::Frame;
+pub use id_set::{IdRun, IdSet};
+pub use ids::{
+    BrokerId, FilterId, ItemId, PublisherId, RequestId, Secret, SessionId, SubscriptionId,
+};
+pub use item::{ItemError, ItemRef, Limits};
+pub use selection::Selection;
+pub use time::{Clock, Moment, Now, Timestamp};
+pub use wire::{Progress, Wire};
+
+/// The newest protocol version that this build speaks.
+pub const VERSION: u16 = 1;
+
+/// The oldest protocol version that this build speaks.
+pub const OLDEST_VERSION: u16 = 1;
+
+/// Where a broker listens, and clients look, unless told otherwise.
+pub const DEFAULT_ADDRESS: &str = "127.0.0.1:7440";

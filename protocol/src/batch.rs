@@ -1,0 +1,151 @@
+//! Items travel in batches: their encodings end to end, in one shared buffer.
+
+use std::fmt;
+
+use bytes::Bytes;
+use eddy_filter::varint;
+
+use crate::{ItemRef, Selection};
+
+/// Up to [`MAX_ITEMS`](Self::MAX_ITEMS) well-formed items. Cloning shares the bytes.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Batch {
+    bytes: Bytes,
+    count: usize,
+}
+
+impl Batch {
+    /// Enough to spread a frame's cost thinly, and few enough for a [`Selection`] to fill one
+    /// cache line.
+    pub const MAX_ITEMS: usize = 512;
+
+    /// A batch is closed once it reaches this size, so that none holds up a connection for long.
+    pub const TARGET_BYTES: usize = 64 << 10;
+
+    /// Checks that `bytes` are whole items, and not too many.
+    pub fn parse(bytes: Bytes) -> Option<Self> {
+        let (mut rest, mut count) = (&bytes[..], 0);
+        while !rest.is_empty() && count < Self::MAX_ITEMS {
+            ItemRef::take(&mut rest)?;
+            count += 1;
+        }
+        rest.is_empty().then_some(Self { bytes, count })
+    }
+
+    /// How many items it holds.
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    /// Whether it holds none.
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// The items' encodings, end to end.
+    pub fn bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    /// What the batch takes of a [`Window`](crate::Window): its bytes, and the frame around them.
+    pub fn cost(&self) -> usize {
+        const FRAME_BYTES: usize = 128;
+        FRAME_BYTES + self.bytes.len()
+    }
+
+    /// Each item, with its encoding.
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = (ItemRef<'_>, &[u8])> {
+        self.encodings().filter_map(|encoded| Some((ItemRef::take(&mut &*encoded)?, encoded)))
+    }
+
+    #[inline]
+    fn encodings(&self) -> impl Iterator<Item = &[u8]> {
+        let mut rest = &self.bytes[..];
+        std::iter::from_fn(move || {
+            let start = rest;
+            varint::take_slice(&mut rest)?;
+            Some(&start[..start.len() - rest.len()])
+        })
+    }
+
+    /// The selected items. When that is all of them, nothing is copied.
+    #[must_use]
+    pub fn select(&self, selection: &Selection) -> Self {
+        if *selection == Selection::first(self.count) {
+            return self.clone();
+        }
+        let selected = || {
+            let all = self.encodings().enumerate();
+            all.filter(|(position, _)| selection.contains(*position)).map(|(_, encoded)| encoded)
+        };
+        let mut builder = BatchBuilder::with_capacity(selected().map(<[u8]>::len).sum());
+        selected().for_each(|encoded| builder.push_encoded(encoded));
+        builder.finish()
+    }
+
+    /// The items for which `keep` says yes.
+    #[must_use]
+    pub fn retain(&self, mut keep: impl FnMut(&ItemRef<'_>) -> bool) -> Self {
+        let kept = self.iter().enumerate().filter(|(_, (item, _))| keep(item));
+        self.select(&kept.map(|(position, _)| position).collect())
+    }
+}
+
+impl fmt::Debug for Batch {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_list().entries(self.iter().map(|(item, _)| item.id.to_string())).finish()
+    }
+}
+
+/// A batch being filled. The caller finishes it once [`is_full`](Self::is_full) says so.
+#[derive(Debug, Default)]
+pub struct BatchBuilder {
+    bytes: Vec<u8>,
+    count: usize,
+}
+
+impl BatchBuilder {
+    /// An empty batch with room for so many bytes.
+    pub fn with_capacity(bytes: usize) -> Self {
+        Self { bytes: Vec::with_capacity(bytes), count: 0 }
+    }
+
+    /// Encodes an item into the batch.
+    #[inline]
+    pub fn push(&mut self, item: &ItemRef<'_>) {
+        item.encode(&mut self.bytes);
+        self.count += 1;
+    }
+
+    /// Adds one item that is already encoded.
+    #[inline]
+    pub fn push_encoded(&mut self, encoded: &[u8]) {
+        self.bytes.extend_from_slice(encoded);
+        self.count += 1;
+    }
+
+    /// How many bytes it holds so far.
+    #[inline]
+    pub fn size_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Whether it holds no item yet.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+
+    /// Whether it must take no more.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.count == Batch::MAX_ITEMS || self.bytes.len() >= Batch::TARGET_BYTES
+    }
+
+    /// The finished batch. It gives back spare room, since queues count only what a batch holds.
+    pub fn finish(self) -> Batch {
+        debug_assert!(self.count <= Batch::MAX_ITEMS);
+        Batch { bytes: self.bytes.into_boxed_slice().into(), count: self.count }
+    }
+}

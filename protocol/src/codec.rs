@@ -1,0 +1,130 @@
+//! Frames to bytes and back: a 32-bit length, the frame's fields in bincode, then any items.
+
+use std::io;
+
+use bincode::config::standard;
+use bincode::serde::{borrow_decode_from_slice, encode_into_std_write};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use tokio_util::codec::{Decoder, Encoder};
+
+use crate::{Batch, Frame, Limits};
+
+const LENGTH_BYTES: usize = size_of::<u32>();
+
+/// Batches of this size or more are shared with the buffer that they were read into or are written
+/// from. Smaller ones are copied, which is as cheap, and keeps one small item in a queue from
+/// pinning a whole read buffer.
+pub(crate) const SHARED_BATCH_BYTES: usize = 16 << 10;
+
+/// Eddy's `tokio-util` codec. It allocates for the bytes that arrive, not for what they claim.
+#[derive(Clone, Copy, Debug)]
+pub struct Codec {
+    limit: usize,
+}
+
+impl Codec {
+    /// For a connection that has yet to say hello.
+    pub const HANDSHAKE: Self = Self { limit: 4 << 10 };
+
+    /// For what brokers send: the largest item, with a target for every subscription.
+    pub const WIDEST: Self = Self { limit: 2 * Limits::LARGEST_ITEM_BYTES };
+
+    /// For what a client may send under `limits`.
+    pub fn for_client(limits: &Limits) -> Self {
+        // The largest item may join a batch that is just short of full.
+        Self { limit: limits.item_bytes.max(limits.filter_bytes) + 2 * Batch::TARGET_BYTES }
+    }
+
+    /// Writes all of a frame but its items, which must follow.
+    pub(crate) fn encode_head(frame: &Frame, out: &mut BytesMut) -> Result<(), CodecError> {
+        let start = out.len();
+        out.put_u32_le(0);
+        let fields = encode_into_std_write(frame, &mut out.writer(), standard())
+            .map_err(|error| CodecError::Malformed(error.to_string()))?;
+        let bytes = fields + frame.items().map_or(0, |items| items.bytes().len());
+        if bytes > Self::WIDEST.limit {
+            out.truncate(start);
+            return Err(CodecError::TooLarge { bytes, limit: Self::WIDEST.limit });
+        }
+        out[start..start + LENGTH_BYTES].copy_from_slice(&(bytes as u32).to_le_bytes());
+        Ok(())
+    }
+}
+
+impl Encoder<&Frame> for Codec {
+    type Error = CodecError;
+
+    fn encode(&mut self, frame: &Frame, out: &mut BytesMut) -> Result<(), CodecError> {
+        Self::encode_head(frame, out)?;
+        out.extend_from_slice(frame.items().map_or(&[], |items| items.bytes()));
+        Ok(())
+    }
+}
+
+impl Decoder for Codec {
+    type Item = Frame;
+    type Error = CodecError;
+
+    fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Frame>, CodecError> {
+        let Some((length, rest)) = input.split_first_chunk() else { return Ok(None) };
+        let bytes = u32::from_le_bytes(*length) as usize;
+        if bytes > self.limit {
+            return Err(CodecError::TooLarge { bytes, limit: self.limit });
+        }
+        let Some(body) = rest.get(..bytes) else { return Ok(None) };
+        let (mut frame, fields) = decode_fields(body)?;
+        input.advance(LENGTH_BYTES + fields);
+        let tail = bytes - fields;
+        match frame.items_mut() {
+            Some(items) => {
+                *items = Batch::parse(take(input, tail))
+                    .ok_or_else(|| CodecError::Malformed("its items are not well formed".into()))?;
+            }
+            None => input.advance(tail),
+        }
+        Ok(Some(frame))
+    }
+}
+
+fn take(input: &mut BytesMut, bytes: usize) -> Bytes {
+    if bytes >= SHARED_BATCH_BYTES {
+        return input.split_to(bytes).freeze();
+    }
+    let copy = Bytes::copy_from_slice(&input[..bytes]);
+    input.advance(bytes);
+    copy
+}
+
+/// bincode allocates a string's claimed length before reading it, up to a limit that is fixed at
+/// compile time. So the limit goes up in steps with the bytes that really are there. It counts
+/// decoded sizes, and a one-byte integer may decode to sixteen.
+fn decode_fields(body: &[u8]) -> Result<(Frame, usize), CodecError> {
+    match body.len() {
+        0..0x1000 => borrow_decode_from_slice(body, standard().with_limit::<0x1_0000>()),
+        0x1000..0x2_0000 => borrow_decode_from_slice(body, standard().with_limit::<0x20_0000>()),
+        0x2_0000..0x40_0000 => {
+            borrow_decode_from_slice(body, standard().with_limit::<0x400_0000>())
+        }
+        _ => borrow_decode_from_slice(body, standard().with_limit::<0x4000_0000>()),
+    }
+    .map_err(|error| CodecError::Malformed(error.to_string()))
+}
+
+/// Why frames cannot be read from, or written to, a connection.
+#[derive(Debug, thiserror::Error)]
+pub enum CodecError {
+    /// The connection failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// A frame is over the limit. On a new connection, the other end may speak another protocol.
+    #[error("a frame of {bytes} bytes is over the limit of {limit}")]
+    TooLarge {
+        /// The length that the frame claims.
+        bytes: usize,
+        /// The most that is allowed.
+        limit: usize,
+    },
+    /// The bytes are not a frame.
+    #[error("a frame cannot be read: {0}")]
+    Malformed(String),
+}

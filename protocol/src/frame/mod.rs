@@ -1,0 +1,83 @@
+//! Everything that can be said on a connection.
+//!
+//! A variant's position is its number on the wire, so new ones go just before `Unknown`, and new
+//! fields go at the end of a frame that carries no items. Older readers skip both.
+
+mod client;
+mod handshake;
+mod peer;
+mod request;
+
+pub use client::{Deliveries, FromClient, Source, Target, ToClient};
+pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
+pub use peer::{LinkState, Neighbour, Peer, Publications};
+pub use request::{Ending, Incomplete, Query, Reach, Request, Responses};
+use serde::{Deserialize, Serialize};
+
+use crate::Batch;
+
+/// One frame. Nothing in it is recursive, since the decoder has no limit on depth.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Frame {
+    /// The first frame from a client, and from both ends of a link.
+    Hello(Hello),
+    /// The last frame on a connection, with the reason.
+    Close(Close),
+    /// A sign of life on a connection that has nothing else to say. It is not answered.
+    Ping,
+    /// The receiver has dealt with so many bytes of live items, and has room for as many more.
+    Credit(usize),
+    /// From a client to its broker.
+    FromClient(FromClient),
+    /// From a broker to its client.
+    ToClient(ToClient),
+    /// Between two brokers.
+    Peer(Peer),
+    /// About a request, on any connection.
+    Request(Request),
+    /// A kind from a later version. It is ignored.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Frame {
+    /// The items that the frame carries. They follow its other fields, as they are.
+    pub fn items(&self) -> Option<&Batch> {
+        match self {
+            Self::FromClient(FromClient::Publish { items })
+            | Self::ToClient(ToClient::Deliver(Deliveries { items, .. }))
+            | Self::Peer(Peer::Publications(Publications { items, .. }))
+            | Self::Request(Request::Respond(_, Responses { items, .. })) => Some(items),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn items_mut(&mut self) -> Option<&mut Batch> {
+        match self {
+            Self::FromClient(FromClient::Publish { items })
+            | Self::ToClient(ToClient::Deliver(Deliveries { items, .. }))
+            | Self::Peer(Peer::Publications(Publications { items, .. }))
+            | Self::Request(Request::Respond(_, Responses { items, .. })) => Some(items),
+            _ => None,
+        }
+    }
+
+    /// What the frame takes of its [`Window`](crate::Window). Control frames take nothing.
+    pub fn cost(&self) -> usize {
+        match self {
+            Self::ToClient(ToClient::Deliver(deliveries)) => deliveries.cost(),
+            other => other.items().map_or(0, Batch::cost),
+        }
+    }
+}
+
+macro_rules! frame_from {
+    ($($group:ident),+) => {$(
+        impl From<$group> for Frame {
+            fn from(frame: $group) -> Self {
+                Self::$group(frame)
+            }
+        }
+    )+};
+}
+frame_from!(Hello, Close, FromClient, ToClient, Peer, Request);

@@ -1,0 +1,73 @@
+//! What linked brokers say to each other, apart from requests.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Batch, BrokerId, FilterId, Timestamp};
+
+/// Between two brokers.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Peer {
+    /// This connection is the link. The broker with the lower id says so, once it has both hellos,
+    /// so that two brokers which dial each other keep the same one of their two connections.
+    Linked,
+    /// What one broker says of itself, flooded to all.
+    State(LinkState),
+    /// Send me what matches this filter.
+    AddFilter {
+        /// The sender's number for it.
+        id: FilterId,
+        /// Its text.
+        filter: String,
+    },
+    /// Withdraws one filter.
+    RemoveFilter(FilterId),
+    /// Withdraws all filters: for the sender, the link has left the tree.
+    ClearFilters,
+    /// Answer with `Synced` once every broker on your side has the filters sent so far.
+    Sync(u64),
+    /// Answers each `Sync` up to this number.
+    Synced(u64),
+    /// Live items.
+    Publications(Publications),
+    /// A kind from a later version.
+    #[serde(other)]
+    Unknown,
+}
+
+/// A broker and its links. From these, all brokers derive the same tree.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct LinkState {
+    /// The broker.
+    pub id: BrokerId,
+    /// Rises with each change, so that the newest state wins.
+    pub revision: u64,
+    /// Its name.
+    pub name: String,
+    /// When it started. Of two brokers with one name, the older keeps it.
+    pub started: Timestamp,
+    /// The broker with the highest is the tree's root.
+    pub priority: i64,
+    /// The brokers that it has links with.
+    pub neighbours: Vec<Neighbour>,
+}
+
+/// One end's view of a link.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Neighbour {
+    /// The other end.
+    pub id: BrokerId,
+    /// What using the link costs. The higher of the two ends' figures counts.
+    pub cost: u32,
+}
+
+/// Live items on their way down the tree.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Publications {
+    /// The broker that accepted them.
+    pub origin: BrokerId,
+    /// How many links they have crossed, this one included.
+    pub hops: u16,
+    /// The items.
+    #[serde(skip)]
+    pub items: Batch,
+}

@@ -1,0 +1,124 @@
+//! Requests for past items, and their responses. Each hop is the same conversation: one end opens
+//! the request and grants credit, and the other responds and then ends it.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::Source;
+use crate::{Batch, IdRun, RequestId, Timestamp};
+
+/// About a request.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// A client asks its broker.
+    Ask(RequestId, Query),
+    /// A broker asks the next.
+    Forward {
+        /// The request.
+        id: RequestId,
+        /// What it wants.
+        query: Query,
+        /// A digest of the sender's tree. If the receiver's differs, brokers may be missed.
+        tree: u64,
+        /// The thesis's APID list: items that brokers nearer the requester have sent already.
+        answered: Vec<IdRun>,
+    },
+    /// Matching items.
+    Respond(RequestId, Responses),
+    /// The asker has room for so many more bytes of responses.
+    Credit(RequestId, usize),
+    /// The asker wants no more.
+    Cancel(RequestId),
+    /// Nothing more will come.
+    End(RequestId, Ending),
+    /// A kind from a later version.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Request {
+    /// The credit that each request starts with, on each hop.
+    pub const WINDOW_BYTES: usize = 512 << 10;
+}
+
+/// What a request wants.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Query {
+    /// The filter's text.
+    pub filter: String,
+    /// How far to go. With none, the client's broker decides.
+    pub reach: Option<Reach>,
+    /// Leave out items published before this.
+    pub since: Option<Timestamp>,
+    /// Stop after so many items.
+    pub limit: Option<u64>,
+}
+
+/// Which brokers a request visits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Reach {
+    /// Those on the way to subscribers whose filters overlap the request's (the thesis's SUB).
+    Subscribed,
+    /// All of them (FLD).
+    Flood,
+}
+
+/// Items in answer to a request.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Responses {
+    /// Where they were held.
+    pub source: Source,
+    /// How many links they have crossed.
+    pub hops: u16,
+    /// The items.
+    #[serde(skip)]
+    pub items: Batch,
+}
+
+/// How a request ended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ending {
+    /// Why items may be missing, if any may.
+    pub incomplete: Option<Incomplete>,
+    /// How many brokers are known to have answered.
+    pub brokers: u32,
+}
+
+/// Why an answer may lack items that the brokers within its reach hold.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Incomplete {
+    /// Time ran out.
+    TimedOut,
+    /// A connection that the request used went down.
+    ConnectionLost,
+    /// The tree changed while the request was on its way.
+    OverlayChanged,
+    /// The answer is too large to keep free of duplicates.
+    TooManyIds,
+    /// The history is too large to sort.
+    TooMuchHistory,
+    /// A broker would not take the request, for this reason.
+    Refused(String),
+    /// A reason from a later version.
+    #[serde(other)]
+    Unknown,
+}
+
+impl fmt::Display for Incomplete {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::TimedOut => "time ran out before every broker had answered",
+            Self::ConnectionLost => "a connection went down before its broker had answered",
+            Self::OverlayChanged => "the overlay changed during the request; ask again",
+            Self::TooManyIds => {
+                "the answer outgrew a broker's request.remembered_runs; ask for less at a time"
+            }
+            Self::TooMuchHistory => "the history is too large to sort; ask for less of it",
+            Self::Refused(reason) => return write!(formatter, "a broker refused: {reason:?}"),
+            Self::Unknown => "a broker gave a reason that this version does not know",
+        })
+    }
+}

@@ -1,0 +1,107 @@
+//! A broker's report on itself, as `eddy status --json` prints it.
+//!
+//! Counts of filters, subscriptions, sessions and cached items are of what stands now. The others
+//! add up from the broker's start.
+
+use serde::{Deserialize, Serialize};
+
+/// One broker's links, tables and cache, and the overlay as it sees it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Status {
+    /// The broker's name.
+    pub name: String,
+    /// The version of Eddy that it runs.
+    pub version: String,
+    /// How long it has run.
+    pub uptime_seconds: u64,
+    /// The names of the brokers that it can reach, itself included, sorted.
+    pub brokers: Vec<String>,
+    /// The name of the tree's root.
+    pub root: String,
+    /// The tree's links, each as the names of a parent and its child.
+    pub tree: Vec<(String, String)>,
+    /// Subscriptions of its own clients.
+    pub subscriptions: usize,
+    /// Requests that are being answered here or further on.
+    pub pending_requests: usize,
+    /// Items that it has accepted from its own publishers.
+    pub items_accepted: u64,
+    /// Responses that it has dropped because it had sent the same item for the same request.
+    pub duplicates_dropped: u64,
+    /// Its cache.
+    pub cache: CacheStatus,
+    /// Its clients' sessions. The one that asks is left out.
+    pub sessions: SessionsStatus,
+    /// Its links, and the peers that it is trying to reach.
+    pub links: Vec<LinkStatus>,
+}
+
+/// What a cache holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct CacheStatus {
+    /// How many items.
+    pub items: usize,
+    /// The memory that they take, with their share of the cache's tables.
+    pub bytes: usize,
+    /// Its policies, as the thesis writes them: `SEL-PRT-SUB`.
+    pub policy: String,
+    /// How many items it has checked against a filter. The index is there to keep this low.
+    pub examined: u64,
+    /// How many of the latest arrivals the index does not cover yet.
+    pub unindexed: usize,
+}
+
+/// How many sessions a broker holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct SessionsStatus {
+    /// Those with a connection.
+    pub attached: usize,
+    /// Those without.
+    pub detached: usize,
+}
+
+/// One link.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LinkStatus {
+    /// The other broker's name, or its address until that is known.
+    pub peer: String,
+    /// Whether the link is connected.
+    pub up: bool,
+    /// Whether it is part of the tree.
+    pub tree: bool,
+    /// Filters that this broker has standing at the other, after covering.
+    pub filters_sent: usize,
+    /// Filters that the other has standing here.
+    pub filters_received: usize,
+    /// What has crossed it.
+    #[serde(flatten)]
+    pub traffic: Traffic,
+    /// Why it is down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+/// Items that have crossed a link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Traffic {
+    /// Live items to the other broker.
+    pub items_sent: u64,
+    /// Live items from it.
+    pub items_received: u64,
+    /// Items to it in answer to requests.
+    pub responses_sent: u64,
+    /// Items from it in answer to requests.
+    pub responses_received: u64,
+}
+
+impl Status {
+    /// The link with the broker of this name.
+    pub fn link(&self, peer: &str) -> Option<&LinkStatus> {
+        self.links.iter().find(|link| link.peer == peer)
+    }
+}
