@@ -1,0 +1,216 @@
+//! The cached items themselves, in order of arrival, and the index over them.
+//!
+//! Items are kept in blocks. A full block gets an immutable index once it has stood for a moment,
+//! so caching costs the live path no index work, and items that are evicted sooner cost none at
+//! all. A search asks each block's index, and checks the items of those that have none.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+use eddy_filter::{AttributeIndex, AttributesRef, Filter};
+use eddy_protocol::{ItemRef, Moment};
+
+/// Few enough to check or index in about a millisecond, and enough that a million items make only
+/// some hundreds of blocks.
+const BLOCK_ITEMS: usize = 4096;
+
+/// How long a full block stands before it is indexed.
+const INDEX_AFTER: Duration = Duration::from_millis(500);
+
+/// An item's number in the order of arrival.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::core) struct Ticket(u64);
+
+/// The tickets that a search has yet to look at.
+pub(in crate::core) struct Scan(Range<Ticket>);
+
+/// The part of one block that a search looks at next.
+pub(super) struct Stretch {
+    block: usize,
+    tickets: Range<Ticket>,
+}
+
+struct Row {
+    ticket: Ticket,
+    /// Empty once the item has gone. The row stays, since the index refers to rows by position.
+    encoded: Box<[u8]>,
+}
+
+impl Row {
+    fn item(&self) -> Option<ItemRef<'_>> {
+        ItemRef::take(&mut &*self.encoded)
+    }
+}
+
+#[derive(Default)]
+struct Block {
+    /// No row has a lower ticket, and none in the block before has one as high.
+    first: Ticket,
+    rows: Vec<Row>,
+    present: usize,
+    last_arrival: Moment,
+    index: Option<AttributeIndex>,
+}
+
+impl Block {
+    fn position(&self, ticket: Ticket) -> Option<usize> {
+        let guess = ticket.0.checked_sub(self.first.0)? as usize;
+        if self.rows.get(guess).is_some_and(|row| row.ticket == ticket) {
+            return Some(guess);
+        }
+        self.rows.binary_search_by_key(&ticket, |row| row.ticket).ok()
+    }
+
+    fn drop_empty_rows(&mut self) {
+        self.rows.retain(|row| !row.encoded.is_empty());
+        self.rows.shrink_to_fit();
+        self.index = None;
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Arrivals {
+    /// Oldest first. Only the last takes new items, so it is not indexed.
+    blocks: VecDeque<Block>,
+    next_ticket: Ticket,
+    /// When a block may next be due for indexing.
+    indexing_at: Option<Moment>,
+    examined: u64,
+}
+
+impl Arrivals {
+    pub fn push(&mut self, encoded: &[u8], now: Moment) -> Ticket {
+        let ticket = self.next_ticket;
+        self.next_ticket.0 += 1;
+        let block = match self.blocks.back_mut() {
+            Some(block) if block.rows.len() < BLOCK_ITEMS && block.index.is_none() => block,
+            _ => {
+                self.indexing_at.get_or_insert(now + INDEX_AFTER);
+                self.blocks.push_back_mut(Block { first: ticket, ..Block::default() })
+            }
+        };
+        block.rows.push(Row { ticket, encoded: encoded.into() });
+        block.present += 1;
+        block.last_arrival = now;
+        ticket
+    }
+
+    pub fn get(&self, ticket: Ticket) -> Option<(ItemRef<'_>, &[u8])> {
+        let block = &self.blocks[self.block_of(ticket)?];
+        let row = &block.rows[block.position(ticket)?];
+        Some((row.item()?, &row.encoded))
+    }
+
+    /// Takes out an item that is here, and returns its encoding.
+    pub fn remove(&mut self, ticket: Ticket) -> Box<[u8]> {
+        let number = self.block_of(ticket).expect("every entry has its block");
+        let block = &mut self.blocks[number];
+        let position = block.position(ticket).expect("every entry has its row");
+        let encoded = std::mem::take(&mut block.rows[position].encoded);
+        block.present -= 1;
+        if block.present == 0 {
+            self.blocks.remove(number);
+        } else if block.present * 4 < block.rows.len() {
+            self.compact(number);
+        }
+        encoded
+    }
+
+    /// Shrinks a block that is mostly gaps, and joins it to the one before if both are small. So
+    /// rows, indexes and the number of blocks all stay in proportion to the items that are left.
+    fn compact(&mut self, number: usize) {
+        self.blocks[number].drop_empty_rows();
+        let due = self.blocks[number].last_arrival + INDEX_AFTER;
+        self.indexing_at = Some(self.indexing_at.map_or(due, |at| at.min(due)));
+        if let Some(before) = number.checked_sub(1)
+            && self.blocks[before].present + self.blocks[number].present <= BLOCK_ITEMS / 2
+            && let Some(block) = self.blocks.remove(number)
+        {
+            let before = &mut self.blocks[before];
+            before.rows.extend(block.rows);
+            before.present += block.present;
+            before.drop_empty_rows();
+        }
+    }
+
+    fn block_of(&self, ticket: Ticket) -> Option<usize> {
+        // Eviction mostly takes from the oldest block.
+        if self.blocks.get(1).is_some_and(|second| ticket < second.first) {
+            return Some(0);
+        }
+        self.blocks.partition_point(|block| block.first <= ticket).checked_sub(1)
+    }
+
+    pub fn scan(&self) -> Scan {
+        Scan(Ticket(0)..self.next_ticket)
+    }
+
+    /// Takes the oldest block's worth off a scan.
+    pub fn next_oldest(&self, Scan(left): &mut Scan) -> Option<Stretch> {
+        let block = self.block_of(left.start).unwrap_or(0);
+        let end = self.blocks.get(block + 1).map_or(left.end, |next| next.first.min(left.end));
+        let tickets = std::mem::replace(&mut left.start, end)..end;
+        (block < self.blocks.len() && !tickets.is_empty()).then_some(Stretch { block, tickets })
+    }
+
+    /// Takes the newest block's worth off a scan.
+    pub fn next_newest(&self, Scan(left): &mut Scan) -> Option<Stretch> {
+        let block = self.block_of(Ticket(left.end.0.checked_sub(1)?))?;
+        let start = self.blocks[block].first;
+        let tickets = start..left.end;
+        left.end = start.min(left.end);
+        (!tickets.is_empty()).then_some(Stretch { block, tickets })
+    }
+
+    /// The items of a stretch that pass `test`, oldest first. `hint` must match all that do.
+    pub fn search(
+        &mut self,
+        Stretch { block, tickets }: Stretch,
+        hint: Option<&Filter>,
+        test: impl Fn(AttributesRef<'_>) -> bool,
+    ) -> Vec<Ticket> {
+        let block = &self.blocks[block];
+        let mut check = |row: &Row| {
+            let item = row.item().filter(|_| tickets.contains(&row.ticket))?;
+            self.examined += 1;
+            test(item.attributes).then_some(row.ticket)
+        };
+        match block.index.as_ref().zip(hint).and_then(|(index, hint)| index.candidates(hint)) {
+            Some(rows) => {
+                rows.iter().filter_map(|&row| check(&block.rows[usize::from(row)])).collect()
+            }
+            None => block.rows.iter().filter_map(check).collect(),
+        }
+    }
+
+    pub fn next_indexing(&self) -> Moment {
+        self.indexing_at.unwrap_or(Moment::NEVER)
+    }
+
+    pub fn index_one_block(&mut self, now: Moment) {
+        if now < self.next_indexing() {
+            return;
+        }
+        let closed = self.blocks.len().saturating_sub(1);
+        let Some(block) = self.blocks.range_mut(..closed).find(|block| block.index.is_none())
+        else {
+            self.indexing_at = None;
+            return;
+        };
+        let due = block.last_arrival + INDEX_AFTER;
+        if due <= now {
+            let attributes = |row| Row::item(row).map(|item| item.attributes).unwrap_or_default();
+            block.index = Some(AttributeIndex::build(block.rows.iter().map(attributes)));
+        }
+        self.indexing_at = Some(due);
+    }
+
+    pub fn examined(&self) -> u64 {
+        self.examined
+    }
+
+    pub fn unindexed(&self) -> usize {
+        self.blocks.iter().filter(|block| block.index.is_none()).map(|block| block.present).sum()
+    }
+}

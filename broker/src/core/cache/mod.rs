@@ -1,0 +1,181 @@
+//! The cache (thesis 5.3): which items it holds, which goes next, and when each expires.
+
+mod arrivals;
+mod order;
+
+use std::collections::BTreeSet;
+
+use eddy_filter::{AttributeIndex, AttributesRef, Filter, FilterIndex};
+use eddy_protocol::{ItemId, ItemRef, Moment, Now, Timestamp};
+
+use self::arrivals::Arrivals;
+pub(super) use self::arrivals::{Scan, Ticket};
+use self::order::{Entry, Order};
+use crate::settings::{CacheSettings, Replacement};
+
+/// What an item takes in the tables here, with the allocator's own share, on a 64-bit machine.
+const ENTRY_BYTES: usize = 144;
+
+/// Items expired between two turns of the broker.
+const EXPIRED_PER_SLICE: usize = 4096;
+
+/// A search for the items that have lost their last subscriber.
+struct Demotion {
+    scan: Scan,
+    departed: FilterIndex<usize>,
+}
+
+pub(super) struct Cache {
+    order: Order,
+    arrivals: Arrivals,
+    expiries: BTreeSet<(Timestamp, ItemId)>,
+    bytes: usize,
+    most_bytes: usize,
+    most_items: usize,
+    demotes: bool,
+    /// Filters whose last subscriber here has left since the present demotion began.
+    departed: FilterIndex<usize>,
+    demotion: Option<Demotion>,
+    expiring: bool,
+}
+
+impl Cache {
+    pub fn new(settings: &CacheSettings) -> Self {
+        Self {
+            order: Order::new(settings.replacement),
+            arrivals: Arrivals::default(),
+            expiries: BTreeSet::new(),
+            bytes: 0,
+            most_bytes: settings.size_bytes,
+            most_items: settings.items.unwrap_or(usize::MAX),
+            demotes: settings.replacement == Replacement::Priority,
+            departed: FilterIndex::default(),
+            demotion: None,
+            expiring: false,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn examined(&self) -> u64 {
+        self.arrivals.examined()
+    }
+
+    pub fn unindexed(&self) -> usize {
+        self.arrivals.unindexed()
+    }
+
+    /// Puts an item at the top, evicting others to make room. The cache keeps a copy of its own,
+    /// so that one long-lived item does not pin the batch that it came in.
+    pub fn insert(&mut self, item: &ItemRef<'_>, encoded: &[u8], now: Now) {
+        let bytes = encoded.len() + ENTRY_BYTES + AttributeIndex::estimate_bytes(item.attributes);
+        let fits = bytes <= self.most_bytes && self.most_items > 0;
+        if !fits || item.is_expired(now.wall) || self.order.record_use(item.id) {
+            return;
+        }
+        while (self.bytes + bytes > self.most_bytes || self.len() >= self.most_items)
+            && let Some(entry) = self.order.pop_victim()
+        {
+            self.release(entry);
+        }
+        let ticket = self.arrivals.push(encoded, now.moment);
+        self.order.insert(item.id, Entry::new(ticket, bytes));
+        self.bytes += bytes;
+        if let Some(expires) = item.expires() {
+            self.expiries.insert((expires, item.id));
+        }
+    }
+
+    fn release(&mut self, entry: Entry) {
+        self.bytes -= entry.bytes();
+        let encoded = self.arrivals.remove(entry.ticket);
+        if !self.expiries.is_empty()
+            && let Some(item) = ItemRef::take(&mut &*encoded)
+            && let Some(expires) = item.expires()
+        {
+            self.expiries.remove(&(expires, item.id));
+        }
+    }
+
+    /// A search through what the cache holds now.
+    pub fn scan(&self) -> Scan {
+        self.arrivals.scan()
+    }
+
+    /// The matches in the next block of a search, oldest first. `None` at its end.
+    pub fn search(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<Ticket>> {
+        let block = self.arrivals.next_oldest(scan)?;
+        Some(self.arrivals.search(block, Some(filter), |attributes| filter.matches(attributes)))
+    }
+
+    /// An item that a search found, if it is still here.
+    pub fn get(&self, ticket: Ticket) -> Option<(ItemRef<'_>, &[u8])> {
+        self.arrivals.get(ticket)
+    }
+
+    /// Notes that an item has answered a request: the thesis's regeneration.
+    pub fn record_use(&mut self, id: ItemId) {
+        self.order.record_use(id);
+    }
+
+    /// Notes that nobody here subscribes to `filter` any more.
+    pub fn subscriber_left(&mut self, filter: Filter) {
+        if self.demotes && self.len() > 0 {
+            self.departed.insert(self.departed.len(), filter);
+        }
+    }
+
+    /// When [`do_chores`](Self::do_chores) has something to do. Expiry alone can wait for a tick,
+    /// since searches skip what has expired.
+    pub fn next_chore(&self) -> Moment {
+        if self.expiring || self.demotion.is_some() || !self.departed.is_empty() {
+            return Moment(i64::MIN);
+        }
+        self.arrivals.next_indexing()
+    }
+
+    /// Does a slice each of expiry, demotion and indexing.
+    pub fn do_chores(&mut self, now: Now, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {
+        self.expire(now.wall);
+        self.demote(is_wanted);
+        self.arrivals.index_one_block(now.moment);
+    }
+
+    fn expire(&mut self, now: Timestamp) {
+        for _ in 0..EXPIRED_PER_SLICE {
+            let due = self.expiries.first().filter(|(expires, _)| *expires <= now);
+            self.expiring = due.is_some();
+            match due.and_then(|&(_, id)| self.order.remove(id)) {
+                Some(entry) => self.release(entry),
+                None => return,
+            }
+        }
+    }
+
+    /// The thesis's degradation: items that have lost their last subscriber go to the bottom. The
+    /// search runs from the newest, so that the oldest of them ends up lowest.
+    fn demote(&mut self, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {
+        if self.demotion.is_none() && !self.departed.is_empty() {
+            let departed = std::mem::take(&mut self.departed);
+            self.demotion = Some(Demotion { scan: self.scan(), departed });
+        }
+        let Some(Demotion { scan, departed }) = &mut self.demotion else { return };
+        let Some(block) = self.arrivals.next_newest(scan) else {
+            self.demotion = None;
+            return;
+        };
+        let only_filter = departed.get(0).filter(|_| departed.len() == 1);
+        let orphans = self.arrivals.search(block, only_filter, |attributes| {
+            departed.any_matching(attributes) && !is_wanted(attributes)
+        });
+        for (item, _) in orphans.iter().rev().filter_map(|&ticket| self.arrivals.get(ticket)) {
+            self.order.demote(item.id);
+        }
+    }
+}

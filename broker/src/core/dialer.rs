@@ -1,0 +1,100 @@
+//! The peers that this broker dials, and when to try each again.
+
+use std::time::Duration;
+
+use eddy_protocol::frame::Close;
+use eddy_protocol::{BrokerId, Moment};
+use rand::{Rng, RngExt};
+
+use super::ConnectionId;
+
+const FIRST_DELAY: Duration = Duration::from_millis(50);
+
+/// Short, so that a broker which comes back is found again within about a second.
+const LONGEST_DELAY: Duration = Duration::from_millis(800);
+
+pub(super) struct Target {
+    pub address: String,
+    /// Who answered there last, by incarnation and name.
+    pub reached: Option<(BrokerId, String)>,
+    /// Why the last attempt ended.
+    pub error: Option<Close>,
+    connection: Option<ConnectionId>,
+    next_attempt: Moment,
+    delay: Duration,
+}
+
+pub(super) struct Dialer {
+    targets: Vec<Target>,
+}
+
+impl Dialer {
+    pub fn new(addresses: &[String]) -> Self {
+        let target = |address: &String| Target {
+            address: address.clone(),
+            reached: None,
+            error: None,
+            connection: None,
+            next_attempt: Moment(i64::MIN),
+            delay: FIRST_DELAY,
+        };
+        Self { targets: addresses.iter().map(target).collect() }
+    }
+
+    pub fn targets(&self) -> &[Target] {
+        &self.targets
+    }
+
+    /// Dials each address that is due, unless whoever answered there needs no dialling: a broker
+    /// that is linked by another connection, or this one.
+    pub fn dial_due(
+        &mut self,
+        now: Moment,
+        is_reached: impl Fn(BrokerId) -> bool,
+        mut dial: impl FnMut(&str) -> ConnectionId,
+    ) {
+        for target in &mut self.targets {
+            let needed = !target.reached.as_ref().is_some_and(|(id, _)| is_reached(*id));
+            if needed && target.connection.is_none() && now >= target.next_attempt {
+                target.connection = Some(dial(&target.address));
+            }
+        }
+    }
+
+    pub fn is_dialled(&self, connection: ConnectionId) -> bool {
+        self.targets.iter().any(|target| target.connection == Some(connection))
+    }
+
+    pub fn answered(&mut self, connection: ConnectionId, id: BrokerId, name: &str) {
+        if let Some(target) = self.target(connection) {
+            target.reached = Some((id, name.into()));
+        }
+    }
+
+    pub fn linked(&mut self, connection: ConnectionId) {
+        if let Some(target) = self.target(connection) {
+            target.error = None;
+            target.delay = FIRST_DELAY;
+        }
+    }
+
+    /// Sets the next attempt. Returns whether the reason is news, and so worth a line in the log.
+    pub fn closed(
+        &mut self,
+        connection: ConnectionId,
+        reason: &Close,
+        now: Moment,
+        random: &mut impl Rng,
+    ) -> bool {
+        let Some(target) = self.target(connection) else { return true };
+        target.connection = None;
+        // Jitter keeps brokers that lost the same peer from dialling it in step.
+        target.next_attempt = now + target.delay.mul_f64(random.random_range(0.5..1.0));
+        target.delay = (target.delay * 2).min(LONGEST_DELAY);
+        target.error.replace(reason.clone()).as_ref() != Some(reason)
+    }
+
+    fn target(&mut self, connection: ConnectionId) -> Option<&mut Target> {
+        self.targets.iter_mut().find(|target| target.connection == Some(connection))
+    }
+}

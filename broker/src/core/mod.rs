@@ -1,0 +1,216 @@
+//! The broker without I/O, clocks or global randomness.
+//!
+//! A driver tells the [`Core`] what happened (`accept`, `handle_*`), then drains
+//! [`poll_action`](Core::poll_action), and calls [`handle_timeout`](Core::handle_timeout) at
+//! [`poll_timeout`](Core::poll_timeout). The same seed and events give the same frames.
+//!
+//! Each table owns its state and knows no other. The `router` joins them.
+
+mod cache;
+mod connections;
+mod dialer;
+mod links;
+mod overlay;
+mod pending_requests;
+mod router;
+mod sessions;
+mod subscriptions;
+
+use std::time::Duration;
+
+pub use connections::ConnectionId;
+use eddy_protocol::frame::{Close, CloseCode, LinkState};
+use eddy_protocol::{BrokerId, Frame, Moment, Now};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use self::cache::Cache;
+use self::connections::Connections;
+use self::dialer::Dialer;
+use self::links::Links;
+use self::overlay::Overlay;
+use self::pending_requests::PendingRequests;
+use self::sessions::Sessions;
+use self::subscriptions::Subscriptions;
+use crate::Settings;
+
+/// How often time-outs are looked at, unless links are set to time out sooner than this suits.
+const TICK: Duration = Duration::from_millis(100);
+
+/// How long a stopping broker waits for its queues to drain.
+const STOP_GRACE: Duration = Duration::from_secs(3);
+
+/// What the core asks of its driver.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    /// Open a connection. If that fails, say so with [`Core::handle_closed`].
+    Dial {
+        /// What the core calls the connection.
+        connection: ConnectionId,
+        /// `HOST:PORT`, to be resolved anew.
+        address: String,
+    },
+    /// [`Core::poll_transmit`] has frames for this connection. This is not repeated until it has
+    /// run dry.
+    Transmit(ConnectionId),
+    /// The core has let go of this connection. Send it these frames if that can be done quickly,
+    /// and close it.
+    Close {
+        /// Which one.
+        connection: ConnectionId,
+        /// What was left to say. The last frame gives the reason.
+        farewell: Vec<Frame>,
+    },
+}
+
+/// One broker.
+pub struct Core {
+    settings: Settings,
+    id: BrokerId,
+    now: Now,
+    started: Moment,
+    random: Xoshiro256PlusPlus,
+    next_tick: Moment,
+    /// When a stopping broker closes its connections, drained or not.
+    stop_by: Option<Moment>,
+    /// Whether an event has come since the tables last caught up with each other.
+    unsettled: bool,
+    items_accepted: u64,
+    duplicates_dropped: u64,
+
+    connections: Connections,
+    dialer: Dialer,
+    links: Links,
+    overlay: Overlay,
+    sessions: Sessions,
+    subscriptions: Subscriptions,
+    cache: Cache,
+    requests: PendingRequests,
+}
+
+impl Core {
+    /// A broker that has just started. `seed` must differ between brokers and between runs.
+    pub fn new(settings: Settings, seed: u64, now: Now) -> Self {
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let id = BrokerId(random.random());
+        let own_state = LinkState {
+            id,
+            revision: 0,
+            name: settings.name.clone(),
+            started: now.wall,
+            priority: settings.overlay.priority,
+            neighbours: Vec::new(),
+        };
+        Self {
+            id,
+            now,
+            started: now.moment,
+            random,
+            next_tick: now.moment,
+            stop_by: None,
+            unsettled: false,
+            items_accepted: 0,
+            duplicates_dropped: 0,
+            connections: Connections::new(&settings),
+            dialer: Dialer::new(&settings.peers),
+            links: Links::default(),
+            overlay: Overlay::new(own_state),
+            sessions: Sessions::default(),
+            subscriptions: Subscriptions::default(),
+            cache: Cache::new(&settings.cache),
+            requests: PendingRequests::default(),
+            settings,
+        }
+    }
+
+    /// Takes in a connection that somebody opened. `remote` names its other end in the logs.
+    pub fn accept(&mut self, now: Now, remote: String) -> ConnectionId {
+        self.begin(now);
+        let connection = self.connections.open(now.moment, remote);
+        let limit = self.settings.limits.connections;
+        if self.stop_by.is_some() {
+            self.close(connection, Self::stopping());
+        } else if self.connections.len() > limit {
+            let message = format!("the broker has its limits.connections of {limit} already");
+            self.close(connection, Close::new(CloseCode::Limit, message));
+        }
+        connection
+    }
+
+    /// A frame has arrived.
+    pub fn handle_frame(&mut self, now: Now, connection: ConnectionId, frame: Frame) {
+        self.begin(now);
+        if let Err(reason) = self.dispatch(connection, frame) {
+            self.close(connection, reason);
+        }
+    }
+
+    /// Bytes have arrived, if not yet a whole frame. A large frame on a slow link is no silence.
+    pub fn handle_activity(&mut self, now: Now, connection: ConnectionId) {
+        self.connections.heard(connection, now.moment);
+    }
+
+    /// A connection has failed, or could not be opened, or has sent what is not a frame.
+    pub fn handle_closed(&mut self, now: Now, connection: ConnectionId, reason: Close) {
+        self.begin(now);
+        self.close(connection, reason);
+    }
+
+    /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
+    pub fn handle_timeout(&mut self, now: Now) {
+        self.begin(now);
+        if now.moment >= self.next_tick {
+            self.next_tick = now.moment + TICK.min(self.settings.overlay.link_timeout / 8);
+            self.tick();
+        }
+        self.cache.do_chores(now, |attributes| self.subscriptions.local.wants(attributes));
+    }
+
+    /// Begins a clean stop: nothing new is accepted, and what is queued gets a while to drain.
+    pub fn stop(&mut self, now: Now) {
+        self.begin(now);
+        self.stop_by.get_or_insert(now.moment + STOP_GRACE);
+        self.connections.withhold_credit();
+    }
+
+    /// Whether a stop has finished.
+    pub fn is_stopped(&self) -> bool {
+        self.stop_by.is_some() && self.connections.len() == 0
+    }
+
+    /// The next thing for the driver to do. Call it until it gives `None` after each event, or
+    /// after each run of events: changes are passed on together, at the first call.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        if self.unsettled {
+            self.settle();
+        }
+        self.connections.poll_action()
+    }
+
+    /// The next frame to send on a connection. Frames wait here, and not in the driver, so that
+    /// the core knows how far behind each reader is.
+    pub fn poll_transmit(&mut self, now: Now, connection: ConnectionId) -> Option<Frame> {
+        self.begin(now);
+        let frame = self.connections.poll_transmit(connection, now.moment)?;
+        self.note_transmitted(connection, &frame);
+        Some(frame)
+    }
+
+    /// When to call [`handle_timeout`](Self::handle_timeout). Long jobs are done in slices between
+    /// other events, so this is the present while one is under way.
+    pub fn poll_timeout(&self) -> Moment {
+        if self.subscriptions.is_uncovering() || self.requests.has_work() {
+            return self.now.moment;
+        }
+        self.next_tick.min(self.cache.next_chore())
+    }
+
+    fn begin(&mut self, now: Now) {
+        self.now = now;
+        self.unsettled = true;
+    }
+
+    fn stopping() -> Close {
+        Close::new(CloseCode::Stopping, "the broker is stopping")
+    }
+}

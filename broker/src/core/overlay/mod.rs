@@ -1,0 +1,137 @@
+//! What every broker has said of its links, and the tree that follows from it.
+
+mod tree;
+
+use std::collections::BTreeMap;
+
+use eddy_protocol::frame::{LinkState, Neighbour};
+use eddy_protocol::{BrokerId, Moment};
+
+pub(super) use self::tree::Tree;
+use super::ConnectionId;
+
+/// More states than this are ignored, until some have been forgotten. Hop counts are 16 bits too.
+const MOST_BROKERS: usize = u16::MAX as usize;
+
+struct Known {
+    state: LinkState,
+    /// The link that it came by, which need not hear it back.
+    heard_on: Option<ConnectionId>,
+    /// Whether the neighbours have been sent it since it last changed or came within reach.
+    flooded: bool,
+    out_of_reach_since: Option<Moment>,
+    /// The neighbour through which the tree leads to it. This outlasts its being within reach,
+    /// since its last items may still be on their way.
+    upstream: Option<BrokerId>,
+}
+
+pub(super) struct Overlay {
+    own: BrokerId,
+    known: BTreeMap<BrokerId, Known>,
+    tree: Tree,
+    stale: bool,
+}
+
+impl Overlay {
+    pub fn new(own_state: LinkState) -> Self {
+        let own = own_state.id;
+        let tree = Tree::derive(own, &BTreeMap::from([(own, &own_state)]));
+        let mut overlay = Self { own, known: BTreeMap::new(), tree, stale: false };
+        overlay.store(own_state, None);
+        overlay
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.tree
+    }
+
+    pub fn state(&self, broker: BrokerId) -> Option<&LinkState> {
+        self.known.get(&broker).map(|known| &known.state)
+    }
+
+    /// The states of the brokers within reach, this one included.
+    pub fn reachable(&self) -> impl Iterator<Item = &LinkState> {
+        self.tree.members().filter_map(|broker| self.state(broker))
+    }
+
+    /// The only neighbour from which `origin`'s items are taken. While brokers disagree about the
+    /// tree, this is what keeps items from going round.
+    pub fn upstream(&self, origin: BrokerId) -> Option<BrokerId> {
+        self.known.get(&origin)?.upstream
+    }
+
+    pub fn set_neighbours(&mut self, neighbours: Vec<Neighbour>) {
+        if let Some(state) = self.state(self.own) {
+            let state = LinkState { revision: state.revision + 1, neighbours, ..state.clone() };
+            self.store(state, None);
+        }
+    }
+
+    /// Takes in another broker's state, if it is news.
+    pub fn learn(&mut self, state: LinkState, link: ConnectionId) {
+        let is_news = match self.state(state.id) {
+            Some(known) => known.revision < state.revision,
+            None => self.known.len() < MOST_BROKERS,
+        };
+        if is_news && state.id != self.own {
+            self.store(state, Some(link));
+        }
+    }
+
+    fn store(&mut self, state: LinkState, heard_on: Option<ConnectionId>) {
+        let before = self.known.get(&state.id);
+        let known = Known {
+            heard_on,
+            flooded: false,
+            out_of_reach_since: before.and_then(|known| known.out_of_reach_since),
+            upstream: before.and_then(|known| known.upstream),
+            state,
+        };
+        self.known.insert(known.state.id, known);
+        self.stale = true;
+    }
+
+    /// Derives the tree anew if any state has changed, and returns the states to flood, each with
+    /// the link to leave out.
+    ///
+    /// Only states within reach are passed on, so those of dead brokers die out. One that comes
+    /// back within reach is passed on again, since others may have forgotten it.
+    pub fn refresh(&mut self, now: Moment) -> Option<Vec<(LinkState, Option<ConnectionId>)>> {
+        if !std::mem::take(&mut self.stale) {
+            return None;
+        }
+        let states = self.known.iter().map(|(&id, known)| (id, &known.state)).collect();
+        self.tree = Tree::derive(self.own, &states);
+        let mut news = Vec::new();
+        for (&id, known) in &mut self.known {
+            let heard_on = known.heard_on.take();
+            if self.tree.contains(id) {
+                known.out_of_reach_since = None;
+                known.upstream = self.tree.toward(id);
+                if !std::mem::replace(&mut known.flooded, true) {
+                    news.push((known.state.clone(), heard_on));
+                }
+            } else {
+                known.out_of_reach_since.get_or_insert(now);
+                known.flooded = false;
+            }
+        }
+        Some(news)
+    }
+
+    /// Forgets the brokers that have been out of reach since before `horizon`.
+    pub fn forget(&mut self, horizon: Moment) {
+        if !self.stale && self.known.len() > self.tree.len() {
+            self.known.retain(|_, known| known.out_of_reach_since.is_none_or(|at| at > horizon));
+        }
+    }
+
+    /// Whether an older broker within reach has this one's name. Handshakes refuse a name in use,
+    /// but two overlays can join, or two namesakes arrive at once, at brokers far from both.
+    pub fn has_older_namesake(&self) -> bool {
+        self.state(self.own).is_some_and(|own| {
+            let is_older = |other: &LinkState| (other.started, other.id) < (own.started, own.id);
+            self.reachable().any(|other| other.name == own.name && is_older(other))
+        })
+    }
+}

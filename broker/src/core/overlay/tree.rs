@@ -1,0 +1,103 @@
+//! The spanning tree: shortest paths from a root, as a pure function of the link states, so that
+//! brokers with the same states agree on it without a further word.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+
+use eddy_protocol::BrokerId;
+use eddy_protocol::frame::LinkState;
+
+type States<'a> = BTreeMap<BrokerId, &'a LinkState>;
+
+/// The tree over the brokers that one broker can reach, as that broker sees it.
+pub(in crate::core) struct Tree {
+    root: BrokerId,
+    /// Each member's parent. The root is its own.
+    parents: BTreeMap<BrokerId, BrokerId>,
+    /// For each other member, the neighbour on the tree's path to it.
+    toward: BTreeMap<BrokerId, BrokerId>,
+    digest: u64,
+}
+
+impl Tree {
+    pub fn derive(own: BrokerId, states: &States<'_>) -> Self {
+        let rank = |id: &BrokerId| (Reverse(states[id].priority), &states[id].name, *id);
+        let reachable = shortest_paths(own, states).into_iter().map(|(broker, _)| broker);
+        let root = reachable.min_by_key(rank).unwrap_or(own);
+        let paths = shortest_paths(root, states);
+        let parents: BTreeMap<_, _> = paths.iter().copied().collect();
+
+        // What hangs below a child is reached through that child, and the rest through the parent.
+        let mut toward = BTreeMap::new();
+        for &(broker, parent) in paths.iter().filter(|(broker, _)| *broker != own) {
+            let first_hop = match toward.get(&parent) {
+                Some(&first_hop) => first_hop,
+                None if parent == own => broker,
+                None => parents[&own],
+            };
+            toward.insert(broker, first_hop);
+        }
+        let ids = parents.iter().flat_map(|(child, parent)| [child.0, parent.0]);
+        let digest = ids.fold(0u64, |digest, id| (digest.rotate_left(23) ^ id).wrapping_mul(MIX));
+        Self { root, parents, toward, digest }
+    }
+
+    pub fn root(&self) -> BrokerId {
+        self.root
+    }
+
+    pub fn len(&self) -> usize {
+        self.parents.len()
+    }
+
+    pub fn contains(&self, broker: BrokerId) -> bool {
+        self.parents.contains_key(&broker)
+    }
+
+    pub fn members(&self) -> impl Iterator<Item = BrokerId> {
+        self.parents.keys().copied()
+    }
+
+    /// Each link, as parent and child.
+    pub fn links(&self) -> impl Iterator<Item = (BrokerId, BrokerId)> {
+        let links = self.parents.iter().map(|(&child, &parent)| (parent, child));
+        links.filter(|(parent, child)| parent != child)
+    }
+
+    pub fn toward(&self, broker: BrokerId) -> Option<BrokerId> {
+        self.toward.get(&broker).copied()
+    }
+
+    pub fn is_neighbour(&self, broker: BrokerId) -> bool {
+        self.toward(broker) == Some(broker)
+    }
+
+    /// The same at two brokers when they have the same tree.
+    pub fn digest(&self) -> u64 {
+        self.digest
+    }
+}
+
+/// 2^64 over the golden ratio: an odd multiplier that spreads bits well.
+const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
+
+/// Dijkstra's algorithm. Returns each broker with its parent, nearest first. Ties go to the parent
+/// with the lowest name, so that a restart, which changes an id, does not reshape the tree.
+fn shortest_paths(from: BrokerId, states: &States<'_>) -> Vec<(BrokerId, BrokerId)> {
+    let mut unvisited = states.clone();
+    let mut paths = Vec::with_capacity(states.len());
+    let mut frontier = BinaryHeap::from([Reverse((0u64, "", from, from))]);
+    while let Some(Reverse((distance, _, parent, broker))) = frontier.pop() {
+        let Some(state) = unvisited.remove(&broker) else { continue };
+        paths.push((broker, parent));
+        for link in &state.neighbours {
+            // A link counts only if both ends list it: a dead broker's last state still does.
+            let far_end = unvisited.get(&link.id).map_or(&[][..], |far| &far.neighbours);
+            if let Some(back) = far_end.iter().find(|back| back.id == broker) {
+                let cost = u64::from(link.cost.max(back.cost));
+                frontier.push(Reverse((distance + cost, &state.name, broker, link.id)));
+            }
+        }
+    }
+    paths
+}

@@ -1,0 +1,206 @@
+//! The pending request table (thesis 5.2.1): for each request under way, who asked, which links
+//! still owe an answer, and which items have been sent.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
+use eddy_protocol::{IdSet, ItemId, Moment, RequestId, Window};
+
+use super::ConnectionId;
+use super::cache::{Scan, Ticket};
+
+/// Whom to answer, and what they call the request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Asker {
+    pub connection: ConnectionId,
+    pub id: RequestId,
+    pub is_client: bool,
+}
+
+pub(super) enum Stage {
+    /// The cache here answers first, so that the APID list is whole when the request goes on.
+    Searching { scan: Scan, found: VecDeque<Ticket> },
+    /// Responses from further on are passed back.
+    Relaying,
+}
+
+pub(super) struct PendingRequest {
+    pub asker: Asker,
+    pub query: Query,
+    pub filter: Filter,
+    /// The digest of the tree that the request set out on.
+    pub tree: u64,
+    pub stage: Stage,
+    /// The asker's room for responses.
+    pub window: Window,
+    /// The items that the asker has, or is getting: the APID list that came, and all sent since.
+    pub sent: IdSet,
+    /// How many more items the asker wants.
+    pub remaining: u64,
+    /// The links that are yet to end their answers, each with the credit that it has used.
+    pub branches: BTreeMap<ConnectionId, Branch>,
+    /// Responses that wait for the asker's credit. Their branches' credit bounds them.
+    pub inbox: VecDeque<(ConnectionId, Responses)>,
+    pub ending: Ending,
+    pub last_progress: Moment,
+}
+
+pub(super) struct Branch {
+    pub window: Window,
+    /// Credit for responses that have been passed on, not yet returned.
+    owed: usize,
+}
+
+impl Branch {
+    /// Notes that responses have left the inbox, and returns any credit that is now worth sending.
+    pub fn passed_on(&mut self, cost: usize) -> Option<usize> {
+        self.owed += cost;
+        let credit =
+            self.window.is_worth_returning(self.owed).then(|| std::mem::take(&mut self.owed))?;
+        self.window.refund(credit);
+        Some(credit)
+    }
+}
+
+impl Default for Branch {
+    fn default() -> Self {
+        Self { window: Window::new(Request::WINDOW_BYTES), owed: 0 }
+    }
+}
+
+impl PendingRequest {
+    pub fn new(
+        asker: Asker,
+        query: Query,
+        filter: Filter,
+        tree: u64,
+        scan: Scan,
+        now: Moment,
+    ) -> Self {
+        Self {
+            asker,
+            remaining: query.limit.unwrap_or(u64::MAX),
+            query,
+            filter,
+            tree,
+            stage: Stage::Searching { scan, found: VecDeque::new() },
+            window: Window::new(Request::WINDOW_BYTES),
+            sent: IdSet::default(),
+            branches: BTreeMap::new(),
+            inbox: VecDeque::new(),
+            ending: Ending { incomplete: None, brokers: 1 },
+            last_progress: now,
+        }
+    }
+
+    /// The next match that the search of the cache has turned up.
+    pub fn next_found(&mut self) -> Option<Ticket> {
+        match &mut self.stage {
+            Stage::Searching { found, .. } => found.pop_front(),
+            Stage::Relaying => None,
+        }
+    }
+
+    /// Whether to send an item, which then counts as sent. What decides is what was sent for this
+    /// request, and never what the cache holds: an item may enter it after the search has passed.
+    pub fn admit(&mut self, id: ItemId) -> bool {
+        let admitted = self.remaining > 0 && self.sent.insert(id);
+        self.remaining -= u64::from(admitted);
+        admitted
+    }
+
+    /// Records that items may be missing. The first reason stands.
+    pub fn mark_incomplete(&mut self, reason: Incomplete) {
+        self.ending.incomplete.get_or_insert(reason);
+    }
+
+    /// Whether all that is left is to hear from other brokers.
+    pub fn is_waiting(&self) -> bool {
+        matches!(self.stage, Stage::Relaying) && self.inbox.is_empty()
+    }
+}
+
+#[derive(Default)]
+pub(super) struct PendingRequests {
+    requests: BTreeMap<RequestId, PendingRequest>,
+    by_asker: BTreeMap<ConnectionId, BTreeMap<RequestId, RequestId>>,
+    /// Those that may be able to make progress.
+    ready: BTreeSet<RequestId>,
+    last_served: RequestId,
+    /// Those that wait for their asker's connection to drain.
+    parked: BTreeMap<ConnectionId, BTreeSet<RequestId>>,
+}
+
+impl PendingRequests {
+    pub fn len(&self) -> usize {
+        self.requests.len()
+    }
+
+    pub fn contains(&self, id: RequestId) -> bool {
+        self.requests.contains_key(&id)
+    }
+
+    pub fn get_mut(&mut self, id: RequestId) -> Option<&mut PendingRequest> {
+        self.requests.get_mut(&id)
+    }
+
+    /// The request that a connection asked for under `asked_as`.
+    pub fn find(&self, asker: ConnectionId, asked_as: RequestId) -> Option<RequestId> {
+        self.by_asker.get(&asker)?.get(&asked_as).copied()
+    }
+
+    pub fn count_of(&self, asker: ConnectionId) -> usize {
+        self.by_asker.get(&asker).map_or(0, BTreeMap::len)
+    }
+
+    pub fn asked_by(&self, asker: ConnectionId) -> Vec<RequestId> {
+        self.by_asker.get(&asker).into_iter().flat_map(BTreeMap::values).copied().collect()
+    }
+
+    pub fn matching(&self, test: impl Fn(&PendingRequest) -> bool) -> Vec<RequestId> {
+        self.requests.iter().filter(|(_, request)| test(request)).map(|(&id, _)| id).collect()
+    }
+
+    pub fn insert(&mut self, id: RequestId, request: PendingRequest) {
+        self.by_asker.entry(request.asker.connection).or_default().insert(request.asker.id, id);
+        self.requests.insert(id, request);
+        self.wake(id);
+    }
+
+    pub fn remove(&mut self, id: RequestId) -> Option<PendingRequest> {
+        let request = self.requests.remove(&id)?;
+        let asker = request.asker.connection;
+        self.ready.remove(&id);
+        self.parked.entry(asker).and_modify(|parked| _ = parked.remove(&id));
+        self.by_asker.entry(asker).and_modify(|asked| _ = asked.remove(&request.asker.id));
+        if self.count_of(asker) == 0 {
+            self.by_asker.remove(&asker);
+            self.parked.remove(&asker);
+        }
+        Some(request)
+    }
+
+    pub fn wake(&mut self, id: RequestId) {
+        self.ready.insert(id);
+    }
+
+    pub fn park(&mut self, id: RequestId, asker: ConnectionId) {
+        self.parked.entry(asker).or_default().insert(id);
+    }
+
+    pub fn unpark(&mut self, asker: ConnectionId) {
+        self.ready.extend(self.parked.remove(&asker).into_iter().flatten());
+    }
+
+    pub fn has_work(&self) -> bool {
+        !self.ready.is_empty()
+    }
+
+    /// The next request to work on. They take turns, so a large answer holds up no other.
+    pub fn pop_ready(&mut self) -> Option<RequestId> {
+        let mut later = self.ready.range(self.last_served..).filter(|id| **id != self.last_served);
+        self.last_served = *later.next().or(self.ready.first())?;
+        self.ready.take(&self.last_served)
+    }
+}

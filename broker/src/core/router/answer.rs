@@ -1,0 +1,145 @@
+//! Answering a request (thesis 5.2.1): search the cache, send the request on with what has been
+//! answered, and pass back each response that is not a duplicate. It all goes in small steps, each
+//! under the asker's credit.
+
+use eddy_protocol::frame::{Incomplete, Reach, Request, Responses, Source};
+use eddy_protocol::{BatchBuilder, RequestId};
+
+use crate::core::Core;
+use crate::core::connections::Lane;
+use crate::core::pending_requests::{Branch, Stage};
+
+/// Work between two turns of the broker, in items examined or sent: about a millisecond.
+const ITEMS_PER_SLICE: u64 = 8192;
+
+/// What a step counts as at the least, in items.
+const STEP_COST: u64 = 32;
+
+impl Core {
+    pub(super) fn answer_requests(&mut self) {
+        let mut work = 0;
+        while work < ITEMS_PER_SLICE
+            && let Some(id) = self.requests.pop_ready()
+        {
+            let examined_before = self.cache.examined();
+            let items_sent = self.advance(id).unwrap_or(0);
+            work += STEP_COST + items_sent as u64 + (self.cache.examined() - examined_before);
+        }
+    }
+
+    /// Takes one step, if one can be taken, and returns how many items it sent.
+    fn advance(&mut self, id: RequestId) -> Option<usize> {
+        let request = self.requests.get_mut(id)?;
+        let asker = request.asker.connection;
+        if request.remaining == 0 {
+            // The asker has all that it wanted, whatever went wrong elsewhere.
+            request.ending.incomplete = None;
+            self.end_request(id, None);
+            return None;
+        }
+        if request.sent.run_count() > self.settings.request.remembered_runs {
+            self.end_request(id, Some(Incomplete::TooManyIds));
+            return None;
+        }
+        if request.is_waiting() {
+            if request.branches.is_empty() {
+                self.end_request(id, None);
+            }
+            return None;
+        }
+        if !request.window.is_open() {
+            return None;
+        }
+        if !self.connections.has_room_for_answers(asker) {
+            self.requests.park(id, asker);
+            return None;
+        }
+
+        request.last_progress = self.now.moment;
+        let is_searching = matches!(request.stage, Stage::Searching { .. });
+        self.requests.wake(id);
+        let responses =
+            if is_searching { self.search_cache(id) } else { self.relay_responses(id) }?;
+        let count = responses.items.len();
+        if count > 0 {
+            let request = self.requests.get_mut(id)?;
+            request.window.spend(responses.items.cost());
+            self.connections.send_in(
+                Lane::Answers,
+                asker,
+                Request::Respond(request.asker.id, responses),
+            );
+        }
+        Some(count)
+    }
+
+    /// The next batch from the cache here. After the last, the request goes on.
+    fn search_cache(&mut self, id: RequestId) -> Option<Responses> {
+        let request = self.requests.get_mut(id)?;
+        let Stage::Searching { scan, found } = &mut request.stage else { return None };
+        if found.is_empty() {
+            match self.cache.search(scan, &request.filter) {
+                Some(tickets) => found.extend(tickets),
+                None => {
+                    self.forward_request(id);
+                    return None;
+                }
+            }
+        }
+        let mut batch = BatchBuilder::default();
+        while !batch.is_full()
+            && let Some(ticket) = request.next_found()
+        {
+            let Some((item, encoded)) = self.cache.get(ticket) else { continue };
+            let is_recent = request.query.since.is_none_or(|since| item.published >= since);
+            if is_recent && !item.is_expired(self.now.wall) && request.admit(item.id) {
+                batch.push_encoded(encoded);
+                self.cache.record_use(item.id);
+            }
+        }
+        let hops = u16::from(!request.asker.is_client);
+        Some(Responses { source: Source::Cache, hops, items: batch.finish() })
+    }
+
+    fn forward_request(&mut self, id: RequestId) {
+        self.refresh_tree();
+        let Some(request) = self.requests.get_mut(id) else { return };
+        request.stage = Stage::Relaying;
+        let tree = self.overlay.tree().digest();
+        if tree != request.tree {
+            request.mark_incomplete(Incomplete::OverlayChanged);
+        }
+        let follows_subscriptions = request.query.reach == Some(Reach::Subscribed);
+        for (link, filters) in self.subscriptions.tree_links(Some(request.asker.connection)) {
+            if follows_subscriptions && !filters.any_overlapping(&request.filter) {
+                continue;
+            }
+            request.branches.insert(link, Branch::default());
+            // Past its limit the APID list stops growing, and the reactive drop does the rest.
+            let answered = request.sent.runs().take(self.settings.request.apid_runs).collect();
+            let forward = Request::Forward { id, query: request.query.clone(), tree, answered };
+            // Behind the live items, so that any on their way to a cache are there when it asks.
+            self.connections.send_in(Lane::Live, link, forward);
+        }
+    }
+
+    /// The next batch from a branch, less the items that the asker has already.
+    fn relay_responses(&mut self, id: RequestId) -> Option<Responses> {
+        let request = self.requests.get_mut(id)?;
+        let (link, Responses { source, hops, items: received }) = request.inbox.pop_front()?;
+        if let Some(credit) =
+            request.branches.get_mut(&link).and_then(|b| b.passed_on(received.cost()))
+        {
+            self.connections.send(link, Request::Credit(id, credit));
+        }
+        let items = received.retain(|item| request.admit(item.id));
+        if request.remaining > 0 {
+            self.duplicates_dropped += (received.len() - items.len()) as u64;
+        }
+        let for_own_client = request.asker.is_client;
+        if self.settings.cache.placement.keeps(for_own_client) {
+            items.iter().for_each(|(item, encoded)| self.cache.insert(&item, encoded, self.now));
+        }
+        Some(Responses { source, hops: hops.saturating_add(u16::from(!for_own_client)), items })
+    }
+}

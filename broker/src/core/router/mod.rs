@@ -1,0 +1,159 @@
+//! The router joins the tables. This file says where each frame goes and in what order the tables
+//! catch up with each other; the others each follow one kind of traffic from start to finish.
+
+mod answer;
+mod handshake;
+mod publish;
+mod request;
+mod status;
+mod subscribe;
+mod topology;
+
+use eddy_protocol::Frame;
+use eddy_protocol::frame::{Close, CloseCode, FromClient, Peer, Request, ToClient};
+use tracing::{debug, warn};
+
+use super::connections::Party;
+use super::sessions::SessionKey;
+use super::{ConnectionId, Core};
+
+/// An error ends the connection, for the reason given.
+type Outcome = Result<(), Close>;
+
+fn violation(message: impl std::fmt::Display) -> Close {
+    Close::new(CloseCode::Protocol, message)
+}
+
+impl Core {
+    pub(super) fn dispatch(&mut self, from: ConnectionId, frame: Frame) -> Outcome {
+        self.connections.heard(from, self.now.moment);
+        let Some(party) = self.connections.party(from).cloned() else { return Ok(()) };
+        match (party, frame) {
+            (_, Frame::Close(reason)) => return Err(reason),
+            (Party::Stranger, Frame::Hello(hello)) => self.greet(from, &hello)?,
+            (Party::Stranger, _) => return Err(violation("the first frame must be a hello")),
+            (Party::Candidate { id, name }, Frame::Peer(Peer::Linked)) => {
+                self.check_name_is_free(id, &name)?;
+                self.add_link(from, id, name);
+            }
+            (_, Frame::Ping | Frame::Unknown) => {}
+            (_, Frame::Credit(bytes)) => self.connections.receive_credit(from, bytes),
+            (Party::Client(session), Frame::FromClient(frame)) => {
+                self.dispatch_client(from, session, frame)?;
+            }
+            (Party::Peer, Frame::Peer(frame)) => self.dispatch_peer(from, frame)?,
+            (party @ (Party::Client(_) | Party::Peer), Frame::Request(frame)) => {
+                self.dispatch_request(from, party != Party::Peer, frame)?;
+            }
+            _ => return Err(violation("that kind of frame does not belong on this connection")),
+        }
+        Ok(())
+    }
+
+    fn dispatch_client(
+        &mut self,
+        from: ConnectionId,
+        session: SessionKey,
+        frame: FromClient,
+    ) -> Outcome {
+        match frame {
+            FromClient::Publish { items } => self.accept_items(from, session, items)?,
+            FromClient::Subscribe { id, filter } => self.subscribe(from, (session, id), &filter)?,
+            FromClient::Unsubscribe(id) => self.unsubscribe(session, id),
+            FromClient::Status => {
+                let mut status = self.status();
+                status.sessions.attached -= 1;
+                let json = serde_json::to_string(&status).expect("a status is plain data");
+                self.connections.send(from, ToClient::Status(json));
+            }
+            FromClient::Unknown => {}
+        }
+        Ok(())
+    }
+
+    fn dispatch_peer(&mut self, from: ConnectionId, frame: Peer) -> Outcome {
+        match frame {
+            Peer::Publications(publications) => self.relay_items(from, publications)?,
+            Peer::State(state) => self.learn_state(from, state)?,
+            Peer::AddFilter { id, filter } => {
+                self.subscriptions.receive_filter(from, id, subscribe::peer_filter(&filter)?);
+            }
+            Peer::RemoveFilter(id) => self.subscriptions.withdraw_filter(from, id),
+            Peer::ClearFilters => self.subscriptions.withdraw_all_filters(from),
+            Peer::Sync(round) => self.subscriptions.receive_sync(from, round),
+            Peer::Synced(round) => self.subscriptions.receive_synced(from, round),
+            Peer::Linked | Peer::Unknown => {}
+        }
+        Ok(())
+    }
+
+    /// Brings the tables up to date with each other, after a run of events.
+    pub(super) fn settle(&mut self) {
+        while std::mem::take(&mut self.unsettled) {
+            self.refresh_tree();
+            self.flush_subscriptions();
+            self.answer_requests();
+            while let Some(connection) = self.connections.pop_overflowed() {
+                let message = "more than limits.backlog was waiting to be read";
+                self.close(connection, Close::new(CloseCode::Limit, message));
+            }
+            if self.stop_by.is_some_and(|deadline| {
+                self.now.moment >= deadline || self.connections.is_drained()
+            }) {
+                self.connections.ids().into_iter().for_each(|id| self.close(id, Self::stopping()));
+            }
+        }
+    }
+
+    /// Looks at everything that has a time-out.
+    pub(super) fn tick(&mut self) {
+        for (connection, reason) in self.connections.check_heartbeats(self.now.moment) {
+            self.close(connection, reason);
+        }
+        self.time_out_requests();
+        self.forget_absent_brokers();
+        if self.stop_by.is_none() {
+            self.dial_peers();
+        }
+    }
+
+    /// Ends a connection, and takes it out of every table.
+    pub(super) fn close(&mut self, id: ConnectionId, reason: Close) {
+        let Some(connection) = self.connections.close(id, reason.clone()) else { return };
+        self.unsettled = true;
+        let dialled = self.dialer.is_dialled(id);
+        let is_news = self.dialer.closed(id, &reason, self.now.moment, &mut self.random);
+        self.abandon_requests(id);
+
+        let remote = connection.remote;
+        let is_fault = match reason.code {
+            CloseCode::Goodbye | CloseCode::Stopping | CloseCode::AlreadyLinked => false,
+            CloseCode::Broken => dialled,
+            _ => true,
+        };
+        match connection.party {
+            Party::Peer => return self.remove_link(id, &reason),
+            Party::Client(session) => self.end_session(session),
+            Party::Stranger | Party::Candidate { .. } => {}
+        }
+        match (is_fault && is_news, dialled) {
+            (true, true) => warn!(peer = remote, "cannot link, and will keep trying: {reason}"),
+            (true, false) => warn!(remote, "closed a connection: {reason}"),
+            (false, _) => debug!(remote, "connection closed: {reason}"),
+        }
+    }
+
+    /// Counts a frame that has left its queue, and wakes whatever waited for the room.
+    pub(super) fn note_transmitted(&mut self, connection: ConnectionId, frame: &Frame) {
+        let Some(count) = frame.items().map(|items| items.len() as u64) else { return };
+        let is_response = matches!(frame, Frame::Request(Request::Respond(..)));
+        if is_response {
+            self.requests.unpark(connection);
+        }
+        match self.links.get_mut(connection) {
+            Some(link) if is_response => link.traffic.responses_sent += count,
+            Some(link) => link.traffic.items_sent += count,
+            None => {}
+        }
+    }
+}

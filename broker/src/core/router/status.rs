@@ -1,0 +1,73 @@
+//! Reading every table into one report.
+
+use std::collections::BTreeMap;
+
+use eddy_protocol::BrokerId;
+use eddy_protocol::status::{CacheStatus, LinkStatus, SessionsStatus, Status};
+
+use crate::core::Core;
+
+impl Core {
+    /// The broker's links, tables and cache, and the overlay as it sees it.
+    pub fn status(&self) -> Status {
+        let tree = self.overlay.tree();
+        let name =
+            |id: BrokerId| self.overlay.state(id).map(|s| s.name.clone()).unwrap_or_default();
+        let mut brokers: Vec<_> = tree.members().map(name).collect();
+        let mut branches: Vec<_> = tree.links().map(|(up, down)| (name(up), name(down))).collect();
+        brokers.sort();
+        branches.sort();
+        Status {
+            name: self.settings.name.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            uptime_seconds: self.now.moment.since(self.started).as_secs(),
+            brokers,
+            root: name(tree.root()),
+            tree: branches,
+            subscriptions: self.subscriptions.local.len(),
+            pending_requests: self.requests.len(),
+            items_accepted: self.items_accepted,
+            duplicates_dropped: self.duplicates_dropped,
+            cache: CacheStatus {
+                items: self.cache.len(),
+                bytes: self.cache.bytes(),
+                policy: self.settings.cache_policy(),
+                examined: self.cache.examined(),
+                unindexed: self.cache.unindexed(),
+            },
+            sessions: SessionsStatus { attached: self.sessions.len(), detached: 0 },
+            links: self.link_statuses(),
+        }
+    }
+
+    /// One entry for each peer, by name: links that were up, peers being dialled, links that are up.
+    fn link_statuses(&self) -> Vec<LinkStatus> {
+        let mut links = BTreeMap::<&String, LinkStatus>::new();
+        for (name, link) in self.links.down() {
+            let error = Some(link.reason.to_string());
+            links
+                .insert(name, LinkStatus { traffic: link.traffic, error, ..LinkStatus::default() });
+        }
+        for target in self.dialer.targets() {
+            let name = match &target.reached {
+                Some((id, _)) if *id == self.id => continue,
+                Some((_, name)) => name,
+                None => &target.address,
+            };
+            links.entry(name).or_default().error = target.error.as_ref().map(ToString::to_string);
+        }
+        for (connection, link) in self.links.up() {
+            let (filters_sent, filters_received) = self.subscriptions.counts(connection);
+            let status = LinkStatus {
+                up: true,
+                tree: self.subscriptions.is_in_tree(connection),
+                filters_sent,
+                filters_received,
+                traffic: link.traffic,
+                ..LinkStatus::default()
+            };
+            links.insert(&link.name, status);
+        }
+        links.into_iter().map(|(name, link)| LinkStatus { peer: name.clone(), ..link }).collect()
+    }
+}

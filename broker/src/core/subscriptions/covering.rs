@@ -1,0 +1,141 @@
+//! The filters asked of one tree link, reduced so that none that stands there covers another.
+//!
+//! The filters form a forest. Its roots stand on the link, and every other filter hides under one
+//! that covers it. Changes are ordered so that the link never lacks a cover for a wanted filter:
+//! a wider one is sent before those that it replaces go, and a withdrawal comes after those that
+//! it uncovers.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use eddy_filter::{Filter, FilterIndex};
+use eddy_protocol::FilterId;
+use eddy_protocol::frame::Peer;
+use foldhash::HashMap;
+
+/// Filters uncovered between two turns of the broker: a millisecond or two of work.
+const UNCOVERED_PER_SLICE: usize = 256;
+
+struct Node {
+    filter: Filter,
+    /// How many times it is wanted: by this broker's clients, and behind each other link.
+    count: u32,
+    hidden_under: Option<FilterId>,
+}
+
+#[derive(Default)]
+pub(super) struct CoveringSet {
+    ids: HashMap<Filter, FilterId>,
+    nodes: HashMap<FilterId, Node>,
+    standing: FilterIndex<FilterId>,
+    /// Each hidden filter, after the one that it hides under.
+    hidden: BTreeSet<(FilterId, FilterId)>,
+    /// Roots that are no longer wanted, and stay on the link until nothing hides under them.
+    retiring: VecDeque<FilterId>,
+    last_id: u64,
+    changes: Vec<Peer>,
+}
+
+impl CoveringSet {
+    pub fn insert(&mut self, filter: Filter) {
+        if let Some(node) = self.ids.get(&filter).and_then(|id| self.nodes.get_mut(id)) {
+            node.count += 1;
+            return;
+        }
+        self.last_id += 1;
+        let id = FilterId(self.last_id);
+        self.ids.insert(filter.clone(), id);
+        self.nodes.insert(id, Node { filter: filter.clone(), count: 1, hidden_under: None });
+        self.place(id, filter);
+    }
+
+    pub fn remove(&mut self, filter: &Filter) {
+        let Some(&id) = self.ids.get(filter) else { return };
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        node.count -= 1;
+        if node.count > 0 {
+            return;
+        }
+        match node.hidden_under {
+            Some(cover) => {
+                self.hidden.remove(&(cover, id));
+                while let Some(child) = self.take_child(id) {
+                    self.hide(child, cover);
+                }
+            }
+            None => {
+                self.standing.remove(id);
+                self.retiring.push_back(id);
+            }
+        }
+        self.ids.remove(filter);
+        self.nodes.remove(&id);
+    }
+
+    /// Hides a filter under a standing one, or has it stand in place of those that it covers.
+    fn place(&mut self, id: FilterId, filter: Filter) {
+        if let Some(cover) = self.standing.find_covering(&filter) {
+            return self.hide(id, cover);
+        }
+        self.changes.push(Peer::AddFilter { id, filter: filter.text().into() });
+        for narrower in self.standing.covered_by(&filter) {
+            self.standing.remove(narrower);
+            self.hide(narrower, id);
+            self.changes.push(Peer::RemoveFilter(narrower));
+        }
+        self.standing.insert(id, filter);
+    }
+
+    fn hide(&mut self, id: FilterId, cover: FilterId) {
+        self.hidden.insert((cover, id));
+        if let Some(node) = self.nodes.get_mut(&id) {
+            node.hidden_under = Some(cover);
+        }
+    }
+
+    fn take_child(&mut self, cover: FilterId) -> Option<FilterId> {
+        let children = (cover, FilterId(0))..=(cover, FilterId(u64::MAX));
+        self.hidden.extract_if(children, |_| true).next().map(|(_, child)| child)
+    }
+
+    /// Uncovers a slice of what retiring filters hide, and returns the changes to send, in order.
+    pub fn take_changes(&mut self) -> Vec<Peer> {
+        let mut uncovered = 0;
+        while uncovered < UNCOVERED_PER_SLICE
+            && let Some(&retiring) = self.retiring.front()
+        {
+            let Some(child) = self.take_child(retiring) else {
+                self.retiring.pop_front();
+                self.changes.push(Peer::RemoveFilter(retiring));
+                continue;
+            };
+            if let Some(node) = self.nodes.get_mut(&child) {
+                node.hidden_under = None;
+                let filter = node.filter.clone();
+                self.place(child, filter);
+            }
+            uncovered += 1;
+        }
+        std::mem::take(&mut self.changes)
+    }
+
+    pub fn is_uncovering(&self) -> bool {
+        !self.retiring.is_empty()
+    }
+
+    /// How many filters stand on the link.
+    pub fn standing(&self) -> usize {
+        self.standing.len() + self.retiring.len()
+    }
+}
+
+impl FromIterator<Filter> for CoveringSet {
+    /// Sends only what is left standing at the end, not each step on the way.
+    fn from_iter<I: IntoIterator<Item = Filter>>(filters: I) -> Self {
+        let mut set = Self::default();
+        filters.into_iter().for_each(|filter| set.insert(filter));
+        set.changes.retain(|change| {
+            matches!(change, Peer::AddFilter { id, .. } if set.standing.get(*id).is_some())
+        });
+        set
+    }
+}

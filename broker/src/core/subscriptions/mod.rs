@@ -1,0 +1,194 @@
+//! The subscription table (thesis 5.2): what this broker's clients want, what is wanted behind each
+//! link, and what each tree link has been asked for in turn.
+
+mod covering;
+mod local;
+mod rounds;
+
+use std::collections::BTreeMap;
+
+use eddy_filter::{Filter, FilterIndex};
+use eddy_protocol::frame::Peer;
+use eddy_protocol::{Batch, FilterId, Selection, SubscriptionId};
+
+use self::covering::CoveringSet;
+pub(super) use self::local::{LocalSubscriptions, Subscriber};
+use self::rounds::Rounds;
+use super::ConnectionId;
+use super::sessions::SessionKey;
+
+#[derive(Default)]
+struct LinkFilters {
+    /// What the other end wants.
+    received: FilterIndex<FilterId>,
+    /// What it has been asked for. A link has this while it is in the tree, and only then do its
+    /// received filters count.
+    sent: Option<CoveringSet>,
+}
+
+/// What the table has to say after a run of changes.
+#[derive(Default)]
+pub(super) struct Outgoing {
+    pub frames: Vec<(ConnectionId, Peer)>,
+    /// Subscriptions that the whole tree now knows of.
+    pub acknowledged: Vec<Subscriber>,
+}
+
+#[derive(Default)]
+pub(super) struct Subscriptions {
+    pub local: LocalSubscriptions,
+    links: BTreeMap<ConnectionId, LinkFilters>,
+    rounds: Rounds,
+    /// Frames for links that have left the tree.
+    farewells: Vec<(ConnectionId, Peer)>,
+}
+
+impl Subscriptions {
+    pub fn subscribe(&mut self, subscriber: Subscriber, filter: Filter) {
+        if let Some(new) = self.local.insert(subscriber, filter) {
+            self.others(None).for_each(|sent| sent.insert(new.clone()));
+        }
+        self.rounds.wait_for_subscriber(subscriber);
+    }
+
+    /// Ends a subscription. Returns its filter if no other client here has the same.
+    pub fn unsubscribe(&mut self, session: SessionKey, id: SubscriptionId) -> Option<Filter> {
+        let gone = self.local.remove((session, id))?;
+        self.others(None).for_each(|sent| sent.remove(&gone));
+        Some(gone)
+    }
+
+    pub fn add_link(&mut self, link: ConnectionId) {
+        self.links.insert(link, LinkFilters::default());
+    }
+
+    pub fn remove_link(&mut self, link: ConnectionId) {
+        self.set_in_tree(link, false);
+        self.links.remove(&link);
+        self.rounds.drop_waits_of(link);
+    }
+
+    pub fn is_in_tree(&self, link: ConnectionId) -> bool {
+        self.links.get(&link).is_some_and(|filters| filters.sent.is_some())
+    }
+
+    pub fn set_in_tree(&mut self, link: ConnectionId, in_tree: bool) {
+        if self.is_in_tree(link) == in_tree {
+            return;
+        }
+        let Some(mut filters) = self.links.remove(&link) else { return };
+        filters.sent = in_tree.then(|| self.wanted().cloned().collect());
+        for sent in self.others(None) {
+            for (_, filter) in filters.received.iter() {
+                if in_tree { sent.insert(filter.clone()) } else { sent.remove(filter) }
+            }
+        }
+        self.links.insert(link, filters);
+        if in_tree {
+            self.rounds.join(link);
+        } else {
+            self.rounds.leave(link);
+            self.farewells.push((link, Peer::ClearFilters));
+        }
+    }
+
+    /// Every filter that counts: those of clients, and those from tree links.
+    fn wanted(&self) -> impl Iterator<Item = &Filter> {
+        let received = self.tree_links(None).flat_map(|(_, received)| received.iter());
+        self.local.filters().chain(received.map(|(_, filter)| filter))
+    }
+
+    pub fn receive_filter(&mut self, link: ConnectionId, id: FilterId, filter: Filter) {
+        self.withdraw_filter(link, id);
+        if self.is_in_tree(link) {
+            self.others(Some(link)).for_each(|sent| sent.insert(filter.clone()));
+        }
+        if let Some(filters) = self.links.get_mut(&link) {
+            filters.received.insert(id, filter);
+        }
+    }
+
+    pub fn withdraw_filter(&mut self, link: ConnectionId, id: FilterId) {
+        let filter = self.links.get_mut(&link).and_then(|filters| filters.received.remove(id));
+        if let Some(filter) = filter.filter(|_| self.is_in_tree(link)) {
+            self.others(Some(link)).for_each(|sent| sent.remove(&filter));
+        }
+    }
+
+    pub fn withdraw_all_filters(&mut self, link: ConnectionId) {
+        let Some(filters) = self.links.get(&link) else { return };
+        for id in filters.received.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+            self.withdraw_filter(link, id);
+        }
+        self.rounds.drop_waits_of(link);
+    }
+
+    pub fn receive_sync(&mut self, link: ConnectionId, round: u64) {
+        self.rounds.wait_for_link(link, round);
+    }
+
+    pub fn receive_synced(&mut self, link: ConnectionId, round: u64) {
+        self.rounds.acknowledge(link, round);
+    }
+
+    /// Does a slice of any uncovering, and returns all that there is to send.
+    pub fn flush(&mut self) -> Outgoing {
+        let mut outgoing =
+            Outgoing { frames: std::mem::take(&mut self.farewells), ..Outgoing::default() };
+        for (&link, filters) in &mut self.links {
+            for change in filters.sent.iter_mut().flat_map(CoveringSet::take_changes) {
+                if matches!(change, Peer::AddFilter { .. }) {
+                    self.rounds.mark_unacknowledged(link);
+                }
+                outgoing.frames.push((link, change));
+            }
+        }
+        self.rounds.finish_round(&mut outgoing);
+        outgoing
+    }
+
+    pub fn is_uncovering(&self) -> bool {
+        self.links
+            .values()
+            .filter_map(|filters| filters.sent.as_ref())
+            .any(CoveringSet::is_uncovering)
+    }
+
+    /// For each tree link but `except`, the items that are wanted behind it, if any are.
+    pub fn match_links(
+        &self,
+        items: &Batch,
+        except: ConnectionId,
+    ) -> impl Iterator<Item = (ConnectionId, Selection)> {
+        let links = self.tree_links(Some(except)).filter(|(_, received)| !received.is_empty());
+        links.filter_map(move |(link, received)| {
+            let all = items.iter().enumerate();
+            let wanted = all.filter(|(_, (item, _))| received.any_matching(item.attributes));
+            let selection: Selection = wanted.map(|(position, _)| position).collect();
+            (!selection.is_empty()).then_some((link, selection))
+        })
+    }
+
+    /// The tree links but `except`, each with the filters that stand behind it.
+    pub fn tree_links(
+        &self,
+        except: Option<ConnectionId>,
+    ) -> impl Iterator<Item = (ConnectionId, &FilterIndex<FilterId>)> {
+        let others = self.links.iter().filter(move |(link, _)| Some(**link) != except);
+        others
+            .filter(|(_, filters)| filters.sent.is_some())
+            .map(|(&link, filters)| (link, &filters.received))
+    }
+
+    fn others(&mut self, except: Option<ConnectionId>) -> impl Iterator<Item = &mut CoveringSet> {
+        let others = self.links.iter_mut().filter(move |(link, _)| Some(**link) != except);
+        others.filter_map(|(_, filters)| filters.sent.as_mut())
+    }
+
+    /// How many filters stand on a link: sent, and received.
+    pub fn counts(&self, link: ConnectionId) -> (usize, usize) {
+        self.links.get(&link).map_or((0, 0), |filters| {
+            (filters.sent.as_ref().map_or(0, CoveringSet::standing), filters.received.len())
+        })
+    }
+}

@@ -1,0 +1,146 @@
+//! The core under its lock, and the carrying out of its actions.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use eddy_protocol::{Clock, Codec, Frame, Moment, Now};
+use foldhash::HashMap;
+use tokio::net::TcpStream;
+use tokio::sync::{Notify, oneshot};
+use tokio::task::JoinSet;
+
+use super::connection::{self, Endpoint, Signals};
+use crate::Settings;
+use crate::core::{Action, ConnectionId, Core};
+
+/// The hub's ends of a connection's [`Signals`].
+struct Controls {
+    transmit: Arc<Notify>,
+    close: oneshot::Sender<Vec<Frame>>,
+}
+
+struct State {
+    core: Core,
+    connections: HashMap<ConnectionId, Controls>,
+    tasks: JoinSet<()>,
+    /// When the timer is set to go off.
+    alarm: Moment,
+}
+
+pub(super) struct Hub {
+    state: Mutex<State>,
+    clock: Clock,
+    alarm_moved: Notify,
+    /// For frames from clients.
+    pub client_codec: Codec,
+}
+
+impl Hub {
+    pub fn new(settings: Settings) -> Arc<Self> {
+        let clock = Clock::start();
+        let client_codec = Codec::for_client(&settings.limits.client);
+        let state = State {
+            core: Core::new(settings, rand::random(), clock.now()),
+            connections: HashMap::default(),
+            tasks: JoinSet::new(),
+            alarm: Moment::NEVER,
+        };
+        Arc::new(Self { state: Mutex::new(state), clock, alarm_moved: Notify::new(), client_codec })
+    }
+
+    fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("the core does not panic")
+    }
+
+    /// Hands events to the core, and then does all that it asks.
+    pub fn with_core<T>(self: &Arc<Self>, events: impl FnOnce(&mut Core, Now) -> T) -> T {
+        let mut state = self.lock();
+        let result = events(&mut state.core, self.clock.now());
+        self.act(&mut state);
+        result
+    }
+
+    pub fn accept(self: &Arc<Self>, stream: TcpStream, remote: SocketAddr) {
+        let mut state = self.lock();
+        let id = state.core.accept(self.clock.now(), remote.to_string());
+        self.spawn(&mut state, id, Endpoint::Accepted(stream));
+        self.act(&mut state);
+    }
+
+    fn act(self: &Arc<Self>, state: &mut State) {
+        while let Some(action) = state.core.poll_action() {
+            match action {
+                Action::Dial { connection, address } => {
+                    self.spawn(state, connection, Endpoint::Dial(address));
+                }
+                Action::Transmit(connection) => {
+                    if let Some(controls) = state.connections.get(&connection) {
+                        controls.transmit.notify_one();
+                    }
+                }
+                Action::Close { connection, farewell } => {
+                    if let Some(controls) = state.connections.remove(&connection) {
+                        // The task is gone already if it was the one to report the failure.
+                        let _ = controls.close.send(farewell);
+                    }
+                }
+            }
+        }
+        let deadline = state.core.poll_timeout();
+        if deadline < state.alarm || state.core.is_stopped() {
+            state.alarm = deadline;
+            self.alarm_moved.notify_one();
+        }
+    }
+
+    fn spawn(self: &Arc<Self>, state: &mut State, id: ConnectionId, endpoint: Endpoint) {
+        while state.tasks.try_join_next().is_some() {}
+        let transmit = Arc::new(Notify::new());
+        let (close, closed) = oneshot::channel();
+        let signals = Signals { transmit: transmit.clone(), closed };
+        state.connections.insert(id, Controls { transmit, close });
+        state.tasks.spawn(connection::serve(self.clone(), id, endpoint, signals));
+    }
+
+    /// Wakes the core whenever it asks, until it has stopped.
+    pub async fn keep_time(self: &Arc<Self>) {
+        loop {
+            let alarm = {
+                let mut state = self.lock();
+                // No alarm is earlier than this, so acting does not wake this very task.
+                state.alarm = Moment(i64::MIN);
+                state.core.handle_timeout(self.clock.now());
+                self.act(&mut state);
+                if state.core.is_stopped() {
+                    return;
+                }
+                state.alarm = state.core.poll_timeout();
+                state.alarm
+            };
+            tokio::select! {
+                () = self.clock.sleep_until(alarm) => {}
+                () = self.alarm_moved.notified() => {}
+            }
+        }
+    }
+
+    /// Waits for the connections' tasks to finish their farewells.
+    pub async fn join_tasks(&self) {
+        let mut tasks = std::mem::take(&mut self.lock().tasks);
+        while tasks.join_next().await.is_some() {}
+    }
+
+    /// The tasks keep the hub alive, so they must be ended from outside.
+    pub fn abort_tasks_on_drop(self: &Arc<Self>) -> impl Drop + use<> {
+        struct Guard(Arc<Hub>);
+        impl Drop for Guard {
+            fn drop(&mut self) {
+                let mut state = self.0.state.lock().unwrap_or_else(|poison| poison.into_inner());
+                let tasks = std::mem::take(&mut state.tasks);
+                drop(state);
+                drop(tasks);
+            }
+        }
+        Guard(self.clone())
+    }
+}

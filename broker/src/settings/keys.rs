@@ -1,0 +1,100 @@
+//! The one list of settings keys: each with how its text is read, and where the value goes.
+
+use std::time::Duration;
+
+use eddy_protocol::Limits;
+use eddy_protocol::frame::Reach;
+
+use super::values::{
+    addresses, check_name, choice, duration, number, optional, parse_address, size,
+};
+use super::{Placement, Replacement, Settings};
+
+/// Reads a value into the settings, or says what was expected.
+type Setter = fn(&mut Settings, &str) -> Result<(), String>;
+
+pub(crate) const PLACEMENTS: &[(&str, Placement)] =
+    &[("sel", Placement::Selective), ("nrt", Placement::EnRoute), ("none", Placement::Nowhere)];
+
+pub(crate) const REPLACEMENTS: &[(&str, Replacement)] = &[
+    ("prt", Replacement::Priority),
+    ("lru", Replacement::LeastRecent),
+    ("lfu", Replacement::LeastFrequent),
+    ("fifo", Replacement::Oldest),
+];
+
+pub(crate) const REACHES: &[(&str, Reach)] = &[("sub", Reach::Subscribed), ("fld", Reach::Flood)];
+
+/// Any shorter, and a busy machine's pauses would pass for failures.
+const SHORTEST_TIMEOUT: Duration = Duration::from_millis(50);
+
+/// Large enough to mean no limit, and small enough that sums of such sizes cannot overflow.
+const MOST: usize = usize::MAX / 8;
+
+/// Each subscription may add 80 bytes to a delivery, which must fit a frame with the largest item.
+const MOST_SUBSCRIPTIONS: usize = 750_000;
+
+macro_rules! keys {
+    ($text:ident; $($key:literal => $($field:ident).+ = $value:expr,)+) => {
+        &[$(($key, |settings, $text| $value.map(|value| settings.$($field).+ = value))),+]
+    };
+}
+
+pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
+    "name" => name = check_name(text).map(|()| text.into()),
+    "listen" => listen = parse_address(text),
+    "peers" => peers = addresses(text),
+    "log" => log = Ok(text.into()),
+
+    "cache.placement" => cache.placement = choice(text, PLACEMENTS),
+    "cache.replacement" => cache.replacement = choice(text, REPLACEMENTS),
+    "cache.request" => cache.request = choice(text, REACHES),
+    "cache.size" => cache.size_bytes = size(text, 0..=MOST),
+    "cache.items" => cache.items = optional(text, |text| number(text, 0..=MOST)),
+
+    "overlay.priority" => overlay.priority = number(text, i64::MIN..=i64::MAX),
+    "overlay.link_cost" => overlay.link_cost = number(text, 1..=u32::MAX),
+    "overlay.link_timeout" => overlay.link_timeout = duration(text, SHORTEST_TIMEOUT),
+    "overlay.forget_after" => overlay.forget_after = duration(text, SHORTEST_TIMEOUT),
+
+    "request.timeout" => request.timeout = duration(text, SHORTEST_TIMEOUT),
+    "request.apid_runs" => request.apid_runs = number(text, 0..=1_000_000),
+    "request.remembered_runs" => request.remembered_runs = number(text, 1..=MOST),
+
+    "session.timeout" => session.timeout = duration(text, SHORTEST_TIMEOUT),
+
+    "flow.window" => flow.window_bytes = size(text, 1 << 10..=1 << 30),
+    "flow.queue" => flow.queue_bytes = size(text, 1 << 10..=MOST),
+
+    "limits.item_size" => limits.client.item_bytes = size(text, 1..=Limits::LARGEST_ITEM_BYTES),
+    "limits.attributes" => limits.client.attributes = number(text, 0..=MOST),
+    "limits.filter_size" =>
+        limits.client.filter_bytes = size(text, 0..=eddy_filter::Limits::WIDEST.bytes),
+    "limits.filter_nesting" =>
+        limits.client.filter_nesting = number(text, 1..=eddy_filter::Limits::WIDEST.nesting),
+    "limits.subscriptions" => limits.client.subscriptions = number(text, 0..=MOST_SUBSCRIPTIONS),
+    "limits.requests" => limits.client.requests = number(text, 0..=MOST),
+    "limits.connections" => limits.connections = number(text, 1..=MOST),
+    "limits.handshake" => limits.handshake = duration(text, SHORTEST_TIMEOUT),
+    "limits.backlog" => limits.backlog_bytes = size(text, 1 << 20..=MOST),
+};
+
+impl Settings {
+    /// The name of every key.
+    pub fn keys() -> impl Iterator<Item = &'static str> {
+        KEYS.iter().map(|(key, _)| *key)
+    }
+
+    /// The cache's three policies, as the thesis writes them: `SEL-PRT-SUB`.
+    pub fn cache_policy(&self) -> String {
+        fn word<T: PartialEq>(words: &[(&'static str, T)], chosen: &T) -> &'static str {
+            words.iter().find(|(_, value)| value == chosen).map_or("?", |(word, _)| word)
+        }
+        let words = [
+            word(PLACEMENTS, &self.cache.placement),
+            word(REPLACEMENTS, &self.cache.replacement),
+            word(REACHES, &self.cache.request),
+        ];
+        words.join("-").to_uppercase()
+    }
+}

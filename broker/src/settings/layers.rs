@@ -1,0 +1,138 @@
+//! Laying a TOML file, the environment and flags over the defaults.
+
+use toml::de::{DeTable, DeValue};
+
+use super::Settings;
+use super::keys::KEYS;
+use super::values::nearest;
+
+/// Why settings cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SettingsError {
+    /// There is no such key.
+    #[error("there is no setting {key:?}; the nearest is {nearest}")]
+    UnknownKey {
+        /// The key as given.
+        key: String,
+        /// The known key that is most like it.
+        nearest: String,
+    },
+    /// The key cannot have this value.
+    #[error("{key} cannot be {value:?}: {expected}")]
+    BadValue {
+        /// The key.
+        key: String,
+        /// The value as given.
+        value: String,
+        /// What it can be.
+        expected: String,
+    },
+    /// The file is not TOML.
+    #[error("this is not valid TOML: {0}")]
+    Syntax(String),
+    /// One of the above, on a line of a file.
+    #[error("line {line}: {error}")]
+    OnLine {
+        /// The line, from 1.
+        line: usize,
+        /// What is wrong there.
+        error: Box<SettingsError>,
+    },
+}
+
+impl Settings {
+    /// Sets one key, such as `cache.size`, from its text.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingsError> {
+        let (_, set) = KEYS.iter().find(|(known, _)| *known == key).ok_or_else(|| {
+            SettingsError::UnknownKey {
+                key: key.into(),
+                nearest: nearest(key, Self::keys()).into(),
+            }
+        })?;
+        set(self, value).map_err(|expected| bad_value(key, value, expected))
+    }
+
+    /// Sets each key that a TOML document gives.
+    pub fn apply_toml(&mut self, document: &str) -> Result<(), SettingsError> {
+        let table = DeTable::parse(document).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            on_line(document, offset, SettingsError::Syntax(error.message().into()))
+        })?;
+        self.apply_table(document, "", table.get_ref())
+    }
+
+    fn apply_table(
+        &mut self,
+        document: &str,
+        prefix: &str,
+        table: &DeTable<'_>,
+    ) -> Result<(), SettingsError> {
+        for (name, value) in table {
+            let key = format!("{prefix}{}", name.get_ref());
+            if let DeValue::Table(section) = value.get_ref() {
+                self.apply_table(document, &format!("{key}."), section)?;
+                continue;
+            }
+            let text = toml_text(value.get_ref()).unwrap_or_else(|| document[value.span()].into());
+            let result = match value.get_ref() {
+                DeValue::Array(_) if key != "peers" && Self::keys().any(|known| known == key) => {
+                    Err(bad_value(&key, &text, "expected one value, not a list".into()))
+                }
+                _ => self.set(&key, &text),
+            };
+            result.map_err(|error| on_line(document, name.span().start, error))?;
+        }
+        Ok(())
+    }
+
+    /// Sets each key that has an `EDDY_*` variable: `EDDY_CACHE_SIZE` sets `cache.size`.
+    ///
+    /// Other programs use the prefix too, so an unknown variable is an error only if it starts
+    /// with the name of a section or is one slip away from a key.
+    pub fn apply_environment(
+        &mut self,
+        variables: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<(), SettingsError> {
+        let variable_of = |key: &str| format!("EDDY_{}", key.replace('.', "_").to_uppercase());
+        for (variable, value) in variables {
+            let Some(name) = variable.strip_prefix("EDDY_") else { continue };
+            if let Some((_, set)) = KEYS.iter().find(|(key, _)| variable_of(key) == variable) {
+                set(self, &value).map_err(|expected| bad_value(&variable, &value, expected))?;
+                continue;
+            }
+            let guess = name.to_lowercase().replacen('_', ".", 1);
+            let nearest = variable_of(nearest(&guess, Self::keys()));
+            let section = |key: &str| key.split_once('.').map(|(section, _)| section.to_owned());
+            let in_section = Self::keys().filter_map(section).any(|s| Some(s) == section(&guess));
+            if in_section || strsim::damerau_levenshtein(&variable, &nearest) <= 1 {
+                return Err(SettingsError::UnknownKey { key: variable, nearest });
+            }
+        }
+        Ok(())
+    }
+}
+
+/// A TOML value as it would be typed after `--set KEY=`.
+fn toml_text(value: &DeValue<'_>) -> Option<String> {
+    match value {
+        DeValue::String(text) => Some(text.to_string()),
+        DeValue::Integer(number) => {
+            i64::from_str_radix(number.as_str(), number.radix()).ok().map(|n| n.to_string())
+        }
+        DeValue::Array(elements) => {
+            let texts: Option<Vec<_>> = elements.iter().map(|e| toml_text(e.get_ref())).collect();
+            Some(texts?.join(","))
+        }
+        _ => None,
+    }
+}
+
+fn bad_value(key: &str, value: &str, expected: String) -> SettingsError {
+    SettingsError::BadValue { key: key.into(), value: value.into(), expected }
+}
+
+fn on_line(document: &str, offset: usize, error: SettingsError) -> SettingsError {
+    let line = 1 + document.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    SettingsError::OnLine { line, error: Box::new(error) }
+}

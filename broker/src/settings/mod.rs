@@ -1,0 +1,186 @@
+//! What an operator can set, and the defaults. `config/broker.toml` describes each key.
+
+mod keys;
+mod layers;
+mod values;
+
+use std::time::Duration;
+
+use eddy_protocol::frame::Reach;
+use eddy_protocol::{DEFAULT_ADDRESS, Limits};
+pub use layers::SettingsError;
+pub use values::{check_name, parse_address, parse_duration, parse_size};
+
+/// A broker's settings. Start from the defaults, then lay a file, the environment and flags over
+/// them with [`apply_toml`](Self::apply_toml), [`apply_environment`](Self::apply_environment) and
+/// [`set`](Self::set), which check every value.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The broker's name in the overlay. If empty, the server uses its host's name and its port.
+    pub name: String,
+    /// Where to listen for clients and peers.
+    pub listen: String,
+    /// Brokers to dial.
+    pub peers: Vec<String>,
+    /// What to log, in the notation of `tracing`'s target filters.
+    pub log: String,
+    /// The keys under `cache`.
+    pub cache: CacheSettings,
+    /// The keys under `overlay`.
+    pub overlay: OverlaySettings,
+    /// The keys under `request`.
+    pub request: RequestSettings,
+    /// The keys under `session`.
+    pub session: SessionSettings,
+    /// The keys under `flow`.
+    pub flow: FlowSettings,
+    /// The keys under `limits`.
+    pub limits: LimitSettings,
+}
+
+/// Where items are cached, which go first, and how far requests look.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CacheSettings {
+    /// Which passing items to keep.
+    pub placement: Placement,
+    /// Which item to evict.
+    pub replacement: Replacement,
+    /// How far a request goes when its client does not say.
+    pub request: Reach,
+    /// The most memory that the cache takes.
+    pub size_bytes: usize,
+    /// The most items that it holds.
+    pub items: Option<usize>,
+}
+
+/// Which passing items a broker keeps (thesis 5.3.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// SEL: those that its own clients subscribed to or requested.
+    Selective,
+    /// NRT: all of them.
+    EnRoute,
+    /// None.
+    Nowhere,
+}
+
+impl Placement {
+    /// Whether to keep an item, given whether it is for one of this broker's own clients.
+    pub(crate) fn keeps(self, for_own_client: bool) -> bool {
+        match self {
+            Self::Selective => for_own_client,
+            Self::EnRoute => true,
+            Self::Nowhere => false,
+        }
+    }
+}
+
+/// Which item a full cache evicts (thesis 5.3.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Replacement {
+    /// PRT: as LRU, but an item goes to the bottom when its last subscriber here leaves.
+    Priority,
+    /// LRU: the one that has gone longest without being requested.
+    LeastRecent,
+    /// LFU: the one requested least often, and the oldest of those.
+    LeastFrequent,
+    /// FIFO: the oldest.
+    Oldest,
+}
+
+/// This broker's part in the overlay.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct OverlaySettings {
+    /// The broker with the highest is the root of the tree.
+    pub priority: i64,
+    /// What each of this broker's links adds to a path.
+    pub link_cost: u32,
+    /// A link that is silent for this long is dead.
+    pub link_timeout: Duration,
+    /// A broker that is out of reach for this long is forgotten.
+    pub forget_after: Duration,
+}
+
+/// Bounds on one request.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct RequestSettings {
+    /// A request ends as incomplete when the overlay has sent nothing for it for this long.
+    pub timeout: Duration,
+    /// The most runs of ids in the APID list.
+    pub apid_runs: usize,
+    /// The most runs of ids that are remembered to drop duplicates.
+    pub remembered_runs: usize,
+}
+
+/// How clients' sessions are kept.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct SessionSettings {
+    /// A client's connection that is silent for this long is dead.
+    pub timeout: Duration,
+}
+
+/// Back-pressure.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct FlowSettings {
+    /// How much a publisher or a peer may send ahead of this broker's credit.
+    pub window_bytes: usize,
+    /// How much may wait for a subscriber or a peer before those who feed it are held back.
+    pub queue_bytes: usize,
+}
+
+/// What a broker refuses.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct LimitSettings {
+    /// The limits on each client, which it is told.
+    pub client: Limits,
+    /// Connections at once.
+    pub connections: usize,
+    /// The time to finish a handshake.
+    pub handshake: Duration,
+    /// Control frames waiting for one connection.
+    pub backlog_bytes: usize,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            name: String::new(),
+            listen: DEFAULT_ADDRESS.into(),
+            peers: Vec::new(),
+            log: "info".into(),
+            cache: CacheSettings {
+                placement: Placement::Selective,
+                replacement: Replacement::Priority,
+                request: Reach::Subscribed,
+                size_bytes: 64 << 20,
+                items: None,
+            },
+            overlay: OverlaySettings {
+                priority: 0,
+                link_cost: 1,
+                link_timeout: Duration::from_secs(5),
+                forget_after: Duration::from_secs(60),
+            },
+            request: RequestSettings {
+                timeout: Duration::from_secs(30),
+                apid_runs: 16_384,
+                remembered_runs: 1_000_000,
+            },
+            session: SessionSettings { timeout: Duration::from_secs(30) },
+            flow: FlowSettings { window_bytes: 1 << 20, queue_bytes: 2 << 20 },
+            limits: LimitSettings {
+                client: Limits::default(),
+                connections: 20_000,
+                handshake: Duration::from_secs(5),
+                backlog_bytes: 256 << 20,
+            },
+        }
+    }
+}

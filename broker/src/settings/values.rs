@@ -1,0 +1,115 @@
+//! Reading the kinds of value that settings and flags take. An error says what was expected.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+/// Reads a duration such as `500ms` or `10s`.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text.trim())
+        .map_err(|_| "expected a duration with its unit, such as 500ms, 10s or 1h".into())
+}
+
+/// Reads a size such as `64MiB`, in bytes.
+pub fn parse_size(text: &str) -> Result<usize, String> {
+    let bytes = text.trim().parse::<ByteSize>().ok().and_then(|size| size.0.try_into().ok());
+    bytes.ok_or_else(|| "expected a size such as 4096, 256KiB or 64MiB".into())
+}
+
+/// Checks that an address has the shape `HOST:PORT`. The host is resolved only when it is used.
+pub fn parse_address(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    let is_host = |host: &str| match host.strip_prefix('[') {
+        Some(bracketed) => bracketed.ends_with(']'),
+        None => !host.is_empty() && !host.contains([':', '/']),
+    };
+    let is_plain = !text.contains(|c: char| c.is_whitespace() || c.is_control());
+    match text.rsplit_once(':') {
+        Some((host, port)) if is_plain && is_host(host) && port.parse::<u16>().is_ok() => {
+            Ok(text.into())
+        }
+        _ => Err("expected HOST:PORT, such as 127.0.0.1:7440 or [::1]:7440".into()),
+    }
+}
+
+/// Checks a broker's name, which shows in logs and terminals all over the overlay.
+pub fn check_name(name: &str) -> Result<(), String> {
+    const LONGEST_BYTES: usize = 255;
+    if name.len() > LONGEST_BYTES || name.contains(char::is_control) {
+        return Err(format!("expected up to {LONGEST_BYTES} bytes, with no control characters"));
+    }
+    Ok(())
+}
+
+pub(super) fn addresses(text: &str) -> Result<Vec<String>, String> {
+    text.split(',').filter(|address| !address.trim().is_empty()).map(parse_address).collect()
+}
+
+pub(super) fn duration(text: &str, shortest: Duration) -> Result<Duration, String> {
+    match parse_duration(text)? {
+        duration if duration >= shortest => Ok(duration),
+        _ => Err(format!("expected at least {}", humantime::format_duration(shortest))),
+    }
+}
+
+pub(super) fn size(text: &str, range: RangeInclusive<usize>) -> Result<usize, String> {
+    within(parse_size(text)?, range, |bytes| ByteSize(bytes as u64).to_string())
+}
+
+pub(super) fn number<T>(text: &str, range: RangeInclusive<T>) -> Result<T, String>
+where
+    T: Copy + Display + FromStr + PartialOrd,
+{
+    let value = text.trim().replace('_', "").parse().map_err(|_| {
+        let signed = "-1".parse::<T>().is_ok();
+        format!("expected a whole number{}", if signed { "" } else { " that is not negative" })
+    })?;
+    within(value, range, |bound| bound.to_string())
+}
+
+fn within<T: Copy + PartialOrd>(
+    value: T,
+    range: RangeInclusive<T>,
+    show: impl Fn(T) -> String,
+) -> Result<T, String> {
+    if value < *range.start() {
+        Err(format!("expected at least {}", show(*range.start())))
+    } else if value > *range.end() {
+        Err(format!("expected at most {}", show(*range.end())))
+    } else {
+        Ok(value)
+    }
+}
+
+pub(super) fn optional<T>(
+    text: &str,
+    read: impl Fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, String> {
+    if text.trim().eq_ignore_ascii_case("unlimited") {
+        return Ok(None);
+    }
+    read(text).map(Some).map_err(|expected| format!("{expected}, or \"unlimited\""))
+}
+
+pub(super) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let chosen = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text.trim()));
+    chosen.map(|(_, value)| *value).ok_or_else(|| {
+        let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
+        let nearest = nearest(text, words.iter().copied());
+        format!("expected one of {}; the nearest is {nearest}", words.join(", "))
+    })
+}
+
+/// The candidate that takes the fewest edits to reach from `text`, or from a key's last part.
+pub(super) fn nearest<'a>(text: &str, candidates: impl Iterator<Item = &'a str>) -> &'a str {
+    let text: String = text.chars().take(64).flat_map(char::to_lowercase).collect();
+    let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
+    let distance = |candidate: &&str| {
+        let whole = strsim::damerau_levenshtein(&text, candidate);
+        (whole.min(2 + 2 * strsim::damerau_levenshtein(&last(&text), &last(candidate))), whole)
+    };
+    candidates.min_by_key(distance).unwrap_or_default()
+}
