@@ -1,1 +1,50 @@
-//! The client SDK for Eddy, a content-routed publish/subscribe overlay.
+//! The client SDK for Eddy, an overlay of brokers that routes items by their content.
+//!
+//! ```no_run
+//! use eddy_client::{Event, Item};
+//!
+//! # async fn example() -> eddy_client::Result<()> {
+//! let client = eddy_client::connect("127.0.0.1:7440").await?;
+//! let mut quakes = client.subscribe("mag >= 4.5").await?;
+//!
+//! client.publish(Item::new().with("mag", 5.1).body("off Crete")).await?;
+//! client.flush().await?;
+//!
+//! while let Some(event) = quakes.next().await {
+//!     match event {
+//!         Event::Item(quake) => println!("{:?}", quake.attributes()),
+//!         Event::Gap(gap) => eprintln!("items may be missing: {gap}"),
+//!     }
+//! }
+//! # Ok(()) }
+//! ```
+//!
+//! Start at [`Client`]. It needs a tokio runtime, on which it spawns one task.
+
+mod builder;
+mod client;
+mod connection;
+mod convert;
+mod delivery;
+mod error;
+mod event;
+mod into_filter;
+mod item;
+#[doc(hidden)]
+pub mod machine;
+mod request;
+mod shared;
+mod subscription;
+
+pub use builder::{Builder, connect};
+pub use client::Client;
+pub use delivery::Delivery;
+pub use eddy_filter::{Attr, Attributes, AttributesRef, Filter, ParseError, Value, attr};
+pub use eddy_protocol::frame::{Close, CloseCode, Incomplete, Reach, Source};
+pub use eddy_protocol::{ItemError, ItemId, status};
+pub use error::{Error, Result};
+pub use event::{Event, Gap};
+pub use into_filter::IntoFilter;
+pub use item::Item;
+pub use request::{Answer, Request, Responses};
+pub use subscription::{Subscribe, Subscription};

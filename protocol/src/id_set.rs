@@ -29,6 +29,12 @@ impl IdSet {
         before.is_some_and(|(first, last)| first.publisher == id.publisher && id.sequence <= *last)
     }
 
+    /// Whether the set holds none.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.runs.is_empty()
+    }
+
     /// Adds `id`, and says whether it is new.
     pub fn insert(&mut self, id: ItemId) -> bool {
         let new = !self.contains(id);

@@ -53,6 +53,8 @@ pub struct Query {
     pub since: Option<Timestamp>,
     /// Stop after so many items.
     pub limit: Option<u64>,
+    /// The asker joins the answer to a subscription, so the end must not overtake live items.
+    pub joins_live: bool,
 }
 
 /// Which brokers a request visits.

@@ -146,6 +146,14 @@ impl Connections {
         self.announce(id);
     }
 
+    /// Sends a frame behind everything that is waiting, in whichever lane.
+    pub fn send_last(&mut self, id: ConnectionId, frame: impl Into<Frame>) {
+        if let Some(connection) = self.open.get_mut(&id) {
+            connection.outbox.push_last(frame.into());
+            self.announce(id);
+        }
+    }
+
     /// Sends live items that came from `source`, and holds `source` back if too many are waiting.
     pub fn send_items(&mut self, id: ConnectionId, source: ConnectionId, frame: impl Into<Frame>) {
         self.send_in(Lane::Live, id, frame);

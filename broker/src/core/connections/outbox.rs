@@ -30,6 +30,10 @@ pub(super) struct Outbox {
     lanes: [Queue; 3],
     overhead_bytes: usize,
     answers_next: bool,
+    /// How many answers have left.
+    answers_sent: usize,
+    /// Frames that join the live lane once so many answers have left.
+    trailing: VecDeque<(usize, Frame)>,
 }
 
 impl Outbox {
@@ -41,6 +45,20 @@ impl Outbox {
         queue.bytes += frame.cost();
         self.overhead_bytes += overhead_bytes(&frame);
         queue.frames.push_back(frame);
+    }
+
+    /// Queues a frame that overtakes neither the answers nor the live items that are waiting.
+    pub fn push_last(&mut self, frame: Frame) {
+        let answers_ahead = self.lanes[Lane::Answers as usize].frames.len();
+        self.trailing.push_back((self.answers_sent + answers_ahead, frame));
+        self.release_trailing();
+    }
+
+    fn release_trailing(&mut self) {
+        let sent = self.answers_sent;
+        while let Some((_, frame)) = self.trailing.pop_front_if(|(after, _)| *after <= sent) {
+            self.push(Lane::Live, frame);
+        }
     }
 
     pub fn pop(&mut self) -> Option<Frame> {
@@ -58,7 +76,11 @@ impl Outbox {
                 self.window.spend(frame.cost());
                 self.answers_next = true;
             }
-            Lane::Answers => self.answers_next = false,
+            Lane::Answers => {
+                self.answers_next = false;
+                self.answers_sent += 1;
+                self.release_trailing();
+            }
         }
         Some(frame)
     }

@@ -150,7 +150,11 @@ impl Core {
         if let Some(mut request) = self.cancel_request(id) {
             incomplete.into_iter().for_each(|reason| request.mark_incomplete(reason));
             let Asker { connection, id, .. } = request.asker;
-            self.connections.send_in(Lane::Answers, connection, Request::End(id, request.ending));
+            let end = Request::End(id, request.ending);
+            match request.query.joins_live {
+                true => self.connections.send_last(connection, end),
+                false => self.connections.send_in(Lane::Answers, connection, end),
+            }
         }
     }
 

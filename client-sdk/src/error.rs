@@ -1,0 +1,58 @@
+//! What can go wrong in a call.
+
+use eddy_filter::ParseError;
+use eddy_protocol::ItemError;
+use eddy_protocol::frame::Close;
+
+/// A result whose error is the SDK's.
+///
+/// ```
+/// async fn announce(client: &eddy_client::Client) -> eddy_client::Result<()> {
+///     client.publish(eddy_client::Item::new().with("up", true)).await?;
+///     client.flush().await
+/// }
+/// ```
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed.
+///
+/// ```no_run
+/// # use eddy_client::Error;
+/// # async fn example(client: eddy_client::Client) {
+/// match client.subscribe("mag >").await {
+///     Err(Error::Filter(error)) => eprintln!("{error}"), // with a caret under the place
+///     Err(other) => eprintln!("cannot subscribe: {other}"),
+///     Ok(subscription) => drop(subscription),
+/// }
+/// # }
+/// ```
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// No broker could be reached.
+    #[error("cannot connect to a broker: {}", list(.attempts))]
+    Connect {
+        /// Each address that was tried, and what happened there.
+        attempts: Vec<(String, Close)>,
+    },
+    /// The connection is over.
+    #[error("the connection to the broker has ended: {0}")]
+    Closed(Close),
+    /// The text is not a filter, or is over the broker's limits.
+    #[error(transparent)]
+    Filter(#[from] ParseError),
+    /// The item cannot be published.
+    #[error(transparent)]
+    Item(#[from] ItemError),
+    /// The broker would not take a subscription, a request or an item.
+    #[error("the broker refused: {}", .0.escape_debug())]
+    Refused(String),
+    /// A value cannot be turned into attributes, or attributes into a value.
+    #[error("cannot convert: {0}")]
+    Convert(String),
+}
+
+fn list(attempts: &[(String, Close)]) -> String {
+    let each = attempts.iter().map(|(address, why)| format!("{}: {why}", address.escape_debug()));
+    each.collect::<Vec<_>>().join("; ")
+}

@@ -1,0 +1,120 @@
+//! An item that is yet to be published.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use eddy_filter::{Attributes, Value};
+use eddy_protocol::{ItemId, ItemRef, Timestamp};
+use serde::Serialize;
+
+use crate::{Result, convert};
+
+/// Something to publish: attributes, which filters look at, and a body, which they do not.
+///
+/// ```
+/// use eddy_client::Item;
+///
+/// let item = Item::new().with("mag", 5.1).with("tags", ["felt", "offshore"]).body("details");
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Item {
+    attributes: Attributes,
+    body: Bytes,
+    ttl_millis: u64,
+}
+
+impl Item {
+    /// An item with no attributes and no body.
+    ///
+    /// ```
+    /// assert!(eddy_client::Item::new().attributes().view().is_empty());
+    /// ```
+    #[inline]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// An item whose attributes are the fields of a struct or a map.
+    ///
+    /// Nested structs flatten with dots, sequences of single values become lists, and other
+    /// sequences flatten by index. `None` and floats that are not finite are left out.
+    /// [`Delivery::deserialize`](crate::Delivery::deserialize) is the way back.
+    ///
+    /// ```
+    /// #[derive(serde::Serialize)]
+    /// struct Quake { mag: f64, at: Place }
+    /// #[derive(serde::Serialize)]
+    /// struct Place { name: &'static str }
+    ///
+    /// let item = eddy_client::Item::serialize(&Quake { mag: 5.1, at: Place { name: "Crete" } })?;
+    /// assert_eq!(item.attributes().get("at.name"), Some("Crete".into()));
+    /// # Ok::<(), eddy_client::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the value has no named fields, two fields flatten to one name, or an integer does not
+    /// fit 64 signed bits.
+    pub fn serialize(value: &impl Serialize) -> Result<Self> {
+        convert::flatten(value).map(Self::from)
+    }
+
+    /// Sets an attribute, in place of any with the same name.
+    ///
+    /// ```
+    /// let item = eddy_client::Item::new().with("depth", 10).with("depth", 12);
+    /// assert_eq!(item.attributes().get("depth"), Some(12.into()));
+    /// ```
+    #[must_use]
+    #[inline]
+    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+        self.attributes.set(name, value);
+        self
+    }
+
+    /// Sets the body, which may be any bytes.
+    ///
+    /// ```
+    /// let item = eddy_client::Item::new().body(vec![0xff, 0xd8]);
+    /// ```
+    #[must_use]
+    #[inline]
+    pub fn body(mut self, body: impl Into<Bytes>) -> Self {
+        self.body = body.into();
+        self
+    }
+
+    /// Sets how long caches may keep the item, rounded up to a whole millisecond. Subscribers get
+    /// it whatever its age.
+    ///
+    /// ```
+    /// let item = eddy_client::Item::new().ttl(std::time::Duration::from_secs(60));
+    /// ```
+    #[must_use]
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.ttl_millis = ttl.as_nanos().div_ceil(1_000_000).max(1).try_into().unwrap_or(u64::MAX);
+        self
+    }
+
+    /// The attributes set so far.
+    ///
+    /// ```
+    /// let item = eddy_client::Item::new().with("mag", 5.1);
+    /// assert!(eddy_client::attr("mag").gt(5).matches(item.attributes()));
+    /// ```
+    pub fn attributes(&self) -> &Attributes {
+        &self.attributes
+    }
+
+    #[inline]
+    pub(crate) fn stamped(&self, id: ItemId, published: Timestamp) -> ItemRef<'_> {
+        let Self { attributes, body, ttl_millis } = self;
+        ItemRef { id, published, ttl_millis: *ttl_millis, attributes: attributes.view(), body }
+    }
+}
+
+impl From<Attributes> for Item {
+    fn from(attributes: Attributes) -> Self {
+        Self { attributes, ..Self::default() }
+    }
+}

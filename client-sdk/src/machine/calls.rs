@@ -1,0 +1,188 @@
+//! What an app asks of the machine.
+
+use std::task::Poll;
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::{Ending, FromClient, Incomplete, Query, Welcome};
+use eddy_protocol::status::Status;
+use eddy_protocol::{ItemId, Moment, RequestId, SubscriptionId, Timestamp};
+
+use super::history::History;
+use super::{Machine, State, Wake, goodbye};
+use crate::{Delivery, Error, Event, Item, Result};
+
+impl Machine {
+    /// The broker's terms, or why no call can be made.
+    #[inline]
+    fn terms(&self) -> Poll<Result<&Welcome>> {
+        match &self.state {
+            State::Closed(reason) => Poll::Ready(Err(Error::Closed(reason.clone()))),
+            _ if self.leaving => Poll::Ready(Err(Error::Closed(goodbye()))),
+            State::Open(welcome) => Poll::Ready(Ok(welcome)),
+            State::Greeting => Poll::Pending,
+        }
+    }
+
+    /// `Pending`, unless the connection is over and so there is nothing to wait for.
+    fn wait<T>(&self) -> Poll<Result<T>> {
+        match &self.state {
+            State::Closed(reason) => Poll::Ready(Err(Error::Closed(reason.clone()))),
+            _ => Poll::Pending,
+        }
+    }
+
+    /// Queues an item, if there is room.
+    #[inline]
+    pub fn publish(&mut self, item: &Item, now: Timestamp) -> Poll<Result<ItemId>> {
+        let limits = std::task::ready!(self.terms())?.limits;
+        let was_idle = self.publisher.is_idle();
+        let id = std::task::ready!(self.publisher.push(item, &limits, now))?;
+        if was_idle {
+            self.outbox.wake(Wake::Driver);
+        }
+        Poll::Ready(Ok(id))
+    }
+
+    /// The sequence number of the last item that was published.
+    pub fn published(&self) -> u64 {
+        self.publisher.last_sequence()
+    }
+
+    /// The sequence number of the last item that the broker has acknowledged.
+    pub fn acknowledged(&self) -> u64 {
+        self.publisher.acknowledged()
+    }
+
+    /// Ready once the items up to `sequence` are acknowledged.
+    pub fn poll_flush(&mut self, sequence: u64) -> Poll<Result<()>> {
+        if self.publisher.acknowledged() < sequence {
+            return self.wait();
+        }
+        Poll::Ready(self.publisher.take_refusal().map(Error::Refused).map_or(Ok(()), Err))
+    }
+
+    /// Starts a subscription. With a query, it begins with the past items that the query finds.
+    pub fn subscribe(
+        &mut self,
+        filter: &Filter,
+        history: Option<Query>,
+    ) -> Poll<Result<SubscriptionId>> {
+        let filter = std::task::ready!(self.checked(filter))?;
+        let history = history.map(|query| {
+            let query = Query { filter: filter.clone(), joins_live: true, ..query };
+            Box::new(History::new(query, self.options.history_bytes))
+        });
+        let id = self.subscriptions.open(history);
+        self.outbox.send(FromClient::Subscribe { id, filter });
+        Poll::Ready(Ok(id))
+    }
+
+    /// A filter's text, if it is not too long for a frame. The broker checks the rest.
+    fn checked(&self, filter: &Filter) -> Poll<Result<String>> {
+        let limits = std::task::ready!(self.terms())?.limits;
+        if filter.text().len() > limits.filter_bytes {
+            Filter::parse_with(filter.text(), limits.filter())?;
+        }
+        Poll::Ready(Ok(filter.text().into()))
+    }
+
+    pub(super) fn confirm_subscription(&mut self, id: SubscriptionId) {
+        // Only now, so that what the request is too early for is sure to arrive live.
+        if let Some(history) = self.subscriptions.confirm(id, &mut self.outbox) {
+            let query = history.query.clone();
+            history.request = Some(self.requests.open(query, Some(id), None, &mut self.outbox));
+        }
+    }
+
+    /// If a request is for a history: takes what has come, and at the end joins it to the live items.
+    pub(super) fn collect_history(&mut self, request: RequestId) {
+        let Some(id) = self.requests.subscription_of(request) else { return };
+        let Some(history) = self.subscriptions.history_mut(id) else { return };
+        while let Poll::Ready(next) = self.requests.poll_next(request, &mut self.outbox) {
+            match next {
+                Ok(item) => history.hold(item),
+                Err(ending) => return self.finish_history(id, ending.incomplete),
+            }
+        }
+        if history.is_overgrown() {
+            self.abandon_history(id);
+        }
+    }
+
+    pub(super) fn abandon_history(&mut self, id: SubscriptionId) {
+        self.finish_history(id, Some(Incomplete::TooMuchHistory));
+    }
+
+    fn finish_history(&mut self, id: SubscriptionId, incomplete: Option<Incomplete>) {
+        if let Some(request) = self.subscriptions.join_history(id, incomplete, &mut self.outbox) {
+            self.cancel(request);
+        }
+    }
+
+    /// Ready once the whole overlay knows of a subscription.
+    pub fn poll_subscribed(&self, id: SubscriptionId) -> Poll<Result<()>> {
+        match self.subscriptions.verdict(id) {
+            Some(verdict) => Poll::Ready(verdict.map_err(Error::Refused)),
+            None => self.wait(),
+        }
+    }
+
+    /// The next event of a subscription, or `None` at its end.
+    #[inline]
+    pub fn poll_event(&mut self, id: SubscriptionId) -> Poll<Option<Event>> {
+        match self.subscriptions.next_event(id, &mut self.outbox) {
+            None if !matches!(self.state, State::Closed(_)) => Poll::Pending,
+            event => Poll::Ready(event),
+        }
+    }
+
+    /// Ends a subscription, and drops what it has not yielded.
+    pub fn unsubscribe(&mut self, id: SubscriptionId) {
+        if let Some(request) = self.subscriptions.history_mut(id).and_then(|past| past.request) {
+            self.cancel(request);
+        }
+        self.subscriptions.remove(id, &mut self.outbox);
+        self.outbox.send(FromClient::Unsubscribe(id));
+    }
+
+    /// Starts a request, which ends as incomplete if it is still open at `deadline`.
+    pub fn request(
+        &mut self,
+        filter: &Filter,
+        query: Query,
+        deadline: Option<Moment>,
+    ) -> Poll<Result<RequestId>> {
+        let query = Query { filter: std::task::ready!(self.checked(filter))?, ..query };
+        Poll::Ready(Ok(self.requests.open(query, None, deadline, &mut self.outbox)))
+    }
+
+    /// The next item that answers a request, or how it ended.
+    pub fn poll_response(&mut self, id: RequestId) -> Poll<Result<Delivery, Ending>> {
+        self.requests.poll_next(id, &mut self.outbox)
+    }
+
+    /// Forgets a request, and cancels it if it is still open.
+    pub fn cancel(&mut self, id: RequestId) {
+        self.requests.remove(id, &mut self.outbox);
+    }
+
+    /// Asks for the broker's status, and returns the number to collect it by.
+    pub fn ask_status(&mut self) -> Poll<Result<u64>> {
+        std::task::ready!(self.terms())?;
+        self.statuses_asked += 1;
+        self.statuses.insert(self.statuses_asked, None);
+        self.outbox.send(FromClient::Status);
+        Poll::Ready(Ok(self.statuses_asked))
+    }
+
+    /// A status that was asked for, once it has come.
+    pub fn poll_status(&self, number: u64) -> Poll<Result<Status>> {
+        let Some(Some(json)) = self.statuses.get(&number) else { return self.wait() };
+        Poll::Ready(serde_json::from_str(json).map_err(|error| Error::Convert(error.to_string())))
+    }
+
+    /// Lets go of a status, whether it has come or not.
+    pub fn forget_status(&mut self, number: u64) {
+        self.statuses.remove(&number);
+    }
+}

@@ -1,0 +1,45 @@
+//! The past of one subscription, gathered until it can be sorted and joined to the live items.
+
+use eddy_protocol::frame::{Query, Source};
+use eddy_protocol::{IdSet, RequestId};
+
+use crate::Delivery;
+
+pub(super) struct History {
+    pub query: Query,
+    /// The request, once the subscription is live and it has been made.
+    pub request: Option<RequestId>,
+    /// The answers, and the live items that have come meanwhile.
+    items: Vec<Delivery>,
+    room_bytes: usize,
+}
+
+impl History {
+    pub fn new(query: Query, room_bytes: usize) -> Self {
+        Self { query, request: None, items: Vec::new(), room_bytes }
+    }
+
+    pub fn hold(&mut self, item: Delivery) {
+        let bytes = size_of::<Delivery>() + item.encoded.len();
+        self.room_bytes = self.room_bytes.saturating_sub(bytes);
+        self.items.push(item);
+    }
+
+    pub fn is_overgrown(&self) -> bool {
+        self.room_bytes == 0
+    }
+
+    /// Each item once, oldest first, and the ids of those that have not come live, as they yet may.
+    pub fn sort(mut self) -> (Vec<Delivery>, IdSet) {
+        self.items.sort_by_cached_key(|held| {
+            let item = held.item();
+            (item.published, item.id, held.source != Source::Live)
+        });
+        self.items.dedup_by_key(|item| item.id());
+        let mut past = IdSet::default();
+        for item in self.items.iter().filter(|item| item.source != Source::Live) {
+            past.insert(item.id());
+        }
+        (self.items, past)
+    }
+}

@@ -1,0 +1,136 @@
+//! Published items, from the call until the broker acknowledges them.
+
+use std::collections::VecDeque;
+use std::task::Poll;
+
+use eddy_protocol::frame::FromClient;
+use eddy_protocol::{
+    Batch, BatchBuilder, Frame, ItemError, ItemId, Limits, PublisherId, Timestamp, Window,
+};
+
+use crate::Item;
+
+pub(super) struct Publisher {
+    last: ItemId,
+    last_published: Timestamp,
+    acknowledged: u64,
+    /// Items are encoded straight into this, and the driver takes it whenever it can send. So a
+    /// batch is one item when the connection is idle, and grows by itself under load.
+    filling: BatchBuilder,
+    /// The batches that are not acknowledged, each with its last sequence number.
+    batches: VecDeque<(u64, Batch)>,
+    /// How many of them have been sent.
+    sent: usize,
+    /// What they cost together.
+    bytes: usize,
+    most_bytes: usize,
+    window: Window,
+    refusal: Option<String>,
+}
+
+impl Publisher {
+    pub fn new(publisher: PublisherId, most_bytes: usize) -> Self {
+        Self {
+            last: ItemId { publisher, sequence: 0 },
+            last_published: Timestamp::default(),
+            acknowledged: 0,
+            filling: BatchBuilder::default(),
+            batches: VecDeque::new(),
+            sent: 0,
+            bytes: 0,
+            most_bytes,
+            window: Window::default(),
+            refusal: None,
+        }
+    }
+
+    pub fn open(&mut self, window_bytes: usize) {
+        self.window = Window::new(window_bytes);
+    }
+
+    #[inline]
+    pub fn push(
+        &mut self,
+        item: &Item,
+        limits: &Limits,
+        now: Timestamp,
+    ) -> Poll<Result<ItemId, ItemError>> {
+        let id = ItemId { sequence: self.last.sequence + 1, ..self.last };
+        // Histories sort by time, so a clock that is set back must not reorder a publisher's items.
+        let item = item.stamped(id, now.max(self.last_published));
+        item.check(limits)?;
+        if self.bytes + self.filling.size_bytes() >= self.most_bytes {
+            return Poll::Pending;
+        }
+        self.filling.push(&item);
+        (self.last, self.last_published) = (id, item.published);
+        if self.filling.is_full() {
+            self.seal();
+        }
+        Poll::Ready(Ok(id))
+    }
+
+    fn seal(&mut self) {
+        // The next batch is likely to be about as large.
+        let room = self.filling.size_bytes().min(Batch::TARGET_BYTES) * 9 / 8;
+        let batch =
+            std::mem::replace(&mut self.filling, BatchBuilder::with_capacity(room)).finish();
+        self.bytes += batch.cost();
+        self.batches.push_back((self.last.sequence, batch));
+    }
+
+    /// Whether nothing waits to be sent.
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.filling.is_empty() && self.sent == self.batches.len()
+    }
+
+    /// Whether everything is acknowledged.
+    pub fn is_settled(&self) -> bool {
+        self.acknowledged >= self.last.sequence
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Frame> {
+        if self.is_idle() || !self.window.is_open() {
+            return None;
+        }
+        if self.sent == self.batches.len() {
+            self.seal();
+        }
+        let items = self.batches[self.sent].1.clone();
+        self.sent += 1;
+        self.window.spend(items.cost());
+        Some(FromClient::Publish { items }.into())
+    }
+
+    pub fn receive_credit(&mut self, bytes: usize) {
+        self.window.refund(bytes);
+    }
+
+    pub fn acknowledge(&mut self, sequence: u64) {
+        while self.sent > 0
+            && let Some((last, batch)) = self.batches.pop_front_if(|(last, _)| *last <= sequence)
+        {
+            self.acknowledged = last;
+            self.sent -= 1;
+            self.bytes -= batch.cost();
+        }
+    }
+
+    /// Keeps the first refusal for the next flush to report.
+    pub fn refuse(&mut self, reason: String) {
+        self.refusal.get_or_insert(reason);
+    }
+
+    pub fn take_refusal(&mut self) -> Option<String> {
+        self.refusal.take()
+    }
+
+    pub fn last_sequence(&self) -> u64 {
+        self.last.sequence
+    }
+
+    pub fn acknowledged(&self) -> u64 {
+        self.acknowledged
+    }
+}

@@ -1,0 +1,122 @@
+//! The client's requests, and the responses that wait for the app to read them.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::task::Poll;
+
+use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
+use eddy_protocol::{Moment, RequestId, Selection, SubscriptionId, Window};
+
+use super::Wake;
+use super::outbox::Outbox;
+use super::parcel::{Parcel, Share};
+use crate::Delivery;
+
+#[derive(Default)]
+struct Open {
+    /// The subscription whose history this is, if it is one.
+    subscription: Option<SubscriptionId>,
+    deadline: Option<Moment>,
+    queue: VecDeque<Share>,
+    /// The cost of the responses that have been read since credit was last returned.
+    owed: usize,
+    ending: Option<Ending>,
+}
+
+#[derive(Default)]
+pub(super) struct Requests {
+    open: BTreeMap<RequestId, Open>,
+    deadlines: BTreeSet<(Moment, RequestId)>,
+    last_id: u64,
+}
+
+impl Requests {
+    pub fn open(
+        &mut self,
+        query: Query,
+        subscription: Option<SubscriptionId>,
+        deadline: Option<Moment>,
+        outbox: &mut Outbox,
+    ) -> RequestId {
+        self.last_id += 1;
+        let id = RequestId(self.last_id);
+        self.open.insert(id, Open { subscription, deadline, ..Open::default() });
+        self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
+        outbox.send(Request::Ask(id, query));
+        id
+    }
+
+    pub fn subscription_of(&self, id: RequestId) -> Option<SubscriptionId> {
+        self.open.get(&id)?.subscription
+    }
+
+    pub fn receive(&mut self, id: RequestId, responses: Responses, outbox: &mut Outbox) {
+        let Some(request) = self.unended(id) else { return };
+        let Responses { source, hops, items } = responses;
+        let all = Selection::first(items.len());
+        let parcel = Parcel { cost: items.cost(), items, source, hops };
+        request.queue.push_back(Share::new(Arc::new(parcel), all));
+        outbox.wake(Wake::Request(id));
+    }
+
+    /// Ends a request, unless it has ended already, and says whether it did.
+    pub fn end(&mut self, id: RequestId, ending: Ending, outbox: &mut Outbox) -> bool {
+        let Some(request) = self.unended(id) else { return false };
+        request.ending = Some(ending);
+        if let Some(deadline) = request.deadline {
+            self.deadlines.remove(&(deadline, id));
+        }
+        outbox.wake(Wake::Request(id));
+        true
+    }
+
+    /// Ends a request from this side, and tells the broker.
+    fn cut_short(&mut self, id: RequestId, reason: Incomplete, outbox: &mut Outbox) {
+        if self.end(id, Ending { incomplete: Some(reason), brokers: 0 }, outbox) {
+            outbox.send(Request::Cancel(id));
+        }
+    }
+
+    pub fn end_all(&mut self, outbox: &mut Outbox) -> Vec<RequestId> {
+        let ids: Vec<_> = self.open.keys().copied().collect();
+        ids.iter().for_each(|&id| self.cut_short(id, Incomplete::ConnectionLost, outbox));
+        ids
+    }
+
+    pub fn next_deadline(&self) -> Moment {
+        self.deadlines.first().map_or(Moment::NEVER, |(deadline, _)| *deadline)
+    }
+
+    pub fn time_out_one(&mut self, now: Moment, outbox: &mut Outbox) -> Option<RequestId> {
+        let &(_, id) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now)?;
+        self.cut_short(id, Incomplete::TimedOut, outbox);
+        Some(id)
+    }
+
+    pub fn poll_next(
+        &mut self,
+        id: RequestId,
+        outbox: &mut Outbox,
+    ) -> Poll<Result<Delivery, Ending>> {
+        let Some(request) = self.open.get_mut(&id) else { return Poll::Pending };
+        while let Some(share) = request.queue.front_mut() {
+            if let Some(item) = share.next() {
+                return Poll::Ready(Ok(item));
+            }
+            request.owed += request.queue.pop_front().map_or(0, Share::release);
+            if Window::new(Request::WINDOW_BYTES).is_worth_returning(request.owed) {
+                outbox.send(Request::Credit(id, std::mem::take(&mut request.owed)));
+            }
+        }
+        request.ending.clone().map_or(Poll::Pending, |ending| Poll::Ready(Err(ending)))
+    }
+
+    pub fn remove(&mut self, id: RequestId, outbox: &mut Outbox) {
+        self.cut_short(id, Incomplete::Unknown, outbox);
+        self.open.remove(&id);
+    }
+
+    fn unended(&mut self, id: RequestId) -> Option<&mut Open> {
+        self.open.get_mut(&id).filter(|request| request.ending.is_none())
+    }
+}

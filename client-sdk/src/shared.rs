@@ -1,0 +1,121 @@
+//! The machine under its lock, shared by the handles and the connection's task.
+
+use std::future::poll_fn;
+use std::ops::Deref;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker, ready};
+
+use eddy_protocol::Clock;
+use foldhash::HashMap;
+use tokio::sync::{Notify, watch};
+
+use crate::machine::{Machine, Wake};
+
+struct Locked {
+    machine: Machine,
+    sleepers: HashMap<Wake, Vec<Waker>>,
+}
+
+pub(crate) struct Shared {
+    locked: Mutex<Locked>,
+    pub clock: Clock,
+    /// Wakes the connection's task.
+    pub driver: Notify,
+    /// Has no receivers left once that task has ended.
+    pub running: watch::Sender<()>,
+}
+
+impl Shared {
+    pub fn new(machine: Machine, clock: Clock) -> Self {
+        let locked = Mutex::new(Locked { machine, sleepers: HashMap::default() });
+        Self { locked, clock, driver: Notify::new(), running: watch::Sender::new(()) }
+    }
+
+    /// Calls the machine, and wakes whoever that concerns.
+    #[inline]
+    pub fn with<T>(&self, call: impl FnOnce(&mut Machine) -> T) -> T {
+        let mut locked = self.lock();
+        let result = call(&mut locked.machine);
+        self.unlock(locked);
+        result
+    }
+
+    /// Tries a call, and if it cannot finish yet, sleeps until `wake`. A task whose calls never
+    /// wait still gives way now and then, so that the connection's task gets its turn.
+    #[inline]
+    pub fn poll<T>(
+        &self,
+        context: &mut Context<'_>,
+        wake: Wake,
+        call: impl FnOnce(&mut Machine) -> Poll<T>,
+    ) -> Poll<T> {
+        let turn = ready!(tokio::task::coop::poll_proceed(context));
+        let mut locked = self.lock();
+        let result = call(&mut locked.machine);
+        if result.is_ready() {
+            turn.made_progress();
+        } else {
+            let sleepers = locked.sleepers.entry(wake).or_default();
+            if !sleepers.iter().any(|sleeper| sleeper.will_wake(context.waker())) {
+                sleepers.push(context.waker().clone());
+            }
+        }
+        self.unlock(locked);
+        result
+    }
+
+    /// Tries a call until it finishes.
+    #[inline]
+    pub async fn until<T>(&self, wake: Wake, mut call: impl FnMut(&mut Machine) -> Poll<T>) -> T {
+        poll_fn(|context| self.poll(context, wake, &mut call)).await
+    }
+
+    /// Forgets those who sleep until `wake`, which will never come.
+    pub fn forget(&self, wake: Wake) {
+        // A waker may own a task, so it is dropped outside the lock.
+        let sleepers = self.lock().sleepers.remove(&wake);
+        drop(sleepers);
+    }
+
+    /// Handles lock this when they are dropped, which must not add a second panic to a first.
+    #[inline]
+    fn lock(&self) -> MutexGuard<'_, Locked> {
+        self.locked.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    #[inline]
+    fn unlock(&self, mut locked: MutexGuard<'_, Locked>) {
+        let (mut woken, mut wakes_driver) = (Vec::new(), false);
+        while let Some(wake) = locked.machine.poll_wake() {
+            wakes_driver |= matches!(wake, Wake::Driver | Wake::All);
+            match wake {
+                Wake::Driver => {}
+                Wake::All => woken.extend(locked.sleepers.drain().flat_map(|(_, all)| all)),
+                _ => woken.extend(locked.sleepers.remove(&wake).into_iter().flatten()),
+            }
+        }
+        drop(locked);
+        if wakes_driver {
+            self.driver.notify_one();
+        }
+        woken.into_iter().for_each(Waker::wake);
+    }
+}
+
+/// The app's hold on a client. When the last goes, the client sends what is queued and leaves.
+pub(crate) struct Handle(pub Arc<Shared>);
+
+impl Deref for Handle {
+    type Target = Shared;
+
+    #[inline]
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.with(Machine::leave);
+    }
+}

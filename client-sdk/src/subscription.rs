@@ -1,0 +1,175 @@
+//! Subscribing, and the stream that it gives.
+
+use std::fmt;
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use eddy_filter::{Filter, ParseError};
+use eddy_protocol::frame::{Query, Reach};
+use eddy_protocol::{SubscriptionId, Timestamp};
+use futures_core::Stream;
+
+use crate::machine::Wake;
+use crate::shared::Handle;
+use crate::{Event, Result};
+
+/// A subscription that is yet to be made. Await it.
+///
+/// It fails if the filter is bad, the client has all the subscriptions that the broker allows, or
+/// the connection is over.
+///
+/// ```
+/// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+/// let everything = client.history("").reach(eddy_client::Reach::Flood).await?;
+/// # Ok(()) }
+/// ```
+#[must_use = "nothing is subscribed to until this is awaited"]
+pub struct Subscribe {
+    handle: Arc<Handle>,
+    filter: Result<Filter, ParseError>,
+    history: Option<Query>,
+    /// Held from the first poll, so that giving up on the wait unsubscribes.
+    started: Option<Subscription>,
+}
+
+impl Subscribe {
+    pub(crate) fn new(
+        handle: Arc<Handle>,
+        filter: Result<Filter, ParseError>,
+        history: Option<Query>,
+    ) -> Self {
+        Self { handle, filter, history, started: None }
+    }
+
+    /// Begins with a history, from the brokers within this reach. The default is the broker's
+    /// `cache.request`.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let quakes = client.history("mag >= 4.5").reach(eddy_client::Reach::Flood).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn reach(mut self, reach: Reach) -> Self {
+        self.history.get_or_insert_default().reach = Some(reach);
+        self
+    }
+
+    /// Begins with a history, of the items published within this time before now.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let quakes = client.history("mag >= 4.5").since(std::time::Duration::from_secs(60)).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn since(mut self, age: Duration) -> Self {
+        self.history.get_or_insert_default().since = Some(Timestamp::now() - age);
+        self
+    }
+}
+
+impl Future for Subscribe {
+    type Output = Result<Subscription>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let Self { handle, filter, history, started } = &mut *self;
+        let id = match started {
+            Some(subscription) => subscription.id,
+            None => {
+                let filter = filter.clone()?;
+                let id = ready!(handle.poll(context, Wake::All, |machine| {
+                    machine.subscribe(&filter, history.clone())
+                }))?;
+                started.insert(Subscription { handle: handle.clone(), id, filter }).id
+            }
+        };
+        let wake = Wake::Subscription(id);
+        let verdict = ready!(handle.poll(context, wake, |machine| machine.poll_subscribed(id)));
+        let subscription = started.take().expect("it was started above");
+        Poll::Ready(verdict.map(|()| subscription))
+    }
+}
+
+/// A [`Stream`] of items and gaps. Dropping it unsubscribes.
+///
+/// A client's subscriptions share one [buffer](crate::Builder::receive_buffer), so read or drop
+/// each of them.
+///
+/// ```
+/// # async fn example(mut quakes: eddy_client::Subscription) {
+/// while let Some(event) = quakes.next().await {
+///     println!("{event:?}");
+/// }
+/// # }
+/// ```
+pub struct Subscription {
+    handle: Arc<Handle>,
+    id: SubscriptionId,
+    filter: Filter,
+}
+
+impl Subscription {
+    /// The next event, or `None` once the client is closed. Cancelling the wait loses nothing.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// # async fn example(mut quakes: eddy_client::Subscription) {
+    /// let soon = tokio::time::timeout(Duration::from_secs(1), quakes.next()).await;
+    /// # }
+    /// ```
+    #[inline]
+    pub async fn next(&mut self) -> Option<Event> {
+        poll_fn(|context| Pin::new(&mut *self).poll_next(context)).await
+    }
+
+    /// The next event, if one is here already.
+    ///
+    /// ```
+    /// # fn example(mut quakes: eddy_client::Subscription) {
+    /// let waiting: Vec<_> = std::iter::from_fn(|| quakes.try_next()).collect();
+    /// # }
+    /// ```
+    #[inline]
+    pub fn try_next(&mut self) -> Option<Event> {
+        match self.handle.with(|machine| machine.poll_event(self.id)) {
+            Poll::Ready(event) => event,
+            Poll::Pending => None,
+        }
+    }
+
+    /// What it is subscribed to.
+    ///
+    /// ```
+    /// # fn example(quakes: eddy_client::Subscription) {
+    /// println!("listening for {}", quakes.filter());
+    /// # }
+    /// ```
+    pub fn filter(&self) -> &Filter {
+        &self.filter
+    }
+}
+
+impl Stream for Subscription {
+    type Item = Event;
+
+    #[inline]
+    fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Event>> {
+        let id = self.id;
+        self.handle.poll(context, Wake::Subscription(id), |machine| machine.poll_event(id))
+    }
+}
+
+impl Drop for Subscription {
+    fn drop(&mut self) {
+        self.handle.with(|machine| machine.unsubscribe(self.id));
+        self.handle.forget(Wake::Subscription(self.id));
+    }
+}
+
+impl fmt::Debug for Subscription {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Subscription").field(&self.filter).finish()
+    }
+}
