@@ -1,3 +1,57 @@
-//! The `eddy` command.
+//! The `eddy` command. Each subcommand has a file under `commands`; the other modules are what
+//! they share.
 
-fn main() {}
+mod args;
+mod commands;
+mod input;
+mod outcome;
+mod output;
+mod runtime;
+mod terminal;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::commands::{broker, completions, demo, filter, publish, request, status, subscribe};
+
+/// Publish/subscribe by content, across brokers, with caching on the way.
+#[derive(Parser)]
+#[command(name = "eddy", version, max_term_width = 100, after_help = AFTER_HELP)]
+struct Eddy {
+    #[command(subcommand)]
+    command: Command,
+}
+
+const AFTER_HELP: &str = "\
+Example, a terminal each:
+  eddy broker
+  eddy sub 'mag >= 4.5'
+  eddy pub mag=5.1 place=Crete
+
+Exit status: 0 done, 1 failed, 2 bad usage or input, 3 finished with a gap or an incomplete answer.";
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Demo),
+    Broker(broker::Broker),
+    Pub(publish::Publish),
+    Sub(subscribe::Subscribe),
+    Request(request::Request),
+    Status(status::Status),
+    Filter(filter::Filter),
+    Completions(completions::Completions),
+}
+
+fn main() -> ExitCode {
+    outcome::exit_code(match Eddy::parse().command {
+        Command::Demo(demo) => runtime::for_client(demo.run()),
+        Command::Broker(broker) => runtime::for_broker(broker.run()),
+        Command::Pub(publish) => runtime::for_client(publish.run()),
+        Command::Sub(subscribe) => runtime::for_client(subscribe.run()),
+        Command::Request(request) => runtime::for_client(request.run()),
+        Command::Status(status) => runtime::for_client(status.run()),
+        Command::Filter(filter) => filter.run(),
+        Command::Completions(completions) => completions.run(),
+    })
+}

@@ -82,13 +82,16 @@ impl Future for Subscribe {
                 let id = ready!(handle.poll(context, Wake::All, |machine| {
                     machine.subscribe(&filter, history.clone())
                 }))?;
-                started.insert(Subscription { handle: handle.clone(), id, filter }).id
+                started
+                    .insert(Subscription { handle: handle.clone(), id, filter, history_len: 0 })
+                    .id
             }
         };
         let wake = Wake::Subscription(id);
         let verdict = ready!(handle.poll(context, wake, |machine| machine.poll_subscribed(id)));
-        let subscription = started.take().expect("it was started above");
-        Poll::Ready(verdict.map(|()| subscription))
+        let mut subscription = started.take().expect("it was started above");
+        subscription.history_len = verdict?;
+        Poll::Ready(Ok(subscription))
     }
 }
 
@@ -108,6 +111,7 @@ pub struct Subscription {
     handle: Arc<Handle>,
     id: SubscriptionId,
     filter: Filter,
+    history_len: usize,
 }
 
 impl Subscription {
@@ -137,6 +141,19 @@ impl Subscription {
             Poll::Ready(event) => event,
             Poll::Pending => None,
         }
+    }
+
+    /// How many items the stream begins with, from before [`history`](crate::Client::history)
+    /// returned.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let quakes = client.history("mag >= 4.5").await?;
+    /// println!("catching up on {} quakes", quakes.history_len());
+    /// # Ok(()) }
+    /// ```
+    pub fn history_len(&self) -> usize {
+        self.history_len
     }
 
     /// What it is subscribed to.

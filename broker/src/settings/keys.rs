@@ -6,7 +6,7 @@ use eddy_protocol::Limits;
 use eddy_protocol::frame::Reach;
 
 use super::values::{
-    addresses, check_name, choice, duration, number, optional, parse_address, size,
+    addresses, check_name, choice, duration, log_filter, number, optional, parse_address, size,
 };
 use super::{Placement, Replacement, Settings};
 
@@ -44,7 +44,7 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "name" => name = check_name(text).map(|()| text.into()),
     "listen" => listen = parse_address(text),
     "peers" => peers = addresses(text),
-    "log" => log = Ok(text.into()),
+    "log" => log = log_filter(text),
 
     "cache.placement" => cache.placement = choice(text, PLACEMENTS),
     "cache.replacement" => cache.replacement = choice(text, REPLACEMENTS),

@@ -48,6 +48,16 @@ pub(super) fn addresses(text: &str) -> Result<Vec<String>, String> {
     text.split(',').filter(|address| !address.trim().is_empty()).map(parse_address).collect()
 }
 
+/// A level, or a list in which levels may be for one target: `warn,eddy_broker::core=debug`.
+pub(super) fn log_filter(text: &str) -> Result<String, String> {
+    let levels = ["off", "error", "warn", "info", "debug", "trace"].map(|level| (level, level));
+    let directive = |directive: &str| match directive.split_once('=') {
+        Some((target, level)) => Ok(format!("{}={}", target.trim(), choice(level, &levels)?)),
+        None => choice(directive, &levels).map(String::from),
+    };
+    Ok(text.split(',').map(directive).collect::<Result<Vec<_>, _>>()?.join(","))
+}
+
 pub(super) fn duration(text: &str, shortest: Duration) -> Result<Duration, String> {
     match parse_duration(text)? {
         duration if duration >= shortest => Ok(duration),

@@ -119,8 +119,9 @@ impl Machine {
         }
     }
 
-    /// Ready once the whole overlay knows of a subscription.
-    pub fn poll_subscribed(&self, id: SubscriptionId) -> Poll<Result<()>> {
+    /// Ready once the whole overlay knows of a subscription and its history is in, with the number
+    /// of items in that.
+    pub fn poll_subscribed(&self, id: SubscriptionId) -> Poll<Result<usize>> {
         match self.subscriptions.verdict(id) {
             Some(verdict) => Poll::Ready(verdict.map_err(Error::Refused)),
             None => self.wait(),

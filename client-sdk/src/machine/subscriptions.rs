@@ -24,6 +24,7 @@ struct Inbox {
     /// What the broker has said to the subscription, if anything yet.
     verdict: Option<Result<(), String>>,
     history: Option<Box<History>>,
+    history_items: usize,
     /// Items that the history has yielded, and which must not come again live.
     yielded: IdSet,
     queue: VecDeque<Queued>,
@@ -55,8 +56,13 @@ impl Subscriptions {
         outbox.wake(Wake::Subscription(id));
     }
 
-    pub fn verdict(&self, id: SubscriptionId) -> Option<Result<(), String>> {
-        self.inboxes.get(&id)?.verdict.clone()
+    /// Once a subscription is ready to be read: how many items its history has.
+    pub fn verdict(&self, id: SubscriptionId) -> Option<Result<usize, String>> {
+        let inbox = self.inboxes.get(&id)?;
+        match inbox.verdict.clone()? {
+            Ok(()) => inbox.history.is_none().then_some(Ok(inbox.history_items)),
+            Err(reason) => Some(Err(reason)),
+        }
     }
 
     pub fn history_mut(&mut self, id: SubscriptionId) -> Option<&mut History> {
@@ -98,7 +104,7 @@ impl Subscriptions {
         let history = inbox.history.take()?;
         let request = history.request;
         let (items, yielded) = history.sort();
-        inbox.yielded = yielded;
+        (inbox.history_items, inbox.yielded) = (items.len(), yielded);
         inbox.queue.extend(incomplete.map(|reason| Queued::Gap(Gap::History(reason))));
         inbox.queue.push_back(Queued::Past(items.into_iter()));
         outbox.wake(Wake::Subscription(id));

@@ -1,0 +1,10 @@
+//! One module for each subcommand.
+
+pub mod broker;
+pub mod completions;
+pub mod demo;
+pub mod filter;
+pub mod publish;
+pub mod request;
+pub mod status;
+pub mod subscribe;

@@ -1,0 +1,97 @@
+//! `eddy status`
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use clap::Args;
+use eddy_client::status::{self, LinkStatus};
+
+use crate::args::Brokers;
+use crate::outcome::Outcome;
+use crate::output::Printer;
+use crate::terminal::{Plain, count, table};
+
+/// Show one broker's links, tables and cache, and the overlay as it sees it
+#[derive(Args)]
+#[command(after_help = "Example:\n  eddy status --broker 127.0.0.1:7441 --json")]
+pub struct Status {
+    /// Print one line of JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    brokers: Brokers,
+}
+
+impl Status {
+    pub async fn run(self) -> Outcome {
+        let client = self.brokers.connect().await?;
+        let status = client.status().await?;
+        client.close().await?;
+        let mut printer = Printer::new(self.json);
+        if printer.is_json() {
+            printer.json_line(&status)?;
+            return Ok(printer.flush()?);
+        }
+        let mut out = io::stdout().lock();
+        write_summary(&mut out, &status)?;
+        if !status.links.is_empty() {
+            write_links(&mut out, &status.links)?;
+        }
+        if !status.tree.is_empty() {
+            write_tree(&mut out, &status)?;
+        }
+        Ok(())
+    }
+}
+
+fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
+    let status::Status { name, version, cache, sessions, .. } = status;
+    let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
+    let (cached, cached_size) = (count(cache.items, "item"), ByteSize(cache.bytes as u64));
+    let rows = [
+        ("broker", format!("{name}, version {version}, up {uptime}")),
+        ("overlay", count(status.brokers.len(), "broker")),
+        ("sessions", format!("{} attached, {} detached", sessions.attached, sessions.detached)),
+        ("subscriptions", status.subscriptions.to_string()),
+        ("requests", format!("{} pending", status.pending_requests)),
+        ("accepted", count(status.items_accepted, "item")),
+        ("cache", format!("{cached}, {cached_size}, {}", cache.policy)),
+    ];
+    table(out, &rows.map(|(label, value)| [label.into(), value]))
+}
+
+fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
+    let heading = ["link", "filters out/in", "items out/in", "responses out/in", "state"];
+    let row = |link: &LinkStatus| {
+        let state = match (link.up, link.tree, &link.error) {
+            (true, true, _) => "up, in the tree".into(),
+            (true, false, _) => "up, spare".into(),
+            (false, _, Some(error)) => format!("down: {error}"),
+            (false, _, None) => "down".into(),
+        };
+        [
+            link.peer.clone(),
+            format!("{}/{}", link.filters_sent, link.filters_received),
+            format!("{}/{}", link.traffic.items_sent, link.traffic.items_received),
+            format!("{}/{}", link.traffic.responses_sent, link.traffic.responses_received),
+            state,
+        ]
+    };
+    let rows: Vec<_> =
+        [heading.map(String::from)].into_iter().chain(links.iter().map(row)).collect();
+    writeln!(out)?;
+    table(out, &rows)
+}
+
+fn write_tree(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
+    writeln!(out, "\ntree")?;
+    let mut branches: Vec<_> = status.tree.iter().collect();
+    let mut stack = vec![(1, &status.root)];
+    while let Some((depth, broker)) = stack.pop() {
+        writeln!(out, "{}{}", "  ".repeat(depth), Plain(broker))?;
+        let children: Vec<_> = branches.extract_if(.., |(parent, _)| parent == broker).collect();
+        stack.extend(children.into_iter().rev().map(|(_, child)| (depth + 1, child)));
+    }
+    Ok(())
+}

@@ -1,0 +1,107 @@
+//! Reading the records of a file or of standard input, with progress and warnings.
+
+use std::io::{self, IsTerminal};
+use std::path::Path;
+
+use clap::Args;
+use eddy_records::{DecimalMark, Delimiter, Format, Options, Record, Records};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+
+use crate::outcome::{Outcome, Stop};
+use crate::terminal::{count, note};
+
+/// What can be said of a file, where its content leaves a doubt.
+#[derive(Args)]
+#[command(next_help_heading = "Reading the file")]
+pub struct RecordArgs {
+    /// How the records are written [default: worked out from the file]
+    #[arg(long, value_name = "csv|json|jsonl", requires = "file")]
+    format: Option<Format>,
+    /// Keep this column's values as text, even if they look like numbers. May repeat
+    #[arg(long, value_name = "COLUMN", requires = "file")]
+    text: Vec<String>,
+    /// The character encoding, such as windows-1250 or shift_jis
+    #[arg(long, value_name = "LABEL", requires = "file")]
+    encoding: Option<String>,
+    /// What separates CSV cells: a punctuation mark, tab or space
+    #[arg(long, value_name = "MARK", requires = "file")]
+    delimiter: Option<Delimiter>,
+    /// What starts the fraction of a number in CSV
+    #[arg(long, value_name = "point|comma", requires = "file")]
+    decimal: Option<DecimalMark>,
+    /// The line of the CSV header, from 1. Lines above it are skipped
+    #[arg(long, value_name = "N", requires = "file", value_parser = clap::value_parser!(u64).range(1..))]
+    header_line: Option<u64>,
+    /// Leave an accent that is stored apart from its letter as it is
+    #[arg(long, requires = "file")]
+    keep_accents: bool,
+    /// How deep JSON may nest
+    #[arg(long, value_name = "N", requires = "file", value_parser = clap::value_parser!(u8).range(1..=127))]
+    max_nesting: Option<u8>,
+    /// The largest record to read [default: 8MiB]
+    #[arg(long, value_name = "SIZE", requires = "file", value_parser = eddy_broker::settings::parse_size)]
+    max_record: Option<usize>,
+}
+
+impl RecordArgs {
+    pub fn open(self, file: &Path) -> Outcome<Input> {
+        let defaults = Options::default();
+        let options = Options {
+            format: self.format,
+            text_columns: self.text,
+            encoding: self.encoding,
+            delimiter: self.delimiter,
+            decimal_mark: self.decimal,
+            header_line: self.header_line,
+            keep_accents: self.keep_accents,
+            max_nesting: self.max_nesting.map_or(defaults.max_nesting, usize::from),
+            max_record_bytes: self.max_record.unwrap_or(defaults.max_record_bytes),
+            ..defaults
+        };
+        let (name, records) = match file == Path::new("-") {
+            true => ("standard input".into(), Records::from_reader(io::stdin(), &options)),
+            false => (file.display().to_string(), Records::open(file, &options)),
+        };
+        let records = records.map_err(|error| Stop::bad_input(format_args!("{name}: {error}")))?;
+        Ok(Input { name, records, progress: ProgressBar::hidden(), read: 0 })
+    }
+}
+
+pub struct Input {
+    pub name: String,
+    records: Records,
+    progress: ProgressBar,
+    read: u64,
+}
+
+impl Input {
+    /// Whether the next record may be long in coming.
+    pub fn is_stream(&self) -> bool {
+        self.records.progress().1.is_none()
+    }
+
+    /// Shows progress on standard error, if that is a terminal which nobody is typing records at.
+    pub fn show_progress(&mut self) {
+        let (bar, template) = match self.records.progress() {
+            (_, Some(total)) => (ProgressBar::new(total), "{bar:30} {percent}%  {msg}  {eta} left"),
+            _ if io::stdin().is_terminal() => return,
+            _ => (ProgressBar::no_length(), "{spinner} {msg}  {elapsed}"),
+        };
+        let style = ProgressStyle::with_template(template).expect("the templates are valid");
+        self.progress = bar.with_style(style).with_finish(ProgressFinish::AndClear);
+    }
+
+    pub fn next_record(&mut self) -> Outcome<Option<Record>> {
+        let next = self.records.next().transpose();
+        for warning in self.records.take_warnings() {
+            self.progress.suspend(|| note(format_args!("warning: {}: {warning}", self.name)));
+        }
+        self.read += 1;
+        // Often at first, so that a slow run shows movement too.
+        if (self.read < 4096 || self.read.is_multiple_of(256)) && !self.progress.is_hidden() {
+            self.progress.set_position(self.records.progress().0);
+            self.progress.set_message(count(self.read, "record"));
+        }
+        next.map_err(|error| Stop::bad_input(format_args!("{}: {error}", self.name)))
+    }
+}

@@ -1,0 +1,115 @@
+//! Printing items: readable lines on a terminal, JSON Lines anywhere else.
+
+use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use eddy_client::{AttributesRef, Delivery, Gap, Source};
+use humantime::format_rfc3339_millis;
+use serde::{Serialize, Serializer};
+use serde_json::json;
+
+use crate::terminal::{Plain, count, steers_terminal};
+
+pub struct Printer {
+    out: BufWriter<StdoutLock<'static>>,
+    is_json: bool,
+}
+
+#[derive(Serialize)]
+struct ItemLine<'a> {
+    #[serde(serialize_with = "as_text")]
+    id: eddy_client::ItemId,
+    attributes: AttributesRef<'a>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    body_base64: Option<String>,
+    #[serde(serialize_with = "as_text")]
+    published: humantime::Rfc3339Timestamp,
+    source: Source,
+    hops: u16,
+}
+
+fn as_text<S: Serializer>(value: &impl std::fmt::Display, to: S) -> Result<S::Ok, S::Error> {
+    to.collect_str(value)
+}
+
+impl Printer {
+    pub fn new(wants_json: bool) -> Self {
+        let stdout = io::stdout().lock();
+        let is_json = wants_json || !stdout.is_terminal();
+        Self { out: BufWriter::with_capacity(64 << 10, stdout), is_json }
+    }
+
+    pub fn is_json(&self) -> bool {
+        self.is_json
+    }
+
+    pub fn item(&mut self, item: &Delivery) -> io::Result<()> {
+        if !self.is_json {
+            return self.readable_item(item);
+        }
+        let text = str::from_utf8(item.body());
+        self.json_line(&ItemLine {
+            id: item.id(),
+            attributes: item.attributes(),
+            body: text.ok().filter(|text| !text.is_empty()),
+            body_base64: text.is_err().then(|| BASE64_STANDARD.encode(item.body())),
+            published: format_rfc3339_millis(item.published()),
+            source: item.source(),
+            hops: item.hops(),
+        })
+    }
+
+    fn readable_item(&mut self, item: &Delivery) -> io::Result<()> {
+        write!(self.out, "{} ", format_rfc3339_millis(item.published()))?;
+        for (name, value) in item.attributes().iter() {
+            write!(self.out, " {}=", Plain(&name))?;
+            self.json(&value)?;
+        }
+        match str::from_utf8(item.body()) {
+            Ok("") => {}
+            Ok(text) => write!(self.out, "  {}", Plain(text))?,
+            Err(_) => write!(self.out, "  <{}>", count(item.body().len(), "byte"))?,
+        }
+        writeln!(self.out, "  ({}, {})", item.source(), count(item.hops(), "hop"))
+    }
+
+    pub fn gap(&mut self, gap: &Gap) -> io::Result<()> {
+        match self.is_json {
+            true => self.json_line(&json!({ "gap": { "reason": gap.to_string() } })),
+            false => writeln!(self.out, "-- gap: {}", Plain(&gap.to_string())),
+        }
+    }
+
+    pub fn json_line(&mut self, value: &impl Serialize) -> io::Result<()> {
+        self.json(value)?;
+        self.out.write_all(b"\n")
+    }
+
+    fn json(&mut self, value: &impl Serialize) -> io::Result<()> {
+        let mut serializer = serde_json::Serializer::with_formatter(&mut self.out, TerminalSafe);
+        Ok(value.serialize(&mut serializer)?)
+    }
+
+    pub fn flush(&mut self) -> io::Result<()> {
+        self.out.flush()
+    }
+}
+
+/// JSON must escape only the ASCII controls. This escapes the others that a terminal obeys too.
+struct TerminalSafe;
+
+impl serde_json::ser::Formatter for TerminalSafe {
+    fn write_string_fragment<W>(&mut self, out: &mut W, fragment: &str) -> io::Result<()>
+    where
+        W: Write + ?Sized,
+    {
+        let mut written = 0;
+        for (at, found) in fragment.char_indices().filter(|(_, c)| steers_terminal(*c)) {
+            write!(out, "{}\\u{:04x}", &fragment[written..at], u32::from(found))?;
+            written = at + found.len_utf8();
+        }
+        out.write_all(&fragment.as_bytes()[written..])
+    }
+}

@@ -1,0 +1,66 @@
+//! The runtimes that commands run on, and the signals that end them.
+
+use std::io;
+
+use tokio::runtime::Builder;
+
+use crate::outcome::{Outcome, Stop};
+
+/// Runs a command on this thread, where it may block on files and pipes, and its connection on
+/// another, which goes on answering the broker meanwhile.
+pub fn for_client(command: impl Future<Output = Outcome>) -> Outcome {
+    run(Builder::new_multi_thread().worker_threads(1), command)
+}
+
+/// A broker's core is under one lock, so more threads would only queue for it.
+pub fn for_broker(command: impl Future<Output = Outcome>) -> Outcome {
+    run(&mut Builder::new_current_thread(), command)
+}
+
+fn run(builder: &mut Builder, command: impl Future<Output = Outcome>) -> Outcome {
+    let runtime = builder.enable_all().build().map_err(cannot_start)?;
+    let outcome = runtime.block_on(command);
+    // A name that is still being resolved must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
+}
+
+fn cannot_start(error: io::Error) -> Stop {
+    Stop::failed(format_args!("cannot start: {error}"))
+}
+
+/// Completes at SIGINT or SIGTERM. They are caught from this call on, and not from the first poll.
+#[cfg(unix)]
+pub fn interrupted() -> Outcome<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(cannot_start)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(cannot_start)?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Completes at Ctrl-C.
+#[cfg(windows)]
+pub fn interrupted() -> Outcome<impl Future<Output = ()>> {
+    let mut interrupt = tokio::signal::windows::ctrl_c().map_err(cannot_start)?;
+    Ok(async move { _ = interrupt.recv().await })
+}
+
+/// Like [`interrupted`], for a command that may be blocked on a full pipe and so never look. If it
+/// has not finished soon after the signal, the process ends without it.
+pub fn interrupted_or_abandoned() -> Outcome<impl Future<Output = ()>> {
+    const GRACE: std::time::Duration = std::time::Duration::from_secs(3);
+    let signal = interrupted()?;
+    let (tell, told) = tokio::sync::oneshot::channel();
+    tokio::spawn(async move {
+        signal.await;
+        let _ = tell.send(());
+        tokio::time::sleep(GRACE).await;
+        std::process::exit(1);
+    });
+    Ok(async move { _ = told.await })
+}

@@ -1,0 +1,52 @@
+//! Writing for people. Text from users and brokers is shown, and never obeyed by the terminal.
+
+use std::fmt::{self, Display, Write as _};
+use std::io::{self, Write};
+
+use unicode_width::UnicodeWidthStr;
+
+/// Writes a line to standard error.
+pub fn note(message: impl Display) {
+    let message = message.to_string();
+    let lines: String = message.lines().map(|line| format!("{}\n", Plain(line))).collect();
+    // With standard error gone there is nowhere to say so.
+    let _ = io::stderr().write_all(lines.as_bytes());
+}
+
+/// Text with its control characters spelled out.
+pub struct Plain<'a>(pub &'a str);
+
+impl Display for Plain<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|character| match steers_terminal(character) {
+            true => write!(formatter, "{}", character.escape_default()),
+            false => formatter.write_char(character),
+        })
+    }
+}
+
+/// Controls, and the marks that make text run the other way.
+pub fn steers_terminal(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// A number with its noun: `1 item`, `2 items`.
+pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
+    let number = number.try_into().unwrap_or(u64::MAX);
+    format!("{} {noun}{}", indicatif::HumanCount(number), if number == 1 { "" } else { "s" })
+}
+
+/// Writes rows with their columns lined up.
+pub fn table<const N: usize>(out: &mut impl Write, rows: &[[String; N]]) -> io::Result<()> {
+    let rows: Vec<_> =
+        rows.iter().map(|row| row.each_ref().map(|cell| Plain(cell).to_string())).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
+    for row in rows {
+        let padded = |(cell, width): (&String, usize)| {
+            format!("{cell}{}  ", " ".repeat(width - cell.width()))
+        };
+        writeln!(out, "{}", row.iter().zip(widths).map(padded).collect::<String>().trim_end())?;
+    }
+    Ok(())
+}
