@@ -2,6 +2,8 @@
 
 mod arrivals;
 mod order;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 

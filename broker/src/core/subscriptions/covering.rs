@@ -139,3 +139,52 @@ impl FromIterator<Filter> for CoveringSet {
         set
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use rand::rngs::Xoshiro256PlusPlus;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    /// Plays the changes to the far end of the link. After each one, whatever was wanted both
+    /// before and after the step must still be covered there.
+    #[test]
+    fn the_link_always_covers_what_is_wanted_and_ends_up_minimal() {
+        for seed in 0..200 {
+            let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+            let (mut set, mut wanted) = (CoveringSet::default(), Vec::<Filter>::new());
+            let mut far_end = BTreeMap::<FilterId, Filter>::new();
+            for step in 0.. {
+                let is_adding = step < 60 && (wanted.is_empty() || random.random_bool(0.6));
+                let low = random.random_range(0..10);
+                let high = random.random_range(low..10);
+                let new = is_adding.then(|| eddy_filter::attr("n").between(low, high));
+                match &new {
+                    Some(filter) => set.insert(filter.clone()),
+                    None if wanted.is_empty() => break,
+                    None => set.remove(&wanted.swap_remove(random.random_range(0..wanted.len()))),
+                }
+                for change in set.take_changes() {
+                    match change {
+                        Peer::AddFilter { id, filter } => {
+                            far_end.insert(id, filter.parse().unwrap())
+                        }
+                        Peer::RemoveFilter(id) => Some(far_end.remove(&id).unwrap()),
+                        other => panic!("{other:?}"),
+                    };
+                    let is_covered = |filter| far_end.values().any(|cover| cover.covers(filter));
+                    assert!(wanted.iter().all(is_covered), "seed {seed}");
+                }
+                wanted.extend(new);
+                let covers = |filter| far_end.values().filter(|cover| cover.covers(filter)).count();
+                assert!(wanted.iter().all(|filter| covers(filter) > 0), "seed {seed}");
+                assert!(far_end.values().all(|filter| covers(filter) == 1), "seed {seed}");
+                assert!(far_end.values().all(|filter| wanted.contains(filter)), "seed {seed}");
+            }
+            assert_eq!((set.standing(), set.nodes.len(), set.hidden.len()), (0, 0, 0));
+        }
+    }
+}

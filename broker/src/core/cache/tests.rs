@@ -1,0 +1,95 @@
+//! The cache against a plain list, at sizes that fill, index, compact and merge its blocks.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use eddy_filter::{Attributes, attr};
+use eddy_protocol::PublisherId;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+use crate::Settings;
+
+const CAPACITY: usize = 9000;
+
+fn id(sequence: u64) -> ItemId {
+    ItemId { publisher: PublisherId(1), sequence }
+}
+
+fn insert(cache: &mut Cache, sequence: u64, now: Now) {
+    let attributes = Attributes::new().with("group", (sequence % 7) as i64);
+    let (id, attributes) = (id(sequence), attributes.view());
+    let item = ItemRef { id, published: now.wall, ttl_millis: 0, attributes, body: b"" };
+    let mut encoded = Vec::new();
+    item.encode(&mut encoded);
+    cache.insert(&item, &encoded, now);
+}
+
+fn search(cache: &mut Cache, filter: &Filter) -> Vec<u64> {
+    let mut scan = cache.scan();
+    let tickets: Vec<_> =
+        std::iter::from_fn(|| cache.search(&mut scan, filter)).flatten().collect();
+    tickets.iter().map(|&ticket| cache.get(ticket).unwrap().0.id.sequence).collect()
+}
+
+#[test]
+fn each_policy_holds_and_finds_what_a_plain_list_does() {
+    for (seed, policy) in (0..).zip(["prt", "lru", "lfu", "fifo"]) {
+        let mut settings = Settings::default();
+        settings.set("cache.replacement", policy).unwrap();
+        settings.cache.items = Some(CAPACITY);
+        let (mut cache, mut now) = (Cache::new(&settings.cache), Now::default());
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        // Each item's rank. The lowest goes first, and of those the oldest.
+        let mut ranks = BTreeMap::<u64, i64>::new();
+        let (mut clock, mut sequence) = (0, 0);
+
+        for round in 0..40 {
+            for _ in 0..random.random_range(0..3000) {
+                (clock, sequence) = (clock + 1, sequence + 1);
+                insert(&mut cache, sequence, now);
+            }
+            let first_new = ranks.last_key_value().map_or(1, |(last, _)| last + 1);
+            let mut order: BTreeSet<_> = ranks.iter().map(|(&item, &rank)| (rank, item)).collect();
+            for item in first_new..=sequence {
+                if order.len() == CAPACITY {
+                    order.pop_first();
+                }
+                let arrived = clock - (sequence - item) as i64;
+                order.insert((if matches!(policy, "prt" | "lru") { arrived } else { 0 }, item));
+            }
+            ranks = order.into_iter().map(|(rank, item)| (item, rank)).collect();
+
+            let group = random.random_range(0..7);
+            let filter = attr("group").eq(group as i64);
+            let members: Vec<_> = ranks.keys().copied().filter(|item| item % 7 == group).collect();
+            assert_eq!(search(&mut cache, &filter), members, "{policy}, round {round}");
+            if random.random_bool(0.5) {
+                for item in members {
+                    cache.record_use(id(item));
+                    clock += 1;
+                    ranks.entry(item).and_modify(|rank| match policy {
+                        "prt" | "lru" => *rank = clock,
+                        "lfu" => *rank += 1,
+                        _ => {}
+                    });
+                }
+            } else {
+                cache.subscriber_left(filter);
+                ranks
+                    .extend(members.iter().filter(|_| policy == "prt").map(|&item| (item, -clock)));
+                clock += 1;
+            }
+            now = now + Duration::from_millis(300);
+            while cache.next_chore() <= now.moment {
+                cache.do_chores(now, |_| false);
+            }
+        }
+        assert_eq!(
+            search(&mut cache, &Filter::everything()),
+            ranks.into_keys().collect::<Vec<_>>()
+        );
+        assert!(cache.unindexed() < CAPACITY, "{policy} never used its index");
+    }
+}

@@ -1,0 +1,185 @@
+//! The bytes of each kind of frame, and what the decoder does with any others.
+
+use std::time::Duration;
+
+use bytes::BytesMut;
+use eddy_filter::Attributes;
+use eddy_protocol::frame::*;
+use eddy_protocol::*;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use tokio_util::codec::{Decoder, Encoder};
+
+fn batch() -> Batch {
+    let attributes = Attributes::new().with("n", 5);
+    let mut batch = BatchBuilder::default();
+    batch.push(&ItemRef {
+        id: ItemId { publisher: PublisherId(1), sequence: 2 },
+        published: Timestamp(3),
+        ttl_millis: 4,
+        attributes: attributes.view(),
+        body: b"hi",
+    });
+    batch.finish()
+}
+
+/// One frame of each kind.
+fn samples() -> Vec<Frame> {
+    let (patience, filter) = (Duration::from_millis(1500), || String::from("n>1"));
+    let (broker, subscription, request) = (BrokerId(1000), SubscriptionId(7), RequestId(9));
+    let query = Query {
+        filter: filter(),
+        reach: Some(Reach::Flood),
+        since: Some(Timestamp(5)),
+        limit: None,
+        joins_live: true,
+    };
+    let welcome = Welcome {
+        version: 1,
+        broker,
+        name: "a".into(),
+        patience,
+        window: 4096,
+        limits: Limits::default(),
+    };
+    let state = LinkState {
+        id: broker,
+        revision: 2,
+        name: "a".into(),
+        started: Timestamp(5),
+        priority: -1,
+        neighbours: vec![Neighbour { id: BrokerId(6), cost: 1 }],
+    };
+    let targets = vec![Target { subscription, items: Selection::first(1) }];
+    let answered =
+        vec![IdRun { first: ItemId { publisher: PublisherId(1), sequence: 2 }, more: 3 }];
+    let responses = Responses { source: Source::Cache, hops: 1, items: batch() };
+    vec![
+        Hello::new(Role::Client { secret: Secret([0xaa; 32]) }, patience, 4096).into(),
+        Hello::new(Role::Peer { id: broker, name: "a".into() }, patience, 4096).into(),
+        Close::new(CloseCode::Stopping, "bye").into(),
+        Frame::Ping,
+        Frame::Credit(70_000),
+        FromClient::Publish { items: batch() }.into(),
+        FromClient::Subscribe { id: subscription, filter: filter() }.into(),
+        FromClient::Unsubscribe(subscription).into(),
+        FromClient::Status.into(),
+        ToClient::Welcome(welcome).into(),
+        ToClient::Accepted(2).into(),
+        ToClient::Refused { sequence: 2, reason: "no".into() }.into(),
+        ToClient::Subscribed(subscription).into(),
+        ToClient::Rejected { id: subscription, reason: "no".into() }.into(),
+        ToClient::Deliver(Deliveries { source: Source::Live, hops: 2, targets, items: batch() })
+            .into(),
+        ToClient::Status("{}".into()).into(),
+        Peer::Linked.into(),
+        Peer::State(state).into(),
+        Peer::AddFilter { id: FilterId(8), filter: filter() }.into(),
+        Peer::RemoveFilter(FilterId(8)).into(),
+        Peer::ClearFilters.into(),
+        Peer::Sync(3).into(),
+        Peer::Synced(3).into(),
+        Peer::Publications(Publications { origin: broker, hops: 1, items: batch() }).into(),
+        Request::Ask(request, query.clone()).into(),
+        Request::Forward { id: request, query, tree: 4, answered }.into(),
+        Request::Respond(request, responses).into(),
+        Request::Credit(request, 200).into(),
+        Request::Cancel(request).into(),
+        Request::End(request, Ending { incomplete: Some(Incomplete::TimedOut), brokers: 3 }).into(),
+    ]
+}
+
+fn encode(frame: &Frame) -> Vec<u8> {
+    let mut bytes = BytesMut::new();
+    { Codec::WIDEST }.encode(frame, &mut bytes).unwrap();
+    bytes.into()
+}
+
+/// The frames in `bytes` when they arrive `step` at a time, and whether an error ended them.
+fn decode(bytes: &[u8], step: usize) -> (Vec<Frame>, bool) {
+    let (mut codec, mut input, mut frames) = (Codec::WIDEST, BytesMut::new(), Vec::new());
+    for chunk in bytes.chunks(step) {
+        input.extend_from_slice(chunk);
+        while let Some(frame) = codec.decode(&mut input).transpose() {
+            let Ok(frame) = frame else { return (frames, true) };
+            frames.push(frame);
+        }
+    }
+    (frames, false)
+}
+
+fn framed(body: &[u8]) -> Vec<u8> {
+    [&(body.len() as u32).to_le_bytes(), body].concat()
+}
+
+/// Released programs depend on these bytes. A line may be added to the file, and never changed.
+#[test]
+fn every_kind_of_frame_has_its_golden_bytes() {
+    let hex = |frame| encode(frame).iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let lines: Vec<_> = samples().iter().map(hex).collect();
+    let golden: Vec<_> = include_str!("golden_frames.txt").lines().collect();
+    assert!(lines == golden, "the frames are now:\n{}", lines.join("\n"));
+}
+
+#[test]
+fn frames_read_the_same_however_their_bytes_are_split() {
+    let bytes: Vec<_> = samples().iter().flat_map(encode).collect();
+    for step in 1..=bytes.len() {
+        assert_eq!(decode(&bytes, step), (samples(), false), "{step} bytes at a time");
+    }
+}
+
+#[test]
+fn later_kinds_and_later_fields_are_skipped() {
+    let bytes = [framed(&[99, 1, 2]), framed(&[6, 99, 1]), framed(&[3, 5, 1, 2, 3])].concat();
+    let frames = vec![Frame::Unknown, Peer::Unknown.into(), Frame::Credit(5)];
+    assert_eq!(decode(&bytes, 1), (frames, false));
+}
+
+#[test]
+fn a_frame_over_the_limit_is_refused_from_its_length_alone() {
+    let mut input = BytesMut::from(&5000u32.to_le_bytes()[..]);
+    let refused = { Codec::HANDSHAKE }.decode(&mut input);
+    assert!(matches!(refused, Err(CodecError::TooLarge { bytes: 5000, limit: 4096 })));
+}
+
+/// A good frame with some of its bytes overwritten, often by the start of a huge length.
+fn damaged() -> impl Strategy<Value = Vec<u8>> {
+    let patch = prop_oneof![
+        prop::collection::vec(any::<u8>(), 1..3),
+        any::<u32>().prop_map(|length| [&[252][..], &length.to_le_bytes()].concat()),
+        any::<u64>().prop_map(|length| [&[253][..], &length.to_le_bytes()].concat()),
+    ];
+    let good = prop::sample::select(samples().iter().map(encode).collect::<Vec<_>>());
+    (good, any::<prop::sample::Index>(), patch).prop_map(|(good, at, patch)| {
+        let mut body = good[4..].to_vec();
+        let at = at.index(body.len());
+        body.splice(at..=at, patch);
+        framed(&body)
+    })
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 20_000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn no_bytes_make_the_decoder_panic_or_over_allocate(
+        bytes in prop_oneof![
+            4 => damaged(),
+            1 => prop::collection::vec(any::<u8>(), 0..64).prop_map(|body| framed(&body)),
+            1 => prop::collection::vec(any::<u8>(), 0..64),
+        ],
+        step in 1..20usize,
+    ) {
+        let mut split = (Vec::new(), false);
+        let allocated = allocation_counter::measure(|| split = decode(&bytes, step));
+        // serde reserves up to 1 MiB for a list before it has seen the elements.
+        prop_assert!(allocated.bytes_max < (1 << 20) + (128 << 10), "{allocated:?}");
+        prop_assert_eq!(split, decode(&bytes, usize::MAX));
+    }
+}

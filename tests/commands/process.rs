@@ -1,0 +1,148 @@
+//! Running the binary. Every process is ended when its handle is dropped.
+
+use std::process::Stdio;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value as Json;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::process::{Child, ChildStderr, ChildStdout, Command};
+
+use crate::support::soon;
+
+pub struct Process {
+    pub child: Child,
+    pub stdout: BufReader<ChildStdout>,
+    stderr: BufReader<ChildStderr>,
+}
+
+#[derive(Debug)]
+pub struct Finished {
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+pub fn spawn(arguments: &[&str]) -> Process {
+    spawn_with(arguments, &[])
+}
+
+pub fn spawn_with(arguments: &[&str], environment: &[(&str, &str)]) -> Process {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_eddy"));
+    command.args(arguments).env_clear().envs(environment.iter().copied()).kill_on_drop(true);
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    let stdout = BufReader::new(child.stdout.take().unwrap());
+    Process { stdout, stderr: BufReader::new(child.stderr.take().unwrap()), child }
+}
+
+pub async fn run(arguments: &[&str]) -> Finished {
+    spawn(arguments).finish().await
+}
+
+impl Process {
+    pub async fn write(&mut self, input: &str) {
+        self.child.stdin.as_mut().unwrap().write_all(input.as_bytes()).await.unwrap();
+    }
+
+    pub async fn line(&mut self) -> String {
+        let mut line = String::new();
+        soon(self.stdout.read_line(&mut line)).await.unwrap();
+        line.trim_end().into()
+    }
+
+    /// Reads standard error up to a line that holds `words`.
+    pub async fn until_it_says(&mut self, words: &str) {
+        let mut said = String::new();
+        while !said.contains(words) {
+            let read = soon(self.stderr.read_line(&mut said)).await.unwrap();
+            assert!(read > 0, "it ended without saying {words:?}: {said}");
+        }
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id().unwrap() as i32), signal).unwrap();
+    }
+
+    pub async fn finish(mut self) -> Finished {
+        drop(self.child.stdin.take());
+        let (mut stdout, mut stderr) = (String::new(), String::new());
+        let (status, ..) = soon(async {
+            tokio::try_join!(
+                self.child.wait(),
+                self.stdout.read_to_string(&mut stdout),
+                self.stderr.read_to_string(&mut stderr)
+            )
+        })
+        .await
+        .unwrap();
+        Finished { code: status.code(), stdout, stderr }
+    }
+
+    /// Hangs up on its standard output, and waits for it to end.
+    pub async fn finish_unread(mut self, meanwhile: impl Future) -> Finished {
+        drop(self.stdout);
+        meanwhile.await;
+        let mut stderr = String::new();
+        soon(self.stderr.read_to_string(&mut stderr)).await.unwrap();
+        let code = soon(self.child.wait()).await.unwrap().code();
+        Finished { code, stdout: String::new(), stderr }
+    }
+}
+
+impl Finished {
+    /// The JSON lines of a run that succeeded.
+    #[track_caller]
+    pub fn lines(&self) -> Vec<Json> {
+        assert_eq!(self.code, Some(0), "{}", self.stderr);
+        self.stdout.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// Checks the exit status, and that standard error holds `words`.
+    #[track_caller]
+    pub fn expect(&self, code: i32, words: &str) {
+        assert!(self.code == Some(code) && self.stderr.contains(words), "{self:#?}");
+    }
+}
+
+pub struct Broker {
+    pub process: Process,
+    pub address: String,
+}
+
+impl Broker {
+    pub async fn start(arguments: &[&str]) -> Self {
+        Self::ready(spawn(&[&["broker", "--listen", "127.0.0.1:0"], arguments].concat())).await
+    }
+
+    pub async fn ready(mut process: Process) -> Self {
+        let line = process.line().await;
+        let Some(address) = line.strip_prefix("listening on ") else {
+            panic!("{:#?}", process.finish().await)
+        };
+        Self { address: address.into(), process }
+    }
+
+    pub fn spawn(&self, arguments: &[&str]) -> Process {
+        spawn(&[arguments, &["-b", &self.address]].concat())
+    }
+
+    pub async fn run(&self, arguments: &[&str]) -> Finished {
+        self.spawn(arguments).finish().await
+    }
+
+    /// Starts `eddy sub`, and waits until it is live.
+    pub async fn subscribe(&self, arguments: &[&str]) -> Process {
+        let mut process = self.spawn(&[&["sub"], arguments].concat());
+        process.until_it_says("subscribed").await;
+        process
+    }
+}
+
+/// A file with this name and content, in a folder that goes when the first of the pair is dropped.
+pub fn file(name: &str, content: impl AsRef<[u8]>) -> (tempfile::TempDir, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(name);
+    std::fs::write(&path, content).unwrap();
+    (folder, path.to_str().unwrap().into())
+}

@@ -1,0 +1,131 @@
+//! `eddy pub`, `eddy sub` and `eddy request`.
+
+use nix::sys::signal::Signal;
+use serde_json::{Value as Json, json};
+
+use crate::process::{Broker, file};
+
+fn numbers(lines: &[Json]) -> Vec<i64> {
+    lines.iter().map(|line| line["attributes"]["n"].as_i64().unwrap()).collect()
+}
+
+#[tokio::test]
+async fn values_keep_their_types_and_lines_their_shape() {
+    let broker = Broker::start(&[]).await;
+    let subscriber = broker.subscribe(&["--count", "3"]).await;
+    let (_folder, binary) = file("body", [0xff, 0x00]);
+    let typed = [
+        "pub",
+        "n=5",
+        "s=\"5\"",
+        "f=4.5",
+        "yes=true",
+        "zip=00501",
+        "eq=a=b",
+        "empty=",
+        "gone=null",
+        "tags=[\"a\",1]",
+        "at={\"x\":1}",
+        "serial=123456789012345678901234",
+    ];
+    for arguments in [&typed[..], &["pub", "--body", "héllo"], &["pub", "--body-file", &binary]] {
+        broker.run(arguments).await.expect(0, "");
+    }
+
+    let lines = subscriber.finish().await.lines();
+    let attributes = json!({
+        "n": 5, "s": "5", "f": 4.5, "yes": true, "zip": "00501", "eq": "a=b", "empty": "",
+        "tags": ["a", 1], "at.x": 1, "serial": "123456789012345678901234",
+    });
+    let (id, published) =
+        (lines[0]["id"].as_str().unwrap(), lines[0]["published"].as_str().unwrap());
+    let whole = json!({
+        "id": id, "attributes": attributes, "published": published, "source": "live", "hops": 0,
+    });
+    assert_eq!(lines[0], whole);
+    assert!(id.ends_with(":1") && published.len() == "2026-01-01T00:00:00.000Z".len());
+    assert_eq!((&lines[1]["body"], &lines[2]["body_base64"]), (&json!("héllo"), &json!("/wA=")));
+}
+
+#[tokio::test]
+async fn bad_arguments_to_pub_are_bad_input() {
+    let broker = Broker::start(&["--set", "limits.item_size=8"]).await;
+    let cases = [
+        (&["pub", "hello"][..], "is not KEY=VALUE"),
+        (&["pub", "n=1", "n=2"], "given twice"),
+        (&["pub", "--body", "far too long"], "limits.item_size"),
+        (&["pub", "--file", "-", "--rate", "0"], "above zero"),
+        (&["pub", "--ttl", "10"], "with its unit"),
+    ];
+    for (arguments, words) in cases {
+        broker.run(arguments).await.expect(2, words);
+    }
+}
+
+#[tokio::test]
+async fn a_pipe_is_published_and_printed_as_it_comes() {
+    let broker = Broker::start(&[]).await;
+    let mut subscriber = broker.subscribe(&["from = 'pipe'"]).await;
+    let mut publisher = broker.spawn(&["pub", "from=pipe", "--file", "-", "--rate", "1000"]);
+    for n in 0..3 {
+        publisher.write(&format!("{{\"n\": {n}}}\n")).await;
+        assert_eq!(numbers(&[subscriber.line().await.parse().unwrap()]), [n]);
+    }
+    publisher.finish().await.expect(0, "");
+    subscriber.signal(Signal::SIGINT);
+    assert_eq!(subscriber.finish().await.lines().len(), 0);
+}
+
+#[tokio::test]
+async fn a_bad_record_is_named_and_those_before_it_go_out() {
+    let broker = Broker::start(&[]).await;
+    let subscriber = broker.subscribe(&["--count", "2"]).await;
+    let (_folder, path) = file("items.jsonl", "{\"n\":1}\n{\"n\":2}\n{\"n\":oops}\n{\"n\":4}\n");
+    let published = broker.run(&["pub", "--file", &path]).await;
+    published.expect(2, "line 3");
+    published.expect(2, "2 items went out before it");
+    assert_eq!(numbers(&subscriber.finish().await.lines()), [1, 2]);
+}
+
+#[tokio::test]
+async fn the_past_is_there_for_history_and_for_requests() {
+    let broker = Broker::start(&[]).await;
+    let early = broker.subscribe(&["--count", "3"]).await;
+    let (_folder, path) = file("items.csv", "n\n1\n2\n3\n");
+    broker.run(&["pub", "--file", &path]).await.expect(0, "");
+    early.finish().await.lines();
+
+    let history = broker.run(&["sub", "--history", "--idle", "50ms"]).await.lines();
+    assert_eq!((numbers(&history), &history[0]["source"]), (vec![1, 2, 3], &json!("cache")));
+    assert_eq!(numbers(&broker.run(&["request", "n > 1", "--since", "1h"]).await.lines()), [2, 3]);
+    assert_eq!(broker.run(&["request", "--limit", "2"]).await.lines().len(), 2);
+    assert_eq!(broker.run(&["request", "--first"]).await.lines().len(), 1);
+}
+
+#[tokio::test]
+async fn an_empty_answer_says_why_and_names_the_ways_out() {
+    let broker = Broker::start(&[]).await;
+    broker.run(&["pub", "n=1"]).await.expect(0, "");
+    for arguments in [&["request"][..], &["sub", "--history", "--idle", "1ms"]] {
+        let finished = broker.run(arguments).await;
+        finished.expect(0, "--reach fld");
+        assert_eq!(finished.stdout, "");
+    }
+}
+
+#[tokio::test]
+async fn an_incomplete_answer_exits_3() {
+    let a = Broker::start(&["--name", "a"]).await;
+    let b = Broker::start(&["--name", "b", "--peer", &a.address]).await;
+    crate::support::converged(&[&a.address, &b.address], 1).await;
+    b.process.signal(Signal::SIGSTOP);
+    a.run(&["request", "--reach", "fld", "--timeout", "50ms"]).await.expect(3, "time ran out");
+}
+
+#[tokio::test]
+async fn a_closed_pipe_ends_a_subscriber_quietly() {
+    let broker = Broker::start(&[]).await;
+    let subscriber = broker.subscribe(&[]).await;
+    let finished = subscriber.finish_unread(broker.run(&["pub", "n=1"])).await;
+    assert_eq!((finished.code, finished.stderr.as_str()), (Some(0), ""));
+}

@@ -1,0 +1,62 @@
+//! A subscription that begins with the past.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use eddy_client::{Client, Event, Gap, Incomplete, Source};
+
+use crate::harness::{Broker, chain, expect, next, number, publish};
+use crate::support::soon;
+
+#[tokio::test]
+async fn the_past_comes_oldest_first_from_several_caches_and_then_the_live() {
+    let [a, b, c] = chain(&[]).await;
+    let _early = (b.subscribe("n >= 5").await, c.subscribe("n < 7").await);
+    let publisher = b.client().await;
+    publish(&publisher, 0..10).await;
+
+    let mut late = soon(a.client().await.history("")).await.unwrap();
+    publish(&publisher, 10..12).await;
+    assert_eq!(late.history_len(), 10);
+    for n in 0..12 {
+        let item = next(&mut late).await;
+        let source = if n < 10 { Source::Cache } else { Source::Live };
+        assert_eq!((number(&item), item.source()), (n, source));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn joining_in_mid_stream_leaves_no_hole_and_no_repeat() {
+    let [a, b, c] = chain(&[("cache.size", "1GiB")]).await;
+    let mut early = c.subscribe("").await;
+    tokio::spawn(async move { while early.next().await.is_some() {} });
+    let (publisher, done) = (b.client().await, AtomicBool::new(false));
+    let stream = async {
+        for n in (0..).step_by(20).take_while(|_| !done.load(Ordering::Relaxed)) {
+            publish(&publisher, n..n + 20).await;
+        }
+    };
+    let joiners = async {
+        for _ in 0..10 {
+            let mut late = soon(a.client().await.history("")).await.unwrap();
+            let past_the_join = late.history_len() as i64 + 500;
+            expect(&mut late, 0..past_the_join).await;
+        }
+        done.store(true, Ordering::Relaxed);
+    };
+    tokio::join!(stream, joiners);
+}
+
+#[tokio::test]
+async fn a_history_too_large_to_sort_begins_with_a_gap_and_goes_on_live() {
+    let broker = Broker::alone(&[]).await;
+    let _early = broker.subscribe("").await;
+    broker.publish(0..20_000).await;
+
+    let builder = Client::builder().broker(&broker.address).history_buffer(1000);
+    let mut late = soon(builder.connect().await.unwrap().history("")).await.unwrap();
+    assert_eq!(late.next().await, Some(Event::Gap(Gap::History(Incomplete::TooMuchHistory))));
+    let held = late.history_len() as i64;
+    broker.publish(-1..0).await;
+    expect(&mut late, (0..held).chain([-1])).await;
+    assert!(held < 20_000);
+}
