@@ -86,8 +86,11 @@ impl Opening {
         let mut characters = text.chars();
         let first = characters.next();
         let rest = characters.as_str();
-        match (first, json::skip_filler(rest).chars().next()) {
+        let inside = json::skip_filler(rest);
+        match (first, inside.chars().next()) {
             (None, _) | (Some('{' | '['), None) => Self::Unclear,
+            (Some('['), _) if inside.starts_with("null,") => Self::Json,
+            (Some('['), _) if "null".starts_with(inside) => Self::Unclear,
             // A header may start with a bracket too, as in `[Wildlife Size],cost`.
             (Some('['), Some(second)) if second.is_alphabetic() => Self::Other,
             (Some('{' | '['), _) => Self::Json,

@@ -31,7 +31,7 @@ pub struct Options {
     /// `--keep-accents`: leaves an accent that is stored apart from its letter as it is. Otherwise
     /// the two are joined (Unicode NFC), so that the text equals what people type in a filter.
     pub keep_accents: bool,
-    /// How deep objects and arrays may nest, counting the record itself. At most 127 takes effect.
+    /// How deep objects and arrays may nest, counting the record itself. At most 126 takes effect.
     pub max_nesting: usize,
     /// The largest record, both as UTF-8 text and once flattened. This bounds the memory in use.
     pub max_record_bytes: usize,

@@ -75,6 +75,15 @@ pub enum WarningKind {
         /// The telling cell.
         name: String,
     },
+    /// The only column has a delimiter in its name.
+    #[error(
+        "the table has only one column, {name:?}; if it should have more, remove the quotes \
+         around each line or give --delimiter"
+    )]
+    OneColumn {
+        /// The name.
+        name: String,
+    },
     /// A column with an empty or repeated name was given another.
     #[error("column {position} has no name of its own, and is called {name:?}")]
     RenamedColumn {

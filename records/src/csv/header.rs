@@ -4,9 +4,11 @@ use std::collections::{HashMap, HashSet};
 
 use super::column::Column;
 use super::row::{Row, trim};
+use super::{layout, title};
 use crate::error::{Error, ErrorKind};
 use crate::message::{excerpt, nearest};
 use crate::options::Options;
+use crate::warning::{WarningKind, Warnings};
 
 /// Four times what a spreadsheet holds. It bounds the memory that a line of delimiters can claim.
 const MOST_COLUMNS: usize = 1 << 16;
@@ -29,6 +31,20 @@ pub(super) fn columns(header: &Row, options: &Options) -> Result<Vec<Column>, Er
         }
     }
     Ok(columns)
+}
+
+/// Points out a header that may be none, unless the options have settled the matter.
+pub(super) fn warn_of_doubts(header: &Row, options: &Options, warnings: &mut Warnings) {
+    if options.header_line.is_none()
+        && let Some(name) = header.values().find(|cell| title::looks_like_data(cell))
+    {
+        warnings.raise(header.line, WarningKind::HeaderLooksLikeData { name: excerpt(name) });
+    }
+    if options.delimiter.is_none()
+        && let Some(name) = layout::unsplit_name(header)
+    {
+        warnings.raise(header.line, WarningKind::OneColumn { name: excerpt(name) });
+    }
 }
 
 /// Calls a nameless third column `column_3`, and the second `depth` `depth_2`. A name that is made

@@ -1,9 +1,10 @@
 //! Finds a table in the first lines of the input: its delimiter, and its header below any title.
 
-use std::collections::BTreeMap;
+use std::cmp::Reverse;
 
 use super::number;
 use super::row::{self, Row};
+use super::title::{find_header, is_remark};
 use crate::error::{Error, ErrorKind};
 use crate::message::excerpt;
 use crate::options::{Delimiter, Options};
@@ -70,6 +71,15 @@ struct Layout {
     header: usize,
 }
 
+/// How well a delimiter splits the lines below the header. Each field breaks ties in the one before.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Fit {
+    within_columns: u64,
+    filling_columns: u64,
+    tangled: Reverse<u64>,
+    columns: usize,
+}
+
 impl Layout {
     fn best(input: &Input, declared: Option<Delimiter>, starts_at_header: bool) -> Self {
         let split = |delimiter| {
@@ -98,13 +108,18 @@ impl Layout {
         self.rows.get(self.header + 1..).unwrap_or_default()
     }
 
-    /// Ranks delimiters: by how many rows they split into the header's columns, then by how many
-    /// columns those are.
-    fn fit(&self) -> (usize, usize) {
+    fn fit(&self) -> Fit {
         let columns = self.columns();
-        let fitting =
-            self.records().iter().filter(|row| row.width() > 1 && row.extent() <= columns);
-        (fitting.count(), columns)
+        // Lines are counted, since a wrong delimiter makes several rows of a cell with line ends.
+        let lines = |counts: &dyn Fn(&Row) -> bool| {
+            self.records().iter().filter(|row| counts(row)).map(Row::lines).sum()
+        };
+        Fit {
+            within_columns: lines(&|row| row.width() > 1 && row.extent() <= columns),
+            filling_columns: lines(&|row| row.width() == columns),
+            tangled: Reverse(lines(&is_tangled)),
+            columns,
+        }
     }
 
     /// Whether a record has arrived. A lone row that is too wide, or a remark, is no proof of one:
@@ -118,52 +133,20 @@ impl Layout {
     }
 }
 
-/// The first row that spans the table and reads like names. Where there is none, nothing that
-/// could be the header is skipped, and a row that does not fit it will say so.
-fn find_header(rows: &[Row]) -> usize {
-    let columns = usual_columns(rows);
-    let is_title = |index: usize| {
-        let row = &rows[index];
-        // Data frames are saved with no name over their index.
-        let named = row.values().count() + usize::from(row.first().is_empty() && columns == 2);
-        let names_follow = rows.get(index + 1).is_some_and(reads_like_names);
-        row.width() < columns || named * 2 <= columns || (is_remark(row) && names_follow)
+/// Whether a row seems split in the wrong places, as `1,5;2,5` is at its commas. Quotes that line up
+/// with the cells speak against that, and a mark with a space after it is taken for prose.
+fn is_tangled(row: &Row) -> bool {
+    let holds_delimiter = |cell: &str| {
+        let mut pairs = cell.as_bytes().windows(2);
+        pairs.any(|pair| DELIMITERS.map(Delimiter::as_byte).contains(&pair[0]) && pair[1] != b' ')
     };
-    let spanning = (0..rows.len()).find(|&index| !is_title(index)).unwrap_or(0);
-    let could_be_header = |row: &Row| row.values().count() > 1 && !is_remark(row);
-    let rival = rows[..spanning].iter().position(could_be_header);
-    match rows.get(spanning..) {
-        Some([row, _, ..]) if reads_like_names(row) => spanning,
-        Some([row]) if reads_like_names(row) => rival.unwrap_or(spanning),
-        _ => {
-            rival.or_else(|| rows.iter().position(|row| !is_remark(row))).unwrap_or(0).min(spanning)
-        }
-    }
+    !row.has_quoted_cell
+        && row.cells().any(|cell| holds_delimiter(cell) && !number::is_number(cell))
 }
 
-/// The commonest width, less any columns at the end that are empty throughout.
-fn usual_columns(rows: &[Row]) -> usize {
-    let (mut rows_by_width, mut extent) = (BTreeMap::<usize, usize>::new(), 0);
-    for row in rows.iter().filter(|row| !is_remark(row)) {
-        *rows_by_width.entry(row.width()).or_default() += 1;
-        extent = extent.max(row.extent());
-    }
-    let commonest = rows_by_width.into_iter().max_by_key(|&(_, rows)| rows);
-    commonest.map_or(0, |(width, _)| width.min(extent))
-}
-
-/// Whether a row starts like a comment, and unlike the column names `#` and `#id`.
-fn is_remark(row: &Row) -> bool {
-    let first = row.first();
-    ["# ", "##", "//"].iter().any(|mark| first.starts_with(mark))
-        || (first == "#" && row.extent() == 1)
-}
-
-fn reads_like_names(row: &Row) -> bool {
-    !row.values().any(looks_like_data)
-}
-
-/// Whether a cell is a number other than a year, since years do name columns.
-pub(super) fn looks_like_data(cell: &str) -> bool {
-    number::is_number(cell) && !cell.parse().is_ok_and(|year: u16| (1800..=2200).contains(&year))
+/// The name of a table's only column, if it holds a delimiter. That is what comes of opening a table
+/// with the wrong delimiter and saving it again.
+pub(super) fn unsplit_name(header: &Row) -> Option<&str> {
+    let holds = |delimiter: &Delimiter| header.first().contains(char::from(delimiter.as_byte()));
+    (header.width() == 1 && DELIMITERS.iter().any(holds)).then(|| header.first())
 }

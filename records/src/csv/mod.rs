@@ -6,6 +6,7 @@ mod layout;
 mod number;
 mod row;
 mod tally;
+mod title;
 
 use std::mem;
 
@@ -43,12 +44,7 @@ impl CsvReader {
         if !header.read(input, delimiter)? {
             return options.header_line.map_or(Ok(None), |line| Err(ErrorKind::NoHeader.at(line)));
         }
-        if options.header_line.is_none()
-            && let Some(name) = header.values().find(|cell| layout::looks_like_data(cell))
-        {
-            let warning = WarningKind::HeaderLooksLikeData { name: excerpt(name) };
-            input.warnings.raise(header.line, warning);
-        }
+        header::warn_of_doubts(&header, options, &mut input.warnings);
         let mut reader = Self {
             columns: header::columns(&header, options)?,
             header,

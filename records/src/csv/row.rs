@@ -1,7 +1,8 @@
 //! Splits text into rows and cells.
 //!
-//! The `csv` crate takes any text as valid: after an unclosed quote it joins rows into one cell
-//! without a word, and it splits `a, "b, c"` in three. Both would be silent misreads here.
+//! The `csv` and `csv-core` crates take any text as valid: after an unclosed quote they join rows
+//! into one cell without a word, and they split `a, "b, c"` in three. Both would be silent misreads
+//! here. Nor do they tell which cells were quoted, which decides whether padding is kept.
 
 use std::iter;
 use std::ops::Range;
@@ -17,6 +18,7 @@ pub(super) struct Row {
     text: String,
     cells: Vec<Range<usize>>,
     pub(super) line: u64,
+    pub(super) has_quoted_cell: bool,
 }
 
 /// Why text does not start with a row.
@@ -45,6 +47,11 @@ impl Row {
     /// How many cells there are up to the last one that is not empty.
     pub(super) fn extent(&self) -> usize {
         self.cells.iter().rposition(|range| !range.is_empty()).map_or(0, |last| last + 1)
+    }
+
+    /// How many lines the row takes.
+    pub(super) fn lines(&self) -> u64 {
+        count_lines(&self.text) + 1
     }
 
     /// The cells that are not empty.
@@ -87,6 +94,7 @@ impl Row {
     fn split(&mut self, text: &str, delimiter: Delimiter) -> Result<usize, Fault> {
         self.text.clear();
         self.cells.clear();
+        self.has_quoted_cell = false;
         let mut position = 0;
         loop {
             let start = self.text.len();
@@ -126,6 +134,7 @@ impl Row {
     }
 
     fn push_quoted(&mut self, mut quoted: &str) {
+        self.has_quoted_cell = true;
         while let Some(quote) = quoted.find('"') {
             self.text.push_str(&quoted[..=quote]);
             quoted = &quoted[quote + 2..];

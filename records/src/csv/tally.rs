@@ -51,6 +51,7 @@ pub(super) struct Tally {
     /// Whether any cell is neither a number nor one with a unit or the like.
     has_words: bool,
     has_comma: bool,
+    first_spaced: Option<Example>,
     first_marked: Option<Example>,
     first_not_number: Option<Example>,
     first_against_point: Option<Example>,
@@ -79,7 +80,12 @@ impl Tally {
             return;
         }
         self.numbers += 1;
-        self.has_sure_number = self.has_sure_number || !number::may_be_code(cell);
+        if !self.has_sure_number {
+            self.has_sure_number = !number::may_be_code(cell);
+            if cell.contains(' ') {
+                note(&mut self.first_spaced);
+            }
+        }
         if is_marked {
             self.has_comma = self.has_comma || cell.contains(',');
             note(&mut self.first_marked);
@@ -114,7 +120,7 @@ impl Tally {
             return (Type::Text, is_surprise.then(|| Doubt::NotNumber(example.clone())));
         }
         if !self.has_sure_number {
-            return (Type::Text, None);
+            return (Type::Text, self.first_spaced.clone().map(Doubt::NotNumber));
         }
         let Some(marked) = &self.first_marked else { return (Type::Unmarked, None) };
         let (mark, is_guess) = self.choose_mark(convention);

@@ -16,8 +16,8 @@ use crate::message::excerpt;
 use crate::options::Options;
 use crate::warning::WarningKind;
 
-/// `serde_json` goes no deeper than this, to protect the stack.
-const DEEPEST_NESTING: usize = 127;
+/// `serde_json` protects the stack with a less helpful error two levels below this.
+const DEEPEST_NESTING: usize = 126;
 
 pub(super) struct Rules<'a> {
     pub(super) options: &'a Options,

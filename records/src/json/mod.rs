@@ -51,7 +51,9 @@ impl JsonReader {
         options: &Options,
     ) -> Result<Option<Record>, Error> {
         use Place::{Array, Collection, Features, Outside};
+        let mut last_line = input.line();
         while let Some(token) = peek(input)? {
+            last_line = input.line();
             match (self.place, token) {
                 (_, b',') if self.after_value => self.step(input, self.place),
                 (Outside, b'[') => self.step(input, Array),
@@ -72,7 +74,7 @@ impl JsonReader {
             }
         }
         if self.place != Outside {
-            return Err(ErrorKind::Truncated.at(input.line()));
+            return Err(ErrorKind::Truncated.at(last_line));
         }
         self.text_names.warn_of_unused(&mut input.warnings);
         Ok(None)

@@ -6,11 +6,22 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use crate::error::ErrorKind;
 use crate::message::excerpt;
 
-/// The encoding that a user's label stands for.
+/// The encoding that a user's label stands for: one of the web's, or a name from Windows or Python.
 pub(super) fn by_label(label: &str) -> Result<&'static Encoding, ErrorKind> {
     let find = |label: &str| Encoding::for_label_no_replacement(label.as_bytes());
+    let bare = label.replace(['-', '_'], "").to_ascii_lowercase();
+    let web_label = match bare.as_str() {
+        "cp874" => "windows-874",
+        "cp932" => "shift_jis",
+        "cp936" => "gbk",
+        "cp949" => "euc-kr",
+        "cp950" => "big5",
+        "macroman" => "macintosh",
+        "utf8sig" => "utf-8",
+        other => other,
+    };
     find(label)
-        .or_else(|| find(&label.replace(['-', '_'], "")))
+        .or_else(|| find(web_label))
         .ok_or_else(|| ErrorKind::UnknownEncoding { given: excerpt(label) })
 }
 
