@@ -164,6 +164,12 @@ pub enum WarningKind {
         /// The attribute.
         name: String,
     },
+    /// An object holds GeoJSON features, but does not say that it is a collection.
+    #[error(
+        "the object is not marked as a FeatureCollection, but its features are read as records, \
+         without its other members; if it is one record, put it in an array"
+    )]
+    GuessedCollection,
     /// No JSON record had a name that was to stay text.
     #[error("--text names {name:?}, but no record has it{}", suggestion(.nearest))]
     UnusedTextName {

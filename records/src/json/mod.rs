@@ -15,6 +15,7 @@ use crate::error::{Error, ErrorKind};
 use crate::options::Options;
 use crate::records::Record;
 use crate::text::Input;
+use crate::warning::WarningKind;
 use flatten::{Flattened, Stop};
 use text_names::TextNames;
 
@@ -22,6 +23,8 @@ pub(crate) struct JsonReader {
     place: Place,
     /// Whether a record or member has just ended, so that a comma is due before another.
     after_value: bool,
+    /// The line of the collection being read, until its `type` confirms that it is one.
+    unconfirmed_collection: Option<u64>,
     text_names: TextNames,
     scratch: flatten::Scratch,
 }
@@ -40,6 +43,7 @@ impl JsonReader {
         Self {
             place: Place::Outside,
             after_value: false,
+            unconfirmed_collection: None,
             text_names: TextNames::new(options),
             scratch: flatten::Scratch::default(),
         }
@@ -57,7 +61,11 @@ impl JsonReader {
             match (self.place, token) {
                 (_, b',') if self.after_value => self.step(input, self.place),
                 (Outside, b'[') => self.step(input, Array),
-                (Array, b']') | (Collection { had_features: true }, b'}') => {
+                (Array, b']') => self.close(input, Outside),
+                (Collection { had_features: true }, b'}') => {
+                    if let Some(line) = self.unconfirmed_collection.take() {
+                        input.warnings.raise(line, WarningKind::GuessedCollection);
+                    }
                     self.close(input, Outside);
                 }
                 (Features, b']') => self.close(input, Collection { had_features: true }),
@@ -68,7 +76,10 @@ impl JsonReader {
                 (Collection { .. }, _) => self.read_member(input)?,
                 (_, b'{') => match self.read_object(input, options)? {
                     Some(record) => return Ok(Some(record)),
-                    None => self.step(input, Collection { had_features: false }),
+                    None => {
+                        self.unconfirmed_collection = Some(input.line());
+                        self.step(input, Collection { had_features: false });
+                    }
                 },
                 _ => return Err(syntax::not_an_object(input)),
             }
@@ -132,10 +143,14 @@ impl JsonReader {
         input.consume(1);
         if peek(input)? == Some(b'[') && name == "features" {
             self.step(input, Place::Features);
-        } else {
-            read_value::<IgnoredAny>(input)?;
-            self.after_value = true;
+            return Ok(());
         }
+        if name != "type" {
+            read_value::<IgnoredAny>(input)?;
+        } else if read_value::<serde_json::Value>(input)? == "FeatureCollection" {
+            self.unconfirmed_collection = None;
+        }
+        self.after_value = true;
         Ok(())
     }
 }

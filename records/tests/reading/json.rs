@@ -90,3 +90,10 @@ fn a_geojson_feature_is_a_record_whatever_the_order_of_the_collection() {
 fn an_object_with_features_of_another_kind_is_one_record() {
     read(r#"{"features":[{"type":"gps"}],"id":1}"#).is(&[r#"{"features.0.type":"gps","id":1}"#]);
 }
+
+#[test]
+fn features_in_an_unmarked_collection_are_read_with_a_warning() {
+    let object = r#"{"id":1,"features":[{"type":"Feature"}]}"#;
+    read(object).warns(&["line 1: the object is not marked"]).has(&[r#"{"type":"Feature"}"#]);
+    read(format!("[{object}]")).is(&[r#"{"id":1,"features.0.type":"Feature"}"#]);
+}
