@@ -16,7 +16,8 @@ pub(crate) struct Builder {
 }
 
 impl Builder {
-    const LONGEST_RUN: usize = 32;
+    /// Longer runs cost more in searches than they save in allocations.
+    const LONGEST_RUN: usize = 8;
 
     pub(crate) fn push(&mut self, name: &str, value: Value) {
         if self.run_length == Self::LONGEST_RUN {
@@ -39,6 +40,11 @@ impl Builder {
     }
 
     fn end_run(&mut self) {
+        /// Room for the usual record, so that it is not moved as it grows.
+        const FIRST_CAPACITY_BYTES: usize = 1 << 10;
+        if self.earlier_runs.is_empty() {
+            self.earlier_runs.reserve(FIRST_CAPACITY_BYTES);
+        }
         self.earlier_runs.extend_from_slice(mem::take(&mut self.run).view().as_bytes());
         self.run_length = 0;
     }

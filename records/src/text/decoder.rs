@@ -127,7 +127,11 @@ impl Decoder {
     }
 
     fn take_utf8(&mut self, length: usize, out: &mut String, warnings: &mut Warnings) {
-        for chunk in self.source.pending[..length].utf8_chunks() {
+        let bytes = &self.source.pending[..length];
+        // Checking a whole read is many times faster than walking it in chunks.
+        let (valid, rest) = str::from_utf8(bytes).map_or(("", bytes), |text| (text, &[]));
+        self.lines.append(out, valid);
+        for chunk in rest.utf8_chunks() {
             self.lines.append(out, chunk.valid());
             for &byte in chunk.invalid() {
                 let read_as = WINDOWS_1252.decode_without_bom_handling(&[byte]).0.into_owned();
