@@ -71,7 +71,8 @@ struct Layout {
     header: usize,
 }
 
-/// How well a delimiter splits the lines below the header. Each field breaks ties in the one before.
+/// How well a delimiter splits the lines below the header. Each field breaks ties in the one
+/// before.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Fit {
     within_columns: u64,
@@ -133,8 +134,8 @@ impl Layout {
     }
 }
 
-/// Whether a row seems split in the wrong places, as `1,5;2,5` is at its commas. Quotes that line up
-/// with the cells speak against that, and a mark with a space after it is taken for prose.
+/// Whether a row seems split in the wrong places, as `1,5;2,5` is at its commas. Quotes that line
+/// up with the cells speak against that, and a mark with a space after it is taken for prose.
 fn is_tangled(row: &Row) -> bool {
     let holds_delimiter = |cell: &str| {
         let mut pairs = cell.as_bytes().windows(2);
@@ -144,8 +145,8 @@ fn is_tangled(row: &Row) -> bool {
         && row.cells().any(|cell| holds_delimiter(cell) && !number::is_number(cell))
 }
 
-/// The name of a table's only column, if it holds a delimiter. That is what comes of opening a table
-/// with the wrong delimiter and saving it again.
+/// The name of a table's only column, if it holds a delimiter. That is what comes of opening a
+/// table with the wrong delimiter and saving it again.
 pub(super) fn unsplit_name(header: &Row) -> Option<&str> {
     let holds = |delimiter: &Delimiter| header.first().contains(char::from(delimiter.as_byte()));
     (header.width() == 1 && DELIMITERS.iter().any(holds)).then(|| header.first())

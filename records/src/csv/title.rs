@@ -31,13 +31,16 @@ pub(super) fn find_header(rows: &[Row]) -> usize {
     }
 }
 
-/// Whether the first row is a title with delimiters in it: the second has a name for each column and
-/// numbers below it, while the first has another width or stands apart.
+/// Whether the first row is a title with delimiters in it: the second has a name for each column
+/// and numbers below it, while the first has not, or stands apart.
 fn is_above_header(rows: &[Row], columns: usize) -> bool {
     let [first, second, third, ..] = rows else { return false };
     let adjoin = |upper: &Row, lower: &Row| upper.line + upper.lines() == lower.line;
+    // As a header, the first row may leave an index nameless, but no other column.
+    let names_every_column = first.extent() == columns
+        && first.cells().take(columns).skip(1).all(|name| !name.is_empty());
     let stands_apart = !adjoin(first, second) && adjoin(second, third);
-    (first.extent() != columns || stands_apart)
+    (!names_every_column || stands_apart)
         && second.values().count() == columns
         && reads_like_names(second)
         && !reads_like_names(third)

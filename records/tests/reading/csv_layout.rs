@@ -72,6 +72,13 @@ fn a_title_that_fills_most_of_the_columns_is_skipped() {
 }
 
 #[test]
+fn headings_over_groups_of_columns_are_skipped() {
+    read("Details,,Values\nid,name,v\n1,Ann,2.5\n")
+        .warns(&["line 1: skipped \"Details\""])
+        .has(&[r#"{"id":1,"name":"Ann","v":2.5}"#]);
+}
+
+#[test]
 fn a_comma_in_a_title_does_not_outvote_semicolons() {
     read("Quakes, 2024\nplace;mag\nCrete;4,5\n")
         .warns(&["line 1: skipped"])

@@ -76,7 +76,8 @@ fn a_text_name_that_no_record_has_is_pointed_out() {
 
 #[test]
 fn a_geojson_feature_is_a_record_whatever_the_order_of_the_collection() {
-    let feature = r#"{"geometry":{"coordinates":[25.1,35]},"properties":{"mag":4.5,"felt":null},"type":"Feature"}"#;
+    let feature = r#"{"geometry":{"coordinates":[25.1,35]},
+        "properties":{"mag":4.5,"felt":null},"type":"Feature"}"#;
     let record = r#"{"geometry.coordinates":[25.1,35],"properties.mag":4.5,"type":"Feature"}"#;
     let features = format!(r#""features":[{feature},{feature}]"#);
     let (kind, other) = (r#""type":"FeatureCollection""#, r#""bbox":[1,2],"meta":{"n":2},"v":1"#);

@@ -133,7 +133,8 @@ fn parsed(outcome: &Outcome) -> Vec<Map<String, Value>> {
 /// Bytes made of the pieces that the readers treat specially, with some that mean nothing.
 fn noise() -> impl Strategy<Value = Vec<u8>> {
     let pieces = "{~}~[~]~\"~\"\"~,~;~\t~:~\n~\r~ ~\\~a~1~0~-~.~e~é~\u{301}~\u{feff}~\0~# ~//~```~\
-        null~sep=~{\"a\":~a,b\n~\"features\":[~{\"type\":\"FeatureCollection\",~99999999999999999999";
+        null~sep=~{\"a\":~a,b\n~\"features\":[~{\"type\":\"FeatureCollection\",~\
+        99999999999999999999";
     let pieces: Vec<Vec<u8>> = pieces.split('~').map(Vec::from).collect();
     vec(prop_oneof![12 => select(pieces), 1 => vec(any::<u8>(), 1..4)], 0..30)
         .prop_map(|pieces| pieces.concat())
