@@ -75,6 +75,15 @@ pub enum WarningKind {
         /// The telling cell.
         name: String,
     },
+    /// The only column has a delimiter in its name.
+    #[error(
+        "the table has only one column, {name:?}; if it should have more, remove the quotes \
+         around each line or give --delimiter"
+    )]
+    OneColumn {
+        /// The name.
+        name: String,
+    },
     /// A column with an empty or repeated name was given another.
     #[error("column {position} has no name of its own, and is called {name:?}")]
     RenamedColumn {
@@ -155,6 +164,12 @@ pub enum WarningKind {
         /// The attribute.
         name: String,
     },
+    /// An object holds GeoJSON features, but does not say that it is a collection.
+    #[error(
+        "the object is not marked as a FeatureCollection, but its features are read as records, \
+         without its other members; if it is one record, put it in an array"
+    )]
+    GuessedCollection,
     /// No JSON record had a name that was to stay text.
     #[error("--text names {name:?}, but no record has it{}", suggestion(.nearest))]
     UnusedTextName {
