@@ -270,7 +270,7 @@ fn lossy(name: &[u8]) -> String {
 
 /// One of 64 bits, chosen by a name's length and its first and last bytes.
 #[inline]
-fn name_bit(name: &[u8]) -> u64 {
+pub(crate) fn name_bit(name: &[u8]) -> u64 {
     let byte = |byte: Option<&u8>| byte.copied().map_or(0, usize::from);
     1 << ((name.len() * 11 + byte(name.first()) * 5 + byte(name.last())) % 64)
 }

@@ -21,35 +21,34 @@ pub(crate) struct Pattern {
     middle: Box<[Needle]>,
     /// What follows the last `%`, if there is one.
     tail: Option<Box<[Symbol]>>,
+    piece: Box<str>,
 }
 
 impl Pattern {
+    /// The most that is kept of a [`piece`](Self::piece). More would seldom tell patterns apart.
+    pub(crate) const MOST_PIECE_BYTES: usize = 64;
+
     /// `None` if the pattern ends in the middle of an escape.
     pub(crate) fn new(pattern: &str, escape: Option<char>) -> Option<Self> {
-        let (mut first, mut middle, mut stretch) = (None, Vec::new(), Vec::new());
-        let mut characters = pattern.chars();
-        while let Some(character) = characters.next() {
-            match character {
-                _ if Some(character) == escape => stretch.push(Some(characters.next()?)),
-                '%' if first.is_none() => first = Some(std::mem::take(&mut stretch)),
-                '%' if stretch.is_empty() => {}
-                '%' => middle.push(Needle::new(&std::mem::take(&mut stretch))),
-                '_' => stretch.push(None),
-                _ => stretch.push(Some(character)),
-            }
-        }
-        let (first, tail) = match first {
-            Some(first) => (first, Some(stretch.into())),
-            None => (stretch, None),
-        };
-        let prefix: String = first.iter().map_while(|symbol| *symbol).collect();
-        let head = first[prefix.chars().count()..].into();
-        Some(Self { prefix: prefix.into(), head, middle: middle.into(), tail })
+        let mut stretches = stretches(pattern, escape)?;
+        let prefix: String = stretches[0].iter().map_while(|symbol| *symbol).collect();
+        stretches[0].drain(..prefix.chars().count());
+        let piece = longest_piece(&stretches);
+
+        let mut stretches = stretches.into_iter();
+        let (head, tail) = (stretches.next()?.into(), stretches.next_back().map(Into::into));
+        let middle = stretches.map(|stretch| Needle::new(&stretch)).collect();
+        Some(Self { prefix: prefix.into(), head, middle, tail, piece })
     }
 
     /// What every matching string starts with.
     pub(crate) fn prefix(&self) -> &str {
         &self.prefix
+    }
+
+    /// Text that every matching string holds somewhere after the prefix. It may be empty.
+    pub(crate) fn piece(&self) -> &str {
+        &self.piece
     }
 
     /// The matching strings, if the pattern is a plain string or a plain prefix.
@@ -82,6 +81,30 @@ impl Pattern {
         let symbols = ends + self.middle.iter().map(Needle::len).sum::<usize>();
         self.middle.len() + symbols / SYMBOLS_PER_STEP
     }
+}
+
+/// What lies between runs of `%`, and before the first and after the last.
+fn stretches(pattern: &str, escape: Option<char>) -> Option<Vec<Vec<Symbol>>> {
+    let (mut stretches, mut stretch) = (Vec::new(), Vec::new());
+    let mut characters = pattern.chars();
+    while let Some(character) = characters.next() {
+        match character {
+            _ if Some(character) == escape => stretch.push(Some(characters.next()?)),
+            '%' if stretch.is_empty() && !stretches.is_empty() => {}
+            '%' => stretches.push(std::mem::take(&mut stretch)),
+            '_' => stretch.push(None),
+            _ => stretch.push(Some(character)),
+        }
+    }
+    stretches.push(stretch);
+    Some(stretches)
+}
+
+fn longest_piece(stretches: &[Vec<Symbol>]) -> Box<str> {
+    let runs = stretches.iter().flat_map(|stretch| stretch.split(Option::is_none));
+    let longest: String =
+        runs.max_by_key(|run| run.len()).into_iter().flatten().flatten().collect();
+    longest[..longest.floor_char_boundary(Pattern::MOST_PIECE_BYTES)].into()
 }
 
 fn fits(symbol: Symbol, character: Option<char>) -> bool {

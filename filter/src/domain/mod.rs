@@ -4,9 +4,11 @@
 //! matching, covering and both indexes have one kind of term to reason about.
 
 mod point;
+mod probe;
 mod set;
 mod text;
 
 pub(crate) use point::{Point, PointRef};
+pub(crate) use probe::Probe;
 pub(crate) use set::{Span, ValueSet};
 pub(crate) use text::Text;

@@ -68,6 +68,16 @@ impl Span {
             self.end = other.end.clone();
         }
     }
+
+    /// Takes the later start and the earlier end, even if they then cross.
+    pub(crate) fn narrow(&mut self, other: &Self) {
+        if other.start > self.start {
+            self.start = other.start.clone();
+        }
+        if other.end < self.end {
+            self.end = other.end.clone();
+        }
+    }
 }
 
 /// Spans in ascending order, none empty and no two touching. Equal sets are therefore equal values.
@@ -122,6 +132,12 @@ impl ValueSet {
     #[inline]
     pub(crate) fn meets(&self, other: &Span) -> bool {
         self.reaching(&other.start.view()).is_some_and(|span| span.start < other.end)
+    }
+
+    /// Whether this holds a point from `first` up to, and with, `last`.
+    #[inline]
+    pub(crate) fn has_any_between(&self, first: &Point, last: &Point) -> bool {
+        self.reaching(&first.view()).is_some_and(|span| span.start <= *last)
     }
 
     #[inline]

@@ -39,11 +39,29 @@ impl Text {
         }
     }
 
+    /// See [`head`].
+    #[inline]
+    pub(super) fn head(&self) -> u64 {
+        match self {
+            Self::Short { bytes, .. } => head(bytes),
+            Self::Long(bytes) => head(bytes),
+        }
+    }
+
     /// The steps that comparing this text adds to a term. See `Condition::weight`.
     pub(crate) fn weight(&self) -> usize {
         /// About as many bytes are compared in the time that one term takes.
         const BYTES_PER_STEP: usize = 256;
         self.as_bytes().len() / BYTES_PER_STEP
+    }
+}
+
+/// The first eight bytes, padded with zeros. Texts whose heads differ sort as their heads do.
+#[inline]
+pub(super) fn head(text: &[u8]) -> u64 {
+    match text.first_chunk() {
+        Some(first) => u64::from_be_bytes(*first),
+        None => text.iter().rfold(0, |head, byte| head >> 8 | u64::from(*byte) << 56),
     }
 }
 

@@ -6,21 +6,19 @@ use std::ops::ControlFlow;
 use foldhash::HashMap;
 use slab::Slab;
 
-use super::shape::{Fit, Layout, Shape};
+use super::names::{NameId, Names};
+use super::shape::{Axis, Fit, Layout, Shape};
 use super::tree::{Posting, Tree};
 use crate::domain::Text;
-
-/// Up to this many trees, trying each is quicker than looking up an item's names.
-const FEW_TREES: usize = 4;
 
 /// The hash maps here are only looked up, never walked, so no order depends on their seeds.
 #[derive(Default)]
 pub(super) struct Forest {
     groves: Slab<Grove>,
     by_shape: HashMap<Shape, usize>,
-    by_attribute: HashMap<Text, Users>,
+    names: Names<Users>,
     /// The groves that require no attribute.
-    ungated: BTreeSet<usize>,
+    ungated: Vec<usize>,
     /// The groves whose cases may require more than their shape shows.
     partial: BTreeSet<usize>,
 }
@@ -29,6 +27,16 @@ pub(super) struct Forest {
 pub(super) struct Grove {
     pub(super) shape: Shape,
     pub(super) tree: Tree,
+    pub(super) rows: usize,
+    /// For each axis, the attribute whose value it is.
+    pub(super) attributes: Box<[Option<NameId>]>,
+}
+
+impl Grove {
+    fn required(&self) -> impl Iterator<Item = NameId> {
+        let axes = self.shape.axes.iter().zip(&self.attributes);
+        axes.filter_map(|(axis, name)| name.filter(|_| matches!(axis, Axis::Required(_))))
+    }
 }
 
 /// The groves that require one attribute.
@@ -43,80 +51,94 @@ impl Forest {
     pub(super) fn insert(&mut self, layout: &Layout, posting: Posting) {
         let known = self.by_shape.get(&layout.shape).copied();
         let id = known.unwrap_or_else(|| self.plant(&layout.shape));
-        layout.for_each_row(|spans| self.groves[id].tree.insert(spans, posting));
+        let grove = &mut self.groves[id];
+        layout.for_each_row(|spans| grove.tree.insert(spans, posting));
+        grove.rows += layout.rows();
     }
 
     pub(super) fn remove(&mut self, layout: &Layout, posting: Posting) {
         let id = self.by_shape[&layout.shape];
-        layout.for_each_row(|spans| self.groves[id].tree.remove(spans, posting));
-        if self.groves[id].tree.is_empty() {
+        let grove = &mut self.groves[id];
+        layout.for_each_row(|spans| grove.tree.remove(spans, posting));
+        grove.rows -= layout.rows();
+        if grove.rows == 0 {
             self.fell(id);
         }
     }
 
+    /// The number of an attribute, if its value is an axis of any grove.
+    #[inline]
+    pub(super) fn id_of(&self, name: &[u8]) -> Option<NameId> {
+        self.names.find(name)
+    }
+
+    /// How many attributes have a number.
+    #[inline]
+    pub(super) fn attribute_count(&self) -> usize {
+        self.names.len()
+    }
+
     /// Visits, once each, at least the groves that require no attributes but `names`.
     #[inline]
-    pub(super) fn satisfied_by<'a, B>(
+    pub(super) fn satisfied_by<B>(
         &self,
-        names: impl Iterator<Item = &'a [u8]>,
+        names: impl Iterator<Item = NameId>,
         mut visit: impl FnMut(&Grove) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        // The capacity, since walking a slab also steps over its vacant places.
-        if self.groves.capacity() <= FEW_TREES {
-            return self.all().try_for_each(visit);
+        let gated = names.map(|name| &self.names[name].gated);
+        for ids in gated.chain([&self.ungated]) {
+            for id in ids {
+                visit(&self.groves[*id])?;
+            }
         }
-        let gated =
-            names.filter_map(|name| self.by_attribute.get(name)).flat_map(|users| &users.gated);
-        gated.chain(&self.ungated).try_for_each(|id| visit(&self.groves[*id]))
+        ControlFlow::Continue(())
     }
 
     /// At least the groves whose cases require all of `names`.
     pub(super) fn requiring(&self, names: &[&Text]) -> Vec<&Grove> {
         let none = BTreeSet::new();
-        let users = |name: &&Text| self.by_attribute.get(*name).map_or(&none, |users| &users.all);
+        let users =
+            |name: &&Text| self.id_of(name.as_bytes()).map_or(&none, |id| &self.names[id].all);
         match names.iter().map(users).min_by_key(|users| users.len()) {
             Some(fewest) => fewest.union(&self.partial).map(|id| &self.groves[*id]).collect(),
             None => self.all().collect(),
         }
     }
 
-    #[inline]
     pub(super) fn all(&self) -> impl Iterator<Item = &Grove> {
         self.groves.iter().map(|(_, grove)| grove)
     }
 
     fn plant(&mut self, shape: &Shape) -> usize {
-        let id =
-            self.groves.insert(Grove { shape: shape.clone(), tree: Tree::new(shape.axes.len()) });
+        let attributes = shape.axes.iter().map(|axis| Some(self.names.hold(axis.attribute()?)));
+        let (attributes, tree) = (attributes.collect(), Tree::new(shape.axes.len()));
+        let id = self.groves.insert(Grove { shape: shape.clone(), tree, rows: 0, attributes });
         self.by_shape.insert(shape.clone(), id);
         if shape.fit == Fit::Partial {
             self.partial.insert(id);
         }
-        for name in shape.required() {
-            self.by_attribute.entry(name.clone()).or_default().all.insert(id);
+        for name in self.groves[id].required() {
+            self.names[name].all.insert(id);
         }
         // An attribute that few shapes ask for is likely one that few items have.
-        let gate = shape.required().min_by_key(|name| self.by_attribute[*name].all.len());
-        if let Some(users) = gate.and_then(|name| self.by_attribute.get_mut(name)) {
-            users.gated.push(id);
-        } else {
-            self.ungated.insert(id);
+        match self.groves[id].required().min_by_key(|name| self.names[*name].all.len()) {
+            Some(gate) => self.names[gate].gated.push(id),
+            None => self.ungated.push(id),
         }
         id
     }
 
     fn fell(&mut self, id: usize) {
-        let Grove { shape, .. } = self.groves.remove(id);
-        self.by_shape.remove(&shape);
-        self.ungated.remove(&id);
+        let grove = self.groves.remove(id);
+        self.by_shape.remove(&grove.shape);
         self.partial.remove(&id);
-        for name in shape.required() {
-            let Some(users) = self.by_attribute.get_mut(name) else { continue };
-            users.all.remove(&id);
-            users.gated.retain(|gated| *gated != id);
-            if users.all.is_empty() {
-                self.by_attribute.remove(name);
-            }
+        if grove.required().next().is_none() {
+            self.ungated.retain(|other| *other != id);
         }
+        for name in grove.required() {
+            self.names[name].all.remove(&id);
+            self.names[name].gated.retain(|other| *other != id);
+        }
+        grove.shape.axes.iter().flat_map(Axis::attribute).for_each(|name| self.names.release(name));
     }
 }

@@ -7,16 +7,17 @@ use smallvec::SmallVec;
 
 use super::FilterIndex;
 use super::forest::Grove;
+use super::names::NameId;
+use super::parts::Parts;
 use super::shape::{Axis, Fit, MOST_AXES, Shape};
 use super::tree::Posting;
 use crate::AttributesRef;
-use crate::domain::{Point, PointRef, Span};
-use crate::value::Raw;
+use crate::domain::{Point, Probe, Span};
 
 /// How many matches of filters with several rows fit on the stack, while repeats are weeded out.
 const STACK_MATCHES: usize = 64;
-/// How many list elements of an item fit on the stack.
-const STACK_ELEMENTS: usize = 16;
+/// How many values of an item fit on the stack. Only those that some filter reads count.
+const STACK_VALUES: usize = 16;
 
 impl<K: Copy + Eq + Hash> FilterIndex<K> {
     /// Appends to `found` the key of each filter that matches, once each.
@@ -48,68 +49,68 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         attributes: AttributesRef<'_>,
         mut visit: impl FnMut(&Shape, u32) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
-        let names = attributes.entries().map(|(name, _)| name);
-        self.forest.satisfied_by(names, |Grove { shape, tree }| {
-            let mut confirm = |_: &[Span], posting: Posting| {
-                let meets = shape.fit == Fit::Exact || self.case_of(posting).holds(attributes);
-                if meets { visit(shape, posting.slot) } else { Continue(()) }
-            };
-            let mut values = [Point::Absent; MOST_AXES];
-            let mut has_tests = false;
-            for (axis, value) in shape.axes.iter().zip(&mut values) {
-                let Some(name) = axis.attribute() else {
-                    has_tests = true;
-                    continue;
-                };
-                *value = Point::of(attributes.raw(name.as_bytes()));
-                if matches!((axis, value), (Axis::Required(_), Point::Absent)) {
-                    return Continue(());
-                }
-            }
-            if has_tests {
-                let reading = Reading::of(attributes, &shape.axes, &values);
-                return tree.search(&|spans| reading.lies_in(spans), &mut confirm);
-            }
-            // Backwards, since among sorted neighbours the last axis differs most.
-            let lies_in = |spans: &[Span]| {
-                spans.iter().zip(&values).rev().all(|(span, value)| span.contains(value))
-            };
-            tree.search(&lies_in, &mut confirm)
-        })
-    }
-}
-
-/// An item along axes that are not all plain values.
-struct Reading<'a> {
-    axes: &'a [Axis],
-    values: &'a [PointRef<'a>],
-    /// The elements of its lists, each with the position of the axis. Sorted.
-    elements: SmallVec<[(usize, PointRef<'a>); STACK_ELEMENTS]>,
-}
-
-impl<'a> Reading<'a> {
-    fn of(attributes: AttributesRef<'a>, axes: &'a [Axis], values: &'a [PointRef<'a>]) -> Self {
-        let mut elements = SmallVec::new();
-        for (position, axis) in axes.iter().enumerate() {
-            if let Axis::Element(name) = axis
-                && let Some(Raw::List(list)) = attributes.raw(name.as_bytes())
-            {
-                elements.extend(list.map(|element| (position, Point::of(Some(element)))));
+        let mut values = SmallVec::<[(NameId, Probe<'_>); STACK_VALUES]>::new();
+        let mut entries = attributes.entries();
+        while values.len() < self.forest.attribute_count()
+            && let Some((name, value)) = entries.next()
+        {
+            if let Some(id) = self.forest.id_of(name) {
+                values.push((id, Probe::new(Point::of(Some(value)))));
             }
         }
-        elements.sort_unstable();
-        Self { axes, values, elements }
-    }
-
-    fn lies_in(&self, spans: &[Span]) -> bool {
-        self.axes.iter().zip(spans).enumerate().all(|(position, (axis, span))| match axis {
-            Axis::Required(_) | Axis::Optional(_) => span.contains(&self.values[position]),
-            Axis::Element(_) => {
-                let start = (position, span.start.view());
-                let next = self.elements.get(self.elements.partition_point(|other| *other < start));
-                next.is_some_and(|(axis, element)| *axis == position && span.contains(element))
-            }
-            Axis::Predicate => true,
+        let values = values.as_slice();
+        self.forest.satisfied_by(values.iter().map(|(id, _)| *id), |grove| {
+            search(grove, attributes, values, &mut |_, posting| {
+                let meets =
+                    grove.shape.fit == Fit::Exact || self.case_of(posting).holds(attributes);
+                if meets { visit(&grove.shape, posting.slot) } else { Continue(()) }
+            })
         })
     }
+}
+
+/// Visits the rows of a grove in which an item lies.
+#[inline]
+fn search(
+    grove: &Grove,
+    attributes: AttributesRef<'_>,
+    values: &[(NameId, Probe<'_>)],
+    visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
+) -> ControlFlow<()> {
+    let mut probes = [&Probe::ABSENT; MOST_AXES];
+    let mut has_tests = false;
+    for ((axis, name), probe) in grove.shape.axes.iter().zip(&grove.attributes).zip(&mut probes) {
+        match values.iter().find(|(id, _)| Some(*id) == *name) {
+            Some((_, value)) => *probe = value,
+            None if matches!(axis, Axis::Required(_)) => return Continue(()),
+            None => has_tests |= name.is_none(),
+        }
+    }
+    if has_tests {
+        return search_with_tests(grove, attributes, &probes, visit);
+    }
+    // Backwards, since among sorted neighbours the last axis differs most.
+    let lies_in =
+        |spans: &[Span]| spans.iter().zip(&probes).rev().all(|(span, probe)| probe.lies_in(span));
+    grove.tree.search(&lies_in, visit)
+}
+
+/// The same for axes that are not all plain values. It stands apart to keep the usual search small.
+#[inline(never)]
+fn search_with_tests(
+    grove: &Grove,
+    attributes: AttributesRef<'_>,
+    probes: &[&Probe<'_>],
+    visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
+) -> ControlFlow<()> {
+    let mut parts = Parts::default();
+    parts.gather(attributes, grove);
+    let lies_in = |spans: &[Span]| {
+        let mut sides = spans.iter().zip(&grove.attributes).zip(probes).enumerate();
+        sides.all(|(axis, ((span, name), probe))| match name {
+            Some(_) => probe.lies_in(span),
+            None => parts.may_lie_in(axis, span),
+        })
+    };
+    grove.tree.search(&lies_in, visit)
 }

@@ -5,6 +5,8 @@
 
 mod forest;
 mod matching;
+mod names;
+mod parts;
 mod relations;
 mod shape;
 mod tree;

@@ -6,13 +6,13 @@
 
 use std::collections::BTreeSet;
 use std::hash::Hash;
-use std::ops::ControlFlow::{self, Break, Continue};
+use std::ops::ControlFlow::{Break, Continue};
 
 use super::FilterIndex;
 use super::forest::Grove;
 use super::shape::{Axis, Fit, Shape, mark};
 use crate::condition::Condition;
-use crate::domain::{Point, Span, Text, ValueSet};
+use crate::domain::{Span, Text, ValueSet};
 use crate::{Filter, covering};
 
 /// Once candidates have been proposed this many times over, asking every filter is quicker.
@@ -25,9 +25,9 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
             return self.iter().next().map(|(key, _)| key);
         };
         let query = Query::of(case);
-        let names = query.required.iter().map(|name| name.as_bytes());
+        let names = query.required.iter().filter_map(|name| self.forest.id_of(name.as_bytes()));
         let mut asked = BTreeSet::new();
-        let search = self.forest.satisfied_by(names, |Grove { shape, tree }| {
+        let search = self.forest.satisfied_by(names, |Grove { shape, tree, .. }| {
             let needs: Vec<_> = shape.axes.iter().map(|axis| query.need(shape, axis)).collect();
             let could_cover = |spans: &[Span]| {
                 spans.iter().zip(&needs).rev().all(|(span, need)| need.is_met_by(span))
@@ -61,7 +61,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
     /// `overlaps` give up and say yes, this still finds the answer.
     pub fn any_overlapping(&self, other: &Filter) -> bool {
         other.cases().iter().any(|case| {
-            self.forest.all().any(|Grove { shape, tree }| {
+            self.forest.all().any(|Grove { shape, tree, .. }| {
                 let sets = sets_along(case, shape);
                 let search = tree.search(&|spans| meets(&sets, spans), &mut |_, posting| {
                     if covering::meet(case, self.case_of(posting)) {
@@ -78,12 +78,11 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
     /// Adds the slots of the rows whose lowest corner lies in the case. If it is the filter's only
     /// case, the whole row has to.
     fn propose_inside(&self, query: &Query<'_>, is_only_case: bool, slots: &mut Vec<u32>) {
-        let holds = |(span, set): (&Span, &Option<&ValueSet>)| {
-            set.is_none_or(|set| {
-                set.contains(&span.start.view()) && !(is_only_case && set.ends_before(&span.end))
-            })
+        let has_room = |set: &ValueSet, bound: &Span, core: &Span| {
+            set.has_any_between(&bound.start, &core.start)
+                && !(is_only_case && set.ends_before(&core.end))
         };
-        for Grove { shape, tree } in self.forest.requiring(&query.required) {
+        for Grove { shape, tree, .. } in self.forest.requiring(&query.required) {
             // A partial shape may have left out the very terms that the case asks for.
             let is_partial = shape.fit == Fit::Partial;
             let is_required = |name: &&Text| shape.required().any(|other| other == *name);
@@ -91,15 +90,12 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
                 continue;
             }
             let sets = sets_along(query.case, shape);
-            let could_lie_inside = |spans: &[Span]| {
-                meets(&sets, spans) && (is_partial || query.is_marked_in(shape, spans))
+            let could_lie_inside = |bounds: &[Span], core: &[Span]| {
+                let mut sides = sets.iter().zip(bounds.iter().zip(core)).rev();
+                sides.all(|(set, (bound, core))| set.is_none_or(|set| has_room(set, bound, core)))
+                    && (is_partial || query.is_marked_in(shape, bounds))
             };
-            let _: ControlFlow<()> = tree.search(&could_lie_inside, &mut |spans, posting| {
-                if spans.iter().zip(&sets).rev().all(holds) {
-                    slots.push(posting.slot);
-                }
-                Continue(())
-            });
+            tree.search_by_core(&could_lie_inside, &mut |posting| slots.push(posting.slot));
         }
     }
 }
@@ -110,7 +106,7 @@ struct Query<'a> {
     /// The attributes that have to be present.
     required: Vec<&'a Text>,
     /// Where its tests lie.
-    marks: Vec<(Axis, Point)>,
+    marks: Vec<(Axis, Span)>,
 }
 
 impl<'a> Query<'a> {
@@ -130,7 +126,7 @@ impl<'a> Query<'a> {
     fn need(&self, shape: &Shape, axis: &Axis) -> Need<'_> {
         let Some(name) = axis.attribute() else {
             let along = self.marks.iter().filter(|(other, _)| other == axis);
-            return Need::OneOf(along.map(|(_, point)| point).collect());
+            return Need::OneOf(along.map(|(_, mark)| mark).collect());
         };
         let hull = self.case.set_on(name).map_or(Span::EVERYTHING, ValueSet::hull);
         Need::All(if shape.is_alone { hull } else { Span::only(hull.start) })
@@ -138,9 +134,9 @@ impl<'a> Query<'a> {
 
     /// Whether a box has room for every test of this case.
     fn is_marked_in(&self, shape: &Shape, spans: &[Span]) -> bool {
-        self.marks.iter().all(|(axis, point)| {
+        self.marks.iter().all(|(axis, mark)| {
             let mut sides = shape.axes.iter().zip(spans);
-            sides.any(|(other, span)| other == axis && span.contains(&point.view()))
+            sides.any(|(other, span)| other == axis && span.encloses(mark))
         })
     }
 }
@@ -148,14 +144,14 @@ impl<'a> Query<'a> {
 /// What a span has to hold.
 enum Need<'a> {
     All(Span),
-    OneOf(Vec<&'a Point>),
+    OneOf(Vec<&'a Span>),
 }
 
 impl Need<'_> {
     fn is_met_by(&self, span: &Span) -> bool {
         match self {
             Self::All(needed) => span.encloses(needed),
-            Self::OneOf(points) => points.iter().any(|point| span.contains(&point.view())),
+            Self::OneOf(choices) => choices.iter().any(|choice| span.encloses(choice)),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::hash::BuildHasher;
 
 use foldhash::quality::FixedState;
 
-use crate::condition::{Condition, Predicate};
+use crate::condition::{Condition, Operand, Predicate};
 use crate::domain::{Point, Span, Text, ValueSet};
 
 /// The most axes that a box has. Only the most selective terms of a longer case get one.
@@ -22,7 +22,9 @@ pub(super) enum Axis {
     Optional(Text),
     /// An element that a list has to hold.
     Element(Text),
-    /// The fingerprint of a predicate that has to hold. It narrows covering, though not matching.
+    /// A piece of text that a string has to hold, if it is to fit a pattern.
+    Piece(Text),
+    /// The fingerprint of any other predicate that has to hold. It narrows covering, not matching.
     Predicate,
 }
 
@@ -71,7 +73,7 @@ impl Layout {
     pub(super) fn of(case: &Condition, is_only_case: bool) -> Self {
         let mut sides: Vec<_> = case.terms().iter().filter_map(Side::of).collect();
         let mut is_exact = sides.len() == case.terms().len()
-            && sides.iter().all(|side| side.axis != Axis::Predicate);
+            && sides.iter().all(|side| !matches!(side.axis, Axis::Piece(_) | Axis::Predicate));
 
         // The longest list of values has the first claim on rows, since its hull would say least.
         sides.sort_by_key(|side| (side.breadth, Reverse(side.set.spans().len())));
@@ -100,10 +102,14 @@ impl Layout {
         Self { shape: Shape { axes: axes.into(), fit, is_alone: is_only_case && rows == 1 }, sets }
     }
 
+    pub(super) fn rows(&self) -> usize {
+        self.sets.iter().map(|set| set.spans().len()).product()
+    }
+
     pub(super) fn for_each_row(&self, mut visit: impl FnMut(&[Span])) {
         let mut spans = Vec::with_capacity(self.sets.len());
-        for row in 0..self.sets.iter().map(|set| set.spans().len()).product() {
-            let mut rest: usize = row;
+        for row in 0..self.rows() {
+            let mut rest = row;
             spans.clear();
             for choices in self.sets.iter().map(ValueSet::spans) {
                 spans.push(choices[rest % choices.len()].clone());
@@ -114,13 +120,21 @@ impl Layout {
     }
 }
 
-/// Where a term that is a test lies: its axis, and its point on that axis. A test that has to
+/// Where a term that is a test lies: its axis, and its span on that axis. A test that has to
 /// fail lies nowhere.
-pub(super) fn mark(term: &Condition) -> Option<(Axis, Point)> {
+pub(super) fn mark(term: &Condition) -> Option<(Axis, Span)> {
     let Condition::Test(predicate, true) = term else { return None };
     Some(match &**predicate {
-        Predicate::Has { list, element } => (Axis::Element(list.clone()), element.clone()),
-        other => (Axis::Predicate, Point::integer(FixedState::default().hash_one(other) as i64)),
+        Predicate::Has { list, element } => {
+            (Axis::Element(list.clone()), Span::only(element.clone()))
+        }
+        Predicate::Like(Operand::Attribute(name), pattern) if !pattern.piece().is_empty() => {
+            (Axis::Piece(name.clone()), Span::starting_with(pattern.piece()))
+        }
+        other => {
+            let fingerprint = FixedState::default().hash_one(other);
+            (Axis::Predicate, Span::only(Point::integer(fingerprint as i64)))
+        }
     })
 }
 
@@ -138,7 +152,7 @@ impl Side {
                 Self::new(Axis::Optional(name.clone()), set.clone())
             }
             Condition::Within(name, set) => Self::new(Axis::Required(name.clone()), set.clone()),
-            test => mark(test).map(|(axis, point)| Self::new(axis, Span::only(point).into()))?,
+            test => mark(test).map(|(axis, span)| Self::new(axis, span.into()))?,
         })
     }
 

@@ -27,6 +27,9 @@ pub(super) struct Tree {
     axes: usize,
     /// A box for each entry, end to end: a row's own, or the bounds of a child.
     boxes: Vec<Span>,
+    /// Along each axis, the latest start and the earliest end of any row here. They may cross.
+    /// A root does not keep it up to date.
+    core: Box<[Span]>,
     entries: Entries,
 }
 
@@ -37,11 +40,7 @@ enum Entries {
 
 impl Tree {
     pub(super) fn new(axes: usize) -> Self {
-        Self { axes, boxes: Vec::new(), entries: Entries::Rows(Vec::new()) }
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.len() == 0
+        Self { axes, boxes: Vec::new(), core: Box::default(), entries: Entries::Rows(Vec::new()) }
     }
 
     /// Visits, in order, each row that passes `test`. A box that encloses one that passes has to
@@ -82,6 +81,21 @@ impl Tree {
         ControlFlow::Continue(())
     }
 
+    /// Like [`search`](Self::search), for rows that have to be narrow enough, which bounds alone
+    /// cannot rule out. `test` gets the bounds and the core of a child, or a row's box as both.
+    pub(super) fn search_by_core(
+        &self,
+        test: &impl Fn(&[Span], &[Span]) -> bool,
+        visit: &mut impl FnMut(Posting),
+    ) {
+        for position in (0..self.len()).filter(|at| test(self.box_at(*at), self.core_at(*at))) {
+            match &self.entries {
+                Entries::Rows(postings) => visit(postings[position]),
+                Entries::Children(children) => children[position].search_by_core(test, visit),
+            }
+        }
+    }
+
     pub(super) fn insert(&mut self, spans: &[Span], posting: Posting) {
         self.insert_below((spans, posting));
         if self.len() > MOST_ENTRIES {
@@ -115,6 +129,7 @@ impl Tree {
                     let child = self.release(position);
                     self.adopt(position, child);
                 } else {
+                    narrow(&mut children[position].core, row.0);
                     widen(self.box_at_mut(position), row.0);
                 }
             }
@@ -133,7 +148,7 @@ impl Tree {
                 let child = &mut children[position];
                 child.remove_below(row);
                 if child.len() >= FEWEST_ENTRIES {
-                    let bounds = child.bounds();
+                    let bounds = child.measure();
                     self.box_at_mut(position).clone_from_slice(&bounds);
                 } else {
                     let left = position.saturating_sub(1);
@@ -171,7 +186,7 @@ impl Tree {
         if child.len() > MOST_ENTRIES {
             self.adopt(position, child.split_off(child.len() / 2));
         }
-        self.insert_box(position, child.bounds());
+        self.insert_box(position, child.measure());
         self.children().insert(position, child);
     }
 
@@ -190,7 +205,11 @@ impl Tree {
             Entries::Rows(postings) => Entries::Rows(split(postings, position)),
             Entries::Children(children) => Entries::Children(split(children, position)),
         };
-        Self { axes: self.axes, boxes: split(&mut self.boxes, position * self.axes), entries }
+        Self {
+            boxes: split(&mut self.boxes, position * self.axes),
+            entries,
+            ..Self::new(self.axes)
+        }
     }
 
     fn append(&mut self, mut next: Self) {
@@ -202,10 +221,14 @@ impl Tree {
         }
     }
 
-    /// The least box that encloses all entries.
-    fn bounds(&self) -> Vec<Span> {
-        let mut bounds = self.box_at(0).to_vec();
-        (1..self.len()).for_each(|position| widen(&mut bounds, self.box_at(position)));
+    /// Works out the core anew, and returns the least box that encloses all entries.
+    fn measure(&mut self) -> Vec<Span> {
+        let (mut bounds, mut core) = (self.box_at(0).to_vec(), Box::from(self.core_at(0)));
+        for position in 1..self.len() {
+            widen(&mut bounds, self.box_at(position));
+            narrow(&mut core, self.core_at(position));
+        }
+        self.core = core;
         bounds
     }
 
@@ -228,6 +251,13 @@ impl Tree {
         &self.boxes[position * self.axes..][..self.axes]
     }
 
+    fn core_at(&self, position: usize) -> &[Span] {
+        match &self.entries {
+            Entries::Rows(_) => self.box_at(position),
+            Entries::Children(children) => &children[position].core,
+        }
+    }
+
     fn box_at_mut(&mut self, position: usize) -> &mut [Span] {
         &mut self.boxes[position * self.axes..][..self.axes]
     }
@@ -241,6 +271,10 @@ impl Tree {
     fn remove_box(&mut self, position: usize) {
         self.boxes.drain(position * self.axes..(position + 1) * self.axes);
     }
+}
+
+fn narrow(core: &mut [Span], spans: &[Span]) {
+    core.iter_mut().zip(spans).for_each(|(side, span)| side.narrow(span));
 }
 
 fn widen(bounds: &mut [Span], spans: &[Span]) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use eddy_filter::{Attributes, Filter, FilterIndex};
+use eddy_filter::{Attributes, Filter, FilterIndex, attr};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
@@ -11,8 +11,10 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::filter;
-use crate::generate::{MANY_NAMES, NAMES, cases, expression, family, item, unwieldy};
+use crate::generate::{MANY_NAMES, NAMES, cases, expression, family, item, text_of, unwieldy};
 use crate::oracle::{Expression, Item, encoded};
+
+const LONG_WORD: &str = "Donaudampfschifffahrtselektrizitätengesellschaft";
 
 /// An index, and beside it a plain map of the same filters.
 #[derive(Default)]
@@ -116,6 +118,22 @@ proptest! {
     ) {
         agree_throughout(&family, &changes, &items);
     }
+
+    /// Enough patterns that the index looks for their pieces, some of which are too long to keep.
+    #[test]
+    fn many_patterns_agree_with_a_scan(
+        patterns in vec(text_of(&["a", "b", "é", "%", "%", "_", LONG_WORD], 5), 400),
+        texts in vec(text_of(&["a", "b", "é", LONG_WORD], 5), 40),
+    ) {
+        let mut twins = Twins::default();
+        for (key, pattern) in patterns.iter().enumerate() {
+            twins.set(key, Some(attr("a").like(&format!("%{pattern}"))));
+        }
+        for text in &texts {
+            twins.agree_on_item(&Attributes::new().with("a", text));
+            twins.agree_on_filter(&attr("a").ends_with(text));
+        }
+    }
 }
 
 #[test]
@@ -167,7 +185,7 @@ fn matching_keeps_what_was_found_before() {
 }
 
 #[test]
-fn matching_allocates_nothing() {
+fn matching_a_small_item_allocates_nothing() {
     let texts = (0..1000).map(|id| format!("a = {id} OR ({id} IN tags AND b LIKE '%x_z%')"));
     let index: FilterIndex<_> = texts.map(|text| filter(&text)).enumerate().collect();
     let item = Attributes::new().with("a", 1).with("b", "wxyz").with("tags", [2, 3]);
