@@ -128,7 +128,8 @@ pub(crate) enum Raw<'a> {
 
 impl<'a> Raw<'a> {
     /// Takes one value off the front of `input`. `None` if there is no well-formed one.
-    #[inline]
+    // Left to itself the compiler makes this a call, for every attribute of every item.
+    #[inline(always)]
     pub(crate) fn take(input: &mut &'a [u8]) -> Option<Self> {
         Some(match *input.split_off_first()? {
             FALSE => Self::Bool(false),

@@ -2,6 +2,7 @@
 //!
 //! Each case of each filter becomes a box ([`shape`]). Boxes along the same axes share a [`tree`],
 //! and the trees form a [`forest`]. [`matching`] and [`relations`] are the searches over it.
+//! Attributes go by number ([`names`]), and [`parts`] looks inside lists and strings.
 
 mod forest;
 mod matching;
