@@ -122,3 +122,13 @@ fn long_lists_of_alternatives_are_still_compared_exactly() {
     assert!(!alternatives(2, 0).covers(&alternatives(1, 0)));
     assert!(!alternatives(1, 0).overlaps(&alternatives(400, 1)));
 }
+
+#[test]
+fn five_two_way_choices_are_seen_through() {
+    let choices = |least: i32| {
+        Filter::all((0..5).map(|id| filter(&format!("a{id} > {least} OR b{id} > {least}"))))
+    };
+    assert!(choices(0).covers(&choices(1)));
+    assert!(!choices(1).covers(&choices(0)));
+    assert!(!choices(0).overlaps(&filter("a4 = 0 AND b4 = 0")));
+}
