@@ -14,6 +14,8 @@ use super::tree::Posting;
 use crate::AttributesRef;
 use crate::domain::{Point, Probe, Span};
 
+/// Up to this many cases, asking each filter is quicker than searching.
+const FEW_CASES: usize = 4;
 /// How many matches of filters with several rows fit on the stack, while repeats are weeded out.
 const STACK_MATCHES: usize = 64;
 /// How many values of an item fit on the stack. Only those that some filter reads count.
@@ -22,6 +24,10 @@ const STACK_VALUES: usize = 16;
 impl<K: Copy + Eq + Hash> FilterIndex<K> {
     /// Appends to `found` the key of each filter that matches, once each.
     pub fn matching(&self, attributes: AttributesRef<'_>, found: &mut Vec<K>) {
+        if self.is_tiny() {
+            let matches = self.iter().filter(|(_, filter)| filter.matches(attributes));
+            return matches.for_each(|(key, _)| found.push(key));
+        }
         let mut may_repeat = SmallVec::<[u32; STACK_MATCHES]>::new();
         let _: ControlFlow<()> = self.for_each_match(attributes, |shape, slot| {
             if shape.is_alone {
@@ -39,7 +45,16 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
 
     /// Whether any filter matches. It stops at the first.
     pub fn any_matching(&self, attributes: AttributesRef<'_>) -> bool {
+        if self.is_tiny() {
+            return self.iter().any(|(_, filter)| filter.matches(attributes));
+        }
         self.for_each_match(attributes, |_, _| Break(())).is_break()
+    }
+
+    /// The capacity counts too, since walking a slab also steps over its vacant places.
+    #[inline]
+    fn is_tiny(&self) -> bool {
+        self.cases.max(self.filters.capacity()) <= FEW_CASES
     }
 
     /// Visits the slot of each case that the item meets.

@@ -46,6 +46,8 @@ pub struct FilterIndex<K> {
     filters: Slab<(K, Filter)>,
     /// Each key's place in `filters`. Only looked up, so no order depends on its seed.
     slots: HashMap<K, u32>,
+    /// How many cases the filters have in all.
+    cases: usize,
     forest: Forest,
     /// The slots of filters that have no case, and so no row: nothing matches them.
     impossible: BTreeSet<u32>,
@@ -65,6 +67,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
             self.impossible.insert(slot);
         }
         layouts(&filter, slot).for_each(|(layout, posting)| self.forest.insert(&layout, posting));
+        self.cases += filter.cases().len();
         self.filters.insert((key, filter));
         self.slots.insert(key, slot);
     }
@@ -77,6 +80,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
             *self = Self::new();
             return Some(filter);
         }
+        self.cases -= filter.cases().len();
         self.impossible.remove(&slot);
         layouts(&filter, slot).for_each(|(layout, posting)| self.forest.remove(&layout, posting));
         Some(filter)
@@ -128,6 +132,7 @@ impl<K> Default for FilterIndex<K> {
         Self {
             filters: Slab::new(),
             slots: HashMap::default(),
+            cases: 0,
             forest: Forest::default(),
             impossible: BTreeSet::new(),
         }
