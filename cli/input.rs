@@ -36,7 +36,7 @@ pub struct RecordArgs {
     #[arg(long, requires = "file")]
     keep_accents: bool,
     /// How deep JSON may nest
-    #[arg(long, value_name = "N", requires = "file", value_parser = clap::value_parser!(u8).range(1..=127))]
+    #[arg(long, value_name = "N", requires = "file", value_parser = clap::value_parser!(u8).range(1..=126))]
     max_nesting: Option<u8>,
     /// The largest record to read [default: 8MiB]
     #[arg(long, value_name = "SIZE", requires = "file", value_parser = eddy_broker::settings::parse_size)]
