@@ -42,7 +42,7 @@ async fn a_full_queue_holds_back_only_those_who_feed_it() {
     tokio::spawn(
         async move { while feeder.publish(item(-1).body(vec![0; 1000])).await.is_ok() {} },
     );
-    broker.status_when(|status| status.items_accepted > 32).await;
+    broker.status_when(|status| status.items_accepted >= 32).await;
 
     let mut other = broker.subscribe("n >= 0").await;
     tokio::join!(broker.publish(0..20_000), expect(&mut other, 0..20_000));
