@@ -4,6 +4,8 @@ use std::fmt::Display;
 use std::io;
 use std::process::ExitCode;
 
+use eddy_client::{Close, CloseCode};
+
 use crate::terminal::note;
 
 pub type Outcome<T = ()> = Result<T, Stop>;
@@ -51,9 +53,10 @@ impl From<io::Error> for Stop {
 impl From<eddy_client::Error> for Stop {
     fn from(error: eddy_client::Error) -> Self {
         use eddy_client::Error::{Connect, Convert, Filter, Item};
-        match error {
+        let is_absent = |(_, reason): &(_, Close)| reason.code == CloseCode::Broken;
+        match &error {
             Filter(_) | Item(_) | Convert(_) => Self::bad_input(error),
-            Connect { .. } => Self::failed(format_args!(
+            Connect { attempts } if attempts.iter().all(is_absent) => Self::failed(format_args!(
                 "{error}\nStart one with `eddy broker`, or give its address with --broker."
             )),
             _ => Self::failed(error),

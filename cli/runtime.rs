@@ -5,6 +5,7 @@ use std::io;
 use tokio::runtime::Builder;
 
 use crate::outcome::{Outcome, Stop};
+use crate::terminal::note;
 
 /// Runs a command on this thread, where it may block on files and pipes, and its connection on
 /// another, which goes on answering the broker meanwhile.
@@ -60,7 +61,28 @@ pub fn interrupted_or_abandoned() -> Outcome<impl Future<Output = ()>> {
         signal.await;
         let _ = tell.send(());
         tokio::time::sleep(GRACE).await;
+        note("error: interrupted while nobody was reading the output");
         std::process::exit(1);
     });
     Ok(async move { _ = told.await })
+}
+
+/// Completes when standard output is a pipe whose reader has gone. A write would show that too,
+/// but the next may be long in coming.
+pub async fn output_closed() {
+    #[cfg(unix)]
+    {
+        use std::os::fd::AsFd;
+
+        use tokio::io::Interest;
+        use tokio::net::unix::pipe::Sender;
+        // The checked constructor would make the output non-blocking. This one only watches it.
+        let copy = io::stdout().as_fd().try_clone_to_owned();
+        if let Ok(output) = copy.and_then(Sender::from_owned_fd_unchecked)
+            && output.ready(Interest::ERROR).await.is_ok()
+        {
+            return;
+        }
+    }
+    std::future::pending().await
 }

@@ -45,6 +45,10 @@ fn an_error_names_the_line_the_key_and_what_would_do() {
         ("limits.item_size = '1TiB'", "at most 64"),
         ("name = \"a\\u001bb\"", "no control characters"),
         ("\n\nname = a b", "line 3: this is not valid TOML"),
+        ("cache.placement = nrt", "must be in quotes"),
+        ("name =\u{a0}'a'", "special space U+00A0"),
+        ("```toml\nname = 'a'\n```", "remove the ```"),
+        ("cache = 1", "the nearest is cache.size"),
     ];
     for (document, words) in cases {
         let error = from_toml(document).unwrap_err();

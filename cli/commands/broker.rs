@@ -92,9 +92,10 @@ fn apply_file(settings: &mut Settings, path: &Path) -> Result<(), Box<dyn std::e
         return Err("this is too large to be a settings file".into());
     }
     let (document, warnings) = eddy_records::decode_text_with_warnings(&bytes)?;
-    warnings
-        .iter()
-        .for_each(|warning| note(format_args!("warning: {}: {warning}", path.display())));
+    if !warnings.is_empty() {
+        let advice = "its encoding is a guess; save it as UTF-8";
+        note(format_args!("warning: {}: the file is not UTF-8, so {advice}", path.display()));
+    }
     Ok(settings.apply_toml(&document)?)
 }
 

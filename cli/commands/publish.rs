@@ -8,12 +8,14 @@ use std::time::Duration;
 use clap::Args;
 use eddy_broker::settings::parse_duration;
 use eddy_client::{Attributes, Client, Item};
-use serde_json::{Value as Json, json};
+use eddy_records::{Format, Options, Records};
+use serde::de::IgnoredAny;
 use tokio::time::Instant;
 
 use crate::args::Brokers;
 use crate::input::{Input, RecordArgs};
 use crate::outcome::{Outcome, Stop};
+use crate::runtime;
 use crate::terminal::{count, note};
 
 /// Publish one item, or each record of a file
@@ -69,6 +71,7 @@ impl Publish {
 
         let input = self.records.open(&file)?;
         let client = self.brokers.connect().await?;
+        report_if_interrupted(client.clone())?;
         let with_given = |attributes: Attributes| {
             item(given.view().iter().fold(attributes, |all, (name, value)| all.with(&name, value)))
         };
@@ -84,6 +87,20 @@ impl Publish {
         }
         Ok(())
     }
+}
+
+/// The command may be blocked on its input, so another task ends it.
+fn report_if_interrupted(client: Client) -> Outcome {
+    const GRACE: Duration = Duration::from_secs(1);
+    let interrupted = runtime::interrupted()?;
+    tokio::spawn(async move {
+        interrupted.await;
+        let _ = tokio::time::timeout(GRACE, client.flush()).await;
+        let published = count(client.acknowledged(), "item");
+        note(format_args!("error: interrupted; the first {published} went out, and maybe more"));
+        std::process::exit(1);
+    });
+    Ok(())
 }
 
 async fn publish_records(
@@ -143,8 +160,7 @@ fn parse_attributes(pairs: &[String]) -> Outcome<Attributes> {
                 let ways = "give a body with --body, and a file of records with --file";
                 Stop::bad_input(format_args!("{pair:?} is not KEY=VALUE; {ways}"))
             })?;
-        let flattened = Item::serialize(&json!({ key: parse_value(text) }))?;
-        for (name, value) in flattened.attributes().view().iter() {
+        for (name, value) in parse_value(key, text)?.view().iter() {
             if attributes.get(&name).is_some() {
                 return Err(Stop::bad_input(format_args!("the attribute {name:?} is given twice")));
             }
@@ -154,14 +170,23 @@ fn parse_attributes(pairs: &[String]) -> Outcome<Attributes> {
     Ok(attributes)
 }
 
-fn parse_value(text: &str) -> Json {
-    let is_whole = text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-');
-    match serde_json::from_str(text) {
-        // As a float, a long serial number would lose digits.
-        Ok(Json::Number(number)) if is_whole && !number.is_i64() => text.into(),
-        Ok(json) => json,
-        Err(_) => text.into(),
+/// JSON goes through the reader of records, so that it means the same here as in a file.
+fn parse_value(key: &str, text: &str) -> Outcome<Attributes> {
+    if serde_json::from_str::<IgnoredAny>(text).is_err() {
+        return Ok(Attributes::new().with(key, text));
     }
+    // Under its own key, `type` or `features` could be taken for GeoJSON.
+    const STAND_IN: &str = "value";
+    let record = format!("{{\"{STAND_IN}\": {text}}}");
+    let options = Options { format: Some(Format::Json), keep_accents: true, ..Options::default() };
+    let bad = |error: eddy_records::Error| Stop::bad_input(format_args!("{key}: {}", error.kind()));
+    let mut records = Records::from_reader(io::Cursor::new(record), &options).map_err(bad)?;
+    let record = records.next().transpose().map_err(bad)?;
+    for warning in records.take_warnings() {
+        note(format_args!("warning: {key}: {}", warning.kind()));
+    }
+    let attributes = record.map(|record| record.attributes).unwrap_or_default();
+    Ok(attributes.view().iter().map(|(name, v)| (name.replacen(STAND_IN, key, 1), v)).collect())
 }
 
 fn read_body(path: &Path) -> Outcome<Vec<u8>> {

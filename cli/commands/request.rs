@@ -1,6 +1,6 @@
 //! `eddy request`
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
@@ -45,9 +45,18 @@ pub struct Request {
 impl Request {
     pub async fn run(self) -> Outcome {
         let filter = self.filter.as_deref().unwrap_or_default().into_filter()?;
-        let client = self.brokers.connect().await?;
-        let mut responses = self.ask(&client, filter).await?;
+        let started = Instant::now();
+        let patience = self.timeout.unwrap_or(Duration::MAX);
+        let Ok(client) = tokio::time::timeout(patience, self.brokers.connect()).await else {
+            note("The answer is incomplete: time ran out before a broker took the connection.");
+            return Err(Stop::Incomplete);
+        };
+        let client = client?;
+        let mut responses = self.ask(&client, filter, started).await?;
         let printed = print(&mut responses, Printer::new(self.json)).await?;
+        if printed == 0 && self.limit != Some(0) && responses.is_complete() {
+            note(explain_empty_answer(&client, self.reach).await);
+        }
         client.close().await?;
 
         if let Some(reason) = responses.incomplete() {
@@ -55,13 +64,10 @@ impl Request {
             note(format_args!("The answer is incomplete after {printed}: {reason}."));
             return Err(Stop::Incomplete);
         }
-        if printed == 0 && self.limit != Some(0) {
-            note(explain_empty_answer(self.reach));
-        }
         Ok(())
     }
 
-    async fn ask(&self, client: &Client, filter: Filter) -> Outcome<Responses> {
+    async fn ask(&self, client: &Client, filter: Filter, started: Instant) -> Outcome<Responses> {
         let mut request = client.request(filter);
         if let Some(reach) = self.reach {
             request = request.reach(reach.into());
@@ -76,7 +82,7 @@ impl Request {
             request = request.limit(items);
         }
         if let Some(timeout) = self.timeout {
-            request = request.timeout(timeout);
+            request = request.timeout(timeout.saturating_sub(started.elapsed()));
         }
         Ok(request.await?)
     }

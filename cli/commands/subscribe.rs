@@ -55,7 +55,7 @@ impl Subscribe {
         let interrupted = runtime::interrupted_or_abandoned()?;
         note("subscribed");
         if self.history && subscription.history_len() == 0 {
-            note(explain_empty_answer(self.reach));
+            note(explain_empty_answer(&client, self.reach).await);
         }
         let printed = self.print(&mut subscription, interrupted).await;
         client.close().await?;
@@ -80,6 +80,7 @@ impl Subscribe {
         interrupted: impl Future<Output = ()>,
     ) -> Outcome {
         let mut interrupted = pin!(interrupted);
+        let mut output_closed = pin!(runtime::output_closed());
         let mut printer = Printer::new(self.json);
         let (mut left, mut outcome) = (self.count.unwrap_or(u64::MAX), Ok(()));
         while left > 0 && interrupted.as_mut().now_or_never().is_none() {
@@ -91,6 +92,7 @@ impl Subscribe {
                         biased;
                         () = &mut interrupted => break,
                         event = subscription.next() => event,
+                        () = &mut output_closed => return Err(Stop::PipeClosed),
                         () = tokio::time::sleep(self.idle.unwrap_or(Duration::MAX)) => break,
                     }
                 }

@@ -88,9 +88,9 @@ impl Records {
         self.input.warnings.take()
     }
 
-    /// How many bytes have been read, and how many there are if that is known.
+    /// About how many bytes the records so far have taken, and how many there are if that is known.
     pub fn progress(&self) -> (u64, Option<u64>) {
-        let read = self.input.bytes_read();
+        let read = self.input.bytes_consumed();
         // A file may grow while it is read.
         (read, self.total_bytes.map(|total| total.max(read)))
     }

@@ -80,9 +80,8 @@ impl Process {
     }
 
     /// Hangs up on its standard output, and waits for it to end.
-    pub async fn finish_unread(mut self, meanwhile: impl Future) -> Finished {
+    pub async fn finish_unread(mut self) -> Finished {
         drop(self.stdout);
-        meanwhile.await;
         let mut stderr = String::new();
         soon(self.stderr.read_to_string(&mut stderr)).await.unwrap();
         let code = soon(self.child.wait()).await.unwrap().code();

@@ -27,6 +27,10 @@ async fn values_keep_their_types_and_lines_their_shape() {
         "tags=[\"a\",1]",
         "at={\"x\":1}",
         "serial=123456789012345678901234",
+        "serials=[99999999999999999999,null]",
+        "nothing={}",
+        "features=[{\"a\":1}]",
+        "type=\"FeatureCollection\"",
     ];
     for arguments in [&typed[..], &["pub", "--body", "héllo"], &["pub", "--body-file", &binary]] {
         broker.run(arguments).await.expect(0, "");
@@ -36,6 +40,7 @@ async fn values_keep_their_types_and_lines_their_shape() {
     let attributes = json!({
         "n": 5, "s": "5", "f": 4.5, "yes": true, "zip": "00501", "eq": "a=b", "empty": "",
         "tags": ["a", 1], "at.x": 1, "serial": "123456789012345678901234",
+        "serials": ["99999999999999999999"], "features.0.a": 1, "type": "FeatureCollection",
     });
     let (id, published) =
         (lines[0]["id"].as_str().unwrap(), lines[0]["published"].as_str().unwrap());
@@ -120,12 +125,24 @@ async fn an_incomplete_answer_exits_3() {
     crate::support::converged(&[&a.address, &b.address], 1).await;
     b.process.signal(Signal::SIGSTOP);
     a.run(&["request", "--reach", "fld", "--timeout", "50ms"]).await.expect(3, "time ran out");
+    b.run(&["request", "--timeout", "50ms"]).await.expect(3, "before a broker took the connection");
 }
 
 #[tokio::test]
 async fn a_closed_pipe_ends_a_subscriber_quietly() {
     let broker = Broker::start(&[]).await;
     let subscriber = broker.subscribe(&[]).await;
-    let finished = subscriber.finish_unread(broker.run(&["pub", "n=1"])).await;
+    let finished = subscriber.finish_unread().await;
     assert_eq!((finished.code, finished.stderr.as_str()), (Some(0), ""));
+}
+
+#[tokio::test]
+async fn an_interrupted_publisher_says_how_far_it_got() {
+    let broker = Broker::start(&[]).await;
+    let subscriber = broker.subscribe(&["--count", "2"]).await;
+    let mut publisher = broker.spawn(&["pub", "--file", "-"]);
+    publisher.write("{\"n\":1}\n{\"n\":2}\n").await;
+    subscriber.finish().await.lines();
+    publisher.signal(Signal::SIGINT);
+    publisher.until_it_says("the first 2 items went out").await;
 }

@@ -77,6 +77,8 @@ pub struct Core {
     unsettled: bool,
     items_accepted: u64,
     duplicates_dropped: u64,
+    /// Why a caller was last turned away. One that keeps dialling is logged once.
+    last_refusal: Option<Close>,
 
     connections: Connections,
     dialer: Dialer,
@@ -111,6 +113,7 @@ impl Core {
             unsettled: false,
             items_accepted: 0,
             duplicates_dropped: 0,
+            last_refusal: None,
             connections: Connections::new(&settings),
             dialer: Dialer::new(&settings.peers),
             links: Links::default(),

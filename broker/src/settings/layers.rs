@@ -57,7 +57,7 @@ impl Settings {
     pub fn apply_toml(&mut self, document: &str) -> Result<(), SettingsError> {
         let table = DeTable::parse(document).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
-            on_line(document, offset, SettingsError::Syntax(error.message().into()))
+            on_line(document, offset, SettingsError::Syntax(explain(document, offset, &error)))
         })?;
         self.apply_table(document, "", table.get_ref())
     }
@@ -110,6 +110,22 @@ impl Settings {
             }
         }
         Ok(())
+    }
+}
+
+/// The parser's message, unless the line shows a usual slip that the message would not point to.
+fn explain(document: &str, offset: usize, error: &toml::de::Error) -> String {
+    let start = document.get(..offset).and_then(|before| before.rfind('\n')).map_or(0, |at| at + 1);
+    let line = document[start..].lines().next().unwrap_or_default();
+    let value = line.split_once('=').map(|(_, value)| value.trim()).unwrap_or_default();
+    if let Some(space) = line.chars().find(|c| c.is_whitespace() && !c.is_ascii()) {
+        format!("replace the special space U+{:04X} with a plain one", u32::from(space))
+    } else if line.trim_start().starts_with("```") {
+        "remove the ``` lines around the settings".into()
+    } else if value.starts_with(char::is_alphabetic) && !value.contains(['"', '\'']) {
+        "text must be in quotes".into()
+    } else {
+        error.message().into()
     }
 }
 

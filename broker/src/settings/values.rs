@@ -119,7 +119,9 @@ pub(super) fn nearest<'a>(text: &str, candidates: impl Iterator<Item = &'a str>)
     let last = |key: &str| key.rsplit('.').next().unwrap_or_default().to_owned();
     let distance = |candidate: &&str| {
         let whole = strsim::damerau_levenshtein(&text, candidate);
-        (whole.min(2 + 2 * strsim::damerau_levenshtein(&last(&text), &last(candidate))), whole)
+        let is_in_section = candidate.split_once('.').is_some_and(|(section, _)| section == text);
+        let by_last = 2 + 2 * strsim::damerau_levenshtein(&last(&text), &last(candidate));
+        (!is_in_section, whole.min(by_last), whole)
     };
     candidates.min_by_key(distance).unwrap_or_default()
 }

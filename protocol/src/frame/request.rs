@@ -112,7 +112,7 @@ pub enum Incomplete {
 impl fmt::Display for Incomplete {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
-            Self::TimedOut => "time ran out before every broker had answered",
+            Self::TimedOut => "time ran out before the whole answer had been read",
             Self::ConnectionLost => "a connection went down before its broker had answered",
             Self::OverlayChanged => "the overlay changed during the request; ask again",
             Self::TooManyIds => {

@@ -45,8 +45,8 @@ impl Decoder {
         Self { source, state: State::Start { declared }, lines }
     }
 
-    pub(super) fn bytes_read(&self) -> u64 {
-        self.source.bytes_read
+    pub(super) fn bytes_decoded(&self) -> u64 {
+        self.source.bytes_read - self.source.pending.len() as u64
     }
 
     /// Reads once and appends what can be decoded, which includes the text before a fault.

@@ -13,6 +13,7 @@ pub(crate) struct Input {
     decoder: Decoder,
     buffer: String,
     consumed: usize,
+    consumed_in_all: u64,
     line: u64,
     max_record_bytes: usize,
     has_ended: bool,
@@ -28,6 +29,7 @@ impl Input {
             decoder: Decoder::new(source, declared),
             buffer: String::new(),
             consumed: 0,
+            consumed_in_all: 0,
             line: 1,
             max_record_bytes: options.max_record_bytes,
             has_ended: false,
@@ -50,13 +52,17 @@ impl Input {
         self.has_ended
     }
 
-    pub(crate) fn bytes_read(&self) -> u64 {
-        self.decoder.bytes_read()
+    /// About how many bytes of the source the consumed text stands for.
+    pub(crate) fn bytes_consumed(&self) -> u64 {
+        let decoded = u128::from(self.consumed_in_all) + self.text().len() as u128;
+        let share = u128::from(self.decoder.bytes_decoded()) * u128::from(self.consumed_in_all);
+        share.checked_div(decoded).map_or(self.decoder.bytes_decoded(), |bytes| bytes as u64)
     }
 
     pub(crate) fn consume(&mut self, length: usize) {
         self.line += count_lines(&self.text()[..length]);
         self.consumed += length;
+        self.consumed_in_all += length as u64;
     }
 
     /// Consumes a record, and returns the line on which it started.

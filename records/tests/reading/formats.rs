@@ -48,3 +48,17 @@ fn a_folder_or_a_missing_file_is_refused_on_opening() {
     open(folder.path()).fails(0, "this is a folder");
     open(&folder.path().join("absent.csv")).fails(0, "cannot be read");
 }
+
+#[test]
+fn progress_follows_the_records_and_not_the_reading_ahead() {
+    let text = format!("n\n{}", "1234\n".repeat(1000));
+    let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [text.into_bytes(), utf16] {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, bytes).unwrap();
+        let mut records = eddy_records::Records::open(file.path(), &Default::default()).unwrap();
+        records.nth(249);
+        let (read, total) = records.progress();
+        assert_eq!(read * 100 / total.unwrap(), 25);
+    }
+}

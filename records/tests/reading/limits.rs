@@ -128,7 +128,11 @@ fn a_file_is_read_as_its_records_are_taken() {
     let table = format!("a,b\n{}", format!("1,{}\n", "x".repeat(1000)).repeat(4000));
     fs::write(&file, &table).unwrap();
     let mut records = Records::open(file.path(), &Options::default()).unwrap();
-    assert!(records.progress().0 < MOST_HELD_BYTES as u64);
-    assert_eq!(records.by_ref().count(), 4000);
+    // What has been read ahead does not see this.
+    let (early, late) = table.split_at(MOST_HELD_BYTES);
+    fs::write(&file, format!("{early}{}", late.replace('x', "y"))).unwrap();
+    let values = records.by_ref().map(|record| record.unwrap().attributes.get("b").unwrap());
+    let changed = values.filter(|value| *value == "y".repeat(1000).into()).count();
+    assert_eq!(changed, late.len() / 1003);
     assert_eq!(records.progress(), (table.len() as u64, Some(table.len() as u64)));
 }

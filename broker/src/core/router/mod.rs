@@ -122,7 +122,7 @@ impl Core {
         let Some(connection) = self.connections.close(id, reason.clone()) else { return };
         self.unsettled = true;
         let dialled = self.dialer.is_dialled(id);
-        let is_news = self.dialer.closed(id, &reason, self.now.moment, &mut self.random);
+        let mut is_news = self.dialer.closed(id, &reason, self.now.moment, &mut self.random);
         self.abandon_requests(id);
 
         let remote = connection.remote;
@@ -134,6 +134,9 @@ impl Core {
         match connection.party {
             Party::Peer => return self.remove_link(id, &reason),
             Party::Client(session) => self.end_session(session),
+            _ if is_fault && !dialled => {
+                is_news = self.last_refusal.replace(reason.clone()).as_ref() != Some(&reason);
+            }
             Party::Stranger | Party::Candidate { .. } => {}
         }
         match (is_fault && is_news, dialled) {
