@@ -1,10 +1,13 @@
 //! Arguments that several commands take.
 
+use std::time::Duration;
+
 use clap::{Args, ValueEnum};
-use eddy_broker::settings::parse_address;
-use eddy_client::{Client, Reach};
+use eddy_broker::settings::{parse_address, parse_duration};
+use eddy_client::{Builder, Client, ConnectionEvent, Reach};
 
 use crate::outcome::Outcome;
+use crate::terminal::note;
 
 const DEFAULT_BROKER: &str = "127.0.0.1:7440";
 
@@ -21,12 +24,38 @@ pub struct Brokers {
         value_parser = parse_broker
     )]
     brokers: Vec<String>,
+    /// How long to go on trying after the connection is lost [default: 30s; for ever in `eddy sub`]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    reconnect_for: Option<Duration>,
 }
 
 impl Brokers {
     pub async fn connect(&self) -> Outcome<Client> {
-        Ok(Client::builder().brokers(&self.brokers).connect().await?)
+        const PATIENCE: Duration = Duration::from_secs(30);
+        let client = self.builder(PATIENCE).connect().await?;
+        report_connections(&client);
+        Ok(client)
     }
+
+    pub fn builder(&self, patience: Duration) -> Builder {
+        Client::builder()
+            .brokers(&self.brokers)
+            .reconnect_for(self.reconnect_for.unwrap_or(patience))
+    }
+}
+
+/// Says on standard error when the connection is lost, and when there is a new one.
+pub fn report_connections(client: &Client) {
+    let mut events = client.events();
+    tokio::spawn(async move {
+        while let Some(event) = events.next().await {
+            match event {
+                ConnectionEvent::Connected { .. } => note(event),
+                ConnectionEvent::Disconnected { .. } => note(format_args!("{event}; reconnecting")),
+                _ => {}
+            }
+        }
+    });
 }
 
 /// A variable that is set to nothing counts as not set.
@@ -40,6 +69,8 @@ pub enum ReachArg {
     Sub,
     /// Every cache
     Fld,
+    /// Every cache and every journal, which has what nobody subscribed to as well
+    All,
 }
 
 impl From<ReachArg> for Reach {
@@ -47,12 +78,16 @@ impl From<ReachArg> for Reach {
         match reach {
             ReachArg::Sub => Self::Subscribed,
             ReachArg::Fld => Self::Flood,
+            ReachArg::All => Self::All,
         }
     }
 }
 
 /// Why a search for past items may have found none, and what to try.
 pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> String {
+    if reach == Some(ReachArg::All) {
+        return "No past item matches, in any cache or journal.".into();
+    }
     let policy = client.status().await.map(|status| status.cache.policy).unwrap_or_default();
     let mut text = String::from(
         "No past item matches. An item is cached only where somebody subscribed to it or \
@@ -64,5 +99,5 @@ pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> S
     if reach.map_or(!policy.ends_with("FLD"), |reach| reach == ReachArg::Sub) {
         text += "\nA cache whose subscribers have left was not asked; --reach fld asks all.";
     }
-    text
+    text + "\nEach broker's journal has the latest items published there; --reach all reads those too."
 }

@@ -7,13 +7,16 @@ mod input;
 mod outcome;
 mod output;
 mod runtime;
+mod session_file;
 mod terminal;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{broker, completions, demo, filter, publish, request, status, subscribe};
+use crate::commands::{
+    broker, completions, demo, filter, publish, request, simulate, status, subscribe,
+};
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
 #[derive(Parser)]
@@ -40,6 +43,7 @@ enum Command {
     Request(request::Request),
     Status(status::Status),
     Filter(filter::Filter),
+    Simulate(simulate::Simulate),
     Completions(completions::Completions),
 }
 
@@ -52,6 +56,7 @@ fn main() -> ExitCode {
         Command::Request(request) => runtime::for_client(request.run()),
         Command::Status(status) => runtime::for_client(status.run()),
         Command::Filter(filter) => filter.run(),
+        Command::Simulate(simulate) => simulate.run(),
         Command::Completions(completions) => completions.run(),
     })
 }

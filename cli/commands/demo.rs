@@ -1,7 +1,9 @@
 //! `eddy demo`
 
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::time::Duration;
 
 use clap::Args;
@@ -50,10 +52,7 @@ async fn show() -> Outcome {
     let mut strong = subscribe(cairo, "mag >= 4.5").await?;
     let mut cretan = subscribe(delhi, "place = 'Crete' AND depth < 20").await?;
     let feed = eddy_client::connect(athens).await?;
-    for number in 0..READINGS {
-        feed.publish(reading(number)).await?;
-    }
-    feed.flush().await?;
+    publish(&feed, 0..READINGS).await?;
     say!("   athens publishes {}", count(READINGS, "earthquake reading"));
     for (name, subscription) in [("cairo", &mut strong), ("delhi", &mut cretan)] {
         let filter = subscription.filter().clone();
@@ -70,9 +69,36 @@ async fn show() -> Outcome {
     past.sort_by_key(Delivery::id);
     check("berlin", &past, &filter)?;
 
+    roam(&feed, [cairo, berlin, delhi]).await?;
+
     say!("\nEvery count is right. Next, a terminal each:");
     say!("   eddy broker\n   eddy sub 'mag >= 4.5'\n   eddy pub mag=5.1 place=Crete");
     Ok(())
+}
+
+async fn roam(feed: &Client, [first, second, third]: [SocketAddr; 3]) -> Outcome {
+    const THIRD: u32 = READINGS / 3;
+    say!("\n3. A roaming subscriber. It misses nothing while it is away, or on the move.");
+    let phone = eddy_client::connect(first).await?;
+    let alaskan = phone.subscribe("place = 'Alaska' AND mag >= 3").await?;
+    say!("   a phone at {} subscribes to  {}  and detaches", phone.broker_name(), alaskan.filter());
+    let token = phone.detach().await?;
+    publish(feed, 0..THIRD).await?;
+
+    let (phone, mut subscriptions) = eddy_client::resume(second, token).await?;
+    say!("   it resumes at {}", phone.broker_name());
+    let (published, moved) = tokio::join!(publish(feed, THIRD..READINGS), phone.move_to(third));
+    published.and(Ok(moved?))?;
+    say!("   it moves to {} in mid-stream", phone.broker_name());
+    let items = receive(&mut subscriptions[0]).await?;
+    check("the phone", &items, alaskan.filter())
+}
+
+async fn publish(feed: &Client, numbers: Range<u32>) -> Outcome {
+    for number in numbers {
+        feed.publish(reading(number)).await?;
+    }
+    Ok(feed.flush().await?)
 }
 
 async fn start_broker(name: &str, peers: &[SocketAddr]) -> Outcome<SocketAddr> {
@@ -123,11 +149,14 @@ fn check(who: &str, items: &[Delivery], filter: &Filter) -> Outcome {
     let expected = expected(filter);
     let (got, wanted) = (count(items.len(), "item"), count(expected.len(), "item"));
     let expected = expected.iter().map(|item| item.attributes().view());
-    let (Some(last), true) = (items.last(), items.iter().map(Delivery::attributes).eq(expected))
+    let (false, true) = (items.is_empty(), items.iter().map(Delivery::attributes).eq(expected))
     else {
         return Err(Stop::failed(format_args!("{who} got {got}, and not the {wanted} that match")));
     };
-    let way = format!("{}, {}", last.source(), count(last.hops(), "hop"));
-    say!("   {who} got all {got} with  {filter}  ({way})");
+    let mut sources = BTreeMap::<String, usize>::new();
+    items.iter().for_each(|item| *sources.entry(item.source().to_string()).or_default() += 1);
+    let sources: Vec<_> =
+        sources.iter().map(|(source, items)| format!("{items} {source}")).collect();
+    say!("   {who} got all {got} with  {filter}  ({})", sources.join(", "));
     Ok(())
 }

@@ -6,5 +6,6 @@ pub mod demo;
 pub mod filter;
 pub mod publish;
 pub mod request;
+pub mod simulate;
 pub mod status;
 pub mod subscribe;

@@ -48,21 +48,25 @@ impl Status {
 fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
     let status::Status { name, version, cache, sessions, .. } = status;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
-    let (cached, cached_size) = (count(cache.items, "item"), ByteSize(cache.bytes as u64));
+    let status::SessionsStatus { attached, lagging, detached, .. } = sessions;
+    let amount = |items, bytes| format!("{}, {}", count(items, "item"), ByteSize(bytes as u64));
     let rows = [
         ("broker", format!("{name}, version {version}, up {uptime}")),
         ("overlay", count(status.brokers.len(), "broker")),
-        ("sessions", format!("{} attached, {} detached", sessions.attached, sessions.detached)),
+        ("sessions", format!("{attached} attached ({lagging} lagging), {detached} detached")),
         ("subscriptions", status.subscriptions.to_string()),
         ("requests", format!("{} pending", status.pending_requests)),
         ("accepted", count(status.items_accepted, "item")),
-        ("cache", format!("{cached}, {cached_size}, {}", cache.policy)),
+        ("journal", amount(status.journal.items, status.journal.bytes)),
+        ("cache", format!("{}, {}", amount(cache.items as u64, cache.bytes), cache.policy)),
+        ("buffered", amount(cache.buffered_items as u64, cache.buffered_bytes)),
     ];
     table(out, &rows.map(|(label, value)| [label.into(), value]))
 }
 
 fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
-    let heading = ["link", "filters out/in", "items out/in", "responses out/in", "state"];
+    let heading =
+        ["link", "filters out/in", "items out/in", "responses out/in", "repairs out/in", "state"];
     let row = |link: &LinkStatus| {
         let state = match (link.up, link.tree, &link.error) {
             (true, true, _) => "up, in the tree".into(),
@@ -75,6 +79,7 @@ fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
             format!("{}/{}", link.filters_sent, link.filters_received),
             format!("{}/{}", link.traffic.items_sent, link.traffic.items_received),
             format!("{}/{}", link.traffic.responses_sent, link.traffic.responses_received),
+            format!("{}/{}", link.traffic.repairs_sent, link.traffic.repairs_received),
             state,
         ]
     };

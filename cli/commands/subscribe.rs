@@ -1,29 +1,40 @@
 //! `eddy sub`
 
+use std::path::PathBuf;
 use std::pin::pin;
 use std::time::Duration;
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Client, Event, Filter, IntoFilter, Subscription};
+use eddy_client::{Builder, Client, CloseCode, Event, Filter, Gap, Subscription, Token};
 use futures_util::FutureExt;
+use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::args::{Brokers, ReachArg, explain_empty_answer};
+use crate::args::{Brokers, ReachArg, explain_empty_answer, report_connections};
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::runtime;
+use crate::session_file::SessionFile;
 use crate::terminal::note;
+
+/// How often a session is saved while items come, and so about how much a kill can repeat.
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// What has arrived and is not printed goes into the session file, so a session takes in less.
+const SESSION_BUFFER_BYTES: usize = 512 << 10;
 
 /// Print the items that match a filter, as they are published
 ///
-/// It writes `subscribed` to standard error once every broker knows of the filter.
+/// It writes `subscribed` to standard error once every broker knows of the filter. If the connection
+/// is lost it makes another, and carries on where it was.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   eddy sub \"mag >= 4.5 AND place LIKE '%Alaska'\"
-  eddy sub 'mag >= 4.5' --history --idle 2s > quakes.jsonl")]
+  eddy sub 'mag >= 4.5' --history --idle 2s > quakes.jsonl
+  eddy sub 'mag >= 4.5' --session quakes.session --count 100")]
 pub struct Subscribe {
-    /// The filter [default: everything]
+    /// The filter [default: everything, or that of the session]
     filter: Option<String>,
     /// Begin with the past items that caches hold, oldest first
     #[arg(long)]
@@ -40,6 +51,10 @@ pub struct Subscribe {
     /// Exit after this long without an item, such as 2s
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     idle: Option<Duration>,
+    /// Keep the subscription in this file on exit. The same command, at any broker, then carries on
+    /// with the first item that it has not printed
+    #[arg(long, value_name = "FILE")]
+    session: Option<PathBuf>,
     /// Print JSON Lines on a terminal too
     #[arg(long)]
     json: bool,
@@ -47,22 +62,48 @@ pub struct Subscribe {
     brokers: Brokers,
 }
 
+/// A subscription on its way to standard output.
+struct Run {
+    client: Client,
+    subscription: Subscription,
+    file: Option<SessionFile>,
+    printer: Printer,
+    has_gap: bool,
+    /// Whether another command has resumed the session, and so owns its file.
+    is_superseded: bool,
+}
+
 impl Subscribe {
     pub async fn run(self) -> Outcome {
-        let filter = self.filter.as_deref().unwrap_or_default().into_filter()?;
-        let client = self.brokers.connect().await?;
-        let mut subscription = self.subscribe(&client, filter).await?;
+        let filter = self.filter.as_deref().map(Filter::parse).transpose()?;
+        let file = self.session.as_deref().map(SessionFile::new);
+        let mut builder = self.brokers.builder(Duration::MAX);
+        if file.is_some() {
+            builder = builder.receive_buffer(SESSION_BUFFER_BYTES);
+        }
+        let (client, subscription) =
+            match file.as_ref().map(SessionFile::load).transpose()?.flatten() {
+                Some(token) => resume(builder, token, filter).await?,
+                None => self.begin(builder, filter, file.as_ref()).await?,
+            };
+        report_connections(&client);
         let interrupted = runtime::interrupted_or_abandoned()?;
         note("subscribed");
-        if self.history && subscription.history_len() == 0 {
-            note(explain_empty_answer(&client, self.reach).await);
-        }
-        let printed = self.print(&mut subscription, interrupted).await;
-        client.close().await?;
-        printed
+        let printer = Printer::new(self.json);
+        let mut run =
+            Run { client, subscription, file, printer, has_gap: false, is_superseded: false };
+        let printed = run.print(self.count, self.idle, interrupted).await;
+        run.finish(printed).await
     }
 
-    async fn subscribe(&self, client: &Client, filter: Filter) -> Outcome<Subscription> {
+    async fn begin(
+        &self,
+        builder: Builder,
+        filter: Option<Filter>,
+        file: Option<&SessionFile>,
+    ) -> Outcome<(Client, Subscription)> {
+        let (client, filter) =
+            (builder.connect().await?, filter.unwrap_or_else(Filter::everything));
         let mut subscribe =
             if self.history { client.history(filter) } else { client.subscribe(filter) };
         if let Some(reach) = self.reach {
@@ -71,48 +112,117 @@ impl Subscribe {
         if let Some(age) = self.since {
             subscribe = subscribe.since(age);
         }
-        Ok(subscribe.await?)
+        let subscription = subscribe.await?;
+        if let Some(Err(stop)) = file.map(|file| file.save(&client.checkpoint())) {
+            client.close().await?;
+            return Err(stop);
+        }
+        if self.history && subscription.history_len() == 0 {
+            note(explain_empty_answer(&client, self.reach).await);
+        }
+        Ok((client, subscription))
     }
+}
 
+async fn resume(
+    builder: Builder,
+    token: Token,
+    given: Option<Filter>,
+) -> Outcome<(Client, Subscription)> {
+    let [kept] = token.filters().collect::<Vec<_>>()[..] else {
+        return Err(Stop::bad_input("the session does not have exactly one subscription"));
+    };
+    if given.is_some_and(|given| given != *kept && !(given.covers(kept) && kept.covers(&given))) {
+        return Err(Stop::bad_input(format_args!(
+            "the session is for the filter {:?}; leave the filter out, or name another file",
+            kept.text()
+        )));
+    }
+    let (client, mut subscriptions) = builder.resume(token).await?;
+    Ok((client, subscriptions.remove(0)))
+}
+
+impl Run {
     async fn print(
-        &self,
-        subscription: &mut Subscription,
+        &mut self,
+        count: Option<u64>,
+        idle: Option<Duration>,
         interrupted: impl Future<Output = ()>,
     ) -> Outcome {
-        let mut interrupted = pin!(interrupted);
-        let mut output_closed = pin!(runtime::output_closed());
-        let mut printer = Printer::new(self.json);
-        let (mut left, mut outcome) = (self.count.unwrap_or(u64::MAX), Ok(()));
+        let (mut interrupted, mut output_closed) =
+            (pin!(interrupted), pin!(runtime::output_closed()));
+        let (mut left, mut save_at) = (count.unwrap_or(u64::MAX), None);
+        let mut idling = pin!(sleep(idle.unwrap_or(Duration::MAX)));
+        let mut is_idling = false;
         while left > 0 && interrupted.as_mut().now_or_never().is_none() {
-            let event = match subscription.try_next() {
+            if save_at.take_if(|at| Instant::now() >= *at).is_some() {
+                self.save()?;
+            }
+            let event = match self.subscription.try_next() {
                 Some(event) => Some(event),
                 None => {
-                    printer.flush()?;
+                    self.printer.flush()?;
+                    if !std::mem::replace(&mut is_idling, true) {
+                        idling.set(sleep(idle.unwrap_or(Duration::MAX)));
+                    }
                     tokio::select! {
                         biased;
                         () = &mut interrupted => break,
-                        event = subscription.next() => event,
+                        event = self.subscription.next() => event,
                         () = &mut output_closed => return Err(Stop::PipeClosed),
-                        () = tokio::time::sleep(self.idle.unwrap_or(Duration::MAX)) => break,
+                        () = &mut idling => break,
+                        () = sleep_until(save_at.unwrap_or_else(Instant::now)), if save_at.is_some() => continue,
                     }
                 }
             };
-            match event {
-                Some(Event::Item(item)) => {
-                    printer.item(&item)?;
-                    left -= 1;
-                }
-                Some(Event::Gap(gap)) => {
-                    printer.gap(&gap)?;
-                    outcome = Err(Stop::Incomplete);
-                }
-                None => {
-                    outcome = Err(Stop::failed("the connection to the broker has ended"));
-                    break;
-                }
+            match event.ok_or_else(|| Stop::failed("the connection to the broker has ended")) {
+                Ok(event) => left -= self.show(event)?,
+                Err(ended) => return self.save().and(Err(ended)),
+            }
+            is_idling = false;
+            if self.file.is_some() {
+                save_at.get_or_insert_with(|| Instant::now() + SAVE_INTERVAL);
             }
         }
-        printer.flush()?;
-        outcome
+        if left > 0 && self.file.is_none() && !self.client.is_connected() {
+            let reason = eddy_client::Close::new(CloseCode::Broken, "no broker could be reached");
+            self.show(Event::Gap(Gap::Closed(reason)))?;
+        }
+        Ok(self.printer.flush()?)
+    }
+
+    /// Prints an event, and returns how many items that was.
+    fn show(&mut self, event: Event) -> Outcome<u64> {
+        match &event {
+            Event::Item(item) => self.printer.item(item)?,
+            Event::Gap(gap) => {
+                self.has_gap = true;
+                self.is_superseded |=
+                    matches!(gap, Gap::Closed(why) if why.code == CloseCode::Superseded);
+                self.printer.gap(gap)?;
+            }
+        }
+        Ok(u64::from(matches!(event, Event::Item(_))))
+    }
+
+    /// Saves the session, once all that it counts as read has been written.
+    fn save(&mut self) -> Outcome {
+        self.printer.flush()?;
+        match &self.file {
+            Some(file) if !self.is_superseded => file.save(&self.client.checkpoint()),
+            _ => Ok(()),
+        }
+    }
+
+    async fn finish(self, printed: Outcome) -> Outcome {
+        match &self.file {
+            // After a failed write the file stays as it was: better to repeat items than to lose any.
+            Some(file) => {
+                let token = self.client.detach().await?;
+                printed.and_then(|()| file.save(&token))?;
+            }
+            None => self.client.close().await.map_err(Stop::from).and(printed)?,
+        }
+        if self.has_gap { Err(Stop::Incomplete) } else { Ok(()) }
     }
 }

@@ -1,16 +1,13 @@
 //! Connecting, with or without options.
 
 use std::sync::Arc;
-use std::task::Poll;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Close, CloseCode};
 use eddy_protocol::{Clock, DEFAULT_ADDRESS, Secret};
-use tokio::net::TcpStream;
 
-use crate::machine::{Machine, Options, State, Wake};
+use crate::machine::{Machine, Options, Wake};
 use crate::shared::{Handle, Shared};
-use crate::{Client, Error, Result, connection};
+use crate::{Client, Result, Subscription, Token, connection};
 
 /// Connects to the broker at `HOST:PORT`. [`Client::builder`] has the options.
 ///
@@ -27,6 +24,24 @@ pub async fn connect(address: impl ToString) -> Result<Client> {
     Client::builder().broker(address).connect().await
 }
 
+/// Carries on with a session at any broker of the overlay. The subscriptions come in the order in
+/// which they were made, and each yields next what it would have before the token was made.
+///
+/// ```no_run
+/// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+/// let token = client.detach().await?;
+/// let (client, subscriptions) = eddy_client::resume("127.0.0.1:7441", token).await?;
+/// # Ok(()) }
+/// ```
+///
+/// # Errors
+///
+/// If no broker answers there, or the token's secret is wrong. A session that has expired is no
+/// error: its subscriptions say so with a gap.
+pub async fn resume(address: impl ToString, token: Token) -> Result<(Client, Vec<Subscription>)> {
+    Client::builder().broker(address).resume(token).await
+}
+
 /// A client's options.
 ///
 /// ```no_run
@@ -41,18 +56,18 @@ pub async fn connect(address: impl ToString) -> Result<Client> {
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Builder {
-    addresses: Vec<String>,
     options: Options,
 }
 
 impl Builder {
-    /// Adds a broker's `HOST:PORT`. They are tried in order. The default is `127.0.0.1:7440`.
+    /// Adds a broker's `HOST:PORT`. They are tried in order, at first and whenever the connection is
+    /// lost. The default is `127.0.0.1:7440`.
     ///
     /// ```
     /// let builder = eddy_client::Client::builder().broker("127.0.0.1:7440").broker("[::1]:7441");
     /// ```
     pub fn broker(mut self, address: impl ToString) -> Self {
-        self.addresses.push(address.to_string());
+        self.options.brokers.push(address.to_string());
         self
     }
 
@@ -85,6 +100,18 @@ impl Builder {
     /// ```
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = timeout.max(Duration::from_millis(500));
+        self
+    }
+
+    /// How long to go on trying after the connection is lost, before the client ends. The default
+    /// is for ever, and zero turns reconnecting off.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let builder = eddy_client::Client::builder().reconnect_for(Duration::from_secs(60));
+    /// ```
+    pub fn reconnect_for(mut self, patience: Duration) -> Self {
+        self.options.reconnect_for = patience;
         self
     }
 
@@ -132,38 +159,45 @@ impl Builder {
     /// # Errors
     ///
     /// If none does.
-    pub async fn connect(mut self) -> Result<Client> {
-        if self.addresses.is_empty() {
-            self.addresses.push(DEFAULT_ADDRESS.into());
+    pub async fn connect(self) -> Result<Client> {
+        let clock = Clock::start();
+        start(Machine::new(Secret(rand::random()), self.into_options(), clock.now().moment), clock)
+            .await
+    }
+
+    /// Carries on with a session at the first broker that answers, as [`resume`] does.
+    ///
+    /// ```no_run
+    /// # async fn example(token: eddy_client::Token) -> eddy_client::Result<()> {
+    /// let builder = eddy_client::Client::builder().brokers(["a:7440", "b:7440"]);
+    /// let (client, subscriptions) = builder.resume(token).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If none does, or the token's secret is wrong.
+    pub async fn resume(self, token: Token) -> Result<(Client, Vec<Subscription>)> {
+        let clock = Clock::start();
+        let (machine, saved) =
+            Machine::resume(token, rand::random(), self.into_options(), clock.now());
+        let client = start(machine, clock).await?;
+        let restore = |(id, filter)| Subscription::new(client.handle.clone(), id, filter);
+        let subscriptions = saved.into_iter().map(restore).collect();
+        Ok((client, subscriptions))
+    }
+
+    fn into_options(mut self) -> Options {
+        if self.options.brokers.is_empty() {
+            self.options.brokers.push(DEFAULT_ADDRESS.into());
         }
-        let mut attempts = Vec::new();
-        for address in self.addresses {
-            match attempt(&address, self.options.clone()).await {
-                Ok(client) => return Ok(client),
-                Err(reason) => attempts.push((address, reason)),
-            }
-        }
-        Err(Error::Connect { attempts })
+        self.options
     }
 }
 
-async fn attempt(address: &str, options: Options) -> Result<Client, Close> {
-    let broken = |error| Close::new(CloseCode::Broken, error);
-    let stream = tokio::time::timeout(options.connect_timeout, TcpStream::connect(address))
-        .await
-        .map_err(|_| Close::new(CloseCode::Silent, "the connection timed out"))?
-        .map_err(broken)?;
-    stream.set_nodelay(true).map_err(broken)?;
-
-    let clock = Clock::start();
-    let machine = Machine::new(Secret(rand::random()), options, clock.now().moment);
+async fn start(machine: Machine, clock: Clock) -> Result<Client> {
     let handle = Handle(Arc::new(Shared::new(machine, clock)));
-    connection::spawn(handle.0.clone(), stream);
-    let greeted = handle.until(Wake::All, |machine| match machine.state() {
-        State::Greeting => Poll::Pending,
-        State::Open(welcome) => Poll::Ready(Ok(welcome.name.clone())),
-        State::Closed(reason) => Poll::Ready(Err(reason.clone())),
-    });
-    let broker = greeted.await?;
-    Ok(Client { handle: Arc::new(handle), broker: broker.into() })
+    connection::spawn(handle.0.clone());
+    handle.until(Wake::All, |machine| machine.poll_started()).await?;
+    Ok(Client { handle: Arc::new(handle) })
 }

@@ -6,11 +6,14 @@ use std::sync::Arc;
 use eddy_protocol::status::Status;
 use eddy_protocol::{ItemId, Timestamp};
 
-use crate::machine::{Machine, Wake};
+use crate::machine::{Machine, State, Wake};
 use crate::shared::Handle;
-use crate::{Builder, IntoFilter, Item, Request, Result, Subscribe};
+use crate::{Builder, ConnectionEvents, IntoFilter, Item, Request, Result, Subscribe, Token};
 
-/// A connection to a broker. Clones are cheap, and share it.
+/// A session with the overlay. Clones are cheap, and share it.
+///
+/// When its connection is lost it makes another, sends again what was not acknowledged, and carries
+/// on with its subscriptions where they were. Calls wait meanwhile.
 ///
 /// It stays open while any clone, subscription or request is alive. After the last, it sends what
 /// is still queued, provided that the runtime lives on; [`close`](Self::close) waits for that.
@@ -26,7 +29,6 @@ use crate::{Builder, IntoFilter, Item, Request, Result, Subscribe};
 #[derive(Clone)]
 pub struct Client {
     pub(crate) handle: Arc<Handle>,
-    pub(crate) broker: Arc<str>,
 }
 
 impl Client {
@@ -41,7 +43,7 @@ impl Client {
         Builder::default()
     }
 
-    /// The name of the broker at the other end.
+    /// The name of the broker that the client is at, or was last at.
     ///
     /// ```
     /// # fn example(client: eddy_client::Client) {
@@ -49,7 +51,7 @@ impl Client {
     /// # }
     /// ```
     pub fn broker_name(&self) -> String {
-        self.broker.to_string()
+        self.handle.with(|machine| machine.broker_name().into())
     }
 
     /// Queues an item, and returns the id that it will have. This waits only for room in the queue;
@@ -65,7 +67,7 @@ impl Client {
     /// # Errors
     ///
     /// If the item is over the broker's limits or has a value that cannot be published, or if the
-    /// connection is over.
+    /// client has ended.
     #[inline]
     pub async fn publish(&self, item: impl Into<Item>) -> Result<ItemId> {
         let item = item.into();
@@ -88,7 +90,7 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// If the connection ends first, or the broker has refused an item since the last flush.
+    /// If the client ends first, or the broker has refused an item since the last flush.
     pub async fn flush(&self) -> Result<()> {
         let sequence = self.handle.with(|machine| machine.published());
         self.handle.until(Wake::Publishers, |machine| machine.poll_flush(sequence)).await
@@ -157,7 +159,7 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// If the connection is over.
+    /// If the client has ended.
     pub async fn status(&self) -> Result<Status> {
         struct Asked<'a>(&'a Handle, u64);
         impl Drop for Asked<'_> {
@@ -169,7 +171,90 @@ impl Client {
         self.handle.until(Wake::Status, |machine| machine.poll_status(asked.1)).await
     }
 
-    /// Flushes, and ends the connection for every clone. Streams yield what they hold, and end.
+    /// Whether a broker has the session at this moment.
+    ///
+    /// ```
+    /// # fn example(client: eddy_client::Client) {
+    /// println!("{}", if client.is_connected() { "online" } else { "offline" });
+    /// # }
+    /// ```
+    pub fn is_connected(&self) -> bool {
+        self.handle.with(|machine| matches!(machine.state(), State::Open))
+    }
+
+    /// The changes in the client's connection, from now on.
+    ///
+    /// ```
+    /// # fn example(client: eddy_client::Client) {
+    /// let mut events = client.events();
+    /// tokio::spawn(async move {
+    ///     while let Some(event) = events.next().await {
+    ///         eprintln!("{event}");
+    ///     }
+    /// });
+    /// # }
+    /// ```
+    pub fn events(&self) -> ConnectionEvents {
+        let next = self.handle.with(|machine| machine.connection_events());
+        ConnectionEvents { shared: self.handle.0.clone(), next }
+    }
+
+    /// Moves to another broker of the overlay. Subscriptions and requests keep going, with nothing
+    /// lost or repeated. From then on, that broker is the first to be tried.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// client.move_to("127.0.0.1:7441").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If no broker answers there. The client then goes back to those that it knew.
+    pub async fn move_to(&self, address: impl ToString) -> Result<()> {
+        let address = address.to_string();
+        let begin = |machine: &mut Machine| machine.move_to(address.clone(), self.handle.now());
+        let number = self.handle.until(Wake::All, begin).await?;
+        self.handle.until(Wake::All, |machine| machine.poll_moved(number)).await
+    }
+
+    /// Flushes, and leaves the session with the broker, which buffers what matches until
+    /// [`resume`](crate::resume). Streams end at once, and what they had not yielded is in the token.
+    /// A subscription that was dropped before this call is not part of the session.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let quakes = client.subscribe("mag >= 4.5").await?;
+    /// let token = client.detach().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`flush`](Self::flush). [`checkpoint`](Self::checkpoint) still gives a token then.
+    pub async fn detach(&self) -> Result<Token> {
+        self.handle.with(Machine::detach);
+        self.finish().await?;
+        Ok(self.checkpoint())
+    }
+
+    /// A token for the session as it stands, to resume from if the app should crash. What is read
+    /// after this call is then yielded again. From now on, brokers keep the session for their
+    /// `session.ttl` if the connection drops.
+    ///
+    /// ```
+    /// # fn example(client: eddy_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+    /// let json = serde_json::to_string(&client.checkpoint())?;
+    /// # Ok(()) }
+    /// ```
+    pub fn checkpoint(&self) -> Token {
+        self.handle.with(|machine| {
+            machine.keep();
+            machine.token(self.handle.clock.now())
+        })
+    }
+
+    /// Flushes, and ends the session for every clone. Streams yield what they hold, and end.
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -179,9 +264,14 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// As for [`flush`](Self::flush).
+    /// As for [`flush`](Self::flush). Without a broker, it gives up after the client's
+    /// [`timeout`](Builder::timeout).
     pub async fn close(&self) -> Result<()> {
         self.handle.with(Machine::leave);
+        self.finish().await
+    }
+
+    async fn finish(&self) -> Result<()> {
         let flushed = self.flush().await;
         self.handle.running.closed().await;
         flushed
@@ -190,6 +280,9 @@ impl Client {
 
 impl fmt::Debug for Client {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Client").field("broker", &self.broker).finish_non_exhaustive()
+        formatter
+            .debug_struct("Client")
+            .field("broker", &self.broker_name())
+            .finish_non_exhaustive()
     }
 }

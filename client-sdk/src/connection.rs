@@ -1,11 +1,14 @@
-//! The connection's task: frames from the socket go to the machine, and the machine's to the socket.
+//! The client's task: it opens the connections that the machine asks for, and moves frames between
+//! the socket and the machine.
 
+use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 
 use eddy_protocol::frame::{Close, CloseCode};
-use eddy_protocol::{Codec, CodecError, Moment, Progress, Wire};
+use eddy_protocol::{Codec, CodecError, Frame, Moment, Progress, Wire};
 use tokio::net::TcpStream;
+use tokio::task::JoinSet;
 
 use crate::machine::{Machine, State};
 use crate::shared::Shared;
@@ -16,26 +19,85 @@ struct Attended(Arc<Shared>);
 impl Drop for Attended {
     fn drop(&mut self) {
         let reason = Close::new(CloseCode::Broken, "the client's runtime was shut down");
-        self.0.with(|machine| machine.handle_closed(reason));
+        self.0.with(|machine| machine.end(reason));
     }
 }
 
-pub(crate) fn spawn(shared: Arc<Shared>, stream: TcpStream) {
+pub(crate) fn spawn(shared: Arc<Shared>) {
     let running = shared.running.subscribe();
     let attended = Attended(shared);
     tokio::spawn(async move {
-        let mut wire = Wire::new(stream, Codec::HANDSHAKE);
-        match exchange(&attended.0, &mut wire).await {
-            Ok(()) => wire.close(&[]).await,
-            Err(error) => attended.0.with(|machine| machine.handle_closed(wire.explain(&error))),
-        }
+        run(&attended.0).await;
         drop(running);
     });
 }
 
-/// Moves frames both ways until the machine is closed or the connection fails.
+async fn run(shared: &Shared) {
+    // A broker that is silent must not hold up the next connection while it is told goodbye.
+    let mut farewells = JoinSet::new();
+    while let Some(address) = next_address(shared).await {
+        while farewells.try_join_next().is_some() {}
+        let opened = tokio::select! {
+            opened = open(&address) => opened,
+            () = wait_until(shared, |machine, _| (!machine.wants_connection()).then_some(())) => continue,
+        };
+        let fail = |reason| shared.with(|machine| machine.handle_closed(shared.now(), reason));
+        let mut wire = match opened {
+            Ok(stream) => Wire::new(stream, Codec::HANDSHAKE),
+            Err(error) => {
+                fail(Close::new(CloseCode::Broken, error));
+                continue;
+            }
+        };
+        shared.with(|machine| machine.handle_connected(shared.now()));
+        match exchange(shared, &mut wire).await {
+            Ok(()) => {
+                let farewell = shared.with(Machine::take_farewell);
+                farewells.spawn(async move { wire.close(&farewell).await });
+            }
+            Err(error) => fail(wire.explain(&error)),
+        }
+    }
+    farewells.join_all().await;
+}
+
+/// Waits until it is time to dial, or the client has ended.
+async fn next_address(shared: &Shared) -> Option<String> {
+    let ready = wait_until(shared, |machine, now| match machine.state() {
+        State::Closed(_) => Some(None),
+        _ => machine.poll_dial(now).map(Some),
+    });
+    ready.await
+}
+
+/// Keeps the machine's time while it has no connection, until `check` finds something.
+async fn wait_until<T>(shared: &Shared, check: impl Fn(&mut Machine, Moment) -> Option<T>) -> T {
+    loop {
+        let (found, deadline) = shared.with(|machine| {
+            let now = shared.now();
+            machine.handle_timeout(now);
+            (check(machine, now), machine.poll_timeout())
+        });
+        if let Some(found) = found {
+            return found;
+        }
+        tokio::select! {
+            () = shared.driver.notified() => {}
+            () = shared.clock.sleep_until(deadline) => {}
+        }
+    }
+}
+
+/// The name is resolved anew each time.
+async fn open(address: &str) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    Ok(stream)
+}
+
+/// Moves frames both ways until the machine lets go of the connection, or that fails.
 async fn exchange(shared: &Shared, wire: &mut Wire<TcpStream>) -> Result<(), CodecError> {
-    let mut alarm_at = Moment::NEVER;
+    let mut alarm_at = Moment::LONG_AGO;
     let mut alarm = pin!(shared.clock.sleep_until(alarm_at));
     let mut frames = Vec::new();
     loop {
@@ -47,7 +109,7 @@ async fn exchange(shared: &Shared, wire: &mut Wire<TcpStream>) -> Result<(), Cod
         };
         // Decoding is done outside the lock. The frames before a bad one still count.
         let decoded = decode(wire, &mut frames);
-        let now = shared.clock.now().moment;
+        let now = shared.now();
         let step = |machine: &mut Machine| {
             if let Some(Progress::Read { .. }) = progress {
                 machine.handle_activity(now);
@@ -58,8 +120,7 @@ async fn exchange(shared: &Shared, wire: &mut Wire<TcpStream>) -> Result<(), Cod
                 machine.handle_timeout(now);
             }
             wire.fill(|| machine.poll_transmit(now))?;
-            let is_closed = matches!(machine.state(), State::Closed(_));
-            decoded.map(|()| (!is_closed).then(|| machine.poll_timeout()))
+            decoded.map(|()| machine.wants_connection().then(|| machine.poll_timeout()))
         };
         let Some(deadline) = shared.with(step)? else { return Ok(()) };
         if progress.is_none() || now >= alarm_at || deadline < alarm_at {
@@ -73,10 +134,7 @@ async fn exchange(shared: &Shared, wire: &mut Wire<TcpStream>) -> Result<(), Cod
     }
 }
 
-fn decode(
-    wire: &mut Wire<TcpStream>,
-    frames: &mut Vec<eddy_protocol::Frame>,
-) -> Result<(), CodecError> {
+fn decode(wire: &mut Wire<TcpStream>, frames: &mut Vec<Frame>) -> Result<(), CodecError> {
     while let Some(frame) = wire.next_frame()? {
         // One good frame shows that this is a broker, whose later frames may be large.
         wire.set_codec(Codec::WIDEST);

@@ -35,7 +35,8 @@ pub enum Error {
         /// Each address that was tried, and what happened there.
         attempts: Vec<(String, Close)>,
     },
-    /// The connection is over.
+    /// The client has ended: the app closed it, it gave up reconnecting, or its session was resumed
+    /// elsewhere.
     #[error("the connection to the broker has ended: {0}")]
     Closed(Close),
     /// The text is not a filter, or is over the broker's limits.
@@ -44,7 +45,7 @@ pub enum Error {
     /// The item cannot be published.
     #[error(transparent)]
     Item(#[from] ItemError),
-    /// The broker would not take a subscription, a request or an item.
+    /// The broker would not take a subscription, a request, an item or a token.
     #[error("the broker refused: {}", .0.escape_debug())]
     Refused(String),
     /// A value cannot be turned into attributes, or attributes into a value.

@@ -1,6 +1,7 @@
 //! What a subscription yields: items, and word of items that may be missing.
 
-use eddy_protocol::frame::{Close, Incomplete};
+use eddy_protocol::frame::{Close, Incomplete, Loss};
+use serde::{Deserialize, Serialize};
 
 use crate::Delivery;
 
@@ -55,13 +56,44 @@ impl Event {
 /// let gap = Gap::History(Incomplete::TimedOut);
 /// assert!(gap.to_string().starts_with("past items may be missing"));
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Gap {
     /// The request for the history did not finish. Live items are not affected.
     #[error("past items may be missing: {0}")]
     History(Incomplete),
-    /// The connection has ended, and the subscription with it.
+    /// The client has ended, and the subscription with it: it gave up reconnecting, or its session
+    /// was resumed elsewhere.
     #[error("later items are missing, since the connection to the broker has ended: {0}")]
     Closed(Close),
+    /// The overlay cannot supply live items that were missed.
+    #[error("{0}")]
+    Lost(Loss),
+    /// A publisher sent items again so long after the first time that they may or may not have been
+    /// yielded. They are left out.
+    #[error("items that a publisher sent again are left out, since they may be repeats")]
+    Resent,
+    /// The subscription filled the client's buffer, and was not read for its
+    /// [`timeout`](crate::Builder::timeout) while the app waited on another.
+    #[error("items were dropped, since this subscription was left unread and held up the others")]
+    Unread,
+    /// A new broker would not take the subscription, which has ended.
+    #[error("later items are missing, since a new broker refused the subscription: {}", .0.escape_debug())]
+    Refused(String),
+}
+
+impl Gap {
+    /// Takes in the gap that follows this one directly, if one can stand for both.
+    pub(crate) fn absorb(&mut self, next: &Self) -> bool {
+        match (self, next) {
+            (
+                Self::Lost(Loss::Overflow { broker, at_most }),
+                Self::Lost(Loss::Overflow { broker: same, at_most: more }),
+            ) if broker == same => {
+                *at_most = at_most.saturating_add(*more);
+                true
+            }
+            (this, next) => this == next,
+        }
+    }
 }

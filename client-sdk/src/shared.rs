@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker, ready};
 
-use eddy_protocol::Clock;
+use eddy_protocol::{Clock, Moment};
 use foldhash::HashMap;
 use tokio::sync::{Notify, watch};
 
@@ -29,6 +29,10 @@ impl Shared {
     pub fn new(machine: Machine, clock: Clock) -> Self {
         let locked = Mutex::new(Locked { machine, sleepers: HashMap::default() });
         Self { locked, clock, driver: Notify::new(), running: watch::Sender::new(()) }
+    }
+
+    pub fn now(&self) -> Moment {
+        self.clock.now().moment
     }
 
     /// Calls the machine, and wakes whoever that concerns.

@@ -19,7 +19,7 @@ use crate::{Event, Result};
 /// A subscription that is yet to be made. Await it.
 ///
 /// It fails if the filter is bad, the client has all the subscriptions that the broker allows, or
-/// the connection is over.
+/// the client has ended.
 ///
 /// ```
 /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -80,11 +80,9 @@ impl Future for Subscribe {
             None => {
                 let filter = filter.clone()?;
                 let id = ready!(handle.poll(context, Wake::All, |machine| {
-                    machine.subscribe(&filter, history.clone())
+                    machine.subscribe(&filter, history.clone(), handle.now())
                 }))?;
-                started
-                    .insert(Subscription { handle: handle.clone(), id, filter, history_len: 0 })
-                    .id
+                started.insert(Subscription::new(handle.clone(), id, filter)).id
             }
         };
         let wake = Wake::Subscription(id);
@@ -98,7 +96,7 @@ impl Future for Subscribe {
 /// A [`Stream`] of items and gaps. Dropping it unsubscribes.
 ///
 /// A client's subscriptions share one [buffer](crate::Builder::receive_buffer), so read or drop
-/// each of them.
+/// each of them. One that is left unread while another waits yields [`Gap::Unread`](crate::Gap::Unread).
 ///
 /// ```
 /// # async fn example(mut quakes: eddy_client::Subscription) {
@@ -115,7 +113,11 @@ pub struct Subscription {
 }
 
 impl Subscription {
-    /// The next event, or `None` once the client is closed. Cancelling the wait loses nothing.
+    pub(crate) fn new(handle: Arc<Handle>, id: SubscriptionId, filter: Filter) -> Self {
+        Self { handle, id, filter, history_len: 0 }
+    }
+
+    /// The next event, or `None` once the client is closed or detached. Cancelling the wait loses nothing.
     ///
     /// ```
     /// # use std::time::Duration;

@@ -4,6 +4,7 @@ use std::fmt;
 
 use bytes::Bytes;
 use eddy_filter::varint;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::{ItemRef, Selection};
 
@@ -59,6 +60,16 @@ impl Batch {
         self.encodings().filter_map(|encoded| Some((ItemRef::take(&mut &*encoded)?, encoded)))
     }
 
+    /// The first item.
+    pub fn first(&self) -> Option<ItemRef<'_>> {
+        ItemRef::take(&mut &self.bytes[..])
+    }
+
+    /// The last item.
+    pub fn last(&self) -> Option<ItemRef<'_>> {
+        ItemRef::take(&mut self.encodings().last()?)
+    }
+
     #[inline]
     fn encodings(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.bytes[..];
@@ -84,11 +95,30 @@ impl Batch {
         builder.finish()
     }
 
+    /// The places of the items for which `keep` says yes.
+    pub fn selection(&self, mut keep: impl FnMut(&ItemRef<'_>) -> bool) -> Selection {
+        let kept = self.iter().enumerate().filter(|(_, (item, _))| keep(item));
+        kept.map(|(position, _)| position).collect()
+    }
+
     /// The items for which `keep` says yes.
     #[must_use]
-    pub fn retain(&self, mut keep: impl FnMut(&ItemRef<'_>) -> bool) -> Self {
-        let kept = self.iter().enumerate().filter(|(_, (item, _))| keep(item));
-        self.select(&kept.map(|(position, _)| position).collect())
+    pub fn retain(&self, keep: impl FnMut(&ItemRef<'_>) -> bool) -> Self {
+        self.select(&self.selection(keep))
+    }
+}
+
+/// For the frames that hold several batches among their fields, and so copy them.
+impl Serialize for Batch {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(&self.bytes)
+    }
+}
+
+impl<'de> Deserialize<'de> for Batch {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        Self::parse(Bytes::copy_from_slice(Deserialize::deserialize(from)?))
+            .ok_or_else(|| de::Error::custom("its items are not well formed"))
     }
 }
 

@@ -5,6 +5,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
+use crate::Timestamp;
+
 macro_rules! id {
     ($(#[$doc:meta])* $name:ident($inner:ty), $format:literal) => {
         $(#[$doc])*
@@ -35,7 +37,7 @@ id! {
     SessionId(u128), "{:032x}"
 }
 id! {
-    /// A publisher: the first 64 bits of its [`SessionId`].
+    /// A publisher: a client, from when it starts or resumes from a token.
     PublisherId(u64), "{:016x}"
 }
 id! {
@@ -45,6 +47,10 @@ id! {
 id! {
     /// A filter on one link, numbered by the broker that sent it.
     FilterId(u64), "{}"
+}
+id! {
+    /// One broker's record of a session, numbered by that broker. Each connection makes a new one.
+    RecordId(u64), "{}"
 }
 id! {
     /// A request. Clients number their own; between brokers it is drawn at random.
@@ -84,9 +90,38 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// Orders the connections of one session. The latest wins.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Generation {
+    /// When the client resumed from a token, or zero if it began the session.
+    pub resumed: Timestamp,
+    /// Drawn at random then, to tell two such clients apart.
+    pub nonce: u64,
+    /// Counts the client's connections. Reconnecting raises only this, so it never wins a session
+    /// back from a later resume.
+    pub attempt: u64,
+}
+
 impl SessionId {
-    /// The id under which this session publishes.
-    pub fn publisher(self) -> PublisherId {
-        PublisherId((self.0 >> 64) as u64)
+    /// The id under which a generation of this session publishes. Each resume from a token gets a
+    /// new one, since an old token cannot know which sequence numbers have been used.
+    pub fn publisher(self, generation: Generation) -> PublisherId {
+        let hash = Sha256::new()
+            .chain_update(self.0.to_le_bytes())
+            .chain_update(generation.resumed.0.to_le_bytes())
+            .chain_update(generation.nonce.to_le_bytes());
+        PublisherId(first_64_bits(hash))
     }
+}
+
+impl SubscriptionId {
+    /// Stands for this subscription and its filter, where brokers compare what a session wants.
+    pub fn digest(self, filter: &str) -> u64 {
+        first_64_bits(Sha256::new().chain_update(self.0.to_le_bytes()).chain_update(filter))
+    }
+}
+
+fn first_64_bits(hash: Sha256) -> u64 {
+    let hash = hash.finalize();
+    u64::from_be_bytes(std::array::from_fn(|position| hash[position]))
 }

@@ -9,20 +9,23 @@ pub mod frame;
 mod id_set;
 mod ids;
 mod item;
+mod position;
 mod selection;
 pub mod status;
 mod time;
 mod wire;
 
 pub use batch::{Batch, BatchBuilder};
-pub use codec::{Codec, CodecError};
+pub use codec::{Codec, CodecError, seal, unseal};
 pub use flow::{Heartbeat, Window};
 pub use frame::Frame;
 pub use id_set::{IdRun, IdSet};
 pub use ids::{
-    BrokerId, FilterId, ItemId, PublisherId, RequestId, Secret, SessionId, SubscriptionId,
+    BrokerId, FilterId, Generation, ItemId, PublisherId, RecordId, RequestId, Secret, SessionId,
+    SubscriptionId,
 };
 pub use item::{ItemError, ItemRef, Limits};
+pub use position::{Cursor, Lot, PathStamp, Position, Trail};
 pub use selection::Selection;
 pub use time::{Clock, Moment, Now, Timestamp};
 pub use wire::{Progress, Wire};

@@ -1,6 +1,6 @@
 //! A set of positions in a batch: which of its items a link or a subscription wants.
 
-use std::ops::BitOrAssign;
+use std::ops::{BitAnd, BitOrAssign};
 
 use serde::{Deserialize, Serialize};
 
@@ -66,6 +66,14 @@ impl Selection {
 impl BitOrAssign for Selection {
     fn bitor_assign(&mut self, other: Self) {
         self.0.iter_mut().zip(other.0).for_each(|(word, other)| *word |= other);
+    }
+}
+
+impl BitAnd for Selection {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(std::array::from_fn(|word| self.0[word] & other.0[word]))
     }
 }
 

@@ -31,6 +31,12 @@ pub struct Status {
     pub duplicates_dropped: u64,
     /// Its cache.
     pub cache: CacheStatus,
+    /// Its journal.
+    pub journal: JournalStatus,
+    /// Fetches from journals and buffers that are under way for its subscribers.
+    pub pending_repairs: usize,
+    /// The runs of brokers that it knows to have accepted items, those that have gone included.
+    pub origins: usize,
     /// Its clients' sessions. The one that asks is left out.
     pub sessions: SessionsStatus,
     /// Its links, and the peers that it is trying to reach.
@@ -51,6 +57,20 @@ pub struct CacheStatus {
     pub examined: u64,
     /// How many of the latest arrivals the index does not cover yet.
     pub unindexed: usize,
+    /// How many of the items are buffered for sessions that are away or behind.
+    pub buffered_items: usize,
+    /// Their part of `bytes`.
+    pub buffered_bytes: usize,
+}
+
+/// What a journal holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct JournalStatus {
+    /// How many items.
+    pub items: u64,
+    /// The memory that they take.
+    pub bytes: usize,
 }
 
 /// How many sessions a broker holds.
@@ -61,6 +81,10 @@ pub struct SessionsStatus {
     pub attached: usize,
     /// Those without.
     pub detached: usize,
+    /// Those of the attached that are treated as detached, for reading too slowly or not at all.
+    pub lagging: usize,
+    /// Items that wait for them, or for their acknowledgement, outside the cache.
+    pub queued_bytes: usize,
 }
 
 /// One link.
@@ -77,6 +101,8 @@ pub struct LinkStatus {
     pub filters_sent: usize,
     /// Filters that the other has standing here.
     pub filters_received: usize,
+    /// Items that wait to cross it.
+    pub queued_bytes: usize,
     /// What has crossed it.
     #[serde(flatten)]
     pub traffic: Traffic,
@@ -97,6 +123,10 @@ pub struct Traffic {
     pub responses_sent: u64,
     /// Items from it in answer to requests.
     pub responses_received: u64,
+    /// Items to it from journals and buffers, for subscribers that missed them.
+    pub repairs_sent: u64,
+    /// Such items from it.
+    pub repairs_received: u64,
 }
 
 impl Status {

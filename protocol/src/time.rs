@@ -11,6 +11,9 @@ use serde::{Deserialize, Serialize};
 pub struct Moment(pub i64);
 
 impl Moment {
+    /// Earlier than everything.
+    pub const LONG_AGO: Self = Self(i64::MIN);
+
     /// Later than every deadline.
     pub const NEVER: Self = Self(i64::MAX);
 

@@ -23,8 +23,70 @@ fn batch() -> Batch {
     batch.finish()
 }
 
+const LOT: Lot =
+    Lot { origin: BrokerId(1000), upto: Position(9), last: 2, stint: 1, resent: false };
+const TRAIL: Trail = Trail { path: PathStamp(300), unbroken_after: Position(4) };
+
 /// One frame of each kind.
 fn samples() -> Vec<Frame> {
+    [routing_samples(), repair_samples()].concat()
+}
+
+fn repair_samples() -> Vec<Frame> {
+    let (origin, other, age) = (BrokerId(1000), BrokerId(6), Duration::from_millis(1500));
+    let (session, record, subscription) = (SessionId(11), RecordId(12), SubscriptionId(7));
+    let (after, upto, path) = (Position(4), Position(9), TRAIL.path);
+    let generation = Generation { resumed: Timestamp(5), nonce: 6, attempt: 7 };
+    let cursor = Cursor { origin, position: upto, ended: true };
+    let identity = Identity { origin, name: "a".into(), started: Timestamp(5) };
+    let (cursors, origins) = (vec![cursor], vec![identity.clone()]);
+    let resume = Resume { cursors, origins, unread_bytes: 3, away: age, session_ttl: age };
+    let notice = Notice {
+        identity: identity.clone(),
+        end: Some((upto, age)),
+        absent_for: age,
+        lost_for: None,
+    };
+    let filters = Some(vec!["n>1".into()]);
+    let fetch =
+        Fetch { id: 1, origin, after, upto, record: Some(record), not_before: Moment(2), filters };
+    let entries = vec![Entry { lot: LOT, age, items: batch() }];
+    let slice = Slice { id: 1, missing: Some(Missing { upto: after, age }), upto, entries };
+    let ranges = vec![(origin, after, upto)];
+    let manifest = Manifest { session, generation, record, subscriptions: vec![13], age, ranges };
+    let letter =
+        |message| Peer::Letter(Letter { from: origin, to: other, hops: 1, message }).into();
+    let gap = |loss| {
+        ToClient::Gap { subscriptions: vec![subscription], loss, cursor: Some(cursor) }.into()
+    };
+    vec![
+        Hello::new(Role::Returning { session, secret: Secret([0xaa; 32]), generation }, age, 4096)
+            .into(),
+        FromClient::Restore { id: subscription, filter: "n>1".into(), since: Moment(-2) }.into(),
+        FromClient::Resume(resume).into(),
+        FromClient::Received(vec![cursor]).into(),
+        FromClient::Keep.into(),
+        ToClient::Resumed.into(),
+        ToClient::Origins(vec![identity]).into(),
+        ToClient::Watermarks(vec![cursor]).into(),
+        gap(Loss::Overflow { broker: "a".into(), at_most: 5 }),
+        gap(Loss::BrokerLost { broker: "a".into() }),
+        gap(Loss::Expired),
+        Peer::Watermark { origin, upto, trail: TRAIL }.into(),
+        Peer::Notice(notice).into(),
+        Peer::Probe(Probe { origin, asker: other, serial: 2, path, hops: 1 }).into(),
+        Peer::Claims(Claims { claimant: other, hops: 1, sessions: vec![(session, generation)] })
+            .into(),
+        letter(Message::Mark(Mark { serial: 2, path, upto, clock: Moment(-2) })),
+        letter(Message::Fetch(fetch)),
+        letter(Message::Slice(slice)),
+        letter(Message::Manifest(manifest)),
+        letter(Message::Release(record, Some(vec![(origin, upto)]))),
+        letter(Message::Settled),
+    ]
+}
+
+fn routing_samples() -> Vec<Frame> {
     let (patience, filter) = (Duration::from_millis(1500), || String::from("n>1"));
     let (broker, subscription, request) = (BrokerId(1000), SubscriptionId(7), RequestId(9));
     let query = Query {
@@ -41,6 +103,9 @@ fn samples() -> Vec<Frame> {
         patience,
         window: 4096,
         limits: Limits::default(),
+        clock: Moment(-2),
+        session_ttl: patience,
+        stall: patience,
     };
     let state = LinkState {
         id: broker,
@@ -60,7 +125,7 @@ fn samples() -> Vec<Frame> {
         Close::new(CloseCode::Stopping, "bye").into(),
         Frame::Ping,
         Frame::Credit(70_000),
-        FromClient::Publish { items: batch() }.into(),
+        FromClient::Publish { resent: true, items: batch() }.into(),
         FromClient::Subscribe { id: subscription, filter: filter() }.into(),
         FromClient::Unsubscribe(subscription).into(),
         FromClient::Status.into(),
@@ -69,8 +134,14 @@ fn samples() -> Vec<Frame> {
         ToClient::Refused { sequence: 2, reason: "no".into() }.into(),
         ToClient::Subscribed(subscription).into(),
         ToClient::Rejected { id: subscription, reason: "no".into() }.into(),
-        ToClient::Deliver(Deliveries { source: Source::Live, hops: 2, targets, items: batch() })
-            .into(),
+        ToClient::Deliver(Deliveries {
+            lot: LOT,
+            source: Source::Live,
+            hops: 2,
+            targets,
+            items: batch(),
+        })
+        .into(),
         ToClient::Status("{}".into()).into(),
         Peer::Linked.into(),
         Peer::State(state).into(),
@@ -79,7 +150,7 @@ fn samples() -> Vec<Frame> {
         Peer::ClearFilters.into(),
         Peer::Sync(3).into(),
         Peer::Synced(3).into(),
-        Peer::Publications(Publications { origin: broker, hops: 1, items: batch() }).into(),
+        Peer::Publications(Publications { lot: LOT, trail: TRAIL, hops: 1, items: batch() }).into(),
         Request::Ask(request, query.clone()).into(),
         Request::Forward { id: request, query, tree: 4, answered }.into(),
         Request::Respond(request, responses).into(),

@@ -81,10 +81,11 @@ async fn status_has_the_fields_that_scripts_depend_on() {
     let status = &spawn_with(&["status", "--json"], &environment).finish().await.lines()[0];
     let expected = json!({
         "/name": "a", "/brokers": ["a", "b"], "/subscriptions": 1, "/pending_requests": 0,
-        "/cache/items": 1, "/sessions": {"attached": 1, "detached": 0},
+        "/cache/items": 1, "/sessions/attached": 1, "/sessions/detached": 0,
         "/links": [{
             "peer": "b", "up": true, "tree": true, "filters_sent": 1, "filters_received": 0,
             "items_sent": 0, "items_received": 1, "responses_sent": 0, "responses_received": 0,
+                "repairs_sent": 0, "repairs_received": 0, "queued_bytes": 0,
         }],
     });
     for (pointer, value) in expected.as_object().unwrap() {

@@ -3,8 +3,10 @@
 
 mod abilene;
 mod broker;
+mod faults;
 mod offline;
 mod process;
 mod pub_sub;
+mod sessions;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,5 +1,6 @@
 //! Running the binary. Every process is ended when its handle is dropped.
 
+use std::ops::Range;
 use std::process::Stdio;
 
 use nix::sys::signal::{Signal, kill};
@@ -49,6 +50,13 @@ impl Process {
         let mut line = String::new();
         soon(self.stdout.read_line(&mut line)).await.unwrap();
         line.trim_end().into()
+    }
+
+    /// Checks that the next lines are exactly these items.
+    pub async fn expect_items(&mut self, expected: Range<i64>) {
+        for n in expected {
+            assert_eq!(numbers(&[self.line().await.parse().unwrap()]), [n]);
+        }
     }
 
     /// Reads standard error up to a line that holds `words`.
@@ -130,6 +138,12 @@ impl Broker {
         self.spawn(arguments).finish().await
     }
 
+    pub async fn publish(&self, numbers: Range<i64>) {
+        let mut publisher = self.spawn(&["pub", "--file", "-"]);
+        publisher.write(&records(numbers)).await;
+        publisher.finish().await.expect(0, "");
+    }
+
     /// Starts `eddy sub`, and waits until it is live.
     pub async fn subscribe(&self, arguments: &[&str]) -> Process {
         let mut process = self.spawn(&[&["sub"], arguments].concat());
@@ -144,4 +158,16 @@ pub fn file(name: &str, content: impl AsRef<[u8]>) -> (tempfile::TempDir, String
     let path = folder.path().join(name);
     std::fs::write(&path, content).unwrap();
     (folder, path.to_str().unwrap().into())
+}
+
+/// The attribute `n` of each line.
+#[track_caller]
+pub fn numbers(lines: &[Json]) -> Vec<i64> {
+    let number = |line: &Json| line["attributes"]["n"].as_i64().unwrap_or_else(|| panic!("{line}"));
+    lines.iter().map(number).collect()
+}
+
+/// JSON Lines with the attribute `n`.
+pub fn records(numbers: Range<i64>) -> String {
+    numbers.map(|n| format!("{{\"n\":{n}}}\n")).collect()
 }

@@ -1,13 +1,9 @@
 //! `eddy pub`, `eddy sub` and `eddy request`.
 
 use nix::sys::signal::Signal;
-use serde_json::{Value as Json, json};
+use serde_json::json;
 
-use crate::process::{Broker, file};
-
-fn numbers(lines: &[Json]) -> Vec<i64> {
-    lines.iter().map(|line| line["attributes"]["n"].as_i64().unwrap()).collect()
-}
+use crate::process::{Broker, file, numbers};
 
 #[tokio::test]
 async fn values_keep_their_types_and_lines_their_shape() {
@@ -114,8 +110,11 @@ async fn an_empty_answer_says_why_and_names_the_ways_out() {
     for arguments in [&["request"][..], &["sub", "--history", "--idle", "1ms"]] {
         let finished = broker.run(arguments).await;
         finished.expect(0, "--reach fld");
+        finished.expect(0, "--reach all");
         assert_eq!(finished.stdout, "");
     }
+    let found = broker.run(&["request", "--reach", "all"]).await.lines();
+    assert_eq!((numbers(&found), &found[0]["source"]), (vec![1], &json!("journal")));
 }
 
 #[tokio::test]

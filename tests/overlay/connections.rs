@@ -43,11 +43,11 @@ async fn closed_for(broker: &Broker, raw: &[u8], frames: Vec<Frame>) -> Close {
 }
 
 fn publication(secret: Secret, body: &[u8]) -> Frame {
-    let id = ItemId { publisher: secret.session().publisher(), sequence: 1 };
+    let id = ItemId { publisher: secret.session().publisher(Default::default()), sequence: 1 };
     let mut items = BatchBuilder::default();
     let attributes = Default::default();
     items.push(&ItemRef { id, published: Timestamp::now(), ttl_millis: 0, attributes, body });
-    FromClient::Publish { items: items.finish() }.into()
+    FromClient::Publish { resent: false, items: items.finish() }.into()
 }
 
 #[tokio::test]
@@ -143,9 +143,10 @@ async fn closing_ends_streams_quietly_and_later_calls_fail() {
 }
 
 #[tokio::test]
-async fn losing_the_broker_is_a_gap() {
+async fn giving_up_on_the_broker_is_a_gap() {
     let broker = Broker::alone(&[]).await;
-    let mut subscription = broker.subscribe("").await;
+    let builder = Client::builder().broker(&broker.address).reconnect_for(Duration::ZERO);
+    let mut subscription = builder.connect().await.unwrap().subscribe("").await.unwrap();
     broker.stop().await;
     let Some(Event::Gap(Gap::Closed(reason))) = soon(subscription.next()).await else { panic!() };
     assert_eq!((reason.code, subscription.next().await), (CloseCode::Stopping, None));

@@ -5,7 +5,8 @@ use eddy_client::{Client, Item};
 use crate::harness::{Broker, chain, expect, item, next};
 use crate::support::soon;
 
-const SMALL_QUEUES: &[(&str, &str)] = &[("flow.window", "16KiB"), ("flow.queue", "16KiB")];
+const SMALL_QUEUES: &[(&str, &str)] =
+    &[("flow.window", "16KiB"), ("flow.queue", "16KiB"), ("session.stall", "1h")];
 
 async fn small_client(broker: &Broker) -> Client {
     let builder = Client::builder().broker(&broker.address);

@@ -11,6 +11,8 @@ pub struct Gate {
     pub address: String,
     /// Where connections go. They wait while there is none, and so do their bytes.
     target: watch::Sender<Option<String>>,
+    /// Likewise, for the bytes that come back.
+    answers: watch::Sender<Option<String>>,
     _task: JoinSet<()>,
 }
 
@@ -19,9 +21,9 @@ impl Gate {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let (target, watched) = watch::channel(None);
-        let mut task = JoinSet::new();
-        task.spawn(serve(listener, watched));
-        Self { address, target, _task: task }
+        let (answers, mut task) = (watch::Sender::new(None), JoinSet::new());
+        task.spawn(serve(listener, watched, answers.subscribe()));
+        Self { address, target, answers, _task: task }
     }
 
     pub async fn to(target: &str) -> Self {
@@ -32,17 +34,24 @@ impl Gate {
 
     pub fn open(&self, target: &str) {
         self.target.send_replace(Some(target.into()));
+        self.answers.send_replace(Some(target.into()));
     }
 
     /// Lets nothing through, and closes nothing.
     pub fn hold(&self) {
         self.target.send_replace(None);
+        self.hold_answers();
+    }
+
+    /// Lets nothing back to the callers.
+    pub fn hold_answers(&self) {
+        self.answers.send_replace(None);
     }
 }
 
 type Target = watch::Receiver<Option<String>>;
 
-async fn serve(listener: TcpListener, mut target: Target) {
+async fn serve(listener: TcpListener, mut target: Target, answers: Target) {
     let mut pumps = JoinSet::new();
     while let Ok((caller, _)) = listener.accept().await {
         let Some(address) = opened(&mut target).await else { return };
@@ -51,7 +60,7 @@ async fn serve(listener: TcpListener, mut target: Target) {
         let ((from_caller, to_caller), (from_callee, to_callee)) =
             (caller.into_split(), callee.into_split());
         pumps.spawn(pump(from_caller, to_callee, target.clone()));
-        pumps.spawn(pump(from_callee, to_caller, target.clone()));
+        pumps.spawn(pump(from_callee, to_caller, answers.clone()));
     }
 }
 

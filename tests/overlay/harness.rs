@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use eddy_broker::{Server, Settings};
 use eddy_client::status::{LinkStatus, Status};
-use eddy_client::{Client, Delivery, Item, Reach, Subscription};
+use eddy_client::{Client, Delivery, Event, Gap, Item, Reach, Source, Subscription};
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
@@ -136,5 +136,20 @@ pub async fn next(subscription: &mut Subscription) -> Delivery {
 pub async fn expect(subscription: &mut Subscription, numbers: impl IntoIterator<Item = i64>) {
     for n in numbers {
         assert_eq!(number(&next(subscription).await), n);
+    }
+}
+
+/// Likewise, and that they all come from one source.
+pub async fn expect_from(subscription: &mut Subscription, source: Source, numbers: Range<i64>) {
+    for n in numbers {
+        let item = next(subscription).await;
+        assert_eq!((number(&item), item.source()), (n, source));
+    }
+}
+
+pub async fn next_gap(subscription: &mut Subscription) -> Gap {
+    match soon(subscription.next()).await {
+        Some(Event::Gap(gap)) => gap,
+        other => panic!("expected a gap, and got {other:?}"),
     }
 }

@@ -7,8 +7,11 @@ mod flow;
 mod gate;
 mod harness;
 mod history;
+mod mobility;
+mod repair;
 mod requests;
 mod routing;
+mod slow;
 #[path = "../support/mod.rs"]
 mod support;
 mod topology;

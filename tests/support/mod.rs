@@ -8,8 +8,10 @@ use eddy_client::status::Status;
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Fails the test, where it would otherwise hang.
-pub async fn soon<T>(future: impl IntoFuture<Output = T>) -> T {
-    tokio::time::timeout(PATIENCE, future).await.expect("it took too long")
+#[track_caller]
+pub fn soon<T>(future: impl IntoFuture<Output = T>) -> impl Future<Output = T> {
+    let (place, limited) = (std::panic::Location::caller(), tokio::time::timeout(PATIENCE, future));
+    async move { limited.await.unwrap_or_else(|_| panic!("it took too long at {place}")) }
 }
 
 pub async fn status(address: &str) -> Status {

@@ -35,7 +35,7 @@ impl Dialer {
             reached: None,
             error: None,
             connection: None,
-            next_attempt: Moment(i64::MIN),
+            next_attempt: Moment::LONG_AGO,
             delay: FIRST_DELAY,
         };
         Self { targets: addresses.iter().map(target).collect() }

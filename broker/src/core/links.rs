@@ -4,13 +4,15 @@ use std::collections::BTreeMap;
 
 use eddy_protocol::frame::Close;
 use eddy_protocol::status::Traffic;
-use eddy_protocol::{BrokerId, Moment};
+use eddy_protocol::{BrokerId, Moment, PathStamp};
 
 use super::ConnectionId;
 
 pub(super) struct Link {
     pub peer: BrokerId,
     pub name: String,
+    /// This end's part in the stamp of each path over the link.
+    pub stamp: PathStamp,
     pub traffic: Traffic,
 }
 
@@ -32,6 +34,10 @@ impl Links {
         self.up.iter().map(|(&connection, link)| (connection, link))
     }
 
+    pub fn up_mut(&mut self) -> impl Iterator<Item = (ConnectionId, &mut Link)> {
+        self.up.iter_mut().map(|(&connection, link)| (connection, link))
+    }
+
     pub fn down(&self) -> impl Iterator<Item = (&String, &DownLink)> {
         self.down.iter()
     }
@@ -40,13 +46,17 @@ impl Links {
         self.up.get_mut(&connection)
     }
 
+    pub fn stamp(&self, connection: ConnectionId) -> PathStamp {
+        self.up.get(&connection).map(|link| link.stamp).unwrap_or_default()
+    }
+
     pub fn connection_to(&self, peer: BrokerId) -> Option<ConnectionId> {
         self.up().find(|(_, link)| link.peer == peer).map(|(connection, _)| connection)
     }
 
     pub fn add(&mut self, connection: ConnectionId, peer: BrokerId, name: String) {
         let traffic = self.down.remove(&name).map(|link| link.traffic).unwrap_or_default();
-        self.up.insert(connection, Link { peer, name, traffic });
+        self.up.insert(connection, Link { peer, name, stamp: PathStamp::default(), traffic });
     }
 
     pub fn remove(

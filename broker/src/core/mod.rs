@@ -9,17 +9,21 @@
 mod cache;
 mod connections;
 mod dialer;
+mod journal;
 mod links;
+mod origins;
 mod overlay;
 mod pending_requests;
+mod repairs;
 mod router;
 mod sessions;
 mod subscriptions;
 
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 pub use connections::ConnectionId;
-use eddy_protocol::frame::{Close, CloseCode, LinkState};
+use eddy_protocol::frame::{Close, CloseCode, Letter, LinkState};
 use eddy_protocol::{BrokerId, Frame, Moment, Now};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -27,9 +31,13 @@ use rand::{RngExt, SeedableRng};
 use self::cache::Cache;
 use self::connections::Connections;
 use self::dialer::Dialer;
+use self::journal::Journal;
 use self::links::Links;
+use self::origins::Origins;
 use self::overlay::Overlay;
 use self::pending_requests::PendingRequests;
+use self::repairs::Repairs;
+use self::router::Announcement;
 use self::sessions::Sessions;
 use self::subscriptions::Subscriptions;
 use crate::Settings;
@@ -37,7 +45,7 @@ use crate::Settings;
 /// How often time-outs are looked at, unless links are set to time out sooner than this suits.
 const TICK: Duration = Duration::from_millis(100);
 
-/// How long a stopping broker waits for its queues to drain.
+/// How long a stopping broker waits for its queues to drain, and for others to finish repairs.
 const STOP_GRACE: Duration = Duration::from_secs(3);
 
 /// What the core asks of its driver.
@@ -75,6 +83,13 @@ pub struct Core {
     stop_by: Option<Moment>,
     /// Whether an event has come since the tables last caught up with each other.
     unsettled: bool,
+    /// Whether any link state has changed since the last tick.
+    overlay_changed: bool,
+    announcement: Announcement,
+    /// The brokers that need nothing more of this one, now that it is stopping.
+    settled: BTreeSet<BrokerId>,
+    /// Letters from this broker to itself, which are opened when the tables next settle.
+    own_letters: VecDeque<Letter>,
     items_accepted: u64,
     duplicates_dropped: u64,
     /// Why a caller was last turned away. One that keeps dialling is logged once.
@@ -88,6 +103,9 @@ pub struct Core {
     subscriptions: Subscriptions,
     cache: Cache,
     requests: PendingRequests,
+    journal: Journal,
+    origins: Origins,
+    repairs: Repairs,
 }
 
 impl Core {
@@ -111,6 +129,10 @@ impl Core {
             next_tick: now.moment,
             stop_by: None,
             unsettled: false,
+            overlay_changed: false,
+            announcement: Announcement::Unmade,
+            settled: BTreeSet::new(),
+            own_letters: VecDeque::new(),
             items_accepted: 0,
             duplicates_dropped: 0,
             last_refusal: None,
@@ -120,8 +142,11 @@ impl Core {
             overlay: Overlay::new(own_state),
             sessions: Sessions::default(),
             subscriptions: Subscriptions::default(),
-            cache: Cache::new(&settings.cache),
+            cache: Cache::new(&settings.cache, settings.session.share_percent),
             requests: PendingRequests::default(),
+            journal: Journal::new(settings.journal.size_bytes),
+            origins: Origins::default(),
+            repairs: Repairs::default(),
             settings,
         }
     }
@@ -174,6 +199,7 @@ impl Core {
         self.begin(now);
         self.stop_by.get_or_insert(now.moment + STOP_GRACE);
         self.connections.withhold_credit();
+        self.announce_end();
     }
 
     /// Whether a stop has finished.
@@ -202,7 +228,13 @@ impl Core {
     /// When to call [`handle_timeout`](Self::handle_timeout). Long jobs are done in slices between
     /// other events, so this is the present while one is under way.
     pub fn poll_timeout(&self) -> Moment {
-        if self.subscriptions.is_uncovering() || self.requests.has_work() {
+        let has_repairs = !self.sessions.needy.is_empty() && self.repairs.room() > 0;
+        let has_letters = !self.own_letters.is_empty();
+        if self.subscriptions.is_uncovering()
+            || self.requests.has_work()
+            || has_repairs
+            || has_letters
+        {
             return self.now.moment;
         }
         self.next_tick.min(self.cache.next_chore())

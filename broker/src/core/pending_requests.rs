@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
-use eddy_protocol::{IdSet, ItemId, Moment, RequestId, Window};
+use eddy_protocol::{IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window};
 
 use super::ConnectionId;
 use super::cache::{Scan, Ticket};
+use super::origins::Stretch;
 
 /// Whom to answer, and what they call the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,6 +22,8 @@ pub(super) struct Asker {
 pub(super) enum Stage {
     /// The cache here answers first, so that the APID list is whole when the request goes on.
     Searching { scan: Scan, found: VecDeque<Ticket> },
+    /// With the widest reach, this stretch of the journal answers next.
+    Reading(Stretch),
     /// Responses from further on are passed back.
     Relaying,
 }
@@ -98,8 +101,13 @@ impl PendingRequest {
     pub fn next_found(&mut self) -> Option<Ticket> {
         match &mut self.stage {
             Stage::Searching { found, .. } => found.pop_front(),
-            Stage::Relaying => None,
+            Stage::Reading(_) | Stage::Relaying => None,
         }
+    }
+
+    /// Whether an item is recent enough for the asker, and has not expired.
+    pub fn is_current(&self, item: &ItemRef<'_>, now: Timestamp) -> bool {
+        self.query.since.is_none_or(|since| item.published >= since) && !item.is_expired(now)
     }
 
     /// Whether to send an item, which then counts as sent. What decides is what was sent for this

@@ -108,7 +108,7 @@ impl Hub {
             let alarm = {
                 let mut state = self.lock();
                 // No alarm is earlier than this, so acting does not wake this very task.
-                state.alarm = Moment(i64::MIN);
+                state.alarm = Moment::LONG_AGO;
                 state.core.handle_timeout(self.clock.now());
                 self.act(&mut state);
                 if state.core.is_stopped() {

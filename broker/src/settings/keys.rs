@@ -6,7 +6,8 @@ use eddy_protocol::Limits;
 use eddy_protocol::frame::Reach;
 
 use super::values::{
-    addresses, check_name, choice, duration, log_filter, number, optional, parse_address, size,
+    addresses, check_name, choice, duration, log_filter, number, optional, parse_address, percent,
+    size,
 };
 use super::{Placement, Replacement, Settings};
 
@@ -52,6 +53,8 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "cache.size" => cache.size_bytes = size(text, 0..=MOST),
     "cache.items" => cache.items = optional(text, |text| number(text, 0..=MOST)),
 
+    "journal.size" => journal.size_bytes = size(text, 0..=MOST),
+
     "overlay.priority" => overlay.priority = number(text, i64::MIN..=i64::MAX),
     "overlay.link_cost" => overlay.link_cost = number(text, 1..=u32::MAX),
     "overlay.link_timeout" => overlay.link_timeout = duration(text, SHORTEST_TIMEOUT),
@@ -62,6 +65,10 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "request.remembered_runs" => request.remembered_runs = number(text, 1..=MOST),
 
     "session.timeout" => session.timeout = duration(text, SHORTEST_TIMEOUT),
+    "session.ttl" => session.ttl = duration(text, Duration::ZERO),
+    "session.linger" => session.linger = duration(text, Duration::ZERO),
+    "session.share" => session.share_percent = percent(text),
+    "session.stall" => session.stall = duration(text, SHORTEST_TIMEOUT),
 
     "flow.window" => flow.window_bytes = size(text, 1 << 10..=1 << 30),
     "flow.queue" => flow.queue_bytes = size(text, 1 << 10..=MOST),
@@ -75,6 +82,7 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "limits.subscriptions" => limits.client.subscriptions = number(text, 0..=MOST_SUBSCRIPTIONS),
     "limits.requests" => limits.client.requests = number(text, 0..=MOST),
     "limits.connections" => limits.connections = number(text, 1..=MOST),
+    "limits.detached_sessions" => limits.detached_sessions = number(text, 0..=MOST),
     "limits.handshake" => limits.handshake = duration(text, SHORTEST_TIMEOUT),
     "limits.backlog" => limits.backlog_bytes = size(text, 1 << 20..=MOST),
 };

@@ -27,6 +27,8 @@ pub struct Settings {
     pub log: String,
     /// The keys under `cache`.
     pub cache: CacheSettings,
+    /// The keys under `journal`.
+    pub journal: JournalSettings,
     /// The keys under `overlay`.
     pub overlay: OverlaySettings,
     /// The keys under `request`.
@@ -90,6 +92,14 @@ pub enum Replacement {
     Oldest,
 }
 
+/// What a broker keeps of the items that it accepts, for subscribers that miss them.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct JournalSettings {
+    /// The most memory that they take.
+    pub size_bytes: usize,
+}
+
 /// This broker's part in the overlay.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -122,6 +132,14 @@ pub struct RequestSettings {
 pub struct SessionSettings {
     /// A client's connection that is silent for this long is dead.
     pub timeout: Duration,
+    /// How long a detached session is kept.
+    pub ttl: Duration,
+    /// How long one is kept whose connection dropped, if it never asked to be kept.
+    pub linger: Duration,
+    /// The percentage of the cache that items buffered for sessions may take.
+    pub share_percent: u8,
+    /// A subscriber that reads nothing for this long is treated as detached.
+    pub stall: Duration,
 }
 
 /// Back-pressure.
@@ -142,6 +160,8 @@ pub struct LimitSettings {
     pub client: Limits,
     /// Connections at once.
     pub connections: usize,
+    /// Sessions without a connection.
+    pub detached_sessions: usize,
     /// The time to finish a handshake.
     pub handshake: Duration,
     /// Control frames waiting for one connection.
@@ -162,6 +182,7 @@ impl Default for Settings {
                 size_bytes: 64 << 20,
                 items: None,
             },
+            journal: JournalSettings { size_bytes: 64 << 20 },
             overlay: OverlaySettings {
                 priority: 0,
                 link_cost: 1,
@@ -173,11 +194,18 @@ impl Default for Settings {
                 apid_runs: 16_384,
                 remembered_runs: 1_000_000,
             },
-            session: SessionSettings { timeout: Duration::from_secs(30) },
+            session: SessionSettings {
+                timeout: Duration::from_secs(30),
+                ttl: Duration::from_secs(3600),
+                linger: Duration::from_secs(30),
+                share_percent: 75,
+                stall: Duration::from_secs(1),
+            },
             flow: FlowSettings { window_bytes: 1 << 20, queue_bytes: 2 << 20 },
             limits: LimitSettings {
                 client: Limits::default(),
                 connections: 20_000,
+                detached_sessions: 100_000,
                 handshake: Duration::from_secs(5),
                 backlog_bytes: 256 << 20,
             },

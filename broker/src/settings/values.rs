@@ -125,3 +125,10 @@ pub(super) fn nearest<'a>(text: &str, candidates: impl Iterator<Item = &'a str>)
     };
     candidates.min_by_key(distance).unwrap_or_default()
 }
+
+pub(super) fn percent(text: &str) -> Result<u8, String> {
+    let number = text.trim().strip_suffix('%').and_then(|number| number.trim().parse().ok());
+    number
+        .filter(|percent| *percent <= 100)
+        .ok_or_else(|| "expected 0% to 100%, such as 75%".into())
+}

@@ -3,27 +3,46 @@
 use std::task::Poll;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Ending, FromClient, Incomplete, Query, Welcome};
+use eddy_protocol::frame::{CloseCode, Ending, FromClient, Incomplete, Query, Welcome};
 use eddy_protocol::status::Status;
 use eddy_protocol::{ItemId, Moment, RequestId, SubscriptionId, Timestamp};
 
 use super::history::History;
-use super::{Machine, State, Wake, goodbye};
-use crate::{Delivery, Error, Event, Item, Result};
+use super::{Machine, State, Wake};
+use crate::{ConnectionEvent, Delivery, Error, Event, Gap, Item, Result};
 
 impl Machine {
-    /// The broker's terms, or why no call can be made.
+    /// The last broker's terms, or why no call can be made.
     #[inline]
-    fn terms(&self) -> Poll<Result<&Welcome>> {
-        match &self.state {
-            State::Closed(reason) => Poll::Ready(Err(Error::Closed(reason.clone()))),
-            _ if self.leaving => Poll::Ready(Err(Error::Closed(goodbye()))),
-            State::Open(welcome) => Poll::Ready(Ok(welcome)),
-            State::Greeting => Poll::Pending,
+    pub(super) fn terms(&self) -> Poll<Result<&Welcome>> {
+        match (&self.state, &self.leaving, &self.terms) {
+            (State::Closed(reason), ..) | (_, Some(reason), _) => {
+                Poll::Ready(Err(Error::Closed(reason.clone())))
+            }
+            (.., Some(welcome)) => Poll::Ready(Ok(welcome)),
+            (.., None) => Poll::Pending,
         }
     }
 
-    /// `Pending`, unless the connection is over and so there is nothing to wait for.
+    /// The name of the broker that the client is at, or was last at.
+    pub fn broker_name(&self) -> &str {
+        self.terms.as_ref().map_or("", |welcome| &welcome.name)
+    }
+
+    /// How many connection events there have been.
+    pub fn connection_events(&self) -> u64 {
+        self.events.count()
+    }
+
+    /// The connection event with a number, which moves on past it. `None` after the last.
+    pub fn poll_connection_event(&self, number: &mut u64) -> Poll<Option<ConnectionEvent>> {
+        match self.events.read(number) {
+            None if !matches!(self.state, State::Closed(_)) => Poll::Pending,
+            event => Poll::Ready(event),
+        }
+    }
+
+    /// `Pending`, unless the client has ended and so there is nothing to wait for.
     fn wait<T>(&self) -> Poll<Result<T>> {
         match &self.state {
             State::Closed(reason) => Poll::Ready(Err(Error::Closed(reason.clone()))),
@@ -66,14 +85,15 @@ impl Machine {
         &mut self,
         filter: &Filter,
         history: Option<Query>,
+        now: Moment,
     ) -> Poll<Result<SubscriptionId>> {
-        let filter = std::task::ready!(self.checked(filter))?;
+        let text = std::task::ready!(self.checked(filter))?;
         let history = history.map(|query| {
-            let query = Query { filter: filter.clone(), joins_live: true, ..query };
+            let query = Query { filter: text.clone(), joins_live: true, ..query };
             Box::new(History::new(query, self.options.history_bytes))
         });
-        let id = self.subscriptions.open(history);
-        self.outbox.send(FromClient::Subscribe { id, filter });
+        let id = self.subscriptions.open(filter.clone(), history, now);
+        self.outbox.send_if_welcome(FromClient::Subscribe { id, filter: text });
         Poll::Ready(Ok(id))
     }
 
@@ -131,19 +151,36 @@ impl Machine {
     /// The next event of a subscription, or `None` at its end.
     #[inline]
     pub fn poll_event(&mut self, id: SubscriptionId) -> Poll<Option<Event>> {
-        match self.subscriptions.next_event(id, &mut self.outbox) {
-            None if !matches!(self.state, State::Closed(_)) => Poll::Pending,
-            event => Poll::Ready(event),
+        if self.is_detached() {
+            return Poll::Ready(None);
         }
+        match (self.subscriptions.next_event(id, &mut self.outbox), &self.state) {
+            (Some(event), _) => Poll::Ready(Some(event)),
+            (None, _) if self.subscriptions.is_rejected(id) => Poll::Ready(None),
+            (None, State::Closed(reason)) => {
+                let is_news = reason.code != CloseCode::Goodbye && self.subscriptions.take_end(id);
+                Poll::Ready(is_news.then(|| Event::Gap(Gap::Closed(reason.clone()))))
+            }
+            (None, _) => Poll::Pending,
+        }
+    }
+
+    /// From the call to detach on, the subscriptions belong to the token.
+    #[inline]
+    fn is_detached(&self) -> bool {
+        self.leaving.as_ref().is_some_and(|reason| reason.code == CloseCode::Detached)
     }
 
     /// Ends a subscription, and drops what it has not yielded.
     pub fn unsubscribe(&mut self, id: SubscriptionId) {
+        if self.is_detached() {
+            return;
+        }
         if let Some(request) = self.subscriptions.history_mut(id).and_then(|past| past.request) {
             self.cancel(request);
         }
         self.subscriptions.remove(id, &mut self.outbox);
-        self.outbox.send(FromClient::Unsubscribe(id));
+        self.outbox.send_if_welcome(FromClient::Unsubscribe(id));
     }
 
     /// Starts a request, which ends as incomplete if it is still open at `deadline`.
@@ -170,20 +207,17 @@ impl Machine {
     /// Asks for the broker's status, and returns the number to collect it by.
     pub fn ask_status(&mut self) -> Poll<Result<u64>> {
         std::task::ready!(self.terms())?;
-        self.statuses_asked += 1;
-        self.statuses.insert(self.statuses_asked, None);
-        self.outbox.send(FromClient::Status);
-        Poll::Ready(Ok(self.statuses_asked))
+        Poll::Ready(Ok(self.statuses.ask(&mut self.outbox)))
     }
 
     /// A status that was asked for, once it has come.
     pub fn poll_status(&self, number: u64) -> Poll<Result<Status>> {
-        let Some(Some(json)) = self.statuses.get(&number) else { return self.wait() };
+        let Some(json) = self.statuses.get(number) else { return self.wait() };
         Poll::Ready(serde_json::from_str(json).map_err(|error| Error::Convert(error.to_string())))
     }
 
     /// Lets go of a status, whether it has come or not.
     pub fn forget_status(&mut self, number: u64) {
-        self.statuses.remove(&number);
+        self.statuses.forget(number);
     }
 }

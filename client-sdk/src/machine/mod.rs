@@ -1,37 +1,60 @@
-//! The client without I/O or clocks. The tokio handle drives it, and so can a simulator.
+//! The client without I/O or clocks. The tokio handle drives it, and so does the simulator.
 //!
-//! A driver opens a connection, tells the [`Machine`] what happens on it (`handle_*`), and sends
-//! what [`poll_transmit`](Machine::poll_transmit) gives. Calls that cannot finish yet return
-//! `Pending`, and [`poll_wake`](Machine::poll_wake) says when to try them again.
+//! A driver opens the connections that [`poll_dial`](Machine::poll_dial) asks for, tells the
+//! [`Machine`] what happens on them (`handle_*`), and sends what
+//! [`poll_transmit`](Machine::poll_transmit) gives. Calls that cannot finish yet return `Pending`,
+//! and [`poll_wake`](Machine::poll_wake) says when to try them again.
 //!
 //! This module is for Eddy's own tools, and may change in any release.
 
 mod calls;
+mod cursors;
+mod dialer;
 mod history;
+mod link;
 mod outbox;
 mod parcel;
 mod publisher;
 mod requests;
+mod saving;
+pub(crate) mod seen;
+mod statuses;
 mod subscriptions;
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Close, CloseCode, Hello, Request, Role, ToClient, Welcome};
-use eddy_protocol::{Frame, Heartbeat, Moment, RequestId, Secret, SubscriptionId};
+use eddy_protocol::frame::{Close, CloseCode, Deliveries, FromClient, Request, ToClient, Welcome};
+use eddy_protocol::{
+    Cursor, Frame, Generation, Heartbeat, Moment, RequestId, Secret, SessionId, SubscriptionId,
+};
 
+use self::cursors::Cursors;
+use self::dialer::Dialer;
+use self::link::Move;
+pub use self::link::State;
 use self::outbox::Outbox;
 use self::publisher::Publisher;
 use self::requests::Requests;
+use self::seen::Seen;
+use self::statuses::Statuses;
 use self::subscriptions::Subscriptions;
+use crate::Gap;
+use crate::watch::EventLog;
 
-/// A client's bounds. [`Builder`](crate::Builder) describes each.
+/// Deliveries are acknowledged after this much at the latest, so that the broker keeps little.
+const ACKNOWLEDGE_BYTES: usize = 256 << 10;
+
+/// A client's brokers and bounds. [`Builder`](crate::Builder) describes each.
 #[derive(Clone, Debug)]
 pub struct Options {
+    /// `HOST:PORT`s, in the order in which to try them.
+    pub brokers: Vec<String>,
     /// How long a connection and its handshake may take.
     pub connect_timeout: Duration,
     /// How long the broker may be silent.
     pub timeout: Duration,
+    /// How long to go on trying after the connection is lost.
+    pub reconnect_for: Duration,
     /// Live items that may wait for the app.
     pub receive_bytes: usize,
     /// Published items that may wait for the broker's acknowledgement.
@@ -43,8 +66,10 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         Self {
+            brokers: Vec::new(),
             connect_timeout: Duration::from_secs(5),
             timeout: Duration::from_secs(30),
+            reconnect_for: Duration::MAX,
             receive_bytes: 4 << 20,
             publish_bytes: 4 << 20,
             history_bytes: 256 << 20,
@@ -69,62 +94,88 @@ pub enum Wake {
     All,
 }
 
-/// Where the connection stands.
-#[derive(Clone, Debug)]
-pub enum State {
-    /// The hello is not answered yet.
-    Greeting,
-    /// The broker has answered, with these terms.
-    Open(Welcome),
-    /// It is over, for this reason.
-    Closed(Close),
-}
-
 /// One client.
 pub struct Machine {
     options: Options,
+    session: SessionId,
+    secret: Secret,
+    generation: Generation,
+    /// Whether brokers are to keep the session if the connection drops.
+    is_kept: bool,
+
     state: State,
+    dialer: Dialer,
     heartbeat: Heartbeat,
-    /// Whether to say goodbye as soon as all that was published is acknowledged.
-    leaving: bool,
+    /// The last welcome.
+    terms: Option<Welcome>,
+    has_connected: bool,
+    /// While the session is to be resumed: since when, and for how long it was to be kept.
+    away: Option<(Moment, Duration)>,
+    give_up: Moment,
+    last_fault: Option<Close>,
+    moving: Move,
+    /// What to say as soon as all that was published is acknowledged.
+    leaving: Option<Close>,
+    farewell: Vec<Frame>,
+    events: EventLog,
+    /// When to tell the broker what has been received and read.
+    report_at: Moment,
+
     outbox: Outbox,
     publisher: Publisher,
     subscriptions: Subscriptions,
+    cursors: Cursors,
+    seen: Seen,
     requests: Requests,
-    /// The statuses that are still wanted, by their place in the order of asking.
-    statuses: BTreeMap<u64, Option<String>>,
-    statuses_asked: u64,
-    statuses_answered: u64,
+    statuses: Statuses,
 }
 
 impl Machine {
-    /// A client whose connection has just opened.
+    /// A client with a new session, which is yet to connect.
     pub fn new(secret: Secret, options: Options, now: Moment) -> Self {
-        let mut outbox = Outbox::new(options.receive_bytes);
-        outbox.send(Hello::new(Role::Client { secret }, options.timeout, options.receive_bytes));
+        Self::of_session(secret.session(), secret, Generation::default(), options, now)
+    }
+
+    fn of_session(
+        session: SessionId,
+        secret: Secret,
+        generation: Generation,
+        options: Options,
+        now: Moment,
+    ) -> Self {
+        let publisher = session.publisher(generation);
         Self {
-            state: State::Greeting,
+            session,
+            secret,
+            generation,
+            is_kept: false,
+            state: State::Waiting(now),
+            dialer: Dialer::new(options.brokers.clone(), publisher.0),
             heartbeat: Heartbeat::opening(now, options.connect_timeout),
-            leaving: false,
-            outbox,
-            publisher: Publisher::new(secret.session().publisher(), options.publish_bytes),
+            terms: None,
+            has_connected: false,
+            away: None,
+            give_up: Moment::NEVER,
+            last_fault: None,
+            moving: Move::none(),
+            leaving: None,
+            farewell: Vec::new(),
+            events: EventLog::default(),
+            report_at: Moment::NEVER,
+            outbox: Outbox::new(options.receive_bytes),
+            publisher: Publisher::new(publisher, options.publish_bytes),
             subscriptions: Subscriptions::default(),
+            cursors: Cursors::default(),
+            seen: Seen::new(Vec::new(), Default::default()),
             requests: Requests::default(),
-            statuses: BTreeMap::new(),
-            statuses_asked: 0,
-            statuses_answered: 0,
+            statuses: Statuses::default(),
             options,
         }
     }
 
-    /// Where the connection stands. Once it is closed, the driver sends what is left and hangs up.
-    pub fn state(&self) -> &State {
-        &self.state
-    }
-
     /// Bytes have arrived, if not yet a whole frame.
     pub fn handle_activity(&mut self, now: Moment) {
-        if let State::Open(_) = self.state {
+        if self.is_welcome() {
             self.heartbeat.heard(now);
         }
     }
@@ -132,31 +183,44 @@ impl Machine {
     /// A frame has arrived.
     pub fn handle_frame(&mut self, now: Moment, frame: Frame) {
         self.handle_activity(now);
-        match (&self.state, frame) {
-            (State::Closed(_), _) | (_, Frame::Ping | Frame::Unknown) => {}
-            (_, Frame::Close(reason)) => self.handle_closed(reason),
-            (State::Greeting, Frame::ToClient(ToClient::Welcome(welcome))) => {
-                self.heartbeat = Heartbeat::new(now, self.options.timeout, welcome.patience);
-                self.publisher.open(welcome.window);
-                self.state = State::Open(welcome);
-                self.outbox.wake(Wake::All);
+        match frame {
+            _ if !self.wants_connection() => {}
+            Frame::Ping | Frame::Unknown => {}
+            Frame::Close(reason) => self.handle_closed(now, reason),
+            Frame::ToClient(ToClient::Welcome(welcome)) if !self.is_welcome() => {
+                self.handle_welcome(welcome, now);
             }
-            (State::Open(_), Frame::Credit(bytes)) => {
+            Frame::Credit(bytes) if self.is_welcome() => {
                 self.publisher.receive_credit(bytes);
                 self.outbox.wake(Wake::Driver);
             }
-            (State::Open(_), Frame::ToClient(frame)) => self.handle_from_broker(frame),
-            (State::Open(_), Frame::Request(frame)) => self.handle_response(frame),
-            _ => self.hang_up(Close::new(CloseCode::Protocol, "the broker sent a stray frame")),
+            Frame::ToClient(frame) if self.is_welcome() => self.handle_from_broker(frame, now),
+            Frame::Request(frame) if self.is_welcome() => self.handle_response(frame),
+            _ => {
+                self.hang_up(Close::new(CloseCode::Protocol, "the broker sent a stray frame"), now)
+            }
         }
     }
 
-    fn handle_from_broker(&mut self, frame: ToClient) {
+    fn handle_from_broker(&mut self, frame: ToClient, now: Moment) {
         match frame {
-            ToClient::Deliver(deliveries) => {
-                for overgrown in self.subscriptions.deliver(deliveries, &mut self.outbox) {
-                    self.abandon_history(overgrown);
+            ToClient::Deliver(deliveries) => self.handle_deliveries(deliveries, now),
+            ToClient::Watermarks(cursors) => {
+                cursors.into_iter().for_each(|c| self.cursors.advance(c))
+            }
+            ToClient::Origins(origins) => {
+                origins.into_iter().for_each(|o| self.cursors.introduce(o))
+            }
+            ToClient::Gap { subscriptions, loss, cursor } => {
+                for id in subscriptions {
+                    self.subscriptions.report_gap(id, Gap::Lost(loss.clone()), &mut self.outbox);
                 }
+                cursor.into_iter().for_each(|cursor| self.cursors.receive(cursor, 0));
+                self.plan_report(now);
+            }
+            ToClient::Resumed => {
+                self.handle_resumed();
+                self.plan_report(now);
             }
             ToClient::Accepted(sequence) => {
                 self.publisher.acknowledge(sequence);
@@ -168,12 +232,57 @@ impl Machine {
             ToClient::Rejected { id, reason } => {
                 self.subscriptions.reject(id, reason, &mut self.outbox);
             }
-            ToClient::Status(json) => {
-                self.statuses_answered += 1;
-                self.statuses.entry(self.statuses_answered).and_modify(|slot| *slot = Some(json));
-                self.outbox.wake(Wake::Status);
-            }
+            ToClient::Status(json) => self.statuses.receive(json, &mut self.outbox),
             ToClient::Welcome(_) | ToClient::Unknown => {}
+        }
+    }
+
+    fn handle_deliveries(&mut self, mut deliveries: Deliveries, now: Moment) {
+        let (lot, cost) = (deliveries.lot, deliveries.cost());
+        if let Some(verdict) = self.seen.note(&deliveries) {
+            for target in &mut deliveries.targets {
+                if !(target.items & verdict.doubtful).is_empty() {
+                    self.subscriptions.report_gap(
+                        target.subscription,
+                        Gap::Resent,
+                        &mut self.outbox,
+                    );
+                }
+                target.items = target.items & verdict.fresh;
+            }
+        }
+        for overgrown in self.subscriptions.deliver(deliveries, &mut self.outbox) {
+            self.abandon_history(overgrown);
+        }
+        self.cursors.receive(Cursor { origin: lot.origin, position: lot.upto, ended: false }, cost);
+        if self.cursors.unacknowledged_bytes() >= ACKNOWLEDGE_BYTES.min(self.options.receive_bytes)
+        {
+            self.acknowledge();
+        }
+        self.plan_report(now);
+    }
+
+    fn acknowledge(&mut self) {
+        if let Some(cursors) = self.cursors.take_unacknowledged() {
+            self.outbox.send_if_welcome(FromClient::Received(cursors));
+        }
+    }
+
+    fn plan_report(&mut self, now: Moment) {
+        if self.report_at == Moment::NEVER {
+            self.report_at = now + self.report_interval();
+        }
+    }
+
+    fn report(&mut self, now: Moment) {
+        self.report_at = Moment::NEVER;
+        if self.outbox.is_full() {
+            self.subscriptions.shed_unread(now, self.options.timeout, &mut self.outbox);
+        }
+        self.acknowledge();
+        self.outbox.return_credit();
+        if self.outbox.unread_bytes() > 0 {
+            self.plan_report(now);
         }
     }
 
@@ -192,46 +301,38 @@ impl Machine {
         self.collect_history(id);
     }
 
-    /// The connection has failed, or the broker has ended it.
-    pub fn handle_closed(&mut self, reason: Close) {
-        if matches!(self.state, State::Closed(_)) {
-            return;
-        }
-        for id in self.requests.end_all(&mut self.outbox) {
-            self.collect_history(id);
-        }
-        self.subscriptions.end_all(&reason);
-        self.outbox.clear();
-        self.state = State::Closed(reason);
-        self.outbox.wake(Wake::All);
-    }
-
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
     pub fn handle_timeout(&mut self, now: Moment) {
-        if matches!(self.state, State::Closed(_)) {
-            return;
-        }
-        if self.heartbeat.is_silent(now) {
-            let message = format!("the broker said nothing for {:?}", self.heartbeat.patience());
-            return self.hang_up(Close::new(CloseCode::Silent, message));
-        }
-        if self.heartbeat.take_ping(now) {
+        if self.wants_connection() && self.heartbeat.is_silent(now) {
+            let message = match self.state {
+                State::Dialling => "the connection timed out".into(),
+                _ => format!("the broker said nothing for {:?}", self.heartbeat.patience()),
+            };
+            self.hang_up(Close::new(CloseCode::Silent, message), now);
+        } else if self.is_welcome() && self.heartbeat.take_ping(now) {
             self.outbox.send(Frame::Ping);
         }
-        while let Some(id) = self.requests.time_out_one(now, &mut self.outbox) {
-            self.collect_history(id);
+        if now >= self.report_at {
+            self.report(now);
         }
+        self.requests.time_out(now, &mut self.outbox);
+        self.give_up_if_due(now);
     }
 
-    /// When to call [`handle_timeout`](Self::handle_timeout).
+    /// When to call [`handle_timeout`](Self::handle_timeout), and [`poll_dial`](Self::poll_dial).
     pub fn poll_timeout(&self) -> Moment {
-        self.heartbeat.deadline().min(self.requests.next_deadline())
+        let link = match self.state {
+            State::Closed(_) => return Moment::NEVER,
+            State::Waiting(retry_at) => retry_at,
+            _ => self.heartbeat.deadline(),
+        };
+        link.min(self.report_at).min(self.give_up_at()).min(self.requests.next_deadline())
     }
 
     /// The next frame to send. Control frames go before items.
     pub fn poll_transmit(&mut self, now: Moment) -> Option<Frame> {
         let frame = match self.outbox.pop() {
-            None if matches!(self.state, State::Open(_)) => self.publisher.poll_transmit()?,
+            None if self.is_welcome() => self.publisher.poll_transmit()?,
             control => control?,
         };
         self.heartbeat.spoke(now);
@@ -242,25 +343,6 @@ impl Machine {
     #[inline]
     pub fn poll_wake(&mut self) -> Option<Wake> {
         self.outbox.pop_wake()
-    }
-
-    /// Says goodbye, once all that was published is acknowledged.
-    pub fn leave(&mut self) {
-        self.leaving = true;
-        self.leave_if_done();
-    }
-
-    fn leave_if_done(&mut self) {
-        if self.leaving && self.publisher.is_settled() {
-            self.hang_up(goodbye());
-        }
-    }
-
-    fn hang_up(&mut self, reason: Close) {
-        if !matches!(self.state, State::Closed(_)) {
-            self.handle_closed(reason.clone());
-            self.outbox.send(reason);
-        }
     }
 }
 

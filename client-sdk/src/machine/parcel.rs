@@ -18,6 +18,7 @@ pub(super) struct Parcel {
 }
 
 /// The items of a parcel that one reader has yet to see.
+#[derive(Clone)]
 pub(super) struct Share {
     parcel: Arc<Parcel>,
     wanted: Selection,

@@ -21,6 +21,8 @@ pub(super) struct Publisher {
     batches: VecDeque<(u64, Batch)>,
     /// How many of them have been sent.
     sent: usize,
+    /// The last sequence number that was sent on an earlier connection.
+    sent_before: u64,
     /// What they cost together.
     bytes: usize,
     most_bytes: usize,
@@ -37,6 +39,7 @@ impl Publisher {
             filling: BatchBuilder::default(),
             batches: VecDeque::new(),
             sent: 0,
+            sent_before: 0,
             bytes: 0,
             most_bytes,
             window: Window::default(),
@@ -44,8 +47,21 @@ impl Publisher {
         }
     }
 
-    pub fn open(&mut self, window_bytes: usize) {
+    /// Starts again on a new connection, from the first item that is not acknowledged. That fails
+    /// if the broker has tighter limits than the one for which they were published.
+    pub fn open(&mut self, window_bytes: usize, limits: &Limits) -> Result<(), ItemError> {
+        if !self.filling.is_empty() {
+            self.seal();
+        }
+        let mut items = self.batches.iter().flat_map(|(_, batch)| batch.iter());
+        items.try_for_each(|(item, _)| item.check(limits))?;
+        if let Some((last, _)) =
+            std::mem::take(&mut self.sent).checked_sub(1).map(|n| &self.batches[n])
+        {
+            self.sent_before = self.sent_before.max(*last);
+        }
         self.window = Window::new(window_bytes);
+        Ok(())
     }
 
     #[inline]
@@ -97,10 +113,10 @@ impl Publisher {
         if self.sent == self.batches.len() {
             self.seal();
         }
-        let items = self.batches[self.sent].1.clone();
+        let (last, items) = self.batches[self.sent].clone();
         self.sent += 1;
         self.window.spend(items.cost());
-        Some(FromClient::Publish { items }.into())
+        Some(FromClient::Publish { resent: last <= self.sent_before, items }.into())
     }
 
     pub fn receive_credit(&mut self, bytes: usize) {

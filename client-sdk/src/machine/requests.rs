@@ -5,15 +5,22 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
-use eddy_protocol::{Moment, RequestId, Selection, SubscriptionId, Window};
+use eddy_protocol::{IdSet, Moment, RequestId, SubscriptionId, Window};
 
 use super::Wake;
 use super::outbox::Outbox;
 use super::parcel::{Parcel, Share};
 use crate::Delivery;
 
+/// A request that has been answered with more runs of ids than this cannot outlast a move.
+const MOST_RUNS: usize = 1 << 20;
+
 #[derive(Default)]
 struct Open {
+    query: Query,
+    /// What has come, so that the answer of the broker after a move adds only the rest.
+    received: IdSet,
+    count: u64,
     /// The subscription whose history this is, if it is one.
     subscription: Option<SubscriptionId>,
     deadline: Option<Moment>,
@@ -40,10 +47,24 @@ impl Requests {
     ) -> RequestId {
         self.last_id += 1;
         let id = RequestId(self.last_id);
-        self.open.insert(id, Open { subscription, deadline, ..Open::default() });
+        self.open
+            .insert(id, Open { query: query.clone(), subscription, deadline, ..Open::default() });
         self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
-        outbox.send(Request::Ask(id, query));
+        outbox.wake(Wake::Driver);
+        outbox.send_if_welcome(Request::Ask(id, query));
         id
+    }
+
+    /// Puts the requests that are still open to a new broker.
+    pub fn ask_again(&mut self, outbox: &mut Outbox) {
+        let mut too_large = Vec::new();
+        for (&id, request) in self.open.iter_mut().filter(|(_, request)| request.ending.is_none()) {
+            match request.received.run_count() > MOST_RUNS {
+                true => too_large.push(id),
+                false => outbox.send(Request::Ask(id, request.query.clone())),
+            }
+        }
+        too_large.into_iter().for_each(|id| self.cut_short(id, Incomplete::ConnectionLost, outbox));
     }
 
     pub fn subscription_of(&self, id: RequestId) -> Option<SubscriptionId> {
@@ -53,7 +74,14 @@ impl Requests {
     pub fn receive(&mut self, id: RequestId, responses: Responses, outbox: &mut Outbox) {
         let Some(request) = self.unended(id) else { return };
         let Responses { source, hops, items } = responses;
-        let all = Selection::first(items.len());
+        let all = items.selection(|item| {
+            let is_new = match request.received.run_count() > MOST_RUNS {
+                true => !request.received.contains(item.id),
+                false => request.received.insert(item.id),
+            };
+            request.count += u64::from(is_new);
+            is_new && request.query.limit.is_none_or(|limit| request.count <= limit)
+        });
         let parcel = Parcel { cost: items.cost(), items, source, hops };
         request.queue.push_back(Share::new(Arc::new(parcel), all));
         outbox.wake(Wake::Request(id));
@@ -73,24 +101,25 @@ impl Requests {
     /// Ends a request from this side, and tells the broker.
     fn cut_short(&mut self, id: RequestId, reason: Incomplete, outbox: &mut Outbox) {
         if self.end(id, Ending { incomplete: Some(reason), brokers: 0 }, outbox) {
-            outbox.send(Request::Cancel(id));
+            outbox.send_if_welcome(Request::Cancel(id));
         }
     }
 
-    pub fn end_all(&mut self, outbox: &mut Outbox) -> Vec<RequestId> {
-        let ids: Vec<_> = self.open.keys().copied().collect();
-        ids.iter().for_each(|&id| self.cut_short(id, Incomplete::ConnectionLost, outbox));
-        ids
+    pub fn end_all_but_histories(&mut self, outbox: &mut Outbox) {
+        let plain = self.open.iter().filter(|(_, request)| request.subscription.is_none());
+        for id in plain.map(|(&id, _)| id).collect::<Vec<_>>() {
+            self.cut_short(id, Incomplete::ConnectionLost, outbox);
+        }
     }
 
     pub fn next_deadline(&self) -> Moment {
         self.deadlines.first().map_or(Moment::NEVER, |(deadline, _)| *deadline)
     }
 
-    pub fn time_out_one(&mut self, now: Moment, outbox: &mut Outbox) -> Option<RequestId> {
-        let &(_, id) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now)?;
-        self.cut_short(id, Incomplete::TimedOut, outbox);
-        Some(id)
+    pub fn time_out(&mut self, now: Moment, outbox: &mut Outbox) {
+        while let Some(&(_, id)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
+            self.cut_short(id, Incomplete::TimedOut, outbox);
+        }
     }
 
     pub fn poll_next(
@@ -105,7 +134,7 @@ impl Requests {
             }
             request.owed += request.queue.pop_front().map_or(0, Share::release);
             if Window::new(Request::WINDOW_BYTES).is_worth_returning(request.owed) {
-                outbox.send(Request::Credit(id, std::mem::take(&mut request.owed)));
+                outbox.send_if_welcome(Request::Credit(id, std::mem::take(&mut request.owed)));
             }
         }
         request.ending.clone().map_or(Poll::Pending, |ending| Poll::Ready(Err(ending)))

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BrokerId, Limits, OLDEST_VERSION, Secret, VERSION};
+use crate::{BrokerId, Generation, Limits, Moment, OLDEST_VERSION, Secret, SessionId, VERSION};
 
 /// Who is speaking, and in which versions of the protocol.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -51,10 +51,10 @@ impl Hello {
     }
 }
 
-/// The two kinds of caller that one port serves.
+/// The kinds of caller that one port serves.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Role {
-    /// An app.
+    /// An app that begins a session.
     Client {
         /// The proof of its session.
         secret: Secret,
@@ -65,6 +65,15 @@ pub enum Role {
         id: BrokerId,
         /// Its name.
         name: String,
+    },
+    /// An app that carries on with a session. `Restore` and `Resume` follow the welcome.
+    Returning {
+        /// The session.
+        session: SessionId,
+        /// The proof that it is the app's own.
+        secret: Secret,
+        /// Later than that of the session's last connection.
+        generation: Generation,
     },
     /// A role from a later version.
     #[serde(other)]
@@ -86,6 +95,12 @@ pub struct Welcome {
     pub window: usize,
     /// What it accepts.
     pub limits: Limits,
+    /// A reading of its monotonic clock.
+    pub clock: Moment,
+    /// How long it keeps a detached session.
+    pub session_ttl: Duration,
+    /// A client that reads nothing for this long is treated as detached.
+    pub stall: Duration,
 }
 
 /// Why a connection ended.
@@ -137,6 +152,12 @@ pub enum CloseCode {
     AlreadyLinked,
     /// The session has gone on over another connection.
     Superseded,
+    /// The client wants its session kept until it resumes.
+    Detached,
+    /// The client is about to resume at another broker.
+    Moved,
+    /// The secret is not that of the session.
+    WrongSecret,
     /// A reason from a later version.
     #[serde(other)]
     Unknown,

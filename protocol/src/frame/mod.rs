@@ -6,11 +6,15 @@
 mod client;
 mod handshake;
 mod peer;
+mod repair;
 mod request;
 
-pub use client::{Deliveries, FromClient, Source, Target, ToClient};
+pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
 pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
 pub use peer::{LinkState, Neighbour, Peer, Publications};
+pub use repair::{
+    Claims, Entry, Fetch, Identity, Letter, Manifest, Mark, Message, Missing, Notice, Probe, Slice,
+};
 pub use request::{Ending, Incomplete, Query, Reach, Request, Responses};
 use serde::{Deserialize, Serialize};
 
@@ -44,7 +48,7 @@ impl Frame {
     /// The items that the frame carries. They follow its other fields, as they are.
     pub fn items(&self) -> Option<&Batch> {
         match self {
-            Self::FromClient(FromClient::Publish { items })
+            Self::FromClient(FromClient::Publish { items, .. })
             | Self::ToClient(ToClient::Deliver(Deliveries { items, .. }))
             | Self::Peer(Peer::Publications(Publications { items, .. }))
             | Self::Request(Request::Respond(_, Responses { items, .. })) => Some(items),
@@ -54,7 +58,7 @@ impl Frame {
 
     pub(crate) fn items_mut(&mut self) -> Option<&mut Batch> {
         match self {
-            Self::FromClient(FromClient::Publish { items })
+            Self::FromClient(FromClient::Publish { items, .. })
             | Self::ToClient(ToClient::Deliver(Deliveries { items, .. }))
             | Self::Peer(Peer::Publications(Publications { items, .. }))
             | Self::Request(Request::Respond(_, Responses { items, .. })) => Some(items),
@@ -62,10 +66,11 @@ impl Frame {
         }
     }
 
-    /// What the frame takes of its [`Window`](crate::Window). Control frames take nothing.
+    /// What the frame takes of its queue or [`Window`](crate::Window). Control frames take nothing.
     pub fn cost(&self) -> usize {
         match self {
             Self::ToClient(ToClient::Deliver(deliveries)) => deliveries.cost(),
+            Self::Peer(Peer::Letter(Letter { message: Message::Slice(slice), .. })) => slice.cost(),
             other => other.items().map_or(0, Batch::cost),
         }
     }

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Batch, BrokerId, FilterId, Timestamp};
+use super::{Claims, Letter, Notice, Probe};
+use crate::{Batch, BrokerId, FilterId, Lot, Position, Timestamp, Trail};
 
 /// Between two brokers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,6 +30,23 @@ pub enum Peer {
     Synced(u64),
     /// Live items.
     Publications(Publications),
+    /// All that is wanted of an origin's items up to a position has come down this path.
+    Watermark {
+        /// The origin.
+        origin: BrokerId,
+        /// The position.
+        upto: Position,
+        /// The way that it has come.
+        trail: Trail,
+    },
+    /// Word of an origin.
+    Notice(Notice),
+    /// Asks an origin from where on a path can be trusted.
+    Probe(Probe),
+    /// Sessions have resumed.
+    Claims(Claims),
+    /// A message for one broker.
+    Letter(Letter),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -63,8 +81,10 @@ pub struct Neighbour {
 /// Live items on their way down the tree.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Publications {
-    /// The broker that accepted them.
-    pub origin: BrokerId,
+    /// Who accepted them, and where they stand.
+    pub lot: Lot,
+    /// The way that they have come.
+    pub trail: Trail,
     /// How many links they have crossed, this one included.
     pub hops: u16,
     /// The items.

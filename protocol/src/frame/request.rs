@@ -65,6 +65,8 @@ pub enum Reach {
     Subscribed,
     /// All of them (FLD).
     Flood,
+    /// All of them, and their journals as well as their caches.
+    All,
 }
 
 /// Items in answer to a request.

@@ -4,6 +4,7 @@
 //! so caching costs the live path no index work, and items that are evicted sooner cost none at
 //! all. A search asks each block's index, and checks the items of those that have none.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
@@ -73,6 +74,8 @@ impl Block {
 pub(super) struct Arrivals {
     /// Oldest first. Only the last takes new items, so it is not indexed.
     blocks: VecDeque<Block>,
+    /// Where the last ticket was found. The next is mostly there too.
+    last_block: Cell<usize>,
     next_ticket: Ticket,
     /// When a block may next be due for indexing.
     indexing_at: Option<Moment>,
@@ -135,11 +138,15 @@ impl Arrivals {
     }
 
     fn block_of(&self, ticket: Ticket) -> Option<usize> {
-        // Eviction mostly takes from the oldest block.
-        if self.blocks.get(1).is_some_and(|second| ticket < second.first) {
-            return Some(0);
+        let last = self.last_block.get();
+        if self.blocks.get(last).is_some_and(|block| block.first <= ticket)
+            && self.blocks.get(last + 1).is_none_or(|next| ticket < next.first)
+        {
+            return Some(last);
         }
-        self.blocks.partition_point(|block| block.first <= ticket).checked_sub(1)
+        let found = self.blocks.partition_point(|block| block.first <= ticket).checked_sub(1)?;
+        self.last_block.set(found);
+        Some(found)
     }
 
     pub fn scan(&self) -> Scan {

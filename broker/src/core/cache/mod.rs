@@ -1,6 +1,8 @@
 //! The cache (thesis 5.3): which items it holds, which goes next, and when each expires.
 
 mod arrivals;
+mod buffer;
+mod hashing;
 mod order;
 #[cfg(test)]
 mod tests;
@@ -12,6 +14,8 @@ use eddy_protocol::{ItemId, ItemRef, Moment, Now, Timestamp};
 
 use self::arrivals::Arrivals;
 pub(super) use self::arrivals::{Scan, Ticket};
+use self::buffer::Buffer;
+pub(super) use self::buffer::{Buffered, ParcelId};
 use self::order::{Entry, Order};
 use crate::settings::{CacheSettings, Replacement};
 
@@ -27,13 +31,24 @@ struct Demotion {
     departed: FilterIndex<usize>,
 }
 
+/// An amount of room.
+#[derive(Clone, Copy)]
+struct Room {
+    bytes: usize,
+    items: usize,
+}
+
 pub(super) struct Cache {
     order: Order,
     arrivals: Arrivals,
     expiries: BTreeSet<(Timestamp, ItemId)>,
     bytes: usize,
-    most_bytes: usize,
-    most_items: usize,
+    room: Room,
+    buffer: Buffer,
+    /// The part of the room that the buffer may take.
+    share: Room,
+    /// Whether an item stays when the buffer is done with it.
+    keeps_released: bool,
     demotes: bool,
     /// Filters whose last subscriber here has left since the present demotion began.
     departed: FilterIndex<usize>,
@@ -42,14 +57,18 @@ pub(super) struct Cache {
 }
 
 impl Cache {
-    pub fn new(settings: &CacheSettings) -> Self {
+    pub fn new(settings: &CacheSettings, buffer_percent: u8) -> Self {
+        let room = Room { bytes: settings.size_bytes, items: settings.items.unwrap_or(usize::MAX) };
+        let share = |whole: usize| (whole as u128 * u128::from(buffer_percent) / 100) as usize;
         Self {
             order: Order::new(settings.replacement),
             arrivals: Arrivals::default(),
             expiries: BTreeSet::new(),
             bytes: 0,
-            most_bytes: settings.size_bytes,
-            most_items: settings.items.unwrap_or(usize::MAX),
+            room,
+            buffer: Buffer::default(),
+            share: Room { bytes: share(room.bytes), items: share(room.items) },
+            keeps_released: settings.placement.keeps(true),
             demotes: settings.replacement == Replacement::Priority,
             departed: FilterIndex::default(),
             demotion: None,
@@ -58,7 +77,7 @@ impl Cache {
     }
 
     pub fn len(&self) -> usize {
-        self.order.len()
+        self.order.len() + self.buffer.len()
     }
 
     pub fn bytes(&self) -> usize {
@@ -76,16 +95,16 @@ impl Cache {
     /// Puts an item at the top, evicting others to make room. The cache keeps a copy of its own,
     /// so that one long-lived item does not pin the batch that it came in.
     pub fn insert(&mut self, item: &ItemRef<'_>, encoded: &[u8], now: Now) {
-        let bytes = encoded.len() + ENTRY_BYTES + AttributeIndex::estimate_bytes(item.attributes);
-        let fits = bytes <= self.most_bytes && self.most_items > 0;
+        if self.buffer.contains(item.id) {
+            return;
+        }
+        let bytes = entry_bytes(item, encoded);
+        let fits =
+            self.buffer.bytes + bytes <= self.room.bytes && self.buffer.len() < self.room.items;
         if !fits || item.is_expired(now.wall) || self.order.record_use(item.id) {
             return;
         }
-        while (self.bytes + bytes > self.most_bytes || self.len() >= self.most_items)
-            && let Some(entry) = self.order.pop_victim()
-        {
-            self.release(entry);
-        }
+        self.make_room(bytes, 1);
         let ticket = self.arrivals.push(encoded, now.moment);
         self.order.insert(item.id, Entry::new(ticket, bytes));
         self.bytes += bytes;
@@ -94,7 +113,16 @@ impl Cache {
         }
     }
 
-    fn release(&mut self, entry: Entry) {
+    /// Evicts ordinary entries until so many more bytes and items fit.
+    fn make_room(&mut self, bytes: usize, items: usize) {
+        while (self.bytes + bytes > self.room.bytes || self.len() + items > self.room.items)
+            && let Some(entry) = self.order.pop_victim()
+        {
+            self.discard(entry);
+        }
+    }
+
+    fn discard(&mut self, entry: Entry) {
         self.bytes -= entry.bytes();
         let encoded = self.arrivals.remove(entry.ticket);
         if !self.expiries.is_empty()
@@ -137,7 +165,7 @@ impl Cache {
     /// since searches skip what has expired.
     pub fn next_chore(&self) -> Moment {
         if self.expiring || self.demotion.is_some() || !self.departed.is_empty() {
-            return Moment(i64::MIN);
+            return Moment::LONG_AGO;
         }
         self.arrivals.next_indexing()
     }
@@ -154,7 +182,7 @@ impl Cache {
             let due = self.expiries.first().filter(|(expires, _)| *expires <= now);
             self.expiring = due.is_some();
             match due.and_then(|&(_, id)| self.order.remove(id)) {
-                Some(entry) => self.release(entry),
+                Some(entry) => self.discard(entry),
                 None => return,
             }
         }
@@ -180,4 +208,8 @@ impl Cache {
             self.order.demote(item.id);
         }
     }
+}
+
+fn entry_bytes(item: &ItemRef<'_>, encoded: &[u8]) -> usize {
+    encoded.len() + ENTRY_BYTES + AttributeIndex::estimate_bytes(item.attributes)
 }

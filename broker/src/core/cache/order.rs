@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use eddy_protocol::ItemId;
-use foldhash::fast::RandomState;
 use lru::LruCache;
 
 use super::Ticket;
+use super::hashing::ByRuns;
 use crate::settings::Replacement;
 
 #[derive(Clone, Copy)]
@@ -29,14 +29,14 @@ impl Entry {
 pub(super) struct Order {
     policy: Replacement,
     /// Every item, from the top of the cache to the bottom. LFU ignores that order.
-    entries: LruCache<ItemId, Entry, RandomState>,
+    entries: LruCache<ItemId, Entry, ByRuns>,
     /// Under LFU, every item by its uses and then its age.
     by_uses: BTreeMap<(u32, Ticket), ItemId>,
 }
 
 impl Order {
     pub fn new(policy: Replacement) -> Self {
-        let entries = LruCache::unbounded_with_hasher(RandomState::default());
+        let entries = LruCache::unbounded_with_hasher(ByRuns::default());
         Self { policy, entries, by_uses: BTreeMap::new() }
     }
 

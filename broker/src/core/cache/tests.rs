@@ -39,7 +39,7 @@ fn each_policy_holds_and_finds_what_a_plain_list_does() {
         let mut settings = Settings::default();
         settings.set("cache.replacement", policy).unwrap();
         settings.cache.items = Some(CAPACITY);
-        let (mut cache, mut now) = (Cache::new(&settings.cache), Now::default());
+        let (mut cache, mut now) = (Cache::new(&settings.cache, 0), Now::default());
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         // Each item's rank. The lowest goes first, and of those the oldest.
         let mut ranks = BTreeMap::<u64, i64>::new();

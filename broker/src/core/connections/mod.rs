@@ -1,19 +1,22 @@
 //! The open connections: who is at the other end, what waits to be sent, and who is held back.
 
+mod flow;
 mod outbox;
+mod pace;
 mod pressure;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use eddy_protocol::frame::{Close, CloseCode, Hello};
-use eddy_protocol::{BrokerId, Frame, Heartbeat, Moment, Window};
+use eddy_protocol::{BrokerId, Frame, Heartbeat, Moment, RecordId, Window};
 
 pub(super) use self::outbox::Lane;
 use self::outbox::Outbox;
+pub(super) use self::pace::Gait;
+use self::pace::{Pace, Readers};
 use self::pressure::Pressure;
 use super::Action;
-use super::sessions::SessionKey;
 use crate::Settings;
 
 /// A connection, as the core and its driver know it. Numbers are never reused.
@@ -31,7 +34,7 @@ pub(super) enum Party {
         name: String,
     },
     Peer,
-    Client(SessionKey),
+    Client(RecordId),
 }
 
 pub(super) struct Connection {
@@ -41,6 +44,12 @@ pub(super) struct Connection {
     outbox: Outbox,
     /// What the other end has sent and not been credited for.
     inflow: Window,
+    /// Whether it has sent any since the last tick.
+    has_sent_items: bool,
+    /// How it keeps up as a reader.
+    pace: Pace,
+    /// Whom it feeds as a sender.
+    readers: Readers,
     /// Whether the driver has been told that there are frames, and has not yet found none.
     announced: bool,
 }
@@ -53,6 +62,7 @@ pub(super) struct Connections {
     overflowed: Vec<ConnectionId>,
     actions: VecDeque<Action>,
     handshake: Duration,
+    stall: Duration,
     window_bytes: usize,
     queue_bytes: usize,
     backlog_bytes: usize,
@@ -68,6 +78,7 @@ impl Connections {
             overflowed: Vec::new(),
             actions: VecDeque::new(),
             handshake: settings.limits.handshake,
+            stall: settings.session.stall,
             window_bytes: settings.flow.window_bytes,
             queue_bytes: settings.flow.queue_bytes,
             backlog_bytes: settings.limits.backlog_bytes,
@@ -86,6 +97,18 @@ impl Connections {
         self.open.get(&id).map(|connection| &connection.party)
     }
 
+    /// The record of the session, if the other end is a client.
+    pub fn record(&self, id: ConnectionId) -> Option<RecordId> {
+        match self.party(id)? {
+            Party::Client(record) => Some(*record),
+            _ => None,
+        }
+    }
+
+    pub fn remote(&self, id: ConnectionId) -> Option<&str> {
+        self.open.get(&id).map(|connection| connection.remote.as_str())
+    }
+
     pub fn open(&mut self, now: Moment, remote: String) -> ConnectionId {
         self.next_id += 1;
         let id = ConnectionId(self.next_id);
@@ -95,6 +118,9 @@ impl Connections {
             heartbeat: Heartbeat::opening(now, self.handshake),
             outbox: Outbox::default(),
             inflow: Window::new(self.window_bytes),
+            has_sent_items: false,
+            pace: Pace::default(),
+            readers: Readers::default(),
             announced: false,
         };
         self.open.insert(id, connection);
@@ -154,62 +180,18 @@ impl Connections {
         }
     }
 
-    /// Sends live items that came from `source`, and holds `source` back if too many are waiting.
-    pub fn send_items(&mut self, id: ConnectionId, source: ConnectionId, frame: impl Into<Frame>) {
-        self.send_in(Lane::Live, id, frame);
-        if self.queued_bytes(id, Lane::Live) > self.queue_bytes {
-            self.pressure.hold(source, id);
-        }
-    }
-
     /// Whether more responses may be queued. All of a connection's requests share this bound.
     pub fn has_room_for_answers(&self, id: ConnectionId) -> bool {
         self.queued_bytes(id, Lane::Answers) <= self.queue_bytes
     }
 
-    fn queued_bytes(&self, id: ConnectionId, lane: Lane) -> usize {
+    /// Whether nothing waits in a connection's live lane.
+    pub fn is_live_lane_free(&self, id: ConnectionId) -> bool {
+        self.open.get(&id).is_some_and(|connection| connection.outbox.is_free(Lane::Live))
+    }
+
+    pub fn queued_bytes(&self, id: ConnectionId, lane: Lane) -> usize {
         self.open.get(&id).map_or(0, |connection| connection.outbox.queued_bytes(lane))
-    }
-
-    /// Counts live items that have arrived against the sender's credit.
-    pub fn charge(&mut self, id: ConnectionId, cost: usize) -> Result<(), Close> {
-        let Some(connection) = self.open.get_mut(&id) else { return Ok(()) };
-        if !connection.inflow.is_open() {
-            return Err(Close::new(CloseCode::Protocol, "items were sent without credit"));
-        }
-        connection.inflow.spend(cost);
-        Ok(())
-    }
-
-    /// Returns a sender's credit, unless a queue that it feeds is full.
-    pub fn grant_credit(&mut self, id: ConnectionId) {
-        let Some(connection) = self.open.get_mut(&id) else { return };
-        let owed = connection.inflow.in_flight();
-        if self.granting_credit
-            && connection.inflow.is_worth_returning(owed)
-            && !self.pressure.is_held(id)
-        {
-            connection.inflow.refund(owed);
-            self.send(id, Frame::Credit(owed));
-        }
-    }
-
-    /// Grants no more credit to anyone, so that the queues can run dry.
-    pub fn withhold_credit(&mut self) {
-        self.granting_credit = false;
-    }
-
-    pub fn receive_credit(&mut self, id: ConnectionId, bytes: usize) {
-        if let Some(connection) = self.open.get_mut(&id) {
-            connection.outbox.window.refund(bytes);
-            self.announce(id);
-        }
-    }
-
-    fn release(&mut self, queue: ConnectionId) {
-        for source in self.pressure.release(queue) {
-            self.grant_credit(source);
-        }
     }
 
     fn announce(&mut self, id: ConnectionId) {
@@ -224,12 +206,15 @@ impl Connections {
 
     pub fn poll_transmit(&mut self, id: ConnectionId, now: Moment) -> Option<Frame> {
         let connection = self.open.get_mut(&id)?;
-        let Some(frame) = connection.outbox.pop() else {
+        let Some((lane, frame)) = connection.outbox.pop() else {
             connection.announced = false;
             return None;
         };
         connection.heartbeat.spoke(now);
-        if connection.outbox.queued_bytes(Lane::Live) <= self.queue_bytes / 2 {
+        if lane == Lane::Live {
+            connection.pace.leave(frame.cost());
+        }
+        if connection.pace.behind <= self.queue_bytes / 2 {
             self.release(id);
         }
         Some(frame)

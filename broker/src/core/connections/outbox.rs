@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use eddy_protocol::frame::{Peer, Request, ToClient};
+use eddy_protocol::frame::{Message, Peer, Request, ToClient};
 use eddy_protocol::{Frame, IdRun, Window};
 
 /// Frames keep their order within a lane only.
@@ -12,7 +12,7 @@ pub(in crate::core) enum Lane {
     Control,
     /// Live items, under the connection's credit, and whatever must not overtake them.
     Live,
-    /// Responses, which already have their request's credit. They take turns with live items.
+    /// Responses and slices, which their askers have room for. They take turns with live items.
     Answers,
 }
 
@@ -61,7 +61,7 @@ impl Outbox {
         }
     }
 
-    pub fn pop(&mut self) -> Option<Frame> {
+    pub fn pop(&mut self) -> Option<(Lane, Frame)> {
         let lane = self.next_lane()?;
         let queue = &mut self.lanes[lane as usize];
         let frame = queue.frames.pop_front()?;
@@ -82,7 +82,7 @@ impl Outbox {
                 self.release_trailing();
             }
         }
-        Some(frame)
+        Some((lane, frame))
     }
 
     fn next_lane(&self) -> Option<Lane> {
@@ -104,6 +104,10 @@ impl Outbox {
 
     pub fn is_empty(&self) -> bool {
         self.lanes.iter().all(|queue| queue.frames.is_empty())
+    }
+
+    pub fn is_free(&self, lane: Lane) -> bool {
+        self.lanes[lane as usize].frames.is_empty()
     }
 
     pub fn queued_bytes(&self, lane: Lane) -> usize {
@@ -129,6 +133,13 @@ impl Outbox {
 fn overhead_bytes(frame: &Frame) -> usize {
     let heap = match frame {
         _ if frame.items().is_some() => return 0,
+        Frame::Peer(Peer::Letter(letter)) => match &letter.message {
+            Message::Slice(slice) => slice.cost(),
+            Message::Fetch(fetch) => fetch.filters.iter().flatten().map(String::len).sum(),
+            Message::Manifest(manifest) => size_of_val(&manifest.subscriptions[..]),
+            _ => 0,
+        },
+        Frame::Peer(Peer::Claims(claims)) => size_of_val(&claims.sessions[..]),
         Frame::Peer(Peer::AddFilter { filter: text, .. })
         | Frame::ToClient(
             ToClient::Status(text)

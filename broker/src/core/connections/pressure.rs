@@ -26,6 +26,10 @@ impl Pressure {
         self.holds.contains_key(&sender)
     }
 
+    pub fn is_holding(&self, queue: ConnectionId) -> bool {
+        self.waiting.contains_key(&queue)
+    }
+
     /// A queue has drained or gone. Returns the senders that now wait for nothing.
     pub fn release(&mut self, queue: ConnectionId) -> Vec<ConnectionId> {
         let mut free = Vec::new();

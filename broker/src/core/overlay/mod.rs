@@ -30,19 +30,26 @@ pub(super) struct Overlay {
     known: BTreeMap<BrokerId, Known>,
     tree: Tree,
     stale: bool,
+    /// When a broker last came within reach.
+    grew: Moment,
 }
 
 impl Overlay {
     pub fn new(own_state: LinkState) -> Self {
         let own = own_state.id;
         let tree = Tree::derive(own, &BTreeMap::from([(own, &own_state)]));
-        let mut overlay = Self { own, known: BTreeMap::new(), tree, stale: false };
+        let mut overlay =
+            Self { own, known: BTreeMap::new(), tree, stale: false, grew: Moment::LONG_AGO };
         overlay.store(own_state, None);
         overlay
     }
 
     pub fn tree(&self) -> &Tree {
         &self.tree
+    }
+
+    pub fn last_growth(&self) -> Moment {
+        self.grew
     }
 
     pub fn state(&self, broker: BrokerId) -> Option<&LinkState> {
@@ -101,7 +108,10 @@ impl Overlay {
             return None;
         }
         let states = self.known.iter().map(|(&id, known)| (id, &known.state)).collect();
-        self.tree = Tree::derive(self.own, &states);
+        let before = std::mem::replace(&mut self.tree, Tree::derive(self.own, &states));
+        if self.tree.members().any(|broker| !before.contains(broker)) {
+            self.grew = now;
+        }
         let mut news = Vec::new();
         for (&id, known) in &mut self.known {
             let heard_on = known.heard_on.take();

@@ -16,30 +16,22 @@ pub(in crate::core) struct Tree {
     parents: BTreeMap<BrokerId, BrokerId>,
     /// For each other member, the neighbour on the tree's path to it.
     toward: BTreeMap<BrokerId, BrokerId>,
+    /// For each other member, the neighbour on a shortest path to it over all links.
+    shortcuts: BTreeMap<BrokerId, BrokerId>,
     digest: u64,
 }
 
 impl Tree {
     pub fn derive(own: BrokerId, states: &States<'_>) -> Self {
         let rank = |id: &BrokerId| (Reverse(states[id].priority), &states[id].name, *id);
-        let reachable = shortest_paths(own, states).into_iter().map(|(broker, _)| broker);
-        let root = reachable.min_by_key(rank).unwrap_or(own);
+        let from_here = shortest_paths(own, states);
+        let root = from_here.iter().map(|(broker, _)| *broker).min_by_key(rank).unwrap_or(own);
         let paths = shortest_paths(root, states);
         let parents: BTreeMap<_, _> = paths.iter().copied().collect();
-
-        // What hangs below a child is reached through that child, and the rest through the parent.
-        let mut toward = BTreeMap::new();
-        for &(broker, parent) in paths.iter().filter(|(broker, _)| *broker != own) {
-            let first_hop = match toward.get(&parent) {
-                Some(&first_hop) => first_hop,
-                None if parent == own => broker,
-                None => parents[&own],
-            };
-            toward.insert(broker, first_hop);
-        }
+        let toward = first_hops(own, &paths, parents[&own]);
         let ids = parents.iter().flat_map(|(child, parent)| [child.0, parent.0]);
         let digest = ids.fold(0u64, |digest, id| (digest.rotate_left(23) ^ id).wrapping_mul(MIX));
-        Self { root, parents, toward, digest }
+        Self { root, parents, toward, shortcuts: first_hops(own, &from_here, own), digest }
     }
 
     pub fn root(&self) -> BrokerId {
@@ -68,6 +60,10 @@ impl Tree {
         self.toward.get(&broker).copied()
     }
 
+    pub fn shortcut_to(&self, broker: BrokerId) -> Option<BrokerId> {
+        self.shortcuts.get(&broker).copied()
+    }
+
     pub fn is_neighbour(&self, broker: BrokerId) -> bool {
         self.toward(broker) == Some(broker)
     }
@@ -76,6 +72,25 @@ impl Tree {
     pub fn digest(&self) -> u64 {
         self.digest
     }
+}
+
+/// For each broker of a tree but `own`, the neighbour of `own` that leads to it. What hangs below a
+/// child is reached through that child, and the rest through `parent`.
+fn first_hops(
+    own: BrokerId,
+    paths: &[(BrokerId, BrokerId)],
+    parent: BrokerId,
+) -> BTreeMap<BrokerId, BrokerId> {
+    let mut hops = BTreeMap::new();
+    for &(broker, above) in paths.iter().filter(|(broker, _)| *broker != own) {
+        let first_hop = match hops.get(&above) {
+            Some(&first_hop) => first_hop,
+            None if above == own => broker,
+            None => parent,
+        };
+        hops.insert(broker, first_hop);
+    }
+    hops
 }
 
 /// 2^64 over the golden ratio: an odd multiplier that spreads bits well.

@@ -3,7 +3,7 @@
 //! under the asker's credit.
 
 use eddy_protocol::frame::{Incomplete, Reach, Request, Responses, Source};
-use eddy_protocol::{BatchBuilder, RequestId};
+use eddy_protocol::{Batch, BatchBuilder, Moment, Position, RequestId};
 
 use crate::core::Core;
 use crate::core::connections::Lane;
@@ -56,10 +56,13 @@ impl Core {
         }
 
         request.last_progress = self.now.moment;
-        let is_searching = matches!(request.stage, Stage::Searching { .. });
+        let step = match request.stage {
+            Stage::Searching { .. } => Self::search_cache,
+            Stage::Reading(_) => Self::search_journal,
+            Stage::Relaying => Self::relay_responses,
+        };
         self.requests.wake(id);
-        let responses =
-            if is_searching { self.search_cache(id) } else { self.relay_responses(id) }?;
+        let responses = step(self, id)?;
         let count = responses.items.len();
         if count > 0 {
             let request = self.requests.get_mut(id)?;
@@ -80,6 +83,10 @@ impl Core {
         if found.is_empty() {
             match self.cache.search(scan, &request.filter) {
                 Some(tickets) => found.extend(tickets),
+                None if request.query.reach == Some(Reach::All) => {
+                    request.stage = Stage::Reading(Position::START..self.journal.upto());
+                    return None;
+                }
                 None => {
                     self.forward_request(id);
                     return None;
@@ -91,14 +98,42 @@ impl Core {
             && let Some(ticket) = request.next_found()
         {
             let Some((item, encoded)) = self.cache.get(ticket) else { continue };
-            let is_recent = request.query.since.is_none_or(|since| item.published >= since);
-            if is_recent && !item.is_expired(self.now.wall) && request.admit(item.id) {
+            if request.is_current(&item, self.now.wall) && request.admit(item.id) {
                 batch.push_encoded(encoded);
                 self.cache.record_use(item.id);
             }
         }
         let hops = u16::from(!request.asker.is_client);
         Some(Responses { source: Source::Cache, hops, items: batch.finish() })
+    }
+
+    /// The matches in the next batch or so of the journal. After the last, the request goes on.
+    fn search_journal(&mut self, id: RequestId) -> Option<Responses> {
+        let request = self.requests.get_mut(id)?;
+        let Stage::Reading(left) = &request.stage else { return None };
+        let (mut left, mut found, mut examined) = (left.clone(), Vec::new(), 0);
+        for (lot, _, items) in self.journal.read(left.start, Moment::LONG_AGO) {
+            if lot.upto > left.end
+                || examined + items.len() > Batch::MAX_ITEMS
+                || found.len() >= Batch::TARGET_BYTES
+            {
+                break;
+            }
+            let matches = items.retain(|item| {
+                request.filter.matches(item.attributes)
+                    && request.is_current(item, self.now.wall)
+                    && request.admit(item.id)
+            });
+            found.extend_from_slice(matches.bytes());
+            (left.start, examined) = (lot.upto, examined + items.len().max(1));
+        }
+        if examined == 0 {
+            self.forward_request(id);
+            return None;
+        }
+        request.stage = Stage::Reading(left);
+        let hops = u16::from(!request.asker.is_client);
+        Some(Responses { source: Source::Journal, hops, items: Batch::parse(found.into())? })
     }
 
     fn forward_request(&mut self, id: RequestId) {

@@ -1,10 +1,12 @@
 //! From a new connection to a client's session or a link.
 
 use eddy_protocol::frame::{Close, CloseCode, Hello, Peer, Role, ToClient, Welcome};
-use eddy_protocol::{BrokerId, Secret};
+use eddy_protocol::{BrokerId, Generation, RecordId, Secret, SessionId};
 
+use super::handover::superseded;
 use super::{Outcome, violation};
 use crate::core::connections::Party;
+use crate::core::sessions::Phase;
 use crate::core::{ConnectionId, Core};
 use crate::settings::check_name;
 
@@ -28,19 +30,45 @@ impl Core {
         let version = hello.agree()?;
         match &hello.role {
             Role::Peer { id, name } => self.greet_peer(from, hello, *id, name),
-            Role::Client { secret } if !self.dialer.is_dialled(from) => {
-                self.greet_client(from, hello, version, secret);
+            _ if self.dialer.is_dialled(from) => Err(violation("only a broker answers a broker")),
+            Role::Client { secret } => {
+                let (id, generation) = (secret.session(), Generation::default());
+                let record = self.sessions.open(id, generation, from, Phase::Running);
+                self.welcome(from, hello, version, record);
                 Ok(())
             }
-            _ => Err(violation("this broker does not serve that role")),
+            &Role::Returning { session, secret, generation } => {
+                self.take_back(session, &secret, generation)?;
+                let record = self.sessions.open(session, generation, from, Phase::Restoring);
+                self.welcome(from, hello, version, record);
+                Ok(())
+            }
+            Role::Unknown => Err(violation("this broker does not serve that role")),
         }
     }
 
-    fn greet_client(&mut self, from: ConnectionId, hello: &Hello, version: u16, secret: &Secret) {
+    /// Checks a returning client's right to its session, and ends its earlier connections here.
+    fn take_back(&mut self, id: SessionId, secret: &Secret, generation: Generation) -> Outcome {
+        if secret.session() != id {
+            return Err(Close::new(
+                CloseCode::WrongSecret,
+                "the secret is not that of the session",
+            ));
+        }
+        for record in self.sessions.records_of(id) {
+            let Some(earlier) = self.sessions.get(record) else { continue };
+            if earlier.generation >= generation {
+                return Err(superseded());
+            }
+            earlier.connection.into_iter().for_each(|earlier| self.close(earlier, superseded()));
+        }
+        Ok(())
+    }
+
+    fn welcome(&mut self, from: ConnectionId, hello: &Hello, version: u16, record: RecordId) {
         let patience = self.settings.session.timeout;
-        let session = self.sessions.open(secret.session(), from);
         self.connections.greet(from, hello, self.now.moment, patience);
-        self.connections.identify(from, Party::Client(session));
+        self.connections.identify(from, Party::Client(record));
         let welcome = Welcome {
             version,
             broker: self.id,
@@ -48,6 +76,9 @@ impl Core {
             patience,
             window: self.settings.flow.window_bytes,
             limits: self.settings.limits.client,
+            clock: self.now.moment,
+            session_ttl: self.settings.session.ttl,
+            stall: self.settings.session.stall,
         };
         self.connections.send(from, ToClient::Welcome(welcome));
     }

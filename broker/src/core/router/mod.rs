@@ -1,20 +1,27 @@
-//! The router joins the tables. This file says where each frame goes and in what order the tables
-//! catch up with each other; the others each follow one kind of traffic from start to finish.
+//! The router joins the tables. This file says where each frame goes, and `upkeep` what happens
+//! between frames. The others each follow one kind of traffic from start to finish.
 
 mod answer;
+mod deliver;
+mod handover;
 mod handshake;
+mod letters;
+mod origin;
 mod publish;
+mod repair;
 mod request;
+mod serve;
 mod status;
 mod subscribe;
 mod topology;
+mod upkeep;
 
-use eddy_protocol::Frame;
 use eddy_protocol::frame::{Close, CloseCode, FromClient, Peer, Request, ToClient};
+use eddy_protocol::{Frame, RecordId};
 use tracing::{debug, warn};
 
+pub(super) use self::origin::Announcement;
 use super::connections::Party;
-use super::sessions::SessionKey;
 use super::{ConnectionId, Core};
 
 /// An error ends the connection, for the reason given.
@@ -37,7 +44,9 @@ impl Core {
                 self.add_link(from, id, name);
             }
             (_, Frame::Ping | Frame::Unknown) => {}
-            (_, Frame::Credit(bytes)) => self.connections.receive_credit(from, bytes),
+            (_, Frame::Credit(bytes)) => {
+                self.connections.receive_credit(from, bytes, self.now.moment)
+            }
             (Party::Client(session), Frame::FromClient(frame)) => {
                 self.dispatch_client(from, session, frame)?;
             }
@@ -53,11 +62,13 @@ impl Core {
     fn dispatch_client(
         &mut self,
         from: ConnectionId,
-        session: SessionKey,
+        session: RecordId,
         frame: FromClient,
     ) -> Outcome {
         match frame {
-            FromClient::Publish { items } => self.accept_items(from, session, items)?,
+            FromClient::Publish { resent, items } => {
+                self.check_items(from, session, resent, &items)?
+            }
             FromClient::Subscribe { id, filter } => self.subscribe(from, (session, id), &filter)?,
             FromClient::Unsubscribe(id) => self.unsubscribe(session, id),
             FromClient::Status => {
@@ -65,6 +76,14 @@ impl Core {
                 status.sessions.attached -= 1;
                 let json = serde_json::to_string(&status).expect("a status is plain data");
                 self.connections.send(from, ToClient::Status(json));
+            }
+            FromClient::Restore { id, filter, since } => {
+                self.restore(from, (session, id), &filter, since)?;
+            }
+            FromClient::Resume(resume) => self.resume(from, session, &resume)?,
+            FromClient::Received(cursors) => self.receive_cursors(session, &cursors),
+            FromClient::Keep => {
+                self.sessions.get_mut(session).into_iter().for_each(|s| s.is_kept = true)
             }
             FromClient::Unknown => {}
         }
@@ -82,39 +101,16 @@ impl Core {
             Peer::ClearFilters => self.subscriptions.withdraw_all_filters(from),
             Peer::Sync(round) => self.subscriptions.receive_sync(from, round),
             Peer::Synced(round) => self.subscriptions.receive_synced(from, round),
+            Peer::Watermark { origin, upto, trail } => {
+                self.relay_watermark(from, origin, upto, trail)
+            }
+            Peer::Notice(notice) => self.receive_notice(from, notice)?,
+            Peer::Probe(probe) => self.relay_probe(from, probe),
+            Peer::Claims(claims) => self.relay_claims(from, &claims),
+            Peer::Letter(letter) => self.receive_letter(from, letter),
             Peer::Linked | Peer::Unknown => {}
         }
         Ok(())
-    }
-
-    /// Brings the tables up to date with each other, after a run of events.
-    pub(super) fn settle(&mut self) {
-        while std::mem::take(&mut self.unsettled) {
-            self.refresh_tree();
-            self.flush_subscriptions();
-            self.answer_requests();
-            while let Some(connection) = self.connections.pop_overflowed() {
-                let message = "more than limits.backlog was waiting to be read";
-                self.close(connection, Close::new(CloseCode::Limit, message));
-            }
-            if self.stop_by.is_some_and(|deadline| {
-                self.now.moment >= deadline || self.connections.is_drained()
-            }) {
-                self.connections.ids().into_iter().for_each(|id| self.close(id, Self::stopping()));
-            }
-        }
-    }
-
-    /// Looks at everything that has a time-out.
-    pub(super) fn tick(&mut self) {
-        for (connection, reason) in self.connections.check_heartbeats(self.now.moment) {
-            self.close(connection, reason);
-        }
-        self.time_out_requests();
-        self.forget_absent_brokers();
-        if self.stop_by.is_none() {
-            self.dial_peers();
-        }
     }
 
     /// Ends a connection, and takes it out of every table.
@@ -124,16 +120,20 @@ impl Core {
         let dialled = self.dialer.is_dialled(id);
         let mut is_news = self.dialer.closed(id, &reason, self.now.moment, &mut self.random);
         self.abandon_requests(id);
+        if let Announcement::UnderWay(waiting) = &mut self.announcement {
+            waiting.retain(|submission| submission.from != id);
+        }
 
         let remote = connection.remote;
         let is_fault = match reason.code {
             CloseCode::Goodbye | CloseCode::Stopping | CloseCode::AlreadyLinked => false,
+            CloseCode::Detached | CloseCode::Moved | CloseCode::Superseded => false,
             CloseCode::Broken => dialled,
             _ => true,
         };
         match connection.party {
             Party::Peer => return self.remove_link(id, &reason),
-            Party::Client(session) => self.end_session(session),
+            Party::Client(session) => self.leave_session(session, reason.code),
             _ if is_fault && !dialled => {
                 is_news = self.last_refusal.replace(reason.clone()).as_ref() != Some(&reason);
             }
@@ -148,6 +148,9 @@ impl Core {
 
     /// Counts a frame that has left its queue, and wakes whatever waited for the room.
     pub(super) fn note_transmitted(&mut self, connection: ConnectionId, frame: &Frame) {
+        if let Some(record) = self.connections.record(connection) {
+            self.pump(record);
+        }
         let Some(count) = frame.items().map(|items| items.len() as u64) else { return };
         let is_response = matches!(frame, Frame::Request(Request::Respond(..)));
         if is_response {

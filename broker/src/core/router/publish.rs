@@ -1,63 +1,72 @@
-//! The way of a publication: accept, match, forward, deliver, cache. Each step takes a whole batch.
+//! The way of a publication: accept, journal, match, forward, deliver, cache. Each step takes a
+//! whole batch.
 
-use eddy_protocol::frame::{Deliveries, Peer, Publications, Source, ToClient};
-use eddy_protocol::{Batch, Selection};
-use foldhash::HashMap;
+use eddy_protocol::frame::{Peer, Publications, Source, ToClient};
+use eddy_protocol::{Batch, BrokerId, Lot, Position, RecordId, Selection, Trail};
 
+use super::deliver::Parts;
 use super::{Outcome, violation};
-use crate::core::sessions::SessionKey;
+use crate::core::connections::Lane;
+use crate::core::subscriptions::Matches;
 use crate::core::{ConnectionId, Core};
 
-/// The parts of one batch. Each is cut once, and shared by all who want the same items.
-struct Parts<'a> {
-    whole: &'a Batch,
-    cut: HashMap<Selection, Batch>,
-}
-
-impl Parts<'_> {
-    fn select(&mut self, selection: Selection) -> Batch {
-        if selection.len() == self.whole.len() {
-            return self.whole.clone();
-        }
-        self.cut.entry(selection).or_insert_with(|| self.whole.select(&selection)).clone()
-    }
+/// A publisher's batch that has been checked, and is yet to be numbered.
+pub(in crate::core) struct Submission {
+    pub from: ConnectionId,
+    stint: u64,
+    first: u64,
+    last: u64,
+    resent: bool,
+    /// Those of its items that were not refused.
+    items: Batch,
 }
 
 impl Core {
     /// Items from one of this broker's own publishers.
-    pub(super) fn accept_items(
+    pub(super) fn check_items(
         &mut self,
         from: ConnectionId,
-        session: SessionKey,
-        items: Batch,
+        record: RecordId,
+        resent: bool,
+        items: &Batch,
     ) -> Outcome {
         self.connections.charge(from, items.cost())?;
-        // What a stopping broker does not acknowledge, its publisher knows to be undelivered.
-        let Some(session) = self.sessions.get(session).filter(|_| self.stop_by.is_none()) else {
-            return Ok(());
-        };
-        let (publisher, limits) = (session.id.publisher(), self.settings.limits.client);
-        let (mut valid, mut last_sequence) = (Selection::default(), 0);
+        // What a stopping broker does not acknowledge, its publisher sends again elsewhere.
+        let session = self.sessions.get_mut(record).filter(|_| self.stop_by.is_none());
+        let (Some(session), Some(first)) = (session, items.first()) else { return Ok(()) };
+        let first = first.id.sequence;
+        let (stint, last) = session.stint.get_or_insert((first, first.wrapping_sub(1)));
+        let mut valid = Selection::default();
         for (position, (item, _)) in items.iter().enumerate() {
-            if item.id.publisher != publisher {
+            if item.id.publisher != session.publisher {
                 return Err(violation("an item has another publisher's id"));
             }
-            last_sequence = item.id.sequence;
-            match item.check(&limits) {
+            if last.checked_add(1) != Some(item.id.sequence) {
+                return Err(violation("items must be numbered consecutively, from 1 or later"));
+            }
+            *last = item.id.sequence;
+            match item.check(&self.settings.limits.client) {
                 Ok(()) => valid.insert(position),
                 Err(error) => {
-                    let refusal =
-                        ToClient::Refused { sequence: last_sequence, reason: error.to_string() };
+                    let refusal = ToClient::Refused { sequence: *last, reason: error.to_string() };
                     self.connections.send(from, refusal);
                 }
             }
         }
-        let items = items.select(&valid);
-        self.items_accepted += items.len() as u64;
-        self.route(from, &Publications { origin: self.id, hops: 0, items });
-        self.connections.send(from, ToClient::Accepted(last_sequence));
-        self.connections.grant_credit(from);
+        let (stint, last, items) = (*stint, *last, items.select(&valid));
+        self.submit(Submission { from, stint, first, last, resent, items });
         Ok(())
+    }
+
+    pub(super) fn accept_items(&mut self, submission: Submission) {
+        let Submission { from, stint, first, last, resent, items } = submission;
+        let upto = self.journal.upto().plus(last - first + 1);
+        let lot = Lot { origin: self.id, upto, last, stint, resent };
+        self.journal.append(lot, &items, self.now.moment);
+        self.items_accepted += items.len() as u64;
+        self.route(from, &Publications { lot, trail: Trail::default(), hops: 0, items });
+        self.connections.send(from, ToClient::Accepted(last));
+        self.connections.grant_credit(from);
     }
 
     /// Items from another broker.
@@ -66,51 +75,75 @@ impl Core {
         from: ConnectionId,
         publications: Publications,
     ) -> Outcome {
-        self.connections.charge(from, publications.items.cost())?;
-        self.refresh_tree();
-        let Some(link) = self.links.get_mut(from) else { return Ok(()) };
-        link.traffic.items_received += publications.items.len() as u64;
-        if self.overlay.upstream(publications.origin) == Some(link.peer) {
-            self.route(from, &publications);
+        let Publications { lot, trail, ref items, .. } = publications;
+        self.connections.charge(from, items.cost())?;
+        if let Some(link) = self.links.get_mut(from) {
+            link.traffic.items_received += items.len() as u64;
+        }
+        if let Some(trail) = self.take_in(from, lot.origin, lot.upto, trail) {
+            self.route(from, &Publications { trail, ..publications });
         }
         self.connections.grant_credit(from);
         Ok(())
     }
 
-    fn route(&mut self, from: ConnectionId, publications: &Publications) {
-        let Publications { origin, hops, ref items } = *publications;
-        let mut parts = Parts { whole: items, cut: HashMap::default() };
-
-        let mut forwarded = Selection::default();
-        for (link, selection) in self.subscriptions.match_links(items, from) {
-            forwarded |= selection;
-            let onward = Publications {
-                origin,
-                hops: hops.saturating_add(1),
-                items: parts.select(selection),
-            };
-            self.connections.send_items(link, from, Peer::Publications(onward));
+    /// The trail of a frame that has come in, unless the tree leads to its origin another way.
+    pub(super) fn take_in(
+        &mut self,
+        from: ConnectionId,
+        id: BrokerId,
+        upto: Position,
+        trail: Trail,
+    ) -> Option<Trail> {
+        self.refresh_tree();
+        let link = self.links.get_mut(from)?;
+        let origin = self.origins.meet(id, self.now.moment);
+        if self.overlay.upstream(id) != Some(link.peer) {
+            origin.drop_on(from, upto);
+            return None;
         }
+        Some(origin.extend(trail, from, link.stamp))
+    }
 
-        let matches = self.subscriptions.local.match_batch(items);
-        for (session, mut targets) in matches.sessions {
-            let Some(session) = self.sessions.get(session) else { continue };
-            let mut wanted = Selection::default();
-            targets.iter().for_each(|target| wanted |= target.items);
-            targets.iter_mut().for_each(|target| target.items = target.items.within(&wanted));
-            let deliveries =
-                Deliveries { source: Source::Live, hops, targets, items: parts.select(wanted) };
-            self.connections.send_items(session.connection, from, ToClient::Deliver(deliveries));
+    fn route(&mut self, from: ConnectionId, publications: &Publications) {
+        let Publications { lot, trail, hops, ref items } = *publications;
+        let mut parts = Parts::new(lot, Source::Live, hops, items, self.now.moment);
+        let forwarded = self.forward(from, trail, &mut parts);
+
+        let Matches { sessions, wanted } = self.subscriptions.local.match_batch(items, None);
+        if self.advance_origin(lot.origin, lot.upto, trail) {
+            self.deliver_live(from, sessions, &mut parts);
         }
 
         let placement = self.settings.cache.placement;
         for (position, (item, encoded)) in items.iter().enumerate() {
-            let for_own_client = matches.wanted.contains(position);
+            let for_own_client = wanted.contains(position);
             // An item that nobody wants is on no route, so not even NRT keeps it.
             let is_en_route = for_own_client || forwarded.contains(position);
             if is_en_route && placement.keeps(for_own_client) {
                 self.cache.insert(&item, encoded, self.now);
             }
         }
+    }
+
+    /// Sends each tree link the items that are wanted behind it, and returns all that are.
+    fn forward(&mut self, from: ConnectionId, trail: Trail, parts: &mut Parts<'_>) -> Selection {
+        let (lot, hops) = (parts.lot, parts.hops.saturating_add(1));
+        let origin = self.origins.meet(lot.origin, self.now.moment);
+        let mut forwarded = Selection::default();
+        for (link, selection) in self.subscriptions.match_links(parts.whole, from) {
+            forwarded |= selection;
+            let items = parts.select(selection);
+            self.connections.feed(link, from, items.cost(), self.now.moment);
+            if self.connections.is_shedding(link) {
+                // The trail of the next frame shows the hole, and those behind the link repair it.
+                origin.drop_on(link, lot.upto);
+                continue;
+            }
+            let trail = origin.extend(trail, link, self.links.stamp(link));
+            let onward = Publications { lot, trail, hops, items };
+            self.connections.send_in(Lane::Live, link, Peer::Publications(onward));
+        }
+        forwarded
     }
 }

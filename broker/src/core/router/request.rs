@@ -152,7 +152,7 @@ impl Core {
             let Asker { connection, id, .. } = request.asker;
             let end = Request::End(id, request.ending);
             match request.query.joins_live {
-                true => self.connections.send_last(connection, end),
+                true => self.send_after_items(connection, end.into()),
                 false => self.connections.send_in(Lane::Answers, connection, end),
             }
         }

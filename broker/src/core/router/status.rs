@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use eddy_protocol::BrokerId;
-use eddy_protocol::status::{CacheStatus, LinkStatus, SessionsStatus, Status};
+use eddy_protocol::status::{CacheStatus, JournalStatus, LinkStatus, SessionsStatus, Status};
 
 use crate::core::Core;
+use crate::core::connections::Lane;
 
 impl Core {
     /// The broker's links, tables and cache, and the overlay as it sees it.
@@ -17,6 +18,7 @@ impl Core {
         let mut branches: Vec<_> = tree.links().map(|(up, down)| (name(up), name(down))).collect();
         brokers.sort();
         branches.sort();
+        let (buffered_items, buffered_bytes) = self.cache.buffer_size();
         Status {
             name: self.settings.name.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -34,9 +36,24 @@ impl Core {
                 policy: self.settings.cache_policy(),
                 examined: self.cache.examined(),
                 unindexed: self.cache.unindexed(),
+                buffered_items,
+                buffered_bytes,
             },
-            sessions: SessionsStatus { attached: self.sessions.len(), detached: 0 },
+            journal: JournalStatus { items: self.journal.items(), bytes: self.journal.bytes() },
+            pending_repairs: self.repairs.len(),
+            origins: self.origins.len(),
+            sessions: self.sessions_status(),
             links: self.link_statuses(),
+        }
+    }
+
+    fn sessions_status(&self) -> SessionsStatus {
+        let attached = || self.sessions.iter().filter_map(|(_, session)| session.connection);
+        SessionsStatus {
+            attached: attached().count(),
+            detached: self.sessions.detached(),
+            lagging: attached().filter(|&id| !self.connections.is_pacing(id)).count(),
+            queued_bytes: self.sessions.iter().map(|(_, session)| session.backlog.bytes()).sum(),
         }
     }
 
@@ -63,6 +80,7 @@ impl Core {
                 tree: self.subscriptions.is_in_tree(connection),
                 filters_sent,
                 filters_received,
+                queued_bytes: self.connections.queued_bytes(connection, Lane::Live),
                 traffic: link.traffic,
                 ..LinkStatus::default()
             };

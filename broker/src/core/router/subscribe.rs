@@ -2,12 +2,12 @@
 //! acknowledgement.
 
 use eddy_filter::Filter;
-use eddy_protocol::SubscriptionId;
 use eddy_protocol::frame::{Close, ToClient};
+use eddy_protocol::{Moment, RecordId, SubscriptionId};
 
 use super::{Outcome, violation};
-use crate::core::sessions::SessionKey;
-use crate::core::subscriptions::Subscriber;
+use crate::core::sessions::Phase;
+use crate::core::subscriptions::{Subscriber, Waiter};
 use crate::core::{ConnectionId, Core};
 
 impl Core {
@@ -33,28 +33,55 @@ impl Core {
         Ok(())
     }
 
-    pub(super) fn unsubscribe(&mut self, session: SessionKey, id: SubscriptionId) {
+    /// A subscription that a returning client has already, and that counts from before.
+    pub(super) fn restore(
+        &mut self,
+        from: ConnectionId,
+        subscriber: Subscriber,
+        text: &str,
+        since: Moment,
+    ) -> Outcome {
+        if !self.sessions.get(subscriber.0).is_some_and(|s| matches!(s.phase, Phase::Restoring)) {
+            return Err(violation("subscriptions are restored only before the resume"));
+        }
+        self.subscribe(from, subscriber, text)?;
+        self.subscriptions.local.confirm(subscriber, since.min(self.now.moment));
+        Ok(())
+    }
+
+    pub(super) fn unsubscribe(&mut self, session: RecordId, id: SubscriptionId) {
         if let Some(filter) = self.subscriptions.unsubscribe(session, id) {
             self.cache.subscriber_left(filter);
         }
     }
 
-    pub(super) fn end_session(&mut self, session: SessionKey) {
-        for id in self.subscriptions.local.ids_of(session) {
-            self.unsubscribe(session, id);
+    pub(super) fn send_filter_changes(&mut self) {
+        for (link, frame) in self.subscriptions.take_changes() {
+            self.connections.send(link, frame);
         }
-        self.sessions.remove(session);
     }
 
-    pub(super) fn flush_subscriptions(&mut self) {
-        let outgoing = self.subscriptions.flush();
+    pub(super) fn finish_round(&mut self) {
+        self.send_filter_changes();
+        let outgoing = self.subscriptions.finish_round();
         for (link, frame) in outgoing.frames {
             self.connections.send(link, frame);
         }
-        for (session, id) in outgoing.acknowledged {
-            if let Some(session) = self.sessions.get(session) {
-                self.connections.send(session.connection, ToClient::Subscribed(id));
+        for waiter in outgoing.acknowledged {
+            match waiter {
+                Waiter::Subscriber(subscriber) => self.confirm(subscriber),
+                Waiter::Filters(record) => self.begin_claim(record),
+                Waiter::Claim(record) => self.finish_claim(record),
+                Waiter::Announcement => self.finish_announcement(),
             }
+        }
+    }
+
+    fn confirm(&mut self, subscriber @ (record, id): Subscriber) {
+        self.subscriptions.local.confirm(subscriber, self.now.moment);
+        self.tell_cursors(record);
+        if let Some(connection) = self.sessions.get(record).and_then(|session| session.connection) {
+            self.connections.send(connection, ToClient::Subscribed(id));
         }
     }
 

@@ -1,7 +1,8 @@
 //! Links coming and going, the flooding of link state, and what a new tree means for each link.
 
-use eddy_protocol::BrokerId;
 use eddy_protocol::frame::{Close, CloseCode, LinkState, Neighbour, Peer};
+use eddy_protocol::{BrokerId, PathStamp};
+use rand::RngExt;
 use tracing::{debug, info, warn};
 
 use super::handshake::name_in_use;
@@ -24,6 +25,11 @@ impl Core {
         for state in self.overlay.reachable() {
             self.connections.send(connection, Peer::State(state.clone()));
         }
+        for notice in
+            self.origins.iter().filter_map(|(id, _)| self.origins.notice(id, self.now.moment))
+        {
+            self.connections.send(connection, Peer::Notice(notice));
+        }
         self.announce_links();
     }
 
@@ -34,6 +40,7 @@ impl Core {
             _ => warn!(peer = link.name, "link down: {reason}"),
         }
         self.subscriptions.remove_link(connection);
+        self.origins.remove_link(connection);
         self.announce_links();
     }
 
@@ -52,6 +59,7 @@ impl Core {
     /// If link state has changed: floods the news, and moves links into and out of the tree.
     pub(super) fn refresh_tree(&mut self) {
         let Some(news) = self.overlay.refresh(self.now.moment) else { return };
+        self.overlay_changed = true;
         for (state, heard_on) in news {
             for (link, _) in self.links.up().filter(|(link, _)| Some(*link) != heard_on) {
                 self.connections.send(link, Peer::State(state.clone()));
@@ -61,8 +69,10 @@ impl Core {
         debug!(brokers = tree.len(), digest = tree.digest(), "derived the tree");
         // New links first, so that a filter which only changes sides is never withdrawn elsewhere.
         for in_tree in [true, false] {
-            for (connection, link) in self.links.up() {
-                if tree.is_neighbour(link.peer) == in_tree {
+            for (connection, link) in self.links.up_mut() {
+                let is_change = self.subscriptions.is_in_tree(connection) != in_tree;
+                if is_change && tree.is_neighbour(link.peer) == in_tree {
+                    link.stamp = PathStamp(self.random.random());
                     self.subscriptions.set_in_tree(connection, in_tree);
                 }
             }

@@ -6,19 +6,23 @@ use std::ops::RangeInclusive;
 
 use eddy_filter::{AttributesRef, Filter, FilterIndex};
 use eddy_protocol::frame::Target;
-use eddy_protocol::{Batch, FilterId, Selection, SubscriptionId};
+use eddy_protocol::{Batch, FilterId, Moment, RecordId, Selection, SubscriptionId};
 use foldhash::HashMap;
 
-use crate::core::sessions::SessionKey;
-
-pub(in crate::core) type Subscriber = (SessionKey, SubscriptionId);
+pub(in crate::core) type Subscriber = (RecordId, SubscriptionId);
 
 /// Who wants which items of a batch.
 #[derive(Default)]
 pub(in crate::core) struct Matches {
-    pub sessions: BTreeMap<SessionKey, Vec<Target>>,
+    pub sessions: BTreeMap<RecordId, Vec<Target>>,
     /// The items that anyone wants.
     pub wanted: Selection,
+}
+
+struct Subscription {
+    filter: FilterId,
+    /// It is owed the items that are accepted from this time on, once it has been confirmed.
+    since: Option<Moment>,
 }
 
 #[derive(Default)]
@@ -26,7 +30,7 @@ pub(in crate::core) struct LocalSubscriptions {
     index: FilterIndex<FilterId>,
     ids: HashMap<Filter, FilterId>,
     by_filter: BTreeSet<(FilterId, Subscriber)>,
-    by_session: BTreeMap<SessionKey, BTreeMap<SubscriptionId, FilterId>>,
+    by_session: BTreeMap<RecordId, BTreeMap<SubscriptionId, Subscription>>,
     last_id: u64,
 }
 
@@ -35,12 +39,39 @@ impl LocalSubscriptions {
         self.by_filter.len()
     }
 
-    pub fn count_of(&self, session: SessionKey) -> usize {
+    pub fn count_of(&self, session: RecordId) -> usize {
         self.by_session.get(&session).map_or(0, BTreeMap::len)
     }
 
-    pub fn ids_of(&self, session: SessionKey) -> Vec<SubscriptionId> {
+    pub fn ids_of(&self, session: RecordId) -> Vec<SubscriptionId> {
         self.by_session.get(&session).into_iter().flat_map(BTreeMap::keys).copied().collect()
+    }
+
+    /// A session's subscriptions, each with its filter and the time from which it counts.
+    pub fn of(
+        &self,
+        session: RecordId,
+    ) -> impl Iterator<Item = (SubscriptionId, &Filter, Option<Moment>)> {
+        let all = self.by_session.get(&session).into_iter().flatten();
+        all.filter_map(|(&id, held)| Some((id, self.index.get(held.filter)?, held.since)))
+    }
+
+    /// The earliest time from which one of a session's subscriptions counts.
+    pub fn earliest(&self, session: RecordId) -> Option<Moment> {
+        self.by_session.get(&session)?.values().filter_map(|held| held.since).min()
+    }
+
+    /// Those of a session's subscriptions that counted at a time.
+    pub fn made_by(&self, session: RecordId, time: Moment) -> Vec<SubscriptionId> {
+        let made = self.of(session).filter(|(.., since)| since.is_some_and(|since| since <= time));
+        made.map(|(id, ..)| id).collect()
+    }
+
+    /// Sets the time from which a subscription counts, unless it has one already.
+    pub fn confirm(&mut self, (session, id): Subscriber, since: Moment) {
+        if let Some(held) = self.by_session.get_mut(&session).and_then(|all| all.get_mut(&id)) {
+            held.since.get_or_insert(since);
+        }
     }
 
     pub fn contains(&self, (session, id): Subscriber) -> bool {
@@ -62,19 +93,20 @@ impl LocalSubscriptions {
             id
         });
         self.by_filter.insert((id, subscriber));
-        self.by_session.entry(subscriber.0).or_default().insert(subscriber.1, id);
+        let subscription = Subscription { filter: id, since: None };
+        self.by_session.entry(subscriber.0).or_default().insert(subscriber.1, subscription);
         known.is_none().then_some(filter)
     }
 
     /// Removes a subscriber. Returns the filter if nobody else here has it.
     pub(super) fn remove(&mut self, subscriber: Subscriber) -> Option<Filter> {
         let of_session = self.by_session.get_mut(&subscriber.0)?;
-        let id = of_session.remove(&subscriber.1)?;
+        let id = of_session.remove(&subscriber.1)?.filter;
         if of_session.is_empty() {
             self.by_session.remove(&subscriber.0);
         }
         self.by_filter.remove(&(id, subscriber));
-        if self.by_filter.range(subscribers_of(id)).next().is_some() {
+        if self.by_filter.range(subscribers(id, ALL)).next().is_some() {
             return None;
         }
         let filter = self.index.remove(id)?;
@@ -86,7 +118,8 @@ impl LocalSubscriptions {
         self.index.any_matching(attributes)
     }
 
-    pub fn match_batch(&self, items: &Batch) -> Matches {
+    /// Who wants which items, of all sessions or of some.
+    pub fn match_batch(&self, items: &Batch, among: Option<&BTreeSet<RecordId>>) -> Matches {
         let mut matches = Matches::default();
         if self.index.is_empty() {
             return matches;
@@ -97,17 +130,41 @@ impl LocalSubscriptions {
             self.index.matching(item.attributes, &mut found);
             found.drain(..).for_each(|id| by_filter.entry(id).or_default().insert(position));
         }
+        let bounds = among.and_then(|among| Some(*among.first()?..=*among.last()?)).unwrap_or(ALL);
         for (id, items) in by_filter {
-            matches.wanted |= items;
-            for &(_, (session, subscription)) in self.by_filter.range(subscribers_of(id)) {
-                matches.sessions.entry(session).or_default().push(Target { subscription, items });
+            for &(_, (session, subscription)) in
+                self.by_filter.range(subscribers(id, bounds.clone()))
+            {
+                if among.is_none_or(|among| among.contains(&session)) {
+                    matches.wanted |= items;
+                    matches
+                        .sessions
+                        .entry(session)
+                        .or_default()
+                        .push(Target { subscription, items });
+                }
             }
         }
         matches
     }
+
+    /// Likewise for items that were accepted by a time, which later subscriptions are not owed.
+    pub fn match_past(&self, items: &Batch, among: &BTreeSet<RecordId>, time: Moment) -> Matches {
+        let mut matches = self.match_batch(items, Some(among));
+        matches.sessions.retain(|session, targets| {
+            let since = |id| self.by_session.get(session)?.get(&id)?.since;
+            targets.retain(|target| since(target.subscription).is_some_and(|since| since <= time));
+            !targets.is_empty()
+        });
+        matches
+    }
 }
 
-fn subscribers_of(id: FilterId) -> RangeInclusive<(FilterId, Subscriber)> {
-    let subscriber = |number| (SessionKey(number), SubscriptionId(number));
-    (id, subscriber(0))..=(id, subscriber(u64::MAX))
+const ALL: RangeInclusive<RecordId> = RecordId(0)..=RecordId(u64::MAX);
+
+fn subscribers(
+    id: FilterId,
+    sessions: RangeInclusive<RecordId>,
+) -> RangeInclusive<(FilterId, Subscriber)> {
+    (id, (*sessions.start(), SubscriptionId(0)))..=(id, (*sessions.end(), SubscriptionId(u64::MAX)))
 }

@@ -9,13 +9,13 @@ use std::collections::BTreeMap;
 
 use eddy_filter::{Filter, FilterIndex};
 use eddy_protocol::frame::Peer;
-use eddy_protocol::{Batch, FilterId, Selection, SubscriptionId};
+use eddy_protocol::{Batch, FilterId, RecordId, Selection, SubscriptionId};
 
 use self::covering::CoveringSet;
-pub(super) use self::local::{LocalSubscriptions, Subscriber};
+pub(super) use self::local::{LocalSubscriptions, Matches, Subscriber};
 use self::rounds::Rounds;
+pub(super) use self::rounds::Waiter;
 use super::ConnectionId;
-use super::sessions::SessionKey;
 
 #[derive(Default)]
 struct LinkFilters {
@@ -26,12 +26,12 @@ struct LinkFilters {
     sent: Option<CoveringSet>,
 }
 
-/// What the table has to say after a run of changes.
+/// What the table has to say at the end of a round.
 #[derive(Default)]
 pub(super) struct Outgoing {
     pub frames: Vec<(ConnectionId, Peer)>,
-    /// Subscriptions that the whole tree now knows of.
-    pub acknowledged: Vec<Subscriber>,
+    /// Those whose wait is over.
+    pub acknowledged: Vec<Waiter>,
 }
 
 #[derive(Default)]
@@ -48,14 +48,34 @@ impl Subscriptions {
         if let Some(new) = self.local.insert(subscriber, filter) {
             self.others(None).for_each(|sent| sent.insert(new.clone()));
         }
-        self.rounds.wait_for_subscriber(subscriber);
+        self.wait(Waiter::Subscriber(subscriber));
     }
 
     /// Ends a subscription. Returns its filter if no other client here has the same.
-    pub fn unsubscribe(&mut self, session: SessionKey, id: SubscriptionId) -> Option<Filter> {
+    pub fn unsubscribe(&mut self, session: RecordId, id: SubscriptionId) -> Option<Filter> {
         let gone = self.local.remove((session, id))?;
         self.others(None).for_each(|sent| sent.remove(&gone));
         Some(gone)
+    }
+
+    /// Ends all of a session's subscriptions. Returns the filters that no other client here has.
+    pub fn unsubscribe_all(&mut self, session: RecordId) -> Vec<Filter> {
+        let ids = self.local.ids_of(session);
+        ids.into_iter().filter_map(|id| self.unsubscribe(session, id)).collect()
+    }
+
+    /// Waits until the whole tree has all that is acknowledged and was sent in this round or before.
+    pub fn wait(&mut self, waiter: Waiter) {
+        self.rounds.wait(waiter);
+    }
+
+    /// Has what was sent on a link in this round acknowledged, though it is not a filter.
+    pub fn sync(&mut self, link: ConnectionId) {
+        self.rounds.mark_unacknowledged(link);
+    }
+
+    pub fn sync_all(&mut self) {
+        self.links.keys().for_each(|&link| self.rounds.mark_unacknowledged(link));
     }
 
     pub fn add_link(&mut self, link: ConnectionId) {
@@ -131,18 +151,23 @@ impl Subscriptions {
         self.rounds.acknowledge(link, round);
     }
 
-    /// Does a slice of any uncovering, and returns all that there is to send.
-    pub fn flush(&mut self) -> Outgoing {
-        let mut outgoing =
-            Outgoing { frames: std::mem::take(&mut self.farewells), ..Outgoing::default() };
+    /// Does a slice of any uncovering, and returns the changes of filters to send.
+    pub fn take_changes(&mut self) -> Vec<(ConnectionId, Peer)> {
+        let mut frames = std::mem::take(&mut self.farewells);
         for (&link, filters) in &mut self.links {
             for change in filters.sent.iter_mut().flat_map(CoveringSet::take_changes) {
                 if matches!(change, Peer::AddFilter { .. }) {
                     self.rounds.mark_unacknowledged(link);
                 }
-                outgoing.frames.push((link, change));
+                frames.push((link, change));
             }
         }
+        frames
+    }
+
+    /// Ends a round, whose changes must have been taken.
+    pub fn finish_round(&mut self) -> Outgoing {
+        let mut outgoing = Outgoing::default();
         self.rounds.finish_round(&mut outgoing);
         outgoing
     }

@@ -1,4 +1,4 @@
-//! Overlay-wide acknowledgement of filters.
+//! Overlay-wide acknowledgement of filters, and of whatever else must have reached every broker.
 //!
 //! Changes are grouped into numbered rounds. A link that was sent a filter in a round is also sent
 //! `Sync`, and answers once its own other links have. Whoever waits on a round is answered when no
@@ -7,10 +7,23 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use eddy_protocol::RecordId;
 use eddy_protocol::frame::Peer;
 
 use super::{Outgoing, Subscriber};
 use crate::core::ConnectionId;
+
+/// Who waits for the whole tree to have what was sent.
+#[derive(Clone, Copy)]
+pub(in crate::core) enum Waiter {
+    Subscriber(Subscriber),
+    /// A returning session, for its filters.
+    Filters(RecordId),
+    /// A returning session, for its claim.
+    Claim(RecordId),
+    /// This broker, for its notice as an origin.
+    Announcement,
+}
 
 #[derive(Default)]
 struct Debts {
@@ -24,7 +37,7 @@ struct Debts {
 pub(super) struct Rounds {
     current: u64,
     tree_links: BTreeMap<ConnectionId, Debts>,
-    subscribers: VecDeque<(u64, Subscriber)>,
+    waiters: VecDeque<(u64, Waiter)>,
     /// The `Sync`s that each link awaits an answer to: our round, and its own number.
     links: BTreeMap<ConnectionId, VecDeque<(u64, u64)>>,
 }
@@ -51,8 +64,8 @@ impl Rounds {
         }
     }
 
-    pub fn wait_for_subscriber(&mut self, subscriber: Subscriber) {
-        self.subscribers.push_back((self.current, subscriber));
+    pub fn wait(&mut self, waiter: Waiter) {
+        self.waiters.push_back((self.current, waiter));
     }
 
     pub fn wait_for_link(&mut self, link: ConnectionId, number: u64) {
@@ -78,8 +91,8 @@ impl Rounds {
             let held_up = others.filter_map(|(_, debts)| Some(debts.owed.front()?.1));
             held_up.min().unwrap_or(u64::MAX)
         };
-        if !self.subscribers.is_empty() {
-            outgoing.acknowledged.extend(take_before(&mut self.subscribers, first_open(None)));
+        if !self.waiters.is_empty() {
+            outgoing.acknowledged.extend(take_before(&mut self.waiters, first_open(None)));
         }
         // A link that is not in the tree here yet keeps waiting: its filters have gone no further.
         self.links.retain(|&link, waits| {

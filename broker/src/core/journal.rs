@@ -1,0 +1,106 @@
+//! The journal: the latest items that this broker has accepted, by their positions.
+
+use std::collections::VecDeque;
+
+use eddy_protocol::{Batch, Lot, Moment, Position};
+
+struct Entry {
+    lot: Lot,
+    accepted: Moment,
+    /// Where its items start among all the bytes that were ever written.
+    offset: u64,
+}
+
+pub(super) struct Journal {
+    entries: VecDeque<Entry>,
+    /// The items, in one ring. A copy here pins no read buffer, and takes no allocation.
+    ring: VecDeque<u8>,
+    written: u64,
+    most_bytes: usize,
+    upto: Position,
+    /// The last position that has been dropped, and when it was accepted.
+    floor: (Position, Moment),
+}
+
+impl Journal {
+    pub fn new(most_bytes: usize) -> Self {
+        Self {
+            entries: VecDeque::new(),
+            ring: VecDeque::new(),
+            written: 0,
+            most_bytes,
+            upto: Position::START,
+            floor: (Position::START, Moment::LONG_AGO),
+        }
+    }
+
+    /// The position of the last item that was accepted.
+    pub fn upto(&self) -> Position {
+        self.upto
+    }
+
+    pub fn floor(&self) -> (Position, Moment) {
+        self.floor
+    }
+
+    pub fn items(&self) -> u64 {
+        self.upto.since(self.floor.0)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.ring.len() + self.entries.len() * size_of::<Entry>()
+    }
+
+    /// Keeps the batch that ends at `lot.upto`, and drops the oldest to make room.
+    pub fn append(&mut self, lot: Lot, items: &Batch, now: Moment) {
+        let encoded = &items.bytes()[..];
+        let room = self.most_bytes.checked_sub(encoded.len() + size_of::<Entry>());
+        while room.is_none_or(|room| self.bytes() > room)
+            && let Some(oldest) = self.entries.pop_front()
+        {
+            self.ring.drain(..(self.offset_of(0) - oldest.offset) as usize);
+            self.floor = (oldest.lot.upto, oldest.accepted);
+        }
+        self.upto = lot.upto;
+        if room.is_none() {
+            self.floor = (lot.upto, now);
+            return;
+        }
+        let needed = self.ring.len() + encoded.len();
+        if needed > self.ring.capacity() {
+            self.ring.reserve_exact((2 * needed).min(self.most_bytes) - self.ring.len());
+        }
+        self.ring.extend(encoded);
+        self.entries.push_back(Entry { lot, accepted: now, offset: self.written });
+        self.written += encoded.len() as u64;
+    }
+
+    /// The batches that end after a position and were not accepted before a time, oldest first.
+    pub fn read(
+        &self,
+        after: Position,
+        not_before: Moment,
+    ) -> impl Iterator<Item = (Lot, Moment, Batch)> {
+        let is_earlier = |entry: &Entry| entry.lot.upto <= after || entry.accepted < not_before;
+        (self.entries.partition_point(is_earlier)..self.entries.len()).map(|number| {
+            let Entry { lot, accepted, .. } = self.entries[number];
+            (lot, accepted, self.batch(number))
+        })
+    }
+
+    fn offset_of(&self, number: usize) -> u64 {
+        self.entries.get(number).map_or(self.written, |entry| entry.offset)
+    }
+
+    fn batch(&self, number: usize) -> Batch {
+        let place = |number| (self.offset_of(number) - self.offset_of(0)) as usize;
+        let (start, end) = (place(number), place(number + 1));
+        let (front, back) = self.ring.as_slices();
+        let seam = front.len();
+        let parts = [
+            &front[start.min(seam)..end.min(seam)],
+            &back[start.max(seam) - seam..end.max(seam) - seam],
+        ];
+        Batch::parse(parts.concat().into()).expect("the journal holds whole batches")
+    }
+}

@@ -1,0 +1,328 @@
+//! What this broker knows of each origin: how far its live items have come, whether the path that
+//! they take can be trusted, and whether it is still there.
+//!
+//! A path is trusted once a probe has gone up it behind this broker's filters. From the position in
+//! the origin's answer on, whatever comes down that same path has met those filters at every hop.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use eddy_protocol::frame::{Identity, Mark, Notice};
+use eddy_protocol::{BrokerId, Cursor, Moment, PathStamp, Position, Trail};
+
+use super::ConnectionId;
+use crate::Settings;
+
+/// A probe may be lost while the tree changes, so an unanswered one is repeated.
+const PROBE_AGAIN_AFTER: Duration = Duration::from_millis(300);
+
+/// Origins that have gone are remembered for clients that are away. Beyond this many, the oldest go.
+const MOST_GONE: usize = 1024;
+
+/// The positions after `start`, up to and with `end`.
+pub(super) type Stretch = Range<Position>;
+
+#[derive(Default)]
+pub(super) struct Origin {
+    pub identity: Option<Identity>,
+    /// The table's revision when a notice of it came. A client's word alone is not passed on.
+    announced: Option<u64>,
+    /// Every session here has been given what it wants up to this position, or a hole in its place.
+    pub upto: Position,
+    /// Its last position, if it has begun a clean stop.
+    pub end: Option<Position>,
+    ended: Option<Moment>,
+    /// Whether it has been told, after that, that nothing more is needed of it.
+    pub is_settled: bool,
+    trusted: Option<PathStamp>,
+    /// The furthest position that has come down any other path.
+    glimpsed: Position,
+    /// The lowest serial of a probe whose answer would do, while one is needed.
+    needs_mark: Option<u64>,
+    probed: Option<Moment>,
+    /// A reading of its clock, and the later reading of ours when that arrived.
+    clocks: Option<(Moment, Moment)>,
+    /// For each link, the last position that was dropped on its way in or out.
+    dropped: BTreeMap<ConnectionId, Position>,
+    heard: Moment,
+    absent_since: Option<Moment>,
+    lost: Option<Moment>,
+    /// The table's revision when its cursor last changed.
+    revision: u64,
+}
+
+impl Origin {
+    /// Once it is given up: a time after which it accepted nothing, as far as can be known.
+    pub fn gone_since(&self) -> Option<Moment> {
+        self.lost.map(|lost| self.ended.unwrap_or(lost))
+    }
+
+    /// A reading of its clock that is sure not to be later than `moment` on ours.
+    pub fn clock_at(&self, moment: Moment) -> Moment {
+        let Some((theirs, ours)) = self.clocks else { return Moment::LONG_AGO };
+        // A thousandth allows for any two working clocks.
+        let (before, after) = (ours.since(moment), moment.since(ours));
+        theirs - before - before / 1000 + (after - after / 1000)
+    }
+
+    /// Notes that items up to a position were dropped on a link.
+    pub fn drop_on(&mut self, link: ConnectionId, upto: Position) {
+        let dropped = self.dropped.entry(link).or_default();
+        *dropped = upto.max(*dropped);
+    }
+
+    /// A trail, once it has passed this broker's end of a link.
+    pub fn extend(&self, trail: Trail, link: ConnectionId, stamp: PathStamp) -> Trail {
+        let dropped = self.dropped.get(&link).copied().unwrap_or_default();
+        Trail { path: trail.path + stamp, unbroken_after: trail.unbroken_after.max(dropped) }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Origins {
+    known: BTreeMap<BrokerId, Origin>,
+    revision: u64,
+    next_serial: u64,
+    /// Whether an origin may be due for a probe.
+    may_probe: bool,
+    /// Whether an origin that is stopping may be waiting for this broker's word.
+    may_settle: bool,
+}
+
+impl Origins {
+    pub fn len(&self) -> usize {
+        self.known.len()
+    }
+
+    pub fn get(&self, id: BrokerId) -> Option<&Origin> {
+        self.known.get(&id)
+    }
+
+    pub fn get_mut(&mut self, id: BrokerId) -> Option<&mut Origin> {
+        self.known.get_mut(&id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (BrokerId, &Origin)> {
+        self.known.iter().map(|(&id, origin)| (id, origin))
+    }
+
+    pub fn name_of(&self, id: BrokerId) -> String {
+        let identity = self.get(id).and_then(|origin| origin.identity.as_ref());
+        identity.map_or_else(|| id.to_string(), |identity| identity.name.clone())
+    }
+
+    /// An origin, which is taken to be out of reach from now if this is the first heard of it.
+    pub fn meet(&mut self, id: BrokerId, now: Moment) -> &mut Origin {
+        self.known.entry(id).or_insert_with(|| {
+            self.may_probe = true;
+            Origin { needs_mark: Some(0), heard: now, absent_since: Some(now), ..Origin::default() }
+        })
+    }
+
+    /// Takes in a notice, and says whether it is news.
+    pub fn learn(&mut self, notice: Notice, now: Moment, settings: &Settings) -> bool {
+        let is_first = self.get(notice.identity.origin).is_none();
+        if is_first && notice.lost_for.is_some_and(|age| age >= memory(settings)) {
+            return false;
+        }
+        self.may_settle |= notice.end.is_some();
+        self.revision += 1;
+        let revision = self.revision;
+        let origin = self.meet(notice.identity.origin, now);
+        if is_first {
+            origin.absent_since = Some(now - notice.absent_for);
+            origin.lost = notice.lost_for.map(|age| now - age);
+        }
+        let is_news = origin.announced.is_none() || (origin.end.is_none() && notice.end.is_some());
+        if is_news {
+            origin.announced.get_or_insert(revision);
+            origin.identity = Some(notice.identity);
+            origin.revision = revision;
+            (origin.end, origin.ended) = notice.end.map(|(end, age)| (end, now - age)).unzip();
+        }
+        is_news
+    }
+
+    pub fn notice(&self, id: BrokerId, now: Moment) -> Option<Notice> {
+        let origin = self.get(id).filter(|origin| origin.announced.is_some())?;
+        Some(Notice {
+            identity: origin.identity.clone()?,
+            end: origin.end.zip(origin.ended.map(|ended| now.since(ended))),
+            absent_for: now.since(origin.absent_since.unwrap_or(now)),
+            lost_for: origin.lost.map(|lost| now.since(lost)),
+        })
+    }
+
+    /// Notes that live items or a watermark have come. If they are news and can be trusted, returns
+    /// what was missed before them, which is mostly nothing.
+    pub fn advance(
+        &mut self,
+        id: BrokerId,
+        upto: Position,
+        trail: Trail,
+        now: Moment,
+    ) -> Option<Stretch> {
+        let origin = self.known.get_mut(&id)?;
+        origin.heard = now;
+        if origin.trusted != Some(trail.path) {
+            origin.glimpsed = origin.glimpsed.max(upto);
+            self.may_probe |= origin.needs_mark.is_none();
+            origin.needs_mark.get_or_insert(0);
+            return None;
+        }
+        if upto <= origin.upto {
+            return None;
+        }
+        let missed = origin.upto..trail.unbroken_after.min(upto);
+        self.revision += 1;
+        (origin.upto, origin.revision) = (upto, self.revision);
+        Some(missed)
+    }
+
+    /// Takes in the answer to a probe, and returns what was missed before it.
+    pub fn trust(&mut self, id: BrokerId, mark: Mark, now: Moment) -> Option<Stretch> {
+        let origin = self.known.get_mut(&id)?;
+        let mut end = origin.upto.max(origin.glimpsed);
+        if origin.trusted.replace(mark.path) != Some(mark.path) {
+            end = end.max(mark.upto);
+        }
+        if origin.needs_mark.take_if(|serial| *serial <= mark.serial).is_some() {
+            origin.probed = None;
+        }
+        self.revision += 1;
+        (origin.clocks, origin.revision) = (Some((mark.clock, now)), self.revision);
+        (origin.absent_since, origin.lost) = (None, None);
+        Some(std::mem::replace(&mut origin.upto, end)..end)
+    }
+
+    /// Has every origin probed anew, and returns the lowest serial that those probes will have.
+    pub fn probe_all(&mut self) -> u64 {
+        for origin in self.known.values_mut() {
+            (origin.needs_mark, origin.probed) = (Some(self.next_serial), None);
+        }
+        self.may_probe = true;
+        self.next_serial
+    }
+
+    /// The origins within reach to probe now, each with the probe's serial.
+    pub fn take_probes(
+        &mut self,
+        now: Moment,
+        is_reachable: impl Fn(BrokerId) -> bool,
+    ) -> Vec<(BrokerId, u64)> {
+        if !std::mem::take(&mut self.may_probe) {
+            return Vec::new();
+        }
+        let mut probes = Vec::new();
+        for (&id, origin) in &mut self.known {
+            let is_due = origin.probed.is_none_or(|at| at + PROBE_AGAIN_AFTER <= now);
+            if origin.needs_mark.is_some() && is_due && is_reachable(id) {
+                origin.probed = Some(now);
+                probes.push((id, self.next_serial));
+            }
+        }
+        self.next_serial += 1;
+        probes
+    }
+
+    /// The origins that are stopping, and have not been told that this broker is done with them.
+    pub fn unsettled(&mut self) -> Vec<BrokerId> {
+        if !self.may_settle {
+            return Vec::new();
+        }
+        let waits = |origin: &Origin| {
+            origin.end.is_some() && !origin.is_settled && origin.absent_since.is_none()
+        };
+        let ids: Vec<_> =
+            self.iter().filter(|(_, origin)| waits(origin)).map(|(id, _)| id).collect();
+        self.may_settle = !ids.is_empty();
+        ids
+    }
+
+    /// Looks at who is within reach, and returns the origins that are now given up.
+    pub fn review(
+        &mut self,
+        now: Moment,
+        settings: &Settings,
+        is_reachable: impl Fn(BrokerId) -> bool,
+        has_successor: impl Fn(&Identity) -> bool,
+    ) -> Vec<BrokerId> {
+        (self.may_probe, self.may_settle) = (true, true);
+        let mut given_up = Vec::new();
+        for (&id, origin) in &mut self.known {
+            if is_reachable(id) {
+                (origin.absent_since, origin.lost) = (None, None);
+                continue;
+            }
+            let absent_for = now.since(*origin.absent_since.get_or_insert(now));
+            if origin.lost.is_some() {
+                continue;
+            }
+            let is_over = match (origin.end, &origin.identity) {
+                // The last items of a clean stop may still be in other brokers' queues.
+                (Some(end), _) => {
+                    let quiet_for = now.since(origin.heard).min(absent_for);
+                    origin.upto >= end || quiet_for >= settings.overlay.link_timeout
+                }
+                (None, Some(identity)) => has_successor(identity),
+                (None, None) => false,
+            };
+            if is_over || absent_for >= settings.overlay.forget_after {
+                origin.lost = Some(now);
+                given_up.push(id);
+            }
+        }
+        given_up
+    }
+
+    /// Closes the account of an origin that is given up, and returns what was missed of a clean stop.
+    pub fn close(&mut self, id: BrokerId) -> Option<Stretch> {
+        let origin = self.known.get_mut(&id)?;
+        self.revision += 1;
+        origin.revision = self.revision;
+        let end = origin.end?.max(origin.upto);
+        Some(std::mem::replace(&mut origin.upto, end)..end)
+    }
+
+    /// Forgets the origins that went so long ago that no session can ask, and returns them.
+    pub fn forget(&mut self, now: Moment, settings: &Settings) -> Vec<BrokerId> {
+        let mut gone: Vec<_> =
+            self.iter().filter_map(|(id, origin)| Some((origin.lost?, id))).collect();
+        gone.sort_unstable();
+        let old = gone.partition_point(|(lost, _)| now.since(*lost) >= memory(settings));
+        gone.truncate(old.max(gone.len().saturating_sub(MOST_GONE)));
+        gone.into_iter().map(|(_, id)| id).inspect(|id| _ = self.known.remove(id)).collect()
+    }
+
+    pub fn remove_link(&mut self, link: ConnectionId) {
+        self.known.values_mut().for_each(|origin| _ = origin.dropped.remove(&link));
+    }
+
+    /// Rises whenever a cursor changes.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    pub fn changed_since(&self, revision: u64) -> impl Iterator<Item = BrokerId> {
+        self.iter().filter(move |(_, origin)| origin.revision > revision).map(|(id, _)| id)
+    }
+
+    pub fn announced_since(&self, revision: u64) -> impl Iterator<Item = &Identity> {
+        let new = self.known.values().filter(move |origin| origin.announced > Some(revision));
+        new.filter_map(|origin| origin.identity.as_ref())
+    }
+
+    /// The cursor of a session that has nothing of this origin's waiting.
+    pub fn cursor(&self, id: BrokerId) -> Option<Cursor> {
+        let origin = self.get(id)?;
+        let ended = origin.lost.is_some() || origin.end.is_some_and(|end| origin.upto >= end);
+        Some(Cursor { origin: id, position: origin.upto, ended })
+    }
+}
+
+/// How long an origin is remembered after it was given up.
+fn memory(settings: &Settings) -> Duration {
+    let away = settings.session.ttl.max(settings.session.linger);
+    away.saturating_add(settings.overlay.forget_after)
+}

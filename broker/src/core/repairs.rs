@@ -1,0 +1,77 @@
+//! The fetches that are under way, each for the sessions that have the same hole.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use eddy_protocol::frame::Fetch;
+use eddy_protocol::{BrokerId, Moment, RecordId};
+
+/// With the size of a slice, this bounds what one broker can have waiting in others' queues.
+const MOST_AT_ONCE: usize = 32;
+
+/// A letter is lost only while the overlay changes, which prompts a repeat anyway. So the wait for
+/// an answer starts long and doubles, and a slow link is not flooded with repeats.
+const FIRST_PATIENCE: Duration = Duration::from_secs(1);
+const LONGEST_PATIENCE: Duration = Duration::from_secs(16);
+
+pub(super) struct Repair {
+    /// The broker that is asked.
+    pub source: BrokerId,
+    pub fetch: Fetch,
+    pub sessions: BTreeSet<RecordId>,
+    asked: Moment,
+    patience: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Repairs {
+    open: BTreeMap<u64, Repair>,
+    last_id: u64,
+}
+
+impl Repairs {
+    pub fn len(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn room(&self) -> usize {
+        MOST_AT_ONCE.saturating_sub(self.open.len())
+    }
+
+    /// Numbers a fetch, and returns it to be sent.
+    pub fn open(
+        &mut self,
+        source: BrokerId,
+        fetch: Fetch,
+        sessions: BTreeSet<RecordId>,
+        now: Moment,
+    ) -> Fetch {
+        self.last_id += 1;
+        let fetch = Fetch { id: self.last_id, ..fetch };
+        let repair =
+            Repair { source, fetch: fetch.clone(), sessions, asked: now, patience: FIRST_PATIENCE };
+        self.open.insert(fetch.id, repair);
+        fetch
+    }
+
+    pub fn take(&mut self, id: u64, source: BrokerId) -> Option<Repair> {
+        self.open.extract_if(id..=id, |_, repair| repair.source == source).next().map(|(_, r)| r)
+    }
+
+    pub fn take_unreachable(&mut self, is_reachable: impl Fn(BrokerId) -> bool) -> Vec<Repair> {
+        self.open.extract_if(.., |_, repair| !is_reachable(repair.source)).map(|(_, r)| r).collect()
+    }
+
+    /// The fetches to send again: the overdue ones, or all if the overlay has changed.
+    pub fn repeats(&mut self, now: Moment, overlay_changed: bool) -> Vec<(BrokerId, Fetch)> {
+        let mut repeats = Vec::new();
+        for repair in self.open.values_mut() {
+            if overlay_changed || now >= repair.asked + repair.patience {
+                repair.asked = now;
+                repair.patience = (repair.patience * 2).min(LONGEST_PATIENCE);
+                repeats.push((repair.source, repair.fetch.clone()));
+            }
+        }
+        repeats
+    }
+}

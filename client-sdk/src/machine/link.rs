@@ -1,0 +1,295 @@
+//! The machine's connections, one after another: dialling, greeting, resuming, losing, and ending.
+
+use std::task::Poll;
+use std::time::Duration;
+
+use eddy_protocol::frame::{Close, CloseCode, FromClient, Hello, Resume, Role, Welcome};
+use eddy_protocol::{Frame, Heartbeat, Moment};
+
+use super::{Machine, Wake, goodbye};
+use crate::{ConnectionEvent, Error, Result};
+
+/// Where the client stands.
+#[derive(Clone, Debug)]
+pub enum State {
+    /// It has no connection, and will try for one at this time.
+    Waiting(Moment),
+    /// The driver is opening a connection.
+    Dialling,
+    /// The hello is not answered yet.
+    Greeting,
+    /// The broker has answered, and is taking the session over.
+    Resuming,
+    /// All is well.
+    Open,
+    /// It is over, for this reason.
+    Closed(Close),
+}
+
+/// How the app's last call to move is going.
+pub(super) struct Move {
+    number: u64,
+    /// `None` while it is under way.
+    outcome: Option<Result<()>>,
+}
+
+impl Machine {
+    /// Where the client stands.
+    pub fn state(&self) -> &State {
+        &self.state
+    }
+
+    /// Whether the driver should have a connection, or be opening one. When this turns false, it
+    /// sends the [`farewell`](Self::take_farewell) if it can, and hangs up.
+    pub fn wants_connection(&self) -> bool {
+        !matches!(self.state, State::Waiting(_) | State::Closed(_))
+    }
+
+    pub(super) fn is_welcome(&self) -> bool {
+        matches!(self.state, State::Resuming | State::Open)
+    }
+
+    /// The last frames for a connection that the machine has let go of.
+    pub fn take_farewell(&mut self) -> Vec<Frame> {
+        std::mem::take(&mut self.farewell)
+    }
+
+    /// The `HOST:PORT` to resolve and connect to, when it is time. The driver then calls
+    /// [`handle_connected`](Self::handle_connected) or [`handle_closed`](Self::handle_closed).
+    pub fn poll_dial(&mut self, now: Moment) -> Option<String> {
+        let State::Waiting(due) = self.state else { return None };
+        (now >= due).then(|| {
+            self.state = State::Dialling;
+            self.heartbeat = Heartbeat::opening(now, self.options.connect_timeout);
+            self.dialer.next()
+        })
+    }
+
+    /// The connection has opened.
+    pub fn handle_connected(&mut self, now: Moment) {
+        let State::Dialling = self.state else { return };
+        self.state = State::Greeting;
+        self.heartbeat = Heartbeat::opening(now, self.options.connect_timeout);
+        self.generation.attempt += 1;
+        let (session, secret, generation) = (self.session, self.secret, self.generation);
+        let role = match self.away {
+            Some(_) => Role::Returning { session, secret, generation },
+            None => Role::Client { secret },
+        };
+        self.farewell.clear();
+        self.outbox.send(Hello::new(role, self.options.timeout, self.options.receive_bytes));
+    }
+
+    pub(super) fn handle_welcome(&mut self, welcome: Welcome, now: Moment) {
+        if let Err(error) = self.publisher.open(welcome.window, &welcome.limits) {
+            let message = format!("this broker would refuse what is queued: {error}");
+            return self.hang_up(Close::new(CloseCode::Limit, message), now);
+        }
+        self.heartbeat = Heartbeat::new(now, self.options.timeout, welcome.patience);
+        self.dialer.note_connected(now);
+        self.state = State::Resuming;
+        self.outbox.open();
+        // The reading is from a little before now, so each time errs on the early side.
+        let on_its_clock = |made: Moment| welcome.clock - now.since(made) - now.since(made) / 1000;
+        let (restored, fresh) = self.subscriptions.renew(on_its_clock);
+        restored.into_iter().for_each(|frame| self.outbox.send(frame));
+        if let Some((since, session_ttl)) = self.away {
+            let (cursors, origins) = self.cursors.save();
+            let (unread_bytes, away) = (self.outbox.unread_bytes(), now.since(since));
+            self.outbox.send(FromClient::Resume(Resume {
+                cursors,
+                origins,
+                unread_bytes,
+                away,
+                session_ttl,
+            }));
+        }
+        fresh.into_iter().for_each(|frame| self.outbox.send(frame));
+        if self.is_kept {
+            self.outbox.send(FromClient::Keep);
+        }
+        self.requests.ask_again(&mut self.outbox);
+        self.statuses.ask_again(&mut self.outbox);
+        self.terms = Some(welcome);
+        if self.away.is_none() {
+            self.handle_resumed();
+        }
+    }
+
+    pub(super) fn handle_resumed(&mut self) {
+        let Some(Welcome { name, .. }) = &self.terms else { return };
+        let (broker, address) = (name.clone(), self.dialer.current.clone());
+        (self.state, self.away, self.give_up) = (State::Open, None, Moment::NEVER);
+        if self.moving.outcome.is_none() {
+            self.moving.outcome = Some(Ok(()));
+            self.dialer.choose_current();
+        }
+        self.has_connected = true;
+        self.events.push(ConnectionEvent::Connected { broker, address });
+        self.outbox.wake(Wake::All);
+    }
+
+    /// The connection has failed, or could not be opened, or the broker has ended it.
+    pub fn handle_closed(&mut self, now: Moment, reason: Close) {
+        if !self.wants_connection() {
+            return;
+        }
+        if matches!(reason.code, CloseCode::Superseded | CloseCode::WrongSecret) {
+            return self.end(reason);
+        }
+        let was_open = matches!(self.state, State::Open);
+        let retry_at = match was_open {
+            true => self.dialer.note_lost(now),
+            false => self.dialer.note_failed(reason.clone(), now),
+        };
+        if self.moving.outcome.is_none() {
+            let attempts = self.dialer.attempts.clone();
+            self.moving.outcome = Some(Err(Error::Connect { attempts }));
+        }
+        self.requests.end_all_but_histories(&mut self.outbox);
+        self.let_go(reason.clone(), now, retry_at);
+        self.last_fault = Some(reason);
+        if !self.has_connected && self.dialer.has_tried_all() {
+            self.end(Close::new(CloseCode::Broken, "no broker could be reached"));
+        }
+        self.give_up_if_due(now);
+    }
+
+    /// Ends the connection from this side, as a failure.
+    pub(super) fn hang_up(&mut self, reason: Close, now: Moment) {
+        self.farewell = vec![reason.clone().into()];
+        self.handle_closed(now, reason);
+    }
+
+    fn let_go(&mut self, reason: Close, now: Moment, retry_at: Moment) {
+        if let (State::Open, Some(terms)) = (&self.state, &self.terms) {
+            self.away = Some((now, terms.session_ttl));
+            self.give_up = now + self.options.reconnect_for;
+            self.events.push(ConnectionEvent::Disconnected { reason });
+        }
+        // A history starts again once its subscription is live again.
+        for request in self.subscriptions.suspend_histories() {
+            self.requests.remove(request, &mut self.outbox);
+        }
+        self.state = State::Waiting(retry_at);
+        self.outbox.shut();
+        self.outbox.wake(Wake::All);
+    }
+
+    pub(super) fn give_up_if_due(&mut self, now: Moment) {
+        self.leave_if_done();
+        if now >= self.give_up_at() {
+            let last = self.last_fault.clone().unwrap_or_else(goodbye);
+            self.end(Close::new(last.code, format!("{last}; gave up reconnecting")));
+        }
+    }
+
+    /// A client that the app has closed does not wait for a broker for ever.
+    pub(super) fn give_up_at(&self) -> Moment {
+        match (&self.state, self.away) {
+            (State::Open | State::Closed(_), _) => Moment::NEVER,
+            _ if self.moving.outcome.is_none() => Moment::NEVER,
+            (_, Some((since, _))) if self.leaving.is_some() => {
+                self.give_up.min(since + self.options.timeout)
+            }
+            _ => self.give_up,
+        }
+    }
+
+    /// Ends the client for good.
+    pub fn end(&mut self, reason: Close) {
+        if matches!(self.state, State::Closed(_)) {
+            return;
+        }
+        self.requests.end_all_but_histories(&mut self.outbox);
+        self.moving.outcome.get_or_insert(Err(Error::Closed(reason.clone())));
+        self.events.push(ConnectionEvent::Closed { reason: reason.clone() });
+        self.state = State::Closed(reason);
+        self.outbox.shut();
+        self.outbox.wake(Wake::All);
+    }
+
+    /// Says goodbye, once all that was published is acknowledged.
+    pub fn leave(&mut self) {
+        match self.has_connected {
+            true => self.leave_with(goodbye()),
+            // Giving up on a resume must leave the session as it was.
+            false => self.detach(),
+        }
+    }
+
+    /// Likewise, but the broker keeps the session.
+    pub fn detach(&mut self) {
+        self.leave_with(Close::new(CloseCode::Detached, "the client detached"));
+    }
+
+    fn leave_with(&mut self, reason: Close) {
+        self.leaving.get_or_insert(reason);
+        self.outbox.wake(Wake::All);
+        self.leave_if_done();
+    }
+
+    pub(super) fn leave_if_done(&mut self) {
+        if let Some(reason) = self.leaving.clone().filter(|_| self.publisher.is_settled()) {
+            self.say_farewell(reason.clone());
+            self.end(reason);
+        }
+    }
+
+    /// What is queued goes first, so that the broker's record has the same subscriptions.
+    fn say_farewell(&mut self, reason: Close) {
+        if self.is_welcome() {
+            self.acknowledge();
+            self.farewell =
+                std::iter::from_fn(|| self.outbox.pop()).chain([reason.into()]).collect();
+        }
+    }
+
+    /// Leaves the present broker for another, and returns the number to collect the outcome by.
+    pub fn move_to(&mut self, address: String, now: Moment) -> Poll<Result<u64>> {
+        std::task::ready!(self.terms())?;
+        if self.moving.outcome.is_none() {
+            return Poll::Pending;
+        }
+        let reason = Close::new(CloseCode::Moved, "the client is moving to another broker");
+        self.say_farewell(reason.clone());
+        self.let_go(reason, now, now);
+        self.dialer.prefer(address);
+        self.moving = Move { number: self.moving.number + 1, outcome: None };
+        Poll::Ready(Ok(self.moving.number))
+    }
+
+    /// Ready once a move has worked, or has failed and the client is going back.
+    pub fn poll_moved(&self, number: u64) -> Poll<Result<()>> {
+        match &self.moving.outcome {
+            _ if number != self.moving.number => Poll::Ready(Ok(())),
+            Some(outcome) => Poll::Ready(outcome.clone()),
+            None => Poll::Pending,
+        }
+    }
+
+    /// Ready once the first connection is made, or cannot be.
+    pub fn poll_started(&self) -> Poll<Result<()>> {
+        match &self.state {
+            _ if self.has_connected => Poll::Ready(Ok(())),
+            State::Closed(reason) if reason.code == CloseCode::Broken => {
+                Poll::Ready(Err(Error::Connect { attempts: self.dialer.attempts.clone() }))
+            }
+            State::Closed(reason) => Poll::Ready(Err(Error::Refused(reason.to_string()))),
+            _ => Poll::Pending,
+        }
+    }
+
+    /// How long a client may hold an acknowledgement back. It also shows a slow reader to be reading,
+    /// so it is well inside the time after which the broker takes it to have stalled.
+    pub(super) fn report_interval(&self) -> Duration {
+        const RANGE: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(250));
+        self.terms.as_ref().map_or(RANGE.1, |terms| (terms.stall / 4).clamp(RANGE.0, RANGE.1))
+    }
+}
+
+impl Move {
+    pub fn none() -> Self {
+        Self { number: 0, outcome: Some(Ok(())) }
+    }
+}

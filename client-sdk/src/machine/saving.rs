@@ -1,0 +1,63 @@
+//! From a machine to a token, and from a token to a new machine.
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::FromClient;
+use eddy_protocol::{Generation, Now, SubscriptionId, Timestamp};
+
+use super::seen::Seen;
+use super::{Machine, Options};
+use crate::token::{Saved, Token};
+
+impl Machine {
+    /// Asks brokers to keep the session as a detached one if the connection drops.
+    pub fn keep(&mut self) {
+        if !std::mem::replace(&mut self.is_kept, true) {
+            self.outbox.send_if_welcome(FromClient::Keep);
+        }
+    }
+
+    /// The session as it stands. A client that resumes from this yields what this one would next.
+    pub fn token(&self, now: Now) -> Token {
+        let (cursors, origins) = self.cursors.save();
+        let (publishers, forgotten) = self.seen.save();
+        let ttl = self.terms.as_ref().map(|terms| terms.session_ttl).unwrap_or_default();
+        let (away_since, session_ttl) = self.away.unwrap_or((now.moment, ttl));
+        Token(Box::new(Saved {
+            session: self.session,
+            secret: self.secret,
+            resumed: self.generation.resumed,
+            saved: now.wall,
+            away: now.moment.since(away_since),
+            session_ttl,
+            last_subscription: self.subscriptions.last_id(),
+            subscriptions: self.subscriptions.save(now.moment),
+            cursors,
+            origins,
+            publishers,
+            forgotten,
+        }))
+    }
+
+    /// A client that carries on from a token, and is yet to connect. `nonce` must be random.
+    pub fn resume(
+        Token(saved): Token,
+        nonce: u64,
+        options: Options,
+        now: Now,
+    ) -> (Self, Vec<(SubscriptionId, Filter)>) {
+        let resumed = now.wall.max(Timestamp(saved.resumed.0.saturating_add(1)));
+        let generation = Generation { resumed, nonce, attempt: 0 };
+        let mut machine =
+            Self::of_session(saved.session, saved.secret, generation, options, now.moment);
+        let saved_at = now.moment - now.wall.since(saved.saved);
+        machine.is_kept = true;
+        machine.away = Some((saved_at - saved.away, saved.session_ttl));
+        machine.seen = Seen::new(saved.publishers, saved.forgotten);
+        saved.cursors.into_iter().for_each(|cursor| machine.cursors.advance(cursor));
+        saved.origins.into_iter().for_each(|identity| machine.cursors.introduce(identity));
+        let subscriptions = saved.subscriptions.iter().map(|s| (s.id, s.filter.clone())).collect();
+        let (restored, outbox) = (&mut machine.subscriptions, &mut machine.outbox);
+        restored.restore(saved.subscriptions, saved.last_subscription, saved_at, outbox);
+        (machine, subscriptions)
+    }
+}

@@ -1,0 +1,122 @@
+//! A session in a form that can be stored, and taken up again at any broker.
+
+mod format;
+
+use std::fmt;
+use std::time::Duration;
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::Identity;
+use eddy_protocol::{Cursor, IdRun, PublisherId, Secret, SessionId, SubscriptionId, Timestamp};
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use crate::Event;
+use crate::machine::seen::{Horizon, Publisher};
+
+/// The format that this release writes. Every later release must read it.
+const VERSION: u32 = 1;
+
+/// What [`resume`](crate::resume) needs to carry on with a session: its secret, its subscriptions,
+/// how far each has got, and the items that had arrived and were not read.
+///
+/// Store it with `serde`, where nobody else can read it: whoever has it can take the session over.
+///
+/// ```
+/// # async fn example(client: eddy_client::Client) -> Result<(), Box<dyn std::error::Error>> {
+/// let json = serde_json::to_string(&client.detach().await?)?;
+/// let token: eddy_client::Token = serde_json::from_str(&json)?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Token(pub(crate) Box<Saved>);
+
+#[derive(Clone)]
+pub(crate) struct Saved {
+    pub session: SessionId,
+    pub secret: Secret,
+    pub resumed: Timestamp,
+    pub saved: Timestamp,
+    /// How long the client had been without a broker by then.
+    pub away: Duration,
+    pub session_ttl: Duration,
+    pub last_subscription: u64,
+    pub subscriptions: Vec<SavedSubscription>,
+    pub cursors: Vec<Cursor>,
+    pub origins: Vec<Identity>,
+    pub publishers: Vec<(PublisherId, Publisher)>,
+    pub forgotten: Horizon,
+}
+
+#[derive(Clone)]
+pub(crate) struct SavedSubscription {
+    pub id: SubscriptionId,
+    pub filter: Filter,
+    pub age: Duration,
+    /// What its history has yielded.
+    pub history: Vec<IdRun>,
+    pub unread: Vec<Event>,
+}
+
+impl Token {
+    /// The filters of its subscriptions, in the order in which `resume` returns those.
+    ///
+    /// ```
+    /// # fn example(token: eddy_client::Token) {
+    /// token.filters().for_each(|filter| println!("listening for {filter}"));
+    /// # }
+    /// ```
+    pub fn filters(&self) -> impl Iterator<Item = &Filter> {
+        self.0.subscriptions.iter().map(|subscription| &subscription.filter)
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Token").field("session", &self.0.session).finish_non_exhaustive()
+    }
+}
+
+/// A token as it is stored. All but the version is text, so that it survives any `serde` format, and
+/// tools that round large numbers.
+#[derive(Serialize, Deserialize)]
+#[serde(rename = "Token")]
+struct Stored {
+    version: u32,
+    #[serde(default)]
+    session: String,
+    #[serde(default)]
+    secret: String,
+    #[serde(default)]
+    state: String,
+}
+
+impl Serialize for Token {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        let secret = self.0.secret.0.iter().map(|byte| format!("{byte:02x}")).collect();
+        let (session, state) = (self.0.session.to_string(), format::encode(&self.0));
+        Stored { version: VERSION, session, secret, state }.serialize(to)
+    }
+}
+
+impl<'de> Deserialize<'de> for Token {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        let Stored { version, session, secret, state } = Stored::deserialize(from)?;
+        if version != VERSION {
+            return Err(D::Error::custom(format_args!(
+                "the token has format version {version}, and this release reads only {VERSION}"
+            )));
+        }
+        let damaged = |part| D::Error::custom(format_args!("the token's {part} is damaged"));
+        let session = from_hex(&session).ok_or_else(|| damaged("session"))?;
+        let secret = from_hex(&secret).ok_or_else(|| damaged("secret"))?;
+        let saved = format::decode(SessionId(u128::from_be_bytes(session)), Secret(secret), &state);
+        Ok(Self(Box::new(saved.ok_or_else(|| damaged("state"))?)))
+    }
+}
+
+fn from_hex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let pairs = text.as_bytes().chunks(2).filter(|pair| pair.len() == 2);
+    let bytes = pairs.map(|pair| u8::from_str_radix(str::from_utf8(pair).ok()?, 16).ok());
+    bytes.collect::<Option<Vec<_>>>()?.try_into().ok().filter(|_| text.len() == 2 * N)
+}

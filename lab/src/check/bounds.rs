@@ -1,0 +1,72 @@
+//! Point 5: nothing outgrows its limit, and nothing is left once everybody has gone.
+
+use eddy_broker::Settings;
+use eddy_client::status::Status;
+
+use super::Checker;
+use crate::Point;
+
+/// More than the largest frame that a plan's publishers make.
+const FRAME_BYTES: usize = 32 << 10;
+
+impl Checker<'_> {
+    pub(super) fn bounds(&mut self) {
+        let widest_window = self.plan.brokers.iter().map(|broker| broker.flow.window_bytes).max();
+        for (time, broker, status) in &self.log.statuses {
+            let senders = status.links.len() + self.plan.clients.len();
+            let overshoot = senders * (widest_window.unwrap_or(0) + FRAME_BYTES);
+            for (what, amount, limit) in limits(status, &self.plan.brokers[*broker], overshoot) {
+                if amount > limit {
+                    self.breach(
+                        Point::Bounds,
+                        format!("b{broker} had {amount} {what} at {time:?}"),
+                    );
+                }
+            }
+        }
+        for status in &self.log.last_statuses {
+            for (what, amount) in leftovers(status).into_iter().filter(|(_, amount)| *amount > 0) {
+                self.breach(
+                    Point::Bounds,
+                    format!("{} was left with {amount} {what}", status.name),
+                );
+            }
+        }
+    }
+}
+
+fn limits(
+    status: &Status,
+    settings: &Settings,
+    overshoot: usize,
+) -> [(&'static str, usize, usize); 7] {
+    let (cache, items) = (&status.cache, settings.cache.items.unwrap_or(usize::MAX / 100));
+    let share = |whole: usize| whole * usize::from(settings.session.share_percent) / 100;
+    let queue = 10 * settings.flow.queue_bytes + overshoot;
+    let longest_queue = status.links.iter().map(|link| link.queued_bytes).max().unwrap_or(0);
+    [
+        ("bytes cached", cache.bytes, settings.cache.size_bytes),
+        ("items cached", cache.items, items),
+        ("bytes buffered", cache.buffered_bytes, share(settings.cache.size_bytes)),
+        ("items buffered", cache.buffered_items, share(items)),
+        ("bytes in its journal", status.journal.bytes, settings.journal.size_bytes),
+        ("bytes queued for a link", longest_queue, queue),
+        (
+            "bytes queued for clients",
+            status.sessions.queued_bytes,
+            status.sessions.attached * queue,
+        ),
+    ]
+}
+
+fn leftovers(status: &Status) -> [(&'static str, usize); 6] {
+    let filters = status.links.iter().map(|link| link.filters_sent + link.filters_received);
+    [
+        ("subscriptions", status.subscriptions),
+        ("filters", filters.sum()),
+        ("sessions", status.sessions.attached + status.sessions.detached),
+        ("requests", status.pending_requests),
+        ("repairs", status.pending_repairs),
+        ("bytes buffered", status.cache.buffered_bytes),
+    ]
+}

@@ -1,0 +1,54 @@
+//! The promise under seeded faults, and the checker under planted ones.
+
+use eddy_lab::{Plan, Point, Sabotage, Tally};
+
+fn sweep(seeds: std::ops::Range<u64>) {
+    let mut tally = Tally::default();
+    for seed in seeds {
+        let report = Plan::from_seed(seed).run();
+        assert!(report.breaches.is_empty(), "{report}");
+        tally = tally + report.tally;
+    }
+    let exercised = [tally.resumes, tally.from_buffers, tally.from_journals, tally.missing];
+    assert!(exercised.iter().all(|&count| count > 0), "{tally:#?}");
+}
+
+#[test]
+fn the_promise_holds_for_the_first_seeds() {
+    sweep(0..150);
+}
+
+#[test]
+fn the_promise_holds_for_the_next_seeds() {
+    sweep(150..300);
+}
+
+#[test]
+fn one_seed_gives_one_run() {
+    let trace = || {
+        let mut lines = Vec::new();
+        Plan::from_seed(3).trace(&mut |line| lines.push(line.to_string()));
+        lines
+    };
+    let lines = trace();
+    assert!(lines.len() > 1000 && lines == trace());
+}
+
+#[test]
+fn each_planted_fault_is_caught_as_a_breach_of_its_own_point() {
+    let cases = [
+        (Sabotage::DeliverTwice, Point::Live),
+        (Sabotage::SkipRepair, Point::NoSilentLoss),
+        (Sabotage::WithdrawEarly, Point::NoSilentLoss),
+        (Sabotage::HideGap, Point::NoSilentLoss),
+        (Sabotage::DropResponses, Point::Past),
+        (Sabotage::NeverWithdraw, Point::Economy),
+        (Sabotage::NeverWithdraw, Point::Bounds),
+    ];
+    for (sabotage, point) in cases {
+        let mut reports = (0..10).map(|seed| Plan::from_seed(seed).with_sabotage(sabotage).run());
+        let caught = reports.find(|report| report.breaches.iter().any(|b| b.point == point));
+        let report = caught.unwrap_or_else(|| panic!("{sabotage:?} went unnoticed"));
+        assert!(report.to_string().contains(&format!("simulate --seed {}", report.seed)));
+    }
+}
