@@ -6,8 +6,12 @@ use std::time::Duration;
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Builder, Client, CloseCode, Event, Filter, Gap, Subscription, Token};
+use eddy_client::{
+    Builder, Client, CloseCode, ConnectionEvent, ConnectionEvents, Event, Filter, Gap,
+    Subscription, Token,
+};
 use futures_util::FutureExt;
+use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::args::{Brokers, ReachArg, explain_empty_answer, report_connections};
@@ -69,8 +73,7 @@ struct Run {
     file: Option<SessionFile>,
     printer: Printer,
     has_gap: bool,
-    /// Whether another command has resumed the session, and so owns its file.
-    is_superseded: bool,
+    events: ConnectionEvents,
 }
 
 impl Subscribe {
@@ -90,8 +93,8 @@ impl Subscribe {
         let interrupted = runtime::interrupted_or_abandoned()?;
         note("subscribed");
         let printer = Printer::new(self.json);
-        let mut run =
-            Run { client, subscription, file, printer, has_gap: false, is_superseded: false };
+        let events = client.events();
+        let mut run = Run { client, subscription, file, printer, has_gap: false, events };
         let printed = run.print(self.count, self.idle, interrupted).await;
         run.finish(printed).await
     }
@@ -197,8 +200,6 @@ impl Run {
             Event::Item(item) => self.printer.item(item)?,
             Event::Gap(gap) => {
                 self.has_gap = true;
-                self.is_superseded |=
-                    matches!(gap, Gap::Closed(why) if why.code == CloseCode::Superseded);
                 self.printer.gap(gap)?;
             }
         }
@@ -208,13 +209,22 @@ impl Run {
     /// Saves the session, once all that it counts as read has been written.
     fn save(&mut self) -> Outcome {
         self.printer.flush()?;
-        match &self.file {
-            Some(file) if !self.is_superseded => file.save(&self.client.checkpoint()),
-            _ => Ok(()),
+        self.give_up_file_if_superseded();
+        self.file.as_ref().map_or(Ok(()), |file| file.save(&self.client.checkpoint()))
+    }
+
+    /// The file belongs to the command that resumed the session last.
+    fn give_up_file_if_superseded(&mut self) {
+        while let Some(Some(event)) = unconstrained(self.events.next()).now_or_never() {
+            if matches!(event, ConnectionEvent::Closed { reason } if reason.code == CloseCode::Superseded)
+            {
+                self.file = None;
+            }
         }
     }
 
-    async fn finish(self, printed: Outcome) -> Outcome {
+    async fn finish(mut self, printed: Outcome) -> Outcome {
+        self.give_up_file_if_superseded();
         match &self.file {
             // After a failed write the file stays as it was: better to repeat items than to lose any.
             Some(file) => {

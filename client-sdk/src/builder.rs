@@ -160,7 +160,7 @@ impl Builder {
     ///
     /// If none does.
     pub async fn connect(self) -> Result<Client> {
-        let clock = Clock::start();
+        let clock = Clock::start_sleepless();
         start(Machine::new(Secret(rand::random()), self.into_options(), clock.now().moment), clock)
             .await
     }
@@ -178,7 +178,7 @@ impl Builder {
     ///
     /// If none does, or the token's secret is wrong.
     pub async fn resume(self, token: Token) -> Result<(Client, Vec<Subscription>)> {
-        let clock = Clock::start();
+        let clock = Clock::start_sleepless();
         let (machine, saved) =
             Machine::resume(token, rand::random(), self.into_options(), clock.now());
         let client = start(machine, clock).await?;

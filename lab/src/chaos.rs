@@ -214,9 +214,10 @@ impl Chaos {
             let (first, then) = match self.random.random_range(0..6) {
                 0 => (call(Call::Move(place)), call(Call::Move(self.pick(places)))),
                 1 | 2 => (call(Call::Detach), call(Call::Resume(place))),
-                3 => {
-                    (call(Call::Throttle(Some(self.pick(&[0, 1, 10])))), call(Call::Throttle(None)))
-                }
+                3 => (
+                    Step::Throttle(client, Some(self.pick(&[0, 1, 10]))),
+                    Step::Throttle(client, None),
+                ),
                 4 => (Step::Cut(own, home), Step::Heal(own, home)),
                 _ => {
                     let (from, to) = self.pick(&[(own, home), (home, own)]);

@@ -34,6 +34,7 @@ pub(crate) struct Log {
 pub(crate) struct Run {
     pub broker: usize,
     pub id: Option<BrokerId>,
+    pub started: Duration,
     pub ended: Option<Duration>,
     /// The runs that working links joined it to when it first acknowledged an item.
     pub witnesses: Option<BTreeSet<RunId>>,
@@ -69,7 +70,8 @@ pub(crate) struct Subscribed {
 #[derive(Debug)]
 pub(crate) enum Seen {
     Item(ItemId, Source),
-    Gap(Gap),
+    /// With the time at which the app read it.
+    Gap(Gap, Duration),
 }
 
 pub(crate) struct Requested {

@@ -39,6 +39,12 @@ pub(crate) enum Weather {
     Starved,
 }
 
+impl Weather {
+    pub fn may_lose_origins(self) -> bool {
+        matches!(self, Self::Deadly | Self::Starved)
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Node {
     Broker(usize),
@@ -48,6 +54,8 @@ pub(crate) enum Node {
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
     Client(usize, Call),
+    /// A client reads at most so many events a tenth of a second, or with `None` all that come.
+    Throttle(usize, Option<usize>),
     Start(usize),
     Stop(usize),
     /// With `is_silent`, its connections are not even closed, as when a machine loses power.
@@ -72,15 +80,13 @@ pub(crate) enum Call {
         interest: Interest,
         with_history: bool,
     },
-    /// Ends its oldest subscription.
+    /// Ends one of its subscriptions.
     Unsubscribe,
     Publish(Vec<Topic>),
     Request(Interest, Reach),
     Move(usize),
     Detach,
     Resume(usize),
-    /// Reads at most so many events a tenth of a second, or with `None` all that come.
-    Throttle(Option<usize>),
     Leave,
 }
 

@@ -83,6 +83,8 @@ pub struct SessionsStatus {
     pub detached: usize,
     /// Those of the attached that are treated as detached, for reading too slowly or not at all.
     pub lagging: usize,
+    /// The batches, holes and gaps that wait for them or for their acknowledgement, wherever held.
+    pub queued_batches: usize,
     /// Items that wait for them, or for their acknowledgement, outside the cache.
     pub queued_bytes: usize,
 }

@@ -108,17 +108,27 @@ impl Add<Duration> for Now {
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     start: Instant,
+    /// The wall clock at the start, if time in which the machine is suspended is to count.
+    wall_start: Option<Timestamp>,
 }
 
 impl Clock {
     /// A clock whose moments count from now.
     pub fn start() -> Self {
-        Self { start: Instant::now() }
+        Self { start: Instant::now(), wall_start: None }
+    }
+
+    /// One that goes on while a laptop sleeps, as the system's monotonic clock does not. It also
+    /// follows a wall clock that is set forward, which only makes things seem older than they are.
+    pub fn start_sleepless() -> Self {
+        Self { wall_start: Some(Timestamp::now()), ..Self::start() }
     }
 
     /// Reads both clocks.
     pub fn now(&self) -> Now {
-        Now { moment: Moment(0) + self.start.elapsed(), wall: Timestamp::now() }
+        let wall = Timestamp::now();
+        let by_wall = self.wall_start.map(|start| wall.since(start)).unwrap_or_default();
+        Now { moment: Moment(0) + self.start.elapsed().max(by_wall), wall }
     }
 
     /// Waits until `deadline`, or an hour if that is sooner. One that has passed only yields.

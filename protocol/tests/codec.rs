@@ -40,7 +40,14 @@ fn repair_samples() -> Vec<Frame> {
     let cursor = Cursor { origin, position: upto, ended: true };
     let identity = Identity { origin, name: "a".into(), started: Timestamp(5) };
     let (cursors, origins) = (vec![cursor], vec![identity.clone()]);
-    let resume = Resume { cursors, origins, unread_bytes: 3, away: age, session_ttl: age };
+    let resume = Resume {
+        cursors,
+        origins,
+        unread_bytes: 3,
+        is_from_token: true,
+        away: age,
+        session_ttl: age,
+    };
     let notice = Notice {
         identity: identity.clone(),
         end: Some((upto, age)),
@@ -53,7 +60,15 @@ fn repair_samples() -> Vec<Frame> {
     let entries = vec![Entry { lot: LOT, age, items: batch() }];
     let slice = Slice { id: 1, missing: Some(Missing { upto: after, age }), upto, entries };
     let ranges = vec![(origin, after, upto)];
-    let manifest = Manifest { session, generation, record, subscriptions: vec![13], age, ranges };
+    let manifest = Manifest {
+        session,
+        generation,
+        record,
+        subscriptions: vec![(13, age)],
+        age,
+        ranges,
+        pending: vec![origin],
+    };
     let letter =
         |message| Peer::Letter(Letter { from: origin, to: other, hops: 1, message }).into();
     let gap = |loss| {

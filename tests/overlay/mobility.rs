@@ -1,5 +1,8 @@
 //! Sessions that detach, drop, move and resume (thesis 5.7).
 
+use std::time::Duration;
+
+use eddy_client::machine::{Machine, Options};
 use eddy_client::{
     Client, CloseCode, ConnectionEvent, Error, Gap, Loss, Reach, Source, Subscription, Token,
 };
@@ -250,5 +253,64 @@ fn a_damaged_or_newer_token_is_refused_with_the_cause() {
         bad[key] = value;
         let error = serde_json::from_value::<Token>(bad).unwrap_err().to_string();
         assert!(error.contains(words), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn a_lone_broker_that_restarted_while_the_session_was_away_owns_up_to_a_gap() {
+    let first = Broker::alone(&[]).await;
+    let token = detached(&first, "").await;
+    first.publish(0..3).await;
+    first.stop().await;
+    let second = Broker::alone(&[]).await;
+    let lost = Gap::Lost(Loss::BrokerLost { broker: "a".into() });
+    assert_eq!(next_gap(&mut resume(&second, &token).await.1).await, lost);
+}
+
+#[tokio::test]
+async fn an_old_token_brings_a_gap_to_nobody_else() {
+    let first = Broker::alone(&[]).await;
+    first.publish(0..1).await;
+    let token = detached(&first, "").await;
+    drop(first);
+    let second = Broker::alone(&[]).await;
+    let mut bystander = second.subscribe("").await;
+    let (_client, mut old) = resume(&second, &token).await;
+    next_gap(&mut old).await;
+    second.publish(1..2).await;
+    expect(&mut bystander, [1]).await;
+}
+
+#[tokio::test]
+async fn the_buffer_is_handed_over_even_for_an_origin_that_the_new_broker_has_forgotten() {
+    let a = Broker::alone(&[]).await;
+    let forgetful =
+        [("session.ttl", "0s"), ("session.linger", "0s"), ("overlay.forget_after", "50ms")];
+    let b = Broker::start("b", &[&a.address], &forgetful).await;
+    let token = detached(&a, "").await;
+    let passing = Broker::start("c", &[&a.address], &[]).await;
+    crate::harness::converged(&[&a, &b, &passing], 2).await;
+    passing.publish(0..3).await;
+    passing.stop().await;
+    b.status_when(|status| status.origins == 0).await;
+    expect_from(&mut resume(&b, &token).await.1, Source::Buffer, 0..3).await;
+}
+
+/// The token's dates are all that its clock has a say in, so one from an hour ahead stands for it.
+#[tokio::test]
+async fn a_clock_that_has_lost_time_loses_no_items() {
+    for forgets in [false, true] {
+        let broker =
+            Broker::alone(&[("limits.detached_sessions", if forgets { "0" } else { "9" })]).await;
+        broker.publish(-1..0).await;
+        let token = detached(&broker, "").await;
+        let now = eddy_protocol::Clock::start().now();
+        let (machine, _) = Machine::resume(token, 0, Options::default(), now);
+        let hour = Duration::from_secs(3600);
+        let token = machine.token(eddy_protocol::Now { wall: now.wall + hour, ..now });
+        broker.publish(0..3).await;
+        // The time that the token will not know to have passed.
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        expect(&mut resume(&broker, &token).await.1, 0..3).await;
     }
 }

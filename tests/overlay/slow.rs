@@ -115,3 +115,28 @@ async fn an_unread_subscription_does_not_starve_its_sibling_for_ever() {
     expect(&mut read, [5000]).await;
     assert_eq!(next_gap(&mut unread).await, Gap::Unread);
 }
+
+#[tokio::test]
+async fn what_a_stalled_reader_has_lost_takes_no_memory() {
+    let small = [("cache.items", "40"), ("journal.size", "0")];
+    let broker = Broker::alone(&[&IMPATIENT[..], &small].concat()).await;
+    let _stalled = small_subscriber(&broker).await;
+    broker.publish(0..5000).await;
+    let publisher = broker.client().await;
+    for n in 0..2000 {
+        crate::harness::publish(&publisher, n..n + 1).await;
+    }
+    broker.status_when(|status| status.sessions.queued_batches < 100).await;
+}
+
+#[tokio::test]
+async fn a_history_ends_while_another_subscription_of_its_client_is_left_unread() {
+    let broker = Broker::alone(&IMPATIENT).await;
+    let client = Client::builder().broker(&broker.address).receive_buffer(16 << 10);
+    let client = client.connect().await.unwrap();
+    let mut unread = client.subscribe("").await.unwrap();
+    broker.publish(0..5000).await;
+    let mut history = soon(client.history("n < 3")).await.unwrap();
+    expect(&mut history, 0..3).await;
+    expect(&mut unread, 0..5000).await;
+}

@@ -85,6 +85,7 @@ pub struct Core {
     unsettled: bool,
     /// Whether any link state has changed since the last tick.
     overlay_changed: bool,
+    namesake_since: Option<Moment>,
     announcement: Announcement,
     /// The brokers that need nothing more of this one, now that it is stopping.
     settled: BTreeSet<BrokerId>,
@@ -130,6 +131,7 @@ impl Core {
             stop_by: None,
             unsettled: false,
             overlay_changed: false,
+            namesake_since: None,
             announcement: Announcement::Unmade,
             settled: BTreeSet::new(),
             own_letters: VecDeque::new(),

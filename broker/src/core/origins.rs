@@ -46,7 +46,7 @@ pub(super) struct Origin {
     /// For each link, the last position that was dropped on its way in or out.
     dropped: BTreeMap<ConnectionId, Position>,
     heard: Moment,
-    absent_since: Option<Moment>,
+    pub absent_since: Option<Moment>,
     lost: Option<Moment>,
     /// The table's revision when its cursor last changed.
     revision: u64,
@@ -56,6 +56,11 @@ impl Origin {
     /// Once it is given up: a time after which it accepted nothing, as far as can be known.
     pub fn gone_since(&self) -> Option<Moment> {
         self.lost.map(|lost| self.ended.unwrap_or(lost))
+    }
+
+    /// Whether the overlay has heard of it, and not only a client.
+    pub fn is_announced(&self) -> bool {
+        self.announced.is_some()
     }
 
     /// A reading of its clock that is sure not to be later than `moment` on ours.
@@ -313,9 +318,10 @@ impl Origins {
         new.filter_map(|origin| origin.identity.as_ref())
     }
 
-    /// The cursor of a session that has nothing of this origin's waiting.
+    /// The cursor of a session that has nothing of this origin's waiting. Until the origin has
+    /// answered a probe, its position here may be from long before the session.
     pub fn cursor(&self, id: BrokerId) -> Option<Cursor> {
-        let origin = self.get(id)?;
+        let origin = self.get(id).filter(|o| o.needs_mark.is_none() || o.lost.is_some())?;
         let ended = origin.lost.is_some() || origin.end.is_some_and(|end| origin.upto >= end);
         Some(Cursor { origin: id, position: origin.upto, ended })
     }

@@ -21,11 +21,11 @@ pub(super) struct Cursors {
 
 impl Cursors {
     pub fn introduce(&mut self, identity: Identity) {
-        let origin = identity.origin;
-        let cursor = Cursor { origin, position: Default::default(), ended: false };
-        if !self.cursors.entry(origin).or_insert(cursor).ended {
-            self.identities.insert(origin, identity);
+        // One that never gets a cursor is never seen to end, so these have a bound of their own.
+        if self.identities.len() >= self.cursors.len() + MOST_ENDED {
+            self.identities.retain(|origin, _| self.cursors.contains_key(origin));
         }
+        self.identities.insert(identity.origin, identity);
     }
 
     /// Moves a cursor on. A broker that is behind the client's last one does not move it back.
@@ -66,7 +66,8 @@ impl Cursors {
     /// Every cursor, and who the origins are that have not ended.
     pub fn save(&self) -> (Vec<Cursor>, Vec<Identity>) {
         let lasting = self.cursors.values().filter(|cursor| !cursor.ended);
-        let identities = lasting.clone().filter_map(|cursor| self.identities.get(&cursor.origin));
+        let has_ended = |origin| self.cursors.get(&origin).is_some_and(|cursor| cursor.ended);
+        let identities = self.identities.values().filter(|identity| !has_ended(identity.origin));
         let ended = self.ended.iter().filter_map(|origin| self.cursors.get(origin));
         (ended.chain(lasting).copied().collect(), identities.cloned().collect())
     }

@@ -100,6 +100,7 @@ impl Machine {
                 cursors,
                 origins,
                 unread_bytes,
+                is_from_token: !self.has_connected,
                 away,
                 session_ttl,
             }));

@@ -59,12 +59,13 @@ fn limits(
     ]
 }
 
-fn leftovers(status: &Status) -> [(&'static str, usize); 6] {
+fn leftovers(status: &Status) -> [(&'static str, usize); 7] {
     let filters = status.links.iter().map(|link| link.filters_sent + link.filters_received);
     [
         ("subscriptions", status.subscriptions),
         ("filters", filters.sum()),
         ("sessions", status.sessions.attached + status.sessions.detached),
+        ("batches queued", status.sessions.queued_batches),
         ("requests", status.pending_requests),
         ("repairs", status.pending_repairs),
         ("bytes buffered", status.cache.buffered_bytes),

@@ -2,15 +2,14 @@
 //! there is no gap without a cause.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 use std::time::Duration;
 
-use eddy_client::{Gap, ItemId, Loss, Source};
+use eddy_client::{ItemId, Source};
 
 use super::Checker;
 use crate::Point;
-use crate::log::{Published, Run, RunId, Seen, Subscribed};
-use crate::plan::{Node, Weather};
+use crate::log::{Published, Seen, Subscribed};
+use crate::plan::Node;
 
 /// "Just before the call": as long as a link or two can be silent without being given up.
 const JUST_BEFORE: Duration = Duration::from_millis(2500);
@@ -56,12 +55,14 @@ impl Checker<'_> {
         subscription: &Subscribed,
         stays: &Stays,
     ) -> BTreeMap<ItemId, usize> {
+        // After a resume, a cursor that was behind at the call brings what it was behind by.
+        let stayed = subscription.longest_absence.is_zero();
         let (mut places, mut latest) = (BTreeMap::new(), BTreeMap::new());
         for (place, event) in subscription.events.iter().enumerate() {
             let (id, source) = match event {
                 Seen::Item(id, source) => (*id, *source),
-                Seen::Gap(gap) if self.has_cause(gap, subscription) => continue,
-                Seen::Gap(gap) => {
+                Seen::Gap(gap, at) if self.has_cause(gap, *at, subscription) => continue,
+                Seen::Gap(gap, _) => {
                     self.breach(
                         Point::NoSilentLoss,
                         format!("{who} got a gap with no cause: {gap:?}"),
@@ -81,7 +82,7 @@ impl Checker<'_> {
             let fault = match item {
                 None => "does not match",
                 Some(_) if places.insert(id, place).is_some() => "came twice",
-                Some(item) if source == Source::Journal && is_ancient(item) => {
+                Some(item) if source == Source::Journal && stayed && is_ancient(item) => {
                     "is from long before"
                 }
                 // A history is joined to live items that may still be in repair.
@@ -93,25 +94,6 @@ impl Checker<'_> {
         places
     }
 
-    fn has_cause(&self, gap: &Gap, subscription: &Subscribed) -> bool {
-        let weather = self.plan.weather;
-        match gap {
-            Gap::History(_) => subscription.with_history,
-            Gap::Lost(Loss::Overflow { .. }) => weather == Weather::Starved,
-            Gap::Lost(Loss::Expired) => {
-                subscription.longest_absence >= self.plan.brokers[0].session.ttl
-            }
-            // Only in a starved run can a partition outlast `forget_after`.
-            Gap::Lost(Loss::BrokerLost { broker }) => match weather {
-                Weather::Deadly => {
-                    self.log.runs.iter().any(|run| is_named(run, broker) && run.ended.is_some())
-                }
-                _ => weather == Weather::Starved,
-            },
-            _ => false,
-        }
-    }
-
     fn check_missing(
         &mut self,
         who: &str,
@@ -120,6 +102,7 @@ impl Checker<'_> {
         places: &BTreeMap<ItemId, usize>,
         stays: &Stays,
     ) {
+        let mut missing = Vec::new();
         let is_owed =
             |item: &Published| item.at > returned && subscription.interest.wants(item.topic);
         for (&id, item) in
@@ -136,37 +119,16 @@ impl Checker<'_> {
                 continue;
             }
             if self.has_gap(subscription, item, before.unwrap_or(0)..after.unwrap_or(usize::MAX)) {
-                self.report.tally.missing += 1;
+                missing.push(item);
             } else if item.acknowledged.is_some_and(|(run, _)| self.is_unwitnessed(run)) {
                 self.report.tally.unwitnessed += 1;
             } else {
                 self.breach(Point::NoSilentLoss, format!("{who} never got {id}, nor a gap for it"));
             }
         }
+        self.report.tally.missing += missing.len() as u64;
+        if self.understates(subscription, &missing) {
+            self.breach(Point::NoSilentLoss, format!("{who} missed more than its gaps admit to"));
+        }
     }
-
-    fn has_gap(&self, subscription: &Subscribed, item: &Published, between: Range<usize>) -> bool {
-        let took_it = |broker: &str| {
-            item.handed_to.iter().any(|&(run, _)| is_named(&self.log.runs[run], broker))
-        };
-        subscription.events.iter().enumerate().take(between.end).any(|(place, event)| match event {
-            Seen::Gap(Gap::Lost(Loss::Overflow { broker, .. })) => {
-                place >= between.start && took_it(broker)
-            }
-            // These two have no end.
-            Seen::Gap(Gap::Lost(Loss::BrokerLost { broker })) => took_it(broker),
-            Seen::Gap(Gap::Lost(Loss::Expired)) => true,
-            _ => false,
-        })
-    }
-
-    /// The promise's one exception: a broker that first accepted items, and was lost, within a part
-    /// of the overlay of which nothing is left.
-    fn is_unwitnessed(&self, run: RunId) -> bool {
-        self.log.runs[run].witnesses.iter().flatten().all(|&run| self.log.runs[run].ended.is_some())
-    }
-}
-
-fn is_named(run: &Run, name: &str) -> bool {
-    name == Node::Broker(run.broker).to_string() || run.id.is_some_and(|id| name == id.to_string())
 }

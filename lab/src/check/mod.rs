@@ -3,6 +3,7 @@
 
 mod bounds;
 mod economy;
+mod gaps;
 mod live;
 mod past;
 
@@ -47,7 +48,7 @@ fn tally(plan: &Plan, log: &Log) -> Tally {
         delivered: count(|seen| matches!(seen, Seen::Item(..))),
         from_buffers: count(|seen| matches!(seen, Seen::Item(_, Source::Buffer))),
         from_journals: count(|seen| matches!(seen, Seen::Item(_, Source::Journal))),
-        gaps: count(|seen| matches!(seen, Seen::Gap(_))),
+        gaps: count(|seen| matches!(seen, Seen::Gap(..))),
         requests: log.requests.len() as u64,
         ..Tally::default()
     }

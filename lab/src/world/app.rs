@@ -59,6 +59,11 @@ impl App {
         }
     }
 
+    /// Reads at most so many events a turn, or with `None` all that come.
+    pub fn throttle(&mut self, events: Option<usize>, time: Duration) {
+        self.throttle = events.map(|events| (events, 0, time));
+    }
+
     pub fn next_wake(&self, time: Duration) -> Moment {
         let own = self.retry_at.or(self.throttle.map(|(.., next_turn)| next_turn.max(time)));
         self.machine.poll_timeout().min(own.map_or(Moment::NEVER, |at| self.clock.start + at))
@@ -158,7 +163,6 @@ impl App {
                 self.start_again(time, random);
             }
             Call::Resume(_) => {}
-            Call::Throttle(events) => self.throttle = events.map(|events| (events, 0, time)),
             Call::Leave => self.machine.leave(),
         }
         Poll::Ready(())
@@ -208,6 +212,8 @@ impl App {
         let left = self.throttle.as_mut().map_or(&mut unlimited, |(events, left, next_turn)| {
             if time >= *next_turn {
                 (*left, *next_turn) = (*events, time + PAUSE);
+                // Each subscription in turn is read first, so that none is left unread.
+                self.subscriptions.rotate_left(self.subscriptions.len().min(1));
             }
             left
         });
@@ -223,7 +229,7 @@ impl App {
                 *left -= 1;
                 entry.events.push(match event {
                     Event::Item(item) => Seen::Item(item.id(), item.source()),
-                    Event::Gap(gap) => Seen::Gap(gap),
+                    Event::Gap(gap) => Seen::Gap(gap, time),
                 });
             }
         }

@@ -35,7 +35,13 @@ impl World<'_> {
         let settings = self.plan.brokers[broker].clone();
         let core = Core::new(settings, self.random.random(), clock.read(self.time));
         *host = Host { core: Some(core), run: self.log.runs.len(), clock, ..Host::default() };
-        self.log.runs.push(Run { broker, id: None, ended: None, witnesses: None });
+        self.log.runs.push(Run {
+            broker,
+            id: None,
+            started: self.time,
+            ended: None,
+            witnesses: None,
+        });
         self.turn_broker(broker, None);
     }
 

@@ -139,6 +139,10 @@ impl<'a> World<'a> {
                 self.apps[client].calls.push_back(call.clone());
                 self.turn_client(client);
             }
+            Step::Throttle(client, events) => {
+                self.apps[client].throttle(events, self.time);
+                self.turn_client(client);
+            }
             Step::Start(broker) => self.start(broker),
             Step::Stop(broker) => self.stop(broker),
             Step::Crash { broker, is_silent } => self.crash(broker, is_silent),

@@ -59,6 +59,8 @@ pub struct Resume {
     pub origins: Vec<Identity>,
     /// How much of its window is taken by items that its app has yet to read.
     pub unread_bytes: usize,
+    /// Whether it has just been started from a token, and so has not watched the overlay meanwhile.
+    pub is_from_token: bool,
     /// How long it has been away.
     pub away: Duration,
     /// How long its last broker said that it would keep the session.

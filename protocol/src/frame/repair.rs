@@ -181,10 +181,12 @@ pub struct Manifest {
     pub generation: Generation,
     /// The sender's number for its record.
     pub record: RecordId,
-    /// A digest of each subscription that the record buffered for.
-    pub subscriptions: Vec<u64>,
+    /// A digest of each subscription that the record buffered for, and its age when that stopped.
+    pub subscriptions: Vec<(u64, Duration)>,
     /// How long ago it stopped buffering.
     pub age: Duration,
     /// For each origin, the buffer starts after one position and ends with another.
     pub ranges: Vec<(BrokerId, Position, Position)>,
+    /// The origins of which it has anything for the client: items, holes or gaps.
+    pub pending: Vec<BrokerId>,
 }

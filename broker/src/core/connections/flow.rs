@@ -32,6 +32,13 @@ impl Connections {
         self.open.get(&id).is_some_and(|connection| connection.pace.gait == Gait::Pacing)
     }
 
+    /// Whether a reader has read nothing for `session.stall`, counting from no earlier than `since`.
+    pub fn is_idle(&self, id: ConnectionId, since: Moment, now: Moment) -> bool {
+        self.open
+            .get(&id)
+            .is_some_and(|reader| now.since(reader.pace.active.max(since)) >= self.stall)
+    }
+
     /// How many bytes may wait for a pacing reader: those that it is behind, and a queue's worth.
     pub fn allowance(&self, id: ConnectionId) -> Option<usize> {
         let pace = &self.open.get(&id)?.pace;

@@ -107,7 +107,7 @@ impl Outbox {
     }
 
     pub fn is_free(&self, lane: Lane) -> bool {
-        self.lanes[lane as usize].frames.is_empty()
+        self.lanes[lane as usize].frames.is_empty() && self.trailing.is_empty()
     }
 
     pub fn queued_bytes(&self, lane: Lane) -> usize {

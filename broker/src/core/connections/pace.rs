@@ -52,7 +52,7 @@ pub(super) struct Pace {
     /// Another reader that one of its senders feeds, and when that was last seen.
     pub company: Option<(ConnectionId, Moment)>,
     /// When it last read, or last had nothing to read.
-    active: Moment,
+    pub active: Moment,
     period: Period,
     /// The bytes a second that others reached in the trial which cleared this reader.
     others_rate: Option<f64>,

@@ -1,7 +1,7 @@
 //! From a match to the client: sharing a batch out into sessions' backlogs, sending what is next,
 //! and letting go of what is acknowledged.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use eddy_protocol::frame::{Deliveries, Source, Target, ToClient};
 use eddy_protocol::{Batch, BrokerId, Cursor, Frame, Lot, Moment, RecordId, Selection};
@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use crate::core::cache::{Buffered, ParcelId};
 use crate::core::connections::Lane;
 use crate::core::sessions::{Content, Piece};
+use crate::core::subscriptions::Matches;
 use crate::core::{ConnectionId, Core};
 
 /// What was sent and is not acknowledged is kept up to this many times `flow.queue`: twice the
@@ -192,9 +193,28 @@ impl Core {
     /// A session's share of a parcel. Matching again spares keeping its targets all that time.
     fn read_buffer(&self, record: RecordId, parcel: ParcelId, seen: Moment) -> Option<Deliveries> {
         let Buffered { lot, hops, items } = self.cache.buffered(parcel)?;
-        let mut matches = self.subscriptions.local.match_past(&items, &[record].into(), seen);
+        let mut matches = self.match_past(lot.origin, &items, &[record].into(), seen);
         let targets = matches.sessions.remove(&record)?;
         Some(Parts::new(lot, Source::Buffer, hops, &items, seen).deliveries(targets))
+    }
+
+    /// Who wants which of an origin's items that were accepted by a time.
+    pub(super) fn match_past(
+        &self,
+        origin: BrokerId,
+        items: &Batch,
+        among: &BTreeSet<RecordId>,
+        by: Moment,
+    ) -> Matches {
+        self.subscriptions
+            .local
+            .match_past(items, among, |record| self.counts_as(record, origin, by))
+    }
+
+    /// The time at which to judge which of a session's subscriptions are owed items from before `by`.
+    pub(super) fn counts_as(&self, record: RecordId, origin: BrokerId, by: Moment) -> Moment {
+        let track = self.sessions.get(record).and_then(|session| session.backlog.get(origin));
+        track.and_then(|track| track.exact_until).map_or(by, |resumed| resumed.max(by))
     }
 
     /// Sends a frame behind the live items that wait for a connection.
@@ -206,6 +226,19 @@ impl Core {
             session.trailers.push_back((self.now.moment, frame));
         }
         self.pump(record);
+    }
+
+    /// An app that waits for the end of a history may read nothing else until it has it. Then the
+    /// end must go ahead of the items that wait for its other subscriptions.
+    pub(super) fn free_trailers(&mut self, record: RecordId) {
+        while let Some(session) = self.sessions.get_mut(record)
+            && let Some(connection) = session.connection
+            && let Some((_, frame)) = session.trailers.pop_front_if(|(since, _)| {
+                self.connections.is_idle(connection, *since, self.now.moment)
+            })
+        {
+            self.connections.send_in(Lane::Answers, connection, frame);
+        }
     }
 
     pub(super) fn receive_cursors(&mut self, record: RecordId, cursors: &[Cursor]) {

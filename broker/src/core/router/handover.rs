@@ -4,16 +4,18 @@
 //! earlier record stops buffering and says what it holds. What the client has missed is a hole in
 //! each track, and repair fills those.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
+use eddy_filter::Filter;
 use eddy_protocol::frame::{
     Claims, Close, CloseCode, Loss, Manifest, Message, Peer, Resume, ToClient,
 };
-use eddy_protocol::{BrokerId, Generation, RecordId, SessionId};
+use eddy_protocol::{BrokerId, Generation, RecordId, SessionId, SubscriptionId};
 
 use super::{Outcome, violation};
 use crate::core::connections::Lane;
-use crate::core::sessions::{Phase, Release, Session};
+use crate::core::sessions::{Doubt, Phase, Release, Session};
 use crate::core::subscriptions::Waiter;
 use crate::core::{ConnectionId, Core};
 use crate::settings::check_name;
@@ -23,6 +25,9 @@ const MOST_CURSORS: usize = 8192;
 
 /// Claims go out in frames of no more than this many.
 const CLAIMS_PER_FRAME: usize = 4096;
+
+/// A broker that has had no link for this long after its start is taken to have no peers.
+const PEERS_DIAL_WITHIN: Duration = Duration::from_millis(1200);
 
 pub(super) fn superseded() -> Close {
     Close::new(CloseCode::Superseded, "the session has been resumed by a later connection")
@@ -83,11 +88,20 @@ impl Core {
     ) -> Outcome {
         let session = self.sessions.get_mut(record).filter(|s| matches!(s.phase, Phase::Restoring));
         let session = session.ok_or_else(|| violation("only a returning client resumes, once"))?;
-        if resume.cursors.len() > MOST_CURSORS {
+        if resume.cursors.len().max(resume.origins.len()) > MOST_CURSORS {
             return Err(violation(format!("a session has at most {MOST_CURSORS} cursors")));
         }
         session.phase = Phase::Subscribing;
-        session.has_expired = resume.away > resume.session_ttl.min(self.settings.session.ttl);
+        let now = self.now.moment;
+        session.left = now - resume.away;
+        if resume.away > resume.session_ttl.min(self.settings.session.ttl) {
+            session.doubt = Some(Doubt::Expired);
+        } else if resume.is_from_token
+            && session.left < self.started
+            && self.settings.peers.is_empty()
+        {
+            session.doubt = Some(Doubt::Restarted);
+        }
         self.connections.spend_credit(from, resume.unread_bytes.min(usize::MAX / 2));
         self.subscriptions.wait(Waiter::Filters(record));
         if self.subscriptions.local.earliest(record).is_none() {
@@ -97,19 +111,22 @@ impl Core {
             let track = session.backlog.track(cursor.origin);
             (track.floor, track.reached) = (cursor.position, cursor.position);
             track.knows_loss = cursor.ended;
+            track.exact_until = (!cursor.ended).then_some(now);
             if !cursor.ended {
-                self.origins.meet(cursor.origin, self.now.moment);
+                self.origins.meet(cursor.origin, now);
             }
         }
         for identity in resume.origins.iter().filter(|identity| check_name(&identity.name).is_ok())
         {
-            if let Some(origin) = self.origins.get_mut(identity.origin) {
-                origin.identity.get_or_insert_with(|| identity.clone());
-            }
+            session.backlog.track(identity.origin);
+            self.origins
+                .meet(identity.origin, now)
+                .identity
+                .get_or_insert_with(|| identity.clone());
         }
         let serial = self.origins.probe_all();
-        let known = self.origins.iter().map(|(origin, _)| origin);
-        let origins: Vec<_> = known.chain(resume.cursors.iter().map(|c| c.origin)).collect();
+        let announced = self.origins.announced_since(0).map(|identity| identity.origin);
+        let origins: Vec<_> = announced.chain(session.backlog.tracks().map(|(id, _)| id)).collect();
         origins.iter().for_each(|&origin| session.backlog.track(origin).awaits_mark = Some(serial));
         self.sessions.awaiting.extend(origins.into_iter().map(|origin| (origin, record)));
         Ok(())
@@ -127,15 +144,27 @@ impl Core {
 
     /// Every earlier record within reach has answered.
     pub(super) fn finish_claim(&mut self, record: RecordId) {
-        let Some(session) = self.sessions.get_mut(record).filter(|s| s.is_listening()) else {
+        let session = self.sessions.get_mut(record);
+        let Some(session) = session.filter(|s| matches!(s.phase, Phase::Claiming)) else {
             return;
         };
+        let is_alone = self.overlay.tree().len() == 1;
+        session.doubt.take_if(|doubt| *doubt == Doubt::Restarted && !is_alone);
+        if session.doubt == Some(Doubt::Restarted)
+            && self.now.moment < self.started + PEERS_DIAL_WITHIN
+        {
+            return;
+        }
         (session.phase, session.claimed) = (Phase::Running, Some(self.now.moment));
         let subscriptions = self.subscriptions.local.made_by(record, self.now.moment);
         if let Some(connection) = session.connection {
             self.connections.send(connection, ToClient::Resumed);
-            if session.has_expired && !subscriptions.is_empty() {
-                let gap = ToClient::Gap { subscriptions, loss: Loss::Expired, cursor: None };
+            if let Some(doubt) = session.doubt.filter(|_| !subscriptions.is_empty()) {
+                let loss = match doubt {
+                    Doubt::Expired => Loss::Expired,
+                    Doubt::Restarted => Loss::BrokerLost { broker: self.settings.name.clone() },
+                };
+                let gap = ToClient::Gap { subscriptions, loss, cursor: None };
                 self.connections.send_in(Lane::Live, connection, gap);
             }
         }
@@ -146,6 +175,14 @@ impl Core {
         self.release_holders(record);
         self.tell_cursors(record);
         self.pump(record);
+    }
+
+    /// Asks again for the sessions that wait to see whether this broker has any peers.
+    pub(super) fn finish_doubtful_claims(&mut self) {
+        let waits = |session: &Session| {
+            matches!(session.phase, Phase::Claiming) && session.doubt == Some(Doubt::Restarted)
+        };
+        self.sessions.matching(waits).into_iter().for_each(|record| self.begin_claim(record));
     }
 
     /// A claim may have been lost while the overlay changed, and a broker that has come within
@@ -223,6 +260,11 @@ impl Core {
             subscriptions: digests.clone(),
             age: self.now.moment.since(*since),
             ranges: backlog.tracks().map(|(id, track)| (id, track.floor, track.reached)).collect(),
+            pending: backlog
+                .tracks()
+                .filter(|(_, t)| t.pieces().next().is_some())
+                .map(|(id, _)| id)
+                .collect(),
         };
         self.post(claimant, Message::Manifest(manifest));
     }
@@ -230,8 +272,10 @@ impl Core {
     /// Stops a record buffering, and fixes how far its buffer goes.
     fn freeze(&mut self, record: RecordId) {
         let local = &self.subscriptions.local;
-        let confirmed = local.of(record).filter(|(.., since)| since.is_some());
-        let digests = confirmed.map(|(id, filter, _)| id.digest(filter.text())).collect();
+        let aged = |(id, filter, since): (SubscriptionId, &Filter, _)| {
+            Some((id.digest(filter.text()), self.now.moment.since(since?)))
+        };
+        let digests = local.of(record).filter_map(aged).collect();
         let filters = self.subscriptions.unsubscribe_all(record);
         let Some(session) = self.sessions.get_mut(record) else { return };
         session.phase = Phase::Frozen { since: self.now.moment, digests, filters };
@@ -243,7 +287,8 @@ impl Core {
             }
         }
         session.backlog.hand_over();
-        self.sessions.awaiting.retain(|(_, awaiting)| *awaiting != record);
+        let origins: Vec<_> = session.backlog.tracks().map(|(origin, _)| origin).collect();
+        origins.into_iter().for_each(|origin| _ = self.sessions.awaiting.remove(&(origin, record)));
     }
 
     pub(super) fn receive_manifest(&mut self, from: BrokerId, manifest: &Manifest) {
@@ -255,23 +300,39 @@ impl Core {
         else {
             return;
         };
-        // Its buffer is of use only if it had every subscription that there was at the time.
-        let (frozen, had) =
-            (self.now.moment - manifest.age, BTreeSet::from_iter(&manifest.subscriptions));
-        let had_all = self.subscriptions.local.of(record).all(|(id, filter, since)| {
-            since.is_none_or(|since| since > frozen) || had.contains(&id.digest(filter.text()))
-        });
+        // Its buffer is of use only if it had every subscription that there was at the time. Its
+        // clock also knows their ages, which the client's may have lost track of.
+        let frozen = self.now.moment - manifest.age;
+        let ages = BTreeMap::from_iter(manifest.subscriptions.iter().copied());
+        let (mut had_all, mut older) = (true, Vec::new());
+        for (id, filter, since) in self.subscriptions.local.of(record) {
+            match ages.get(&id.digest(filter.text())) {
+                Some(&age) => older.push((id, frozen - age)),
+                None => had_all &= since.is_none_or(|since| since > frozen),
+            }
+        }
+        older
+            .into_iter()
+            .for_each(|(id, since)| self.subscriptions.local.confirm((record, id), since));
         let Some(session) = self.sessions.get_mut(record) else { return };
-        session.has_expired = false;
+        session.doubt = None;
         if !had_all {
             return self.post(from, Message::Release(manifest.record, None));
         }
         session.holders.add(from, manifest);
+        let (now, mut forgotten) = (self.now.moment, Vec::new());
         for &(origin, _, upto) in &manifest.ranges {
+            if self.origins.get(origin).is_none() && manifest.pending.contains(&origin) {
+                // It came and went while the client was away, and this broker has forgotten it.
+                self.origins.meet(origin, now);
+                session.backlog.track(origin).awaits_mark.get_or_insert(0);
+                forgotten.push((origin, record));
+            }
             if session.backlog.get(origin).is_some_and(|track| track.awaits_mark.is_some()) {
                 session.backlog.catch_up(origin, upto);
             }
         }
+        self.sessions.awaiting.extend(forgotten);
         self.sessions.needy.insert(record);
         self.release_holders(record);
     }

@@ -257,13 +257,16 @@ impl Core {
             return;
         };
         let subscriptions = self.subscriptions.local.made_by(record, gone);
-        if subscriptions.is_empty() && session.backlog.get(id).is_none() {
+        let is_concerned = origin.is_announced() && !subscriptions.is_empty();
+        if !is_concerned && session.backlog.get(id).is_none() {
             return;
         }
         let track = session.backlog.track(id);
-        let knew = std::mem::take(&mut track.knows_loss);
+        // It may have come back and gone again since the client heard.
+        let knew = std::mem::take(&mut track.knows_loss)
+            && (origin.absent_since <= Some(session.left) || !origin.is_announced());
         if let Some(end) = origin.end {
-            if track.awaits_mark.take().is_some() && !knew {
+            if track.awaits_mark.take().is_some() {
                 session.backlog.catch_up(id, end);
             }
             self.sessions.awaiting.remove(&(id, record));

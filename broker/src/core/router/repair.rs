@@ -42,10 +42,7 @@ impl Core {
             }
         }
         for (Want { origin, after, upto, holder }, sessions) in groups {
-            let local = &self.subscriptions.local;
-            let earliest = sessions.iter().filter_map(|&record| local.earliest(record)).min();
-            let clock = self.origins.get(origin).zip(earliest).map(|(o, at)| o.clock_at(at));
-            let not_before = clock.unwrap_or(earliest.map_or(Moment::NEVER, |_| Moment::LONG_AGO));
+            let not_before = self.earliest_wanted(&sessions, origin);
             let (record, filters) = (holder.map(|held| held.record), self.filters_of(&sessions));
             let fetch = Fetch { id: 0, origin, after, upto, record, not_before, filters };
             self.set_fetching(&sessions, origin, true);
@@ -61,7 +58,7 @@ impl Core {
         let Some(session) = self.sessions.get(record).filter(|session| session.is_running()) else {
             return Vec::new();
         };
-        let holed = || session.backlog.tracks().filter(|(_, track)| track.has_holes());
+        let holed = || session.backlog.busy().filter(|(_, track)| track.has_holes());
         let ahead_bytes = self.settings.flow.queue_bytes / holed().count().max(1);
         let wants =
             holed().filter(|(_, track)| !track.is_fetching).filter_map(|(origin, track)| {
@@ -73,6 +70,17 @@ impl Core {
                 Some(Want { origin, after: hole.after, upto: hole.upto.min(end), holder })
             });
         wants.collect()
+    }
+
+    /// The time, by an origin's clock, before which none of these sessions wants its items.
+    fn earliest_wanted(&self, sessions: &BTreeSet<RecordId>, origin: BrokerId) -> Moment {
+        let wanted_from = |&record| {
+            let earliest = self.subscriptions.local.earliest(record)?;
+            let is_exact = self.counts_as(record, origin, Moment::LONG_AGO) >= earliest;
+            let known = self.origins.get(origin).filter(|_| !is_exact);
+            Some(known.map_or(Moment::LONG_AGO, |origin| origin.clock_at(earliest)))
+        };
+        sessions.iter().filter_map(wanted_from).min().unwrap_or(Moment::NEVER)
     }
 
     fn filters_of(&self, sessions: &BTreeSet<RecordId>) -> Option<Vec<String>> {
@@ -104,7 +112,7 @@ impl Core {
         let is_open = self.sessions.get(record).is_some_and(|s| s.backlog.has_hole(origin, after));
         let Some(gone) = gone.filter(|_| is_open) else { return };
         let loss = Loss::BrokerLost { broker: self.origins.name_of(origin) };
-        let gap = self.gap(record, after..upto, gone, loss);
+        let gap = self.gap(record, after..upto, self.counts_as(record, origin, gone), loss);
         self.fill_hole(record, origin, &(after..upto), gap.into_iter().collect());
     }
 
@@ -162,12 +170,8 @@ impl Core {
                 let broker = self.origins.name_of(origin);
                 let loss = Loss::Overflow { broker, at_most: upto.since(fetch.after) };
                 for (&record, pieces) in &mut pieces {
-                    pieces.extend(self.gap(
-                        record,
-                        fetch.after..upto,
-                        now - missing.age,
-                        loss.clone(),
-                    ));
+                    let by = self.counts_as(record, origin, now - missing.age);
+                    pieces.extend(self.gap(record, fetch.after..upto, by, loss.clone()));
                 }
             }
             (None, _) => {}
@@ -179,7 +183,7 @@ impl Core {
         };
         for entry in &slice.entries {
             let seen = now - entry.age;
-            let matches = self.subscriptions.local.match_past(&entry.items, &sessions, seen);
+            let matches = self.match_past(origin, &entry.items, &sessions, seen);
             let mut parts = Parts::new(entry.lot, source, hops, &entry.items, seen);
             for (record, piece, _) in self.share_out(matches.sessions, &mut parts, is_attached) {
                 pieces.entry(record).or_default().push(piece);

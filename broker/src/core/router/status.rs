@@ -53,6 +53,7 @@ impl Core {
             attached: attached().count(),
             detached: self.sessions.detached(),
             lagging: attached().filter(|&id| !self.connections.is_pacing(id)).count(),
+            queued_batches: self.sessions.iter().map(|(_, s)| s.backlog.piece_count()).sum(),
             queued_bytes: self.sessions.iter().map(|(_, session)| session.backlog.bytes()).sum(),
         }
     }

@@ -77,7 +77,15 @@ impl Core {
                 }
             }
         }
-        if self.overlay.has_older_namesake() {
+    }
+
+    /// Leaves the overlay if an older broker in it has this one's name. This broker's own last run
+    /// can look like one until every link to it has timed out, so that much is waited for.
+    pub(super) fn yield_name(&mut self) {
+        let now = self.now.moment;
+        let since = self.overlay.has_older_namesake().then(|| self.namesake_since.unwrap_or(now));
+        self.namesake_since = since;
+        if since.is_some_and(|since| now.since(since) > self.settings.overlay.link_timeout) {
             let links: Vec<_> = self.links.up().map(|(connection, _)| connection).collect();
             links.into_iter().for_each(|link| self.close(link, name_in_use(&self.settings.name)));
         }

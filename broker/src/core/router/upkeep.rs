@@ -47,6 +47,7 @@ impl Core {
             self.close(connection, reason);
         }
         self.refresh_tree();
+        self.yield_name();
         let overlay_changed = std::mem::take(&mut self.overlay_changed);
         self.send_own_watermark(overlay_changed);
         if overlay_changed {
@@ -56,6 +57,7 @@ impl Core {
         self.review_origins();
         self.review_repairs(overlay_changed);
         self.expire_sessions();
+        self.finish_doubtful_claims();
         self.review_sessions();
         self.time_out_requests();
         self.forget_absent_brokers();
@@ -82,12 +84,13 @@ impl Core {
     fn review_sessions(&mut self) {
         for record in self.sessions.matching(|session| session.is_running()) {
             let Some(session) = self.sessions.get_mut(record) else { continue };
-            session.backlog.absorb_evictions(|parcel| self.cache.evicted_upto(parcel));
+            session.backlog.absorb_all_evictions(|parcel| self.cache.evicted_upto(parcel));
             session.holders.retain(|broker| self.overlay.tree().contains(broker));
             if session.backlog.has_holes() {
                 self.sessions.needy.insert(record);
                 self.pump(record);
             }
+            self.free_trailers(record);
             self.tell_cursors(record);
         }
     }

@@ -1,6 +1,6 @@
 //! All that one session is owed: a track for each origin, and the memory that they hold.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use eddy_protocol::frame::Deliveries;
 use eddy_protocol::{BrokerId, Moment, Position};
@@ -14,6 +14,8 @@ use crate::core::origins::Stretch;
 #[derive(Default)]
 pub(in crate::core) struct Backlog {
     tracks: BTreeMap<BrokerId, Track>,
+    /// Those in which anything waits. A session may know a thousand origins that have gone.
+    busy: BTreeSet<BrokerId>,
     waiting_bytes: usize,
     sent_bytes: usize,
 }
@@ -21,6 +23,11 @@ pub(in crate::core) struct Backlog {
 impl Backlog {
     pub fn tracks(&self) -> impl Iterator<Item = (BrokerId, &Track)> {
         self.tracks.iter().map(|(&origin, track)| (origin, track))
+    }
+
+    /// The tracks in which anything waits.
+    pub fn busy(&self) -> impl Iterator<Item = (BrokerId, &Track)> {
+        self.busy.iter().filter_map(|&origin| Some((origin, self.get(origin)?)))
     }
 
     pub fn get(&self, origin: BrokerId) -> Option<&Track> {
@@ -39,8 +46,12 @@ impl Backlog {
         self.waiting_bytes + self.sent_bytes
     }
 
+    pub fn piece_count(&self) -> usize {
+        self.tracks.values().map(|track| track.sent.len() + track.waiting.len()).sum()
+    }
+
     pub fn has_holes(&self) -> bool {
-        self.tracks.values().any(Track::has_holes)
+        self.busy().any(|(_, track)| track.has_holes())
     }
 
     /// Whether live items in a stretch can follow on. If only some of them could, it is a hole.
@@ -58,22 +69,23 @@ impl Backlog {
         let track = self.track(origin);
         let after = stretch.start.max(track.reached);
         if track.awaits_mark.is_none() && after < stretch.end {
-            track.push(Piece::hole(after, stretch.end, now));
+            self.push(origin, Piece::hole(after, stretch.end, now));
         }
     }
 
     /// Notes that a returning session has missed all from where it stands up to a position.
     pub fn catch_up(&mut self, origin: BrokerId, upto: Position) {
-        let track = self.track(origin);
-        if track.reached < upto {
-            track.push(Piece::hole(track.reached, upto, Moment::LONG_AGO));
-            track.deferred_upto = upto;
+        let reached = self.track(origin).reached;
+        if reached < upto {
+            self.push(origin, Piece::hole(reached, upto, Moment::LONG_AGO));
+            self.track(origin).deferred_upto = upto;
         }
     }
 
     pub fn push(&mut self, origin: BrokerId, piece: Piece) {
         self.waiting_bytes += piece.bytes();
         self.track(origin).push(piece);
+        self.busy.insert(origin);
     }
 
     /// Whether a track still has the hole that starts after a position.
@@ -87,15 +99,33 @@ impl Backlog {
         let track = self.track(origin);
         let place = track.find_hole(stretch.start).expect("the caller has checked");
         track.fill(place, stretch.end, pieces);
+        self.note_if_idle(origin);
     }
 
     pub fn absorb_evictions(&mut self, evicted_upto: impl Fn(ParcelId) -> Position) {
-        self.tracks.values_mut().for_each(|track| track.absorb_evictions(&evicted_upto));
+        self.for_each_busy(|track| track.absorb_evictions(&evicted_upto));
+    }
+
+    pub fn absorb_all_evictions(&mut self, evicted_upto: impl Fn(ParcelId) -> Position) {
+        self.for_each_busy(|track| track.absorb_all_evictions(&evicted_upto));
+    }
+
+    fn for_each_busy(&mut self, mut change: impl FnMut(&mut Track)) {
+        self.busy
+            .iter()
+            .for_each(|origin| self.tracks.get_mut(origin).into_iter().for_each(&mut change));
+    }
+
+    fn note_if_idle(&mut self, origin: BrokerId) {
+        if self.get(origin).is_none_or(|track| track.next().is_none()) {
+            self.busy.remove(&origin);
+        }
     }
 
     pub fn take_next(&mut self, origin: BrokerId) -> Option<Piece> {
         let piece = self.tracks.get_mut(&origin)?.waiting.pop_front_if(|piece| !piece.is_hole())?;
         self.waiting_bytes -= piece.bytes();
+        self.note_if_idle(origin);
         Some(piece)
     }
 
@@ -137,6 +167,7 @@ impl Backlog {
     /// Counts everything as sent: another broker is to deliver it, and will acknowledge it.
     pub fn hand_over(&mut self) {
         self.sent_bytes += std::mem::take(&mut self.waiting_bytes);
+        self.busy.clear();
         for track in self.tracks.values_mut() {
             track.sent.append(&mut track.waiting);
             track.holes = 0;

@@ -8,6 +8,7 @@ mod holders;
 mod track;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::Duration;
 
 use eddy_filter::Filter;
 use eddy_protocol::{BrokerId, Frame, Generation, Moment, PublisherId, RecordId, SessionId};
@@ -29,10 +30,18 @@ pub(super) enum Phase {
     /// A later record has taken over. This one only waits for it to fetch what is buffered.
     Frozen {
         since: Moment,
-        digests: Vec<u64>,
+        digests: Vec<(u64, Duration)>,
         /// The filters that left with it, whose items the cache demotes when it has gone.
         filters: Vec<Filter>,
     },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Doubt {
+    /// It was away for longer than sessions are kept.
+    Expired,
+    /// This broker has started since. If it is alone, nobody can say what its last run accepted.
+    Restarted,
 }
 
 pub(super) struct Session {
@@ -45,8 +54,10 @@ pub(super) struct Session {
     pub stint: Option<(u64, u64)>,
     /// Whether the client has asked for it to be kept.
     pub is_kept: bool,
-    /// Whether the client was away for longer than sessions are kept, and no record has turned up.
-    pub has_expired: bool,
+    /// When a returning client left its last broker.
+    pub left: Moment,
+    /// What its absence may have cost, unless an earlier record turns up.
+    pub doubt: Option<Doubt>,
     /// When its last round of claims ended, if it is a returning client's.
     pub claimed: Option<Moment>,
     pub backlog: Backlog,
@@ -73,7 +84,7 @@ impl Session {
     /// holds up only its own origin, unless a buffer is about to fill it: what was buffered goes first.
     pub fn next_origin(&self) -> Option<(Moment, BrokerId)> {
         let fronts =
-            self.backlog.tracks().filter_map(|(origin, track)| Some((origin, track.next()?)));
+            self.backlog.busy().filter_map(|(origin, track)| Some((origin, track.next()?)));
         let in_line = fronts.filter(|(origin, piece)| {
             !piece.is_hole() || self.holders.source(*origin, piece.after).0.is_some()
         });
@@ -137,7 +148,8 @@ impl Sessions {
             phase,
             stint: None,
             is_kept: false,
-            has_expired: false,
+            left: Moment::NEVER,
+            doubt: None,
             claimed: None,
             backlog: Backlog::default(),
             holders: Holders::default(),

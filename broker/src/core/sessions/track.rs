@@ -69,6 +69,9 @@ pub(in crate::core) struct Track {
     pub awaits_mark: Option<u64>,
     /// Whether the client came knowing that the origin is lost.
     pub knows_loss: bool,
+    /// When the session resumed, if a cursor or a buffer says exactly where it had got to. The
+    /// subscriptions that it came with are then owed all that follows, whatever its clock has done.
+    pub exact_until: Option<Moment>,
     pub is_fetching: bool,
     /// A detached session leaves holes up to here for later: the buffer has no room for their items,
     /// or another broker has them.
@@ -179,5 +182,17 @@ impl Track {
         }
         self.holes += usize::from(hole.is_some());
         hole.into_iter().for_each(|hole| self.waiting.push_front(hole));
+    }
+
+    /// Likewise wherever it lies, which takes a search. Pieces that are gone take no memory then.
+    pub(super) fn absorb_all_evictions(&mut self, evicted_upto: impl Fn(ParcelId) -> Position) {
+        while let Some(place) = self.waiting.iter().position(|piece| piece.parcel().is_some())
+            && self.waiting[place].parcel().map(&evicted_upto) == Some(Position::END)
+        {
+            let joins_hole = place > 0 && self.waiting[place - 1].is_hole();
+            let before: Vec<_> = self.waiting.drain(..place - usize::from(joins_hole)).collect();
+            self.absorb_evictions(&evicted_upto);
+            before.into_iter().rev().for_each(|piece| self.waiting.push_front(piece));
+        }
     }
 }

@@ -67,10 +67,10 @@ impl LocalSubscriptions {
         made.map(|(id, ..)| id).collect()
     }
 
-    /// Sets the time from which a subscription counts, unless it has one already.
+    /// Sets the time from which a subscription counts, unless it has an earlier one.
     pub fn confirm(&mut self, (session, id): Subscriber, since: Moment) {
         if let Some(held) = self.by_session.get_mut(&session).and_then(|all| all.get_mut(&id)) {
-            held.since.get_or_insert(since);
+            held.since = Some(held.since.map_or(since, |known| known.min(since)));
         }
     }
 
@@ -149,9 +149,15 @@ impl LocalSubscriptions {
     }
 
     /// Likewise for items that were accepted by a time, which later subscriptions are not owed.
-    pub fn match_past(&self, items: &Batch, among: &BTreeSet<RecordId>, time: Moment) -> Matches {
+    pub fn match_past(
+        &self,
+        items: &Batch,
+        among: &BTreeSet<RecordId>,
+        time: impl Fn(RecordId) -> Moment,
+    ) -> Matches {
         let mut matches = self.match_batch(items, Some(among));
         matches.sessions.retain(|session, targets| {
+            let time = time(*session);
             let since = |id| self.by_session.get(session)?.get(&id)?.since;
             targets.retain(|target| since(target.subscription).is_some_and(|since| since <= time));
             !targets.is_empty()
