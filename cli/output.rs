@@ -1,6 +1,6 @@
 //! Printing items: readable lines on a terminal, JSON Lines anywhere else.
 
-use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
+use std::io::{self, IsTerminal, Write};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use eddy_client::{AttributesRef, Delivery, Gap, Source};
@@ -10,8 +10,13 @@ use serde_json::json;
 
 use crate::terminal::{Plain, count, steers_terminal};
 
+/// A pipe makes room a page at a time. Writing less than that at once, and only whole lines, lets a
+/// slow reader's progress show, and leaves no half line behind if the command is cut short.
+const WRITE_BYTES: usize = 3 << 10;
+
 pub struct Printer {
-    out: BufWriter<StdoutLock<'static>>,
+    /// Lines that are yet to be written.
+    out: Vec<u8>,
     is_json: bool,
 }
 
@@ -36,9 +41,7 @@ fn as_text<S: Serializer>(value: &impl std::fmt::Display, to: S) -> Result<S::Ok
 
 impl Printer {
     pub fn new(wants_json: bool) -> Self {
-        let stdout = io::stdout().lock();
-        let is_json = wants_json || !stdout.is_terminal();
-        Self { out: BufWriter::with_capacity(64 << 10, stdout), is_json }
+        Self { out: Vec::new(), is_json: wants_json || !io::stdout().is_terminal() }
     }
 
     pub fn is_json(&self) -> bool {
@@ -72,7 +75,8 @@ impl Printer {
             Ok(text) => write!(self.out, "  {}", Plain(text))?,
             Err(_) => write!(self.out, "  <{}>", count(item.body().len(), "byte"))?,
         }
-        writeln!(self.out, "  ({}, {})", item.source(), count(item.hops(), "hop"))
+        write!(self.out, "  ({}, {})", item.source(), count(item.hops(), "hop"))?;
+        self.end_line()
     }
 
     pub fn gap(&mut self, gap: &Gap) -> io::Result<()> {
@@ -84,7 +88,12 @@ impl Printer {
 
     pub fn json_line(&mut self, value: &impl Serialize) -> io::Result<()> {
         self.json(value)?;
-        self.out.write_all(b"\n")
+        self.end_line()
+    }
+
+    fn end_line(&mut self) -> io::Result<()> {
+        self.out.push(b'\n');
+        if self.out.len() >= WRITE_BYTES { self.flush() } else { Ok(()) }
     }
 
     fn json(&mut self, value: &impl Serialize) -> io::Result<()> {
@@ -93,7 +102,14 @@ impl Printer {
     }
 
     pub fn flush(&mut self) -> io::Result<()> {
-        self.out.flush()
+        io::stdout().write_all(self.out.drain(..).as_slice())
+    }
+}
+
+impl Drop for Printer {
+    /// A command that ends with an error still shows what came before it.
+    fn drop(&mut self) {
+        let _ = self.flush();
     }
 }
 

@@ -51,14 +51,37 @@ pub fn interrupted() -> Outcome<impl Future<Output = ()>> {
     Ok(async move { _ = interrupt.recv().await })
 }
 
+/// Completes when the terminal is closed. Without one, as under `nohup`, SIGHUP is left as it is.
+fn hung_up() -> Outcome<impl Future<Output = ()>> {
+    #[cfg(unix)]
+    let hang_up = {
+        use std::io::IsTerminal;
+
+        use tokio::signal::unix::{SignalKind, signal};
+        let hang_up = io::stderr().is_terminal().then(|| signal(SignalKind::hangup()));
+        hang_up.transpose().map_err(cannot_start)?
+    };
+    Ok(async move {
+        #[cfg(unix)]
+        if let Some(mut hang_up) = hang_up {
+            hang_up.recv().await;
+            return;
+        }
+        std::future::pending().await
+    })
+}
+
 /// Like [`interrupted`], for a command that may be blocked on a full pipe and so never look. If it
 /// has not finished soon after the signal, the process ends without it.
 pub fn interrupted_or_abandoned() -> Outcome<impl Future<Output = ()>> {
     const GRACE: std::time::Duration = std::time::Duration::from_secs(3);
-    let signal = interrupted()?;
+    let (signal, hang_up) = (interrupted()?, hung_up()?);
     let (tell, told) = tokio::sync::oneshot::channel();
     tokio::spawn(async move {
-        signal.await;
+        tokio::select! {
+            () = signal => {}
+            () = hang_up => {}
+        }
         let _ = tell.send(());
         tokio::time::sleep(GRACE).await;
         note("error: interrupted while nobody was reading the output");

@@ -48,8 +48,11 @@ impl SessionFile {
             file.persist(&self.0).map_err(|failed| failed.error)
         };
         write().map(drop).map_err(|error: io::Error| {
-            let path = self.0.display();
-            Stop::failed(format_args!("cannot save the session in {path}: {}", error.kind()))
+            let cause = match error.kind() {
+                io::ErrorKind::NotFound => "its folder does not exist".into(),
+                other => other.to_string(),
+            };
+            Stop::failed(format_args!("cannot save the session in {}: {cause}", self.0.display()))
         })
     }
 }

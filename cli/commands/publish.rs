@@ -116,7 +116,10 @@ async fn publish_records(
         }
         let place = |error| format!("{}: line {}: {error}", input.name, record.line);
         let published = client.publish(item(record.attributes)).await;
-        published.map_err(|error| Stop::from(error).reword(place))?;
+        published.map_err(|error| match error {
+            eddy_client::Error::Item(_) => Stop::from(error).reword(place),
+            _ => error.into(),
+        })?;
     }
     Ok(())
 }

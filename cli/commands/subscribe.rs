@@ -24,6 +24,9 @@ use crate::terminal::note;
 /// How often a session is saved while items come, and so about how much a kill can repeat.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A timer that is later than this was not running.
+const LATE: Duration = Duration::from_millis(250);
+
 /// What has arrived and is not printed goes into the session file, so a session takes in less.
 const SESSION_BUFFER_BYTES: usize = 512 << 10;
 
@@ -72,7 +75,7 @@ struct Run {
     subscription: Subscription,
     file: Option<SessionFile>,
     printer: Printer,
-    has_gap: bool,
+    last_gap: Option<Gap>,
     events: ConnectionEvents,
 }
 
@@ -94,8 +97,11 @@ impl Subscribe {
         note("subscribed");
         let printer = Printer::new(self.json);
         let events = client.events();
-        let mut run = Run { client, subscription, file, printer, has_gap: false, events };
-        let printed = run.print(self.count, self.idle, interrupted).await;
+        let mut run = Run { client, subscription, file, printer, last_gap: None, events };
+        let printed = match run.save() {
+            Ok(()) => run.print(self.count, self.idle, interrupted).await,
+            unsaved => unsaved,
+        };
         run.finish(printed).await
     }
 
@@ -156,7 +162,7 @@ impl Run {
             (pin!(interrupted), pin!(runtime::output_closed()));
         let (mut left, mut save_at) = (count.unwrap_or(u64::MAX), None);
         let mut idling = pin!(sleep(idle.unwrap_or(Duration::MAX)));
-        let mut is_idling = false;
+        let (mut is_idling, mut is_heard) = (false, true);
         while left > 0 && interrupted.as_mut().now_or_never().is_none() {
             if save_at.take_if(|at| Instant::now() >= *at).is_some() {
                 self.save()?;
@@ -173,25 +179,47 @@ impl Run {
                         () = &mut interrupted => break,
                         event = self.subscription.next() => event,
                         () = &mut output_closed => return Err(Stop::PipeClosed),
-                        () = &mut idling => break,
+                        () = &mut idling => {
+                            // A process that was stopped meanwhile has not been listening all that time.
+                            is_idling = idling.deadline().elapsed() < LATE;
+                            match is_idling {
+                                true => {
+                                    is_heard = self.has_heard_all().await;
+                                    let Some(event) = self.subscription.try_next() else { break };
+                                    Some(event)
+                                }
+                                false => continue,
+                            }
+                        }
                         () = sleep_until(save_at.unwrap_or_else(Instant::now)), if save_at.is_some() => continue,
                     }
                 }
             };
-            match event.ok_or_else(|| Stop::failed("the connection to the broker has ended")) {
-                Ok(event) => left -= self.show(event)?,
-                Err(ended) => return self.save().and(Err(ended)),
-            }
-            is_idling = false;
+            let Some(event) = event else {
+                let why = self
+                    .last_gap
+                    .take()
+                    .map_or("the subscription ended".into(), |gap| gap.to_string());
+                return self.save().and(Err(Stop::failed(why)));
+            };
+            left -= self.show(event)?;
+            (is_idling, is_heard) = (false, true);
             if self.file.is_some() {
                 save_at.get_or_insert_with(|| Instant::now() + SAVE_INTERVAL);
             }
         }
-        if left > 0 && self.file.is_none() && !self.client.is_connected() {
+        if left > 0 && self.file.is_none() && !(is_heard && self.client.is_connected()) {
             let reason = eddy_client::Close::new(CloseCode::Broken, "no broker could be reached");
             self.show(Event::Gap(Gap::Closed(reason)))?;
         }
         Ok(self.printer.flush()?)
+    }
+
+    /// Whether the broker answers, which it does behind all that it had sent.
+    async fn has_heard_all(&self) -> bool {
+        const PATIENCE: Duration = Duration::from_secs(2);
+        self.client.is_connected()
+            && tokio::time::timeout(PATIENCE, self.client.status()).await.is_ok()
     }
 
     /// Prints an event, and returns how many items that was.
@@ -199,7 +227,7 @@ impl Run {
         match &event {
             Event::Item(item) => self.printer.item(item)?,
             Event::Gap(gap) => {
-                self.has_gap = true;
+                self.last_gap = Some(gap.clone());
                 self.printer.gap(gap)?;
             }
         }
@@ -233,6 +261,6 @@ impl Run {
             }
             None => self.client.close().await.map_err(Stop::from).and(printed)?,
         }
-        if self.has_gap { Err(Stop::Incomplete) } else { Ok(()) }
+        if self.last_gap.is_some() { Err(Stop::Incomplete) } else { Ok(()) }
     }
 }

@@ -102,3 +102,12 @@ async fn the_simulator_runs_from_the_command_line() {
     assert!(traced.stdout.contains("== Stop(") && traced.stdout.ends_with("held in every run.\n"));
     run(&["simulate", "--runs", "0"]).await.expect(2, "--runs");
 }
+
+#[tokio::test]
+async fn going_idle_at_a_frozen_broker_is_a_gap() {
+    let broker = Broker::start(&[]).await;
+    let subscriber = broker.subscribe(&["--idle", "1s"]).await;
+    broker.process.signal(Signal::SIGSTOP);
+    let finished = subscriber.finish().await;
+    assert!(finished.code == Some(3) && finished.stdout.starts_with("{\"gap\""), "{finished:?}");
+}

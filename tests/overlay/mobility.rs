@@ -257,13 +257,19 @@ fn a_damaged_or_newer_token_is_refused_with_the_cause() {
 }
 
 #[tokio::test]
-async fn a_lone_broker_that_restarted_while_the_session_was_away_owns_up_to_a_gap() {
+async fn an_overlay_that_restarted_while_the_session_was_away_owns_up_to_a_gap() {
     let first = Broker::alone(&[]).await;
     let token = detached(&first, "").await;
     first.publish(0..3).await;
     first.stop().await;
     let second = Broker::alone(&[]).await;
     let lost = Gap::Lost(Loss::BrokerLost { broker: "a".into() });
+    let (client, mut subscription) = resume(&second, &token).await;
+    assert_eq!(next_gap(&mut subscription).await, lost);
+    client.close().await.unwrap();
+    second.status_when(|status| status.sessions.attached == 0).await;
+    let joined = Broker::start("b", &[&second.address], &[]).await;
+    crate::harness::converged(&[&second, &joined], 1).await;
     assert_eq!(next_gap(&mut resume(&second, &token).await.1).await, lost);
 }
 

@@ -26,7 +26,7 @@ const MOST_CURSORS: usize = 8192;
 /// Claims go out in frames of no more than this many.
 const CLAIMS_PER_FRAME: usize = 4096;
 
-/// A broker that has had no link for this long after its start is taken to have no peers.
+/// Every peer that dials a broker has found it by this long after its start.
 const PEERS_DIAL_WITHIN: Duration = Duration::from_millis(1200);
 
 pub(super) fn superseded() -> Close {
@@ -96,10 +96,7 @@ impl Core {
         session.left = now - resume.away;
         if resume.away > resume.session_ttl.min(self.settings.session.ttl) {
             session.doubt = Some(Doubt::Expired);
-        } else if resume.is_from_token
-            && session.left < self.started
-            && self.settings.peers.is_empty()
-        {
+        } else if resume.is_from_token && session.left < self.started {
             session.doubt = Some(Doubt::Restarted);
         }
         self.connections.spend_credit(from, resume.unread_bytes.min(usize::MAX / 2));
@@ -148,8 +145,13 @@ impl Core {
         let Some(session) = session.filter(|s| matches!(s.phase, Phase::Claiming)) else {
             return;
         };
-        let is_alone = self.overlay.tree().len() == 1;
-        session.doubt.take_if(|doubt| *doubt == Doubt::Restarted && !is_alone);
+        let left = self.now.wall - self.now.moment.since(session.left);
+        let is_linked = |id| id == self.id || self.links.connection_to(id).is_some();
+        let mut peers = self.dialer.targets().iter().map(|target| target.reached.as_ref());
+        // A peer that is yet to be reached may remember, and will say so when it is.
+        let may_be_remembered = self.overlay.reachable().any(|state| state.started <= left)
+            || !peers.all(|reached| reached.is_some_and(|&(id, _)| is_linked(id)));
+        session.doubt.take_if(|doubt| *doubt == Doubt::Restarted && may_be_remembered);
         if session.doubt == Some(Doubt::Restarted)
             && self.now.moment < self.started + PEERS_DIAL_WITHIN
         {

@@ -40,7 +40,7 @@ pub(super) enum Phase {
 pub(super) enum Doubt {
     /// It was away for longer than sessions are kept.
     Expired,
-    /// This broker has started since. If it is alone, nobody can say what its last run accepted.
+    /// This broker has started since. If all others have too, nobody can say what was accepted.
     Restarted,
 }
 
