@@ -85,8 +85,10 @@ impl From<ReachArg> for Reach {
 
 /// Why a search for past items may have found none, and what to try.
 pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> String {
+    const STORES: &str =
+        "A store keeps all that matches it, whoever listens: eddy store add FILTER.";
     if reach == Some(ReachArg::All) {
-        return "No past item matches, in any cache or journal.".into();
+        return format!("No past item matches, in any cache, journal or store.\n{STORES}");
     }
     let policy = client.status().await.map(|status| status.cache.policy).unwrap_or_default();
     let mut text = String::from(
@@ -99,5 +101,6 @@ pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> S
     if reach.map_or(!policy.ends_with("FLD"), |reach| reach == ReachArg::Sub) {
         text += "\nA cache whose subscribers have left was not asked; --reach fld asks all.";
     }
-    text + "\nEach broker's journal has the latest items published there; --reach all reads those too."
+    text + "\nEach broker's journal has the latest items published there; --reach all reads those too.\n"
+        + STORES
 }

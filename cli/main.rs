@@ -15,7 +15,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    broker, completions, demo, filter, publish, request, simulate, status, subscribe,
+    broker, completions, demo, filter, publish, request, simulate, status, store, subscribe,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -42,6 +42,7 @@ enum Command {
     Sub(subscribe::Subscribe),
     Request(request::Request),
     Status(status::Status),
+    Store(store::Store),
     Filter(filter::Filter),
     Simulate(simulate::Simulate),
     Completions(completions::Completions),
@@ -55,6 +56,7 @@ fn main() -> ExitCode {
         Command::Sub(subscribe) => runtime::for_client(subscribe.run()),
         Command::Request(request) => runtime::for_client(request.run()),
         Command::Status(status) => runtime::for_client(status.run()),
+        Command::Store(store) => runtime::for_client(store.run()),
         Command::Filter(filter) => filter.run(),
         Command::Simulate(simulate) => simulate.run(),
         Command::Completions(completions) => completions.run(),

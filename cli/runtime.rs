@@ -109,3 +109,14 @@ pub async fn output_closed() {
     }
     std::future::pending().await
 }
+
+/// Makes a write beyond the process's limit on file sizes fail, as on a full disk, and not kill it.
+pub fn outlive_file_size_limit() -> Outcome {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        const SIGXFSZ: i32 = 25;
+        drop(signal(SignalKind::from_raw(SIGXFSZ)).map_err(cannot_start)?);
+    }
+    Ok(())
+}

@@ -18,6 +18,7 @@
 pub mod core;
 mod server;
 pub mod settings;
+pub mod storage;
 
-pub use server::{BindError, Server};
+pub use server::{Server, StartError};
 pub use settings::{Settings, SettingsError};

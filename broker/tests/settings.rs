@@ -64,3 +64,24 @@ fn a_misspelt_variable_is_an_error_and_another_programs_is_not() {
         assert_eq!(from_variable(name, "x"), Ok(Settings::default()));
     }
 }
+
+#[test]
+fn a_store_is_a_filter_or_a_table_with_limits() {
+    let listed = from_toml(
+        "stores = [\"n IN (1, 2)\", { filter = '', size = '1KiB', items = 5, age = '2s' }]",
+    );
+    let sections = "[[stores]]\nfilter = 'n IN (1, 2)'\n[[stores]]\nfilter = ''\nsize = 1024\nitems = 5\nage = '2s'";
+    let stores = listed.unwrap().stores;
+    assert_eq!(stores, from_toml(sections).unwrap().stores);
+    assert_eq!((stores[1].size, stores[1].items, stores[0].size), (Some(1024), Some(5), None));
+    assert_eq!(from_variable("EDDY_STORES", "n IN (1, 2)").unwrap().stores, stores[..1]);
+    let bad = [
+        ("['n >']", "expected"),
+        ("[{ filter = '', sise = 1 }]", "the nearest is size"),
+        ("[{}]", "needs a filter"),
+    ];
+    for (value, words) in bad {
+        let error = from_toml(&format!("\nstores = {value}")).unwrap_err();
+        assert!(error.starts_with("line 2: stores") && error.contains(words), "{error}");
+    }
+}

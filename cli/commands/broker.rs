@@ -5,8 +5,8 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use eddy_broker::settings::parse_address;
-use eddy_broker::{Server, Settings};
+use eddy_broker::settings::{StoreSpec, parse_address};
+use eddy_broker::{Server, Settings, StartError};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -23,7 +23,7 @@ use crate::terminal::note;
 #[command(after_help = "\
 Example, two linked brokers:
   eddy broker --name a --listen 127.0.0.1:7440
-  eddy broker --name b --listen 127.0.0.1:7441 --peer 127.0.0.1:7440 --set cache.size=1GiB")]
+  eddy broker --name b --listen 127.0.0.1:7441 --peer 127.0.0.1:7440 --store '' --data-dir data")]
 pub struct Broker {
     /// A TOML file of settings
     #[arg(short, long, value_name = "FILE")]
@@ -37,6 +37,12 @@ pub struct Broker {
     /// A broker to link with. May repeat, and any shape of overlay will do
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address, value_delimiter = ',')]
     peer: Vec<String>,
+    /// Keep every item that matches this filter, and answer requests for them. '' is all. May repeat
+    #[arg(long, value_name = "FILTER")]
+    store: Vec<String>,
+    /// Keep stores, the journal and detached sessions in this folder, so that they outlast the broker
+    #[arg(long, value_name = "FOLDER")]
+    data_dir: Option<PathBuf>,
     /// Any setting, such as cache.placement=nrt. May repeat
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
     set: Vec<(String, String)>,
@@ -48,8 +54,9 @@ impl Broker {
         let _logs = start_logging(&settings.log)?;
         make_room_for_connections(settings.limits.connections);
         let interrupted = runtime::interrupted()?;
-        let server = Server::bind(settings).await.map_err(|error| match error.cause.kind() {
-            io::ErrorKind::AddrInUse => Stop::failed(format_args!(
+        runtime::outlive_file_size_limit()?;
+        let server = Server::bind(settings).await.map_err(|error| match &error {
+            StartError::Listen { cause, .. } if cause.kind() == io::ErrorKind::AddrInUse => Stop::failed(format_args!(
                 "{error}\nAnother broker may be running; give this one its own port with --listen."
             )),
             _ => Stop::failed(error),
@@ -76,6 +83,14 @@ impl Broker {
         for (key, value) in self.set.into_iter().chain(named) {
             settings.set(&key, &value).map_err(Stop::bad_input)?;
         }
+        settings.data_dir = self.data_dir.or(settings.data_dir);
+        for filter in self.store {
+            eddy_client::Filter::parse(&filter)?;
+            if !settings.stores.iter().any(|store| store.filter == filter) {
+                settings.stores.push(StoreSpec { filter, ..StoreSpec::default() });
+            }
+        }
+        settings.check().map_err(Stop::bad_input)?;
         Ok(settings)
     }
 }

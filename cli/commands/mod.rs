@@ -8,4 +8,5 @@ pub mod publish;
 pub mod request;
 pub mod simulate;
 pub mod status;
+pub mod store;
 pub mod subscribe;

@@ -12,7 +12,7 @@ use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::terminal::{count, note};
 
-/// Print the past items that caches hold, and exit
+/// Print the past items that caches and stores hold, and exit
 ///
 /// Each comes once, in no particular order. It exits 3 if the answer may be incomplete.
 #[derive(Args)]
@@ -23,7 +23,7 @@ pub struct Request {
     /// Which caches to ask [default: the broker's cache.request]
     #[arg(long, ignore_case = true)]
     reach: Option<ReachArg>,
-    /// Stop at the first item that is found
+    /// Get one item: the latest at the first cache or store, on the way to the nearest store, that has any
     #[arg(long, conflicts_with = "limit")]
     first: bool,
     /// Leave out items older than this, such as 10m

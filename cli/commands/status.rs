@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
-use eddy_client::status::{self, LinkStatus};
+use eddy_client::status::{self, AdvertisementStatus, LinkStatus, StoreStatus};
 
 use crate::args::Brokers;
 use crate::outcome::Outcome;
@@ -38,6 +38,13 @@ impl Status {
         if !status.links.is_empty() {
             write_links(&mut out, &status.links)?;
         }
+        if !status.stores.is_empty() {
+            writeln!(out)?;
+            write_stores(&mut out, &status.stores)?;
+        }
+        if !status.advertisements.is_empty() {
+            write_advertisements(&mut out, &status.advertisements)?;
+        }
         if !status.tree.is_empty() {
             write_tree(&mut out, &status)?;
         }
@@ -57,6 +64,14 @@ fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()
         ("subscriptions", status.subscriptions.to_string()),
         ("requests", format!("{} pending", status.pending_requests)),
         ("accepted", count(status.items_accepted, "item")),
+        (
+            "data",
+            match (&status.disk_error, status.durable) {
+                (Some(error), _) => format!("refusing publications, since {error}"),
+                (None, true) => "on disk".into(),
+                (None, false) => "in memory".into(),
+            },
+        ),
         ("journal", amount(status.journal.items, status.journal.bytes)),
         ("cache", format!("{}, {}", amount(cache.items as u64, cache.bytes), cache.policy)),
         ("buffered", amount(cache.buffered_items as u64, cache.buffered_bytes)),
@@ -83,10 +98,48 @@ fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
             state,
         ]
     };
-    let rows: Vec<_> =
-        [heading.map(String::from)].into_iter().chain(links.iter().map(row)).collect();
     writeln!(out)?;
-    table(out, &rows)
+    write_table(out, heading, links.iter().map(row))
+}
+
+pub fn write_stores(out: &mut impl Write, stores: &[StoreStatus]) -> io::Result<()> {
+    let row = |store: &StoreStatus| {
+        let age =
+            store.max_age_seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        let limits = [
+            Some(ByteSize(store.max_bytes).to_string()),
+            store.max_items.map(|items| count(items, "item")),
+            age.map(|age| humantime::format_duration(age).to_string()),
+        ];
+        let state = if store.filling { "filling" } else { "ready" };
+        [
+            filter_text(&store.filter),
+            format!("{}, {}", count(store.items, "item"), ByteSize(store.bytes)),
+            limits.into_iter().flatten().collect::<Vec<_>>().join(", "),
+            format!("{state}, {}, {}", count(store.requests, "request"), count(store.gaps, "gap")),
+        ]
+    };
+    write_table(out, ["store", "holds", "limits", "state"], stores.iter().map(row))
+}
+
+fn write_advertisements(out: &mut impl Write, all: &[AdvertisementStatus]) -> io::Result<()> {
+    let row = |one: &AdvertisementStatus| {
+        [filter_text(&one.filter), one.stores.join(", "), one.distance.to_string()]
+    };
+    writeln!(out)?;
+    write_table(out, ["advertised", "nearest", "distance"], all.iter().map(row))
+}
+
+fn filter_text(filter: &str) -> String {
+    if filter.is_empty() { "(everything)" } else { filter }.into()
+}
+
+fn write_table<const N: usize>(
+    out: &mut impl Write,
+    heading: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> io::Result<()> {
+    table(out, &[heading.map(String::from)].into_iter().chain(rows).collect::<Vec<_>>())
 }
 
 fn write_tree(out: &mut impl Write, status: &status::Status) -> io::Result<()> {

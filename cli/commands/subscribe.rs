@@ -43,7 +43,7 @@ Examples:
 pub struct Subscribe {
     /// The filter [default: everything, or that of the session]
     filter: Option<String>,
-    /// Begin with the past items that caches hold, oldest first
+    /// Begin with the past items that caches and stores hold, oldest first
     #[arg(long)]
     history: bool,
     /// Which caches to take the history from [default: the broker's cache.request]

@@ -2,13 +2,17 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::task::Poll;
 
+use eddy_protocol::frame::StoreChange;
 use eddy_protocol::status::Status;
 use eddy_protocol::{ItemId, Timestamp};
 
 use crate::machine::{Machine, State, Wake};
 use crate::shared::Handle;
-use crate::{Builder, ConnectionEvents, IntoFilter, Item, Request, Result, Subscribe, Token};
+use crate::{
+    Builder, ConnectionEvents, Error, IntoFilter, Item, Request, Result, Store, Subscribe, Token,
+};
 
 /// A session with the overlay. Clones are cheap, and share it.
 ///
@@ -67,7 +71,8 @@ impl Client {
     /// # Errors
     ///
     /// If the item is over the broker's limits or has a value that cannot be published, or if the
-    /// client has ended.
+    /// client has ended. Once the broker has refused an item, as it does when its disk is full,
+    /// this fails until a [`flush`](Self::flush) has reported that.
     #[inline]
     pub async fn publish(&self, item: impl Into<Item>) -> Result<ItemId> {
         let item = item.into();
@@ -96,7 +101,8 @@ impl Client {
         self.handle.until(Wake::Publishers, |machine| machine.poll_flush(sequence)).await
     }
 
-    /// How many of this client's items the broker has acknowledged. They are the earliest.
+    /// How many of this client's items the broker has acknowledged. They are the earliest,
+    /// unless publishing went on after a refusal.
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) {
@@ -161,14 +167,54 @@ impl Client {
     ///
     /// If the client has ended.
     pub async fn status(&self) -> Result<Status> {
+        let json = self.ask(Machine::ask_status).await?;
+        serde_json::from_str(&json).map_err(|error| Error::Convert(error.to_string()))
+    }
+
+    /// Adds a store to the client's broker, or sets the limits of the one that has the filter. It
+    /// returns once the store has filled itself from what the overlay already holds.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// client.add_store(eddy_client::Store::new("mag >= 4.5").max_items(1_000_000)).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the filter is bad, the broker refuses, or the connection is lost before it has answered.
+    pub async fn add_store(&self, store: Store) -> Result<()> {
+        self.change_stores(StoreChange::Add(store.into_spec()?)).await
+    }
+
+    /// Removes a store from the client's broker, and deletes its items.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// client.remove_store("mag >= 4.5").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If it has no such store, or the connection is lost before it has answered.
+    pub async fn remove_store(&self, filter: impl IntoFilter) -> Result<()> {
+        self.change_stores(StoreChange::Remove(filter.into_filter()?.text().into())).await
+    }
+
+    async fn change_stores(&self, change: StoreChange) -> Result<()> {
+        self.ask(|machine| machine.change_stores(&change)).await.map(drop)
+    }
+
+    async fn ask(&self, question: impl FnMut(&mut Machine) -> Poll<Result<u64>>) -> Result<String> {
         struct Asked<'a>(&'a Handle, u64);
         impl Drop for Asked<'_> {
             fn drop(&mut self) {
-                self.0.with(|machine| machine.forget_status(self.1));
+                self.0.with(|machine| machine.forget_answer(self.1));
             }
         }
-        let asked = Asked(&self.handle, self.handle.until(Wake::All, Machine::ask_status).await?);
-        self.handle.until(Wake::Status, |machine| machine.poll_status(asked.1)).await
+        let asked = Asked(&self.handle, self.handle.until(Wake::All, question).await?);
+        self.handle.until(Wake::Answer, |machine| machine.poll_answer(asked.1)).await
     }
 
     /// Whether a broker has the session at this moment.

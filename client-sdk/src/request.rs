@@ -76,14 +76,16 @@ impl Request {
         self
     }
 
-    /// Stops at the first item that is found.
+    /// Asks for one item. The request goes toward the nearest store that could have it, and the first
+    /// cache or store on the way that has any answers with its latest.
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
     /// let logo = client.request("name = 'logo.png'").first().await?.next().await;
     /// # Ok(()) }
     /// ```
-    pub fn first(self) -> Self {
+    pub fn first(mut self) -> Self {
+        self.query.first = true;
         self.limit(1)
     }
 

@@ -12,7 +12,7 @@ mod parse;
 mod value;
 pub mod varint;
 
-pub use attribute_index::AttributeIndex;
+pub use attribute_index::{AttributeIndex, sort_keys};
 pub use attributes::{Attributes, AttributesError, AttributesRef};
 pub use builder::{Attr, attr};
 pub use filter::Filter;

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use eddy_broker::Settings;
+use eddy_broker::settings::StoreSpec;
 use eddy_client::Reach;
 use eddy_client::machine::Options;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -37,10 +38,10 @@ struct Chaos {
 }
 
 impl Plan {
-    /// The run that a seed stands for. Seeds take turns at five kinds of run.
+    /// The run that a seed stands for. Seeds take turns at six kinds of run.
     pub fn from_seed(seed: u64) -> Self {
-        use Weather::{Cramped, Deadly, Rolling, Rough, Starved};
-        let weather = [Rough, Cramped, Deadly, Starved, Rolling][(seed % 5) as usize];
+        use Weather::{Cramped, Deadly, Durable, Rolling, Rough, Starved};
+        let weather = [Rough, Cramped, Deadly, Starved, Rolling, Durable][(seed % 6) as usize];
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let most = *[6, 12, 30].choose(&mut random).expect("there are sizes");
         let brokers = random.random_range(3..=most);
@@ -61,9 +62,19 @@ impl Plan {
         }
         chaos.at(CALM, Step::Calm);
         chaos.at(END, Step::End);
-        let brokers = (0..brokers).map(|broker| chaos.settings(broker)).collect();
+        let mut brokers: Vec<_> = (0..brokers).map(|broker| chaos.settings(broker)).collect();
+        let stores = chaos.stores(&mut brokers);
         chaos.steps.sort_by_key(|(time, _)| *time);
-        Self { seed, weather, brokers, clients, longest_delay, steps: chaos.steps, sabotage: None }
+        Self {
+            seed,
+            weather,
+            brokers,
+            clients,
+            stores,
+            longest_delay,
+            steps: chaos.steps,
+            sabotage: None,
+        }
     }
 }
 
@@ -139,6 +150,24 @@ impl Chaos {
         settings
     }
 
+    /// A store in memory that is lost comes back empty, and so is new in the midst of things.
+    fn stores(&mut self, brokers: &mut [Settings]) -> Vec<(usize, Interest)> {
+        let (mut stores, mut interest) = (Vec::new(), self.interest());
+        for _ in 0..self.random.random_range(0..=3) {
+            let broker = self.random.random_range(0..self.brokers);
+            if !stores.contains(&(broker, interest)) {
+                stores.push((broker, interest));
+                brokers[broker]
+                    .stores
+                    .push(StoreSpec { filter: interest.to_string(), ..StoreSpec::default() });
+            }
+            if self.random.random() {
+                interest = self.interest();
+            }
+        }
+        stores
+    }
+
     /// Every other client publishes, and all but the first subscribe.
     fn client(&mut self, client: usize) -> Options {
         let publishes = client.is_multiple_of(2);
@@ -157,7 +186,9 @@ impl Chaos {
         if self.weather != Weather::Rolling {
             self.wandering(client, &places, known[0]);
         }
-        let (interest, reach) = (self.interest(), self.pick(&[Reach::Flood, Reach::All]));
+        let (interest, reach) =
+            (self.interest(), self.pick(&[Reach::Subscribed, Reach::Flood, Reach::All]));
+        self.at(CALM + 900, Step::Client(client, Call::First(interest)));
         self.at(CALM + 1000, Step::Client(client, Call::Request(interest, reach)));
         self.at(LEAVING, Step::Client(client, Call::Leave));
         let is_small = matches!(self.weather, Weather::Cramped | Weather::Starved);
@@ -200,6 +231,7 @@ impl Chaos {
                     interest,
                     self.pick(&[Reach::Subscribed, Reach::Flood, Reach::All]),
                 ),
+                4 if number > 0 => Call::First(interest),
                 kind => Call::Subscribe { interest, with_history: kind == 3 },
             };
             self.at(time, Step::Client(client, call));
@@ -233,7 +265,12 @@ impl Chaos {
         let links: Vec<_> = self.links.iter().copied().collect();
         for _ in 0..self.random.random_range(1..=12) {
             let spell = self.spell();
+            let broker = self.random.random_range(0..self.brokers);
             match self.random.random_range(0..10) {
+                0 if self.weather == Weather::Durable => {
+                    self.at(spell.start, Step::DiskFull(broker, true));
+                    self.at(spell.end, Step::DiskFull(broker, false));
+                }
                 0..5 => {
                     let link = self.pick(&links);
                     self.break_link(link, &spell);
@@ -244,7 +281,6 @@ impl Chaos {
                     crossing.for_each(|&link| self.break_link(link, &spell));
                 }
                 kind => {
-                    let broker = self.random.random_range(0..self.brokers);
                     if !self.safe.contains(&broker) {
                         let crash = Step::Crash { broker, is_silent: kind == 8 };
                         self.at(spell.start, if kind == 9 { Step::Stop(broker) } else { crash });

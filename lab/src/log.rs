@@ -46,6 +46,7 @@ pub(crate) struct Published {
     /// Each broker that it was handed to, and when.
     pub handed_to: Vec<(RunId, Duration)>,
     pub acknowledged: Option<(RunId, Duration)>,
+    pub was_refused: bool,
     /// Each broker that sent it live to a subscriber, and so has cached it, and when.
     pub delivered_by: Vec<(RunId, Duration)>,
     /// Each link that it crossed live.
@@ -77,6 +78,7 @@ pub(crate) enum Seen {
 pub(crate) struct Requested {
     pub interest: Interest,
     pub reach: Reach,
+    pub is_first: bool,
     pub began: Duration,
     pub items: Vec<ItemId>,
     pub ended: Option<Ended>,

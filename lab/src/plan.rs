@@ -18,6 +18,8 @@ pub struct Plan {
     pub(crate) weather: Weather,
     pub(crate) brokers: Vec<Settings>,
     pub(crate) clients: Vec<Options>,
+    /// The stores that brokers have in their settings.
+    pub(crate) stores: Vec<(usize, Interest)>,
     pub(crate) longest_delay: Duration,
     /// In the order of their times.
     pub(crate) steps: Vec<(Duration, Step)>,
@@ -37,9 +39,16 @@ pub(crate) enum Weather {
     Deadly,
     /// The same, and every buffer and time limit is small enough to run out.
     Starved,
+    /// Every broker has a data folder, and any may crash or fill its disk. No gaps.
+    Durable,
 }
 
 impl Weather {
+    /// Whether every item that was accepted stays in a journal to the end.
+    pub fn keeps_journals(self) -> bool {
+        matches!(self, Self::Rough | Self::Cramped | Self::Durable)
+    }
+
     pub fn may_lose_origins(self) -> bool {
         matches!(self, Self::Deadly | Self::Starved)
     }
@@ -63,6 +72,8 @@ pub(crate) enum Step {
         broker: usize,
         is_silent: bool,
     },
+    /// A disk fills up, or has room again.
+    DiskFull(usize, bool),
     /// Breaks the connections between two nodes, and refuses new ones.
     Cut(Node, Node),
     /// Holds up all that the first sends to the second, and closes nothing.
@@ -84,6 +95,7 @@ pub(crate) enum Call {
     Unsubscribe,
     Publish(Vec<Topic>),
     Request(Interest, Reach),
+    First(Interest),
     Move(usize),
     Detach,
     Resume(usize),

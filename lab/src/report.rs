@@ -76,6 +76,7 @@ tally! {
     missing: "items missing within gaps",
     unwitnessed: "items lost with a broker that no survivor knew to have any",
     requests: "requests",
+    stored: "items in stores at the end",
 }
 
 impl fmt::Display for Report {

@@ -1,7 +1,7 @@
 //! Faults planted on purpose, to show that the checker can fail. Each rewrites frames on their way,
 //! so the product needs no hooks for them.
 
-use eddy_protocol::frame::{Letter, Message, Peer, Request, ToClient};
+use eddy_protocol::frame::{Letter, Message, Peer, Request, Responses, Source, ToClient};
 use eddy_protocol::{BatchBuilder, FilterId, Frame, Selection};
 
 /// What a faulty broker might do.
@@ -17,6 +17,8 @@ pub enum Sabotage {
     HideGap,
     /// Leave responses out of an answer.
     DropResponses,
+    /// Answer from a store that has lost its items.
+    EmptyStore,
     /// Leave a filter standing when it should be withdrawn.
     NeverWithdraw,
 }
@@ -46,7 +48,11 @@ impl Sabotage {
             (Self::HideGap, Frame::ToClient(ToClient::Gap { subscriptions, .. })) => {
                 subscriptions.clear()
             }
-            (Self::DropResponses, Frame::Request(Request::Respond(..)))
+            (
+                Self::EmptyStore,
+                Frame::Request(Request::Respond(_, Responses { source: Source::Store, .. })),
+            )
+            | (Self::DropResponses, Frame::Request(Request::Respond(..)))
             | (Self::NeverWithdraw, Frame::Peer(Peer::RemoveFilter(_))) => return Vec::new(),
             _ => {}
         }

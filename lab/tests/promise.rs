@@ -9,7 +9,8 @@ fn sweep(seeds: std::ops::Range<u64>) {
         assert!(report.breaches.is_empty(), "{report}");
         tally = tally + report.tally;
     }
-    let exercised = [tally.resumes, tally.from_buffers, tally.from_journals, tally.missing];
+    let exercised =
+        [tally.resumes, tally.from_buffers, tally.from_journals, tally.missing, tally.stored];
     assert!(exercised.iter().all(|&count| count > 0), "{tally:#?}");
 }
 
@@ -42,11 +43,12 @@ fn each_planted_fault_is_caught_as_a_breach_of_its_own_point() {
         (Sabotage::WithdrawEarly, Point::NoSilentLoss),
         (Sabotage::HideGap, Point::NoSilentLoss),
         (Sabotage::DropResponses, Point::Past),
+        (Sabotage::EmptyStore, Point::Past),
         (Sabotage::NeverWithdraw, Point::Economy),
         (Sabotage::NeverWithdraw, Point::Bounds),
     ];
     for (sabotage, point) in cases {
-        let mut reports = (0..10).map(|seed| Plan::from_seed(seed).with_sabotage(sabotage).run());
+        let mut reports = (0..24).map(|seed| Plan::from_seed(seed).with_sabotage(sabotage).run());
         let caught = reports.find(|report| report.breaches.iter().any(|b| b.point == point));
         let report = caught.unwrap_or_else(|| panic!("{sabotage:?} went unnoticed"));
         assert!(report.to_string().contains(&format!("simulate --seed {}", report.seed)));

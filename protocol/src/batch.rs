@@ -21,7 +21,8 @@ impl Batch {
     pub const MAX_ITEMS: usize = 512;
 
     /// A batch is closed once it reaches this size, so that none holds up a connection for long.
-    pub const TARGET_BYTES: usize = 64 << 10;
+    /// With its last item it then mostly fits a 64 KiB page on disk.
+    pub const TARGET_BYTES: usize = 60 << 10;
 
     /// Checks that `bytes` are whole items, and not too many.
     pub fn parse(bytes: Bytes) -> Option<Self> {
@@ -70,8 +71,9 @@ impl Batch {
         ItemRef::take(&mut self.encodings().last()?)
     }
 
+    /// Each item's encoding.
     #[inline]
-    fn encodings(&self) -> impl Iterator<Item = &[u8]> {
+    pub fn encodings(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.bytes[..];
         std::iter::from_fn(move || {
             let start = rest;

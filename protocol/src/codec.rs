@@ -35,7 +35,7 @@ impl Codec {
     /// For what a client may send under `limits`.
     pub fn for_client(limits: &Limits) -> Self {
         // The largest item may join a batch that is just short of full.
-        Self { limit: limits.item_bytes.max(limits.filter_bytes) + 2 * Batch::TARGET_BYTES }
+        Self { limit: limits.item_bytes.max(limits.filter_bytes) + (128 << 10) }
     }
 
     /// Writes all of a frame but its items, which must follow.

@@ -78,10 +78,16 @@ impl IdSet {
     }
 }
 
+impl Extend<IdRun> for IdSet {
+    fn extend<I: IntoIterator<Item = IdRun>>(&mut self, runs: I) {
+        runs.into_iter().for_each(|run| self.insert_run(run));
+    }
+}
+
 impl FromIterator<IdRun> for IdSet {
     fn from_iter<I: IntoIterator<Item = IdRun>>(runs: I) -> Self {
         let mut set = Self::default();
-        runs.into_iter().for_each(|run| set.insert_run(run));
+        set.extend(runs);
         set
     }
 }

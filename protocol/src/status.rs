@@ -39,6 +39,15 @@ pub struct Status {
     pub origins: usize,
     /// Its clients' sessions. The one that asks is left out.
     pub sessions: SessionsStatus,
+    /// Its stores.
+    pub stores: Vec<StoreStatus>,
+    /// Its advertisement table: each filter that is stored anywhere within reach.
+    pub advertisements: Vec<AdvertisementStatus>,
+    /// Whether it has a data folder.
+    pub durable: bool,
+    /// Why it cannot write to that, if its last attempt failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub disk_error: Option<String>,
     /// Its links, and the peers that it is trying to reach.
     pub links: Vec<LinkStatus>,
 }
@@ -71,6 +80,44 @@ pub struct JournalStatus {
     pub items: u64,
     /// The memory that they take.
     pub bytes: usize,
+}
+
+/// What a store holds.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StoreStatus {
+    /// Its filter.
+    pub filter: String,
+    /// How many items.
+    pub items: u64,
+    /// Their size, without the index.
+    pub bytes: u64,
+    /// Its limit on that size.
+    pub max_bytes: u64,
+    /// Its limit on items.
+    pub max_items: Option<u64>,
+    /// Its limit on their age.
+    pub max_age_seconds: Option<f64>,
+    /// Whether it is asking the overlay for past items.
+    pub filling: bool,
+    /// How often items may have passed it by, over its whole life.
+    pub gaps: u64,
+    /// How many requests it has been asked.
+    pub requests: u64,
+    /// How many items it has checked against their filters. The index is there to keep this low.
+    pub examined: u64,
+}
+
+/// The nearest stores of one filter.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct AdvertisementStatus {
+    /// The filter.
+    pub filter: String,
+    /// The names of their brokers, which take turns.
+    pub stores: Vec<String>,
+    /// The cost of the path to each: its hops, unless links have been given costs.
+    pub distance: u64,
 }
 
 /// How many sessions a broker holds.
@@ -125,6 +172,10 @@ pub struct Traffic {
     pub responses_sent: u64,
     /// Items from it in answer to requests.
     pub responses_received: u64,
+    /// Requests to it.
+    pub requests_sent: u64,
+    /// Requests from it.
+    pub requests_received: u64,
     /// Items to it from journals and buffers, for subscribers that missed them.
     pub repairs_sent: u64,
     /// Such items from it.

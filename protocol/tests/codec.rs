@@ -29,7 +29,26 @@ const TRAIL: Trail = Trail { path: PathStamp(300), unbroken_after: Position(4) }
 
 /// One frame of each kind.
 fn samples() -> Vec<Frame> {
-    [routing_samples(), repair_samples()].concat()
+    [routing_samples(), repair_samples(), store_samples()].concat()
+}
+
+fn store_samples() -> Vec<Frame> {
+    let filter = || String::from("n>1");
+    let spec = StoreSpec {
+        filter: filter(),
+        size: Some(9),
+        items: None,
+        age: Some(Duration::from_secs(2)),
+    };
+    let errand = Errand { route: vec![BrokerId(6)], store: filter() };
+    vec![
+        FromClient::ChangeStores(1, StoreChange::Add(spec)).into(),
+        FromClient::ChangeStores(2, StoreChange::Remove(filter())).into(),
+        ToClient::RefusedAll { upto: 2, reason: "no".into() }.into(),
+        ToClient::StoresChanged(2, Some("no".into())).into(),
+        Request::Seek { id: RequestId(9), query: Query::default(), errand, answered: Vec::new() }
+            .into(),
+    ]
 }
 
 fn repair_samples() -> Vec<Frame> {
@@ -37,6 +56,7 @@ fn repair_samples() -> Vec<Frame> {
     let (session, record, subscription) = (SessionId(11), RecordId(12), SubscriptionId(7));
     let (after, upto, path) = (Position(4), Position(9), TRAIL.path);
     let generation = Generation { resumed: Timestamp(5), nonce: 6, attempt: 7 };
+    let clock = Reading { run: after, moment: Moment(-2) };
     let cursor = Cursor { origin, position: upto, ended: true };
     let identity = Identity { origin, name: "a".into(), started: Timestamp(5) };
     let (cursors, origins) = (vec![cursor], vec![identity.clone()]);
@@ -50,15 +70,24 @@ fn repair_samples() -> Vec<Frame> {
     };
     let notice = Notice {
         identity: identity.clone(),
+        run: after,
         end: Some((upto, age)),
         absent_for: age,
         lost_for: None,
     };
     let filters = Some(vec!["n>1".into()]);
-    let fetch =
-        Fetch { id: 1, origin, after, upto, record: Some(record), not_before: Moment(2), filters };
+    let fetch = Fetch {
+        id: 1,
+        origin,
+        after,
+        upto,
+        record: Some(record),
+        not_before: Some(clock),
+        filters,
+    };
     let entries = vec![Entry { lot: LOT, age, items: batch() }];
-    let slice = Slice { id: 1, missing: Some(Missing { upto: after, age }), upto, entries };
+    let slice =
+        Slice { id: 1, missing: Some(Missing { upto: after, at_most: 3, age }), upto, entries };
     let ranges = vec![(origin, after, upto)];
     let manifest = Manifest {
         session,
@@ -92,7 +121,7 @@ fn repair_samples() -> Vec<Frame> {
         Peer::Probe(Probe { origin, asker: other, serial: 2, path, hops: 1 }).into(),
         Peer::Claims(Claims { claimant: other, hops: 1, sessions: vec![(session, generation)] })
             .into(),
-        letter(Message::Mark(Mark { serial: 2, path, upto, clock: Moment(-2) })),
+        letter(Message::Mark(Mark { serial: 2, path, upto, clock })),
         letter(Message::Fetch(fetch)),
         letter(Message::Slice(slice)),
         letter(Message::Manifest(manifest)),
@@ -110,6 +139,8 @@ fn routing_samples() -> Vec<Frame> {
         since: Some(Timestamp(5)),
         limit: None,
         joins_live: true,
+        first: true,
+        fills: false,
     };
     let welcome = Welcome {
         version: 1,
@@ -129,6 +160,7 @@ fn routing_samples() -> Vec<Frame> {
         started: Timestamp(5),
         priority: -1,
         neighbours: vec![Neighbour { id: BrokerId(6), cost: 1 }],
+        stores: vec![Advertisement { filter: filter(), is_filling: true }],
     };
     let targets = vec![Target { subscription, items: Selection::first(1) }];
     let answered =

@@ -8,5 +8,6 @@ mod offline;
 mod process;
 mod pub_sub;
 mod sessions;
+mod storage;
 #[path = "../support/mod.rs"]
 mod support;

@@ -29,7 +29,11 @@ pub fn spawn(arguments: &[&str]) -> Process {
 }
 
 pub fn spawn_with(arguments: &[&str], environment: &[(&str, &str)]) -> Process {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_eddy"));
+    spawn_program(env!("CARGO_BIN_EXE_eddy"), arguments, environment)
+}
+
+pub fn spawn_program(program: &str, arguments: &[&str], environment: &[(&str, &str)]) -> Process {
+    let mut command = Command::new(program);
     command.args(arguments).env_clear().envs(environment.iter().copied()).kill_on_drop(true);
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.spawn().unwrap();

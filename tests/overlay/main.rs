@@ -12,6 +12,7 @@ mod repair;
 mod requests;
 mod routing;
 mod slow;
+mod stores;
 #[path = "../support/mod.rs"]
 mod support;
 mod topology;

@@ -4,6 +4,7 @@
 //! one subscriber, each on its own connection, run in this process. The clock runs from the first
 //! publication until the subscriber has the last item, and every item's number is checked.
 
+mod durable;
 mod eddy;
 mod nats;
 mod server;
@@ -23,6 +24,9 @@ struct Arguments {
     /// The nats-server binary
     #[arg(long)]
     nats_server: PathBuf,
+    /// Measure publishing to disk, beside JetStream
+    #[arg(long)]
+    durable: bool,
     /// Items in a round
     #[arg(long, default_value_t = 2_000_000)]
     count: u64,
@@ -73,6 +77,9 @@ impl Load {
 async fn main() -> Result<()> {
     let arguments = Arguments::parse();
     let load = Load { count: arguments.count, size: arguments.size as usize };
+    if arguments.durable {
+        return to_disk(&arguments, load).await;
+    }
     let (mut eddy, mut nats) = (Vec::new(), Vec::new());
     for _ in 0..arguments.rounds {
         eddy.push(eddy::throughput(&arguments.eddy, load).await.context("eddy")?);
@@ -81,6 +88,24 @@ async fn main() -> Result<()> {
     println!("{} items of {} bytes, none lost; items a second:", load.count, load.size);
     let ratio = report("eddy", eddy) / report("nats", nats);
     println!("eddy / nats: {ratio:.2}");
+    Ok(())
+}
+
+async fn to_disk(arguments: &Arguments, load: Load) -> Result<()> {
+    // A sync for each item is so slow that a hundredth of them is plenty.
+    let few = Load { count: load.count.div_ceil(100), ..load };
+    let (mut eddy, mut lazy, mut always) = (Vec::new(), Vec::new(), Vec::new());
+    for _ in 0..arguments.rounds {
+        eddy.push(durable::eddy(&arguments.eddy, load).await.context("eddy")?);
+        lazy.push(durable::jetstream(&arguments.nats_server, load, "2m").await.context("nats")?);
+        always
+            .push(durable::jetstream(&arguments.nats_server, few, "always").await.context("nats")?);
+    }
+    println!("{} items of {} bytes to disk, none lost; items a second:", load.count, load.size);
+    let eddy = report("eddy, sync before each acknowledgement", eddy);
+    let ratio = eddy / report("jetstream, sync every two minutes     ", lazy);
+    report("jetstream, sync at each write         ", always);
+    println!("eddy / jetstream as it comes: {ratio:.2}");
     Ok(())
 }
 

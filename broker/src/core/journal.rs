@@ -7,6 +7,7 @@ use eddy_protocol::{Batch, Lot, Moment, Position};
 struct Entry {
     lot: Lot,
     accepted: Moment,
+    items: u16,
     /// Where its items start among all the bytes that were ever written.
     offset: u64,
 }
@@ -18,8 +19,9 @@ pub(super) struct Journal {
     written: u64,
     most_bytes: usize,
     upto: Position,
-    /// The last position that has been dropped, and when it was accepted.
-    floor: (Position, Moment),
+    items: u64,
+    /// The last position that has been dropped, when it was accepted, and how many have been in all.
+    floor: (Position, Moment, u64),
 }
 
 impl Journal {
@@ -30,7 +32,8 @@ impl Journal {
             written: 0,
             most_bytes,
             upto: Position::START,
-            floor: (Position::START, Moment::LONG_AGO),
+            items: 0,
+            floor: (Position::START, Moment::LONG_AGO, 0),
         }
     }
 
@@ -39,12 +42,21 @@ impl Journal {
         self.upto
     }
 
-    pub fn floor(&self) -> (Position, Moment) {
+    pub fn floor(&self) -> (Position, Moment, u64) {
         self.floor
     }
 
+    pub fn restore_floor(&mut self, upto: Position, accepted: Moment, items: u64) {
+        self.floor = (upto, accepted, items);
+    }
+
+    /// Leaves the positions up to one unused.
+    pub fn skip_to(&mut self, position: Position) {
+        self.upto = position;
+    }
+
     pub fn items(&self) -> u64 {
-        self.upto.since(self.floor.0)
+        self.items
     }
 
     pub fn bytes(&self) -> usize {
@@ -59,11 +71,12 @@ impl Journal {
             && let Some(oldest) = self.entries.pop_front()
         {
             self.ring.drain(..(self.offset_of(0) - oldest.offset) as usize);
-            self.floor = (oldest.lot.upto, oldest.accepted);
+            self.floor = (oldest.lot.upto, oldest.accepted, self.floor.2 + u64::from(oldest.items));
+            self.items -= u64::from(oldest.items);
         }
         self.upto = lot.upto;
         if room.is_none() {
-            self.floor = (lot.upto, now);
+            self.floor = (lot.upto, now, self.floor.2 + items.len() as u64);
             return;
         }
         let needed = self.ring.len() + encoded.len();
@@ -71,7 +84,13 @@ impl Journal {
             self.ring.reserve_exact((2 * needed).min(self.most_bytes) - self.ring.len());
         }
         self.ring.extend(encoded);
-        self.entries.push_back(Entry { lot, accepted: now, offset: self.written });
+        self.entries.push_back(Entry {
+            lot,
+            accepted: now,
+            items: items.len() as u16,
+            offset: self.written,
+        });
+        self.items += items.len() as u64;
         self.written += encoded.len() as u64;
     }
 

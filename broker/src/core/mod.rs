@@ -6,9 +6,12 @@
 //!
 //! Each table owns its state and knows no other. The `router` joins them.
 
+mod advertisements;
 mod cache;
+mod commits;
 mod connections;
 mod dialer;
+mod disk;
 mod journal;
 mod links;
 mod origins;
@@ -17,18 +20,26 @@ mod pending_requests;
 mod repairs;
 mod router;
 mod sessions;
+mod stores;
 mod subscriptions;
 
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use connections::ConnectionId;
-use eddy_protocol::frame::{Close, CloseCode, Letter, LinkState};
-use eddy_protocol::{BrokerId, Frame, Moment, Now};
+#[cfg(test)]
+pub(crate) use disk::StoreLimits;
+pub(crate) use disk::{Checkpoint, Extent, Floor, JournalRow, StoreId, StoreWrite};
+pub use disk::{Commit, Committed, Found, Recovered, Search};
+use eddy_protocol::frame::{Close, CloseCode, Identity, Letter, LinkState};
+use eddy_protocol::{BrokerId, Frame, Moment, Now, Position};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use self::advertisements::Advertisements;
 use self::cache::Cache;
+use self::commits::Commits;
 use self::connections::Connections;
 use self::dialer::Dialer;
 use self::journal::Journal;
@@ -39,6 +50,7 @@ use self::pending_requests::PendingRequests;
 use self::repairs::Repairs;
 use self::router::Announcement;
 use self::sessions::Sessions;
+use self::stores::Stores;
 use self::subscriptions::Subscriptions;
 use crate::Settings;
 
@@ -69,12 +81,18 @@ pub enum Action {
         /// What was left to say. The last frame gives the reason.
         farewell: Vec<Frame>,
     },
+    /// Have [`Storage`](crate::storage::Storage) make a commit, and then call [`Core::handle_commit`].
+    Commit(Arc<Commit>),
+    /// Have it take a step of a search, and then call [`Core::handle_found`].
+    Search(Search),
 }
 
 /// One broker.
 pub struct Core {
     settings: Settings,
     id: BrokerId,
+    /// The position at which this run started. It is zero without a data folder.
+    run: Position,
     now: Now,
     started: Moment,
     random: Xoshiro256PlusPlus,
@@ -107,23 +125,62 @@ pub struct Core {
     journal: Journal,
     origins: Origins,
     repairs: Repairs,
+    stores: Stores,
+    advertisements: Advertisements,
+    commits: Commits,
+    storage_actions: VecDeque<Action>,
 }
 
 impl Core {
     /// A broker that has just started. `seed` must differ between brokers and between runs.
     pub fn new(settings: Settings, seed: u64, now: Now) -> Self {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let id = BrokerId(random.random());
+        let (origin, name) = (BrokerId(random.random()), settings.name.clone());
+        let identity = Identity { origin, name, started: now.wall };
+        Self::of_run(settings, identity, Position::START, random, now).with_own_stores()
+    }
+
+    /// One that has a data folder, and carries on from what is in it.
+    pub fn recover(mut settings: Settings, seed: u64, now: Now, recovered: Recovered) -> Self {
+        settings.name = recovered.name().into();
+        let random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let mut core =
+            Self::of_run(settings, recovered.identity.clone(), recovered.start, random, now);
+        core.restore_all(recovered);
+        core.with_own_stores()
+    }
+
+    fn with_own_stores(mut self) -> Self {
+        for spec in self.settings.stores.clone() {
+            if let Err(reason) = self.add_store(spec) {
+                tracing::error!("cannot keep a store: {reason}");
+            }
+        }
+        self.unsettled = true;
+        self
+    }
+
+    /// Whatever others may remember of an earlier run is numbered from `run`, and so is never reused.
+    fn of_run(
+        settings: Settings,
+        identity: Identity,
+        run: Position,
+        random: Xoshiro256PlusPlus,
+        now: Now,
+    ) -> Self {
+        let Identity { origin: id, name, started } = identity;
         let own_state = LinkState {
             id,
-            revision: 0,
-            name: settings.name.clone(),
-            started: now.wall,
+            revision: run.0,
+            name,
+            started,
             priority: settings.overlay.priority,
             neighbours: Vec::new(),
+            stores: Vec::new(),
         };
         Self {
             id,
+            run,
             now,
             started: now.moment,
             random,
@@ -142,13 +199,17 @@ impl Core {
             dialer: Dialer::new(&settings.peers),
             links: Links::default(),
             overlay: Overlay::new(own_state),
-            sessions: Sessions::default(),
+            sessions: Sessions::starting_at(run.0),
             subscriptions: Subscriptions::default(),
             cache: Cache::new(&settings.cache, settings.session.share_percent),
             requests: PendingRequests::default(),
             journal: Journal::new(settings.journal.size_bytes),
-            origins: Origins::default(),
-            repairs: Repairs::default(),
+            origins: Origins::starting_at(run.0),
+            repairs: Repairs::starting_at(run.0),
+            stores: Stores { last_id: run.0, ..Stores::default() },
+            advertisements: Advertisements::default(),
+            commits: Commits { numbered: run, checkpoint_at: now.moment, ..Commits::default() },
+            storage_actions: VecDeque::new(),
             settings,
         }
     }
@@ -186,6 +247,18 @@ impl Core {
         self.close(connection, reason);
     }
 
+    /// The commit that was asked for is done, or has failed for a reason.
+    pub fn handle_commit(&mut self, now: Now, outcome: Result<Committed, String>) {
+        self.begin(now);
+        self.finish_commit(outcome);
+    }
+
+    /// A step of a search is done, or has failed for a reason.
+    pub fn handle_found(&mut self, now: Now, search: &Search, found: Result<Found, String>) {
+        self.begin(now);
+        self.finish_search(search, found);
+    }
+
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
     pub fn handle_timeout(&mut self, now: Now) {
         self.begin(now);
@@ -201,12 +274,12 @@ impl Core {
         self.begin(now);
         self.stop_by.get_or_insert(now.moment + STOP_GRACE);
         self.connections.withhold_credit();
-        self.announce_end();
+        self.commits.submissions.clear();
     }
 
     /// Whether a stop has finished.
     pub fn is_stopped(&self) -> bool {
-        self.stop_by.is_some() && self.connections.len() == 0
+        self.stop_by.is_some() && self.connections.len() == 0 && self.commits.flight.is_none()
     }
 
     /// The next thing for the driver to do. Call it until it gives `None` after each event, or
@@ -215,7 +288,7 @@ impl Core {
         if self.unsettled {
             self.settle();
         }
-        self.connections.poll_action()
+        self.storage_actions.pop_front().or_else(|| self.connections.poll_action())
     }
 
     /// The next frame to send on a connection. Frames wait here, and not in the driver, so that
@@ -245,6 +318,10 @@ impl Core {
     fn begin(&mut self, now: Now) {
         self.now = now;
         self.unsettled = true;
+    }
+
+    fn is_durable(&self) -> bool {
+        self.run > Position::START
     }
 
     fn stopping() -> Close {

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Identity, Mark, Notice};
+use eddy_protocol::frame::{Identity, Mark, Notice, Reading};
 use eddy_protocol::{BrokerId, Cursor, Moment, PathStamp, Position, Trail};
 
 use super::ConnectionId;
@@ -26,6 +26,8 @@ pub(super) type Stretch = Range<Position>;
 #[derive(Default)]
 pub(super) struct Origin {
     pub identity: Option<Identity>,
+    /// The position at which its latest run started, which is zero unless it has a data folder.
+    pub run: Position,
     /// The table's revision when a notice of it came. A client's word alone is not passed on.
     announced: Option<u64>,
     /// Every session here has been given what it wants up to this position, or a hole in its place.
@@ -42,7 +44,7 @@ pub(super) struct Origin {
     needs_mark: Option<u64>,
     probed: Option<Moment>,
     /// A reading of its clock, and the later reading of ours when that arrived.
-    clocks: Option<(Moment, Moment)>,
+    clocks: Option<(Reading, Moment)>,
     /// For each link, the last position that was dropped on its way in or out.
     dropped: BTreeMap<ConnectionId, Position>,
     heard: Moment,
@@ -64,11 +66,14 @@ impl Origin {
     }
 
     /// A reading of its clock that is sure not to be later than `moment` on ours.
-    pub fn clock_at(&self, moment: Moment) -> Moment {
-        let Some((theirs, ours)) = self.clocks else { return Moment::LONG_AGO };
+    pub fn clock_at(&self, moment: Moment) -> Option<Reading> {
+        let (theirs, ours) = self.clocks?;
         // A thousandth allows for any two working clocks.
         let (before, after) = (ours.since(moment), moment.since(ours));
-        theirs - before - before / 1000 + (after - after / 1000)
+        Some(Reading {
+            moment: theirs.moment - before - before / 1000 + (after - after / 1000),
+            ..theirs
+        })
     }
 
     /// Notes that items up to a position were dropped on a link.
@@ -96,6 +101,10 @@ pub(super) struct Origins {
 }
 
 impl Origins {
+    pub fn starting_at(next_serial: u64) -> Self {
+        Self { next_serial, ..Self::default() }
+    }
+
     pub fn len(&self) -> usize {
         self.known.len()
     }
@@ -139,10 +148,15 @@ impl Origins {
             origin.absent_since = Some(now - notice.absent_for);
             origin.lost = notice.lost_for.map(|age| now - age);
         }
-        let is_news = origin.announced.is_none() || (origin.end.is_none() && notice.end.is_some());
+        let is_later = (notice.run, notice.end.is_some()) > (origin.run, origin.end.is_some());
+        let is_news = origin.announced.is_none() || is_later;
         if is_news {
             origin.announced.get_or_insert(revision);
-            origin.identity = Some(notice.identity);
+            (origin.identity, origin.run, origin.is_settled) =
+                (Some(notice.identity), notice.run, false);
+            if !is_first && notice.lost_for.is_none() && notice.end.is_none() {
+                (origin.absent_since, origin.lost) = (Some(now - notice.absent_for), None);
+            }
             origin.revision = revision;
             (origin.end, origin.ended) = notice.end.map(|(end, age)| (end, now - age)).unzip();
         }
@@ -153,6 +167,7 @@ impl Origins {
         let origin = self.get(id).filter(|origin| origin.announced.is_some())?;
         Some(Notice {
             identity: origin.identity.clone()?,
+            run: origin.run,
             end: origin.end.zip(origin.ended.map(|ended| now.since(ended))),
             absent_for: now.since(origin.absent_since.unwrap_or(now)),
             lost_for: origin.lost.map(|lost| now.since(lost)),
@@ -268,7 +283,9 @@ impl Origins {
                 // The last items of a clean stop may still be in other brokers' queues.
                 (Some(end), _) => {
                     let quiet_for = now.since(origin.heard).min(absent_for);
-                    origin.upto >= end || quiet_for >= settings.overlay.link_timeout
+                    // With a data folder, it has them still when it comes back.
+                    let is_for_good = origin.run == Position::START;
+                    origin.upto >= end || is_for_good && quiet_for >= settings.overlay.link_timeout
                 }
                 (None, Some(identity)) => has_successor(identity),
                 (None, None) => false,

@@ -4,8 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
-use eddy_protocol::{IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window};
+use eddy_protocol::frame::{Ending, Errand, Incomplete, Query, Request, Responses};
+use eddy_protocol::{BrokerId, IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window};
 
 use super::ConnectionId;
 use super::cache::{Scan, Ticket};
@@ -17,6 +17,29 @@ pub(super) struct Asker {
     pub connection: ConnectionId,
     pub id: RequestId,
     pub is_client: bool,
+}
+
+/// A connection that a request has gone on by, and what it is called there.
+pub(super) type BranchId = (ConnectionId, RequestId);
+
+/// What first requests must have in common to share a branch.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Sharing {
+    pub filter: String,
+    pub since: Option<Timestamp>,
+    pub store: String,
+    pub broker: BrokerId,
+}
+
+/// Where a request goes from here, once this broker has answered.
+pub(super) enum Onward {
+    Tree,
+    /// To the cache and journal here, for a request that did not begin with them.
+    Here,
+    /// To the nearest store of an advertised filter.
+    Store(String),
+    /// Along the way that an earlier broker has recorded.
+    Errand(Errand),
 }
 
 pub(super) enum Stage {
@@ -34,6 +57,8 @@ pub(super) struct PendingRequest {
     pub filter: Filter,
     /// The digest of the tree that the request set out on.
     pub tree: u64,
+    /// Whether it is only passing, on its way to a store.
+    pub is_errand: bool,
     pub stage: Stage,
     /// The asker's room for responses.
     pub window: Window,
@@ -41,10 +66,12 @@ pub(super) struct PendingRequest {
     pub sent: IdSet,
     /// How many more items the asker wants.
     pub remaining: u64,
-    /// The links that are yet to end their answers, each with the credit that it has used.
-    pub branches: BTreeMap<ConnectionId, Branch>,
+    /// Where it is yet to go. A first request and a fill take these one at a time.
+    pub onward: VecDeque<Onward>,
+    /// The branches that are yet to end their answers, each with the credit that it has used.
+    pub branches: BTreeMap<BranchId, Branch>,
     /// Responses that wait for the asker's credit. Their branches' credit bounds them.
-    pub inbox: VecDeque<(ConnectionId, Responses)>,
+    pub inbox: VecDeque<(BranchId, Responses)>,
     pub ending: Ending,
     pub last_progress: Moment,
 }
@@ -83,13 +110,15 @@ impl PendingRequest {
     ) -> Self {
         Self {
             asker,
-            remaining: query.limit.unwrap_or(u64::MAX),
+            remaining: query.limit.unwrap_or(u64::MAX).min(if query.first { 1 } else { u64::MAX }),
             query,
             filter,
             tree,
+            is_errand: false,
             stage: Stage::Searching { scan, found: VecDeque::new() },
             window: Window::new(Request::WINDOW_BYTES),
             sent: IdSet::default(),
+            onward: VecDeque::new(),
             branches: BTreeMap::new(),
             inbox: VecDeque::new(),
             ending: Ending { incomplete: None, brokers: 1 },
@@ -113,7 +142,7 @@ impl PendingRequest {
     /// Whether to send an item, which then counts as sent. What decides is what was sent for this
     /// request, and never what the cache holds: an item may enter it after the search has passed.
     pub fn admit(&mut self, id: ItemId) -> bool {
-        let admitted = self.remaining > 0 && self.sent.insert(id);
+        let admitted = self.remaining > 0 && (self.query.fills || self.sent.insert(id));
         self.remaining -= u64::from(admitted);
         admitted
     }
@@ -133,6 +162,9 @@ impl PendingRequest {
 pub(super) struct PendingRequests {
     requests: BTreeMap<RequestId, PendingRequest>,
     by_asker: BTreeMap<ConnectionId, BTreeMap<RequestId, RequestId>>,
+    /// The requests that each branch answers, and what another needs to join them, while it can.
+    branches: BTreeMap<BranchId, (Vec<RequestId>, Option<Sharing>)>,
+    shared: BTreeMap<Sharing, BranchId>,
     /// Those that may be able to make progress.
     ready: BTreeSet<RequestId>,
     last_served: RequestId,
@@ -187,6 +219,53 @@ impl PendingRequests {
             self.parked.remove(&asker);
         }
         Some(request)
+    }
+
+    pub fn add_branch(&mut self, id: RequestId, branch: BranchId, sharing: Option<Sharing>) {
+        self.get_mut(id)
+            .into_iter()
+            .for_each(|request| _ = request.branches.insert(branch, Branch::default()));
+        self.shared.extend(sharing.clone().map(|sharing| (sharing, branch)));
+        self.branches.insert(branch, (vec![id], sharing));
+    }
+
+    /// Has a request share a branch that is not yet answered, if there is one.
+    pub fn join(&mut self, id: RequestId, sharing: &Sharing) -> bool {
+        let Some(&branch) = self.shared.get(sharing) else { return false };
+        self.get_mut(id)
+            .into_iter()
+            .for_each(|request| _ = request.branches.insert(branch, Branch::default()));
+        self.branches.entry(branch).and_modify(|(requests, _)| requests.push(id));
+        true
+    }
+
+    pub fn has_branch(&self, branch: BranchId) -> bool {
+        self.branches.contains_key(&branch)
+    }
+
+    pub fn branches_on(&self, connection: ConnectionId) -> Vec<BranchId> {
+        let all = (connection, RequestId(0))..=(connection, RequestId(u64::MAX));
+        self.branches.range(all).map(|(&branch, _)| branch).collect()
+    }
+
+    /// The requests that a branch answers. It has begun to, so no other can join them now.
+    pub fn answered_by(&mut self, branch: BranchId) -> Vec<RequestId> {
+        let Some((requests, sharing)) = self.branches.get_mut(&branch) else { return Vec::new() };
+        sharing.take().map(|sharing| self.shared.remove(&sharing));
+        requests.clone()
+    }
+
+    /// Takes a request off a branch, and says whether that has left the branch with none.
+    pub fn leave_branch(&mut self, id: RequestId, branch: BranchId) -> bool {
+        self.get_mut(id).into_iter().for_each(|request| _ = request.branches.remove(&branch));
+        let Some((requests, _)) = self.branches.get_mut(&branch) else { return false };
+        requests.iter().position(|other| *other == id).map(|place| requests.swap_remove(place));
+        let is_unused = requests.is_empty();
+        if is_unused {
+            self.answered_by(branch);
+            self.branches.remove(&branch);
+        }
+        is_unused
     }
 
     pub fn wake(&mut self, id: RequestId) {

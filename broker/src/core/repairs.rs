@@ -23,13 +23,16 @@ pub(super) struct Repair {
     patience: Duration,
 }
 
-#[derive(Default)]
 pub(super) struct Repairs {
     open: BTreeMap<u64, Repair>,
     last_id: u64,
 }
 
 impl Repairs {
+    pub fn starting_at(last_id: u64) -> Self {
+        Self { open: BTreeMap::new(), last_id }
+    }
+
     pub fn len(&self) -> usize {
         self.open.len()
     }

@@ -10,8 +10,10 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
 
 use super::connection::{self, Endpoint, Signals};
+use super::disk::{self, Disk};
 use crate::Settings;
-use crate::core::{Action, ConnectionId, Core};
+use crate::core::{Action, ConnectionId, Core, Recovered};
+use crate::storage::Storage;
 
 /// The hub's ends of a connection's [`Signals`].
 struct Controls {
@@ -27,25 +29,43 @@ struct State {
     alarm: Moment,
 }
 
+impl State {
+    fn start(&mut self, task: impl Future<Output = ()> + Send + 'static) {
+        while self.tasks.try_join_next().is_some() {}
+        self.tasks.spawn(task);
+    }
+}
+
 pub(super) struct Hub {
     state: Mutex<State>,
     clock: Clock,
     alarm_moved: Notify,
     /// For frames from clients.
     pub client_codec: Codec,
+    pub disk: Disk,
 }
 
 impl Hub {
-    pub fn new(settings: Settings) -> Arc<Self> {
+    pub fn new(settings: Settings, data: Option<(Storage, Recovered)>) -> Arc<Self> {
         let clock = Clock::start();
         let client_codec = Codec::for_client(&settings.limits.client);
+        let (storage, recovered) = data.unzip();
         let state = State {
-            core: Core::new(settings, rand::random(), clock.now()),
+            core: match recovered {
+                Some(recovered) => Core::recover(settings, rand::random(), clock.now(), recovered),
+                None => Core::new(settings, rand::random(), clock.now()),
+            },
             connections: HashMap::default(),
             tasks: JoinSet::new(),
             alarm: Moment::NEVER,
         };
-        Arc::new(Self { state: Mutex::new(state), clock, alarm_moved: Notify::new(), client_codec })
+        Arc::new(Self {
+            state: Mutex::new(state),
+            clock,
+            alarm_moved: Notify::new(),
+            client_codec,
+            disk: Disk::new(storage),
+        })
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
@@ -78,6 +98,8 @@ impl Hub {
                         controls.transmit.notify_one();
                     }
                 }
+                Action::Commit(commit) => state.start(disk::commit(self.clone(), commit)),
+                Action::Search(search) => state.start(disk::search(self.clone(), search)),
                 Action::Close { connection, farewell } => {
                     if let Some(controls) = state.connections.remove(&connection) {
                         // The task is gone already if it was the one to report the failure.
@@ -94,12 +116,11 @@ impl Hub {
     }
 
     fn spawn(self: &Arc<Self>, state: &mut State, id: ConnectionId, endpoint: Endpoint) {
-        while state.tasks.try_join_next().is_some() {}
         let transmit = Arc::new(Notify::new());
         let (close, closed) = oneshot::channel();
         let signals = Signals { transmit: transmit.clone(), closed };
         state.connections.insert(id, Controls { transmit, close });
-        state.tasks.spawn(connection::serve(self.clone(), id, endpoint, signals));
+        state.start(connection::serve(self.clone(), id, endpoint, signals));
     }
 
     /// Wakes the core whenever it asks, until it has stopped.
@@ -126,6 +147,7 @@ impl Hub {
 
     /// Waits for the connections' tasks to finish their farewells.
     pub async fn join_tasks(&self) {
+        self.disk.stop_indexing();
         let mut tasks = std::mem::take(&mut self.lock().tasks);
         while tasks.join_next().await.is_some() {}
     }

@@ -5,6 +5,7 @@
 //! vanish when it is idle.
 
 mod connection;
+mod disk;
 mod hub;
 
 use std::io;
@@ -12,11 +13,15 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use eddy_protocol::frame::Identity;
+use eddy_protocol::{BrokerId, Timestamp};
 use tokio::net::{TcpListener, TcpSocket, lookup_host};
 use tracing::{info, warn};
 
 use self::hub::Hub;
 use crate::Settings;
+use crate::core::Recovered;
+use crate::storage::{OpenError, Storage};
 
 /// Connections that the system holds until they are accepted: room for a crowd that reconnects.
 const LISTEN_BACKLOG: u32 = 4096;
@@ -30,29 +35,53 @@ pub struct Server {
     settings: Settings,
     listener: TcpListener,
     address: SocketAddr,
+    data: Option<(Storage, Recovered)>,
 }
 
-/// The address to listen on cannot be used.
+/// Why a broker cannot start.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot listen on {address}: {cause}")]
-pub struct BindError {
-    /// The address, as given.
-    pub address: String,
-    /// What the system said.
-    pub cause: io::Error,
+#[non_exhaustive]
+pub enum StartError {
+    /// The address to listen on cannot be used.
+    #[error("cannot listen on {address}: {cause}")]
+    Listen {
+        /// The address, as given.
+        address: String,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The data folder cannot be used.
+    #[error(transparent)]
+    Storage(#[from] OpenError),
 }
 
 impl Server {
-    /// Listens where the settings say. Port 0 picks a free one.
-    pub async fn bind(mut settings: Settings) -> Result<Self, BindError> {
-        let failed = |cause| BindError { address: settings.listen.clone(), cause };
+    /// Opens the data folder, if there is one, and listens where the settings say. Port 0 picks a
+    /// free one.
+    pub async fn bind(mut settings: Settings) -> Result<Self, StartError> {
+        let storage = match settings.data_dir.clone() {
+            Some(folder) => Some((off_thread(move || Storage::open(&folder)).await)?),
+            None => None,
+        };
+        let failed = |cause| StartError::Listen { address: settings.listen.clone(), cause };
         let listener = listen(&settings.listen).await.map_err(failed)?;
         let address = listener.local_addr().map_err(failed)?;
-        if settings.name.is_empty() {
-            let host = gethostname::gethostname();
-            settings.name = format!("{}:{}", host.to_string_lossy(), address.port());
+        let given = Some(settings.name.clone()).filter(|name| !name.is_empty());
+        let by_host =
+            || format!("{}:{}", gethostname::gethostname().to_string_lossy(), address.port());
+        settings.name = given.clone().unwrap_or_else(by_host);
+
+        let mut data = None;
+        if let Some((storage, folder)) = storage.zip(settings.data_dir.clone()) {
+            let (origin, name) = (BrokerId(rand::random()), settings.name.clone());
+            let fresh = Identity { origin, name, started: Timestamp::now() };
+            let begin =
+                move || storage.begin_run(given.as_deref(), &fresh).map(|run| (storage, run));
+            let (_, recovered) =
+                data.insert(off_thread(begin).await.map_err(|cause| OpenError { folder, cause })?);
+            settings.name = recovered.name().into();
         }
-        Ok(Self { settings, listener, address })
+        Ok(Self { settings, listener, address, data })
     }
 
     /// Where it listens.
@@ -63,9 +92,9 @@ impl Server {
     /// Serves until `shutdown` completes, then lets its queues drain and says goodbye. Dropping
     /// the future instead ends every connection at once, as a crash would.
     pub async fn run(self, shutdown: impl Future<Output = ()>) {
-        let Self { settings, listener, address } = self;
+        let Self { settings, listener, address, data } = self;
         info!(name = settings.name, %address, cache = settings.cache_policy(), "broker started");
-        let hub = Hub::new(settings);
+        let hub = Hub::new(settings, data);
         let _tasks = hub.abort_tasks_on_drop();
         let serve = async {
             tokio::select! {
@@ -79,6 +108,11 @@ impl Server {
         hub.join_tasks().await;
         info!("stopped");
     }
+}
+
+async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    let outcome = tokio::task::spawn_blocking(work).await;
+    outcome.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
 
 async fn listen(address: &str) -> io::Result<TcpListener> {

@@ -9,7 +9,7 @@ use super::values::{
     addresses, check_name, choice, duration, log_filter, number, optional, parse_address, percent,
     size,
 };
-use super::{Placement, Replacement, Settings};
+use super::{Placement, Replacement, Settings, stores};
 
 /// Reads a value into the settings, or says what was expected.
 type Setter = fn(&mut Settings, &str) -> Result<(), String>;
@@ -46,12 +46,18 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "listen" => listen = parse_address(text),
     "peers" => peers = addresses(text),
     "log" => log = log_filter(text),
+    "data_dir" => data_dir = Ok((!text.is_empty()).then(|| text.into())),
+    "stores" => stores = stores::at_most_one(text),
 
     "cache.placement" => cache.placement = choice(text, PLACEMENTS),
     "cache.replacement" => cache.replacement = choice(text, REPLACEMENTS),
     "cache.request" => cache.request = choice(text, REACHES),
     "cache.size" => cache.size_bytes = size(text, 0..=MOST),
     "cache.items" => cache.items = optional(text, |text| number(text, 0..=MOST)),
+
+    "store.size" => store.size_bytes = stores::size(text),
+    "store.items" => store.items = stores::items(text),
+    "store.age" => store.age = stores::age(text),
 
     "journal.size" => journal.size_bytes = size(text, 0..=MOST),
 
@@ -82,6 +88,7 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "limits.subscriptions" => limits.client.subscriptions = number(text, 0..=MOST_SUBSCRIPTIONS),
     "limits.requests" => limits.client.requests = number(text, 0..=MOST),
     "limits.connections" => limits.connections = number(text, 1..=MOST),
+    "limits.stores" => limits.stores = number(text, 0..=MOST),
     "limits.detached_sessions" => limits.detached_sessions = number(text, 0..=MOST),
     "limits.handshake" => limits.handshake = duration(text, SHORTEST_TIMEOUT),
     "limits.backlog" => limits.backlog_bytes = size(text, 1 << 20..=MOST),

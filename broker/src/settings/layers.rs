@@ -1,10 +1,12 @@
 //! Laying a TOML file, the environment and flags over the defaults.
 
+use eddy_protocol::frame::StoreSpec;
+use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::Settings;
 use super::keys::KEYS;
 use super::values::nearest;
+use super::{Settings, stores};
 
 /// Why settings cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -28,6 +30,9 @@ pub enum SettingsError {
         /// What it can be.
         expected: String,
     },
+    /// An entry of `stores` is not a store.
+    #[error("stores: {0}")]
+    BadStore(String),
     /// The file is not TOML.
     #[error("this is not valid TOML: {0}")]
     Syntax(String),
@@ -70,6 +75,13 @@ impl Settings {
     ) -> Result<(), SettingsError> {
         for (name, value) in table {
             let key = format!("{prefix}{}", name.get_ref());
+            if let ("stores", DeValue::Array(stores)) = (key.as_str(), value.get_ref()) {
+                self.stores = stores
+                    .iter()
+                    .map(|store| read_store(document, store))
+                    .collect::<Result<_, _>>()?;
+                continue;
+            }
             if let DeValue::Table(section) = value.get_ref() {
                 self.apply_table(document, &format!("{key}."), section)?;
                 continue;
@@ -111,6 +123,20 @@ impl Settings {
         }
         Ok(())
     }
+}
+
+fn read_store(document: &str, store: &Spanned<DeValue<'_>>) -> Result<StoreSpec, SettingsError> {
+    let text = |value: &Spanned<DeValue<'_>>| {
+        toml_text(value.get_ref()).unwrap_or_else(|| document[value.span()].into())
+    };
+    let spec = match store.get_ref() {
+        DeValue::Table(fields) => {
+            let fields = fields.iter().map(|(key, value)| (key.get_ref().to_string(), text(value)));
+            stores::of_table(&fields.collect::<Vec<_>>())
+        }
+        _ => stores::of_filter(&text(store)),
+    };
+    spec.map_err(|cause| on_line(document, store.span().start, SettingsError::BadStore(cause)))
 }
 
 /// The parser's message, unless the line shows a usual slip that the message would not point to.

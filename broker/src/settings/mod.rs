@@ -2,11 +2,14 @@
 
 mod keys;
 mod layers;
+mod stores;
 mod values;
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use eddy_protocol::frame::Reach;
+pub use eddy_protocol::frame::StoreSpec;
 use eddy_protocol::{DEFAULT_ADDRESS, Limits};
 pub use layers::SettingsError;
 pub use values::{check_name, parse_address, parse_duration, parse_size};
@@ -25,6 +28,12 @@ pub struct Settings {
     pub peers: Vec<String>,
     /// What to log, in the notation of `tracing`'s target filters.
     pub log: String,
+    /// Where to keep stores, the journal and detached sessions. With none, all is in memory.
+    pub data_dir: Option<PathBuf>,
+    /// The stores that it has from its start.
+    pub stores: Vec<StoreSpec>,
+    /// The keys under `store`.
+    pub store: StoreSettings,
     /// The keys under `cache`.
     pub cache: CacheSettings,
     /// The keys under `journal`.
@@ -39,6 +48,18 @@ pub struct Settings {
     pub flow: FlowSettings,
     /// The keys under `limits`.
     pub limits: LimitSettings,
+}
+
+/// The limits of each store that has none of its own.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct StoreSettings {
+    /// The most bytes of items. With none, it depends on whether there is a data folder.
+    pub size_bytes: Option<u64>,
+    /// The most items.
+    pub items: Option<u64>,
+    /// How long after their publication items are kept.
+    pub age: Option<Duration>,
 }
 
 /// Where items are cached, which go first, and how far requests look.
@@ -160,12 +181,36 @@ pub struct LimitSettings {
     pub client: Limits,
     /// Connections at once.
     pub connections: usize,
+    /// Stores at one broker.
+    pub stores: usize,
     /// Sessions without a connection.
     pub detached_sessions: usize,
     /// The time to finish a handshake.
     pub handshake: Duration,
     /// Control frames waiting for one connection.
     pub backlog_bytes: usize,
+}
+
+impl Settings {
+    /// Checks what no one key can: that the stores are within the limits.
+    ///
+    /// # Errors
+    ///
+    /// If they are not.
+    pub fn check(&self) -> Result<(), SettingsError> {
+        if self.stores.len() > self.limits.stores {
+            return Err(SettingsError::BadStore("there are more than limits.stores".into()));
+        }
+        let parse = |store: &StoreSpec| {
+            eddy_filter::Filter::parse_with(&store.filter, self.limits.client.filter())
+        };
+        let bad = self.stores.iter().find_map(|store| parse(store).err());
+        bad.map_or(Ok(()), |error| Err(SettingsError::BadStore(error.to_string())))
+    }
+
+    pub(crate) fn default_store_bytes(&self) -> u64 {
+        self.store.size_bytes.unwrap_or(if self.data_dir.is_some() { 16 << 30 } else { 256 << 20 })
+    }
 }
 
 impl Default for Settings {
@@ -175,6 +220,9 @@ impl Default for Settings {
             listen: DEFAULT_ADDRESS.into(),
             peers: Vec::new(),
             log: "info".into(),
+            data_dir: None,
+            stores: Vec::new(),
+            store: StoreSettings::default(),
             cache: CacheSettings {
                 placement: Placement::Selective,
                 replacement: Replacement::Priority,
@@ -205,6 +253,7 @@ impl Default for Settings {
             limits: LimitSettings {
                 client: Limits::default(),
                 connections: 20_000,
+                stores: 64,
                 detached_sessions: 100_000,
                 handshake: Duration::from_secs(5),
                 backlog_bytes: 256 << 20,

@@ -3,8 +3,9 @@
 use std::task::Poll;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{CloseCode, Ending, FromClient, Incomplete, Query, Welcome};
-use eddy_protocol::status::Status;
+use eddy_protocol::frame::{
+    CloseCode, Ending, FromClient, Incomplete, Query, StoreChange, Welcome,
+};
 use eddy_protocol::{ItemId, Moment, RequestId, SubscriptionId, Timestamp};
 
 use super::history::History;
@@ -54,6 +55,9 @@ impl Machine {
     #[inline]
     pub fn publish(&mut self, item: &Item, now: Timestamp) -> Poll<Result<ItemId>> {
         let limits = std::task::ready!(self.terms())?.limits;
+        if let Some(reason) = self.publisher.refusal() {
+            return Poll::Ready(Err(Error::Refused(reason.clone())));
+        }
         let was_idle = self.publisher.is_idle();
         let id = std::task::ready!(self.publisher.push(item, &limits, now))?;
         if was_idle {
@@ -67,9 +71,9 @@ impl Machine {
         self.publisher.last_sequence()
     }
 
-    /// The sequence number of the last item that the broker has acknowledged.
+    /// How many items brokers have accepted.
     pub fn acknowledged(&self) -> u64 {
-        self.publisher.acknowledged()
+        self.publisher.accepted()
     }
 
     /// Ready once the items up to `sequence` are acknowledged.
@@ -207,17 +211,28 @@ impl Machine {
     /// Asks for the broker's status, and returns the number to collect it by.
     pub fn ask_status(&mut self) -> Poll<Result<u64>> {
         std::task::ready!(self.terms())?;
-        Poll::Ready(Ok(self.statuses.ask(&mut self.outbox)))
+        Poll::Ready(Ok(self.questions.ask_status(&mut self.outbox)))
     }
 
-    /// A status that was asked for, once it has come.
-    pub fn poll_status(&self, number: u64) -> Poll<Result<Status>> {
-        let Some(json) = self.statuses.get(number) else { return self.wait() };
-        Poll::Ready(serde_json::from_str(json).map_err(|error| Error::Convert(error.to_string())))
+    /// Asks the broker to change its stores, once there is one, and returns the number to collect
+    /// its answer by.
+    pub fn change_stores(&mut self, change: &StoreChange) -> Poll<Result<u64>> {
+        std::task::ready!(self.terms())?;
+        match self.state {
+            State::Open => {
+                Poll::Ready(Ok(self.questions.change_stores(change.clone(), &mut self.outbox)))
+            }
+            _ => Poll::Pending,
+        }
     }
 
-    /// Lets go of a status, whether it has come or not.
-    pub fn forget_status(&mut self, number: u64) {
-        self.statuses.forget(number);
+    /// The answer to either, once it has come.
+    pub fn poll_answer(&self, number: u64) -> Poll<Result<String>> {
+        self.questions.get(number).cloned().map_or_else(|| self.wait(), Poll::Ready)
+    }
+
+    /// Lets go of an answer, whether it has come or not.
+    pub fn forget_answer(&mut self, number: u64) {
+        self.questions.forget(number);
     }
 }

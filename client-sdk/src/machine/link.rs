@@ -110,7 +110,7 @@ impl Machine {
             self.outbox.send(FromClient::Keep);
         }
         self.requests.ask_again(&mut self.outbox);
-        self.statuses.ask_again(&mut self.outbox);
+        self.questions.ask_again(&mut self.outbox);
         self.terms = Some(welcome);
         if self.away.is_none() {
             self.handle_resumed();
@@ -166,8 +166,9 @@ impl Machine {
         if let (State::Open, Some(terms)) = (&self.state, &self.terms) {
             self.away = Some((now, terms.session_ttl));
             self.give_up = now + self.options.reconnect_for;
-            self.events.push(ConnectionEvent::Disconnected { reason });
+            self.events.push(ConnectionEvent::Disconnected { reason: reason.clone() });
         }
+        self.questions.fail_changes(&reason);
         // A history starts again once its subscription is live again.
         for request in self.subscriptions.suspend_histories() {
             self.requests.remove(request, &mut self.outbox);

@@ -15,10 +15,10 @@ mod link;
 mod outbox;
 mod parcel;
 mod publisher;
+mod questions;
 mod requests;
 mod saving;
 pub(crate) mod seen;
-mod statuses;
 mod subscriptions;
 
 use std::time::Duration;
@@ -34,12 +34,12 @@ use self::link::Move;
 pub use self::link::State;
 use self::outbox::Outbox;
 use self::publisher::Publisher;
+use self::questions::Questions;
 use self::requests::Requests;
 use self::seen::Seen;
-use self::statuses::Statuses;
 use self::subscriptions::Subscriptions;
-use crate::Gap;
 use crate::watch::EventLog;
+use crate::{Error, Gap};
 
 /// Deliveries are acknowledged after this much at the latest, so that the broker keeps little.
 const ACKNOWLEDGE_BYTES: usize = 256 << 10;
@@ -88,8 +88,8 @@ pub enum Wake {
     Subscription(SubscriptionId),
     /// The reader of a request.
     Request(RequestId),
-    /// Those who wait for a status.
-    Status,
+    /// Those who wait for a status, or for a change of stores.
+    Answer,
     /// Everybody: the state of the connection has changed.
     All,
 }
@@ -127,7 +127,7 @@ pub struct Machine {
     cursors: Cursors,
     seen: Seen,
     requests: Requests,
-    statuses: Statuses,
+    questions: Questions,
 }
 
 impl Machine {
@@ -168,7 +168,7 @@ impl Machine {
             cursors: Cursors::default(),
             seen: Seen::new(Vec::new(), Default::default()),
             requests: Requests::default(),
-            statuses: Statuses::default(),
+            questions: Questions::default(),
             options,
         }
     }
@@ -232,7 +232,16 @@ impl Machine {
             ToClient::Rejected { id, reason } => {
                 self.subscriptions.reject(id, reason, &mut self.outbox);
             }
-            ToClient::Status(json) => self.statuses.receive(json, &mut self.outbox),
+            ToClient::Status(json) => self.questions.receive_status(json, &mut self.outbox),
+            ToClient::StoresChanged(number, refusal) => {
+                let answer = refusal.map(Error::Refused).map_or(Ok(String::new()), Err);
+                self.questions.answer(number, answer, &mut self.outbox);
+            }
+            ToClient::RefusedAll { upto, reason } => {
+                self.publisher.refuse_up_to(upto, reason);
+                self.outbox.wake(Wake::Publishers);
+                self.leave_if_done();
+            }
             ToClient::Welcome(_) | ToClient::Unknown => {}
         }
     }

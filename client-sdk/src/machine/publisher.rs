@@ -13,7 +13,9 @@ use crate::Item;
 pub(super) struct Publisher {
     last: ItemId,
     last_published: Timestamp,
+    /// The last sequence number that was accepted or refused, and how many of those were refused.
     acknowledged: u64,
+    refused: u64,
     /// Items are encoded straight into this, and the driver takes it whenever it can send. So a
     /// batch is one item when the connection is idle, and grows by itself under load.
     filling: BatchBuilder,
@@ -36,6 +38,7 @@ impl Publisher {
             last: ItemId { publisher, sequence: 0 },
             last_published: Timestamp::default(),
             acknowledged: 0,
+            refused: 0,
             filling: BatchBuilder::default(),
             batches: VecDeque::new(),
             sent: 0,
@@ -136,6 +139,22 @@ impl Publisher {
     /// Keeps the first refusal for the next flush to report.
     pub fn refuse(&mut self, reason: String) {
         self.refusal.get_or_insert(reason);
+    }
+
+    pub fn refuse_up_to(&mut self, sequence: u64, reason: String) {
+        let before = self.acknowledged;
+        self.acknowledge(sequence);
+        self.refused += self.acknowledged - before;
+        self.refuse(reason);
+    }
+
+    #[inline]
+    pub fn refusal(&self) -> Option<&String> {
+        self.refusal.as_ref()
+    }
+
+    pub fn accepted(&self) -> u64 {
+        self.acknowledged - self.refused
     }
 
     pub fn take_refusal(&mut self) -> Option<String> {

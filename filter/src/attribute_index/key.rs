@@ -14,12 +14,18 @@ use crate::domain::{Point, PointRef};
 pub(super) struct Column(u32);
 
 impl Column {
-    pub(super) fn values(name: &[u8]) -> Self {
-        Self(hash(name) as u32)
+    #[inline]
+    pub(super) fn of(name: &[u8], is_element: bool) -> Self {
+        Self((hash(name) >> if is_element { 32 } else { 0 }) as u32)
     }
 
-    pub(super) fn elements(name: &[u8]) -> Self {
-        Self((hash(name) >> 32) as u32)
+    /// By 32-bit FNV-1a, which is slower and is the same in every release.
+    pub(super) fn lasting(name: &[u8], is_element: bool) -> Self {
+        let bytes = name.iter().copied().chain([u8::from(is_element)]);
+        Self(
+            bytes
+                .fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193)),
+        )
     }
 }
 

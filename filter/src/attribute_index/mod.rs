@@ -4,14 +4,16 @@
 //! [`table`] holds a few bytes of each.
 
 mod key;
+pub mod sort_keys;
 mod table;
 
+use std::borrow::Cow;
 use std::fmt;
 
 use self::key::Column;
 use self::table::{Run, Table, TableBuilder};
 use crate::condition::{Condition, Predicate};
-use crate::domain::{Point, Span};
+use crate::domain::{Point, PointRef, Span};
 use crate::value::Raw;
 use crate::{AttributesRef, Filter};
 
@@ -44,13 +46,9 @@ impl AttributeIndex {
         let (mut table, mut count) = (TableBuilder::default(), 0);
         for (row, attributes) in (0..=u16::MAX).zip(&mut rows) {
             count += 1;
-            for (name, value) in attributes.entries() {
-                table.push(Column::values(name), Point::of(Some(value)), row);
-                if let Raw::List(elements) = value {
-                    let column = Column::elements(name);
-                    elements.for_each(|element| table.push(column, Point::of(Some(element)), row));
-                }
-            }
+            each_value(attributes, |name, is_element, point| {
+                table.push(Column::of(name, is_element), point, row)
+            });
         }
         Self { rows: count + rows.count(), table: table.finish() }
     }
@@ -108,20 +106,11 @@ impl AttributeIndex {
         fewest.map(drop)
     }
 
-    /// `None` for a term that a row can meet without having any entry for it.
     fn add_term(&self, term: &Condition, runs: &mut Vec<Run>) -> Option<()> {
-        match term {
-            Condition::Within(name, set) if !set.allows_absent() => {
-                let column = Column::values(name.as_bytes());
-                runs.extend(set.spans().iter().filter_map(|span| self.table.find(column, span)));
-            }
-            Condition::Test(predicate, true) => {
-                let Predicate::Has { list, element } = &**predicate else { return None };
-                let column = Column::elements(list.as_bytes());
-                runs.extend(self.table.find(column, &Span::only(element.clone())));
-            }
-            _ => return None,
-        }
+        let Lookup { name, is_element, spans } = Lookup::of(term)?;
+        runs.extend(
+            spans.iter().filter_map(|span| self.table.find(Column::of(name, is_element), span)),
+        );
         Some(())
     }
 
@@ -141,6 +130,41 @@ impl AttributeIndex {
             }
         }
         rows
+    }
+}
+
+/// Gives each value with its name, and then each of its elements if it is a list.
+#[inline]
+fn each_value(attributes: AttributesRef<'_>, mut visit: impl FnMut(&[u8], bool, PointRef<'_>)) {
+    for (name, value) in attributes.entries() {
+        visit(name, false, Point::of(Some(value)));
+        if let Raw::List(elements) = value {
+            elements.for_each(|element| visit(name, true, Point::of(Some(element))));
+        }
+    }
+}
+
+/// Where in an index the rows are that can meet a term.
+struct Lookup<'a> {
+    name: &'a [u8],
+    is_element: bool,
+    spans: Cow<'a, [Span]>,
+}
+
+impl<'a> Lookup<'a> {
+    /// `None` for a term that a row can meet without having any entry for it.
+    fn of(term: &'a Condition) -> Option<Self> {
+        match term {
+            Condition::Within(name, set) if !set.allows_absent() => {
+                Some(Self { name: name.as_bytes(), is_element: false, spans: set.spans().into() })
+            }
+            Condition::Test(predicate, true) => {
+                let Predicate::Has { list, element } = &**predicate else { return None };
+                let spans = vec![Span::only(element.clone())].into();
+                Some(Self { name: list.as_bytes(), is_element: true, spans })
+            }
+            _ => None,
+        }
     }
 }
 

@@ -25,7 +25,10 @@ impl Checker<'_> {
             }
         }
         for status in &self.log.last_statuses {
-            for (what, amount) in leftovers(status).into_iter().filter(|(_, amount)| *amount > 0) {
+            for (what, amount) in leftovers(status, self.plan.stores.len())
+                .into_iter()
+                .filter(|(_, amount)| *amount > 0)
+            {
                 self.breach(
                     Point::Bounds,
                     format!("{} was left with {amount} {what}", status.name),
@@ -54,13 +57,16 @@ fn limits(
         (
             "bytes queued for clients",
             status.sessions.queued_bytes,
-            status.sessions.attached * queue,
+            (status.sessions.attached + status.stores.len()) * queue,
         ),
     ]
 }
 
-fn leftovers(status: &Status) -> [(&'static str, usize); 7] {
-    let filters = status.links.iter().map(|link| link.filters_sent + link.filters_received);
+fn leftovers(status: &Status, stores: usize) -> [(&'static str, usize); 7] {
+    let filters = status
+        .links
+        .iter()
+        .map(|link| (link.filters_sent + link.filters_received).saturating_sub(stores));
     [
         ("subscriptions", status.subscriptions),
         ("filters", filters.sum()),

@@ -15,7 +15,11 @@ impl Checker<'_> {
                 let goes_on = item.crossings.iter().any(|&(next, _)| next == to);
                 let is_wanted = log.subscriptions.iter().any(|subscription| {
                     subscription.calm_at == Some(to) && subscription.interest.wants(item.topic)
-                });
+                }) || self
+                    .plan
+                    .stores
+                    .iter()
+                    .any(|&(at, store)| at == to && store.wants(item.topic));
                 if !crossed.insert((from.min(to), from.max(to))) || !(goes_on || is_wanted) {
                     self.breach(
                         Point::Economy,
@@ -26,8 +30,11 @@ impl Checker<'_> {
         }
 
         let open = log.subscriptions.iter().filter(|subscription| !subscription.was_dropped);
-        let interests: BTreeMap<_, _> =
-            open.map(|s| (s.interest.to_string(), s.interest)).collect();
+        let interests: BTreeMap<_, _> = open
+            .map(|s| s.interest)
+            .chain(self.plan.stores.iter().map(|&(_, store)| store))
+            .map(|i| (i.to_string(), i))
+            .collect();
         for ((from, to), filters) in &log.standing {
             for (place, filter) in filters.iter().enumerate() {
                 let others = filters.iter().enumerate().filter(|(other, _)| *other != place);

@@ -92,7 +92,12 @@ impl Checker<'_> {
     /// The promise's one exception: a broker that first accepted items, and was lost, within a part
     /// of the overlay of which nothing is left.
     pub(super) fn is_unwitnessed(&self, run: RunId) -> bool {
-        self.log.runs[run].witnesses.iter().flatten().all(|&run| self.log.runs[run].ended.is_some())
+        self.plan.weather.may_lose_origins()
+            && self.log.runs[run]
+                .witnesses
+                .iter()
+                .flatten()
+                .all(|&run| self.log.runs[run].ended.is_some())
     }
 }
 

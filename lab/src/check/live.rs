@@ -21,9 +21,14 @@ type Stays = BTreeMap<ItemId, usize>;
 impl Checker<'_> {
     pub(super) fn live(&mut self) {
         let stays = self.stays();
-        for (id, _) in self.log.items.iter().filter(|(_, item)| item.acknowledged.is_none()).take(1)
+        for (id, _) in self
+            .log
+            .items
+            .iter()
+            .filter(|(_, item)| item.acknowledged.is_none() && !item.was_refused)
+            .take(1)
         {
-            self.breach(Point::Live, format!("{id} was never acknowledged"));
+            self.breach(Point::Live, format!("{id} was neither acknowledged nor refused"));
         }
         for subscription in &self.log.subscriptions {
             let who =
@@ -103,8 +108,11 @@ impl Checker<'_> {
         stays: &Stays,
     ) {
         let mut missing = Vec::new();
-        let is_owed =
-            |item: &Published| item.at > returned && subscription.interest.wants(item.topic);
+        let is_owed = |item: &Published| {
+            item.at > returned
+                && item.acknowledged.is_some()
+                && subscription.interest.wants(item.topic)
+        };
         for (&id, item) in
             self.log.items.iter().filter(|(id, item)| is_owed(item) && !places.contains_key(id))
         {

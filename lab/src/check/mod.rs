@@ -6,6 +6,7 @@ mod economy;
 mod gaps;
 mod live;
 mod past;
+mod stores;
 
 use eddy_client::Source;
 
@@ -30,6 +31,7 @@ pub(crate) fn check(plan: &Plan, log: &Log) -> Report {
     let mut checker = Checker { plan, log, report };
     checker.live();
     checker.past();
+    checker.stores();
     checker.economy();
     checker.bounds();
     checker.report

@@ -18,16 +18,20 @@ impl Checker<'_> {
             for id in &request.items {
                 let matches =
                     self.log.items.get(id).is_some_and(|item| request.interest.wants(item.topic));
-                if !matches || !answer.insert(id) {
-                    self.breach(Point::Past, format!("{who} got {id} twice, or without a match"));
+                if !matches || !answer.insert(id) || request.is_first && answer.len() > 1 {
+                    self.breach(
+                        Point::Past,
+                        format!("{who} got {id} twice, too many, or without a match"),
+                    );
                 }
             }
             let Some(ended) = &request.ended else {
                 self.breach(Point::Past, format!("{who} never ended"));
                 continue;
             };
-            if !ended.is_complete || ended.brokers < self.plan.brokers.len() {
-                if Some(request.began) >= self.log.calm {
+            let is_flood = request.reach != Reach::Subscribed;
+            if !ended.is_complete || ended.brokers < self.plan.brokers.len() || !is_flood {
+                if Some(request.began) >= self.log.calm && (is_flood || !ended.is_complete) {
                     self.breach(Point::Past, format!("{who} did not hear from every broker"));
                 }
                 continue;

@@ -6,7 +6,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use eddy_client::machine::{Machine, Options, State};
-use eddy_client::{Event, Filter, Item, Token};
+use eddy_client::{Event, Filter, Item, Reach, Token};
 use eddy_protocol::frame::Query;
 use eddy_protocol::{Moment, RequestId, Secret, SubscriptionId};
 use rand::RngExt;
@@ -131,18 +131,8 @@ impl App {
                     topics.pop();
                 }
             }
-            Call::Request(interest, reach) => {
-                let query = Query { reach: Some(reach), ..Query::default() };
-                let id = made(self.machine.request(&filter(interest), query, None));
-                self.requests.push((id, log.requests.len()));
-                log.requests.push(Requested {
-                    interest,
-                    reach,
-                    began: time,
-                    items: vec![],
-                    ended: None,
-                });
-            }
+            Call::Request(interest, reach) => self.request(interest, reach, false, time, log),
+            Call::First(interest) => self.request(interest, Reach::Subscribed, true, time, log),
             Call::Move(broker) => {
                 let address = Node::Broker(broker).to_string();
                 return self.machine.move_to(address, now.moment).map(drop);
@@ -150,7 +140,7 @@ impl App {
             Call::Detach => {
                 let is_waiting =
                     |&(_, entry): &(_, usize)| log.subscriptions[entry].returned.is_none();
-                let is_flushed = self.machine.acknowledged() == self.machine.published();
+                let is_flushed = self.machine.poll_flush(self.machine.published()).is_ready();
                 if self.subscriptions.iter().any(is_waiting) || !is_flushed {
                     return Poll::Pending;
                 }
@@ -185,12 +175,47 @@ impl App {
         });
     }
 
+    fn request(
+        &mut self,
+        interest: Interest,
+        reach: Reach,
+        is_first: bool,
+        began: Duration,
+        log: &mut Log,
+    ) {
+        let query = Query {
+            reach: Some(reach),
+            first: is_first,
+            limit: is_first.then_some(1),
+            ..Query::default()
+        };
+        self.requests
+            .push((made(self.machine.request(&filter(interest), query, None)), log.requests.len()));
+        log.requests.push(Requested {
+            interest,
+            reach,
+            is_first,
+            began,
+            items: Vec::new(),
+            ended: None,
+        });
+    }
+
     fn publish(&mut self, topic: Topic, time: Duration, log: &mut Log) -> Poll<()> {
+        // The tap notes refusals, so the app need only clear the way for the next item.
+        let _ = self.machine.poll_flush(0);
         let item = Item::new().with("level", topic.level).with("colour", topic.colour);
         let id = std::task::ready!(self.machine.publish(&item, self.clock.read(time).wall));
         let (handed_to, delivered_by, crossings) = Default::default();
-        let published =
-            Published { topic, at: time, handed_to, acknowledged: None, delivered_by, crossings };
+        let published = Published {
+            topic,
+            at: time,
+            handed_to,
+            acknowledged: None,
+            was_refused: false,
+            delivered_by,
+            crossings,
+        };
         log.items.insert(id.expect("the client is open"), published);
         Poll::Ready(())
     }

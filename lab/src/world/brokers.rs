@@ -5,17 +5,20 @@ use std::collections::BTreeMap;
 use eddy_broker::core::{Action, ConnectionId, Core};
 use eddy_client::status::Status;
 use eddy_client::{Close, CloseCode};
+use eddy_protocol::BrokerId;
+use eddy_protocol::frame::Identity;
 use rand::RngExt;
 
+use super::disk::Job;
 use super::network::{Packet, SocketId};
 use super::{Clock, World};
 use crate::log::{Run, RunId};
-use crate::plan::Node;
+use crate::plan::{Node, Weather};
 
 /// The machine that a broker runs on.
 #[derive(Default)]
 pub(super) struct Host {
-    core: Option<Core>,
+    pub core: Option<Core>,
     pub run: RunId,
     pub clock: Clock,
     sockets: BTreeMap<ConnectionId, SocketId>,
@@ -33,7 +36,19 @@ impl World<'_> {
         }
         let clock = Clock::random(&mut self.random);
         let settings = self.plan.brokers[broker].clone();
-        let core = Core::new(settings, self.random.random(), clock.read(self.time));
+        let (seed, now) = (self.random.random(), clock.read(self.time));
+        let core = match self.plan.weather == Weather::Durable {
+            true => {
+                let fresh = Identity {
+                    origin: BrokerId(seed),
+                    name: settings.name.clone(),
+                    started: now.wall,
+                };
+                let recovered = self.disks[broker].storage().begin_run(None, &fresh);
+                Core::recover(settings, seed, now, recovered.expect("memory does not fail"))
+            }
+            false => Core::new(settings, seed, now),
+        };
         *host = Host { core: Some(core), run: self.log.runs.len(), clock, ..Host::default() };
         self.log.runs.push(Run {
             broker,
@@ -60,6 +75,7 @@ impl World<'_> {
             return;
         }
         self.log.runs[host.run].ended = Some(self.time);
+        self.disks[broker].cut_power(self.plan.weather == Weather::Durable, self.random.random());
         for socket in std::mem::take(&mut host.sockets).into_values() {
             if self.random.random() {
                 self.network.lose_incoming(socket.far_end());
@@ -118,6 +134,8 @@ impl World<'_> {
         while let Some(action) = self.hosts[broker].core.as_mut().and_then(Core::poll_action) {
             match action {
                 Action::Transmit(connection) => self.transmit(broker, connection),
+                Action::Commit(commit) => self.begin_job(broker, Job::Commit(commit)),
+                Action::Search(search) => self.begin_job(broker, Job::Search(search)),
                 Action::Dial { connection, address } => {
                     let socket = self.dial(Node::Broker(broker), &address);
                     self.network

@@ -3,6 +3,7 @@
 mod app;
 mod brokers;
 mod clients;
+mod disk;
 mod network;
 mod tap;
 
@@ -17,6 +18,7 @@ use rand::{RngExt, SeedableRng};
 
 use self::app::App;
 use self::brokers::Host;
+use self::disk::Disk;
 use self::network::{Network, Packet, SocketId, Stage};
 use self::tap::Tap;
 use crate::log::Log;
@@ -33,6 +35,8 @@ enum Event {
     Step(usize),
     Arrival(SocketId),
     Alarm(Node),
+    /// A job of a broker's disk is done.
+    Disk(usize, u64),
     Sample,
 }
 
@@ -66,6 +70,7 @@ pub(crate) struct World<'a> {
     random: Xoshiro256PlusPlus,
     network: Network,
     hosts: Vec<Host>,
+    disks: Vec<Disk>,
     apps: Vec<App>,
     tap: Tap,
     log: Log,
@@ -82,6 +87,7 @@ impl<'a> World<'a> {
             queue: BinaryHeap::new(),
             queued: 0,
             network: Network::default(),
+            disks: plan.brokers.iter().map(|_| Disk::default()).collect(),
             hosts: plan.brokers.iter().map(|_| Host::default()).collect(),
             apps: apps.map(|(number, options)| App::new(number, options, &mut random)).collect(),
             random,
@@ -106,6 +112,7 @@ impl<'a> World<'a> {
                 Event::Step(number) => self.take_step(&plan.steps[number].1),
                 Event::Arrival(socket) => self.deliver(socket),
                 Event::Alarm(node) => self.ring(node),
+                Event::Disk(broker, job) => self.finish_job(broker, job),
                 Event::Sample => {
                     let statuses: Vec<_> =
                         self.statuses().map(|(n, status)| (time, n, status)).collect();
@@ -131,8 +138,14 @@ impl<'a> World<'a> {
 
     fn take_step(&mut self, step: &Step) {
         self.say(format_args!("== {step:?}"));
-        let is_fault =
-            matches!(step, Step::Stop(_) | Step::Crash { .. } | Step::Cut(..) | Step::Silence(..));
+        let is_fault = matches!(
+            step,
+            Step::Stop(_)
+                | Step::Crash { .. }
+                | Step::DiskFull(_, true)
+                | Step::Cut(..)
+                | Step::Silence(..)
+        );
         self.log.faults += u64::from(is_fault);
         match *step {
             Step::Client(client, ref call) => {
@@ -146,6 +159,7 @@ impl<'a> World<'a> {
             Step::Start(broker) => self.start(broker),
             Step::Stop(broker) => self.stop(broker),
             Step::Crash { broker, is_silent } => self.crash(broker, is_silent),
+            Step::DiskFull(broker, is_full) => self.disks[broker].is_full = is_full,
             Step::Cut(a, b) => {
                 self.network.cut(a, b);
                 for socket in self.network.between(a, b) {

@@ -53,6 +53,12 @@ impl World<'_> {
             (Frame::ToClient(ToClient::Accepted(last)), _) => {
                 self.note_accepted(socket, run, *last)
             }
+            (&Frame::ToClient(ToClient::RefusedAll { upto, .. }), _) => {
+                let waiting = self.tap.unacknowledged.entry(socket).or_default();
+                for id in waiting.extract_if(.., |id| id.sequence <= upto) {
+                    self.log.items.entry(id).and_modify(|item| item.was_refused = true);
+                }
+            }
             (Frame::ToClient(ToClient::Deliver(sent)), _) if sent.source == Source::Live => {
                 self.log.note(&sent.items, |item| item.delivered_by.push((run, time)));
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Identity, Welcome};
+use super::{Identity, StoreChange, Welcome};
 use crate::{Batch, Cursor, Lot, Moment, Selection, SubscriptionId};
 
 /// From a client to its broker.
@@ -45,6 +45,8 @@ pub enum FromClient {
     Received(Vec<Cursor>),
     /// Keep the session as a detached one if the connection drops.
     Keep,
+    /// Adds or removes a store, with the client's number for that. `StoresChanged` answers it.
+    ChangeStores(u64, StoreChange),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -110,6 +112,15 @@ pub enum ToClient {
         /// The client's cursor beyond the gap, if it concerns one origin.
         cursor: Option<Cursor>,
     },
+    /// The broker has refused all that it had not accepted, up to a sequence number.
+    RefusedAll {
+        /// That number.
+        upto: u64,
+        /// Why.
+        reason: String,
+    },
+    /// A change of stores has been made, or has not for a reason.
+    StoresChanged(u64, Option<String>),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -208,6 +219,8 @@ pub enum Source {
     Buffer,
     /// The journal of the broker that accepted it.
     Journal,
+    /// A store.
+    Store,
     /// A source from a later version.
     #[serde(other)]
     Unknown,

@@ -8,15 +8,18 @@ mod handshake;
 mod peer;
 mod repair;
 mod request;
+mod store;
 
 pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
 pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
 pub use peer::{LinkState, Neighbour, Peer, Publications};
 pub use repair::{
-    Claims, Entry, Fetch, Identity, Letter, Manifest, Mark, Message, Missing, Notice, Probe, Slice,
+    Claims, Entry, Fetch, Identity, Letter, Manifest, Mark, Message, Missing, Notice, Probe,
+    Reading, Slice,
 };
 pub use request::{Ending, Incomplete, Query, Reach, Request, Responses};
 use serde::{Deserialize, Serialize};
+pub use store::{Advertisement, Errand, StoreChange, StoreSpec};
 
 use crate::Batch;
 

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Claims, Letter, Notice, Probe};
+use super::{Advertisement, Claims, Letter, Notice, Probe};
 use crate::{Batch, BrokerId, FilterId, Lot, Position, Timestamp, Trail};
 
 /// Between two brokers.
@@ -67,6 +67,8 @@ pub struct LinkState {
     pub priority: i64,
     /// The brokers that it has links with.
     pub neighbours: Vec<Neighbour>,
+    /// Its stores.
+    pub stores: Vec<Advertisement>,
 }
 
 /// One end's view of a link.

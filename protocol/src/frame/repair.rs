@@ -24,6 +24,9 @@ pub struct Identity {
 pub struct Notice {
     /// The broker.
     pub identity: Identity,
+    /// The position at which its latest run started. With a data folder a broker is the same origin
+    /// in each run, and this rises. Without one it is zero.
+    pub run: Position,
     /// Its last position and how long ago it began a clean stop, if it has.
     pub end: Option<(Position, Duration)>,
     /// How long it has been out of the sender's reach.
@@ -100,6 +103,15 @@ impl Message {
     }
 }
 
+/// A reading of an origin's monotonic clock, which means nothing to another of its runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Reading {
+    /// The position at which the run started.
+    pub run: Position,
+    /// The reading.
+    pub moment: Moment,
+}
+
 /// An origin's word that what comes down a path after a position has met the asker's filters.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Mark {
@@ -110,7 +122,7 @@ pub struct Mark {
     /// The origin's position when it came.
     pub upto: Position,
     /// The origin's clock then.
-    pub clock: Moment,
+    pub clock: Reading,
 }
 
 /// Asks for an origin's items in a range, from its journal or from a session's buffer.
@@ -127,7 +139,7 @@ pub struct Fetch {
     /// The record whose buffer to read. With none, the journal.
     pub record: Option<RecordId>,
     /// Items that the journal took before this reading of its own clock are not wanted.
-    pub not_before: Moment,
+    pub not_before: Option<Reading>,
     /// Only items that match one of these are wanted. With no list, all are.
     pub filters: Option<Vec<String>>,
 }
@@ -157,6 +169,8 @@ impl Slice {
 pub struct Missing {
     /// The position of the last.
     pub upto: Position,
+    /// They are no more than this many. Positions leap at a restart, so they do not say.
+    pub at_most: u64,
     /// They were all accepted at least this long ago.
     pub age: Duration,
 }

@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::Source;
+use super::{Errand, Source};
 use crate::{Batch, IdRun, RequestId, Timestamp};
 
 /// About a request.
@@ -32,6 +32,17 @@ pub enum Request {
     Cancel(RequestId),
     /// Nothing more will come.
     End(RequestId, Ending),
+    /// A broker asks the next on the way to a store.
+    Seek {
+        /// The request, as the two of them know it.
+        id: RequestId,
+        /// What it wants.
+        query: Query,
+        /// The way on from the receiver.
+        errand: Errand,
+        /// The APID list.
+        answered: Vec<IdRun>,
+    },
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -55,6 +66,10 @@ pub struct Query {
     pub limit: Option<u64>,
     /// The asker joins the answer to a subscription, so the end must not overtake live items.
     pub joins_live: bool,
+    /// One item is wanted, from the first cache or store on the way that has any: its latest.
+    pub first: bool,
+    /// The asker is a store that is filling itself. It drops repeats itself.
+    pub fills: bool,
 }
 
 /// Which brokers a request visits.

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque, hash_map};
 
-use eddy_protocol::{Batch, BatchBuilder, ItemId, ItemRef, Lot, Now, Position};
+use eddy_protocol::{Batch, BatchBuilder, ItemId, ItemRef, Lot, Moment, Now, Position};
 
 use super::hashing::ByRuns;
 use super::order::Entry;
@@ -18,12 +18,13 @@ const HOLDER_BYTES: usize = 48;
 
 /// Parcels are numbered in the order in which they leave.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::core) struct ParcelId(u64);
+pub(in crate::core) struct ParcelId(pub u64);
 
 /// The items of one batch that one or more sessions want.
 struct Parcel {
     lot: Lot,
     hops: u16,
+    seen: Moment,
     tickets: VecDeque<Ticket>,
     evicted_upto: Position,
     holders: usize,
@@ -33,6 +34,7 @@ struct Parcel {
 pub(in crate::core) struct Buffered {
     pub lot: Lot,
     pub hops: u16,
+    pub seen: Moment,
     pub items: Batch,
 }
 
@@ -60,7 +62,7 @@ impl Cache {
     /// Buffers a batch until so many sessions have released it, or later items push it out.
     pub fn keep(
         &mut self,
-        Buffered { lot, hops, items }: Buffered,
+        Buffered { lot, hops, seen, items }: Buffered,
         holders: usize,
         now: Now,
     ) -> ParcelId {
@@ -82,7 +84,7 @@ impl Cache {
         }
         let id = self.buffer.next_id;
         self.buffer.next_id.0 += 1;
-        let parcel = Parcel { lot, hops, tickets, evicted_upto: Position::START, holders };
+        let parcel = Parcel { lot, hops, seen, tickets, evicted_upto: Position::START, holders };
         self.buffer.parcels.insert(id, parcel);
         self.bytes += PARCEL_BYTES + holders * HOLDER_BYTES;
         self.buffer.bytes += PARCEL_BYTES + holders * HOLDER_BYTES;
@@ -159,11 +161,15 @@ impl Cache {
     }
 
     pub fn buffered(&self, id: ParcelId) -> Option<Buffered> {
-        let Parcel { lot, hops, ref tickets, .. } = *self.buffer.parcels.get(&id)?;
+        let Parcel { lot, hops, seen, ref tickets, .. } = *self.buffer.parcels.get(&id)?;
         let mut items = BatchBuilder::default();
         let found = tickets.iter().filter_map(|&ticket| self.arrivals.get(ticket));
         found.for_each(|(_, encoded)| items.push_encoded(encoded));
-        Some(Buffered { lot, hops, items: items.finish() })
+        Some(Buffered { lot, hops, seen, items: items.finish() })
+    }
+
+    pub fn parcels(&self) -> impl Iterator<Item = ParcelId> {
+        self.buffer.parcels.keys().copied()
     }
 
     /// The items and bytes in the buffer.

@@ -144,6 +144,14 @@ impl Cache {
         Some(self.arrivals.search(block, Some(filter), |attributes| filter.matches(attributes)))
     }
 
+    /// Likewise, but from the newest.
+    pub fn search_back(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<Ticket>> {
+        let block = self.arrivals.next_newest(scan)?;
+        let found =
+            self.arrivals.search(block, Some(filter), |attributes| filter.matches(attributes));
+        Some(found.into_iter().rev().collect())
+    }
+
     /// An item that a search found, if it is still here.
     pub fn get(&self, ticket: Ticket) -> Option<(ItemRef<'_>, &[u8])> {
         self.arrivals.get(ticket)

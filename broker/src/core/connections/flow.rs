@@ -64,7 +64,8 @@ impl Connections {
         let mut lagging = Vec::new();
         for id in self.ids() {
             // One at a time, so that of two readers who are as slow as each other, one still paces.
-            let company = self.open[&id].pace.company;
+            // A store is there to miss nothing, so it is never left behind for being slow.
+            let company = self.open[&id].pace.company.filter(|_| !self.is_internal(id));
             let has_company = company.is_some_and(|(other, _)| self.is_pacing(other));
             let Some(connection) = self.open.get_mut(&id) else { continue };
             let before = connection.pace.gait;

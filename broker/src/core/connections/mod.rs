@@ -40,6 +40,8 @@ pub(super) enum Party {
 pub(super) struct Connection {
     pub party: Party,
     pub remote: String,
+    /// Whether it leads to one of this broker's stores, and so is no business of the driver's.
+    is_internal: bool,
     heartbeat: Heartbeat,
     outbox: Outbox,
     /// What the other end has sent and not been credited for.
@@ -60,6 +62,8 @@ pub(super) struct Connections {
     pressure: Pressure,
     granting_credit: bool,
     overflowed: Vec<ConnectionId>,
+    /// The internal connections that have frames.
+    internal: Vec<ConnectionId>,
     actions: VecDeque<Action>,
     handshake: Duration,
     stall: Duration,
@@ -76,6 +80,7 @@ impl Connections {
             pressure: Pressure::default(),
             granting_credit: true,
             overflowed: Vec::new(),
+            internal: Vec::new(),
             actions: VecDeque::new(),
             handshake: settings.limits.handshake,
             stall: settings.session.stall,
@@ -115,6 +120,7 @@ impl Connections {
         let connection = Connection {
             party: Party::Stranger,
             remote,
+            is_internal: false,
             heartbeat: Heartbeat::opening(now, self.handshake),
             outbox: Outbox::default(),
             inflow: Window::new(self.window_bytes),
@@ -125,6 +131,24 @@ impl Connections {
         };
         self.open.insert(id, connection);
         id
+    }
+
+    pub fn open_internal(&mut self, now: Moment, remote: String) -> ConnectionId {
+        let id = self.open(now, remote);
+        self.open.entry(id).and_modify(|connection| connection.is_internal = true);
+        id
+    }
+
+    pub fn is_internal(&self, id: ConnectionId) -> bool {
+        self.open.get(&id).is_some_and(|connection| connection.is_internal)
+    }
+
+    pub fn pop_internal(&mut self) -> Option<ConnectionId> {
+        self.internal.pop()
+    }
+
+    pub fn has_internal_frames(&self) -> bool {
+        !self.internal.is_empty()
     }
 
     pub fn dial(&mut self, now: Moment, address: &str) -> ConnectionId {
@@ -152,7 +176,9 @@ impl Connections {
         let mut connection = self.open.remove(&id)?;
         let mut farewell = connection.outbox.last_words();
         farewell.push(reason.into());
-        self.actions.push_back(Action::Close { connection: id, farewell });
+        if !connection.is_internal {
+            self.actions.push_back(Action::Close { connection: id, farewell });
+        }
         self.release(id);
         Some(connection)
     }
@@ -200,7 +226,10 @@ impl Connections {
             && connection.outbox.is_ready()
         {
             connection.announced = true;
-            self.actions.push_back(Action::Transmit(id));
+            match connection.is_internal {
+                true => self.internal.push(id),
+                false => self.actions.push_back(Action::Transmit(id)),
+            }
         }
     }
 

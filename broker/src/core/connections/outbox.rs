@@ -146,9 +146,9 @@ fn overhead_bytes(frame: &Frame) -> usize {
             | ToClient::Refused { reason: text, .. }
             | ToClient::Rejected { reason: text, .. },
         ) => text.len(),
-        Frame::Request(Request::Forward { query, answered, .. }) => {
-            query.filter.len() + answered.len() * size_of::<IdRun>()
-        }
+        Frame::Request(
+            Request::Forward { query, answered, .. } | Request::Seek { query, answered, .. },
+        ) => query.filter.len() + answered.len() * size_of::<IdRun>(),
         _ => 0,
     };
     size_of::<Frame>() + heap

@@ -4,7 +4,7 @@ mod tree;
 
 use std::collections::BTreeMap;
 
-use eddy_protocol::frame::{LinkState, Neighbour};
+use eddy_protocol::frame::{Advertisement, LinkState, Neighbour};
 use eddy_protocol::{BrokerId, Moment};
 
 pub(super) use self::tree::Tree;
@@ -32,20 +32,32 @@ pub(super) struct Overlay {
     stale: bool,
     /// When a broker last came within reach.
     grew: Moment,
+    has_grown: bool,
 }
 
 impl Overlay {
     pub fn new(own_state: LinkState) -> Self {
         let own = own_state.id;
         let tree = Tree::derive(own, &BTreeMap::from([(own, &own_state)]));
-        let mut overlay =
-            Self { own, known: BTreeMap::new(), tree, stale: false, grew: Moment::LONG_AGO };
+        let mut overlay = Self {
+            own,
+            known: BTreeMap::new(),
+            tree,
+            stale: false,
+            grew: Moment::LONG_AGO,
+            has_grown: false,
+        };
         overlay.store(own_state, None);
         overlay
     }
 
     pub fn tree(&self) -> &Tree {
         &self.tree
+    }
+
+    /// Whether a broker has come within reach since the last call.
+    pub fn take_growth(&mut self) -> bool {
+        std::mem::take(&mut self.has_grown)
     }
 
     pub fn last_growth(&self) -> Moment {
@@ -71,6 +83,12 @@ impl Overlay {
         if let Some(state) = self.state(self.own) {
             let state = LinkState { revision: state.revision + 1, neighbours, ..state.clone() };
             self.store(state, None);
+        }
+    }
+
+    pub fn set_stores(&mut self, stores: Vec<Advertisement>) {
+        if let Some(state) = self.state(self.own) {
+            self.store(LinkState { revision: state.revision + 1, stores, ..state.clone() }, None);
         }
     }
 
@@ -110,7 +128,7 @@ impl Overlay {
         let states = self.known.iter().map(|(&id, known)| (id, &known.state)).collect();
         let before = std::mem::replace(&mut self.tree, Tree::derive(self.own, &states));
         if self.tree.members().any(|broker| !before.contains(broker)) {
-            self.grew = now;
+            (self.grew, self.has_grown) = (now, true);
         }
         let mut news = Vec::new();
         for (&id, known) in &mut self.known {

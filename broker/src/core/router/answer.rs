@@ -6,8 +6,9 @@ use eddy_protocol::frame::{Incomplete, Reach, Request, Responses, Source};
 use eddy_protocol::{Batch, BatchBuilder, Moment, Position, RequestId};
 
 use crate::core::Core;
+use crate::core::cache::Cache;
 use crate::core::connections::Lane;
-use crate::core::pending_requests::{Branch, Stage};
+use crate::core::pending_requests::{Onward, Stage};
 
 /// Work between two turns of the broker, in items examined or sent: about a millisecond.
 const ITEMS_PER_SLICE: u64 = 8192;
@@ -42,8 +43,10 @@ impl Core {
             return None;
         }
         if request.is_waiting() {
-            if request.branches.is_empty() {
-                self.end_request(id, None);
+            match (request.branches.is_empty(), request.onward.is_empty()) {
+                (true, true) => self.end_request(id, None),
+                (true, false) => self.go_on(id),
+                (false, _) => {}
             }
             return None;
         }
@@ -81,14 +84,15 @@ impl Core {
         let request = self.requests.get_mut(id)?;
         let Stage::Searching { scan, found } = &mut request.stage else { return None };
         if found.is_empty() {
-            match self.cache.search(scan, &request.filter) {
+            let search = if request.query.first { Cache::search_back } else { Cache::search };
+            match search(&mut self.cache, scan, &request.filter) {
                 Some(tickets) => found.extend(tickets),
-                None if request.query.reach == Some(Reach::All) => {
+                None if request.query.reach == Some(Reach::All) && !request.is_errand => {
                     request.stage = Stage::Reading(Position::START..self.journal.upto());
                     return None;
                 }
                 None => {
-                    self.forward_request(id);
+                    self.go_on(id);
                     return None;
                 }
             }
@@ -128,7 +132,7 @@ impl Core {
             (left.start, examined) = (lot.upto, examined + items.len().max(1));
         }
         if examined == 0 {
-            self.forward_request(id);
+            self.go_on(id);
             return None;
         }
         request.stage = Stage::Reading(left);
@@ -136,10 +140,35 @@ impl Core {
         Some(Responses { source: Source::Journal, hops, items: Batch::parse(found.into())? })
     }
 
-    fn forward_request(&mut self, id: RequestId) {
+    /// Sends a request everywhere that it is yet to go, or a first request or a fill to the next place.
+    fn go_on(&mut self, id: RequestId) {
         self.refresh_tree();
+        self.requests.wake(id);
         let Some(request) = self.requests.get_mut(id) else { return };
         request.stage = Stage::Relaying;
+        let count = request.onward.len().min(if request.query.first || request.query.fills {
+            1
+        } else {
+            usize::MAX
+        });
+        for onward in request.onward.drain(..count).collect::<Vec<_>>() {
+            match onward {
+                Onward::Tree => self.forward_request(id),
+                Onward::Here => {
+                    if let Some(request) = self.requests.get_mut(id) {
+                        request.stage =
+                            Stage::Searching { scan: self.cache.scan(), found: Default::default() };
+                    }
+                }
+                Onward::Store(filter) => self.seek_store(id, filter),
+                Onward::Errand(errand) => self.run_errand(id, errand),
+            }
+        }
+    }
+
+    fn forward_request(&mut self, id: RequestId) {
+        let Some(request) = self.requests.get_mut(id) else { return };
+        let mut links = Vec::new();
         let tree = self.overlay.tree().digest();
         if tree != request.tree {
             request.mark_incomplete(Incomplete::OverlayChanged);
@@ -149,30 +178,33 @@ impl Core {
             if follows_subscriptions && !filters.any_overlapping(&request.filter) {
                 continue;
             }
-            request.branches.insert(link, Branch::default());
+            links.push(link);
             // Past its limit the APID list stops growing, and the reactive drop does the rest.
             let answered = request.sent.runs().take(self.settings.request.apid_runs).collect();
             let forward = Request::Forward { id, query: request.query.clone(), tree, answered };
             // Behind the live items, so that any on their way to a cache are there when it asks.
             self.connections.send_in(Lane::Live, link, forward);
         }
+        links.into_iter().for_each(|link| self.requests.add_branch(id, (link, id), None));
     }
 
     /// The next batch from a branch, less the items that the asker has already.
     fn relay_responses(&mut self, id: RequestId) -> Option<Responses> {
         let request = self.requests.get_mut(id)?;
-        let (link, Responses { source, hops, items: received }) = request.inbox.pop_front()?;
+        let (branch, Responses { source, hops, items: received }) = request.inbox.pop_front()?;
         if let Some(credit) =
-            request.branches.get_mut(&link).and_then(|b| b.passed_on(received.cost()))
+            request.branches.get_mut(&branch).and_then(|b| b.passed_on(received.cost()))
         {
-            self.connections.send(link, Request::Credit(id, credit));
+            self.connections.send(branch.0, Request::Credit(branch.1, credit));
         }
         let items = received.retain(|item| request.admit(item.id));
         if request.remaining > 0 {
             self.duplicates_dropped += (received.len() - items.len()) as u64;
         }
         let for_own_client = request.asker.is_client;
-        if self.settings.cache.placement.keeps(for_own_client) {
+        // Neither a store that is filling, nor a store at this very broker, is helped by a copy.
+        let is_useful = !request.query.fills && !self.connections.is_internal(branch.0);
+        if is_useful && self.settings.cache.placement.keeps(for_own_client) {
             items.iter().for_each(|(item, encoded)| self.cache.insert(&item, encoded, self.now));
         }
         Some(Responses { source, hops: hops.saturating_add(u16::from(!for_own_client)), items })

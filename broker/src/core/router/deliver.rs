@@ -110,8 +110,11 @@ impl Core {
         crowded.iter().for_each(|(_, wanted)| all |= *wanted);
         let items = parts.select(all);
         let (after, cost) = (lot.start_of(&items), items.cost());
-        let parcel =
-            self.cache.keep(Buffered { lot, hops: parts.hops, items }, crowded.len(), self.now);
+        let parcel = self.cache.keep(
+            Buffered { lot, hops: parts.hops, seen, items },
+            crowded.len(),
+            self.now,
+        );
         pieces.extend(crowded.into_iter().map(|(record, wanted)| {
             let piece = Piece { after, upto: lot.upto, seen, content: Content::Buffered(parcel) };
             (record, piece, cost * wanted.len() / all.len())
@@ -122,8 +125,8 @@ impl Core {
     /// Moves what a session holds to the cache's buffer, since it has stopped reading or has left.
     pub(super) fn move_to_buffer(&mut self, record: RecordId) {
         let Some(session) = self.sessions.get_mut(record) else { return };
-        session.backlog.move_to_buffer(|&Deliveries { lot, hops, ref items, .. }| {
-            self.cache.keep(Buffered { lot, hops, items: items.clone() }, 1, self.now)
+        session.backlog.move_to_buffer(|&Deliveries { lot, hops, ref items, .. }, seen| {
+            self.cache.keep(Buffered { lot, hops, seen, items: items.clone() }, 1, self.now)
         });
     }
 
@@ -192,7 +195,7 @@ impl Core {
 
     /// A session's share of a parcel. Matching again spares keeping its targets all that time.
     fn read_buffer(&self, record: RecordId, parcel: ParcelId, seen: Moment) -> Option<Deliveries> {
-        let Buffered { lot, hops, items } = self.cache.buffered(parcel)?;
+        let Buffered { lot, hops, items, .. } = self.cache.buffered(parcel)?;
         let mut matches = self.match_past(lot.origin, &items, &[record].into(), seen);
         let targets = matches.sessions.remove(&record)?;
         Some(Parts::new(lot, Source::Buffer, hops, &items, seen).deliveries(targets))

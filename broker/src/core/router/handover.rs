@@ -44,6 +44,7 @@ impl Core {
         }
         self.move_to_buffer(record);
         self.keep_session(record);
+        self.commits.checkpoint_at = self.commits.checkpoint_at.min(self.next_tick);
         self.sessions.needy.insert(record);
         self.expire_sessions();
     }

@@ -33,13 +33,13 @@ impl Core {
             _ if self.dialer.is_dialled(from) => Err(violation("only a broker answers a broker")),
             Role::Client { secret } => {
                 let (id, generation) = (secret.session(), Generation::default());
-                let record = self.sessions.open(id, generation, from, Phase::Running);
+                let record = self.sessions.open(id, generation, Some(from), Phase::Running);
                 self.welcome(from, hello, version, record);
                 Ok(())
             }
             &Role::Returning { session, secret, generation } => {
                 self.take_back(session, &secret, generation)?;
-                let record = self.sessions.open(session, generation, from, Phase::Restoring);
+                let record = self.sessions.open(session, generation, Some(from), Phase::Restoring);
                 self.welcome(from, hello, version, record);
                 Ok(())
             }

@@ -2,16 +2,21 @@
 //! between frames. The others each follow one kind of traffic from start to finish.
 
 mod answer;
+mod checkpoint;
+mod commit;
 mod deliver;
 mod handover;
 mod handshake;
+mod hunt;
 mod letters;
 mod origin;
 mod publish;
 mod repair;
 mod request;
+mod seek;
 mod serve;
 mod status;
+mod store;
 mod subscribe;
 mod topology;
 mod upkeep;
@@ -21,6 +26,7 @@ use eddy_protocol::{Frame, RecordId};
 use tracing::{debug, warn};
 
 pub(super) use self::origin::Announcement;
+pub(super) use self::publish::Submission;
 use super::connections::Party;
 use super::{ConnectionId, Core};
 
@@ -85,6 +91,7 @@ impl Core {
             FromClient::Keep => {
                 self.sessions.get_mut(session).into_iter().for_each(|s| s.is_kept = true)
             }
+            FromClient::ChangeStores(number, change) => self.change_stores(from, number, change),
             FromClient::Unknown => {}
         }
         Ok(())
@@ -150,6 +157,11 @@ impl Core {
     pub(super) fn note_transmitted(&mut self, connection: ConnectionId, frame: &Frame) {
         if let Some(record) = self.connections.record(connection) {
             self.pump(record);
+        }
+        if let (Frame::Request(Request::Forward { .. } | Request::Seek { .. }), Some(link)) =
+            (frame, self.links.get_mut(connection))
+        {
+            link.traffic.requests_sent += 1;
         }
         let Some(count) = frame.items().map(|items| items.len() as u64) else { return };
         let is_response = matches!(frame, Frame::Request(Request::Respond(..)));

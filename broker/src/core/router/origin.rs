@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use eddy_protocol::frame::{Identity, Loss, Mark, Message, Notice, Peer, Probe};
-use eddy_protocol::{BrokerId, PathStamp, Position, RecordId, Trail};
+use eddy_protocol::frame::{Identity, Loss, Mark, Message, Notice, Peer, Probe, Reading};
+use eddy_protocol::{BrokerId, Moment, PathStamp, Position, RecordId, Trail};
 use tracing::warn;
 
 use super::publish::Submission;
@@ -32,15 +32,24 @@ pub(in crate::core) enum Announcement {
 impl Core {
     pub(super) fn submit(&mut self, submission: Submission) {
         match &mut self.announcement {
-            Announcement::Made { .. } => self.accept_items(submission),
-            Announcement::UnderWay(waiting) => waiting.push(submission),
-            Announcement::Unmade => {
-                self.announcement = Announcement::UnderWay(vec![submission]);
-                self.announce(None);
-                self.receive_mark(self.id, self.mark(0, PathStamp::default()));
-                self.subscriptions.wait(Waiter::Announcement);
+            Announcement::Made { .. } if self.run > Position::START => {
+                self.commits.submissions.push(submission)
             }
+            Announcement::Made { .. } => {
+                let from = submission.from;
+                let (lot, items) = self.number(submission);
+                self.accept_items(from, lot, items);
+            }
+            Announcement::UnderWay(waiting) => waiting.push(submission),
+            Announcement::Unmade => self.begin_announcement(vec![submission]),
         }
+    }
+
+    pub(super) fn begin_announcement(&mut self, waiting: Vec<Submission>) {
+        self.announcement = Announcement::UnderWay(waiting);
+        self.announce(None);
+        self.receive_mark(self.id, self.mark(0, PathStamp::default()));
+        self.subscriptions.wait(Waiter::Announcement);
     }
 
     pub(super) fn finish_announcement(&mut self) {
@@ -48,7 +57,8 @@ impl Core {
         if let Announcement::UnderWay(waiting) = std::mem::replace(&mut self.announcement, made)
             && self.stop_by.is_none()
         {
-            waiting.into_iter().for_each(|submission| self.accept_items(submission));
+            waiting.into_iter().for_each(|submission| self.submit(submission));
+            self.unsettled = true;
         }
     }
 
@@ -58,13 +68,16 @@ impl Core {
         let end = end.map(|end| (end, Duration::ZERO));
         self.learn_notice(
             None,
-            Notice { identity, end, absent_for: Duration::ZERO, lost_for: None },
+            Notice { identity, run: self.run, end, absent_for: Duration::ZERO, lost_for: None },
         );
     }
 
-    /// Tells the overlay that this broker will accept no more.
-    pub(in crate::core) fn announce_end(&mut self) {
-        if !matches!(self.announcement, Announcement::Unmade) {
+    /// Tells the overlay that this broker will accept no more, once its last commit is done.
+    pub(super) fn announce_end(&mut self) {
+        let is_open =
+            self.origins.get(self.id).is_some_and(|own| own.is_announced() && own.end.is_none());
+        if is_open && !self.commits.has_publications() {
+            self.unsettled = true;
             self.announce(Some(self.journal.upto()));
             self.send_own_watermark(true);
         }
@@ -196,7 +209,12 @@ impl Core {
     }
 
     fn mark(&self, serial: u64, path: PathStamp) -> Mark {
-        Mark { serial, path, upto: self.journal.upto(), clock: self.now.moment }
+        Mark {
+            serial,
+            path,
+            upto: self.journal.upto(),
+            clock: Reading { run: self.run, moment: self.now.moment },
+        }
     }
 
     pub(super) fn receive_mark(&mut self, origin: BrokerId, mark: Mark) {
@@ -208,7 +226,12 @@ impl Core {
             let track = session.backlog.track(origin);
             if track.awaits_mark.take_if(|serial| *serial <= mark.serial).is_some() {
                 track.knows_loss = false;
+                let deferred = track.deferred_upto;
                 session.backlog.catch_up(origin, mark.upto.max(missed.end));
+                // A record from the data folder has no other to leave its holes to.
+                if session.left == Moment::NEVER {
+                    session.backlog.track(origin).deferred_upto = deferred;
+                }
                 self.sessions.awaiting.remove(&(origin, record));
                 self.sessions.needy.insert(record);
             }
@@ -264,6 +287,7 @@ impl Core {
         let track = session.backlog.track(id);
         // It may have come back and gone again since the client heard.
         let knew = std::mem::take(&mut track.knows_loss)
+            && track.reached >= origin.run
             && (origin.absent_since <= Some(session.left) || !origin.is_announced());
         if let Some(end) = origin.end {
             if track.awaits_mark.take().is_some() {

@@ -1,4 +1,4 @@
-//! The way of a publication: accept, journal, match, forward, deliver, cache. Each step takes a
+//! The way of a publication: check, commit, journal, match, forward, deliver, cache. Each step takes a
 //! whole batch.
 
 use eddy_protocol::frame::{Peer, Publications, Source, ToClient};
@@ -15,7 +15,7 @@ pub(in crate::core) struct Submission {
     pub from: ConnectionId,
     stint: u64,
     first: u64,
-    last: u64,
+    pub last: u64,
     resent: bool,
     /// Those of its items that were not refused.
     items: Batch,
@@ -58,14 +58,17 @@ impl Core {
         Ok(())
     }
 
-    pub(super) fn accept_items(&mut self, submission: Submission) {
-        let Submission { from, stint, first, last, resent, items } = submission;
-        let upto = self.journal.upto().plus(last - first + 1);
-        let lot = Lot { origin: self.id, upto, last, stint, resent };
+    pub(super) fn number(&mut self, submission: Submission) -> (Lot, Batch) {
+        let Submission { stint, first, last, resent, items, .. } = submission;
+        self.commits.numbered = self.commits.numbered.plus(last - first + 1);
+        (Lot { origin: self.id, upto: self.commits.numbered, last, stint, resent }, items)
+    }
+
+    pub(super) fn accept_items(&mut self, from: ConnectionId, lot: Lot, items: Batch) {
         self.journal.append(lot, &items, self.now.moment);
         self.items_accepted += items.len() as u64;
         self.route(from, &Publications { lot, trail: Trail::default(), hops: 0, items });
-        self.connections.send(from, ToClient::Accepted(last));
+        self.connections.send(from, ToClient::Accepted(lot.last));
         self.connections.grant_credit(from);
     }
 

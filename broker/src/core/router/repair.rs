@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use eddy_protocol::frame::{Fetch, Loss, Message, Slice, Source};
+use eddy_protocol::frame::{Fetch, Loss, Message, Reading, Slice, Source};
 use eddy_protocol::{BrokerId, Moment, Position, RecordId};
 
 use super::deliver::Parts;
@@ -73,14 +73,14 @@ impl Core {
     }
 
     /// The time, by an origin's clock, before which none of these sessions wants its items.
-    fn earliest_wanted(&self, sessions: &BTreeSet<RecordId>, origin: BrokerId) -> Moment {
+    fn earliest_wanted(&self, sessions: &BTreeSet<RecordId>, origin: BrokerId) -> Option<Reading> {
         let wanted_from = |&record| {
             let earliest = self.subscriptions.local.earliest(record)?;
             let is_exact = self.counts_as(record, origin, Moment::LONG_AGO) >= earliest;
-            let known = self.origins.get(origin).filter(|_| !is_exact);
-            Some(known.map_or(Moment::LONG_AGO, |origin| origin.clock_at(earliest)))
+            Some(if is_exact { Moment::LONG_AGO } else { earliest })
         };
-        sessions.iter().filter_map(wanted_from).min().unwrap_or(Moment::NEVER)
+        let earliest = sessions.iter().filter_map(wanted_from).min().unwrap_or(self.now.moment);
+        self.origins.get(origin).filter(|_| earliest > Moment::LONG_AGO)?.clock_at(earliest)
     }
 
     fn filters_of(&self, sessions: &BTreeSet<RecordId>) -> Option<Vec<String>> {
@@ -168,7 +168,10 @@ impl Core {
             (Some(missing), None) => {
                 let upto = missing.upto.min(fetch.upto);
                 let broker = self.origins.name_of(origin);
-                let loss = Loss::Overflow { broker, at_most: upto.since(fetch.after) };
+                let loss = Loss::Overflow {
+                    broker,
+                    at_most: upto.since(fetch.after).min(missing.at_most),
+                };
                 for (&record, pieces) in &mut pieces {
                     let by = self.counts_as(record, origin, now - missing.age);
                     pieces.extend(self.gap(record, fetch.after..upto, by, loss.clone()));

@@ -2,13 +2,13 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
-use eddy_protocol::{IdSet, RequestId};
+use eddy_protocol::{IdRun, RequestId};
 use rand::RngExt;
 
 use super::subscribe::peer_filter;
 use super::{Outcome, violation};
 use crate::core::connections::Lane;
-use crate::core::pending_requests::{Asker, PendingRequest};
+use crate::core::pending_requests::{Asker, BranchId, Onward, PendingRequest, Stage};
 use crate::core::{ConnectionId, Core};
 
 /// A link carries the requests of many clients, so it may have this many times as many open.
@@ -25,25 +25,18 @@ impl Core {
         match frame {
             Request::Ask(id, query) if is_client => self.ask(asker(id), query)?,
             Request::Forward { id, query, tree, answered } if !is_client => {
-                if self.requests.contains(id) {
-                    // It has come round, which it can only while brokers disagree about the tree.
-                    self.refuse_request(asker(id), Incomplete::OverlayChanged);
-                } else {
-                    let filter = peer_filter(&query.filter)?;
-                    self.open_request(
-                        id,
-                        asker(id),
-                        query,
-                        filter,
-                        tree,
-                        answered.into_iter().collect(),
-                    );
-                }
+                self.take_over(asker(id), query, tree, answered, Onward::Tree)?;
+            }
+            Request::Seek { id, query, errand, answered } if !is_client => {
+                self.take_over(asker(id), query, 0, answered, Onward::Errand(errand))?;
             }
             Request::Respond(id, responses) if !is_client => {
-                self.receive_responses(from, id, responses)?
+                if let Some(link) = self.links.get_mut(from) {
+                    link.traffic.responses_received += responses.items.len() as u64;
+                }
+                self.receive_responses((from, id), &responses)?;
             }
-            Request::End(id, ending) if !is_client => self.end_branch(id, from, ending),
+            Request::End(id, ending) if !is_client => self.end_branch((from, id), &ending),
             Request::Credit(id, bytes) => {
                 if let Some(id) = self.requests.find(from, id)
                     && let Some(request) = self.requests.get_mut(id)
@@ -63,40 +56,85 @@ impl Core {
         Ok(())
     }
 
-    fn ask(&mut self, asker: Asker, mut query: Query) -> Outcome {
+    fn ask(&mut self, asker: Asker, query: Query) -> Outcome {
         if self.requests.find(asker.connection, asker.id).is_some() {
             return Err(violation(format!("request {} is open already", asker.id)));
         }
         match self.client_filter(&query.filter) {
             Ok(filter) => {
-                self.refresh_tree();
-                query.reach.get_or_insert(self.settings.cache.request);
-                let (id, tree) = (RequestId(self.random.random()), self.overlay.tree().digest());
-                self.open_request(id, asker, query, filter, tree, IdSet::default());
+                self.ask_with(asker.connection, asker.id, Query { fills: false, ..query }, filter)
             }
             Err(reason) => self.refuse_request(asker, Incomplete::Refused(reason)),
         }
         Ok(())
     }
 
-    fn open_request(
+    /// Opens a request for one of this broker's own clients or stores.
+    pub(super) fn ask_with(
         &mut self,
+        connection: ConnectionId,
         id: RequestId,
+        mut query: Query,
+        filter: Filter,
+    ) {
+        self.refresh_tree();
+        query.reach.get_or_insert(self.settings.cache.request);
+        let stores = self.advertisements.overlapping(&filter).into_iter().map(Onward::Store);
+        // A fill asks stores first, since they have the oldest items and it keeps the order of arrival.
+        let (fills, here) = (query.fills, query.fills.then_some(Onward::Here));
+        let onward = stores.chain(here).chain([Onward::Tree]).collect();
+        let (asker, tree) =
+            (Asker { connection, id, is_client: true }, self.overlay.tree().digest());
+        let request =
+            PendingRequest::new(asker, query, filter, tree, self.cache.scan(), self.now.moment);
+        let id = RequestId(self.random.random());
+        let stage = if fills { Stage::Relaying } else { request.stage };
+        self.open_request(id, PendingRequest { onward, stage, ..request });
+    }
+
+    /// Opens a request that another broker has passed on.
+    fn take_over(
+        &mut self,
         asker: Asker,
         query: Query,
-        filter: Filter,
         tree: u64,
-        answered: IdSet,
-    ) {
+        answered: Vec<IdRun>,
+        onward: Onward,
+    ) -> Outcome {
+        self.links
+            .get_mut(asker.connection)
+            .into_iter()
+            .for_each(|link| link.traffic.requests_received += 1);
+        if self.requests.contains(asker.id) {
+            // It has come round, which it can only while brokers disagree about the tree.
+            self.refuse_request(asker, Incomplete::OverlayChanged);
+            return Ok(());
+        }
+        let filter = peer_filter(&query.filter)?;
+        let mut request =
+            PendingRequest::new(asker, query, filter, tree, self.cache.scan(), self.now.moment);
+        if let Onward::Errand(_) = onward {
+            request.is_errand = true;
+            request.ending.brokers = 0;
+            // On the way to a store, caches answer only a first request.
+            if !request.query.first {
+                request.stage = Stage::Relaying;
+            }
+        }
+        let (sent, onward) = (answered.into_iter().collect(), [onward].into());
+        self.open_request(asker.id, PendingRequest { sent, onward, ..request });
+        Ok(())
+    }
+
+    fn open_request(&mut self, id: RequestId, request: PendingRequest) {
+        let asker = request.asker;
         let clients = if asker.is_client { 1 } else { CLIENTS_PER_LINK };
         let limit = self.settings.limits.client.requests.saturating_mul(clients);
         if self.requests.count_of(asker.connection) >= limit {
             let reason = format!("{limit} requests are open already (limits.requests)");
             return self.refuse_request(asker, Incomplete::Refused(reason));
         }
-        let request =
-            PendingRequest::new(asker, query, filter, tree, self.cache.scan(), self.now.moment);
-        self.requests.insert(id, PendingRequest { sent: answered, ..request });
+        self.requests.insert(id, request);
     }
 
     fn refuse_request(&mut self, asker: Asker, reason: Incomplete) {
@@ -104,43 +142,39 @@ impl Core {
         self.connections.send(asker.connection, Request::End(asker.id, ending));
     }
 
-    fn receive_responses(
-        &mut self,
-        from: ConnectionId,
-        id: RequestId,
-        responses: Responses,
-    ) -> Outcome {
-        if let Some(link) = self.links.get_mut(from) {
-            link.traffic.responses_received += responses.items.len() as u64;
+    /// Responses cross a cancellation on the wire, so those for no known request are no fault.
+    pub(super) fn receive_responses(&mut self, from: BranchId, responses: &Responses) -> Outcome {
+        for id in self.requests.answered_by(from) {
+            let Some(request) = self.requests.get_mut(id) else { continue };
+            let Some(branch) = request.branches.get_mut(&from) else { continue };
+            if !branch.window.is_open() {
+                return Err(violation("responses were sent without credit"));
+            }
+            branch.window.spend(responses.items.cost());
+            request.inbox.push_back((from, responses.clone()));
+            self.requests.wake(id);
         }
-        // Responses cross a cancellation on the wire, so those for no known request are no fault.
-        let Some(request) = self.requests.get_mut(id) else { return Ok(()) };
-        let Some(branch) = request.branches.get_mut(&from) else { return Ok(()) };
-        if !branch.window.is_open() {
-            return Err(violation("responses were sent without credit"));
-        }
-        branch.window.spend(responses.items.cost());
-        request.inbox.push_back((from, responses));
-        self.requests.wake(id);
         Ok(())
     }
 
-    fn end_branch(&mut self, id: RequestId, link: ConnectionId, ending: Ending) {
-        if let Some(request) = self.requests.get_mut(id)
-            && request.branches.remove(&link).is_some()
-        {
+    pub(super) fn end_branch(&mut self, branch: BranchId, ending: &Ending) {
+        for id in self.requests.answered_by(branch) {
+            self.requests.leave_branch(id, branch);
+            let Some(request) = self.requests.get_mut(id) else { continue };
             request.ending.brokers = request.ending.brokers.saturating_add(ending.brokers);
-            ending.incomplete.into_iter().for_each(|reason| request.mark_incomplete(reason));
+            ending.incomplete.iter().for_each(|reason| request.mark_incomplete(reason.clone()));
             self.requests.wake(id);
         }
     }
 
-    /// Frees a request here and on every branch that is still answering.
+    /// Frees a request here, and on every branch that is still answering it and no other.
     fn cancel_request(&mut self, id: RequestId) -> Option<PendingRequest> {
         let request = self.requests.remove(id)?;
-        for &link in request.branches.keys() {
-            // The same lane as the request, which it must not overtake.
-            self.connections.send_in(Lane::Live, link, Request::Cancel(id));
+        for &(link, branch) in request.branches.keys() {
+            if self.requests.leave_branch(id, (link, branch)) {
+                // The same lane as the request, which it must not overtake.
+                self.connections.send_in(Lane::Live, link, Request::Cancel(branch));
+            }
         }
         Some(request)
     }
@@ -164,12 +198,11 @@ impl Core {
         for id in self.requests.asked_by(connection) {
             self.cancel_request(id);
         }
-        if self.links.get_mut(connection).is_some() {
-            for id in self.requests.matching(|request| request.branches.contains_key(&connection)) {
-                let lost = Ending { incomplete: Some(Incomplete::ConnectionLost), brokers: 0 };
-                self.end_branch(id, connection, lost);
-            }
-        }
+        let lost = Ending { incomplete: Some(Incomplete::ConnectionLost), brokers: 0 };
+        self.requests
+            .branches_on(connection)
+            .into_iter()
+            .for_each(|branch| self.end_branch(branch, &lost));
     }
 
     /// Only the client's own broker keeps time, and only while the overlay is what it waits for.

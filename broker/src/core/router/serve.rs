@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use eddy_filter::{Filter, FilterIndex};
 use eddy_protocol::frame::{Entry, Fetch, Message, Missing, Slice};
-use eddy_protocol::{Batch, BrokerId, Lot, Position, RecordId};
+use eddy_protocol::{Batch, BrokerId, Lot, Moment, Position, RecordId};
 
 use crate::core::Core;
 use crate::core::sessions::{Content, Phase};
@@ -62,7 +62,9 @@ impl<'a> Slicer<'a> {
     fn lack(&mut self, after: Position, upto: Position) {
         match after > self.fetch.after {
             true => self.slice.upto = after.min(self.fetch.upto),
-            false => self.slice.missing = Some(Missing { upto, age: Duration::ZERO }),
+            false => {
+                self.slice.missing = Some(Missing { upto, at_most: u64::MAX, age: Duration::ZERO })
+            }
         }
     }
 }
@@ -80,10 +82,15 @@ impl Core {
 
     fn slice_journal(&self, slicer: &mut Slicer<'_>) {
         let (now, fetch) = (self.now.moment, slicer.fetch);
-        let (floor, accepted) = self.journal.floor();
-        slicer.slice.missing =
-            (fetch.after < floor).then(|| Missing { upto: floor, age: now.since(accepted) });
-        for (lot, accepted, items) in self.journal.read(fetch.after, fetch.not_before) {
+        let (floor, accepted, at_most) = self.journal.floor();
+        slicer.slice.missing = (fetch.after < floor).then(|| Missing {
+            upto: floor,
+            at_most,
+            age: now.since(accepted),
+        });
+        let not_before = fetch.not_before.filter(|reading| reading.run == self.run);
+        let not_before = not_before.map_or(Moment::LONG_AGO, |reading| reading.moment);
+        for (lot, accepted, items) in self.journal.read(fetch.after, not_before) {
             if !slicer.add(lot, now.since(accepted), &items) {
                 break;
             }

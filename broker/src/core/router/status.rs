@@ -1,12 +1,17 @@
 //! Reading every table into one report.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use eddy_protocol::BrokerId;
-use eddy_protocol::status::{CacheStatus, JournalStatus, LinkStatus, SessionsStatus, Status};
+use eddy_protocol::status::{
+    AdvertisementStatus, CacheStatus, JournalStatus, LinkStatus, SessionsStatus, Status,
+    StoreStatus,
+};
 
 use crate::core::Core;
 use crate::core::connections::Lane;
+use crate::core::stores::{Fill, Store};
 
 impl Core {
     /// The broker's links, tables and cache, and the overlay as it sees it.
@@ -19,6 +24,12 @@ impl Core {
         brokers.sort();
         branches.sort();
         let (buffered_items, buffered_bytes) = self.cache.buffer_size();
+        let advertisements = self.advertisements.filters().map(|filter| {
+            let nearest = self.advertisements.nearest(filter, None);
+            let mut stores: Vec<_> = nearest.iter().map(|offer| name(offer.broker)).collect();
+            stores.sort();
+            AdvertisementStatus { filter: filter.into(), stores, distance: nearest[0].distance }
+        });
         Status {
             name: self.settings.name.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -26,7 +37,7 @@ impl Core {
             brokers,
             root: name(tree.root()),
             tree: branches,
-            subscriptions: self.subscriptions.local.len(),
+            subscriptions: self.subscriptions.local.len().saturating_sub(self.stores.all.len()),
             pending_requests: self.requests.len(),
             items_accepted: self.items_accepted,
             duplicates_dropped: self.duplicates_dropped,
@@ -43,12 +54,36 @@ impl Core {
             pending_repairs: self.repairs.len(),
             origins: self.origins.len(),
             sessions: self.sessions_status(),
+            stores: self.stores.all.values().map(|store| self.store_status(store)).collect(),
+            advertisements: advertisements.collect(),
+            durable: self.is_durable(),
+            disk_error: self.commits.failure.as_ref().map(|(cause, _)| cause.clone()),
             links: self.link_statuses(),
         }
     }
 
+    fn store_status(&self, store: &Store) -> StoreStatus {
+        let limits = store.limits(&self.settings);
+        StoreStatus {
+            filter: store.filter.text().into(),
+            items: store.extent.numbers.end - store.extent.numbers.start,
+            bytes: store.extent.bytes,
+            max_bytes: limits.bytes,
+            max_items: limits.items.filter(|&items| items < u64::MAX),
+            max_age_seconds: limits
+                .age
+                .filter(|&age| age < Duration::MAX)
+                .map(|age| age.as_secs_f64()),
+            filling: store.fill != Fill::Done,
+            gaps: store.row.gaps,
+            requests: store.requests,
+            examined: store.examined,
+        }
+    }
+
     fn sessions_status(&self) -> SessionsStatus {
-        let attached = || self.sessions.iter().filter_map(|(_, session)| session.connection);
+        let connections = || self.sessions.iter().filter_map(|(_, session)| session.connection);
+        let attached = || connections().filter(|&id| !self.connections.is_internal(id));
         SessionsStatus {
             attached: attached().count(),
             detached: self.sessions.detached(),

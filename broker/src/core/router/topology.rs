@@ -59,6 +59,9 @@ impl Core {
     /// If link state has changed: floods the news, and moves links into and out of the tree.
     pub(super) fn refresh_tree(&mut self) {
         let Some(news) = self.overlay.refresh(self.now.moment) else { return };
+        if self.overlay.take_growth() {
+            self.fill_young_stores();
+        }
         self.overlay_changed = true;
         for (state, heard_on) in news {
             for (link, _) in self.links.up().filter(|(link, _)| Some(*link) != heard_on) {
@@ -67,6 +70,9 @@ impl Core {
         }
         let tree = self.overlay.tree();
         debug!(brokers = tree.len(), digest = tree.digest(), "derived the tree");
+        self.advertisements.replace(self.overlay.reachable().flat_map(|state| {
+            state.stores.iter().map(|store| (state.id, tree.distance_to(state.id), store))
+        }));
         // New links first, so that a filter which only changes sides is never withdrawn elsewhere.
         for in_tree in [true, false] {
             for (connection, link) in self.links.up_mut() {

@@ -20,24 +20,29 @@ impl Core {
             }
             self.finish_round();
             self.answer_requests();
+            self.run_stores();
+            self.begin_commit();
             self.settle_with_origins();
             while let Some(connection) = self.connections.pop_overflowed() {
                 let message = "more than limits.backlog was waiting to be read";
                 self.close(connection, Close::new(CloseCode::Limit, message));
             }
             self.stop_if_done();
+            self.unsettled |= self.connections.has_internal_frames();
         }
     }
 
     fn stop_if_done(&mut self) {
         let Some(deadline) = self.stop_by else { return };
+        self.announce_end();
         if self.is_journal_settled() && self.connections.is_drained() {
             // With their last cursors, clients resume elsewhere knowing that they missed nothing.
             self.tell_all_cursors();
         }
-        if self.now.moment >= deadline || self.is_journal_settled() && self.connections.is_drained()
-        {
+        let is_done = self.is_journal_settled() && self.connections.is_drained() && self.is_saved();
+        if is_done || self.now.moment >= deadline {
             self.connections.ids().into_iter().for_each(|id| self.close(id, Self::stopping()));
+            self.is_saved();
         }
     }
 

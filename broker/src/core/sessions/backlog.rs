@@ -175,13 +175,13 @@ impl Backlog {
     }
 
     /// Moves the items that it holds to the cache's buffer, oldest first.
-    pub fn move_to_buffer(&mut self, mut keep: impl FnMut(&Deliveries) -> ParcelId) {
+    pub fn move_to_buffer(&mut self, mut keep: impl FnMut(&Deliveries, Moment) -> ParcelId) {
         let all = self.tracks.values_mut().flat_map(|t| t.sent.iter_mut().chain(&mut t.waiting));
         let mut ready: Vec<_> = all.filter(|piece| piece.bytes() > 0).collect();
         ready.sort_by_key(|piece| piece.seen);
         for piece in ready {
             if let Content::Ready(deliveries) = &piece.content {
-                piece.content = Content::Buffered(keep(deliveries));
+                piece.content = Content::Buffered(keep(deliveries, piece.seen));
             }
         }
         (self.waiting_bytes, self.sent_bytes) = (0, 0);

@@ -15,7 +15,7 @@ use eddy_protocol::{BrokerId, Frame, Generation, Moment, PublisherId, RecordId, 
 
 pub(super) use self::backlog::Backlog;
 pub(super) use self::holders::{Holder, Holders, Release};
-pub(super) use self::track::{Content, Piece};
+pub(super) use self::track::{Content, Piece, Track};
 use super::ConnectionId;
 
 /// A returning client's record goes through these in order. A new client's starts at `Running`.
@@ -76,6 +76,11 @@ impl Session {
         matches!(self.phase, Phase::Subscribing | Phase::Claiming | Phase::Running)
     }
 
+    /// When it expires, if it has no connection.
+    pub fn deadline(&self) -> Option<Moment> {
+        self.deadline
+    }
+
     pub fn is_running(&self) -> bool {
         matches!(self.phase, Phase::Running)
     }
@@ -106,6 +111,10 @@ pub(super) struct Sessions {
 }
 
 impl Sessions {
+    pub fn starting_at(last_record: u64) -> Self {
+        Self { last_record, ..Self::default() }
+    }
+
     pub fn detached(&self) -> usize {
         self.deadlines.len()
     }
@@ -135,7 +144,7 @@ impl Sessions {
         &mut self,
         id: SessionId,
         generation: Generation,
-        connection: ConnectionId,
+        connection: Option<ConnectionId>,
         phase: Phase,
     ) -> RecordId {
         self.last_record += 1;
@@ -144,7 +153,7 @@ impl Sessions {
             id,
             generation,
             publisher: id.publisher(generation),
-            connection: Some(connection),
+            connection,
             phase,
             stint: None,
             is_kept: false,

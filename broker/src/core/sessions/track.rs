@@ -11,6 +11,7 @@ use eddy_protocol::{Moment, Position, SubscriptionId};
 
 use crate::core::cache::ParcelId;
 
+#[derive(Clone)]
 pub(in crate::core) struct Piece {
     pub after: Position,
     pub upto: Position,
@@ -20,6 +21,7 @@ pub(in crate::core) struct Piece {
     pub content: Content,
 }
 
+#[derive(Clone)]
 pub(in crate::core) enum Content {
     /// Items, cut to size.
     Ready(Box<Deliveries>),
@@ -79,7 +81,7 @@ pub(in crate::core) struct Track {
 }
 
 impl Track {
-    pub fn pieces(&self) -> impl Iterator<Item = &Piece> {
+    pub fn pieces(&self) -> impl DoubleEndedIterator<Item = &Piece> {
         self.sent.iter().chain(&self.waiting)
     }
 

@@ -15,7 +15,7 @@ pub(in crate::core) type Subscriber = (RecordId, SubscriptionId);
 #[derive(Default)]
 pub(in crate::core) struct Matches {
     pub sessions: BTreeMap<RecordId, Vec<Target>>,
-    /// The items that anyone wants.
+    /// The items that any client wants.
     pub wanted: Selection,
 }
 
@@ -27,6 +27,8 @@ struct Subscription {
 
 #[derive(Default)]
 pub(in crate::core) struct LocalSubscriptions {
+    /// The sessions that are stores. What only they want is not cached.
+    pub stores: BTreeSet<RecordId>,
     index: FilterIndex<FilterId>,
     ids: HashMap<Filter, FilterId>,
     by_filter: BTreeSet<(FilterId, Subscriber)>,
@@ -136,7 +138,9 @@ impl LocalSubscriptions {
                 self.by_filter.range(subscribers(id, bounds.clone()))
             {
                 if among.is_none_or(|among| among.contains(&session)) {
-                    matches.wanted |= items;
+                    if !self.stores.contains(&session) {
+                        matches.wanted |= items;
+                    }
                     matches
                         .sessions
                         .entry(session)

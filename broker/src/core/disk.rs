@@ -1,0 +1,168 @@
+//! What the core asks of its storage, and what it gets back. All of it is plain data: the server
+//! carries it out on threads of its own, and the simulator on its virtual clock.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::{Identity, StoreSpec};
+use eddy_protocol::{
+    Batch, BrokerId, Cursor, Generation, IdRun, ItemRef, Lot, Position, RequestId, SessionId,
+    SubscriptionId, Timestamp,
+};
+use serde::{Deserialize, Serialize};
+
+/// A store, numbered by its broker. Numbers are never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct StoreId(pub u64);
+
+/// Changes that take effect together or not at all. One is under way at a time, and the next gathers
+/// all that comes meanwhile, so the cost of a sync is shared.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Commit {
+    pub(crate) journal: Vec<JournalRow>,
+    /// What the journal has dropped.
+    pub(crate) floor: Option<Floor>,
+    pub(crate) stores: Vec<StoreWrite>,
+    pub(crate) removed_stores: Vec<StoreId>,
+    pub(crate) checkpoint: Option<Checkpoint>,
+}
+
+/// How large each store is, after a commit that changed it.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Committed(pub(crate) Vec<(StoreId, Extent)>);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct JournalRow {
+    pub lot: Lot,
+    pub accepted: Timestamp,
+    pub items: Batch,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Floor {
+    pub upto: Position,
+    pub accepted: Timestamp,
+    pub items: u64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct StoreWrite {
+    pub id: StoreId,
+    /// Its cursors are those after `batches`, so a crash can neither skip nor repeat an item.
+    pub row: StoreRow,
+    /// Each with the ids that it vouches for, if it came live: the store needs no other of those.
+    pub batches: Vec<(Option<IdRun>, Batch)>,
+    pub limits: StoreLimits,
+    pub now: Timestamp,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StoreRow {
+    pub spec: StoreSpec,
+    pub created: Timestamp,
+    pub cursors: Vec<Cursor>,
+    pub origins: Vec<Identity>,
+    pub is_filled: bool,
+    pub gaps: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct StoreLimits {
+    pub bytes: u64,
+    pub items: Option<u64>,
+    pub age: Option<Duration>,
+}
+
+/// A store numbers its items in the order of their arrival, and drops them in the same order.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Extent {
+    pub numbers: Range<u64>,
+    pub bytes: u64,
+}
+
+/// The changes to detached sessions and their buffer since the last one. `None` removes a row.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Checkpoint {
+    pub sessions: Vec<(u64, Option<SessionRow>)>,
+    pub parcels: Vec<(u64, Option<ParcelRow>)>,
+    /// How far each origin's live items had come.
+    pub origins: Vec<(BrokerId, Position)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SessionRow {
+    pub id: SessionId,
+    pub generation: Generation,
+    pub expires: Timestamp,
+    pub subscriptions: Vec<(SubscriptionId, String, Timestamp)>,
+    /// For a record that has been taken over: when, and its subscriptions' digests.
+    pub frozen: Option<(Timestamp, Vec<(u64, Duration)>)>,
+    pub spans: Vec<Span>,
+}
+
+/// The parcels have all that a session wants of an origin after a position, and up to another or
+/// else as far as the origin had come. Without a span, that holds from the start.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Span {
+    pub origin: BrokerId,
+    pub after: Position,
+    pub upto: Option<Position>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ParcelRow {
+    pub lot: Lot,
+    pub hops: u16,
+    pub seen: Timestamp,
+    pub items: Batch,
+}
+
+/// One step of a search through a store.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Search {
+    pub(crate) request: RequestId,
+    pub(crate) store: StoreId,
+    pub(crate) filter: Filter,
+    pub(crate) since: Option<Timestamp>,
+    pub(crate) now: Timestamp,
+    /// The items that are yet to be looked at.
+    pub(crate) numbers: Range<u64>,
+    /// Whether only the latest match is wanted.
+    pub(crate) first: bool,
+}
+
+impl Search {
+    pub(crate) fn wants(&self, item: &ItemRef<'_>) -> bool {
+        self.filter.matches(item.attributes)
+            && Some(item.published) >= self.since
+            && !item.is_expired(self.now)
+    }
+}
+
+/// What a [`Search`] has found.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Found {
+    pub(crate) items: Batch,
+    pub(crate) left: Range<u64>,
+    pub(crate) examined: u64,
+}
+
+/// What a broker with a data folder starts from.
+#[derive(Clone, Debug)]
+pub struct Recovered {
+    pub(crate) identity: Identity,
+    /// Beyond every position, and every other number, that an earlier run has used.
+    pub(crate) start: Position,
+    pub(crate) floor: Floor,
+    pub(crate) journal: Vec<JournalRow>,
+    pub(crate) stores: Vec<(StoreId, StoreRow, Extent)>,
+    pub(crate) checkpoint: Checkpoint,
+}
+
+impl Recovered {
+    /// The broker's name.
+    pub fn name(&self) -> &str {
+        &self.identity.name
+    }
+}

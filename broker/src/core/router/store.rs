@@ -1,0 +1,254 @@
+//! The life of a store: being added, subscribing, filling itself, being advertised, and going.
+
+use std::time::Duration;
+
+use eddy_protocol::frame::{
+    Advertisement, Close, CloseCode, Ending, Hello, Query, Reach, Request, Resume, Role,
+    StoreChange, StoreSpec, ToClient,
+};
+use eddy_protocol::{Frame, Generation, RequestId, SessionId, SubscriptionId};
+use rand::RngExt;
+use tracing::{info, warn};
+
+use crate::core::connections::Party;
+use crate::core::disk::{Extent, StoreId, StoreRow};
+use crate::core::sessions::Phase;
+use crate::core::stores::{Fill, Store};
+use crate::core::{ConnectionId, Core};
+
+/// What may wait for a store's commits. One commit can take all of it.
+const WINDOW_BYTES: usize = 8 << 20;
+
+/// A fill that comes back incomplete is tried again after this, and so many times in all.
+const FILL_PAUSE: Duration = Duration::from_millis(500);
+const FILL_ATTEMPTS: u32 = 8;
+
+const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
+
+impl Core {
+    pub(super) fn change_stores(&mut self, from: ConnectionId, number: u64, change: StoreChange) {
+        let outcome = match change {
+            StoreChange::Add(spec) => self.add_store(spec).map(|id| {
+                self.stores
+                    .all
+                    .get_mut(&id)
+                    .into_iter()
+                    .for_each(|s| s.sponsors.push((from, number)));
+            }),
+            StoreChange::Remove(filter) => self.remove_store(&filter).map(|id| {
+                self.commits.removals.push((id, from, number));
+            }),
+        };
+        if let Err(reason) = outcome {
+            self.connections.send(from, ToClient::StoresChanged(number, Some(reason)));
+        }
+    }
+
+    /// Adds a store, or sets the limits of the one that has the filter.
+    pub(in crate::core) fn add_store(&mut self, spec: StoreSpec) -> Result<StoreId, String> {
+        let filter = self.client_filter(&spec.filter)?;
+        if let Some(fault) = self.commits.fault() {
+            return Err(fault.into());
+        }
+        if let Some(id) = self.stores.named(filter.text()) {
+            self.stores
+                .all
+                .entry(id)
+                .and_modify(|store| (store.row.spec, store.is_dirty) = (spec, true));
+            return Ok(id);
+        }
+        let limit = self.settings.limits.stores;
+        if self.stores.all.len() >= limit {
+            return Err(format!("the broker has its limits.stores of {limit} already"));
+        }
+        self.stores.last_id += 1;
+        let id = StoreId(self.stores.last_id);
+        let row = StoreRow { spec, created: self.now.wall, ..StoreRow::default() };
+        let mut store = self.open_store(row, filter.clone(), Phase::Running);
+        store.young_until = self.now.moment + self.settings.overlay.forget_after;
+        self.subscriptions.subscribe((store.record, SUBSCRIPTION), filter);
+        self.stores.all.insert(id, store);
+        Ok(id)
+    }
+
+    /// Takes up a store from the data folder. It resumes from its cursors, as a client would.
+    pub(super) fn restore_store(&mut self, id: StoreId, row: StoreRow, extent: Extent) {
+        let Ok(filter) = super::subscribe::peer_filter(&row.spec.filter) else { return };
+        let resume = Resume {
+            cursors: row.cursors.clone(),
+            origins: row.origins.clone(),
+            unread_bytes: 0,
+            is_from_token: false,
+            away: Duration::ZERO,
+            session_ttl: Duration::MAX,
+        };
+        let since = self.moment_at(row.created);
+        let mut store = self.open_store(row, filter.clone(), Phase::Restoring);
+        store.extent = extent;
+        self.subscriptions.subscribe((store.record, SUBSCRIPTION), filter);
+        self.subscriptions.local.confirm((store.record, SUBSCRIPTION), since);
+        self.resume(store.connection, store.record, &resume)
+            .expect("a store has few enough cursors");
+        self.stores.all.insert(id, store);
+    }
+
+    fn open_store(&mut self, row: StoreRow, filter: eddy_filter::Filter, phase: Phase) -> Store {
+        info!(filter = filter.text(), "keeping a store");
+        let (now, session) = (self.now.moment, SessionId(self.random.random()));
+        let connection =
+            self.connections.open_internal(now, format!("the store of {:?}", filter.text()));
+        let record = self.sessions.open(session, Generation::default(), Some(connection), phase);
+        let hello = Hello::new(Role::Unknown, Duration::MAX, WINDOW_BYTES);
+        self.connections.greet(connection, &hello, now, Duration::MAX);
+        self.connections.identify(connection, Party::Client(record));
+        self.subscriptions.local.stores.insert(record);
+        Store::new(row, filter, connection, record, now)
+    }
+
+    fn remove_store(&mut self, text: &str) -> Result<StoreId, String> {
+        let wanted = super::subscribe::peer_filter(text).map_err(|error| error.message)?;
+        let is_same = |store: &Store| store.filter.covers(&wanted) && wanted.covers(&store.filter);
+        let same = || self.stores.all.iter().find(|(_, store)| is_same(store)).map(|(&id, _)| id);
+        let found = self.stores.named(wanted.text()).or_else(same);
+        let (id, mut store) = found
+            .and_then(|id| self.stores.all.remove_entry(&id))
+            .ok_or("it has no store with that filter")?;
+        info!(filter = store.filter.text(), "removing a store");
+        self.close(store.connection, Close::new(CloseCode::Goodbye, "the store was removed"));
+        self.subscriptions.local.stores.remove(&store.record);
+        for (client, number) in store.take_sponsors() {
+            self.connections.send(
+                client,
+                ToClient::StoresChanged(number, Some("the store was removed".into())),
+            );
+        }
+        Ok(id)
+    }
+
+    /// Lets each store read what has been sent to it, and do what follows from that.
+    pub(super) fn run_stores(&mut self) {
+        while let Some(connection) = self.connections.pop_internal() {
+            while let Some(frame) = self.poll_transmit(self.now, connection) {
+                self.stores
+                    .on(connection)
+                    .into_iter()
+                    .for_each(|id| self.tell_store(id, frame.clone()));
+            }
+        }
+        for id in self.stores.all.keys().copied().collect::<Vec<_>>() {
+            self.begin_fill_if_due(id);
+            self.answer_sponsors(id);
+            self.run_hunts(id);
+        }
+        self.advertise();
+    }
+
+    fn tell_store(&mut self, id: StoreId, frame: Frame) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        match frame {
+            Frame::ToClient(ToClient::Deliver(deliveries)) => store.receive(deliveries),
+            Frame::ToClient(ToClient::Watermarks(all)) => {
+                all.into_iter().for_each(|c| store.advance(c))
+            }
+            Frame::ToClient(ToClient::Origins(all)) => {
+                all.into_iter().for_each(|o| store.introduce(o))
+            }
+            Frame::ToClient(ToClient::Subscribed(_)) => store.is_subscribed = true,
+            Frame::ToClient(ToClient::Gap { loss, cursor, .. }) => {
+                warn!(
+                    filter = store.filter.text(),
+                    "a store has a gap, and asks the overlay again: {loss}"
+                );
+                cursor.into_iter().for_each(|cursor| store.advance(cursor));
+                store.note_gap(self.now.moment);
+            }
+            Frame::Request(Request::Respond(request, responses)) => {
+                store.receive_past(request, responses.items)
+            }
+            Frame::Request(Request::End(_, ending)) => self.end_fill(id, ending),
+            Frame::Request(frame) => self.tell_hunt(id, frame),
+            _ => {}
+        }
+    }
+
+    /// Only once it is subscribed, so that what the request is too early for is sure to come live.
+    fn begin_fill_if_due(&mut self, id: StoreId) {
+        let Some(store) = self.stores.all.get_mut(&id).filter(|store| store.is_subscribed) else {
+            return;
+        };
+        let Fill::Due { at, failures } = store.fill else { return };
+        if at > self.now.moment || self.stop_by.is_some() {
+            return;
+        }
+        let request = RequestId(self.random.random());
+        store.fill = Fill::Asking { request, failures, again: false };
+        let (connection, filter) = (store.connection, store.filter.clone());
+        let query = Query {
+            filter: filter.text().into(),
+            reach: Some(Reach::All),
+            fills: true,
+            ..Query::default()
+        };
+        self.ask_with(connection, request, query, filter);
+        self.unsettled = true;
+    }
+
+    fn end_fill(&mut self, id: StoreId, ending: Ending) {
+        let has_all_peers = self.dialer.targets().iter().all(|target| target.reached.is_some());
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let Fill::Asking { failures, again, .. } = store.fill else { return };
+        store.fill = match ending.incomplete {
+            _ if again => Fill::Due { at: self.now.moment, failures },
+            Some(_) if failures + 1 < FILL_ATTEMPTS => {
+                Fill::Due { at: self.now.moment + FILL_PAUSE, failures: failures + 1 }
+            }
+            Some(reason) => {
+                warn!(filter = store.filter.text(), "a store may lack past items: {reason}");
+                store.row.gaps += 1;
+                Fill::Done
+            }
+            None => {
+                store.row.is_filled = has_all_peers;
+                Fill::Done
+            }
+        };
+        store.is_dirty = true;
+    }
+
+    /// More brokers have come within reach, and may hold what a new store has not seen.
+    pub(super) fn fill_young_stores(&mut self) {
+        let now = self.now.moment;
+        let all = self.stores.all.values_mut();
+        all.filter(|store| now < store.young_until || !store.row.is_filled)
+            .for_each(|store| store.fill_again(now));
+    }
+
+    fn answer_sponsors(&mut self, id: StoreId) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        if let Some(fault) = self.commits.fault() {
+            for (client, number) in store.take_sponsors() {
+                self.connections.send(client, ToClient::StoresChanged(number, Some(fault.into())));
+            }
+        } else if store.fill == Fill::Done && !store.sponsors.is_empty() {
+            store.next.sponsors.append(&mut store.sponsors);
+            store.is_dirty = true;
+        }
+    }
+
+    /// A store that cannot write counts as filling, so that another takes over.
+    fn advertise(&mut self) {
+        let is_failing = self.commits.fault().is_some();
+        let stores = self
+            .stores
+            .all
+            .values()
+            .map(|store| (store.filter.text(), store.fill != Fill::Done || is_failing));
+        let advertised = self.overlay.state(self.id).into_iter().flat_map(|state| &state.stores);
+        if !stores.clone().eq(advertised.map(|known| (known.filter.as_str(), known.is_filling))) {
+            let stores = stores
+                .map(|(filter, is_filling)| Advertisement { filter: filter.into(), is_filling });
+            self.overlay.set_stores(stores.collect());
+            self.unsettled = true;
+        }
+    }
+}

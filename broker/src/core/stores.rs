@@ -1,0 +1,272 @@
+//! This broker's stores (thesis 3.3).
+//!
+//! A store is a client within the broker, on a connection that has no socket. It subscribes, gets
+//! repairs, resumes from its cursors and holds publishers back as any subscriber does, and returns
+//! credit only for what is committed. Toward requests it is one more branch.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::{Deliveries, Identity, Request};
+use eddy_protocol::{
+    Batch, BrokerId, Cursor, IdRun, ItemId, Moment, Now, PublisherId, RecordId, RequestId, Window,
+};
+
+use super::ConnectionId;
+use super::disk::{Extent, Search, StoreId, StoreLimits, StoreRow, StoreWrite};
+use crate::Settings;
+
+/// Cursors that have moved past nothing wanted are worth a commit no more often than this.
+const IDLE_COMMIT_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Beyond this many, the origins that have ended and the publishers' last batches are forgotten.
+/// That can only repeat a gap, or cost a row.
+const MOST_REMEMBERED: usize = 4096;
+
+/// How a store stands with asking the overlay for what it already holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fill {
+    Due {
+        at: Moment,
+        failures: u32,
+    },
+    /// With `again`, there is already a reason for another.
+    Asking {
+        request: RequestId,
+        failures: u32,
+        again: bool,
+    },
+    Done,
+}
+
+/// A request's search of a store.
+pub(super) struct Hunt {
+    pub search: Search,
+    pub window: Window,
+    /// Whether it is for a store that is filling, which must not wait for another to be full.
+    pub fills: bool,
+    /// While the disk is failing: the batches that the store had not been able to write.
+    pub unwritten: Vec<Batch>,
+}
+
+/// What a store is to say once a commit is done.
+#[derive(Default)]
+pub(super) struct Promises {
+    pub credit: usize,
+    pub fill_credit: Vec<(RequestId, usize)>,
+    pub cursors: Vec<Cursor>,
+    /// Searches that may start then.
+    pub hunts: Vec<RequestId>,
+    pub sponsors: Vec<(ConnectionId, u64)>,
+}
+
+pub(super) struct Store {
+    pub row: StoreRow,
+    pub filter: Filter,
+    pub connection: ConnectionId,
+    pub record: RecordId,
+    pub extent: Extent,
+    pub is_subscribed: bool,
+    pub fill: Fill,
+    /// Until this time, a new store fills again whenever more brokers come within reach.
+    pub young_until: Moment,
+    /// The clients that wait to hear that it is ready, each with its own number for that.
+    pub sponsors: Vec<(ConnectionId, u64)>,
+    pub hunts: BTreeMap<RequestId, Hunt>,
+    /// Those that wait for it to catch up, and those that can take a step.
+    pub gated: Vec<RequestId>,
+    pub ready: VecDeque<RequestId>,
+    pub requests: u64,
+    pub examined: u64,
+    pub next: Promises,
+    pub committing: Option<Promises>,
+    /// Whether the next commit cannot wait.
+    pub is_dirty: bool,
+    has_moved: bool,
+    committed: Moment,
+    batches: Vec<(Option<IdRun>, Batch)>,
+    /// Each publisher's last batch: its origin, its stint and its last sequence number.
+    stints: BTreeMap<PublisherId, (BrokerId, u64, u64)>,
+}
+
+impl Store {
+    pub fn new(
+        row: StoreRow,
+        filter: Filter,
+        connection: ConnectionId,
+        record: RecordId,
+        now: Moment,
+    ) -> Self {
+        Self {
+            fill: if row.is_filled { Fill::Done } else { Fill::Due { at: now, failures: 0 } },
+            row,
+            filter,
+            connection,
+            record,
+            extent: Extent::default(),
+            is_subscribed: false,
+            young_until: Moment::LONG_AGO,
+            sponsors: Vec::new(),
+            hunts: BTreeMap::new(),
+            gated: Vec::new(),
+            ready: VecDeque::new(),
+            requests: 0,
+            examined: 0,
+            next: Promises::default(),
+            committing: None,
+            is_dirty: true,
+            has_moved: false,
+            committed: now,
+            batches: Vec::new(),
+            stints: BTreeMap::new(),
+        }
+    }
+
+    pub fn limits(&self, settings: &Settings) -> StoreLimits {
+        let (own, default) = (&self.row.spec, &settings.store);
+        StoreLimits {
+            bytes: own.size.unwrap_or(settings.default_store_bytes()),
+            items: own.items.or(default.items),
+            age: own.age.or(default.age),
+        }
+    }
+
+    pub fn receive(&mut self, deliveries: Deliveries) {
+        self.next.credit += deliveries.cost();
+        let Deliveries { lot, items, .. } = deliveries;
+        self.advance(Cursor { origin: lot.origin, position: lot.upto, ended: false });
+        let Some(first) = items.first().map(|item| item.id) else { return };
+        if self.stints.len() >= MOST_REMEMBERED {
+            self.stints.clear();
+        }
+        // What lies between two batches of one stint did not match, so one run of ids covers both.
+        let before = self.stints.insert(first.publisher, (lot.origin, lot.stint, lot.last));
+        let before =
+            before.filter(|&(origin, stint, _)| (origin, stint) == (lot.origin, lot.stint));
+        let sequence =
+            before.map_or(first.sequence, |(.., last)| first.sequence.min(last.saturating_add(1)));
+        let vouched =
+            IdRun { first: ItemId { sequence, ..first }, more: lot.last.saturating_sub(sequence) };
+        self.batches.push((Some(vouched), items));
+        self.is_dirty = true;
+    }
+
+    pub fn receive_past(&mut self, request: RequestId, items: Batch) {
+        self.next.fill_credit.push((request, items.cost()));
+        self.batches.push((None, items));
+        self.is_dirty = true;
+    }
+
+    /// Notes a gap. Another store, or a cache, may have what is missing.
+    pub fn note_gap(&mut self, now: Moment) {
+        self.row.gaps += 1;
+        self.stints.clear();
+        self.fill_again(now);
+    }
+
+    pub fn fill_again(&mut self, now: Moment) {
+        (self.row.is_filled, self.is_dirty) = (false, true);
+        match &mut self.fill {
+            Fill::Asking { again, .. } => *again = true,
+            Fill::Done => self.fill = Fill::Due { at: now, failures: 0 },
+            Fill::Due { .. } => {}
+        }
+    }
+
+    pub fn advance(&mut self, new: Cursor) {
+        let cursors = &mut self.row.cursors;
+        match cursors.binary_search_by_key(&new.origin, |cursor| cursor.origin) {
+            Ok(at) => {
+                cursors[at] = Cursor { position: cursors[at].position.max(new.position), ..new }
+            }
+            Err(at) => cursors.insert(at, new),
+        }
+        if cursors.len() > MOST_REMEMBERED {
+            cursors.retain(|cursor| !cursor.ended);
+        }
+        if new.ended {
+            self.row.origins.retain(|identity| identity.origin != new.origin);
+        }
+        self.has_moved = true;
+    }
+
+    pub fn introduce(&mut self, identity: Identity) {
+        let origins = &mut self.row.origins;
+        if origins.len() < MOST_REMEMBERED && !origins.contains(&identity) {
+            origins.push(identity);
+        }
+    }
+
+    pub fn begin_hunt(&mut self, search: Search, fills: bool) {
+        self.requests += 1;
+        self.gated.push(search.request);
+        self.hunts.insert(
+            search.request,
+            Hunt {
+                search,
+                window: Window::new(Request::WINDOW_BYTES),
+                fills,
+                unwritten: Vec::new(),
+            },
+        );
+    }
+
+    /// Lets searches go ahead that cannot wait for a commit, with what that would have written.
+    pub fn hunt_unwritten(&mut self, requests: Vec<RequestId>, stuck: &[StoreWrite]) {
+        for request in requests {
+            let Some(hunt) = self.hunts.get_mut(&request) else { continue };
+            let stuck = stuck.iter().filter(|write| write.id == hunt.search.store);
+            let batches = stuck.flat_map(|write| &write.batches).chain(&self.batches);
+            hunt.unwritten = batches.map(|(_, items)| items.clone()).collect();
+            self.ready.push_back(request);
+        }
+    }
+
+    /// All who wait to hear of it, whether or not a commit was to tell them.
+    pub fn take_sponsors(&mut self) -> Vec<(ConnectionId, u64)> {
+        let promised = self.committing.iter_mut().chain([&mut self.next]);
+        self.sponsors
+            .drain(..)
+            .chain(promised.flat_map(|promises| promises.sponsors.drain(..)))
+            .collect()
+    }
+
+    pub fn has_unsaved_cursors(&self) -> bool {
+        self.has_moved
+    }
+
+    /// Its part of the next commit, if it has one.
+    pub fn take_write(&mut self, id: StoreId, settings: &Settings, now: Now) -> Option<StoreWrite> {
+        let (limits, idle) = (self.limits(settings), now.moment.since(self.committed));
+        let may_have_aged = limits.age.is_some_and(|age| {
+            !self.extent.numbers.is_empty() && idle >= (age / 10).min(Duration::from_secs(60))
+        });
+        if !(self.is_dirty || may_have_aged || self.has_moved && idle >= IDLE_COMMIT_INTERVAL) {
+            return None;
+        }
+        (self.is_dirty, self.has_moved, self.committed) = (false, false, now.moment);
+        let cursors = self.row.cursors.clone();
+        self.committing = Some(Promises { cursors, ..std::mem::take(&mut self.next) });
+        let batches = std::mem::take(&mut self.batches);
+        Some(StoreWrite { id, row: self.row.clone(), batches, limits, now: now.wall })
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Stores {
+    pub all: BTreeMap<StoreId, Store>,
+    pub last_id: u64,
+    /// How many steps of searches the driver is working on.
+    pub searching: usize,
+}
+
+impl Stores {
+    pub fn named(&self, filter: &str) -> Option<StoreId> {
+        self.all.iter().find(|(_, store)| store.filter.text() == filter).map(|(&id, _)| id)
+    }
+
+    pub fn on(&self, connection: ConnectionId) -> Option<StoreId> {
+        self.all.iter().find(|(_, store)| store.connection == connection).map(|(&id, _)| id)
+    }
+}

@@ -1,0 +1,124 @@
+//! The data folder: its lock, the version of its format, and the check of all that is in it.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use redb::{Database, ReadableDatabase};
+
+use super::rehearsal::Rehearsal;
+use super::{Result, StorageError, tables};
+
+/// The format that this release writes. Every later release must read it.
+pub const FORMAT_VERSION: u32 = 1;
+
+const FORMAT_FILE: &str = "FORMAT";
+const FORMAT_WORDS: &str = "Eddy data format";
+const DATABASE_FILE: &str = "eddy.redb";
+
+/// Deleting from a database takes a little room, so this much is set aside for when the disk is full.
+const RESERVE_FILE: &str = "reserve";
+const RESERVE_BYTES: usize = 1 << 20;
+
+/// The system caches the file too, so this need only hold the upper pages and a commit or two.
+const CACHE_BYTES: usize = 64 << 20;
+
+pub(super) struct Folder {
+    database: PathBuf,
+    /// The format file, whose lock is the folder's.
+    _lock: File,
+}
+
+impl Folder {
+    pub fn claim(path: &Path) -> Result<Self> {
+        if path.exists() && !path.is_dir() {
+            return Err(io::Error::from(io::ErrorKind::NotADirectory).into());
+        }
+        create_private_folder(path)?;
+        let (format, database) = (path.join(FORMAT_FILE), path.join(DATABASE_FILE));
+        if database.exists() && !format.exists() {
+            return Err(StorageError::Damaged(format!("{FORMAT_FILE} is missing")));
+        }
+        let mut lock = File::options().read(true).append(true).create(true).open(&format)?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => StorageError::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+
+        // The format file is filled in just before the database gets its name. Until both are done
+        // the folder has held nothing, so a first start that was cut short can be made again.
+        let draft = database.with_extension("new");
+        let text = fs::read(&format)?;
+        if !database.exists() && (text.is_empty() || draft.exists() && check_format(&text).is_ok())
+        {
+            create_database(&draft)?;
+            lock.set_len(0)?;
+            writeln!(lock, "{FORMAT_WORDS} {FORMAT_VERSION}")?;
+            lock.sync_all()?;
+            fs::rename(&draft, &database)?;
+            sync_folder(path)?;
+        } else {
+            check_format(&text)?;
+            check_database(&database)?;
+        }
+        let folder = Self { database, _lock: lock };
+        folder.set_room_aside(true);
+        Ok(folder)
+    }
+
+    /// The broker works without it, so a failure is no matter.
+    pub fn set_room_aside(&self, is_wanted: bool) {
+        let path = self.database.with_file_name(RESERVE_FILE);
+        let _ = match is_wanted {
+            true => fs::write(path, vec![0; RESERVE_BYTES]),
+            false => fs::remove_file(path),
+        };
+    }
+
+    pub fn open_database(&self) -> Result<Database> {
+        Ok(Database::builder().set_cache_size(CACHE_BYTES).open(&self.database)?)
+    }
+}
+
+fn create_private_folder(path: &Path) -> io::Result<()> {
+    let mut builder = fs::DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(path)
+}
+
+fn sync_folder(path: &Path) -> io::Result<()> {
+    if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
+}
+
+fn create_database(path: &Path) -> Result<()> {
+    File::create(path)?;
+    let database = Database::create(path)?;
+    let transaction = database.begin_write()?;
+    tables::create(&transaction)?;
+    transaction.commit()?;
+    Ok(database.close()?)
+}
+
+fn check_format(bytes: &[u8]) -> Result<()> {
+    let text = String::from_utf8_lossy(bytes);
+    let line = text.trim_start_matches('\u{feff}').lines().next().unwrap_or_default();
+    match line.strip_prefix(FORMAT_WORDS).and_then(|version| version.trim().parse().ok()) {
+        Some(FORMAT_VERSION) => Ok(()),
+        Some(version) if version > FORMAT_VERSION => Err(StorageError::Newer(version)),
+        _ => Err(StorageError::Damaged(format!("{FORMAT_FILE} does not name a format"))),
+    }
+}
+
+/// Opening a database writes to it, so a rehearsal comes first. It checks every page's checksum.
+fn check_database(path: &Path) -> Result<()> {
+    if fs::metadata(path).map_or(true, |metadata| metadata.len() == 0) {
+        return Err(StorageError::Damaged(format!("{DATABASE_FILE} is missing or empty")));
+    }
+    let database = Database::builder()
+        .set_cache_size(CACHE_BYTES)
+        .set_check_integrity_on_open(true)
+        .create_with_backend(Rehearsal::of(File::open(path)?)?)?;
+    database.begin_read()?.open_table(tables::FACTS)?;
+    Ok(())
+}

@@ -1,0 +1,192 @@
+//! Writing a store: new items go on its end, each once, and the oldest go when it is over a limit.
+
+use eddy_protocol::{Batch, IdRun, IdSet, ItemId, ItemRef, Selection, seal};
+use redb::{ReadableTable, Table, WriteTransaction};
+
+use super::Result;
+use super::tables::{Chunk, STORES, StoreTables, batch, row};
+use crate::core::{Extent, StoreId, StoreWrite};
+
+/// A chunk stays within a 16 KiB page, so that finding one item reads little else.
+const CHUNK_BYTES: usize = 16_000;
+
+pub(super) fn extent(
+    stores: &impl ReadableTable<u64, (&'static [u8], &'static [u8])>,
+    id: StoreId,
+) -> Result<Option<Extent>> {
+    stores.get(id.0)?.map(|value| row(value.value().1)).transpose()
+}
+
+pub(super) fn remove_store(transaction: &WriteTransaction, id: StoreId) -> Result<()> {
+    let tables = StoreTables::of(id);
+    transaction.open_table(STORES)?.remove(id.0)?;
+    transaction.delete_table(tables.chunks())?;
+    transaction.delete_table(tables.ids())?;
+    transaction.delete_table(tables.runs())?;
+    transaction.delete_table(tables.pages())?;
+    Ok(())
+}
+
+pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Result<Extent> {
+    let (tables, mut stores) = (StoreTables::of(write.id), transaction.open_table(STORES)?);
+    let known = extent(&stores, write.id)?;
+    if known.is_none() {
+        transaction.open_table(tables.runs())?;
+        transaction.open_table(tables.pages())?;
+    }
+    let mut ids = Ids(transaction.open_table(tables.ids())?);
+    let chunks = transaction.open_table(tables.chunks())?;
+    let mut shelf = Shelf { chunks, extent: known.unwrap_or_default(), open: Vec::new(), count: 0 };
+    for (vouched, items) in &write.batches {
+        let beyond = shelf.extent.numbers.end + items.len() as u64;
+        let new = ids.take_new(*vouched, items, beyond)?;
+        match vouched {
+            Some(_) => shelf.append(&new)?,
+            None => shelf.append_past(&new, write)?,
+        }
+    }
+    shelf.close_chunk()?;
+    shelf.trim(write)?;
+    stores.insert(write.id.0, (&*seal(&write.row), &*seal(&shelf.extent)))?;
+    Ok(shelf.extent)
+}
+
+struct Shelf<'a> {
+    chunks: Table<'a, u64, Chunk>,
+    extent: Extent,
+    /// The chunk being filled, and how many items it has.
+    open: Vec<u8>,
+    count: u32,
+}
+
+impl Shelf<'_> {
+    fn append(&mut self, items: &Batch) -> Result<()> {
+        for encoded in items.encodings() {
+            if self.open.len() + encoded.len() > CHUNK_BYTES
+                || self.count as usize == Batch::MAX_ITEMS
+            {
+                self.close_chunk()?;
+            }
+            self.open.extend_from_slice(encoded);
+            self.count += 1;
+            self.extent.numbers.end += 1;
+            self.extent.bytes += encoded.len() as u64;
+        }
+        Ok(())
+    }
+
+    /// Items from a fill come in any order, and must not push out ones that were published later.
+    fn append_past(&mut self, items: &Batch, write: &StoreWrite) -> Result<()> {
+        let (mut count, mut bytes) =
+            (self.extent.numbers.end - self.extent.numbers.start, self.extent.bytes);
+        let is_over = |count, bytes| {
+            bytes > write.limits.bytes || write.limits.items.is_some_and(|most| count > most)
+        };
+        if !is_over(count + items.len() as u64, bytes + items.bytes().len() as u64) {
+            return self.append(items);
+        }
+        self.close_chunk()?;
+        let first = self.chunks.first()?.map(|(_, chunk)| batch(chunk.value().1)).transpose()?;
+        let next_to_go = first.and_then(|first| Some(first.first()?.published));
+        let mut kept = Selection::default();
+        for (place, (item, encoded)) in
+            items.iter().enumerate().collect::<Vec<_>>().into_iter().rev()
+        {
+            if Some(item.published) >= next_to_go
+                || !is_over(count + 1, bytes + encoded.len() as u64)
+            {
+                kept.insert(place);
+                (count, bytes) = (count + 1, bytes + encoded.len() as u64);
+            }
+        }
+        self.append(&items.select(&kept))
+    }
+
+    fn close_chunk(&mut self) -> Result<()> {
+        if self.count > 0 {
+            self.chunks
+                .insert(self.extent.numbers.end, (std::mem::take(&mut self.count), &*self.open))?;
+            self.open.clear();
+        }
+        Ok(())
+    }
+
+    fn trim(&mut self, StoreWrite { limits, now, .. }: &StoreWrite) -> Result<()> {
+        let must_go = |extent: &Extent, oldest: &ItemRef<'_>| {
+            extent.bytes > limits.bytes
+                || limits.items.is_some_and(|most| extent.numbers.end - extent.numbers.start > most)
+                || limits.age.is_some_and(|age| oldest.published + age < *now)
+                || oldest.is_expired(*now)
+        };
+        loop {
+            let first =
+                self.chunks.first()?.map(|(end, chunk)| (end.value(), batch(chunk.value().1)));
+            let Some((end, items)) = first else { return Ok(()) };
+            let (items, mut cut) = (items?, 0);
+            for (item, encoded) in items.iter() {
+                if !must_go(&self.extent, &item) {
+                    break;
+                }
+                cut += encoded.len();
+                self.extent.numbers.start += 1;
+                self.extent.bytes -= encoded.len() as u64;
+            }
+            match (end - self.extent.numbers.start) as u32 {
+                0 => _ = self.chunks.remove(end)?,
+                _ if cut == 0 => return Ok(()),
+                left => return Ok(_ = self.chunks.insert(end, (left, &items.bytes()[cut..]))?),
+            }
+        }
+    }
+}
+
+/// The ids that a store has dealt with. Its runs neither overlap nor touch.
+struct Ids<'a>(Table<'a, (u64, u64), (u64, u64)>);
+
+impl Ids<'_> {
+    /// Those of `items` that are new. All then count as dealt with.
+    fn take_new(&mut self, vouched: Option<IdRun>, items: &Batch, beyond: u64) -> Result<Batch> {
+        let runs = vouched.map_or_else(|| runs_of(items), |run| vec![run]);
+        let mut known = IdSet::default();
+        for run in runs {
+            known.extend(self.add(run, beyond)?);
+        }
+        // A journal has an item twice if its publisher sent it twice, and so may a fill's batch.
+        let may_repeat = vouched.is_none() || !known.is_empty();
+        Ok(if may_repeat { items.retain(|item| known.insert(item.id)) } else { items.clone() })
+    }
+
+    /// Adds a run, and returns the parts of it that were there already.
+    fn add(&mut self, IdRun { first, more }: IdRun, beyond: u64) -> Result<Vec<IdRun>> {
+        let (publisher, new) =
+            (first.publisher.0, (first.sequence, first.sequence.saturating_add(more)));
+        let mut neighbours = Vec::new();
+        for entry in self.0.range((publisher, 0)..=(publisher, new.1.saturating_add(1)))?.rev() {
+            let (key, value) = entry?;
+            if value.value().0.saturating_add(1) < new.0 {
+                break;
+            }
+            neighbours.push((key.value().1, value.value().0));
+        }
+        let mut joined = new;
+        for &(start, last) in &neighbours {
+            joined = (joined.0.min(start), joined.1.max(last));
+            self.0.remove((publisher, start))?;
+        }
+        self.0.insert((publisher, joined.0), (joined.1, beyond))?;
+        let overlap = |(start, last): (u64, u64)| {
+            let sequence = start.max(new.0);
+            Some(IdRun {
+                first: ItemId { sequence, ..first },
+                more: last.min(new.1).checked_sub(sequence)?,
+            })
+        };
+        Ok(neighbours.into_iter().filter_map(overlap).collect())
+    }
+}
+
+fn runs_of(items: &Batch) -> Vec<IdRun> {
+    let mut ids = IdSet::default();
+    items.iter().for_each(|(item, _)| _ = ids.insert(item.id));
+    ids.runs().collect()
+}

@@ -1,0 +1,127 @@
+//! What a broker needs to carry on after a restart: who it is, its journal, its detached sessions.
+
+use eddy_protocol::frame::Identity;
+use eddy_protocol::{BrokerId, Lot, Position, Timestamp, seal};
+use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::tables::{FACTS, JOURNAL, PARCELS, SESSIONS, STORES, batch, row};
+use super::{Result, Storage};
+use crate::core::{Checkpoint, Commit, Floor, JournalRow, Recovered, StoreId};
+
+/// A run's numbers start at the time in seconds, times this. No broker uses them up that fast, so
+/// they are new even to a folder that was restored from a backup.
+const NUMBERS_PER_SECOND: u64 = 1 << 30;
+
+#[derive(Serialize, Deserialize)]
+struct Run {
+    identity: Identity,
+    start: Position,
+}
+
+impl Storage {
+    /// Notes that a run of a broker begins, and returns what it starts from.
+    ///
+    /// The broker is the same origin as in its last run, unless it is given another name: then it is
+    /// `fresh`, since the folder may be a copy. With no `name`, it keeps the last, or has `fresh`'s.
+    ///
+    /// # Errors
+    ///
+    /// If the folder cannot be read or written.
+    pub fn begin_run(&self, name: Option<&str>, fresh: &Identity) -> Result<Recovered> {
+        self.write(|transaction| {
+            let mut facts = transaction.open_table(FACTS)?;
+            let last: Option<Run> = fact(&facts, "run")?;
+            let by_clock =
+                Position((fresh.started.0 / 1_000_000).saturating_mul(NUMBERS_PER_SECOND));
+            let after_last = last.as_ref().map_or(Position::START, |last| last.start);
+            let kept = last
+                .map(|last| last.identity)
+                .filter(|last| name.is_none_or(|name| name == last.name));
+            let identity = kept.unwrap_or_else(|| fresh.clone());
+
+            let floor: Floor = fact(&facts, "floor")?.unwrap_or_default();
+            let journal = read_journal(transaction, identity.origin)?;
+            let used = journal.last().map_or(floor.upto, |last| last.lot.upto).max(after_last);
+            let start = by_clock.max(used.plus(NUMBERS_PER_SECOND));
+            facts.insert("run", &*seal(&Run { identity: identity.clone(), start }))?;
+
+            let mut stores = Vec::new();
+            for entry in transaction.open_table(STORES)?.iter()? {
+                let (id, value) = entry?;
+                stores.push((StoreId(id.value()), row(value.value().0)?, row(value.value().1)?));
+            }
+            let checkpoint = Checkpoint {
+                sessions: read_rows(transaction, SESSIONS)?,
+                parcels: read_rows(transaction, PARCELS)?,
+                origins: fact(&facts, "origins")?.unwrap_or_default(),
+            };
+            Ok(Recovered { identity, start, floor, journal, stores, checkpoint })
+        })
+    }
+}
+
+fn fact<T: DeserializeOwned>(facts: &Table<'_, &str, &[u8]>, name: &str) -> Result<Option<T>> {
+    facts.get(name)?.map(|sealed| row(sealed.value())).transpose()
+}
+
+fn read_journal(transaction: &WriteTransaction, origin: BrokerId) -> Result<Vec<JournalRow>> {
+    let mut rows = Vec::new();
+    for entry in transaction.open_table(JOURNAL)?.iter()? {
+        let (upto, value) = entry?;
+        let (last, stint, resent, accepted, items) = value.value();
+        let lot = Lot { origin, upto: Position(upto.value()), last, stint, resent };
+        rows.push(JournalRow { lot, accepted: Timestamp(accepted), items: batch(items)? });
+    }
+    Ok(rows)
+}
+
+fn read_rows<T: DeserializeOwned>(
+    transaction: &WriteTransaction,
+    table: TableDefinition<u64, &[u8]>,
+) -> Result<Vec<(u64, Option<T>)>> {
+    let mut rows = Vec::new();
+    for entry in transaction.open_table(table)?.iter()? {
+        let (key, sealed) = entry?;
+        rows.push((key.value(), Some(row(sealed.value())?)));
+    }
+    Ok(rows)
+}
+
+pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<()> {
+    if let Some(floor) = commit.floor {
+        transaction.open_table(JOURNAL)?.retain_in(..=floor.upto.0, |_, _| false)?;
+        transaction.open_table(FACTS)?.insert("floor", &*seal(&floor))?;
+    }
+    if !commit.journal.is_empty() {
+        let mut journal = transaction.open_table(JOURNAL)?;
+        for JournalRow { lot, accepted, items } in &commit.journal {
+            journal.insert(
+                lot.upto.0,
+                (lot.last, lot.stint, lot.resent, accepted.0, &items.bytes()[..]),
+            )?;
+        }
+    }
+    if let Some(Checkpoint { sessions, parcels, origins }) = &commit.checkpoint {
+        write_rows(transaction, SESSIONS, sessions)?;
+        write_rows(transaction, PARCELS, parcels)?;
+        transaction.open_table(FACTS)?.insert("origins", &*seal(origins))?;
+    }
+    Ok(())
+}
+
+fn write_rows(
+    transaction: &WriteTransaction,
+    table: TableDefinition<u64, &[u8]>,
+    rows: &[(u64, Option<impl Serialize>)],
+) -> Result<()> {
+    let mut table = transaction.open_table(table)?;
+    for (key, row) in rows {
+        match row {
+            Some(row) => table.insert(key, &*seal(row))?,
+            None => table.remove(key)?,
+        };
+    }
+    Ok(())
+}

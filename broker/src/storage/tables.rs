@@ -1,0 +1,78 @@
+//! The tables of format 1. A row that is bytes here is a struct of `core::disk`, sealed.
+
+use eddy_protocol::{Batch, unseal};
+use redb::{Key, TableDefinition, Value, WriteTransaction};
+use serde::de::DeserializeOwned;
+
+use super::{Result, StorageError};
+use crate::core::StoreId;
+
+/// `run`, `floor` and `origins`.
+pub(super) const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
+
+/// The last sequence number, the stint, whether resent, when accepted, and the items.
+type JournalValue = (u64, u64, bool, u64, &'static [u8]);
+
+/// By the position of each batch's last item.
+pub(super) const JOURNAL: TableDefinition<u64, JournalValue> = TableDefinition::new("journal");
+
+pub(super) const SESSIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("sessions");
+pub(super) const PARCELS: TableDefinition<u64, &[u8]> = TableDefinition::new("parcels");
+
+/// Each store's row, and its extent.
+pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition::new("stores");
+
+pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
+    transaction.open_table(FACTS)?;
+    transaction.open_table(JOURNAL)?;
+    transaction.open_table(SESSIONS)?;
+    transaction.open_table(PARCELS)?;
+    transaction.open_table(STORES)?;
+    Ok(())
+}
+
+pub(super) type Chunk = (u32, &'static [u8]);
+pub(super) type PageKey = (u64, &'static [u8], u32);
+
+/// The names of one store's own tables.
+pub(super) struct StoreTables([String; 4]);
+
+impl StoreTables {
+    pub fn of(StoreId(id): StoreId) -> Self {
+        Self(["chunks", "ids", "runs", "pages"].map(|table| format!("store/{id}/{table}")))
+    }
+
+    /// By the number after their last item: how many items, and the items.
+    pub fn chunks(&self) -> TableDefinition<'_, u64, Chunk> {
+        self.table(0)
+    }
+
+    /// The runs of ids that it has dealt with, by publisher and first sequence number: the last
+    /// sequence number, and a number beyond those of their items.
+    pub fn ids(&self) -> TableDefinition<'_, (u64, u64), (u64, u64)> {
+        self.table(1)
+    }
+
+    /// The stretches of numbers that have an index, from start to end.
+    pub fn runs(&self) -> TableDefinition<'_, u64, u64> {
+        self.table(2)
+    }
+
+    /// The pages of those indexes, by the run's start and the page's last entry.
+    pub fn pages(&self) -> TableDefinition<'_, PageKey, &'static [u8]> {
+        self.table(3)
+    }
+
+    fn table<K: Key, V: Value>(&self, number: usize) -> TableDefinition<'_, K, V> {
+        TableDefinition::new(&self.0[number])
+    }
+}
+
+pub(super) fn row<T: DeserializeOwned>(sealed: &[u8]) -> Result<T> {
+    unseal(sealed).ok_or_else(|| StorageError::Damaged("a row cannot be read".into()))
+}
+
+pub(super) fn batch(items: &[u8]) -> Result<Batch> {
+    Batch::parse(items.to_vec().into())
+        .ok_or_else(|| StorageError::Damaged("items cannot be read".into()))
+}

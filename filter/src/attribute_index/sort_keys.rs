@@ -1,0 +1,61 @@
+//! Keys for indexes that are kept outside memory. They sort as the values do, and their bytes are
+//! part of Eddy's data format, so they never change.
+//!
+//! ```
+//! use eddy_filter::{Attributes, Filter, sort_keys};
+//!
+//! let ranges = &sort_keys::cases(&Filter::parse("mag > 4")?).unwrap()[0][0];
+//! sort_keys::each(Attributes::new().with("mag", 4.5).view(), |key| {
+//!     assert!(ranges.iter().any(|range| range.contains(&key.to_vec())));
+//! });
+//! # Ok::<(), eddy_filter::ParseError>(())
+//! ```
+
+use std::ops::Range;
+
+use smallvec::SmallVec;
+
+use super::key::{self, Column};
+use super::{Lookup, each_value};
+use crate::condition::Condition;
+use crate::domain::{PointRef, Span};
+use crate::{AttributesRef, Filter};
+
+/// Longer keys are cut to this length, which can only add candidates.
+pub const LONGEST_BYTES: usize = 128;
+
+/// The keys among which an item has one, if it meets one term of a filter.
+pub type Term = Vec<Range<Vec<u8>>>;
+
+/// Gives the key of each value, and of each element of a list.
+pub fn each(attributes: AttributesRef<'_>, mut visit: impl FnMut(&[u8])) {
+    each_value(attributes, |name, is_element, point| {
+        let key = key_of(Column::lasting(name, is_element), point);
+        visit(&key[..key.len().min(LONGEST_BYTES)]);
+    });
+}
+
+/// A matching item meets every term of at least one of these cases. `None` if the filter has a case
+/// with no term that can be looked up.
+pub fn cases(filter: &Filter) -> Option<Vec<Vec<Term>>> {
+    let term = |Lookup { name, is_element, spans }: Lookup<'_>| {
+        let column = Column::lasting(name, is_element);
+        let range = |span: &Span| {
+            let mut start = key_of(column, span.start.view()).to_vec();
+            start.truncate(LONGEST_BYTES);
+            start..key_of(column, span.end.view()).to_vec()
+        };
+        spans.iter().map(range).collect()
+    };
+    let terms = |case: &Condition| {
+        let terms: Vec<Term> = case.terms().iter().filter_map(Lookup::of).map(term).collect();
+        (!terms.is_empty()).then_some(terms)
+    };
+    filter.cases().iter().map(terms).collect()
+}
+
+fn key_of(column: Column, point: PointRef<'_>) -> SmallVec<[u8; 64]> {
+    let mut key = SmallVec::new();
+    key::write(column, point, |piece| key.extend_from_slice(piece));
+    key
+}

@@ -1,0 +1,73 @@
+//! A broker's disk: the real storage, in memory, with the time that a sync takes and room that can
+//! run out. A crash keeps what was committed, and may or may not keep a commit that was under way.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use eddy_broker::core::{Commit, Search};
+use eddy_broker::storage::Storage;
+use rand::RngExt;
+
+use super::{Event, World};
+
+pub(super) enum Job {
+    Commit(Arc<Commit>),
+    Search(Search),
+}
+
+#[derive(Default)]
+pub(super) struct Disk {
+    storage: Option<Storage>,
+    jobs: BTreeMap<u64, Job>,
+    pub is_full: bool,
+}
+
+impl Disk {
+    pub fn storage(&mut self) -> &Storage {
+        self.storage.get_or_insert_with(Storage::in_memory)
+    }
+
+    /// What a crash leaves. Without a data folder, that is nothing.
+    pub fn cut_power(&mut self, is_durable: bool, finishes_commit: bool) {
+        for job in std::mem::take(&mut self.jobs).into_values() {
+            if let (Job::Commit(commit), true) = (job, finishes_commit && !self.is_full) {
+                self.storage().commit(&commit).expect("memory does not fail");
+            }
+        }
+        self.storage.take_if(|_| !is_durable);
+    }
+}
+
+impl World<'_> {
+    pub(super) fn begin_job(&mut self, broker: usize, job: Job) {
+        let takes = Duration::from_micros(self.random.random_range(100..20_000));
+        self.disks[broker].jobs.insert(self.queued, job);
+        self.schedule(self.time + takes, Event::Disk(broker, self.queued));
+    }
+
+    pub(super) fn finish_job(&mut self, broker: usize, number: u64) {
+        let (disk, host) = (&mut self.disks[broker], &mut self.hosts[broker]);
+        let (Some(job), Some(core)) = (disk.jobs.remove(&number), &mut host.core) else { return };
+        let now = host.clock.read(self.time);
+        match job {
+            Job::Commit(_) if disk.is_full => {
+                core.handle_commit(now, Err("the disk is full".into()))
+            }
+            Job::Commit(commit) => {
+                core.handle_commit(
+                    now,
+                    Ok(disk.storage().commit(&commit).expect("memory does not fail")),
+                );
+                if self.random.random_bool(0.2) {
+                    disk.storage().index_some().expect("memory does not fail");
+                }
+            }
+            Job::Search(search) => {
+                let found = disk.storage().search(&search).expect("memory does not fail");
+                core.handle_found(now, &search, Ok(found));
+            }
+        }
+        self.turn_broker(broker, None);
+    }
+}
