@@ -80,8 +80,7 @@ fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()
 }
 
 fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
-    let heading =
-        ["link", "filters out/in", "items out/in", "responses out/in", "repairs out/in", "state"];
+    let heading = ["link (out/in)", "filters", "items", "responses", "repairs", "state"];
     let row = |link: &LinkStatus| {
         let state = match (link.up, link.tree, &link.error) {
             (true, true, _) => "up, in the tree".into(),
@@ -104,22 +103,25 @@ fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
 
 pub fn write_stores(out: &mut impl Write, stores: &[StoreStatus]) -> io::Result<()> {
     let row = |store: &StoreStatus| {
-        let age =
-            store.max_age_seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        let limits = [
-            Some(ByteSize(store.max_bytes).to_string()),
-            store.max_items.map(|items| count(items, "item")),
-            age.map(|age| humantime::format_duration(age).to_string()),
-        ];
         let state = if store.filling { "filling" } else { "ready" };
         [
             filter_text(&store.filter),
             format!("{}, {}", count(store.items, "item"), ByteSize(store.bytes)),
-            limits.into_iter().flatten().collect::<Vec<_>>().join(", "),
+            limits(store),
             format!("{state}, {}, {}", count(store.requests, "request"), count(store.gaps, "gap")),
         ]
     };
     write_table(out, ["store", "holds", "limits", "state"], stores.iter().map(row))
+}
+
+pub fn limits(store: &StoreStatus) -> String {
+    let age = store.max_age_seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let limits = [
+        Some(ByteSize(store.max_bytes).to_string()),
+        store.max_items.map(|items| count(items, "item")),
+        age.map(|age| humantime::format_duration(age).to_string()),
+    ];
+    limits.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
 
 fn write_advertisements(out: &mut impl Write, all: &[AdvertisementStatus]) -> io::Result<()> {

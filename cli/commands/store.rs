@@ -7,7 +7,7 @@ use clap::{Args, Subcommand};
 use eddy_broker::settings::{parse_duration, parse_size};
 use eddy_client::{Client, Filter};
 
-use super::status::write_stores;
+use super::status::{limits, write_stores};
 use crate::args::Brokers;
 use crate::outcome::Outcome;
 use crate::output::Printer;
@@ -27,19 +27,20 @@ pub struct Store {
 enum Command {
     /// Add a store, or set the limits of the one with this filter
     ///
-    /// It exits once the store has filled itself from what the overlay already holds.
+    /// It exits once a new store has filled itself from what the overlay already holds. Limits that are
+    /// given replace all that the store had, and what is over them is deleted.
     #[command(after_help = "Example:\n  eddy store add \"kind = 'log'\" --size 2GiB --age 7d")]
     Add {
         /// The filter. '' matches everything
         filter: String,
         /// The most bytes of items to keep [default: the broker's store.size]
-        #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+        #[arg(long, value_name = "SIZE", value_parser = parse_limit_on_size)]
         size: Option<usize>,
         /// The most items to keep [default: the broker's store.items]
-        #[arg(long, value_name = "N")]
+        #[arg(long, value_name = "N", value_parser = parse_limit_on_items)]
         items: Option<u64>,
         /// How long after their publication to keep them [default: the broker's store.age]
-        #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+        #[arg(long, value_name = "DURATION", value_parser = parse_limit_on_age)]
         age: Option<Duration>,
         #[command(flatten)]
         brokers: Brokers,
@@ -100,12 +101,32 @@ impl Store {
 async fn report(client: &Client, filter: &Filter) -> Outcome {
     let status = client.status().await?;
     let place = if status.durable { "on disk" } else { "in memory, since it has no --data-dir" };
-    if let Some(store) = status.stores.iter().find(|store| store.filter == filter.text()) {
-        note(format_args!(
-            "{} has {} in the store, {place}",
-            status.name,
-            count(store.items, "item")
-        ));
+    let is_same =
+        |stored: Filter| stored == *filter || stored.covers(filter) && filter.covers(&stored);
+    if let Some(store) = status.stores.iter().find(|store| store.filter.parse().is_ok_and(is_same))
+    {
+        let (name, items) = (&status.name, count(store.items, "item"));
+        note(format_args!("{name} has {items} in the store, {place}; limits: {}", limits(store)));
     }
     Ok(())
+}
+
+/// A slip in a limit would empty a store, so those that cannot be meant are refused.
+fn parse_limit_on_size(text: &str) -> Result<usize, String> {
+    let bytes = parse_size(text)?;
+    (bytes >= 1 << 10)
+        .then_some(bytes)
+        .ok_or_else(|| "expected at least 1KiB; is the unit missing?".into())
+}
+
+fn parse_limit_on_items(text: &str) -> Result<u64, String> {
+    let items = if text == "unlimited" { Some(u64::MAX) } else { text.parse().ok() };
+    items
+        .filter(|&items| items > 0)
+        .ok_or_else(|| "expected a number above zero, or unlimited".into())
+}
+
+fn parse_limit_on_age(text: &str) -> Result<Duration, String> {
+    let age = if text == "unlimited" { Duration::MAX } else { parse_duration(text)? };
+    (!age.is_zero()).then_some(age).ok_or_else(|| "expected a time above zero, or unlimited".into())
 }

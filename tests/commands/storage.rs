@@ -231,3 +231,36 @@ async fn a_copy_of_a_folder_opens_under_another_name_beside_the_original() {
     status_when(&b.address, |status| status.stores[0].items == 20).await;
     assert_eq!(stored(&b).await, Vec::from_iter(0..20));
 }
+
+#[tokio::test]
+async fn a_session_gets_the_first_items_that_its_broker_accepted_just_before_a_kill() {
+    let (folder, (_session_folder, session)) = (tempfile::tempdir().unwrap(), file("session", ""));
+    let mut broker = start(folder.path(), &[]).await;
+    broker.run(&["sub", "--session", &session, "--count", "0"]).await.lines();
+    // The session is saved, and the next checkpoint is a second after the next start.
+    end(&mut broker, Signal::SIGTERM).await;
+    start_again(&mut broker, folder.path(), &[]).await;
+    broker.publish(0..100).await;
+    end(&mut broker, Signal::SIGKILL).await;
+    start_again(&mut broker, folder.path(), &[]).await;
+    broker.publish(100..101).await;
+    let lines = broker.run(&["sub", "--session", &session, "--idle", "500ms"]).await.lines();
+    assert_eq!(numbers(&lines), Vec::from_iter(0..101));
+}
+
+#[tokio::test]
+async fn a_stores_limits_change_only_when_new_ones_are_given_and_make_sense() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut broker = start(folder.path(), &["--store", "n>0"]).await;
+    broker
+        .run(&["store", "add", "n > 0", "--size", "100GiB", "--items", "unlimited"])
+        .await
+        .expect(0, "100.0 GiB");
+    for (flag, value) in [("--size", "16"), ("--items", "0"), ("--age", "0s")] {
+        broker.run(&["store", "add", "n > 0", flag, value]).await.expect(2, "expected");
+    }
+    end(&mut broker, Signal::SIGKILL).await;
+    start_again(&mut broker, folder.path(), &["--store", "n>0"]).await;
+    let stores = status(&broker.address).await.stores;
+    assert_eq!((stores.len(), stores[0].max_bytes), (1, 100 << 30));
+}

@@ -266,6 +266,13 @@ impl Stores {
         self.all.iter().find(|(_, store)| store.filter.text() == filter).map(|(&id, _)| id)
     }
 
+    /// The store of a filter, however that is spelled.
+    pub fn of(&self, filter: &Filter) -> Option<StoreId> {
+        let is_same = |store: &Store| store.filter.covers(filter) && filter.covers(&store.filter);
+        self.named(filter.text())
+            .or_else(|| Some(*self.all.iter().find(|(_, store)| is_same(store))?.0))
+    }
+
     pub fn on(&self, connection: ConnectionId) -> Option<StoreId> {
         self.all.iter().find(|(_, store)| store.connection == connection).map(|(&id, _)| id)
     }

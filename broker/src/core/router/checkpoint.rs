@@ -174,6 +174,8 @@ impl Core {
         let Some(session) = self.sessions.get_mut(record) else { return record };
         session.is_kept = true;
         if is_listening {
+            // This broker itself may have become an origin since the checkpoint.
+            self.origins.iter().for_each(|(origin, _)| _ = session.backlog.track(origin));
             origins.iter().for_each(|&(origin, upto)| session.backlog.track(origin).reached = upto);
         }
         for Span { origin, after, upto } in row.spans {

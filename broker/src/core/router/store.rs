@@ -50,11 +50,13 @@ impl Core {
         if let Some(fault) = self.commits.fault() {
             return Err(fault.into());
         }
-        if let Some(id) = self.stores.named(filter.text()) {
-            self.stores
-                .all
-                .entry(id)
-                .and_modify(|store| (store.row.spec, store.is_dirty) = (spec, true));
+        if let Some(id) = self.stores.of(&filter) {
+            // Naming it again with no limits, as `--store` does at each start, leaves them as they are.
+            let has_limits = spec.size.is_some() || spec.items.is_some() || spec.age.is_some();
+            if let Some(store) = self.stores.all.get_mut(&id).filter(|_| has_limits) {
+                store.row.spec = StoreSpec { filter: store.filter.text().into(), ..spec };
+                store.is_dirty = true;
+            }
             return Ok(id);
         }
         let limit = self.settings.limits.stores;
@@ -107,9 +109,7 @@ impl Core {
 
     fn remove_store(&mut self, text: &str) -> Result<StoreId, String> {
         let wanted = super::subscribe::peer_filter(text).map_err(|error| error.message)?;
-        let is_same = |store: &Store| store.filter.covers(&wanted) && wanted.covers(&store.filter);
-        let same = || self.stores.all.iter().find(|(_, store)| is_same(store)).map(|(&id, _)| id);
-        let found = self.stores.named(wanted.text()).or_else(same);
+        let found = self.stores.of(&wanted);
         let (id, mut store) = found
             .and_then(|id| self.stores.all.remove_entry(&id))
             .ok_or("it has no store with that filter")?;
