@@ -67,6 +67,7 @@ fn repair_samples() -> Vec<Frame> {
         is_from_token: true,
         away: age,
         session_ttl: age,
+        trusts_from: generation,
     };
     let notice = Notice {
         identity: identity.clone(),
@@ -92,6 +93,7 @@ fn repair_samples() -> Vec<Frame> {
     let manifest = Manifest {
         session,
         generation,
+        held_for: generation,
         record,
         subscriptions: vec![(13, age)],
         age,

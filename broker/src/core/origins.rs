@@ -281,14 +281,14 @@ impl Origins {
             }
             let is_over = match (origin.end, &origin.identity) {
                 // The last items of a clean stop may still be in other brokers' queues.
-                (Some(end), _) => {
+                (Some(end), _) if origin.run == Position::START => {
                     let quiet_for = now.since(origin.heard).min(absent_for);
-                    // With a data folder, it has them still when it comes back.
-                    let is_for_good = origin.run == Position::START;
-                    origin.upto >= end || is_for_good && quiet_for >= settings.overlay.link_timeout
+                    origin.upto >= end || quiet_for >= settings.overlay.link_timeout
                 }
-                (None, Some(identity)) => has_successor(identity),
-                (None, None) => false,
+                // With a data folder it has them still when it comes back, and a session that
+                // resumes here meanwhile may lack some.
+                (_, Some(identity)) => has_successor(identity),
+                (_, None) => false,
             };
             if is_over || absent_for >= settings.overlay.forget_after {
                 origin.lost = Some(now);

@@ -93,6 +93,9 @@ impl Machine {
         let on_its_clock = |made: Moment| welcome.clock - now.since(made) - now.since(made) / 1000;
         let (restored, fresh) = self.subscriptions.renew(on_its_clock);
         restored.into_iter().for_each(|frame| self.outbox.send(frame));
+        if !fresh.is_empty() {
+            self.trusts_from = self.generation;
+        }
         if let Some((since, session_ttl)) = self.away {
             let (cursors, origins) = self.cursors.save();
             let (unread_bytes, away) = (self.outbox.unread_bytes(), now.since(since));
@@ -103,6 +106,7 @@ impl Machine {
                 is_from_token: !self.has_connected,
                 away,
                 session_ttl,
+                trusts_from: self.trusts_from,
             }));
         }
         fresh.into_iter().for_each(|frame| self.outbox.send(frame));

@@ -100,6 +100,8 @@ pub struct Machine {
     session: SessionId,
     secret: Secret,
     generation: Generation,
+    /// The last generation that began with a subscription still unconfirmed.
+    trusts_from: Generation,
     /// Whether brokers are to keep the session if the connection drops.
     is_kept: bool,
 
@@ -148,6 +150,7 @@ impl Machine {
             session,
             secret,
             generation,
+            trusts_from: Generation::default(),
             is_kept: false,
             state: State::Waiting(now),
             dialer: Dialer::new(options.brokers.clone(), publisher.0),

@@ -35,6 +35,7 @@ impl Machine {
             origins,
             publishers,
             forgotten,
+            trusts_from: self.trusts_from,
         }))
     }
 
@@ -50,7 +51,7 @@ impl Machine {
         let mut machine =
             Self::of_session(saved.session, saved.secret, generation, options, now.moment);
         let saved_at = now.moment - now.wall.since(saved.saved);
-        machine.is_kept = true;
+        (machine.is_kept, machine.trusts_from) = (true, saved.trusts_from);
         machine.away = Some((saved_at - saved.away, saved.session_ttl));
         machine.seen = Seen::new(saved.publishers, saved.forgotten);
         saved.cursors.into_iter().for_each(|cursor| machine.cursors.advance(cursor));

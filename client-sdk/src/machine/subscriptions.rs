@@ -212,13 +212,14 @@ impl Subscriptions {
         }
         let has_waiter = self.last_wait.is_some_and(|seen| now.since(seen) < patience / 2);
         for inbox in self.inboxes.values_mut() {
-            if std::mem::take(&mut inbox.is_read) || !has_waiter {
+            let has_items = inbox.queue.iter().any(|queued| !matches!(queued, Queued::Gap(_)));
+            if std::mem::take(&mut inbox.is_read) || !has_waiter || !has_items {
                 inbox.unread_since = None;
-            } else if now.since(*inbox.unread_since.get_or_insert(now)) >= patience
-                && inbox.queue.iter().any(|queued| !matches!(queued, Queued::Gap(_)))
-            {
+            } else if now.since(*inbox.unread_since.get_or_insert(now)) >= patience {
                 inbox.discard_queue(outbox);
-                inbox.queue.push_back(Queued::Gap(Gap::Unread));
+                // Nothing is owed to one whose `subscribe` has yet to return.
+                let is_owed = inbox.standing != Standing::Asked;
+                inbox.queue.extend(is_owed.then_some(Queued::Gap(Gap::Unread)));
             }
         }
     }

@@ -7,7 +7,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Identity, Source};
 use eddy_protocol::{
-    Batch, Cursor, IdRun, PublisherId, Secret, SessionId, SubscriptionId, Timestamp,
+    Batch, Cursor, Generation, IdRun, PublisherId, Secret, SessionId, SubscriptionId, Timestamp,
 };
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +27,7 @@ struct State {
     origins: Vec<Identity>,
     publishers: Vec<(PublisherId, Publisher)>,
     forgotten: Horizon,
+    trusts_from: Generation,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -70,6 +71,7 @@ pub(super) fn encode(saved: &Saved) -> String {
         origins: saved.origins,
         publishers: saved.publishers,
         forgotten: saved.forgotten,
+        trusts_from: saved.trusts_from,
     }))
 }
 
@@ -102,5 +104,6 @@ pub(super) fn decode(session: SessionId, secret: Secret, text: &str) -> Option<S
         origins: state.origins,
         publishers: state.publishers,
         forgotten: state.forgotten,
+        trusts_from: state.trusts_from,
     })
 }

@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::Identity;
-use eddy_protocol::{Cursor, IdRun, PublisherId, Secret, SessionId, SubscriptionId, Timestamp};
+use eddy_protocol::{
+    Cursor, Generation, IdRun, PublisherId, Secret, SessionId, SubscriptionId, Timestamp,
+};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -46,6 +48,7 @@ pub(crate) struct Saved {
     pub origins: Vec<Identity>,
     pub publishers: Vec<(PublisherId, Publisher)>,
     pub forgotten: Horizon,
+    pub trusts_from: Generation,
 }
 
 #[derive(Clone)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Identity, StoreChange, Welcome};
-use crate::{Batch, Cursor, Lot, Moment, Selection, SubscriptionId};
+use crate::{Batch, Cursor, Generation, Lot, Moment, Selection, SubscriptionId};
 
 /// From a client to its broker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -67,6 +67,9 @@ pub struct Resume {
     pub away: Duration,
     /// How long its last broker said that it would keep the session.
     pub session_ttl: Duration,
+    /// The last generation that began with a subscription still unconfirmed. An earlier one's broker
+    /// may have confirmed it too late, so its buffer is of no use.
+    pub trusts_from: Generation,
 }
 
 /// From a broker to its client.

@@ -193,6 +193,8 @@ pub struct Manifest {
     pub session: SessionId,
     /// The generation that claimed it.
     pub generation: Generation,
+    /// The generation that the sender's record is of.
+    pub held_for: Generation,
     /// The sender's number for its record.
     pub record: RecordId,
     /// A digest of each subscription that the record buffered for, and its age when that stopped.

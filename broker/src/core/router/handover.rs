@@ -92,7 +92,7 @@ impl Core {
         if resume.cursors.len().max(resume.origins.len()) > MOST_CURSORS {
             return Err(violation(format!("a session has at most {MOST_CURSORS} cursors")));
         }
-        session.phase = Phase::Subscribing;
+        (session.phase, session.trusts_from) = (Phase::Subscribing, resume.trusts_from);
         let now = self.now.moment;
         session.left = now - resume.away;
         if resume.away > resume.session_ttl.min(self.settings.session.ttl) {
@@ -251,14 +251,14 @@ impl Core {
         if self.sessions.get(record).is_some_and(Session::is_listening) {
             self.freeze(record);
         }
-        let Some(Session { phase: Phase::Frozen { since, digests, .. }, backlog, .. }) =
-            self.sessions.get(record)
-        else {
+        let Some(held) = self.sessions.get(record) else { return };
+        let Session { phase: Phase::Frozen { since, digests, .. }, backlog, .. } = held else {
             return;
         };
         let manifest = Manifest {
             session: id,
             generation,
+            held_for: held.generation,
             record,
             subscriptions: digests.clone(),
             age: self.now.moment.since(*since),
@@ -319,7 +319,7 @@ impl Core {
             .for_each(|(id, since)| self.subscriptions.local.confirm((record, id), since));
         let Some(session) = self.sessions.get_mut(record) else { return };
         session.doubt = None;
-        if !had_all {
+        if !had_all || manifest.held_for < session.trusts_from {
             return self.post(from, Message::Release(manifest.record, None));
         }
         session.holders.add(from, manifest);

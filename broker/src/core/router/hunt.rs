@@ -93,7 +93,9 @@ impl Core {
             !session.is_running()
                 || tracks.any(|(origin, track)| {
                     let is_behind = track.has_holes() || track.awaits_mark.is_some();
-                    is_behind && self.overlay.tree().contains(origin)
+                    // One that is back, and has accepted nothing since, is not probed.
+                    let is_origin = self.origins.get(origin).is_some();
+                    is_behind && is_origin && self.overlay.tree().contains(origin)
                 })
         })
     }

@@ -48,7 +48,8 @@ impl Core {
     pub(super) fn begin_announcement(&mut self, waiting: Vec<Submission>) {
         self.announcement = Announcement::UnderWay(waiting);
         self.announce(None);
-        self.receive_mark(self.id, self.mark(0, PathStamp::default()));
+        // Every filter here is in place already, so this answers any probe that is awaited.
+        self.receive_mark(self.id, self.mark(u64::MAX, PathStamp::default()));
         self.subscriptions.wait(Waiter::Announcement);
     }
 

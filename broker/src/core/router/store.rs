@@ -83,6 +83,7 @@ impl Core {
             is_from_token: false,
             away: Duration::ZERO,
             session_ttl: Duration::MAX,
+            trusts_from: Generation::default(),
         };
         let since = self.moment_at(row.created);
         let mut store = self.open_store(row, filter.clone(), Phase::Restoring);

@@ -58,6 +58,8 @@ pub(super) struct Session {
     pub left: Moment,
     /// What its absence may have cost, unless an earlier record turns up.
     pub doubt: Option<Doubt>,
+    /// The buffers of generations before this one may lack what a later subscription is owed.
+    pub trusts_from: Generation,
     /// When its last round of claims ended, if it is a returning client's.
     pub claimed: Option<Moment>,
     pub backlog: Backlog,
@@ -159,6 +161,7 @@ impl Sessions {
             is_kept: false,
             left: Moment::NEVER,
             doubt: None,
+            trusts_from: Generation::default(),
             claimed: None,
             backlog: Backlog::default(),
             holders: Holders::default(),
