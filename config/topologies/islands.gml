@@ -1,0 +1,36 @@
+# Twelve brokers round the North Atlantic. The cities are real, and the cables are made up.
+# Delays follow from the coordinates, except where an edge states one.
+graph [
+  node [ id 0 label "Lisbon" Latitude 38.72 Longitude -9.14 ]
+  node [ id 1 label "Ponta Delgada" Latitude 37.74 Longitude -25.67 ]
+  node [ id 2 label "Funchal" Latitude 32.65 Longitude -16.91 ]
+  node [ id 3 label "Las Palmas" Latitude 28.12 Longitude -15.44 ]
+  node [ id 4 label "Praia" Latitude 14.93 Longitude -23.51 ]
+  node [ id 5 label "Dakar" Latitude 14.72 Longitude -17.47 ]
+  node [ id 6 label "San Juan" Latitude 18.47 Longitude -66.11 ]
+  node [ id 7 label "Hamilton" Latitude 32.29 Longitude -64.78 ]
+  node [ id 8 label "St. John's" Latitude 47.56 Longitude -52.71 ]
+  node [ id 9 label "Reykjavík" Latitude 64.15 Longitude -21.94 ]
+  node [ id 10 label "Tórshavn" Latitude 62.01 Longitude -6.77 ]
+  node [ id 11 label "Dublin" Latitude 53.35 Longitude -6.26 ]
+
+  edge [ source 0 target 1 ]
+  edge [ source 0 target 2 ]
+  edge [ source 0 target 11 ]
+  edge [ source 1 target 2 ]
+  edge [ source 1 target 7 ]
+  edge [ source 2 target 3 ]
+  edge [ source 3 target 4 ]
+  edge [ source 3 target 5 ]
+  edge [ source 4 target 5 ]
+  edge [ source 4 target 6 ]
+  edge [ source 6 target 7 ]
+  edge [ source 7 target 8 ]
+  edge [ source 8 target 9 ]
+  edge [ source 8 target 11 ]
+  edge [ source 9 target 10 ]
+  edge [ source 10 target 11 ]
+
+  # A satellite link, in milliseconds one way
+  edge [ source 1 target 9 delay 270 ]
+]

@@ -1,0 +1,143 @@
+//! A topology while it is read or generated. Limits and rules that hold for every source are here.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use super::error::{TopologyError, TopologyErrorKind, excerpt};
+use super::{DEFAULT_DELAY, DelaySource, Link, Node, Place, Topology, delay, names};
+
+pub(super) const MOST_NODES: usize = 65_535;
+const MOST_EDGES: usize = 1_000_000;
+/// A file that repeats a fault on every line should not fill the screen.
+const MOST_WARNINGS: usize = 10;
+
+#[derive(Default)]
+pub(super) struct Draft {
+    nodes: Vec<Node>,
+    index_of_id: HashMap<String, usize>,
+    edges: Vec<Edge>,
+    warnings: Vec<String>,
+}
+
+/// An edge as its source gives it. Its ends are ids, since a node may come after its edges.
+pub(super) struct Edge {
+    pub ends: [String; 2],
+    pub delay: Option<Duration>,
+    pub is_directed: bool,
+    pub line: usize,
+}
+
+/// All the edges between two nodes.
+#[derive(Default)]
+struct Bundle {
+    least_delay: Option<Duration>,
+    /// Whether an edge leads up from the lower node, and whether one leads down to it.
+    is_covered: [bool; 2],
+}
+
+impl Draft {
+    pub fn add_node(
+        &mut self,
+        id: &str,
+        label: Option<&str>,
+        place: Option<Place>,
+    ) -> Result<(), TopologyErrorKind> {
+        if self.nodes.len() == MOST_NODES {
+            return Err(TopologyErrorKind::TooLarge { limit: MOST_NODES, what: "nodes" });
+        }
+        if self.index_of_id.insert(id.to_owned(), self.nodes.len()).is_some() {
+            return Err(TopologyErrorKind::RepeatedId(excerpt(id)));
+        }
+        let label = label.map(names::tidy).filter(|label| !label.is_empty());
+        self.nodes.push(Node { id: id.to_owned(), label, name: String::new(), place });
+        Ok(())
+    }
+
+    /// Adds a node unless it is there, for the formats in which only edges name nodes.
+    pub fn mention_node(&mut self, id: &str, label: Option<&str>) -> Result<(), TopologyErrorKind> {
+        if self.index_of_id.contains_key(id) { Ok(()) } else { self.add_node(id, label, None) }
+    }
+
+    pub fn add_edge(&mut self, edge: Edge) -> Result<(), TopologyErrorKind> {
+        if self.edges.len() == MOST_EDGES {
+            return Err(TopologyErrorKind::TooLarge { limit: MOST_EDGES, what: "edges" });
+        }
+        self.edges.push(edge);
+        Ok(())
+    }
+
+    /// Makes all edges so far directed, for a file that may say so after them.
+    pub fn direct_edges(&mut self) {
+        self.edges.iter_mut().for_each(|edge| edge.is_directed = true);
+    }
+
+    pub fn warn(&mut self, warning: impl Into<String>) {
+        let warning = warning.into();
+        if self.warnings.contains(&warning) {
+            return;
+        }
+        if self.warnings.len() < MOST_WARNINGS {
+            self.warnings.push(warning);
+        } else if self.warnings.len() == MOST_WARNINGS {
+            self.warnings.push("further warnings about the file are not shown".to_owned());
+        }
+    }
+
+    pub fn finish(mut self) -> Result<Topology, TopologyError> {
+        if self.nodes.is_empty() {
+            return Err(TopologyErrorKind::NoNodes.into());
+        }
+        let mut bundles = BTreeMap::<[usize; 2], Bundle>::new();
+        let (mut parallel_edges, mut self_loops) = (0, 0);
+        for edge in &self.edges {
+            let [from, to] = [self.end(edge, 0)?, self.end(edge, 1)?];
+            if from == to {
+                self_loops += 1;
+                continue;
+            }
+            let bundle = bundles.entry([from.min(to), from.max(to)]).or_default();
+            let way = usize::from(from > to);
+            parallel_edges += usize::from(bundle.is_covered[way]);
+            bundle.is_covered[way] = true;
+            bundle.is_covered[1 - way] |= !edge.is_directed;
+            bundle.least_delay = bundle.least_delay.into_iter().chain(edge.delay).min();
+        }
+        if bundles.values().any(|bundle| bundle.is_covered.contains(&false)) {
+            self.warn(
+                "some edges lead one way only, but each is read as a link in both directions",
+            );
+        }
+
+        let links: Vec<_> =
+            bundles.iter().map(|(&ends, bundle)| self.link(ends, bundle.least_delay)).collect();
+        // The links are in order, so each list comes out ascending.
+        let mut neighbours = vec![Vec::new(); self.nodes.len()];
+        for &Link { ends: [lower, higher], .. } in &links {
+            neighbours[lower].push(higher);
+            neighbours[higher].push(lower);
+        }
+        let Self { mut nodes, warnings, .. } = self;
+        names::assign(&mut nodes);
+        let survey = OnceLock::new();
+        let mut topology =
+            Topology { nodes, links, neighbours, parallel_edges, self_loops, warnings, survey };
+        topology.warnings.extend(topology.disconnection());
+        Ok(topology)
+    }
+
+    fn end(&self, edge: &Edge, which: usize) -> Result<usize, TopologyError> {
+        let id = &edge.ends[which];
+        let unknown = || TopologyErrorKind::UnknownEnd(excerpt(id)).on_line(edge.line);
+        self.index_of_id.get(id).copied().ok_or_else(unknown)
+    }
+
+    fn link(&self, ends: [usize; 2], stated: Option<Duration>) -> Link {
+        let (delay, delay_source) = match (stated, ends.map(|end| self.nodes[end].place)) {
+            (Some(delay), _) => (delay, DelaySource::File),
+            (_, [Some(one), Some(other)]) => (delay::between(one, other), DelaySource::Coordinates),
+            _ => (DEFAULT_DELAY, DelaySource::Default),
+        };
+        Link { ends, delay, delay_source }
+    }
+}
