@@ -1,12 +1,14 @@
 //! Arguments that several commands take.
 
+use std::path::Path;
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
 use eddy_broker::settings::{parse_address, parse_duration};
 use eddy_client::{Builder, Client, ConnectionEvent, Reach};
+use eddy_lab::topology::Topology;
 
-use crate::outcome::Outcome;
+use crate::outcome::{Outcome, Stop};
 use crate::terminal::note;
 
 const DEFAULT_BROKER: &str = "127.0.0.1:7440";
@@ -103,4 +105,32 @@ pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> S
     }
     text + "\nEach broker's journal has the latest items published there; --reach all reads those too.\n"
         + STORES
+}
+
+pub fn parse_assignment(text: &str) -> Result<(String, String), String> {
+    let (key, value) = text.split_once('=').ok_or("expected a name, then =, then its value")?;
+    Ok((key.trim().into(), value.into()))
+}
+
+/// A topology, as a file or a shape.
+#[derive(Args)]
+pub struct TopologyArgs {
+    /// A file, or one of: line N, ring N, star N, grid WxH, torus WxH, tree BxD, waxman N
+    #[arg(value_name = "TOPOLOGY", required = true, num_args = 1..=2)]
+    words: Vec<String>,
+    /// The seed of a random shape
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+}
+
+impl TopologyArgs {
+    pub fn load(&self) -> Outcome<Topology> {
+        let spec = self.words.join(" ");
+        let topology = Topology::load(&spec, Path::new(""), self.seed).map_err(Stop::bad_input)?;
+        topology
+            .warnings()
+            .iter()
+            .for_each(|warning| note(format_args!("warning: {spec}: {warning}")));
+        Ok(topology)
+    }
 }

@@ -15,7 +15,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    broker, completions, demo, filter, publish, request, simulate, status, store, subscribe,
+    broker, completions, demo, experiment, filter, publish, replay, request, simulate, status,
+    store, subscribe, topology, up,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -44,6 +45,10 @@ enum Command {
     Status(status::Status),
     Store(store::Store),
     Filter(filter::Filter),
+    Topology(topology::Topology),
+    Up(up::Up),
+    Replay(replay::Replay),
+    Experiment(experiment::Experiment),
     Simulate(simulate::Simulate),
     Completions(completions::Completions),
 }
@@ -51,13 +56,17 @@ enum Command {
 fn main() -> ExitCode {
     outcome::exit_code(match Eddy::parse().command {
         Command::Demo(demo) => runtime::for_client(demo.run()),
-        Command::Broker(broker) => runtime::for_broker(broker.run()),
+        Command::Broker(broker) => runtime::on_this_thread(broker.run()),
         Command::Pub(publish) => runtime::for_client(publish.run()),
         Command::Sub(subscribe) => runtime::for_client(subscribe.run()),
         Command::Request(request) => runtime::for_client(request.run()),
         Command::Status(status) => runtime::for_client(status.run()),
         Command::Store(store) => runtime::for_client(store.run()),
         Command::Filter(filter) => filter.run(),
+        Command::Topology(topology) => topology.run(),
+        Command::Up(up) => runtime::on_this_thread(up.run()),
+        Command::Replay(replay) => runtime::on_this_thread(replay.run()),
+        Command::Experiment(experiment) => experiment.run(),
         Command::Simulate(simulate) => simulate.run(),
         Command::Completions(completions) => completions.run(),
     })

@@ -1,6 +1,7 @@
 //! Printing items: readable lines on a terminal, JSON Lines anywhere else.
 
 use std::io::{self, IsTerminal, Write};
+use std::path::Path;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use eddy_client::{AttributesRef, Delivery, Gap, Source};
@@ -8,6 +9,7 @@ use humantime::format_rfc3339_millis;
 use serde::{Serialize, Serializer};
 use serde_json::json;
 
+use crate::outcome::{Outcome, Stop};
 use crate::terminal::{Plain, count, steers_terminal};
 
 /// A pipe makes room a page at a time. Writing less than that at once, and only whole lines, lets a
@@ -128,4 +130,12 @@ impl serde_json::ser::Formatter for TerminalSafe {
         }
         out.write_all(&fragment.as_bytes()[written..])
     }
+}
+
+/// Makes the folder for a run's files, before the run, so that a slip in its name costs nothing.
+pub fn make_folder(folder: &Path) -> Outcome {
+    let made = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
+    made.map(drop).map_err(|error| {
+        Stop::bad_input(format_args!("cannot write into {}: {error}", folder.display()))
+    })
 }

@@ -13,8 +13,8 @@ pub fn for_client(command: impl Future<Output = Outcome>) -> Outcome {
     run(Builder::new_multi_thread().worker_threads(1), command)
 }
 
-/// A broker's core is under one lock, so more threads would only queue for it.
-pub fn for_broker(command: impl Future<Output = Outcome>) -> Outcome {
+/// For a broker, whose core is under one lock that more threads would only queue for, and for the lab.
+pub fn on_this_thread(command: impl Future<Output = Outcome>) -> Outcome {
     run(&mut Builder::new_current_thread(), command)
 }
 
@@ -28,6 +28,16 @@ fn run(builder: &mut Builder, command: impl Future<Output = Outcome>) -> Outcome
 
 fn cannot_start(error: io::Error) -> Stop {
     Stop::failed(format_args!("cannot start: {error}"))
+}
+
+/// How to start brokers as copies of this program. Each takes several of this process's files.
+pub fn launch() -> Outcome<eddy_lab::Launch> {
+    // If this fails, so does the first socket too many, and that says why.
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
+    Ok(eddy_lab::Launch {
+        program: std::env::current_exe().map_err(cannot_start)?,
+        ..Default::default()
+    })
 }
 
 /// Completes at SIGINT or SIGTERM. They are caught from this call on, and not from the first poll.
@@ -88,6 +98,11 @@ pub fn interrupted_or_abandoned() -> Outcome<impl Future<Output = ()>> {
         std::process::exit(1);
     });
     Ok(async move { _ = told.await })
+}
+
+/// Completes at the end of standard input.
+pub async fn input_closed() {
+    let _ = tokio::task::spawn_blocking(|| io::copy(&mut io::stdin(), &mut io::sink())).await;
 }
 
 /// Completes when standard output is a pipe whose reader has gone. A write would show that too,

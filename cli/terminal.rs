@@ -3,6 +3,7 @@
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, Write};
 
+use indicatif::{ProgressBar, ProgressStyle};
 use unicode_width::UnicodeWidthStr;
 
 /// Writes a line to standard error.
@@ -49,4 +50,12 @@ pub fn table<const N: usize>(out: &mut impl Write, rows: &[[String; N]]) -> io::
         writeln!(out, "{}", row.iter().zip(widths).map(padded).collect::<String>().trim_end())?;
     }
     Ok(())
+}
+
+/// A bar on standard error, if that is a terminal.
+pub fn progress_bar(length: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{bar:30} {percent}%  {elapsed} so far, {eta} left");
+    let bar = ProgressBar::new(length).with_style(style.expect("the template is valid"));
+    bar.tick();
+    bar
 }

@@ -5,12 +5,14 @@ use std::io::{self, IsTerminal, Read, Write};
 use std::path::{Path, PathBuf};
 
 use clap::Args;
+use eddy_broker::core::CacheChange;
 use eddy_broker::settings::{StoreSpec, parse_address};
 use eddy_broker::{Server, Settings, StartError};
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use crate::args::parse_assignment;
 use crate::outcome::{Outcome, Stop};
 use crate::runtime;
 use crate::terminal::note;
@@ -46,16 +48,23 @@ pub struct Broker {
     /// Any setting, such as cache.placement=nrt. May repeat
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
     set: Vec<(String, String)>,
+    /// Stop cleanly when standard input closes, so as not to outlive the program that started it
+    #[arg(long, hide_short_help = true)]
+    stop_with_stdin: bool,
+    /// Print `cached ID` and `evicted ID` as items come and go. The broker waits for the reader
+    #[arg(long, hide_short_help = true)]
+    print_cache: bool,
 }
 
 impl Broker {
     pub async fn run(self) -> Outcome {
+        let (stop_with_stdin, print_cache) = (self.stop_with_stdin, self.print_cache);
         let settings = self.settings()?;
         let _logs = start_logging(&settings.log)?;
         make_room_for_connections(settings.limits.connections);
         let interrupted = runtime::interrupted()?;
         runtime::outlive_file_size_limit()?;
-        let server = Server::bind(settings).await.map_err(|error| match &error {
+        let mut server = Server::bind(settings).await.map_err(|error| match &error {
             StartError::Listen { cause, .. } if cause.kind() == io::ErrorKind::AddrInUse => Stop::failed(format_args!(
                 "{error}\nAnother broker may be running; give this one its own port with --listen."
             )),
@@ -63,7 +72,16 @@ impl Broker {
         })?;
         // A broker is of use whether or not anybody reads this.
         let _ = writeln!(io::stdout(), "listening on {}", server.address());
-        server.run(interrupted).await;
+        if print_cache {
+            server.watch_cache(print_changes);
+        }
+        let shutdown = async {
+            tokio::select! {
+                () = interrupted => {}
+                () = runtime::input_closed(), if stop_with_stdin => {}
+            }
+        };
+        server.run(shutdown).await;
         Ok(())
     }
 
@@ -95,9 +113,12 @@ impl Broker {
     }
 }
 
-fn parse_assignment(text: &str) -> Result<(String, String), String> {
-    let (key, value) = text.split_once('=').ok_or("expected KEY=VALUE, such as cache.size=1GiB")?;
-    Ok((key.trim().into(), value.into()))
+fn print_changes(changes: &[CacheChange]) {
+    let line = |change: &CacheChange| match change {
+        CacheChange::Entered(id) => format!("cached {id}\n"),
+        CacheChange::Left(id) => format!("evicted {id}\n"),
+    };
+    let _ = io::stdout().write_all(changes.iter().map(line).collect::<String>().as_bytes());
 }
 
 fn apply_file(settings: &mut Settings, path: &Path) -> Result<(), Box<dyn std::error::Error>> {

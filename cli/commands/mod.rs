@@ -3,10 +3,14 @@
 pub mod broker;
 pub mod completions;
 pub mod demo;
+pub mod experiment;
 pub mod filter;
 pub mod publish;
+pub mod replay;
 pub mod request;
 pub mod simulate;
 pub mod status;
 pub mod store;
 pub mod subscribe;
+pub mod topology;
+pub mod up;

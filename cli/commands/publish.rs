@@ -8,8 +8,6 @@ use std::time::Duration;
 use clap::Args;
 use eddy_broker::settings::parse_duration;
 use eddy_client::{Attributes, Client, Item};
-use eddy_records::{Format, Options, Records};
-use serde::de::IgnoredAny;
 use tokio::time::Instant;
 
 use crate::args::Brokers;
@@ -156,40 +154,16 @@ fn parse_rate(text: &str) -> Result<f64, String> {
 }
 
 fn parse_attributes(pairs: &[String]) -> Outcome<Attributes> {
-    let mut attributes = Attributes::new();
-    for pair in pairs {
-        let (key, text) =
-            pair.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or_else(|| {
-                let ways = "give a body with --body, and a file of records with --file";
-                Stop::bad_input(format_args!("{pair:?} is not KEY=VALUE; {ways}"))
-            })?;
-        for (name, value) in parse_value(key, text)?.view().iter() {
-            if attributes.get(&name).is_some() {
-                return Err(Stop::bad_input(format_args!("the attribute {name:?} is given twice")));
-            }
-            attributes.set(&name, value);
-        }
-    }
+    let split = pairs.iter().map(|pair| {
+        pair.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or_else(|| {
+            let ways = "give a body with --body, and a file of records with --file";
+            Stop::bad_input(format_args!("{pair:?} is not KEY=VALUE; {ways}"))
+        })
+    });
+    let pairs = split.collect::<Outcome<Vec<_>>>()?;
+    let (attributes, warnings) = eddy_records::read_pairs(pairs).map_err(Stop::bad_input)?;
+    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     Ok(attributes)
-}
-
-/// JSON goes through the reader of records, so that it means the same here as in a file.
-fn parse_value(key: &str, text: &str) -> Outcome<Attributes> {
-    if serde_json::from_str::<IgnoredAny>(text).is_err() {
-        return Ok(Attributes::new().with(key, text));
-    }
-    // Under its own key, `type` or `features` could be taken for GeoJSON.
-    const STAND_IN: &str = "value";
-    let record = format!("{{\"{STAND_IN}\": {text}}}");
-    let options = Options { format: Some(Format::Json), keep_accents: true, ..Options::default() };
-    let bad = |error: eddy_records::Error| Stop::bad_input(format_args!("{key}: {}", error.kind()));
-    let mut records = Records::from_reader(io::Cursor::new(record), &options).map_err(bad)?;
-    let record = records.next().transpose().map_err(bad)?;
-    for warning in records.take_warnings() {
-        note(format_args!("warning: {key}: {}", warning.kind()));
-    }
-    let attributes = record.map(|record| record.attributes).unwrap_or_default();
-    Ok(attributes.view().iter().map(|(name, v)| (name.replacen(STAND_IN, key, 1), v)).collect())
 }
 
 fn read_body(path: &Path) -> Outcome<Vec<u8>> {

@@ -4,11 +4,10 @@ use std::io::{self, Write};
 
 use clap::Args;
 use eddy_lab::{Plan, Report, Tally};
-use indicatif::ProgressBar;
 use rayon::prelude::*;
 
 use crate::outcome::{Outcome, Stop};
-use crate::terminal::{count, table};
+use crate::terminal::{count, progress_bar, table};
 
 /// Run brokers and clients through random faults on a virtual clock, and check every delivery
 ///
@@ -59,7 +58,7 @@ fn trace(seed: u64) -> Outcome<(Tally, Vec<Report>)> {
 }
 
 fn sweep(first: u64, runs: u64) -> (Tally, Vec<Report>) {
-    let progress = ProgressBar::new(runs);
+    let progress = progress_bar(runs);
     let seeds = (first..=first.saturating_add(runs - 1)).into_par_iter();
     let reports =
         seeds.map(|seed| summarise(Plan::from_seed(seed).run())).inspect(|_| progress.inc(1));

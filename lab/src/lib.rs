@@ -1,22 +1,42 @@
-//! Eddy's simulator. It drives the real broker core and the real client state machine on a virtual
-//! clock, through the faults that a seed picks, and holds what happened against the promise.
+//! Eddy's lab. It runs overlays on real topologies, as processes or in a simulator, and measures
+//! them. The simulator drives the real broker core and the real client state machine on a virtual
+//! clock, so a run measures the product, and repeats exactly from its seed.
+//!
+//! A [`Script`] says what happens on a [`topology`], and runs unchanged in either:
+//!
+//! ```
+//! let file = tempfile::NamedTempFile::new()?;
+//! std::fs::write(&file, "topology line 3\n0s app attach b2\n0s app subscribe\n1s app publish n=1")?;
+//! let script = eddy_lab::Script::load(file.path(), &Default::default(), 0)?;
+//! assert_eq!(script.simulate(&mut |_| {})?.summary.delivered, 1);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! An [`Experiment`] sweeps a script's variables. A [`Plan`] is a random overlay under random faults, with a check of the whole promise:
 //!
 //! ```
 //! let report = eddy_lab::Plan::from_seed(7).run();
 //! assert!(report.breaches.is_empty(), "{report}");
 //! ```
-//!
-//! A [`Plan`] says what is to happen. The `world` carries it out and writes a `log`, which is all
-//! that `check` reads.
 
 mod chaos;
-mod check;
-mod log;
-mod plan;
+mod cluster;
+mod experiment;
+mod layout;
+mod replay;
 mod report;
-mod sabotage;
+mod script;
+mod step;
+mod text;
+pub mod topology;
+mod workload;
 mod world;
 
-pub use plan::Plan;
-pub use report::{Breach, Point, Report, Tally};
-pub use sabotage::Sabotage;
+pub use chaos::{Breach, Plan, Point, Report, Sabotage, Tally};
+pub use cluster::{ClusterError, Launch};
+pub use experiment::{Experiment, Results};
+pub use layout::Layout;
+pub use replay::{ClientSummary, LinkLoad, Measure, Replay, Summary, Verdict};
+pub use report::rounded;
+pub use script::Script;
+pub use text::InputError;

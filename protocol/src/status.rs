@@ -29,6 +29,8 @@ pub struct Status {
     pub items_accepted: u64,
     /// Responses that it has dropped because it had sent the same item for the same request.
     pub duplicates_dropped: u64,
+    /// What requests have found here, and what their duplicates have cost.
+    pub requests: RequestsStatus,
     /// Its cache.
     pub cache: CacheStatus,
     /// Its journal.
@@ -70,6 +72,24 @@ pub struct CacheStatus {
     pub buffered_items: usize,
     /// Their part of `bytes`.
     pub buffered_bytes: usize,
+}
+
+/// A broker's part in answering requests. Journals, and stores that fill themselves, are left out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RequestsStatus {
+    /// Requests that were looked up in its cache.
+    pub lookups: u64,
+    /// Those that got at least one item from it.
+    pub hits: u64,
+    /// Items that its cache and stores gave.
+    pub responses: u64,
+    /// Matches that its cache held back, since the request said that they were answered already.
+    pub skipped: u64,
+    /// Responses that it dropped as duplicates on their way back.
+    pub dropped: u64,
+    /// The links that those had crossed by then, added up.
+    pub dropped_hops: u64,
 }
 
 /// What a journal holds.

@@ -27,6 +27,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use cache::CacheChange;
 pub use connections::ConnectionId;
 #[cfg(test)]
 pub(crate) use disk::StoreLimits;
@@ -313,6 +314,17 @@ impl Core {
             return self.now.moment;
         }
         self.next_tick.min(self.cache.next_chore())
+    }
+
+    /// Has the cache note what comes and goes, for measuring how long items last. The driver must
+    /// then call [`take_cache_changes`](Self::take_cache_changes) as often as it polls for actions.
+    pub fn watch_cache(&mut self) {
+        self.cache.changes.get_or_insert_default();
+    }
+
+    /// What has come into the cache, and gone, since the last call.
+    pub fn take_cache_changes(&mut self) -> Vec<CacheChange> {
+        self.cache.changes.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
     fn begin(&mut self, now: Now) {

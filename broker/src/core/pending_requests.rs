@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Errand, Incomplete, Query, Request, Responses};
+use eddy_protocol::status::RequestsStatus;
 use eddy_protocol::{BrokerId, IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window};
 
 use super::ConnectionId;
@@ -60,6 +61,8 @@ pub(super) struct PendingRequest {
     /// Whether it is only passing, on its way to a store.
     pub is_errand: bool,
     pub stage: Stage,
+    /// Whether the cache here has given it anything.
+    pub is_hit: bool,
     /// The asker's room for responses.
     pub window: Window,
     /// The items that the asker has, or is getting: the APID list that came, and all sent since.
@@ -115,6 +118,7 @@ impl PendingRequest {
             filter,
             tree,
             is_errand: false,
+            is_hit: false,
             stage: Stage::Searching { scan, found: VecDeque::new() },
             window: Window::new(Request::WINDOW_BYTES),
             sent: IdSet::default(),
@@ -160,6 +164,7 @@ impl PendingRequest {
 
 #[derive(Default)]
 pub(super) struct PendingRequests {
+    pub tally: RequestsStatus,
     requests: BTreeMap<RequestId, PendingRequest>,
     by_asker: BTreeMap<ConnectionId, BTreeMap<RequestId, RequestId>>,
     /// The requests that each branch answers, and what another needs to join them, while it can.
@@ -203,6 +208,8 @@ impl PendingRequests {
     }
 
     pub fn insert(&mut self, id: RequestId, request: PendingRequest) {
+        let is_lookup = matches!(request.stage, Stage::Searching { .. }) && !request.query.fills;
+        self.tally.lookups += u64::from(is_lookup);
         self.by_asker.entry(request.asker.connection).or_default().insert(request.asker.id, id);
         self.requests.insert(id, request);
         self.wake(id);

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use super::connection::{self, Endpoint, Signals};
 use super::disk::{self, Disk};
 use crate::Settings;
-use crate::core::{Action, ConnectionId, Core, Recovered};
+use crate::core::{Action, CacheChange, ConnectionId, Core, Recovered};
 use crate::storage::Storage;
 
 /// The hub's ends of a connection's [`Signals`].
@@ -27,6 +27,7 @@ struct State {
     tasks: JoinSet<()>,
     /// When the timer is set to go off.
     alarm: Moment,
+    cache_watcher: Option<fn(&[CacheChange])>,
 }
 
 impl State {
@@ -58,6 +59,7 @@ impl Hub {
             connections: HashMap::default(),
             tasks: JoinSet::new(),
             alarm: Moment::NEVER,
+            cache_watcher: None,
         };
         Arc::new(Self {
             state: Mutex::new(state),
@@ -66,6 +68,12 @@ impl Hub {
             client_codec,
             disk: Disk::new(storage),
         })
+    }
+
+    pub fn watch_cache(&self, watcher: fn(&[CacheChange])) {
+        let mut state = self.lock();
+        state.core.watch_cache();
+        state.cache_watcher = Some(watcher);
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
@@ -107,6 +115,9 @@ impl Hub {
                     }
                 }
             }
+        }
+        if let Some(watcher) = state.cache_watcher {
+            watcher(&state.core.take_cache_changes());
         }
         let deadline = state.core.poll_timeout();
         if deadline < state.alarm || state.core.is_stopped() {

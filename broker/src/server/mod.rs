@@ -20,7 +20,7 @@ use tracing::{info, warn};
 
 use self::hub::Hub;
 use crate::Settings;
-use crate::core::Recovered;
+use crate::core::{CacheChange, Recovered};
 use crate::storage::{OpenError, Storage};
 
 /// Connections that the system holds until they are accepted: room for a crowd that reconnects.
@@ -36,6 +36,7 @@ pub struct Server {
     listener: TcpListener,
     address: SocketAddr,
     data: Option<(Storage, Recovered)>,
+    cache_watcher: Option<fn(&[CacheChange])>,
 }
 
 /// Why a broker cannot start.
@@ -81,7 +82,7 @@ impl Server {
                 data.insert(off_thread(begin).await.map_err(|cause| OpenError { folder, cause })?);
             settings.name = recovered.name().into();
         }
-        Ok(Self { settings, listener, address, data })
+        Ok(Self { settings, listener, address, data, cache_watcher: None })
     }
 
     /// Where it listens.
@@ -89,12 +90,18 @@ impl Server {
         self.address
     }
 
+    /// Has a function told what comes into the cache and what goes. Routing waits for it.
+    pub fn watch_cache(&mut self, watcher: fn(&[CacheChange])) {
+        self.cache_watcher = Some(watcher);
+    }
+
     /// Serves until `shutdown` completes, then lets its queues drain and says goodbye. Dropping
     /// the future instead ends every connection at once, as a crash would.
     pub async fn run(self, shutdown: impl Future<Output = ()>) {
-        let Self { settings, listener, address, data } = self;
+        let Self { settings, listener, address, data, cache_watcher } = self;
         info!(name = settings.name, %address, cache = settings.cache_policy(), "broker started");
         let hub = Hub::new(settings, data);
+        cache_watcher.into_iter().for_each(|watcher| hub.watch_cache(watcher));
         let _tasks = hub.abort_tasks_on_drop();
         let serve = async {
             tokio::select! {

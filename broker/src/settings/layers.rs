@@ -62,7 +62,7 @@ impl Settings {
     pub fn apply_toml(&mut self, document: &str) -> Result<(), SettingsError> {
         let table = DeTable::parse(document).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
-            on_line(document, offset, SettingsError::Syntax(explain(document, offset, &error)))
+            on_line(document, offset, SettingsError::Syntax(explain_toml(document, offset, &error)))
         })?;
         self.apply_table(document, "", table.get_ref())
     }
@@ -140,7 +140,7 @@ fn read_store(document: &str, store: &Spanned<DeValue<'_>>) -> Result<StoreSpec,
 }
 
 /// The parser's message, unless the line shows a usual slip that the message would not point to.
-fn explain(document: &str, offset: usize, error: &toml::de::Error) -> String {
+pub fn explain_toml(document: &str, offset: usize, error: &toml::de::Error) -> String {
     let start = document.get(..offset).and_then(|before| before.rfind('\n')).map_or(0, |at| at + 1);
     let line = document[start..].lines().next().unwrap_or_default();
     let value = line.split_once('=').map(|(_, value)| value.trim()).unwrap_or_default();

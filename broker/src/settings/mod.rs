@@ -11,8 +11,8 @@ use std::time::Duration;
 use eddy_protocol::frame::Reach;
 pub use eddy_protocol::frame::StoreSpec;
 use eddy_protocol::{DEFAULT_ADDRESS, Limits};
-pub use layers::SettingsError;
-pub use values::{check_name, parse_address, parse_duration, parse_size};
+pub use layers::{SettingsError, explain_toml};
+pub use values::{check_name, nearest, parse_address, parse_duration, parse_size};
 
 /// A broker's settings. Start from the defaults, then lay a file, the environment and flags over
 /// them with [`apply_toml`](Self::apply_toml), [`apply_environment`](Self::apply_environment) and

@@ -2,6 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::error::{TopologyError, TopologyErrorKind, excerpt, first_few, printable};
 use super::{Node, Topology};
 
@@ -72,9 +74,10 @@ pub(super) fn assign(nodes: &mut [Node]) {
     while !offer(&mut |node| Some(tidy(&format!("{} ({})", excerpt(&node.id), numbers.next()?)))) {}
 }
 
-/// The text as it can be typed: with plain spaces only, and with nothing invisible at its ends.
+/// The text as it can be typed: with plain spaces only, accents joined to their letters, and
+/// nothing invisible at its ends.
 pub(super) fn tidy(text: &str) -> String {
-    printable(text).trim_matches(is_blank).replace(char::is_whitespace, " ")
+    printable(text).trim_matches(is_blank).replace(char::is_whitespace, " ").nfc().collect()
 }
 
 /// White space, and the characters without width that come along with pasted text.

@@ -1,6 +1,7 @@
 //! The simulator's driver for the broker's core.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use eddy_broker::core::{Action, ConnectionId, Core};
 use eddy_client::status::Status;
@@ -10,34 +11,31 @@ use eddy_protocol::frame::Identity;
 use rand::RngExt;
 
 use super::disk::Job;
-use super::network::{Packet, SocketId};
-use super::{Clock, World};
-use crate::log::{Run, RunId};
-use crate::plan::{Node, Weather};
+use super::{Clock, Node, Packet, Scene, SocketId, World};
 
 /// The machine that a broker runs on.
 #[derive(Default)]
 pub(super) struct Host {
     pub core: Option<Core>,
-    pub run: RunId,
     pub clock: Clock,
+    pub alarm: Option<Duration>,
     sockets: BTreeMap<ConnectionId, SocketId>,
     is_stopping: bool,
     /// Whether it is to start again as soon as it has stopped.
     restarts: bool,
 }
 
-impl World<'_> {
-    pub(super) fn start(&mut self, broker: usize) {
+impl<S: Scene> World<S> {
+    pub fn start(&mut self, broker: usize) {
         let host = &mut self.hosts[broker];
         if host.core.is_some() {
             host.restarts = host.is_stopping;
             return;
         }
         let clock = Clock::random(&mut self.random);
-        let settings = self.plan.brokers[broker].clone();
+        let settings = self.settings[broker].clone();
         let (seed, now) = (self.random.random(), clock.read(self.time));
-        let core = match self.plan.weather == Weather::Durable {
+        let core = match self.conditions.is_durable {
             true => {
                 let fresh = Identity {
                     origin: BrokerId(seed),
@@ -49,18 +47,12 @@ impl World<'_> {
             }
             false => Core::new(settings, seed, now),
         };
-        *host = Host { core: Some(core), run: self.log.runs.len(), clock, ..Host::default() };
-        self.log.runs.push(Run {
-            broker,
-            id: None,
-            started: self.time,
-            ended: None,
-            witnesses: None,
-        });
+        *host = Host { core: Some(core), clock, ..Host::default() };
+        S::started(self, broker);
         self.turn_broker(broker, None);
     }
 
-    pub(super) fn stop(&mut self, broker: usize) {
+    pub fn stop(&mut self, broker: usize) {
         let host = &mut self.hosts[broker];
         let Some(core) = &mut host.core else { return };
         host.is_stopping = true;
@@ -69,14 +61,15 @@ impl World<'_> {
     }
 
     /// What a process has written before it is killed may or may not get out.
-    pub(super) fn crash(&mut self, broker: usize, is_silent: bool) {
+    pub fn crash(&mut self, broker: usize, is_silent: bool) {
         let host = &mut self.hosts[broker];
         if host.core.take().is_none() {
             return;
         }
-        self.log.runs[host.run].ended = Some(self.time);
-        self.disks[broker].cut_power(self.plan.weather == Weather::Durable, self.random.random());
-        for socket in std::mem::take(&mut host.sockets).into_values() {
+        let sockets = std::mem::take(&mut host.sockets);
+        S::ended(self, broker);
+        self.disks[broker].cut_power(self.conditions.is_durable, self.random.random());
+        for socket in sockets.into_values() {
             if self.random.random() {
                 self.network.lose_incoming(socket.far_end());
             }
@@ -87,16 +80,21 @@ impl World<'_> {
         }
     }
 
-    pub(super) fn statuses(&self) -> impl Iterator<Item = (usize, Status)> {
+    pub fn statuses(&self) -> impl Iterator<Item = (usize, Status)> {
         self.hosts
             .iter()
             .enumerate()
             .filter_map(|(n, host)| Some((n, host.core.as_ref()?.status())))
     }
 
+    pub fn core(&mut self, broker: usize) -> Option<&mut Core> {
+        self.hosts[broker].core.as_mut()
+    }
+
     pub(super) fn wake_broker(&mut self, broker: usize) {
         let host = &mut self.hosts[broker];
         if let Some(core) = &mut host.core {
+            self.broker_events += 1;
             core.handle_timeout(host.clock.read(self.time));
             self.turn_broker(broker, None);
         }
@@ -108,6 +106,7 @@ impl World<'_> {
         let (Some(core), Some(socket)) = (&mut host.core, self.network.get_mut(at)) else {
             return self.hang_up(at);
         };
+        self.broker_events += 1;
         match (packet, socket.connection) {
             (Packet::Call, _) if !host.is_stopping => {
                 let connection = *socket.connection.insert(core.accept(now, format!("{at:?}")));
@@ -155,17 +154,17 @@ impl World<'_> {
                 }
             }
         }
-        let host = &self.hosts[broker];
-        match host.core.as_ref().map(|core| (core.is_stopped(), core.poll_timeout())) {
-            Some((false, deadline)) => self.set_alarm(Node::Broker(broker), deadline),
-            Some((true, _)) => {
-                let restarts = host.restarts;
-                self.crash(broker, false);
-                if restarts {
-                    self.start(broker);
-                }
-            }
-            None => {}
+        let Host { core: Some(ref mut core), clock, restarts, .. } = self.hosts[broker] else {
+            return;
+        };
+        self.scene.rested(broker, core, self.time);
+        if !core.is_stopped() {
+            let deadline = core.poll_timeout();
+            return self.set_alarm(Node::Broker(broker), clock, deadline);
+        }
+        self.crash(broker, false);
+        if restarts {
+            self.start(broker);
         }
     }
 

@@ -9,7 +9,7 @@ use eddy_broker::core::{Commit, Search};
 use eddy_broker::storage::Storage;
 use rand::RngExt;
 
-use super::{Event, World};
+use super::{Event, Scene, World};
 
 pub(super) enum Job {
     Commit(Arc<Commit>),
@@ -20,7 +20,8 @@ pub(super) enum Job {
 pub(super) struct Disk {
     storage: Option<Storage>,
     jobs: BTreeMap<u64, Job>,
-    pub is_full: bool,
+    jobs_begun: u64,
+    is_full: bool,
 }
 
 impl Disk {
@@ -39,17 +40,24 @@ impl Disk {
     }
 }
 
-impl World<'_> {
+impl<S: Scene> World<S> {
+    pub fn fill_disk(&mut self, broker: usize, is_full: bool) {
+        self.disks[broker].is_full = is_full;
+    }
+
     pub(super) fn begin_job(&mut self, broker: usize, job: Job) {
         let takes = Duration::from_micros(self.random.random_range(100..20_000));
-        self.disks[broker].jobs.insert(self.queued, job);
-        self.schedule(self.time + takes, Event::Disk(broker, self.queued));
+        let disk = &mut self.disks[broker];
+        disk.jobs_begun += 1;
+        disk.jobs.insert(disk.jobs_begun, job);
+        self.queue.push(self.time + takes, Event::Disk(broker, disk.jobs_begun));
     }
 
     pub(super) fn finish_job(&mut self, broker: usize, number: u64) {
         let (disk, host) = (&mut self.disks[broker], &mut self.hosts[broker]);
         let (Some(job), Some(core)) = (disk.jobs.remove(&number), &mut host.core) else { return };
         let now = host.clock.read(self.time);
+        self.broker_events += 1;
         match job {
             Job::Commit(_) if disk.is_full => {
                 core.handle_commit(now, Err("the disk is full".into()))

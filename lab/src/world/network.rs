@@ -1,18 +1,29 @@
 //! Connections as TCP has them: ordered and reliable until they break, with delay, and with only so
 //! much room.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
+use std::fmt;
 use std::time::Duration;
 
 use eddy_broker::core::ConnectionId;
 use eddy_protocol::Frame;
 
-use crate::plan::Node;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Node {
+    Broker(usize),
+    Client(usize),
+}
 
-/// What a socket takes before its writer must wait.
-const SOCKET_BYTES: usize = 16 << 10;
+impl fmt::Display for Node {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Broker(number) => write!(formatter, "b{number}"),
+            Self::Client(number) => write!(formatter, "c{number}"),
+        }
+    }
+}
 
-pub(super) enum Packet {
+pub(crate) enum Packet {
     Call,
     Answer,
     Frame(Frame),
@@ -28,7 +39,7 @@ impl Packet {
 
 /// One end of a connection. The two ends are numbered next to each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct SocketId(usize);
+pub(crate) struct SocketId(usize);
 
 impl SocketId {
     pub fn far_end(self) -> Self {
@@ -37,13 +48,13 @@ impl SocketId {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stage {
+pub(crate) enum Stage {
     Opening,
     Open { since: Duration },
     Closed,
 }
 
-pub(super) struct Socket {
+pub(crate) struct Socket {
     pub node: Node,
     pub stage: Stage,
     /// What a broker calls it.
@@ -54,60 +65,79 @@ pub(super) struct Socket {
     incoming_bytes: usize,
 }
 
-#[derive(Default)]
-pub(super) struct Network {
-    sockets: BTreeMap<SocketId, Socket>,
-    next_id: usize,
+pub(crate) struct Network {
+    /// Every connection that there has been, as its two ends, until both have closed.
+    connections: Vec<Option<Box<[Socket; 2]>>>,
+    /// The numbers of those that remain.
+    open: BTreeSet<usize>,
+    socket_bytes: usize,
     cut: BTreeSet<(Node, Node)>,
     silent: BTreeSet<(Node, Node)>,
 }
 
 impl Network {
+    pub fn new(socket_bytes: Option<usize>) -> Self {
+        let (connections, open, cut, silent) = Default::default();
+        Self { connections, open, socket_bytes: socket_bytes.unwrap_or(usize::MAX), cut, silent }
+    }
+
     /// A new connection. Returns the caller's end.
     pub fn connect(&mut self, from: Node, to: Node, delay: Duration) -> SocketId {
-        for node in [from, to] {
+        let socket = |node| {
             let (stage, incoming) = (Stage::Opening, VecDeque::new());
-            let socket =
-                Socket { node, stage, connection: None, delay, incoming, incoming_bytes: 0 };
-            self.sockets.insert(SocketId(self.next_id), socket);
-            self.next_id += 1;
-        }
-        SocketId(self.next_id - 2)
+            Socket { node, stage, connection: None, delay, incoming, incoming_bytes: 0 }
+        };
+        let number = self.connections.len();
+        self.connections.push(Some(Box::new([from, to].map(socket))));
+        self.open.insert(number);
+        SocketId(2 * number)
     }
 
     pub fn get(&self, id: SocketId) -> Option<&Socket> {
-        self.sockets.get(&id)
+        Some(&self.connections[id.0 / 2].as_ref()?[id.0 % 2])
     }
 
     pub fn get_mut(&mut self, id: SocketId) -> Option<&mut Socket> {
-        self.sockets.get_mut(&id)
+        Some(&mut self.connections[id.0 / 2].as_mut()?[id.0 % 2])
     }
 
-    /// Each socket, with the nodes at its own end and at the other.
+    /// The nodes at a socket's own end and at the other.
+    pub fn nodes(&self, id: SocketId) -> Option<(Node, Node)> {
+        Some((self.get(id)?.node, self.get(id.far_end())?.node))
+    }
+
+    /// Each socket, with its [`nodes`](Self::nodes).
     pub fn ends(&self) -> impl Iterator<Item = (SocketId, Node, Node)> {
-        self.sockets.iter().map(|(&id, own)| (id, own.node, self.sockets[&id.far_end()].node))
+        let ids = self.open.iter().flat_map(|number| [2 * number, 2 * number + 1]).map(SocketId);
+        ids.filter_map(|id| self.nodes(id).map(|(own, far)| (id, own, far)))
     }
 
     pub fn has_room(&self, from: SocketId) -> bool {
         self.get(from).is_some_and(|own| matches!(own.stage, Stage::Open { .. }))
-            && self.sockets[&from.far_end()].incoming_bytes < SOCKET_BYTES
+            && self.get(from.far_end()).is_some_and(|far| far.incoming_bytes < self.socket_bytes)
     }
 
-    /// Sends a packet, and returns when it can arrive. Those sent before it still arrive first.
-    pub fn send(&mut self, from: SocketId, packet: Packet, now: Duration, lag: f64) -> Duration {
-        let Some(to) = self.sockets.get_mut(&from.far_end()) else { return now };
-        let after = to.incoming.back().map_or(now, |(due, _)| *due);
-        let due = after.max(now + to.delay.mul_f64(lag));
+    /// Sends a packet, slower than usual by a factor, and returns when it can arrive unless that is
+    /// along with the one before it. None overtakes another.
+    pub fn send(
+        &mut self,
+        from: SocketId,
+        packet: Packet,
+        now: Duration,
+        lag: Option<f64>,
+    ) -> Option<Duration> {
+        let to = self.get_mut(from.far_end())?;
+        let after = to.incoming.back().map(|(due, _)| *due);
+        let due = now + lag.map_or(to.delay, |lag| to.delay.mul_f64(lag));
         to.incoming_bytes += packet.bytes();
-        to.incoming.push_back((due, packet));
-        due
+        to.incoming.push_back((after.unwrap_or(due).max(due), packet));
+        (after < Some(due)).then_some(due)
     }
 
     /// The next packet that has arrived at a socket.
     pub fn receive(&mut self, at: SocketId, now: Duration) -> Option<Packet> {
-        let from = self.get(at.far_end())?.node;
-        let socket =
-            self.sockets.get_mut(&at).filter(|to| !self.silent.contains(&(from, to.node)))?;
+        self.nodes(at).filter(|&(to, from)| !self.silent.contains(&(from, to)))?;
+        let socket = self.get_mut(at)?;
         let (_, packet) = socket.incoming.pop_front_if(|(due, _)| *due <= now)?;
         socket.incoming_bytes -= packet.bytes();
         Some(packet)
@@ -115,17 +145,21 @@ impl Network {
 
     /// Loses what is on its way to a socket.
     pub fn lose_incoming(&mut self, at: SocketId) {
-        if let Some(socket) = self.sockets.get_mut(&at) {
+        if let Some(socket) = self.get_mut(at) {
             socket.incoming.clear();
             socket.incoming_bytes = 0;
         }
     }
 
+    pub fn set_delay(&mut self, to: SocketId, delay: Duration) {
+        self.get_mut(to).into_iter().for_each(|socket| socket.delay = delay);
+    }
+
     pub fn close(&mut self, id: SocketId) {
-        self.sockets.entry(id).and_modify(|socket| socket.stage = Stage::Closed);
+        self.get_mut(id).into_iter().for_each(|socket| socket.stage = Stage::Closed);
         if self.get(id.far_end()).is_some_and(|far| far.stage == Stage::Closed) {
-            self.sockets.remove(&id);
-            self.sockets.remove(&id.far_end());
+            self.connections[id.0 / 2] = None;
+            self.open.remove(&(id.0 / 2));
         }
     }
 

@@ -10,7 +10,7 @@ use eddy_protocol::{Batch, BatchBuilder, ItemId, ItemRef, Lot, Moment, Now, Posi
 
 use super::hashing::ByRuns;
 use super::order::Entry;
-use super::{Cache, Ticket, entry_bytes};
+use super::{Cache, CacheChange, Ticket, entry_bytes};
 
 /// What a parcel takes apart from its items, and what each session's note of it takes.
 const PARCEL_BYTES: usize = 192;
@@ -72,6 +72,7 @@ impl Cache {
                 let entry = self.order.remove(item.id).unwrap_or_else(|| {
                     let bytes = entry_bytes(&item, encoded);
                     self.bytes += bytes;
+                    self.changes.iter_mut().for_each(|all| all.push(CacheChange::Entered(item.id)));
                     Entry::new(self.arrivals.push(encoded, now.moment), bytes)
                 });
                 // The subscriber is owed the item whatever its time to live. Searches skip it.

@@ -31,6 +31,15 @@ struct Demotion {
     departed: FilterIndex<usize>,
 }
 
+/// An item coming into a cache, or going.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CacheChange {
+    /// It is held from now on.
+    Entered(ItemId),
+    /// It was evicted, or has expired.
+    Left(ItemId),
+}
+
 /// An amount of room.
 #[derive(Clone, Copy)]
 struct Room {
@@ -54,6 +63,8 @@ pub(super) struct Cache {
     departed: FilterIndex<usize>,
     demotion: Option<Demotion>,
     expiring: bool,
+    /// What has come and gone lately, if anybody is watching.
+    pub changes: Option<Vec<CacheChange>>,
 }
 
 impl Cache {
@@ -73,6 +84,7 @@ impl Cache {
             departed: FilterIndex::default(),
             demotion: None,
             expiring: false,
+            changes: None,
         }
     }
 
@@ -108,6 +120,7 @@ impl Cache {
         let ticket = self.arrivals.push(encoded, now.moment);
         self.order.insert(item.id, Entry::new(ticket, bytes));
         self.bytes += bytes;
+        self.changes.iter_mut().for_each(|all| all.push(CacheChange::Entered(item.id)));
         if let Some(expires) = item.expires() {
             self.expiries.insert((expires, item.id));
         }
@@ -125,11 +138,11 @@ impl Cache {
     fn discard(&mut self, entry: Entry) {
         self.bytes -= entry.bytes();
         let encoded = self.arrivals.remove(entry.ticket);
-        if !self.expiries.is_empty()
+        if (!self.expiries.is_empty() || self.changes.is_some())
             && let Some(item) = ItemRef::take(&mut &*encoded)
-            && let Some(expires) = item.expires()
         {
-            self.expiries.remove(&(expires, item.id));
+            item.expires().map(|expires| self.expiries.remove(&(expires, item.id)));
+            self.changes.iter_mut().for_each(|all| all.push(CacheChange::Left(item.id)));
         }
     }
 

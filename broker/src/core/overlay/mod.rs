@@ -1,5 +1,6 @@
 //! What every broker has said of its links, and the tree that follows from it.
 
+mod graph;
 mod tree;
 
 use std::collections::BTreeMap;
@@ -19,6 +20,7 @@ struct Known {
     heard_on: Option<ConnectionId>,
     /// Whether the neighbours have been sent it since it last changed or came within reach.
     flooded: bool,
+    is_reachable: bool,
     out_of_reach_since: Option<Moment>,
     /// The neighbour through which the tree leads to it. This outlasts its being within reach,
     /// since its last items may still be on their way.
@@ -33,12 +35,13 @@ pub(super) struct Overlay {
     /// When a broker last came within reach.
     grew: Moment,
     has_grown: bool,
+    has_older_namesake: bool,
 }
 
 impl Overlay {
     pub fn new(own_state: LinkState) -> Self {
         let own = own_state.id;
-        let tree = Tree::derive(own, &BTreeMap::from([(own, &own_state)]));
+        let tree = Tree::derive(own, &[&own_state]);
         let mut overlay = Self {
             own,
             known: BTreeMap::new(),
@@ -46,6 +49,7 @@ impl Overlay {
             stale: false,
             grew: Moment::LONG_AGO,
             has_grown: false,
+            has_older_namesake: false,
         };
         overlay.store(own_state, None);
         overlay
@@ -70,7 +74,7 @@ impl Overlay {
 
     /// The states of the brokers within reach, this one included.
     pub fn reachable(&self) -> impl Iterator<Item = &LinkState> {
-        self.tree.members().filter_map(|broker| self.state(broker))
+        self.known.values().filter(|known| known.is_reachable).map(|known| &known.state)
     }
 
     /// The only neighbour from which `origin`'s items are taken. While brokers disagree about the
@@ -108,6 +112,7 @@ impl Overlay {
         let known = Known {
             heard_on,
             flooded: false,
+            is_reachable: before.map_or(state.id == self.own, |known| known.is_reachable),
             out_of_reach_since: before.and_then(|known| known.out_of_reach_since),
             upstream: before.and_then(|known| known.upstream),
             state,
@@ -125,25 +130,28 @@ impl Overlay {
         if !std::mem::take(&mut self.stale) {
             return None;
         }
-        let states = self.known.iter().map(|(&id, known)| (id, &known.state)).collect();
-        let before = std::mem::replace(&mut self.tree, Tree::derive(self.own, &states));
-        if self.tree.members().any(|broker| !before.contains(broker)) {
-            (self.grew, self.has_grown) = (now, true);
-        }
-        let mut news = Vec::new();
+        let states: Vec<_> = self.known.values().map(|known| &known.state).collect();
+        self.tree = Tree::derive(self.own, &states);
+        let (mut news, mut members) = (Vec::new(), self.tree.directions().peekable());
         for (&id, known) in &mut self.known {
             let heard_on = known.heard_on.take();
-            if self.tree.contains(id) {
-                known.out_of_reach_since = None;
-                known.upstream = self.tree.toward(id);
+            if let Some((_, toward)) = members.next_if(|(member, _)| *member == id) {
+                if !std::mem::replace(&mut known.is_reachable, true) {
+                    (self.grew, self.has_grown) = (now, true);
+                }
+                (known.out_of_reach_since, known.upstream) = (None, toward);
                 if !std::mem::replace(&mut known.flooded, true) {
                     news.push((known.state.clone(), heard_on));
                 }
             } else {
                 known.out_of_reach_since.get_or_insert(now);
-                known.flooded = false;
+                (known.flooded, known.is_reachable) = (false, false);
             }
         }
+        self.has_older_namesake = self.state(self.own).is_some_and(|own| {
+            let is_older = |other: &LinkState| (other.started, other.id) < (own.started, own.id);
+            self.reachable().any(|other| is_older(other) && other.name == own.name)
+        });
         Some(news)
     }
 
@@ -157,9 +165,6 @@ impl Overlay {
     /// Whether an older broker within reach has this one's name. Handshakes refuse a name in use,
     /// but two overlays can join, or two namesakes arrive at once, at brokers far from both.
     pub fn has_older_namesake(&self) -> bool {
-        self.state(self.own).is_some_and(|own| {
-            let is_older = |other: &LinkState| (other.started, other.id) < (own.started, own.id);
-            self.reachable().any(|other| other.name == own.name && is_older(other))
-        })
+        self.has_older_namesake
     }
 }

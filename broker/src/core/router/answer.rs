@@ -97,18 +97,30 @@ impl Core {
                 }
             }
         }
-        let mut batch = BatchBuilder::default();
+        let (mut batch, mut skipped) = (BatchBuilder::default(), 0);
         while !batch.is_full()
             && let Some(ticket) = request.next_found()
         {
             let Some((item, encoded)) = self.cache.get(ticket) else { continue };
-            if request.is_current(&item, self.now.wall) && request.admit(item.id) {
+            if !request.is_current(&item, self.now.wall) {
+                continue;
+            }
+            if request.admit(item.id) {
                 batch.push_encoded(encoded);
                 self.cache.record_use(item.id);
+            } else {
+                skipped += u64::from(request.remaining > 0);
             }
         }
-        let hops = u16::from(!request.asker.is_client);
-        Some(Responses { source: Source::Cache, hops, items: batch.finish() })
+        let (items, hops) = (batch.finish(), u16::from(!request.asker.is_client));
+        if !request.query.fills {
+            let is_first_hit = !items.is_empty() && !std::mem::replace(&mut request.is_hit, true);
+            let tally = &mut self.requests.tally;
+            tally.hits += u64::from(is_first_hit);
+            tally.responses += items.len() as u64;
+            tally.skipped += skipped;
+        }
+        Some(Responses { source: Source::Cache, hops, items })
     }
 
     /// The matches in the next batch or so of the journal. After the last, the request goes on.
@@ -198,13 +210,18 @@ impl Core {
             self.connections.send(branch.0, Request::Credit(branch.1, credit));
         }
         let items = received.retain(|item| request.admit(item.id));
-        if request.remaining > 0 {
-            self.duplicates_dropped += (received.len() - items.len()) as u64;
+        let dropped = if request.remaining > 0 { (received.len() - items.len()) as u64 } else { 0 };
+        let (for_own_client, fills) = (request.asker.is_client, request.query.fills);
+        let is_from_own_store = self.connections.is_internal(branch.0);
+        self.duplicates_dropped += dropped;
+        if !fills && source != Source::Journal {
+            let tally = &mut self.requests.tally;
+            tally.responses += if is_from_own_store { received.len() as u64 } else { 0 };
+            tally.dropped += dropped;
+            tally.dropped_hops += dropped * u64::from(hops);
         }
-        let for_own_client = request.asker.is_client;
         // Neither a store that is filling, nor a store at this very broker, is helped by a copy.
-        let is_useful = !request.query.fills && !self.connections.is_internal(branch.0);
-        if is_useful && self.settings.cache.placement.keeps(for_own_client) {
+        if !fills && !is_from_own_store && self.settings.cache.placement.keeps(for_own_client) {
             items.iter().for_each(|(item, encoded)| self.cache.insert(&item, encoded, self.now));
         }
         Some(Responses { source, hops: hops.saturating_add(u16::from(!for_own_client)), items })

@@ -41,6 +41,7 @@ impl Core {
             pending_requests: self.requests.len(),
             items_accepted: self.items_accepted,
             duplicates_dropped: self.duplicates_dropped,
+            requests: self.requests.tally,
             cache: CacheStatus {
                 items: self.cache.len(),
                 bytes: self.cache.bytes(),

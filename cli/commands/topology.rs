@@ -1,0 +1,130 @@
+//! `eddy topology`
+
+use std::io::{self, Write};
+
+use clap::Args;
+use eddy_lab::rounded;
+use eddy_lab::topology::{DEFAULT_DELAY, DelaySource, Link, Topology as Network};
+use serde_json::json;
+
+use crate::args::TopologyArgs;
+use crate::outcome::Outcome;
+use crate::terminal::{count, table};
+
+/// Describe a topology: GraphML, GML, Rocketfuel, an edge list, or a generated shape
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  eddy topology Abilene.graphml
+  eddy topology waxman 30 --seed 2 --brokers")]
+pub struct Topology {
+    #[command(flatten)]
+    topology: TopologyArgs,
+    /// List each broker, with its id and its neighbours
+    #[arg(long)]
+    brokers: bool,
+    /// Print JSON, with every broker and link
+    #[arg(long)]
+    json: bool,
+}
+
+const SOURCES: [(DelaySource, &str); 3] = [
+    (DelaySource::File, "file"),
+    (DelaySource::Coordinates, "coordinates"),
+    (DelaySource::Default, "default"),
+];
+
+impl Topology {
+    pub fn run(self) -> Outcome {
+        let (network, mut out) = (self.topology.load()?, io::stdout().lock());
+        if self.json {
+            return Ok(writeln!(out, "{}", as_json(&network))?);
+        }
+        table(&mut out, &describe(&network))?;
+        if self.brokers {
+            let rows = network.nodes().iter().enumerate().map(|(number, node)| {
+                [
+                    node.name.clone(),
+                    node.id.clone(),
+                    names(&network, network.neighbours(number)).join(", "),
+                ]
+            });
+            writeln!(out)?;
+            table(
+                &mut out,
+                &Vec::from_iter(
+                    [["broker", "id", "neighbours"].map(Into::into)].into_iter().chain(rows),
+                ),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+fn names<'a>(network: &'a Network, nodes: &[usize]) -> Vec<&'a str> {
+    nodes.iter().map(|&node| network.nodes()[node].name.as_str()).collect()
+}
+
+fn milliseconds(link: &Link) -> f64 {
+    link.delay.as_micros() as f64 / 1000.0
+}
+
+fn describe(network: &Network) -> Vec<[String; 2]> {
+    const MOST_ROOTS: usize = 8;
+    let (links, roots) = (network.links(), names(network, &network.centres()));
+    let mut rows = vec![
+        ("nodes", network.nodes().len().to_string()),
+        ("links", links.len().to_string()),
+        ("components", roots.len().to_string()),
+        ("diameter", count(network.diameter(), "hop")),
+        ("root", roots[..roots.len().min(MOST_ROOTS)].join(", ")),
+    ];
+    let dropped = [
+        (network.parallel_edges(), "merged", "parallel edge"),
+        (network.self_loops(), "dropped", "self-loop"),
+    ];
+    rows.extend(
+        dropped
+            .into_iter()
+            .filter(|(n, ..)| *n > 0)
+            .map(|(n, label, noun)| (label, count(n, noun))),
+    );
+    for (source, name) in SOURCES {
+        let delays = || links.iter().filter(|link| link.delay_source == source).map(milliseconds);
+        let (Some(least), Some(most)) = (delays().reduce(f64::min), delays().reduce(f64::max))
+        else {
+            continue;
+        };
+        let links = count(delays().count(), "link");
+        rows.push((
+            "delays",
+            match source {
+                DelaySource::Default => format!("{links} with the default of {DEFAULT_DELAY:?}"),
+                _ => format!("{links} from its {name}, {} to {} ms", rounded(least), rounded(most)),
+            },
+        ));
+    }
+    rows.into_iter().map(|(label, text)| [label.into(), text]).collect()
+}
+
+fn as_json(network: &Network) -> serde_json::Value {
+    let brokers = network.nodes().iter().map(|node| {
+        let (latitude, longitude) = node.place.as_ref().map(|place| (place.latitude, place.longitude)).unzip();
+        json!({"name": node.name, "id": node.id, "label": node.label, "latitude": latitude, "longitude": longitude})
+    });
+    let edges = network.links().iter().map(|link| {
+        let source = SOURCES.iter().find(|(source, _)| *source == link.delay_source).map(|(_, name)| name);
+        json!({"between": names(network, &link.ends), "delay_ms": milliseconds(link), "delay_from": source})
+    });
+    json!({
+        "nodes": network.nodes().len(),
+        "links": network.links().len(),
+        "components": network.components().len(),
+        "diameter": network.diameter(),
+        "parallel_edges": network.parallel_edges(),
+        "self_loops": network.self_loops(),
+        "roots": names(network, &network.centres()),
+        "brokers": Vec::from_iter(brokers),
+        "edges": Vec::from_iter(edges),
+    })
+}

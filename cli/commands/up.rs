@@ -1,0 +1,88 @@
+//! `eddy up`
+
+use std::io::{self, IsTerminal, Write};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+use eddy_lab::{Launch, Layout};
+
+use crate::args::{TopologyArgs, parse_assignment};
+use crate::outcome::{Outcome, Stop};
+use crate::runtime;
+use crate::terminal::{Plain, count, note, table};
+
+/// Run a topology as broker processes on this machine, until Ctrl-C
+///
+/// It prints each broker's name and address once the overlay has formed. The brokers end with it,
+/// even if it is killed.
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  eddy up ring 4 --port 7440
+  eddy up Abilene.graphml --delays --set cache.placement=nrt")]
+pub struct Up {
+    #[command(flatten)]
+    topology: TopologyArgs,
+    /// The first broker's port. The others take those after it [default: any that are free]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
+    port: Option<u16>,
+    /// Give each link the topology's delay
+    #[arg(long)]
+    delays: bool,
+    /// A setting for every broker. May repeat
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment)]
+    set: Vec<(String, String)>,
+    /// Keep the brokers' logs in this folder
+    #[arg(long, value_name = "FOLDER")]
+    logs: Option<PathBuf>,
+    /// Print a line of JSON for each broker
+    #[arg(long)]
+    json: bool,
+}
+
+impl Up {
+    pub async fn run(self) -> Outcome {
+        let mut layout = Layout::new(self.topology.load()?);
+        for (key, value) in &self.set {
+            layout.set(key, value, &[]).map_err(Stop::bad_input)?;
+        }
+        layout.check().map_err(Stop::bad_input)?;
+        let launch = Launch {
+            first_port: self.port,
+            logs: self.logs,
+            has_relays: self.delays,
+            ..runtime::launch()?
+        };
+        let ready = |addresses: &[SocketAddr]| {
+            // The overlay is of use whether or not anybody reads this.
+            let _ = print(&layout, addresses, self.json);
+            note(format_args!("{} ready; Ctrl-C stops them", count(addresses.len(), "broker")));
+        };
+        let ended = |error| note(format_args!("warning: {error}"));
+        layout.run(launch, runtime::interrupted()?, ready, ended).await.map_err(Stop::failed)
+    }
+}
+
+fn print(layout: &Layout, addresses: &[SocketAddr], as_json: bool) -> io::Result<()> {
+    let (mut out, mut brokers) =
+        (io::stdout().lock(), layout.topology().nodes().iter().zip(addresses));
+    if as_json {
+        brokers.try_for_each(|(node, address)| {
+            writeln!(
+                out,
+                "{}",
+                serde_json::json!({"name": node.name, "id": node.id, "address": address})
+            )
+        })
+    } else if out.is_terminal() {
+        table(
+            &mut out,
+            &Vec::from_iter(
+                brokers.map(|(node, address)| [node.name.clone(), address.to_string()]),
+            ),
+        )
+    } else {
+        brokers.try_for_each(|(node, address)| writeln!(out, "{}\t{address}", Plain(&node.name)))
+    }
+}

@@ -1,0 +1,315 @@
+//! From a seed to a plan: a random overlay with cycles, clients that come and go, and faults.
+//!
+//! Faults come in a storm, and are all mended by its end. After a lull the overlay must be calm:
+//! everything has been delivered, and new items take no detours. Then everybody leaves.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::time::Duration;
+
+use eddy_broker::Settings;
+use eddy_broker::settings::StoreSpec;
+use eddy_client::Reach;
+use eddy_client::machine::Options;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{RngExt, SeedableRng};
+
+use super::plan::{Call, Interest, Plan, Step, Topic, Weather};
+use crate::world::Node;
+
+/// In milliseconds from the start.
+const STORM: Range<u64> = 0..7000;
+const CALM: u64 = 14_000;
+const LEAVING: u64 = 16_000;
+const END: u64 = 17_500;
+
+const LEVELS: i64 = 20;
+const COLOURS: i64 = 3;
+
+struct Chaos {
+    random: Xoshiro256PlusPlus,
+    weather: Weather,
+    brokers: usize,
+    /// Each as the broker that dials and the one that is dialled.
+    links: BTreeSet<(usize, usize)>,
+    /// The brokers that no fault may bring down.
+    safe: Vec<usize>,
+    steps: Vec<(Duration, Step)>,
+}
+
+impl Plan {
+    /// The run that a seed stands for. Seeds take turns at six kinds of run.
+    pub fn from_seed(seed: u64) -> Self {
+        use Weather::{Cramped, Deadly, Durable, Rolling, Rough, Starved};
+        let weather = [Rough, Cramped, Deadly, Starved, Rolling, Durable][(seed % 6) as usize];
+        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
+        let most = *[6, 12, 30].choose(&mut random).expect("there are sizes");
+        let brokers = random.random_range(3..=most);
+        let mut chaos = Chaos {
+            random,
+            weather,
+            brokers,
+            links: BTreeSet::new(),
+            safe: Vec::new(),
+            steps: Vec::new(),
+        };
+        chaos.wire();
+        let longest_delay = Duration::from_micros(chaos.pick(&[200, 3000, 15_000]));
+        let clients = (0..chaos.random.random_range(3..=10)).map(|c| chaos.client(c)).collect();
+        match weather {
+            Rolling => chaos.restart_in_turn(),
+            _ => chaos.faults(),
+        }
+        chaos.at(CALM, Step::Calm);
+        chaos.at(END, Step::End);
+        let mut brokers: Vec<_> = (0..brokers).map(|broker| chaos.settings(broker)).collect();
+        let stores = chaos.stores(&mut brokers);
+        chaos.steps.sort_by_key(|(time, _)| *time);
+        Self {
+            seed,
+            weather,
+            brokers,
+            clients,
+            stores,
+            longest_delay,
+            steps: chaos.steps,
+            sabotage: None,
+        }
+    }
+}
+
+impl Chaos {
+    fn at(&mut self, millis: u64, step: Step) {
+        let jitter = Duration::from_micros(self.random.random_range(0..1000));
+        self.steps.push((Duration::from_millis(millis) + jitter, step));
+    }
+
+    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        *choices.choose(&mut self.random).expect("there is a choice")
+    }
+
+    /// A stretch of the storm, from a flap to longer than any time-out.
+    fn spell(&mut self) -> Range<u64> {
+        let start = self.random.random_range(STORM);
+        let longest = self.pick(&[30, 500, 4000]);
+        start..(start + self.random.random_range(2..longest)).min(STORM.end + 1)
+    }
+
+    /// A random tree, and more links to make cycles. Some are dialled from both ends.
+    fn wire(&mut self) {
+        for broker in 1..self.brokers {
+            let earliest = self.pick(&[0, broker - 1]);
+            self.links.insert((broker, self.random.random_range(earliest..broker)));
+        }
+        self.links.insert((0, self.brokers - 1));
+        for _ in 0..self.random.random_range(1..=self.brokers) {
+            let mut any = || self.random.random_range(0..self.brokers);
+            self.links.extend(Some((any(), any())).filter(|(from, to)| from != to));
+        }
+        self.safe = (0..self.brokers).collect();
+        self.safe.shuffle(&mut self.random);
+        self.safe.truncate(match self.weather {
+            Weather::Rough | Weather::Cramped => self.brokers.div_ceil(3),
+            _ => 0,
+        });
+        (0..self.brokers).for_each(|broker| self.at(0, Step::Start(broker)));
+    }
+
+    fn settings(&mut self, broker: usize) -> Settings {
+        let dialled = self.links.iter().filter(|(from, _)| *from == broker);
+        let peers = dialled.map(|&(_, to)| Node::Broker(to).to_string()).collect();
+        let mut chosen = vec![
+            ("overlay.link_timeout", "1s"),
+            ("overlay.link_cost", self.pick(&["1", "1", "2", "5"])),
+            ("overlay.priority", self.pick(&["0", "0", "0", "1"])),
+            ("session.timeout", "2s"),
+            ("session.stall", "300ms"),
+            ("limits.handshake", "1s"),
+            ("request.timeout", "3s"),
+            ("cache.placement", self.pick(&["sel", "nrt"])),
+            ("cache.replacement", self.pick(&["prt", "lru", "lfu", "fifo"])),
+        ];
+        if matches!(self.weather, Weather::Cramped | Weather::Starved) {
+            chosen.push(("flow.window", self.pick(&["1KiB", "8KiB"])));
+            chosen.push(("flow.queue", self.pick(&["1KiB", "4KiB"])));
+            chosen.push(("cache.items", self.pick(&["0", "10", "100"])));
+        }
+        if self.weather == Weather::Starved {
+            chosen.extend([
+                ("overlay.forget_after", "1500ms"),
+                ("journal.size", self.pick(&["0", "2KiB", "16KiB"])),
+                ("session.ttl", "2s"),
+                ("session.linger", "500ms"),
+            ]);
+        }
+        let mut settings = Settings::default();
+        (settings.name, settings.peers) = (Node::Broker(broker).to_string(), peers);
+        for (key, value) in chosen {
+            settings.set(key, value).expect("these are valid settings");
+        }
+        settings
+    }
+
+    /// A store in memory that is lost comes back empty, and so is new in the midst of things.
+    fn stores(&mut self, brokers: &mut [Settings]) -> Vec<(usize, Interest)> {
+        let (mut stores, mut interest) = (Vec::new(), self.interest());
+        for _ in 0..self.random.random_range(0..=3) {
+            let broker = self.random.random_range(0..self.brokers);
+            if !stores.contains(&(broker, interest)) {
+                stores.push((broker, interest));
+                brokers[broker]
+                    .stores
+                    .push(StoreSpec { filter: interest.to_string(), ..StoreSpec::default() });
+            }
+            if self.random.random() {
+                interest = self.interest();
+            }
+        }
+        stores
+    }
+
+    /// Every other client publishes, and all but the first subscribe.
+    fn client(&mut self, client: usize) -> Options {
+        let publishes = client.is_multiple_of(2);
+        let places = match publishes && !self.safe.is_empty() {
+            true => self.safe.clone(),
+            false => (0..self.brokers).collect(),
+        };
+        let known: Vec<_> =
+            (0..self.random.random_range(1..=3)).map(|_| self.pick(&places)).collect();
+        if publishes {
+            self.publications(client);
+        }
+        if client > 0 {
+            self.subscriptions(client);
+        }
+        if self.weather != Weather::Rolling {
+            self.wandering(client, &places, known[0]);
+        }
+        let (interest, reach) =
+            (self.interest(), self.pick(&[Reach::Subscribed, Reach::Flood, Reach::All]));
+        self.at(CALM + 900, Step::Client(client, Call::First(interest)));
+        self.at(CALM + 1000, Step::Client(client, Call::Request(interest, reach)));
+        self.at(LEAVING, Step::Client(client, Call::Leave));
+        let is_small = matches!(self.weather, Weather::Cramped | Weather::Starved);
+        Options {
+            brokers: known.iter().map(|&broker| Node::Broker(broker).to_string()).collect(),
+            connect_timeout: Duration::from_secs(1),
+            timeout: Duration::from_secs(2),
+            receive_bytes: if is_small { self.pick(&[512, 4096]) } else { 4 << 20 },
+            ..Options::default()
+        }
+    }
+
+    fn publications(&mut self, client: usize) {
+        let stormy = (0..self.random.random_range(5..80)).map(|_| self.random.random_range(STORM));
+        for time in stormy.chain([CALM + 100]).collect::<Vec<_>>() {
+            let most = self.pick(&[1, 1, 8, 60]);
+            let topics = (0..self.random.random_range(1..=most)).map(|_| Topic {
+                level: self.random.random_range(0..LEVELS),
+                colour: self.random.random_range(0..COLOURS),
+            });
+            let call = Call::Publish(topics.collect());
+            self.at(time, Step::Client(client, call));
+        }
+    }
+
+    fn interest(&mut self) -> Interest {
+        let lowest = self.pick(&[0, 1]) * self.random.random_range(0..LEVELS);
+        let highest = self.random.random_range(lowest..LEVELS);
+        let colour = self.random.random_bool(0.3).then(|| self.random.random_range(0..COLOURS));
+        Interest { lowest, highest, colour }
+    }
+
+    fn subscriptions(&mut self, client: usize) {
+        for number in 0..self.random.random_range(1..=6) {
+            let time = self.random.random_range(if number == 0 { 0..1000 } else { STORM });
+            let interest = self.interest();
+            let call = match self.random.random_range(0..8) {
+                0 if number > 0 => Call::Unsubscribe,
+                1 | 2 if number > 0 => Call::Request(
+                    interest,
+                    self.pick(&[Reach::Subscribed, Reach::Flood, Reach::All]),
+                ),
+                4 if number > 0 => Call::First(interest),
+                kind => Call::Subscribe { interest, with_history: kind == 3 },
+            };
+            self.at(time, Step::Client(client, call));
+        }
+    }
+
+    fn wandering(&mut self, client: usize, places: &[usize], home: usize) {
+        let (own, home) = (Node::Client(client), Node::Broker(home));
+        for _ in 0..self.random.random_range(0..6) {
+            let (spell, place) = (self.spell(), self.pick(places));
+            let call = |call| Step::Client(client, call);
+            let (first, then) = match self.random.random_range(0..6) {
+                0 => (call(Call::Move(place)), call(Call::Move(self.pick(places)))),
+                1 | 2 => (call(Call::Detach), call(Call::Resume(place))),
+                3 => (
+                    Step::Throttle(client, Some(self.pick(&[0, 1, 10]))),
+                    Step::Throttle(client, None),
+                ),
+                4 => (Step::Cut(own, home), Step::Heal(own, home)),
+                _ => {
+                    let (from, to) = self.pick(&[(own, home), (home, own)]);
+                    (Step::Silence(from, to), Step::Heal(own, home))
+                }
+            };
+            self.at(spell.start, first);
+            self.at(spell.end, then);
+        }
+    }
+
+    fn faults(&mut self) {
+        let links: Vec<_> = self.links.iter().copied().collect();
+        for _ in 0..self.random.random_range(1..=12) {
+            let spell = self.spell();
+            let broker = self.random.random_range(0..self.brokers);
+            match self.random.random_range(0..10) {
+                0 if self.weather == Weather::Durable => {
+                    self.at(spell.start, Step::DiskFull(broker, true));
+                    self.at(spell.end, Step::DiskFull(broker, false));
+                }
+                0..5 => {
+                    let link = self.pick(&links);
+                    self.break_link(link, &spell);
+                }
+                5 | 6 => {
+                    let side: Vec<bool> = (0..self.brokers).map(|_| self.random.random()).collect();
+                    let crossing = links.iter().filter(|(from, to)| side[*from] != side[*to]);
+                    crossing.for_each(|&link| self.break_link(link, &spell));
+                }
+                kind => {
+                    if !self.safe.contains(&broker) {
+                        let crash = Step::Crash { broker, is_silent: kind == 8 };
+                        self.at(spell.start, if kind == 9 { Step::Stop(broker) } else { crash });
+                        self.at(spell.end, Step::Start(broker));
+                    }
+                }
+            }
+        }
+    }
+
+    fn break_link(&mut self, (from, to): (usize, usize), spell: &Range<u64>) {
+        let (from, to) = (Node::Broker(from), Node::Broker(to));
+        let faults = match self.random.random_range(0..5) {
+            0 | 1 => vec![Step::Cut(from, to)],
+            2 => vec![Step::Silence(from, to)],
+            3 => vec![Step::Silence(to, from)],
+            _ => vec![Step::Silence(from, to), Step::Silence(to, from)],
+        };
+        faults.into_iter().for_each(|fault| self.at(spell.start, fault));
+        self.at(spell.end, Step::Heal(from, to));
+    }
+
+    /// Far enough apart for the overlay to have caught up with the one before.
+    fn restart_in_turn(&mut self) {
+        for time in [2000, 4500, 7000] {
+            let broker = self.random.random_range(0..self.brokers);
+            self.at(time, Step::Stop(broker));
+            self.at(time + 2, Step::Start(broker));
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! Experiments: one script in the simulator, over sweeps of its variables, with repetitions.
+
+mod file;
+mod output;
+mod statistics;
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use rayon::prelude::*;
+
+use crate::replay::{Measure, Summary};
+use crate::script::Script;
+use crate::text::InputError;
+
+type Variables = BTreeMap<String, String>;
+
+/// An experiment whose every point has been checked.
+#[derive(Debug)]
+pub struct Experiment {
+    file: PathBuf,
+    title: String,
+    script: PathBuf,
+    /// Repetitions take the seeds from this one up. Each point has the same ones, so that series
+    /// differ by their settings and not by their luck.
+    seed: u64,
+    repetitions: u64,
+    /// Those to plot. With none named, it is all that have values.
+    measures: Vec<Measure>,
+    variables: Variables,
+    series: Vec<(String, Variables)>,
+    sweeps: Vec<Sweep>,
+    warnings: Vec<String>,
+}
+
+#[derive(Debug)]
+struct Sweep {
+    variable: String,
+    label: String,
+    values: Vec<String>,
+    is_logarithmic: bool,
+}
+
+/// One point of one series of one sweep, each by its place.
+#[derive(Clone, Copy)]
+struct Place {
+    sweep: usize,
+    series: usize,
+    value: usize,
+}
+
+/// What came of an experiment.
+pub struct Results<'a> {
+    experiment: &'a Experiment,
+    /// Each point, with its repetitions.
+    points: Vec<(Place, Vec<Summary>)>,
+}
+
+impl Experiment {
+    /// What its author should know, though it can run.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// How many runs it takes.
+    pub fn runs(&self) -> u64 {
+        self.places().len() as u64 * self.repetitions
+    }
+
+    /// Takes all the runs, on every core, and calls `progress` after each.
+    pub fn run(&self, progress: impl Fn() + Sync) -> Result<Results<'_>, InputError> {
+        let run = |place, repetition| {
+            let replay =
+                self.script_at(place, self.seed.wrapping_add(repetition))?.simulate(&mut |_| {});
+            progress();
+            let mut summary = replay.map_err(|error| self.fault(place, error))?.summary;
+            (summary.clients, summary.links) = Default::default();
+            Ok(summary)
+        };
+        let repeat = |place| {
+            let runs =
+                (0..self.repetitions).into_par_iter().map(|repetition| run(place, repetition));
+            Ok((place, runs.collect::<Result<_, InputError>>()?))
+        };
+        let points = self.places().into_par_iter().with_max_len(1).map(repeat);
+        Ok(Results { experiment: self, points: points.collect::<Result<_, InputError>>()? })
+    }
+
+    fn places(&self) -> Vec<Place> {
+        let of_sweep = |(sweep, own): (usize, &Sweep)| {
+            let values = 0..own.values.len();
+            (0..self.series.len()).flat_map(move |series| {
+                values.clone().map(move |value| Place { sweep, series, value })
+            })
+        };
+        self.sweeps.iter().enumerate().flat_map(of_sweep).collect()
+    }
+
+    fn variables_at(&self, Place { sweep, series, value }: Place) -> Variables {
+        let (sweep, mut variables) = (&self.sweeps[sweep], self.variables.clone());
+        variables.extend(self.series[series].1.clone());
+        variables.insert(sweep.variable.clone(), sweep.values[value].clone());
+        variables
+    }
+
+    fn script_at(&self, place: Place, seed: u64) -> Result<Script, InputError> {
+        Script::load(&self.script, &self.variables_at(place), seed)
+            .map_err(|error| self.fault(place, error))
+    }
+
+    fn fault(&self, place: Place, cause: impl std::fmt::Display) -> InputError {
+        InputError::new(&self.file, None, format!("with {}: {cause}", self.describe(place)))
+    }
+
+    /// A point as `eddy replay` would be told of it.
+    fn describe(&self, place: Place) -> String {
+        let flags = self.variables_at(place).into_iter().map(|(name, value)| {
+            let is_plain = value.chars().all(|c| c.is_alphanumeric() || "._-/".contains(c));
+            let value =
+                if is_plain { value } else { format!("'{}'", value.replace('\'', r"'\''")) };
+            format!("--let {name}={value}")
+        });
+        flags.collect::<Vec<_>>().join(" ")
+    }
+}
+
+impl Results<'_> {
+    /// A line for each run that broke the promise, with the flags that replay it.
+    pub fn breaches(&self) -> Vec<String> {
+        self.remarks(|run| run.verdict.breaches.first())
+    }
+
+    /// Likewise for each run that did not go as its script says.
+    pub fn warnings(&self) -> Vec<String> {
+        self.remarks(|run| run.warnings.first())
+    }
+
+    fn remarks(&self, remark: fn(&Summary) -> Option<&String>) -> Vec<String> {
+        let runs =
+            self.points.iter().flat_map(|(place, runs)| runs.iter().map(move |run| (*place, run)));
+        let line = |(place, run): (_, &Summary)| {
+            Some(format!(
+                "{} (--seed {} {})",
+                remark(run)?,
+                run.seed,
+                self.experiment.describe(place)
+            ))
+        };
+        runs.filter_map(line).collect()
+    }
+}

@@ -1,0 +1,81 @@
+//! An overlay that is yet to run: a topology, and each broker's settings.
+
+use eddy_broker::Settings;
+use eddy_broker::settings::StoreSpec;
+use eddy_client::Filter;
+
+use crate::topology::Topology;
+
+/// The keys that follow from the topology, and from how it is run.
+const RESERVED: [&str; 5] = ["name", "listen", "peers", "data_dir", "stores"];
+
+/// A topology, with settings for its brokers. The most central broker of each part is its root.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    topology: Topology,
+    pub(crate) brokers: Vec<Setup>,
+    /// Whether each broker has a data folder.
+    pub(crate) is_durable: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Setup {
+    pub settings: Settings,
+    /// What was set, as a command line would say it.
+    pub assignments: Vec<String>,
+}
+
+impl Layout {
+    /// A topology with the default settings.
+    pub fn new(topology: Topology) -> Self {
+        let setup = |node: &crate::topology::Node| {
+            let mut settings = Settings::default();
+            settings.name.clone_from(&node.name);
+            Setup { settings, assignments: Vec::new() }
+        };
+        let brokers = topology.nodes().iter().map(setup).collect();
+        let mut layout = Self { topology, brokers, is_durable: false };
+        for centre in layout.topology.centres() {
+            layout.set("overlay.priority", "1", &[centre]).expect("that is a valid setting");
+        }
+        layout
+    }
+
+    /// Its brokers and links.
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    /// Sets a key at some brokers, or with none named at all of them.
+    pub fn set(&mut self, key: &str, value: &str, at: &[usize]) -> Result<(), String> {
+        if RESERVED.contains(&key) {
+            return Err(format!("{key} cannot be set here, since the lab sets it for each broker"));
+        }
+        let chosen = self.brokers.iter_mut().enumerate();
+        for (_, setup) in chosen.filter(|(broker, _)| at.is_empty() || at.contains(broker)) {
+            setup.settings.set(key, value).map_err(|error| error.to_string())?;
+            setup.assignments.push(format!("{key}={value}"));
+        }
+        Ok(())
+    }
+
+    /// Checks that each broker's settings go together.
+    pub fn check(&self) -> Result<(), String> {
+        let mut all = self.brokers.iter();
+        all.try_for_each(|setup| setup.settings.check()).map_err(|error| error.to_string())
+    }
+
+    pub(crate) fn add_store(&mut self, broker: usize, filter: &Filter) {
+        let spec = StoreSpec { filter: filter.text().into(), ..StoreSpec::default() };
+        self.brokers[broker].settings.stores.push(spec);
+    }
+
+    pub(crate) fn name(&self, broker: usize) -> &str {
+        &self.topology.nodes()[broker].name
+    }
+
+    /// The neighbours that a broker dials: those that come before it, and so start before it.
+    pub(crate) fn dialled_by(&self, broker: usize) -> impl Iterator<Item = usize> {
+        self.topology.neighbours(broker).iter().copied().filter(move |&other| other < broker)
+    }
+}

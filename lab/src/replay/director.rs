@@ -1,0 +1,223 @@
+//! Taking a script's steps at their times, on any stage.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Duration;
+
+use eddy_client::status::Status;
+
+use super::connectivity::Connectivity;
+use super::measures::Meters;
+use super::record::Record;
+use super::summary::Replay;
+use super::verdict::{Verdict, judge, patience};
+use crate::cluster::{ClusterError, is_assembled};
+use crate::script::Script;
+use crate::step::{BrokerChange, Call, LinkChange, Step};
+
+/// How often the director looks, while it waits for the overlay.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Link states that are still on their way when every link is up have arrived by then.
+const ASSEMBLY_PAUSE: Duration = Duration::from_millis(300);
+
+const LONGEST_ASSEMBLY: Duration = Duration::from_secs(60);
+
+/// After the end, what is under way gets this long, and then as long again until it has all come.
+const DRAIN_PAUSE: Duration = Duration::from_millis(500);
+
+/// Steps that are later than this change what a script means.
+const TOLERABLE_LATENESS: Duration = Duration::from_millis(500);
+
+/// Where a script is played: the brokers, the links between them, the actors, and a clock.
+pub(super) trait Stage {
+    fn time(&self) -> Duration;
+
+    async fn wait_until(&mut self, time: Duration) -> Result<(), ClusterError>;
+
+    /// The overlay has formed, so links take their delays from here on.
+    fn begin(&mut self);
+
+    fn call(&mut self, client: usize, call: Call);
+
+    fn change_link(&mut self, link: usize, change: LinkChange);
+
+    fn change_broker(&mut self, broker: usize, change: BrokerChange);
+
+    /// `None` if the broker is down.
+    async fn status(&mut self, broker: usize) -> Option<Status>;
+}
+
+/// What the stage, its actors and the director all write in.
+pub(super) struct Books {
+    pub record: Record,
+    pub meters: Meters,
+}
+
+pub(super) type SharedBooks = Rc<RefCell<Books>>;
+
+pub(super) fn open_books(script: &Script) -> SharedBooks {
+    let (record, meters) = (Record::new(script.clients.len()), Meters::new(script.topology()));
+    Rc::new(RefCell::new(Books { record, meters }))
+}
+
+struct Director<'a, S> {
+    script: &'a Script,
+    stage: &'a mut S,
+    books: &'a SharedBooks,
+    progress: &'a mut dyn FnMut(Duration),
+    connectivity: Connectivity<'a>,
+    /// The stage's time at the script's zero.
+    zero: Duration,
+    next_report: Duration,
+    lateness: Duration,
+}
+
+/// Plays a script on a stage whose brokers have been started. `progress` is told its time.
+pub(super) async fn perform(
+    script: &Script,
+    stage: &mut impl Stage,
+    books: &SharedBooks,
+    progress: &mut dyn FnMut(Duration),
+) -> Result<Replay, ClusterError> {
+    let (zero, next_report, lateness) = Default::default();
+    let connectivity = Connectivity::new(script.topology());
+    let mut director =
+        Director { script, stage, books, progress, connectivity, zero, next_report, lateness };
+    director.assemble().await?;
+    let steps = director.open().await?;
+    let (warming, measured) =
+        steps.split_at(steps.partition_point(|(time, _)| *time < script.warmup));
+    director.take_all(warming, script.warmup).await?;
+    director.read_all_counters().await;
+    books.borrow_mut().meters.begin(director.zero + script.warmup..director.zero + script.end);
+    director.take_all(measured, script.end).await?;
+    let verdict = director.drain().await?;
+    director.read_all_counters().await;
+
+    let Books { record, meters } = &mut *books.borrow_mut();
+    let mut replay = Replay::new(script, std::mem::take(record), meters, verdict, director.zero);
+    if director.lateness > TOLERABLE_LATENESS {
+        let late = director.lateness.as_secs_f64();
+        replay.summary.warnings.push(format!("this machine fell {late:.1} s behind the script"));
+    }
+    Ok(replay)
+}
+
+impl<'a, S: Stage> Director<'a, S> {
+    async fn pause(&mut self, length: Duration) -> Result<(), ClusterError> {
+        self.stage.wait_until(self.stage.time() + length).await
+    }
+
+    async fn assemble(&mut self) -> Result<(), ClusterError> {
+        let (topology, deadline) = (self.script.topology(), self.stage.time() + LONGEST_ASSEMBLY);
+        for part in topology.components() {
+            for &broker in &part {
+                let is_ready =
+                    |status| is_assembled(&status, topology.neighbours(broker).len(), part.len());
+                while !self.stage.status(broker).await.is_some_and(is_ready) {
+                    if self.stage.time() > deadline {
+                        return Err(ClusterError::Unlinked(self.script.layout.name(broker).into()));
+                    }
+                    self.pause(POLL_INTERVAL).await?;
+                }
+            }
+        }
+        self.pause(ASSEMBLY_PAUSE).await?;
+        self.stage.begin();
+        Ok(())
+    }
+
+    /// Has clients attach and subscribe before the clock starts, where that is how they begin at
+    /// time zero. Returns the other steps.
+    async fn open(&mut self) -> Result<Vec<&'a (Duration, Step)>, ClusterError> {
+        let (mut rest, mut under_way) = (Vec::new(), BTreeSet::new());
+        for timed in &self.script.steps {
+            match timed {
+                (
+                    Duration::ZERO,
+                    Step::Client(client, call @ (Call::Attach(_) | Call::Subscribe(_))),
+                ) if !under_way.contains(client) => {
+                    self.stage.call(*client, call.clone());
+                    continue;
+                }
+                (Duration::ZERO, Step::Client(client, _)) => _ = under_way.insert(*client),
+                _ => {}
+            }
+            rest.push(timed);
+        }
+        let deadline = self.stage.time() + patience(self.script);
+        self.pause(POLL_INTERVAL).await?;
+        while !self.books.borrow().record.is_idle() && self.stage.time() < deadline {
+            self.pause(POLL_INTERVAL).await?;
+        }
+        // Whatever is published at zero comes after every subscription has returned.
+        self.zero = self.stage.time() + Duration::from_millis(1);
+        Ok(rest)
+    }
+
+    async fn take_all(
+        &mut self,
+        steps: &[&(Duration, Step)],
+        until: Duration,
+    ) -> Result<(), ClusterError> {
+        for (time, step) in steps {
+            self.wait_for(*time).await?;
+            match *step {
+                Step::Client(client, ref call) => self.stage.call(client, call.clone()),
+                Step::Link(link, change) => {
+                    self.stage.change_link(link, change);
+                    self.connectivity.change_link(link, change, self.stage.time());
+                }
+                Step::Broker(broker, change) => {
+                    if change != BrokerChange::Start {
+                        self.read_counters(broker).await;
+                    }
+                    self.stage.change_broker(broker, change);
+                    self.connectivity.change_broker(broker, change, self.stage.time());
+                }
+            }
+        }
+        self.wait_for(until).await
+    }
+
+    /// Waits for a time of the script.
+    async fn wait_for(&mut self, time: Duration) -> Result<(), ClusterError> {
+        while self.next_report <= time {
+            self.stage.wait_until(self.zero + self.next_report).await?;
+            (self.progress)(self.next_report);
+            self.next_report += (self.script.end / 1000).max(Duration::from_millis(100));
+        }
+        self.stage.wait_until(self.zero + time).await?;
+        self.lateness = self.lateness.max(self.stage.time().saturating_sub(self.zero + time));
+        Ok(())
+    }
+
+    async fn read_counters(&mut self, broker: usize) {
+        if let Some(status) = self.stage.status(broker).await {
+            self.books.borrow_mut().meters.counters.read(broker, &status, self.script.topology());
+        }
+    }
+
+    async fn read_all_counters(&mut self) {
+        for broker in 0..self.script.topology().nodes().len() {
+            self.read_counters(broker).await;
+        }
+    }
+
+    /// Waits until nothing more is to come, or until it should all have come long ago.
+    async fn drain(&mut self) -> Result<Verdict, ClusterError> {
+        let (began, longest, mut wait) =
+            (self.stage.time(), 2 * patience(self.script), DRAIN_PAUSE);
+        loop {
+            self.stage.wait_until(began + wait.min(longest)).await?;
+            let record = &self.books.borrow().record;
+            let verdict = judge(self.script, record, &self.connectivity);
+            if verdict.lost == 0 && record.is_idle() || wait >= longest {
+                return Ok(verdict);
+            }
+            wait *= 2;
+        }
+    }
+}

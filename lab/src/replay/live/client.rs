@@ -1,0 +1,117 @@
+//! An actor on a real socket.
+
+use std::future::pending;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::Pin;
+
+use eddy_client::machine::Machine;
+use eddy_client::{Close, CloseCode};
+use eddy_protocol::{Codec, CodecError, Moment, Progress, Wire};
+use tokio::net::TcpStream;
+use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::task::spawn_local;
+
+use super::Desk;
+use crate::cluster::{Addresses, connect};
+use crate::replay::actor::{Actor, Names};
+use crate::step::Call;
+use crate::world::App;
+
+enum Connection {
+    None,
+    Opening(Pin<Box<dyn Future<Output = io::Result<TcpStream>>>>),
+    Open(Box<Wire<TcpStream>>),
+}
+
+enum News {
+    Opened(TcpStream),
+    Progress(Progress),
+}
+
+pub(super) async fn drive(
+    mut actor: Actor,
+    mut calls: UnboundedReceiver<Call>,
+    desk: Desk,
+    names: Names,
+    addresses: Addresses,
+) {
+    let (mut connection, clock, mut queued) = (Connection::None, actor.clock(), Vec::new());
+    loop {
+        let time = desk.started.elapsed();
+        let now = clock.read(time).moment;
+        actor.machine().handle_timeout(now);
+        connection.hang_up_if_done(actor.machine());
+        while actor.step(time, &mut desk.books.borrow_mut().record) {
+            connection.hang_up_if_done(actor.machine());
+        }
+        if actor.is_online()
+            && let Some(name) = actor.machine().poll_dial(now)
+        {
+            connection.open(names.get_index_of(&name).and_then(|broker| addresses.of(broker)));
+        }
+        let wake = actor.next_wake(time);
+        let news = tokio::select! {
+            count = calls.recv_many(&mut queued, 1024) => match count {
+                0 => return,
+                _ => None,
+            },
+            news = connection.exchange(actor.machine(), now) => Some(news),
+            () = tokio::time::sleep(wake.since(now)), if wake < Moment::NEVER => None,
+        };
+        queued.drain(..).for_each(|call| actor.queue(call));
+        let (machine, now) = (actor.machine(), clock.read(desk.started.elapsed()).moment);
+        if let Some(Err(error)) = news.map(|news| connection.take_in(news?, machine, now)) {
+            machine.handle_closed(now, Close::new(CloseCode::Broken, error));
+        }
+    }
+}
+
+impl Connection {
+    fn open(&mut self, address: Option<SocketAddr>) {
+        *self = Self::Opening(Box::pin(connect(address)));
+    }
+
+    fn hang_up_if_done(&mut self, machine: &mut Machine) {
+        if !machine.wants_connection()
+            && let Self::Open(wire) = std::mem::replace(self, Self::None)
+        {
+            let farewell = machine.take_farewell();
+            spawn_local(async move { wire.close(&farewell).await });
+        }
+    }
+
+    /// Sends what the machine has, and waits for news. It can be cancelled without loss.
+    async fn exchange(&mut self, machine: &mut Machine, now: Moment) -> Result<News, CodecError> {
+        Ok(match self {
+            Self::None => pending().await,
+            Self::Opening(opening) => News::Opened(opening.await?),
+            Self::Open(wire) => {
+                wire.fill(|| machine.poll_transmit(now))?;
+                News::Progress(wire.progress().await?)
+            }
+        })
+    }
+
+    fn take_in(
+        &mut self,
+        news: News,
+        machine: &mut Machine,
+        now: Moment,
+    ) -> Result<(), CodecError> {
+        match (news, self) {
+            (News::Opened(stream), this) => {
+                *this = Self::Open(Box::new(Wire::new(stream, Codec::WIDEST)));
+                machine.handle_connected(now);
+            }
+            (News::Progress(Progress::Read { .. }), Self::Open(wire)) => {
+                machine.handle_activity(now);
+                while let Some(frame) = wire.next_frame()? {
+                    machine.handle_frame(now, frame);
+                }
+            }
+            (News::Progress(_), _) => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! Real broker processes as a stage. The actors share one thread with the director and the relays.
+
+mod client;
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use eddy_broker::core::CacheChange;
+use eddy_client::status::Status;
+use eddy_protocol::frame::Request;
+use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
+use tokio::task::{LocalSet, spawn_local};
+use tokio::time::Instant;
+
+use super::actor::{Actor, names_of};
+use super::director::{SharedBooks, Stage, open_books, perform};
+use super::summary::Replay;
+use crate::cluster::{Cluster, ClusterError, Launch, Watcher};
+use crate::script::Script;
+use crate::step::{BrokerChange, Call, LinkChange, Step};
+use crate::topology::Topology;
+use crate::world::Clock;
+
+/// The books, and the clock that they are kept by.
+#[derive(Clone)]
+struct Desk {
+    books: SharedBooks,
+    started: Instant,
+    has_requests: bool,
+}
+
+struct Live<'a> {
+    topology: &'a Topology,
+    cluster: &'a Cluster,
+    desk: Desk,
+    actors: Vec<UnboundedSender<Call>>,
+}
+
+impl Script {
+    /// Replays it on broker processes, which have all ended by the time that this returns.
+    /// `progress` is told how far into the script the run has got.
+    pub async fn run(
+        &self,
+        launch: Launch,
+        interrupted: impl Future<Output = ()>,
+        progress: &mut dyn FnMut(Duration),
+    ) -> Result<Replay, ClusterError> {
+        let is_request = |(_, step): &(_, Step)| matches!(step, Step::Client(_, Call::Request(..)));
+        let has_requests = self.steps.iter().any(is_request);
+        let desk = Desk { books: open_books(self), started: Instant::now(), has_requests };
+        let clock = Clock(eddy_protocol::Now {
+            wall: eddy_protocol::Timestamp::now(),
+            ..Clock::default().0
+        });
+        let launch = Launch { has_relays: true, ..launch };
+        let run = async {
+            let mut cluster = Cluster::new(&self.layout, launch, Some(Rc::new(desk.clone())))?;
+            let play = async {
+                cluster.start().await?;
+                let mut stage = Live::new(self, &cluster, desk.clone(), clock);
+                perform(self, &mut stage, &desk.books, progress).await
+            };
+            let outcome = tokio::select! {
+                outcome = play => outcome,
+                () = interrupted => Err(ClusterError::Interrupted),
+            };
+            cluster.end(BrokerChange::Crash).await;
+            outcome
+        };
+        LocalSet::new().run_until(run).await
+    }
+}
+
+impl<'a> Live<'a> {
+    fn new(script: &'a Script, cluster: &'a Cluster, desk: Desk, clock: Clock) -> Self {
+        let names = names_of(script);
+        let actors = (0..script.clients.len()).map(|number| {
+            let (actor, (calls, queued)) =
+                (Actor::new(number, names.clone(), clock, rand::random()), unbounded_channel());
+            spawn_local(client::drive(
+                actor,
+                queued,
+                desk.clone(),
+                names.clone(),
+                cluster.addresses(),
+            ));
+            calls
+        });
+        Self { topology: script.topology(), cluster, actors: actors.collect(), desk }
+    }
+}
+
+impl Stage for Live<'_> {
+    fn time(&self) -> Duration {
+        self.desk.started.elapsed()
+    }
+
+    async fn wait_until(&mut self, time: Duration) -> Result<(), ClusterError> {
+        if time <= self.time() {
+            // A director that is behind must still let the actors act.
+            tokio::task::coop::consume_budget().await;
+            return Ok(());
+        }
+        tokio::select! {
+            () = tokio::time::sleep_until(self.desk.started + time) => Ok(()),
+            failure = self.cluster.failure() => Err(failure),
+        }
+    }
+
+    fn begin(&mut self) {
+        for (number, link) in self.topology.links().iter().enumerate() {
+            self.cluster.change_link(number, LinkChange::Delay(link.delay));
+        }
+    }
+
+    fn call(&mut self, client: usize, call: Call) {
+        self.actors[client].send(call).expect("an actor lasts as long as its stage");
+    }
+
+    fn change_link(&mut self, link: usize, change: LinkChange) {
+        self.cluster.change_link(link, change);
+    }
+
+    fn change_broker(&mut self, broker: usize, change: BrokerChange) {
+        self.cluster.change_broker(broker, change);
+    }
+
+    async fn status(&mut self, broker: usize) -> Option<Status> {
+        self.cluster.status(broker).await
+    }
+}
+
+impl Watcher for Desk {
+    fn note_cache(&self, broker: usize, change: CacheChange) {
+        self.books.borrow_mut().meters.absorption.note(broker, change, self.started.elapsed());
+    }
+
+    fn note_end(&self, broker: usize) {
+        self.books.borrow_mut().meters.note_end(broker, self.started.elapsed());
+    }
+
+    fn wants_requests(&self) -> bool {
+        self.has_requests
+    }
+
+    fn note_request(&self, from: usize, to: usize, request: &Request) {
+        self.books.borrow_mut().meters.note_request(from, to, request, self.started.elapsed());
+    }
+}

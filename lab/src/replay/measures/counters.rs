@@ -1,0 +1,74 @@
+//! Brokers' own counters, added up over the overlay. They start again with each run of a broker,
+//! so they are read before it ends, and what counts is how far they have risen since the last reading.
+
+use std::collections::BTreeMap;
+
+use eddy_client::status::{RequestsStatus, Status};
+
+use crate::topology::Topology;
+
+/// Live items, responses, and repairs.
+type Load = [u64; 3];
+
+#[derive(Clone, Default)]
+struct Reading {
+    requests: RequestsStatus,
+    links: BTreeMap<usize, Load>,
+}
+
+pub(in crate::replay) struct Counters {
+    last: Vec<Reading>,
+    pub requests: RequestsStatus,
+    /// What has crossed each link, both ways together.
+    pub links: Vec<Load>,
+}
+
+impl Counters {
+    pub fn new(topology: &Topology) -> Self {
+        Self {
+            last: vec![Reading::default(); topology.nodes().len()],
+            requests: RequestsStatus::default(),
+            links: vec![Load::default(); topology.links().len()],
+        }
+    }
+
+    pub fn begin(&mut self) {
+        self.requests = RequestsStatus::default();
+        self.links.fill(Load::default());
+    }
+
+    pub fn restart(&mut self, broker: usize) {
+        self.last[broker] = Reading::default();
+    }
+
+    pub fn read(&mut self, broker: usize, status: &Status, topology: &Topology) {
+        let (last, mut now) = (&mut self.last[broker], status.requests);
+        let counters = fields(&mut last.requests).into_iter().zip(fields(&mut now));
+        for (total, (last, now)) in fields(&mut self.requests).into_iter().zip(counters) {
+            *total += rise(last, *now);
+        }
+        for &peer in topology.neighbours(broker) {
+            let Some(link) = topology.link_between(broker, peer) else { continue };
+            let Some(traffic) = status.link(&topology.nodes()[peer].name).map(|link| link.traffic)
+            else {
+                continue;
+            };
+            let now = [traffic.items_sent, traffic.responses_sent, traffic.repairs_sent];
+            let counters = last.links.entry(link).or_default().iter_mut().zip(now);
+            self.links[link]
+                .iter_mut()
+                .zip(counters)
+                .for_each(|(total, (last, now))| *total += rise(last, now));
+        }
+    }
+}
+
+/// A counter that has fallen has started again, as a link's does after a long time down.
+fn rise(last: &mut u64, now: u64) -> u64 {
+    now.checked_sub(std::mem::replace(last, now)).unwrap_or(now)
+}
+
+fn fields(status: &mut RequestsStatus) -> [&mut u64; 6] {
+    let RequestsStatus { lookups, hits, responses, skipped, dropped, dropped_hops } = status;
+    [lookups, hits, responses, skipped, dropped, dropped_hops]
+}

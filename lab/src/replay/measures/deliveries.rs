@@ -1,0 +1,62 @@
+//! The measures of subscriptions' streams, for what was published or begun from a time on.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use eddy_client::Source;
+
+use crate::replay::record::{Arrival, Published, Record};
+use crate::topology::Topology;
+
+fn live(record: &Record, since: Duration) -> impl Iterator<Item = (&Arrival, &Published)> {
+    let arrivals = record.subscriptions.iter().flat_map(|subscription| &subscription.arrivals);
+    let live = arrivals.filter(|arrival| arrival.source == Source::Live);
+    live.filter_map(move |arrival| {
+        Some((arrival, record.item(arrival.id).filter(|item| item.at >= since)?))
+    })
+}
+
+fn milliseconds(duration: Duration) -> f64 {
+    duration.as_micros() as f64 / 1000.0
+}
+
+pub(super) fn latencies(record: &Record, since: Duration) -> impl Iterator<Item = f64> {
+    live(record, since).map(|(arrival, item)| milliseconds(arrival.at.saturating_sub(item.at)))
+}
+
+/// For each live delivery from another broker, its hops over the fewest that the topology has.
+pub(super) fn path_stretch(record: &Record, since: Duration, topology: &Topology) -> Vec<f64> {
+    let mut fewest = BTreeMap::new();
+    let stretches = live(record, since).filter_map(|(arrival, item)| {
+        let (origin, _) = item.accepted.filter(|_| item.is_ordered)?;
+        let fewest =
+            fewest.entry(origin).or_insert_with(|| topology.hops_from(origin))[arrival.broker];
+        Some(f64::from(arrival.hops) / f64::from(fewest.filter(|&hops| hops > 0)?))
+    });
+    stretches.collect()
+}
+
+/// From each call to move or come back, until the client has its session and the last item that it
+/// got there of those published before the call.
+pub(super) fn hand_overs(record: &Record, since: Duration) -> Vec<f64> {
+    let ends =
+        record.clients.iter().map(|client| client.stays.iter().map(|stay| stay.from).collect());
+    let mut ends: Vec<Vec<_>> = ends.collect();
+    for subscription in &record.subscriptions {
+        let stays = &record.clients[subscription.client].stays;
+        for arrival in &subscription.arrivals {
+            let begun = stays.partition_point(|stay| stay.from <= arrival.at);
+            if let Some(stay) = begun.checked_sub(1)
+                && record.item(arrival.id).is_some_and(|item| Some(item.at) < stays[stay].sent)
+            {
+                let end = &mut ends[subscription.client][stay];
+                *end = arrival.at.max(*end);
+            }
+        }
+    }
+    let stays =
+        record.clients.iter().flat_map(|client| &client.stays).zip(ends.into_iter().flatten());
+    stays
+        .filter_map(|(stay, end)| Some(milliseconds(end - stay.sent.filter(|&at| at >= since)?)))
+        .collect()
+}

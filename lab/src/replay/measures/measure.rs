@@ -1,0 +1,62 @@
+//! The names and units of the measures.
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! measures {
+    ($($name:ident: $key:literal, $title:literal, $unit:literal;)+) => {
+        /// Something that a replay measures.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum Measure {
+            $(#[doc = $title] #[serde(rename = $key)] $name,)+
+        }
+
+        impl Measure {
+            /// All of them, in the order of reports.
+            pub const ALL: &[Self] = &[$(Self::$name),+];
+
+            /// Its name in JSON, CSV and experiments' files.
+            pub fn key(self) -> &'static str {
+                match self { $(Self::$name => $key),+ }
+            }
+
+            /// Its name for people.
+            pub fn title(self) -> &'static str {
+                match self { $(Self::$name => $title),+ }
+            }
+
+            /// What it is counted in.
+            pub fn unit(self) -> &'static str {
+                match self { $(Self::$name => $unit),+ }
+            }
+        }
+    };
+}
+
+measures! {
+    AbsorptionTime: "absorption_time_s", "Absorption time", "s";
+    StillCached: "still_cached", "Still cached at the end", "items";
+    CachedShare: "cached_share", "Ever cached", "share of items";
+    HopDistance: "hop_distance", "Minimum hop distance", "hops";
+    TrafficOverhead: "traffic_overhead", "Traffic overhead", "hops per answered request";
+    Satisfaction: "satisfaction", "Satisfaction", "items per request";
+    CacheHitRatio: "cache_hit_ratio", "Cache hit ratio", "share of lookups";
+    EdgeHitRatio: "edge_hit_ratio", "Hits at the client's broker", "share of requests";
+    DuplicateDroppingRatio: "duplicate_dropping_ratio", "Duplicate dropping ratio", "share of responses";
+    LatencyP50: "latency_p50_ms", "Latency, median", "ms";
+    LatencyP90: "latency_p90_ms", "Latency, 90th percentile", "ms";
+    LatencyP99: "latency_p99_ms", "Latency, 99th percentile", "ms";
+    LatencyMax: "latency_max_ms", "Latency, longest", "ms";
+    HandOverMean: "hand_over_mean_ms", "Hand-over time, mean", "ms";
+    HandOverMax: "hand_over_max_ms", "Hand-over time, longest", "ms";
+    LinkLoadMean: "link_load_mean", "Link load, mean", "items per second";
+    LinkLoadMax: "link_load_max", "Link load, busiest link", "items per second";
+    PathStretch: "path_stretch", "Path stretch", "times the fewest hops";
+}
+
+impl Measure {
+    /// Its title with its unit, as on an axis.
+    pub fn label(self) -> String {
+        format!("{} ({})", self.title(), self.unit())
+    }
+}

@@ -1,0 +1,140 @@
+//! What a replay measures. `docs/lab.md` defines each measure.
+
+mod absorption;
+mod counters;
+mod deliveries;
+mod measure;
+mod nearest;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use eddy_client::Source;
+use eddy_protocol::frame::Request;
+use indexmap::IndexMap;
+
+use self::absorption::Absorption;
+use self::counters::Counters;
+use self::deliveries::{hand_overs, latencies, path_stretch};
+pub use self::measure::Measure;
+use self::nearest::Nearest;
+use super::record::{Record, Requested};
+use crate::topology::Topology;
+
+/// What is gathered while a replay runs, beside its record.
+pub(super) struct Meters {
+    pub absorption: Absorption,
+    pub counters: Counters,
+    nearest: Nearest,
+    /// The times that count: from the end of the warm-up to the end of the script.
+    window: Range<Duration>,
+}
+
+impl Meters {
+    pub fn new(topology: &Topology) -> Self {
+        Self {
+            absorption: Absorption::new(topology.nodes().len()),
+            counters: Counters::new(topology),
+            nearest: Nearest::default(),
+            window: Duration::MAX..Duration::MAX,
+        }
+    }
+
+    /// The warm-up is over.
+    pub fn begin(&mut self, window: Range<Duration>) {
+        self.absorption.begin(window.clone());
+        self.counters.begin();
+        self.window = window;
+    }
+
+    /// A frame about a request sets out across a link.
+    pub fn note_request(&mut self, from: usize, to: usize, request: &Request, time: Duration) {
+        if time >= self.window.start {
+            self.nearest.note(from, to, request);
+        }
+    }
+
+    pub fn note_end(&mut self, broker: usize, time: Duration) {
+        self.absorption.empty(broker, time);
+        self.counters.restart(broker);
+    }
+
+    pub fn measure(
+        &mut self,
+        record: &Record,
+        topology: &Topology,
+    ) -> IndexMap<Measure, Option<f64>> {
+        let since = self.window.start;
+        let requests = || record.requests.iter().filter(|request| request.began >= since);
+        let count = |test: fn(&&Requested) -> bool| requests().filter(test).count() as u64;
+        let responses = || requests().flat_map(Requested::responses);
+        let hops: u64 = responses().map(|response| u64::from(response.hops)).sum();
+        let (answers, asked) = (responses().count() as u64, count(|_| true));
+        let answered = count(|request| request.responses().next().is_some());
+        let answered_at_edge = count(|request| {
+            request
+                .responses()
+                .any(|response| (response.source, response.hops) == (Source::Cache, 0))
+        });
+        let published =
+            || record.items.iter().filter(|item| item.at >= since && item.accepted.is_some());
+        let cached = published().filter(|item| self.absorption.was_cached(item.id)).count() as u64;
+
+        let (tally, seconds) = (self.counters.requests, (self.window.end - since).as_secs_f64());
+        let loads = self.counters.links.iter().filter(|_| seconds > 0.0);
+        let loads = sorted(loads.map(|link| link.iter().sum::<u64>() as f64 / seconds));
+        let (latencies, hand_overs) =
+            (sorted(latencies(record, since)), sorted(hand_overs(record, since)));
+        let (absorption_time, still_cached) = self.absorption.finish();
+        let detours = self.nearest.finish();
+        let value = |measure| match measure {
+            Measure::AbsorptionTime => absorption_time,
+            Measure::StillCached => Some(still_cached as f64),
+            Measure::CachedShare => ratio(cached, published().count() as u64),
+            Measure::HopDistance => ratio(hops.saturating_sub(detours), answers),
+            Measure::TrafficOverhead => ratio(tally.dropped_hops, answered),
+            Measure::Satisfaction => ratio(answers, asked),
+            Measure::CacheHitRatio => ratio(tally.hits, tally.lookups),
+            Measure::EdgeHitRatio => ratio(answered_at_edge, asked),
+            Measure::DuplicateDroppingRatio => {
+                ratio(tally.skipped + tally.dropped, tally.skipped + tally.responses)
+            }
+            Measure::LatencyP50 => percentile(&latencies, 0.5),
+            Measure::LatencyP90 => percentile(&latencies, 0.9),
+            Measure::LatencyP99 => percentile(&latencies, 0.99),
+            Measure::LatencyMax => latencies.last().copied(),
+            Measure::HandOverMean => mean(&hand_overs),
+            Measure::HandOverMax => hand_overs.last().copied(),
+            Measure::LinkLoadMean => mean(&loads),
+            Measure::LinkLoadMax => loads.last().copied(),
+            Measure::PathStretch => mean(&path_stretch(record, since, topology)),
+        };
+        Measure::ALL.iter().map(|&measure| (measure, value(measure))).collect()
+    }
+}
+
+impl Requested {
+    /// What came from caches and stores. Journals stay out of the cache measures.
+    fn responses(&self) -> impl Iterator<Item = &super::record::Arrival> {
+        self.arrivals.iter().filter(|arrival| arrival.source != Source::Journal)
+    }
+}
+
+fn ratio(part: u64, whole: u64) -> Option<f64> {
+    (whole > 0).then(|| part as f64 / whole as f64)
+}
+
+fn mean(values: &[f64]) -> Option<f64> {
+    (!values.is_empty()).then(|| values.iter().sum::<f64>() / values.len() as f64)
+}
+
+fn sorted(values: impl IntoIterator<Item = f64>) -> Vec<f64> {
+    let mut values = Vec::from_iter(values);
+    values.sort_unstable_by(f64::total_cmp);
+    values
+}
+
+/// The least value that a share of all are no greater than.
+fn percentile(sorted: &[f64], share: f64) -> Option<f64> {
+    sorted.get(((sorted.len() as f64 * share).ceil() as usize).checked_sub(1)?).copied()
+}

@@ -1,0 +1,50 @@
+//! The lines without a time, which say what the overlay is.
+
+use super::words::{Words, unknown};
+use super::{Draft, Outcome, options};
+use crate::layout::Layout;
+use crate::topology::Topology;
+
+const KEYWORDS: [&str; 6] = ["topology", "set", "store", "durable", "warmup", "let"];
+
+impl Draft {
+    pub(super) fn read_header(&mut self, keyword: &str, words: &mut Words<'_>) -> Outcome {
+        match keyword {
+            "topology" if self.layout.is_some() => Err("a script has one topology")?,
+            "topology" => {
+                let spec = words.remainder("a file, or a shape such as `ring 8`")?;
+                let topology = Topology::load(&spec, &self.folder, self.seed);
+                let topology = topology.map_err(|error| error.to_string())?;
+                let warnings = topology.warnings().iter();
+                self.warnings.extend(warnings.map(|warning| format!("{spec}: {warning}")));
+                self.layout = Some(Layout::new(topology));
+            }
+            "set" => self.read_setting(words)?,
+            "store" => {
+                let broker = self.broker(&words.need("a broker")?)?;
+                self.layout()?.add_store(broker, &words.filter()?);
+            }
+            "durable" => self.layout()?.is_durable = true,
+            "warmup" => self.warmup = Some((self.line, options::time(&words.need("a time")?)?)),
+            _ => Err(format!(
+                "{}. A step starts with its time, such as 5s",
+                unknown(keyword, &KEYWORDS)
+            ))?,
+        }
+        Ok(())
+    }
+
+    fn read_setting(&mut self, words: &mut Words<'_>) -> Outcome {
+        let key = words.need("a setting, such as cache.items")?;
+        words.take("=");
+        let (key, value) = match key.split_once('=') {
+            Some((key, value)) => (key.into(), value.into()),
+            None => (key, words.need("its value")?),
+        };
+        let mut brokers = Vec::new();
+        while words.take("at") {
+            brokers.push(self.broker(&words.need("a broker")?)?);
+        }
+        self.layout()?.set(&key, &value, &brokers)
+    }
+}

@@ -1,0 +1,159 @@
+//! Scripts: what happens to an overlay and its clients, a step a line. `docs/scripts.md` has the
+//! language.
+
+mod header;
+mod options;
+mod order;
+mod publish;
+mod steps;
+mod variables;
+mod words;
+mod workloads;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use self::variables::Variables;
+use self::words::Words;
+use crate::layout::Layout;
+use crate::step::{LinkChange, Step, Timeline};
+use crate::text::{self, InputError};
+use crate::topology::Topology;
+use crate::workload::{self, Workload};
+
+/// A fault is a few words, and [`Script::load`] adds its line.
+type Outcome<T = ()> = Result<T, String>;
+
+/// A script that has been checked whole, with all its random choices made.
+#[derive(Debug)]
+pub struct Script {
+    pub(crate) file: PathBuf,
+    pub(crate) text: String,
+    pub(crate) seed: u64,
+    pub(crate) layout: Layout,
+    pub(crate) clients: Vec<String>,
+    /// In the order of their times.
+    pub(crate) steps: Vec<(Duration, Step)>,
+    /// Measures leave out what happens before this.
+    pub(crate) warmup: Duration,
+    pub(crate) end: Duration,
+    warnings: Vec<String>,
+}
+
+/// A script as far as it has been read. What can be at fault later is kept with its line.
+#[derive(Default)]
+struct Draft {
+    folder: PathBuf,
+    seed: u64,
+    line: usize,
+    layout: Option<Layout>,
+    timeline: Timeline,
+    /// The line that each step of the timeline came from.
+    lines: Vec<usize>,
+    workloads: Vec<(usize, Workload)>,
+    warmup: Option<(usize, Duration)>,
+    end: Option<(usize, Duration)>,
+    warnings: Vec<String>,
+}
+
+impl Script {
+    /// Reads a script and the files that it names. `variables` overrule its `let` lines.
+    pub fn load(
+        file: &Path,
+        variables: &BTreeMap<String, String>,
+        seed: u64,
+    ) -> Result<Self, InputError> {
+        let fault = |line, cause| InputError::new(file, line, cause);
+        let folder = file.parent().unwrap_or(Path::new("")).into();
+        let mut draft = Draft { folder, seed, ..Draft::default() };
+        let text = text::read(file, &mut draft.warnings).map_err(|cause| fault(None, cause))?;
+        let mut variables = Variables::new(variables);
+        for (line, number) in text.lines().zip(1..) {
+            draft.line = number;
+            draft.read_line(line, &mut variables).map_err(|cause| fault(Some(number), cause))?;
+            draft.lines.resize(draft.timeline.steps.len(), number);
+        }
+        variables.check_all_used().map_err(|cause| fault(None, cause))?;
+        draft.finish(file, text).map_err(|(line, cause)| fault(line, cause))
+    }
+
+    /// What its author should know, though it can run.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// The overlay that it runs on.
+    pub fn topology(&self) -> &Topology {
+        self.layout.topology()
+    }
+
+    /// The delays that its steps give to links.
+    pub(crate) fn delays(&self) -> impl Iterator<Item = Duration> {
+        self.steps.iter().filter_map(|(_, step)| match step {
+            Step::Link(_, LinkChange::Delay(delay)) => Some(*delay),
+            _ => None,
+        })
+    }
+
+    /// How long it runs for.
+    pub fn duration(&self) -> Duration {
+        self.end
+    }
+}
+
+impl Draft {
+    fn read_line(&mut self, line: &str, variables: &mut Variables<'_>) -> Outcome {
+        let line = variables.substitute(line)?;
+        let mut words = Words::new(&line);
+        let Some(first) = words.next()? else { return Ok(()) };
+        match first.as_str() {
+            "let" => variables.define(&mut words),
+            _ if first.starts_with(|c: char| c.is_ascii_digit() || c == '-' || c == '.') => {
+                self.read_step(options::time(&first)?, &mut words)
+            }
+            _ => self.read_header(&first, &mut words),
+        }?;
+        words.finish()
+    }
+
+    fn layout(&mut self) -> Outcome<&mut Layout> {
+        self.layout.as_mut().ok_or_else(no_topology)
+    }
+
+    fn topology(&self) -> Outcome<&Topology> {
+        Ok(self.layout.as_ref().ok_or_else(no_topology)?.topology())
+    }
+
+    fn broker(&self, word: &str) -> Outcome<usize> {
+        self.topology()?.find(word).map_err(|error| error.to_string())
+    }
+
+    fn finish(mut self, file: &Path, text: String) -> Result<Script, (Option<usize>, String)> {
+        let layout = self.layout.take().ok_or_else(|| (None, no_topology()))?;
+        layout.check().map_err(|cause| (None, cause))?;
+        let on_line = |(line, cause)| (Some(line), cause);
+        let end = self.settle_end().map_err(on_line)?;
+        self.check_order().map_err(on_line)?;
+        let mut timeline = self.timeline;
+        workload::expand(&self.workloads, layout.topology(), self.seed, end, &mut timeline)
+            .map_err(on_line)?;
+        timeline.steps.retain(|(time, _)| *time <= end);
+        timeline.steps.sort_by_key(|(time, _)| *time);
+        Ok(Script {
+            file: file.into(),
+            text,
+            seed: self.seed,
+            layout,
+            clients: timeline.clients.into_iter().collect(),
+            steps: timeline.steps,
+            warmup: self.warmup.map_or(Duration::ZERO, |(_, warmup)| warmup),
+            end,
+            warnings: self.warnings,
+        })
+    }
+}
+
+fn no_topology() -> String {
+    "a script begins by naming its topology, as in `topology ring 8`".into()
+}

@@ -1,0 +1,102 @@
+//! The checks that need the whole script: that it ends, and that each client's steps can follow
+//! each other.
+
+use std::time::Duration;
+
+use eddy_client::Filter;
+
+use super::{Draft, Outcome};
+use crate::step::{Call, Step};
+use crate::workload::Process;
+
+/// A fault, with its line.
+type Fault = (usize, String);
+
+#[derive(Clone, Default)]
+struct Client {
+    has_session: bool,
+    is_away: bool,
+    /// Once it does, there is no telling when it is away.
+    roams: bool,
+    filters: Vec<Filter>,
+}
+
+impl Draft {
+    /// The time of `end`, or else of the last thing to happen.
+    pub(super) fn settle_end(&mut self) -> Result<Duration, Fault> {
+        let mut latest =
+            self.timeline.steps.iter().map(|(time, _)| *time).max().unwrap_or_default();
+        for (line, workload) in self.workloads.iter().filter(|_| self.end.is_none()) {
+            let endless =
+                || (*line, "this never ends; give it `until`, or the script an `end`".into());
+            latest = latest.max(workload.natural_end().ok_or_else(endless)?);
+        }
+        let end = self.end.map_or(latest, |(_, end)| end);
+        let too_late = |line| (line, format!("this comes after the end, which is at {end:?}"));
+        if let Some((line, _)) = self.workloads.iter().find(|(_, workload)| workload.start > end) {
+            return Err(too_late(*line));
+        }
+        let mut steps = self.timeline.steps.iter();
+        for same_line in self.lines.chunk_by(|a, b| a == b) {
+            let (line, count) = (same_line[0], same_line.len());
+            match steps.by_ref().take(count).filter(|(time, _)| *time > end).count() {
+                0 => {}
+                late if late == count => return Err(too_late(line)),
+                late => self.warnings.push(format!(
+                    "line {line}: the script ends before the last {late} of {count} items are published"
+                )),
+            }
+        }
+        match self.warmup {
+            Some((line, warmup)) if warmup >= end && !warmup.is_zero() => {
+                Err((line, format!("the script ends at {end:?}, so nothing would be measured")))
+            }
+            _ => Ok(end),
+        }
+    }
+
+    pub(super) fn check_order(&self) -> Result<(), Fault> {
+        let steps = self.timeline.steps.iter().zip(&self.lines);
+        let calls = steps.filter_map(|((time, step), &line)| match step {
+            Step::Client(client, call) => Some((*time, line, *client, Some(call))),
+            _ => None,
+        });
+        let roams = self.workloads.iter().filter_map(|(line, workload)| match &workload.process {
+            Process::Roaming(roaming) => Some((workload.start, *line, roaming.client, None)),
+            _ => None,
+        });
+        let mut calls: Vec<_> = calls.chain(roams).collect();
+        calls.sort_by_key(|&(time, line, ..)| (time, line));
+        let mut clients = vec![Client::default(); self.timeline.clients.len()];
+        calls.into_iter().try_for_each(|(_, line, client, call)| {
+            let name = &self.timeline.clients[client];
+            clients[client].follow(call).map_err(|cause| (line, format!("{name:?} {cause}")))
+        })
+    }
+}
+
+impl Client {
+    /// Takes its next call, or with none starts to roam.
+    fn follow(&mut self, call: Option<&Call>) -> Outcome {
+        match call {
+            Some(Call::Attach(_)) => (self.has_session, self.is_away) = (true, false),
+            _ if !self.has_session => {
+                Err("is not attached by then; a client starts with `attach`")?
+            }
+            None => self.roams = true,
+            Some(Call::Detach | Call::Drop) if self.is_away && !self.roams => {
+                Err("is away already")?
+            }
+            Some(Call::Detach | Call::Drop) => self.is_away = true,
+            Some(Call::Leave) => *self = Self::default(),
+            Some(Call::Subscribe(filter)) => self.filters.push(filter.clone()),
+            Some(Call::Unsubscribe(None)) => self.filters.clear(),
+            Some(Call::Unsubscribe(Some(filter))) => {
+                let place = self.filters.iter().position(|own| own.text() == filter.text());
+                self.filters.remove(place.ok_or("has no subscription that is written so")?);
+            }
+            Some(Call::Publish(_) | Call::Request(..)) => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,82 @@
+//! `publish`: one item, a numbered run of them, or a file's records.
+
+use std::time::Duration;
+
+use eddy_client::Attributes;
+use eddy_records::Records;
+
+use super::options::{Options, count, positive};
+use super::words::{Words, unknown, unquote};
+use super::{Draft, Outcome};
+use crate::step::{Step, Timeline};
+use crate::workload::TOPIC;
+
+const OPTIONS: [&str; 7] = ["file", "count", "topics", "rate", "body", "size", "ttl"];
+
+impl Draft {
+    pub(super) fn read_publication(
+        &mut self,
+        time: Duration,
+        client: usize,
+        words: &mut Words<'_>,
+    ) -> Outcome {
+        let (mut pairs, mut options) = (Vec::new(), Options::default());
+        while let Some(word) = words.peek() {
+            match split_pair(word) {
+                Some(pair) => {
+                    pairs.push(pair);
+                    words.skip(word);
+                }
+                None if OPTIONS.contains(&word) => options.read_one(words, &OPTIONS)?,
+                None => Err(format!("{}. An attribute is KEY=VALUE", unknown(word, &OPTIONS)))?,
+            }
+        }
+        let (given, warnings) = eddy_records::read_pairs(pairs)?;
+        let line = self.line;
+        self.warnings.extend(warnings.iter().map(|warning| format!("line {line}: {warning}")));
+
+        let (payload, rate) = (options.payload()?, options.get("rate", positive)?);
+        let numbered =
+            |name, count| (1..=count as i64).map(|n| Attributes::new().with(name, n)).collect();
+        let file = options.all("file").next();
+        let records = match (file, options.get("count", count)?, options.get("topics", count)?) {
+            (Some(file), None, None) => self.read_records(file)?,
+            (None, Some(count), None) => numbered("n", count),
+            (None, None, Some(count)) => numbered(TOPIC, count),
+            (None, None, None) if rate.is_none() => vec![Attributes::new()],
+            (None, None, None) => Err("a rate needs a file, a count or topics to publish")?,
+            _ => Err("give only one of file, count and topics")?,
+        };
+        for (place, record) in records.into_iter().enumerate() {
+            let after = Duration::try_from_secs_f64(rate.map_or(0.0, |rate| place as f64 / rate));
+            let all = given.view().iter().fold(record, |all, (name, value)| all.with(&name, value));
+            let time = time + after.map_err(|_| "at that rate it would never end")?;
+            self.timeline.push(time, Step::Client(client, payload.publish(all)))?;
+        }
+        Ok(())
+    }
+
+    fn read_records(&mut self, file: &str) -> Outcome<Vec<Attributes>> {
+        let path = self.folder.join(file);
+        let fault = |error: eddy_records::Error| format!("{}: {error}", path.display());
+        let mut records = Records::open(&path, &Default::default()).map_err(fault)?;
+        let mut all = Vec::new();
+        for record in &mut records {
+            Timeline::allow(all.len() as f64)?;
+            all.push(record.map_err(fault)?.attributes);
+        }
+        let warnings = records.take_warnings().into_iter();
+        self.warnings.extend(warnings.map(|warning| format!("{}: {warning}", path.display())));
+        Ok(all)
+    }
+}
+
+/// A key and the text of its value, which keeps any double quotes that make it a string.
+fn split_pair(word: &str) -> Option<(String, String)> {
+    let (key, value) = match word.strip_prefix('"').and_then(|rest| rest.split_once("\"=")) {
+        Some((key, value)) => (key.into(), value.into()),
+        None => unquote(word).split_once('=').map(|(key, value)| (key.into(), value.to_owned()))?,
+    };
+    let bare = value.strip_prefix('\'').and_then(|value| value.strip_suffix('\'')).map(Into::into);
+    Some((key, bare.unwrap_or(value)))
+}

@@ -1,0 +1,108 @@
+//! The lines that start with a time.
+
+use std::time::Duration;
+
+use super::options::{self, Options};
+use super::words::{Words, unknown};
+use super::workloads::WORKLOADS;
+use super::{Draft, Outcome};
+use crate::step::{BrokerChange, Call, LinkChange, Step};
+use crate::workload::CROWD_MARK;
+
+const VERBS: [&str; 9] =
+    ["attach", "detach", "drop", "leave", "subscribe", "unsubscribe", "publish", "request", "roam"];
+
+const BROKER_CHANGES: [(&str, BrokerChange); 3] =
+    [("crash", BrokerChange::Crash), ("stop", BrokerChange::Stop), ("start", BrokerChange::Start)];
+
+const LINK_CHANGES: [(&str, Option<LinkChange>); 4] = [
+    ("down", Some(LinkChange::Down)),
+    ("up", Some(LinkChange::Up)),
+    ("silent", Some(LinkChange::Silent)),
+    ("delay", None),
+];
+
+impl Draft {
+    pub(super) fn read_step(&mut self, time: Duration, words: &mut Words<'_>) -> Outcome {
+        self.topology()?;
+        let subject = words.need("a client's name, link, broker or end")?;
+        let is_client = words.peek().is_some_and(|word| VERBS.contains(&word));
+        match subject.as_str() {
+            "link" => self.read_link(time, words),
+            "broker" => {
+                let broker = self.broker(&words.need("a broker")?)?;
+                self.timeline.push(time, Step::Broker(broker, words.choose(&BROKER_CHANGES)?))
+            }
+            _ if is_client => self.read_call(time, subject, words),
+            "end" => match self.end.replace((self.line, time)) {
+                Some((line, _)) => Err(format!("the script has its end already, on line {line}")),
+                None => Ok(()),
+            },
+            kind if WORKLOADS.contains(&kind) => self.read_workload(time, kind, words),
+            _ => Err(self.explain(&subject, words.peek())),
+        }
+    }
+
+    /// A line that fits no step has its slip in the subject or in the verb.
+    fn explain(&self, subject: &str, verb: Option<&str>) -> String {
+        let subjects = [&["link", "broker", "end"][..], &WORKLOADS].concat();
+        let is_keyword = |keyword: &&str| strsim::damerau_levenshtein(keyword, subject) <= 2;
+        match verb {
+            Some(verb) if self.timeline.clients.contains(subject) => unknown(verb, &VERBS),
+            Some(verb) if !subjects.iter().any(is_keyword) => unknown(verb, &VERBS),
+            _ => format!("{}. A client's name needs a verb after it", unknown(subject, &subjects)),
+        }
+    }
+
+    fn read_link(&mut self, time: Duration, words: &mut Words<'_>) -> Outcome {
+        let (a, b) = (words.need("a broker")?, words.need("a second broker")?);
+        let (topology, from) = (self.topology()?, self.broker(&a)?);
+        let link = topology.link_between(from, self.broker(&b)?).ok_or_else(|| {
+            let neighbours = topology.neighbours(from).iter().take(12);
+            let names: Vec<_> = neighbours.map(|&node| &topology.nodes()[node].name).collect();
+            format!("there is no link between {a:?} and {b:?}; the first has links to {names:?}")
+        })?;
+        let change = match words.choose(&LINK_CHANGES)? {
+            Some(change) => change,
+            None => LinkChange::Delay(options::time(&words.need("the delay")?)?),
+        };
+        self.timeline.push(time, Step::Link(link, change))
+    }
+
+    fn read_call(&mut self, time: Duration, name: String, words: &mut Words<'_>) -> Outcome {
+        if name.is_empty() || name.starts_with(CROWD_MARK) {
+            return Err(format!("a client's name cannot be empty, or start with {CROWD_MARK}"));
+        }
+        let (client, _) = self.timeline.client(name);
+        let call = match words.need("a verb")?.as_str() {
+            "attach" => {
+                let mut brokers = vec![self.broker(&words.need("a broker")?)?];
+                while words.take("or") {
+                    brokers.push(self.broker(&words.need("a broker")?)?);
+                }
+                Call::Attach(brokers)
+            }
+            "detach" => Call::Detach,
+            "drop" => Call::Drop,
+            "leave" => Call::Leave,
+            "subscribe" => Call::Subscribe(words.filter()?),
+            "unsubscribe" if words.peek().is_none() => Call::Unsubscribe(None),
+            "unsubscribe" => Call::Unsubscribe(Some(words.filter()?)),
+            "request" => {
+                let mut options = Options::default();
+                while let Some(word) = words.peek().filter(|word| word.starts_with("--")) {
+                    let flags = ["--first", "--reach"];
+                    if !flags.contains(&word) {
+                        return Err(unknown(word, &flags));
+                    }
+                    words.skip("--");
+                    options.read_one(words, &["first", "reach"])?;
+                }
+                Call::Request(words.filter()?, options.asking()?)
+            }
+            "publish" => return self.read_publication(time, client, words),
+            _ => return self.read_roaming(time, client, words),
+        };
+        self.timeline.push(time, Step::Client(client, call))
+    }
+}

@@ -1,0 +1,122 @@
+//! A line, a word at a time. Double quotes hold a word together, and `#` starts a comment.
+
+use eddy_broker::settings::nearest;
+use eddy_client::Filter;
+
+use super::Outcome;
+
+#[derive(Clone)]
+pub(super) struct Words<'a> {
+    rest: &'a str,
+}
+
+impl<'a> Words<'a> {
+    pub fn new(line: &'a str) -> Self {
+        Self { rest: line }
+    }
+
+    /// The next word as it is written. A value after `=` may be in single quotes, as in a shell.
+    pub fn next_raw(&mut self) -> Outcome<Option<&'a str>> {
+        let text = self.rest.trim_start();
+        if text.is_empty() || text.starts_with('#') {
+            return Ok(None);
+        }
+        let (mut quote, mut last, mut end) = (None, ' ', text.len());
+        for (at, character) in text.char_indices() {
+            match (quote, character) {
+                (None, _) if character.is_whitespace() => {
+                    end = at;
+                    break;
+                }
+                (None, '"') => quote = Some('"'),
+                (None, '\'') if last == '=' => quote = Some('\''),
+                (Some(open), _) if open == character && last != '\\' => quote = None,
+                _ => {}
+            }
+            last = character;
+        }
+        if let Some(quote) = quote {
+            return Err(format!("a {quote} is opened and never closed"));
+        }
+        let (word, rest) = text.split_at(end);
+        self.rest = rest;
+        Ok(Some(word))
+    }
+
+    pub fn next(&mut self) -> Outcome<Option<String>> {
+        Ok(self.next_raw()?.map(unquote))
+    }
+
+    pub fn peek(&self) -> Option<&'a str> {
+        self.clone().next_raw().ok().flatten()
+    }
+
+    /// Takes the next word, if it is this one.
+    pub fn take(&mut self, word: &str) -> bool {
+        self.peek() == Some(word) && self.next_raw().is_ok()
+    }
+
+    pub fn skip(&mut self, prefix: &str) {
+        self.rest = self.rest.trim_start().strip_prefix(prefix).unwrap_or(self.rest);
+    }
+
+    /// Whether a comment has begun by the end of the text.
+    pub fn has_comment(mut self) -> bool {
+        while let Ok(Some(_)) = self.next_raw() {}
+        self.rest.trim_start().starts_with('#')
+    }
+
+    pub fn need(&mut self, what: &str) -> Outcome<String> {
+        self.next()?.ok_or_else(|| format!("expected {what} at the end of the line"))
+    }
+
+    pub fn choose<T: Copy>(&mut self, choices: &[(&str, T)]) -> Outcome<T> {
+        let names: Vec<_> = choices.iter().map(|(name, _)| *name).collect();
+        let word = self.need(&format!("one of {}", names.join(", ")))?;
+        let found = choices.iter().find(|(name, _)| *name == word);
+        found.map(|(_, choice)| *choice).ok_or_else(|| unknown(&word, &names))
+    }
+
+    /// All that is left, as words with a space between them.
+    pub fn remainder(&mut self, what: &str) -> Outcome<String> {
+        let mut text = self.need(what)?;
+        while let Some(word) = self.next()? {
+            text = format!("{text} {word}");
+        }
+        Ok(text)
+    }
+
+    /// All that is left, as a filter. Its own quotes and brackets may hold a `#`.
+    pub fn filter(&mut self) -> Outcome<Filter> {
+        let (text, mut closer) = (std::mem::take(&mut self.rest), None);
+        let is_comment = |character| {
+            closer = match (closer, character) {
+                (None, '\'' | '"') => Some(character),
+                (None, '[') => Some(']'),
+                _ => closer.filter(|&closer| closer != character),
+            };
+            closer.is_none() && character == '#'
+        };
+        let text = &text[..text.find(is_comment).unwrap_or(text.len())];
+        Filter::parse(text.trim()).map_err(|error| error.to_string())
+    }
+
+    pub fn finish(&mut self) -> Outcome {
+        match self.next()? {
+            Some(word) => {
+                Err(format!("{word:?} is one word too many; quote a name that has spaces"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+pub(super) fn unquote(word: &str) -> String {
+    let inner = word.strip_prefix('"').and_then(|word| word.strip_suffix('"'));
+    inner.map_or_else(|| word.into(), |inner| inner.replace("\\\"", "\""))
+}
+
+pub(super) fn unknown(word: &str, known: &[&str]) -> String {
+    let (all, nearest) = (known.join(", "), nearest(word, known.iter().copied()));
+    format!("expected one of {all}, not {word:?}; the nearest is {nearest}")
+}

@@ -1,0 +1,103 @@
+//! What can happen in a replay. Scripts and workloads come down to these, and brokers and links are
+//! numbered as in the topology.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use eddy_client::{Attributes, Filter, Item, Reach};
+
+#[derive(Clone, Debug)]
+pub(crate) enum Step {
+    Client(usize, Call),
+    Link(usize, LinkChange),
+    Broker(usize, BrokerChange),
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Call {
+    /// Connects, resumes or moves. The brokers after the first are for fail-over.
+    Attach(Vec<usize>),
+    Detach,
+    /// Loses the connection with no goodbye.
+    Drop,
+    Leave,
+    Subscribe(Filter),
+    /// Ends the oldest subscription with a filter, or all of them.
+    Unsubscribe(Option<Filter>),
+    Publish(Arc<Publication>),
+    Request(Filter, Asking),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Asking {
+    pub reach: Option<Reach>,
+    pub is_first: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum LinkChange {
+    Down,
+    /// Nothing passes, and nothing is closed.
+    Silent,
+    Up,
+    Delay(Duration),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum BrokerChange {
+    Start,
+    Stop,
+    Crash,
+}
+
+#[derive(Debug)]
+pub(crate) struct Publication {
+    pub item: Item,
+    pub bytes: usize,
+}
+
+/// What a run of items have in common.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Payload {
+    pub body: bytes::Bytes,
+    pub ttl: Option<Duration>,
+}
+
+impl Payload {
+    pub fn publish(&self, attributes: Attributes) -> Call {
+        let bytes = attributes.view().as_bytes().len() + self.body.len();
+        let item = Item::from(attributes).body(self.body.clone());
+        let item = self.ttl.into_iter().fold(item, Item::ttl);
+        Call::Publish(Arc::new(Publication { item, bytes }))
+    }
+}
+
+/// Steps as they are gathered, and the clients that take them.
+#[derive(Debug, Default)]
+pub(crate) struct Timeline {
+    pub steps: Vec<(Duration, Step)>,
+    pub clients: indexmap::IndexSet<String>,
+}
+
+impl Timeline {
+    /// A slip in a rate must not fill the memory.
+    pub const MOST_STEPS: usize = 10_000_000;
+
+    pub fn push(&mut self, time: Duration, step: Step) -> Result<(), String> {
+        Self::allow(self.steps.len() as f64 + 1.0)?;
+        self.steps.push((time, step));
+        Ok(())
+    }
+
+    pub fn allow(steps: f64) -> Result<(), String> {
+        match steps <= Self::MOST_STEPS as f64 {
+            true => Ok(()),
+            false => Err(format!("this takes the script past {} steps", Self::MOST_STEPS)),
+        }
+    }
+
+    /// The number of the client with a name, and whether it is new.
+    pub fn client(&mut self, name: String) -> (usize, bool) {
+        self.clients.insert_full(name)
+    }
+}

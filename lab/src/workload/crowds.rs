@@ -1,0 +1,96 @@
+//! Nameless publishers, subscribers and requesters. Those at one broker share one client.
+
+use std::time::Duration;
+
+use eddy_client::Attributes;
+use rand::seq::IndexedRandom;
+
+use super::{Clusters, Demand, Expansion, Outcome, TOPIC};
+use crate::step::{Asking, Call, Payload, Step, Timeline};
+
+/// A crowd's client is named for its broker, after this.
+pub(crate) const CROWD_MARK: char = '@';
+
+impl Expansion<'_> {
+    pub(super) fn publishers(&mut self, demand: &Demand, rate: f64, payload: &Payload) -> Outcome {
+        let popularity = demand.draw(self.topology, &mut self.random);
+        for (time, broker) in self.arrivals(demand, rate)? {
+            let topic = popularity.pick(broker, &mut self.random) as i64;
+            self.arrive(time, broker, payload.publish(Attributes::new().with(TOPIC, topic)))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn subscribers(
+        &mut self,
+        demand: &Demand,
+        intensity: f64,
+        stay: Duration,
+        asking: Option<Asking>,
+    ) -> Outcome {
+        let (mut popularity, stay) =
+            (demand.draw(self.topology, &mut self.random), stay.as_secs_f64());
+        for &broker in &demand.places {
+            for time in self.poisson(intensity / stay * popularity.total_weight(broker))? {
+                let filter = popularity.filter(popularity.pick(broker, &mut self.random));
+                let leaves = self.after(time, stay);
+                if self.arrive(time, broker, Call::Subscribe(filter.clone()))? {
+                    if let Some(asking) = asking {
+                        self.arrive(time, broker, Call::Request(filter.clone(), asking))?;
+                    }
+                    self.call_crowd(leaves, broker, Call::Unsubscribe(Some(filter)))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn requests(
+        &mut self,
+        demand: &Demand,
+        rate: f64,
+        asking: Asking,
+        clusters: Option<Clusters>,
+    ) -> Outcome {
+        let mut popularity = demand.draw(self.topology, &mut self.random);
+        let requests = match clusters {
+            Some(clusters) => {
+                Timeline::allow(rate * self.seconds())?;
+                self.clustered(clusters, demand, &popularity, rate)?
+            }
+            None => (self.arrivals(demand, rate)?.into_iter())
+                .map(|(time, broker)| (time, broker, popularity.pick(broker, &mut self.random)))
+                .collect(),
+        };
+        for (time, broker, topic) in requests {
+            self.arrive(time, broker, Call::Request(popularity.filter(topic), asking))?;
+        }
+        Ok(())
+    }
+
+    /// A Poisson process that is spread evenly over the places of a demand.
+    fn arrivals(&mut self, demand: &Demand, rate: f64) -> Outcome<Vec<(Duration, usize)>> {
+        let times = self.poisson(rate)?.into_iter();
+        Ok(times
+            .filter_map(|time| Some((time, *demand.places.choose(&mut self.random)?)))
+            .collect())
+    }
+
+    /// Whoever comes to a broker that is down goes away again. Returns whether the call was made.
+    fn arrive(&mut self, time: Duration, broker: usize, call: Call) -> Outcome<bool> {
+        let is_up = self.outages.is_up(broker, time);
+        if is_up {
+            self.call_crowd(time, broker, call)?;
+        }
+        Ok(is_up)
+    }
+
+    fn call_crowd(&mut self, time: Duration, broker: usize, call: Call) -> Outcome {
+        let name = format!("{CROWD_MARK}{}", self.topology.nodes()[broker].name);
+        let (client, is_new) = self.timeline.client(name);
+        if is_new {
+            self.timeline.push(Duration::ZERO, Step::Client(client, Call::Attach(vec![broker])))?;
+        }
+        self.timeline.push(time, Step::Client(client, call))
+    }
+}

@@ -1,0 +1,78 @@
+//! The way of a packet, from its sender's socket to its receiver's hands.
+
+use eddy_protocol::Frame;
+use rand::RngExt;
+
+use super::{Event, Node, Packet, Scene, SocketId, Stage, World};
+
+impl<S: Scene> World<S> {
+    /// Breaks the connections between two nodes, and refuses new ones.
+    pub fn cut(&mut self, a: Node, b: Node) {
+        self.network.cut(a, b);
+        for socket in self.network.between(a, b) {
+            self.network.lose_incoming(socket);
+            self.send(socket.far_end(), Packet::HangUp);
+        }
+    }
+
+    /// Ends a cut or a silence.
+    pub fn heal(&mut self, a: Node, b: Node) {
+        self.network.heal(a, b);
+        for socket in self.network.between(a, b) {
+            self.queue.push(self.time, Event::Arrival(socket));
+        }
+    }
+
+    /// Opens a connection to the broker at an address, and returns the caller's end.
+    pub(super) fn dial(&mut self, from: Node, address: &str) -> SocketId {
+        let to = Node::Broker(self.addresses[address]);
+        let delay = S::delay(self, from, to);
+        let socket = self.network.connect(from, to, delay);
+        match self.network.is_cut(from, to) {
+            true => self.hang_up(socket.far_end()),
+            false => self.send(socket, Packet::Call),
+        }
+        socket
+    }
+
+    pub fn send(&mut self, from: SocketId, packet: Packet) {
+        let lag = self.conditions.has_jitter.then(|| self.random.random_range(1.0..2.0));
+        if let Some(due) = self.network.send(from, packet, self.time, lag) {
+            self.queue.push(due, Event::Arrival(from.far_end()));
+        }
+    }
+
+    pub(super) fn send_frame(&mut self, from: SocketId, frame: Frame) {
+        let Some((sender, receiver)) = self.network.nodes(from) else { return };
+        if !self.network.is_cut(sender, receiver) {
+            S::send(self, from, sender, receiver, frame);
+        }
+    }
+
+    pub(super) fn hang_up(&mut self, socket: SocketId) {
+        self.send(socket, Packet::HangUp);
+        self.network.close(socket);
+    }
+
+    /// Hands a socket's owner all that has arrived.
+    pub(super) fn deliver(&mut self, at: SocketId) {
+        let Some((receiver, sender)) = self.network.nodes(at) else { return };
+        while let Some(packet) = self.network.receive(at, self.time) {
+            let Some(socket) = self.network.get_mut(at).filter(|own| own.stage != Stage::Closed)
+            else {
+                continue;
+            };
+            if matches!(packet, Packet::Call | Packet::Answer) {
+                socket.stage = Stage::Open { since: self.time };
+            }
+            S::received(self, sender, receiver, &packet);
+            match receiver {
+                Node::Broker(broker) => self.receive_at_broker(broker, at, packet),
+                Node::Client(client) => self.receive_at_client(client, at, packet),
+            }
+        }
+        self.stirred.push((receiver, at));
+        // The sender may have been waiting for the room.
+        self.stirred.extend(self.conditions.socket_bytes.map(|_| (sender, at.far_end())));
+    }
+}
