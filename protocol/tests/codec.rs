@@ -46,8 +46,13 @@ fn store_samples() -> Vec<Frame> {
         FromClient::ChangeStores(2, StoreChange::Remove(filter())).into(),
         ToClient::RefusedAll { upto: 2, reason: "no".into() }.into(),
         ToClient::StoresChanged(2, Some("no".into())).into(),
-        Request::Seek { id: RequestId(9), query: Query::default(), errand, answered: Vec::new() }
-            .into(),
+        Request::Seek {
+            id: RequestId(9),
+            query: Query::default(),
+            errand: Box::new(errand),
+            answered: Vec::new(),
+        }
+        .into(),
     ]
 }
 
@@ -109,7 +114,7 @@ fn repair_samples() -> Vec<Frame> {
         Hello::new(Role::Returning { session, secret: Secret([0xaa; 32]), generation }, age, 4096)
             .into(),
         FromClient::Restore { id: subscription, filter: "n>1".into(), since: Moment(-2) }.into(),
-        FromClient::Resume(resume).into(),
+        FromClient::Resume(Box::new(resume)).into(),
         FromClient::Received(vec![cursor]).into(),
         FromClient::Keep.into(),
         ToClient::Resumed.into(),
@@ -126,7 +131,7 @@ fn repair_samples() -> Vec<Frame> {
         letter(Message::Mark(Mark { serial: 2, path, upto, clock })),
         letter(Message::Fetch(fetch)),
         letter(Message::Slice(slice)),
-        letter(Message::Manifest(manifest)),
+        letter(Message::Manifest(Box::new(manifest))),
         letter(Message::Release(record, Some(vec![(origin, upto)]))),
         letter(Message::Settled),
     ]
@@ -178,7 +183,7 @@ fn routing_samples() -> Vec<Frame> {
         FromClient::Subscribe { id: subscription, filter: filter() }.into(),
         FromClient::Unsubscribe(subscription).into(),
         FromClient::Status.into(),
-        ToClient::Welcome(welcome).into(),
+        ToClient::Welcome(Box::new(welcome)).into(),
         ToClient::Accepted(2).into(),
         ToClient::Refused { sequence: 2, reason: "no".into() }.into(),
         ToClient::Subscribed(subscription).into(),

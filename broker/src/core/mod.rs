@@ -295,8 +295,10 @@ impl Core {
     /// The next frame to send on a connection. Frames wait here, and not in the driver, so that
     /// the core knows how far behind each reader is.
     pub fn poll_transmit(&mut self, now: Now, connection: ConnectionId) -> Option<Frame> {
-        self.begin(now);
+        self.now = now;
         let frame = self.connections.poll_transmit(connection, now.moment)?;
+        // Only a stop waits for the room that a link's control frame leaves.
+        self.unsettled |= frame.cost() > 0 || self.stop_by.is_some();
         self.note_transmitted(connection, &frame);
         Some(frame)
     }
@@ -306,7 +308,7 @@ impl Core {
     pub fn poll_timeout(&self) -> Moment {
         let has_repairs = !self.sessions.needy.is_empty() && self.repairs.room() > 0;
         let has_letters = !self.own_letters.is_empty();
-        if self.subscriptions.is_uncovering()
+        if self.subscriptions.is_changing()
             || self.requests.has_work()
             || has_repairs
             || has_letters

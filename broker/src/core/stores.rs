@@ -257,6 +257,8 @@ impl Store {
 pub(super) struct Stores {
     pub all: BTreeMap<StoreId, Store>,
     pub last_id: u64,
+    /// Most brokers never have one, and are spared their upkeep.
+    pub has_had_any: bool,
     /// How many steps of searches the driver is working on.
     pub searching: usize,
 }

@@ -99,7 +99,7 @@ impl Machine {
         if let Some((since, session_ttl)) = self.away {
             let (cursors, origins) = self.cursors.save();
             let (unread_bytes, away) = (self.outbox.unread_bytes(), now.since(since));
-            self.outbox.send(FromClient::Resume(Resume {
+            self.outbox.send(FromClient::Resume(Box::new(Resume {
                 cursors,
                 origins,
                 unread_bytes,

@@ -191,7 +191,7 @@ impl Machine {
             Frame::Ping | Frame::Unknown => {}
             Frame::Close(reason) => self.handle_closed(now, reason),
             Frame::ToClient(ToClient::Welcome(welcome)) if !self.is_welcome() => {
-                self.handle_welcome(welcome, now);
+                self.handle_welcome(*welcome, now);
             }
             Frame::Credit(bytes) if self.is_welcome() => {
                 self.publisher.receive_credit(bytes);

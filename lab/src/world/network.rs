@@ -23,7 +23,6 @@ impl fmt::Display for Node {
     }
 }
 
-#[expect(clippy::large_enum_variant, reason = "nearly every packet is a frame")]
 pub(crate) enum Packet {
     Call,
     Answer,

@@ -40,7 +40,7 @@ pub enum FromClient {
         since: Moment,
     },
     /// Follows the last `Restore`. `Resumed` answers it.
-    Resume(Resume),
+    Resume(Box<Resume>),
     /// The client has what was delivered up to these cursors, so brokers may let go of it.
     Received(Vec<Cursor>),
     /// Keep the session as a detached one if the connection drops.
@@ -76,7 +76,7 @@ pub struct Resume {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum ToClient {
     /// The handshake is done.
-    Welcome(Welcome),
+    Welcome(Box<Welcome>),
     /// The broker has accepted the client's items up to this sequence number, but for any that it
     /// has refused.
     Accepted(u64),

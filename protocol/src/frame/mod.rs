@@ -23,7 +23,8 @@ pub use store::{Advertisement, Errand, StoreChange, StoreSpec};
 
 use crate::Batch;
 
-/// One frame. Nothing in it is recursive, since the decoder has no limit on depth.
+/// One frame. Nothing in it is recursive, since the decoder has no limit on depth. Frames are
+/// moved from queue to queue, so what is both large and rare is boxed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Frame {
     /// The first frame from a client, and from both ends of a link.

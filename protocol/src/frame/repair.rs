@@ -85,7 +85,7 @@ pub enum Message {
     /// Answers a [`Fetch`].
     Slice(Slice),
     /// Answers [`Claims`].
-    Manifest(Manifest),
+    Manifest(Box<Manifest>),
     /// The client has what a record holds up to these positions. With none, the record may go.
     Release(RecordId, Option<Vec<(BrokerId, Position)>>),
     /// To an origin that is stopping: the sender needs nothing more of it.

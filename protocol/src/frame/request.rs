@@ -39,7 +39,7 @@ pub enum Request {
         /// What it wants.
         query: Query,
         /// The way on from the receiver.
-        errand: Errand,
+        errand: Box<Errand>,
         /// The APID list.
         answered: Vec<IdRun>,
     },

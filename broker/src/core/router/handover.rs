@@ -269,7 +269,7 @@ impl Core {
                 .map(|(id, _)| id)
                 .collect(),
         };
-        self.post(claimant, Message::Manifest(manifest));
+        self.post(claimant, Message::Manifest(Box::new(manifest)));
     }
 
     /// Stops a record buffering, and fixes how far its buffer goes.

@@ -80,7 +80,7 @@ impl Core {
             session_ttl: self.settings.session.ttl,
             stall: self.settings.session.stall,
         };
-        self.connections.send(from, ToClient::Welcome(welcome));
+        self.connections.send(from, ToClient::Welcome(Box::new(welcome)));
     }
 
     fn greet_peer(

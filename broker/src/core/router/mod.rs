@@ -156,6 +156,7 @@ impl Core {
     /// Counts a frame that has left its queue, and wakes whatever waited for the room.
     pub(super) fn note_transmitted(&mut self, connection: ConnectionId, frame: &Frame) {
         if let Some(record) = self.connections.record(connection) {
+            self.unsettled = true;
             self.pump(record);
         }
         if let (Frame::Request(Request::Forward { .. } | Request::Seek { .. }), Some(link)) =

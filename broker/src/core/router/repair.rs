@@ -28,6 +28,9 @@ struct Want {
 impl Core {
     /// Starts a fetch for each hole that is due. Sessions with the same hole share one.
     pub(super) fn start_repairs(&mut self) {
+        if self.sessions.needy.is_empty() {
+            return;
+        }
         let mut groups = BTreeMap::<Want, BTreeSet<RecordId>>::new();
         while groups.len() < self.repairs.room()
             && let Some(record) = self.sessions.needy.pop_first()

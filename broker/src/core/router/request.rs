@@ -28,7 +28,7 @@ impl Core {
                 self.take_over(asker(id), query, tree, answered, Onward::Tree)?;
             }
             Request::Seek { id, query, errand, answered } if !is_client => {
-                self.take_over(asker(id), query, 0, answered, Onward::Errand(errand))?;
+                self.take_over(asker(id), query, 0, answered, Onward::Errand(*errand))?;
             }
             Request::Respond(id, responses) if !is_client => {
                 if let Some(link) = self.links.get_mut(from) {

@@ -47,7 +47,7 @@ impl Core {
         let seek = Request::Seek {
             id: RequestId(self.random.random()),
             query: request.query.clone(),
-            errand: Errand { route: route.iter().skip(1).copied().collect(), store },
+            errand: Box::new(Errand { route: route.iter().skip(1).copied().collect(), store }),
             answered: request.sent.runs().take(self.settings.request.apid_runs).collect(),
         };
         if let Request::Seek { id: branch, .. } = seek {

@@ -97,6 +97,7 @@ impl Core {
 
     fn open_store(&mut self, row: StoreRow, filter: eddy_filter::Filter, phase: Phase) -> Store {
         info!(filter = filter.text(), "keeping a store");
+        self.stores.has_had_any = true;
         let (now, session) = (self.now.moment, SessionId(self.random.random()));
         let connection =
             self.connections.open_internal(now, format!("the store of {:?}", filter.text()));

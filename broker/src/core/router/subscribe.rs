@@ -56,13 +56,18 @@ impl Core {
     }
 
     pub(super) fn send_filter_changes(&mut self) {
-        for (link, frame) in self.subscriptions.take_changes() {
-            self.connections.send(link, frame);
+        if self.subscriptions.is_changing() {
+            for (link, frame) in self.subscriptions.take_changes() {
+                self.connections.send(link, frame);
+            }
         }
     }
 
     pub(super) fn finish_round(&mut self) {
         self.send_filter_changes();
+        if !self.subscriptions.has_round() {
+            return;
+        }
         let outgoing = self.subscriptions.finish_round();
         for (link, frame) in outgoing.frames {
             self.connections.send(link, frame);

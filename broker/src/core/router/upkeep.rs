@@ -20,8 +20,10 @@ impl Core {
             }
             self.finish_round();
             self.answer_requests();
-            self.run_stores();
-            self.begin_commit();
+            if self.stores.has_had_any || self.is_durable() {
+                self.run_stores();
+                self.begin_commit();
+            }
             self.settle_with_origins();
             while let Some(connection) = self.connections.pop_overflowed() {
                 let message = "more than limits.backlog was waiting to be read";

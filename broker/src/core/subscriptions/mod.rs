@@ -41,6 +41,8 @@ pub(super) struct Subscriptions {
     rounds: Rounds,
     /// Frames for links that have left the tree.
     farewells: Vec<(ConnectionId, Peer)>,
+    /// Whether any link's filters may have changes to take, or some yet to uncover.
+    is_changing: bool,
 }
 
 impl Subscriptions {
@@ -154,13 +156,16 @@ impl Subscriptions {
     /// Does a slice of any uncovering, and returns the changes of filters to send.
     pub fn take_changes(&mut self) -> Vec<(ConnectionId, Peer)> {
         let mut frames = std::mem::take(&mut self.farewells);
+        self.is_changing = false;
         for (&link, filters) in &mut self.links {
-            for change in filters.sent.iter_mut().flat_map(CoveringSet::take_changes) {
+            let Some(sent) = &mut filters.sent else { continue };
+            for change in sent.take_changes() {
                 if matches!(change, Peer::AddFilter { .. }) {
                     self.rounds.mark_unacknowledged(link);
                 }
                 frames.push((link, change));
             }
+            self.is_changing |= sent.is_uncovering();
         }
         frames
     }
@@ -172,11 +177,14 @@ impl Subscriptions {
         outgoing
     }
 
-    pub fn is_uncovering(&self) -> bool {
-        self.links
-            .values()
-            .filter_map(|filters| filters.sent.as_ref())
-            .any(CoveringSet::is_uncovering)
+    /// Whether [`take_changes`](Self::take_changes) has work to do.
+    pub fn is_changing(&self) -> bool {
+        self.is_changing
+    }
+
+    /// Whether [`finish_round`](Self::finish_round) has any.
+    pub fn has_round(&self) -> bool {
+        self.rounds.has_news()
     }
 
     /// For each tree link but `except`, the items that are wanted behind it, if any are.
@@ -206,6 +214,7 @@ impl Subscriptions {
     }
 
     fn others(&mut self, except: Option<ConnectionId>) -> impl Iterator<Item = &mut CoveringSet> {
+        self.is_changing = true;
         let others = self.links.iter_mut().filter(move |(link, _)| Some(**link) != except);
         others.filter_map(|(_, filters)| filters.sent.as_mut())
     }

@@ -40,36 +40,48 @@ pub(super) struct Rounds {
     waiters: VecDeque<(u64, Waiter)>,
     /// The `Sync`s that each link awaits an answer to: our round, and its own number.
     links: BTreeMap<ConnectionId, VecDeque<(u64, u64)>>,
+    /// Whether anything has happened in this round that could send a `Sync` or end a wait.
+    has_news: bool,
 }
 
 impl Rounds {
+    pub fn has_news(&self) -> bool {
+        self.has_news
+    }
+
     /// A link that joins the tree holds up all who are still waiting: it has their filters to pass on.
     pub fn join(&mut self, link: ConnectionId) {
         self.tree_links.insert(link, Debts { owed: VecDeque::new(), due: Some(0) });
+        self.has_news = true;
     }
 
     pub fn leave(&mut self, link: ConnectionId) {
         self.tree_links.remove(&link);
+        self.has_news = true;
     }
 
     pub fn mark_unacknowledged(&mut self, link: ConnectionId) {
         if let Some(debts) = self.tree_links.get_mut(&link) {
             debts.due.get_or_insert(self.current);
+            self.has_news = true;
         }
     }
 
     pub fn acknowledge(&mut self, link: ConnectionId, round: u64) {
         if let Some(debts) = self.tree_links.get_mut(&link) {
             while debts.owed.pop_front_if(|(sent, _)| *sent <= round).is_some() {}
+            self.has_news = true;
         }
     }
 
     pub fn wait(&mut self, waiter: Waiter) {
         self.waiters.push_back((self.current, waiter));
+        self.has_news = true;
     }
 
     pub fn wait_for_link(&mut self, link: ConnectionId, number: u64) {
         self.links.entry(link).or_default().push_back((self.current, number));
+        self.has_news = true;
     }
 
     pub fn drop_waits_of(&mut self, link: ConnectionId) {
@@ -84,7 +96,7 @@ impl Rounds {
                 outgoing.frames.push((link, Peer::Sync(self.current)));
             }
         }
-        self.current += 1;
+        (self.current, self.has_news) = (self.current + 1, false);
 
         let first_open = |except: Option<ConnectionId>| {
             let others = self.tree_links.iter().filter(|(link, _)| Some(**link) != except);
