@@ -96,9 +96,10 @@ fn print(summary: &Summary, as_json: bool) -> io::Result<()> {
     }
     writeln!(out, "{}\n", Plain(&summary.headline()))?;
     let counts = summary.counts().map(|(label, count)| [label.into(), count.to_string()]);
-    let measures = summary.measures.iter().filter_map(|(measure, value)| {
-        Some([measure.title().into(), format!("{} {}", rounded((*value)?), measure.unit())])
-    });
+    let measures = summary
+        .measures
+        .iter()
+        .filter_map(|(measure, value)| Some([measure.label(), rounded((*value)?)]));
     table(&mut out, &Vec::from_iter(counts.chain([Default::default()]).chain(measures)))?;
 
     let clients = summary.clients.iter().take(MOST_CLIENTS).map(|(name, own)| {

@@ -4,6 +4,7 @@
 mod abilene;
 mod broker;
 mod faults;
+mod lab;
 mod offline;
 mod process;
 mod pub_sub;
@@ -11,3 +12,4 @@ mod sessions;
 mod storage;
 #[path = "../support/mod.rs"]
 mod support;
+mod up;

@@ -60,6 +60,10 @@ impl Dialer {
         self.attempts.clear();
     }
 
+    pub fn relist(&mut self, listed: Vec<String>) {
+        (self.listed, self.chosen) = (listed, None);
+    }
+
     /// Tries an address next, and the others if that fails.
     pub fn prefer(&mut self, address: String) {
         self.begin_round();

@@ -107,7 +107,7 @@ impl Machine {
                 away,
                 session_ttl,
                 trusts_from: self.trusts_from,
-            }));
+            })));
         }
         fresh.into_iter().for_each(|frame| self.outbox.send(frame));
         if self.is_kept {
@@ -249,6 +249,11 @@ impl Machine {
             self.farewell =
                 std::iter::from_fn(|| self.outbox.pop()).chain([reason.into()]).collect();
         }
+    }
+
+    /// Replaces the brokers that it tries when it has lost its connection.
+    pub fn set_brokers(&mut self, addresses: Vec<String>) {
+        self.dialer.relist(addresses);
     }
 
     /// Leaves the present broker for another, and returns the number to collect the outcome by.

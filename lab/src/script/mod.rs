@@ -157,3 +157,12 @@ impl Draft {
 fn no_topology() -> String {
     "a script begins by naming its topology, as in `topology ring 8`".into()
 }
+
+#[cfg(test)]
+impl Script {
+    pub(crate) fn of(text: &str) -> Self {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        Self::load(file.path(), &BTreeMap::new(), 0).unwrap()
+    }
+}

@@ -11,6 +11,10 @@ use rand::RngExt;
 
 use super::{Event, Scene, World};
 
+/// What a disk takes where there is no jitter: about what a solid-state one does.
+const SYNC: Duration = Duration::from_millis(1);
+const READ_OR_WRITE: Duration = Duration::from_micros(50);
+
 pub(super) enum Job {
     Commit(Arc<Commit>),
     Search(Search),
@@ -46,7 +50,13 @@ impl<S: Scene> World<S> {
     }
 
     pub(super) fn begin_job(&mut self, broker: usize, job: Job) {
-        let takes = Duration::from_micros(self.random.random_range(100..20_000));
+        let takes = match job {
+            _ if self.conditions.has_jitter => {
+                Duration::from_micros(self.random.random_range(100..20_000))
+            }
+            Job::Commit(_) if self.conditions.is_durable => SYNC,
+            _ => READ_OR_WRITE,
+        };
         let disk = &mut self.disks[broker];
         disk.jobs_begun += 1;
         disk.jobs.insert(disk.jobs_begun, job);
@@ -67,8 +77,10 @@ impl<S: Scene> World<S> {
                     now,
                     Ok(disk.storage().commit(&commit).expect("memory does not fail")),
                 );
-                if self.random.random_bool(0.2) {
-                    disk.storage().index_some().expect("memory does not fail");
+                let mut index_some = || disk.storage().index_some().expect("memory does not fail");
+                match self.conditions.has_jitter {
+                    true => _ = self.random.random_bool(0.2).then(index_some),
+                    false => while index_some() {},
                 }
             }
             Job::Search(search) => {

@@ -38,7 +38,7 @@ enum Event {
 pub(crate) struct Conditions {
     /// What a socket takes before its writer must wait. With none, only credit holds it back.
     pub socket_bytes: Option<usize>,
-    /// Whether a packet takes anything up to twice its connection's delay.
+    /// Whether a packet takes anything up to twice its connection's delay, and disks are erratic.
     pub has_jitter: bool,
     /// Whether brokers have data folders.
     pub is_durable: bool,

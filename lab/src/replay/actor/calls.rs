@@ -98,6 +98,7 @@ impl Actor {
         let has_started = matches!(self.machine.poll_started(), Poll::Ready(Ok(())));
         if has_started && matches!(before, Presence::Present | Presence::Dropped) {
             let (address, now) = (self.names[brokers[0]].clone(), self.clock.read(time).moment);
+            self.machine.set_brokers(self.addresses());
             // Only a client that has been closed refuses, and its streams say why.
             let _ = ready!(self.machine.move_to(address, now));
         } else {

@@ -148,9 +148,13 @@ impl Actor {
         is_due
     }
 
+    fn addresses(&self) -> Vec<String> {
+        self.brokers.iter().map(|&broker| self.names[broker].clone()).collect()
+    }
+
     fn start_machine(&mut self, time: Duration) {
-        let brokers = self.brokers.iter().map(|&broker| self.names[broker].clone()).collect();
-        let (options, now) = (Options { brokers, ..Options::default() }, self.clock.read(time));
+        let options = Options { brokers: self.addresses(), ..Options::default() };
+        let now = self.clock.read(time);
         self.retry_at = None;
         self.machine = match self.token.clone() {
             Some(token) => Machine::resume(token, self.random.random(), options, now).0,
