@@ -1,69 +1,14 @@
 //! Arguments that several commands take.
 
-use std::path::Path;
-use std::time::Duration;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use eddy_broker::settings::{parse_address, parse_duration};
-use eddy_client::{Builder, Client, ConnectionEvent, Reach};
+use eddy_client::{Client, Reach};
+use eddy_lab::deploy::Hosts;
 use eddy_lab::topology::Topology;
 
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::note;
-
-const DEFAULT_BROKER: &str = "127.0.0.1:7440";
-
-#[derive(Args)]
-pub struct Brokers {
-    /// The broker to use. Repeat it to give others to fall back on, in order
-    #[arg(
-        short,
-        long = "broker",
-        value_name = "HOST:PORT",
-        env = "EDDY_BROKER",
-        default_value = DEFAULT_BROKER,
-        value_delimiter = ',',
-        value_parser = parse_broker
-    )]
-    brokers: Vec<String>,
-    /// How long to go on trying after the connection is lost [default: 30s; for ever in `eddy sub`]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    reconnect_for: Option<Duration>,
-}
-
-impl Brokers {
-    pub async fn connect(&self) -> Outcome<Client> {
-        const PATIENCE: Duration = Duration::from_secs(30);
-        let client = self.builder(PATIENCE).connect().await?;
-        report_connections(&client);
-        Ok(client)
-    }
-
-    pub fn builder(&self, patience: Duration) -> Builder {
-        Client::builder()
-            .brokers(&self.brokers)
-            .reconnect_for(self.reconnect_for.unwrap_or(patience))
-    }
-}
-
-/// Says on standard error when the connection is lost, and when there is a new one.
-pub fn report_connections(client: &Client) {
-    let mut events = client.events();
-    tokio::spawn(async move {
-        while let Some(event) = events.next().await {
-            match event {
-                ConnectionEvent::Connected { .. } => note(event),
-                ConnectionEvent::Disconnected { .. } => note(format_args!("{event}; reconnecting")),
-                _ => {}
-            }
-        }
-    });
-}
-
-/// A variable that is set to nothing counts as not set.
-fn parse_broker(text: &str) -> Result<String, String> {
-    parse_address(if text.is_empty() { DEFAULT_BROKER } else { text })
-}
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum ReachArg {
@@ -125,12 +70,47 @@ pub struct TopologyArgs {
 
 impl TopologyArgs {
     pub fn load(&self) -> Outcome<Topology> {
-        let spec = self.words.join(" ");
-        let topology = Topology::load(&spec, Path::new(""), self.seed).map_err(Stop::bad_input)?;
-        topology
-            .warnings()
-            .iter()
-            .for_each(|warning| note(format_args!("warning: {spec}: {warning}")));
-        Ok(topology)
+        load_topology(&self.words, self.seed)
+    }
+}
+
+pub fn load_topology(words: &[String], seed: u64) -> Outcome<Topology> {
+    let spec = words.join(" ");
+    let topology = Topology::load(&spec, Path::new(""), seed).map_err(Stop::bad_input)?;
+    topology.warnings().iter().for_each(|warning| note(format_args!("warning: {spec}: {warning}")));
+    Ok(topology)
+}
+
+/// Other machines to run brokers on.
+#[derive(Args)]
+pub struct HostArgs {
+    /// A file of machines to run the brokers on, each a line: USER@HOST
+    #[arg(long, value_name = "FILE")]
+    hosts: Option<PathBuf>,
+    /// The first port on each host. A broker takes two [default: 7440, and 7540 in a replay]
+    #[arg(long, requires = "hosts", value_parser = clap::value_parser!(u16).range(1..))]
+    pub port: Option<u16>,
+    /// A configuration for ssh to use in place of your own
+    #[arg(long, value_name = "FILE", requires = "hosts")]
+    ssh_config: Option<PathBuf>,
+    /// The build of eddy to run on the hosts [default: this one]
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+}
+
+impl HostArgs {
+    pub fn is_given(&self) -> bool {
+        self.hosts.is_some()
+    }
+
+    pub fn load(&self, topology: &Topology) -> Outcome<Option<Hosts>> {
+        let Some(file) = &self.hosts else { return Ok(None) };
+        let mut hosts = Hosts::load(file, topology).map_err(Stop::bad_input)?;
+        hosts.ssh_config.clone_from(&self.ssh_config);
+        Ok(Some(hosts))
+    }
+
+    pub fn program(&self) -> Outcome<PathBuf> {
+        self.binary.clone().map_or_else(|| Ok(crate::runtime::launch()?.program), Ok)
     }
 }

@@ -3,6 +3,7 @@
 
 mod args;
 mod commands;
+mod connect;
 mod input;
 mod outcome;
 mod output;
@@ -15,8 +16,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    broker, completions, demo, experiment, filter, publish, replay, request, simulate, status,
-    store, subscribe, topology, up,
+    broker, certificate, completions, demo, deploy, experiment, filter, publish, replay, request,
+    simulate, status, store, subscribe, topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -47,6 +48,9 @@ enum Command {
     Filter(filter::Filter),
     Topology(topology::Topology),
     Up(up::Up),
+    Deploy(deploy::Deploy),
+    User(user::User),
+    Certificate(certificate::Certificate),
     Replay(replay::Replay),
     Experiment(experiment::Experiment),
     Simulate(simulate::Simulate),
@@ -65,6 +69,9 @@ fn main() -> ExitCode {
         Command::Filter(filter) => filter.run(),
         Command::Topology(topology) => topology.run(),
         Command::Up(up) => runtime::on_this_thread(up.run()),
+        Command::Deploy(deploy) => runtime::on_this_thread(deploy.run()),
+        Command::User(user) => user.run(),
+        Command::Certificate(certificate) => certificate.run(),
         Command::Replay(replay) => runtime::on_this_thread(replay.run()),
         Command::Experiment(experiment) => experiment.run(),
         Command::Simulate(simulate) => simulate.run(),

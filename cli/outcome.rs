@@ -53,14 +53,21 @@ impl From<io::Error> for Stop {
 impl From<eddy_client::Error> for Stop {
     fn from(error: eddy_client::Error) -> Self {
         use eddy_client::Error::{Connect, Convert, Filter, Item};
-        let is_absent = |(_, reason): &(_, Close)| reason.code == CloseCode::Broken;
         match &error {
             Filter(_) | Item(_) | Convert(_) => Self::bad_input(error),
-            Connect { attempts } if attempts.iter().all(is_absent) => Self::failed(format_args!(
-                "{error}\nStart one with `eddy broker`, or give its address with --broker."
-            )),
+            Connect { attempts } => Self::failed(format_args!("{error}{}", advice(attempts))),
             _ => Self::failed(error),
         }
+    }
+}
+
+fn advice(attempts: &[(String, Close)]) -> &'static str {
+    let mut codes = attempts.iter().map(|(_, reason)| reason.code);
+    match codes.find(|code| *code != CloseCode::Broken) {
+        None => "\nStart one with `eddy broker`, or give its address with --broker.",
+        Some(CloseCode::NeedsTls) => "\nGive the certificate of the overlay's authority with --ca.",
+        Some(CloseCode::NoToken) => "\nGive one with --token-file, or in EDDY_TOKEN.",
+        Some(_) => "",
     }
 }
 

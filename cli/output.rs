@@ -3,11 +3,9 @@
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use eddy_client::{AttributesRef, Delivery, Gap, Source};
+use eddy_client::{Delivery, Event, Gap};
 use humantime::format_rfc3339_millis;
-use serde::{Serialize, Serializer};
-use serde_json::json;
+use serde::Serialize;
 
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::{Plain, count, steers_terminal};
@@ -22,25 +20,6 @@ pub struct Printer {
     is_json: bool,
 }
 
-#[derive(Serialize)]
-struct ItemLine<'a> {
-    #[serde(serialize_with = "as_text")]
-    id: eddy_client::ItemId,
-    attributes: AttributesRef<'a>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    body: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    body_base64: Option<String>,
-    #[serde(serialize_with = "as_text")]
-    published: humantime::Rfc3339Timestamp,
-    source: Source,
-    hops: u16,
-}
-
-fn as_text<S: Serializer>(value: &impl std::fmt::Display, to: S) -> Result<S::Ok, S::Error> {
-    to.collect_str(value)
-}
-
 impl Printer {
     pub fn new(wants_json: bool) -> Self {
         Self { out: Vec::new(), is_json: wants_json || !io::stdout().is_terminal() }
@@ -51,19 +30,7 @@ impl Printer {
     }
 
     pub fn item(&mut self, item: &Delivery) -> io::Result<()> {
-        if !self.is_json {
-            return self.readable_item(item);
-        }
-        let text = str::from_utf8(item.body());
-        self.json_line(&ItemLine {
-            id: item.id(),
-            attributes: item.attributes(),
-            body: text.ok().filter(|text| !text.is_empty()),
-            body_base64: text.is_err().then(|| BASE64_STANDARD.encode(item.body())),
-            published: format_rfc3339_millis(item.published()),
-            source: item.source(),
-            hops: item.hops(),
-        })
+        if self.is_json { self.json_line(item) } else { self.readable_item(item) }
     }
 
     fn readable_item(&mut self, item: &Delivery) -> io::Result<()> {
@@ -83,7 +50,7 @@ impl Printer {
 
     pub fn gap(&mut self, gap: &Gap) -> io::Result<()> {
         match self.is_json {
-            true => self.json_line(&json!({ "gap": { "reason": gap.to_string() } })),
+            true => self.json_line(&Event::Gap(gap.clone())),
             false => writeln!(self.out, "-- gap: {}", Plain(&gap.to_string())),
         }
     }

@@ -135,3 +135,19 @@ pub fn outlive_file_size_limit() -> Outcome {
     }
     Ok(())
 }
+
+/// Calls `reload` at each SIGHUP, for ever. The signal is caught from this call on.
+pub fn on_hang_up(mut reload: impl FnMut()) -> Outcome<impl Future<Output = ()>> {
+    #[cfg(unix)]
+    let mut hang_ups = {
+        use tokio::signal::unix::{SignalKind, signal};
+        signal(SignalKind::hangup()).map_err(cannot_start)?
+    };
+    Ok(async move {
+        #[cfg(unix)]
+        while hang_ups.recv().await.is_some() {
+            reload();
+        }
+        std::future::pending().await
+    })
+}

@@ -59,3 +59,10 @@ pub fn progress_bar(length: u64) -> ProgressBar {
     bar.tick();
     bar
 }
+
+/// A sign of life on standard error, if that is a terminal. It goes when it is dropped.
+pub fn spinner(message: &'static str) -> ProgressBar {
+    let spinner = ProgressBar::new_spinner().with_message(message);
+    spinner.enable_steady_tick(std::time::Duration::from_millis(120));
+    spinner
+}

@@ -20,5 +20,5 @@ mod server;
 pub mod settings;
 pub mod storage;
 
-pub use server::{Server, StartError};
+pub use server::{Answered, Handle, Listener, ReloadError, Server, StartError, Unanswered};
 pub use settings::{Settings, SettingsError};

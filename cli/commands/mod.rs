@@ -1,8 +1,10 @@
 //! One module for each subcommand.
 
 pub mod broker;
+pub mod certificate;
 pub mod completions;
 pub mod demo;
+pub mod deploy;
 pub mod experiment;
 pub mod filter;
 pub mod publish;
@@ -14,3 +16,4 @@ pub mod store;
 pub mod subscribe;
 pub mod topology;
 pub mod up;
+pub mod user;

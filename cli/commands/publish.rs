@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Attributes, Client, Item};
+use eddy_client::{Attributes, Client, Error, Item};
 use tokio::time::Instant;
 
-use crate::args::Brokers;
+use crate::connect::Brokers;
 use crate::input::{Input, RecordArgs};
 use crate::outcome::{Outcome, Stop};
 use crate::runtime;
@@ -115,7 +115,7 @@ async fn publish_records(
         let place = |error| format!("{}: line {}: {error}", input.name, record.line);
         let published = client.publish(item(record.attributes)).await;
         published.map_err(|error| match error {
-            eddy_client::Error::Item(_) => Stop::from(error).reword(place),
+            Error::Item(_) | Error::Forbidden(_) => Stop::from(error).reword(place),
             _ => error.into(),
         })?;
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::Args;
 use eddy_lab::{Launch, Script, Summary, rounded};
 
-use crate::args::parse_assignment;
+use crate::args::{HostArgs, parse_assignment};
 use crate::outcome::{Outcome, Stop};
 use crate::output::make_folder;
 use crate::runtime;
@@ -15,8 +15,8 @@ use crate::terminal::{Plain, note, progress_bar, table};
 
 /// Replay a script of publishing, mobility and faults, and check every delivery
 ///
-/// It starts a broker process for each node of the script's topology, unless told to simulate. It
-/// exits 1 if the delivery promise is broken.
+/// It starts a broker process for each node of the script's topology, here or on --hosts, unless told
+/// to simulate. It exits 1 if the delivery promise is broken.
 #[derive(Args)]
 #[command(after_help = "\
 Example, with this in tour.eddy:
@@ -33,7 +33,7 @@ pub struct Replay {
     /// The script
     script: PathBuf,
     /// Run it on a virtual clock, as fast as it will go
-    #[arg(long)]
+    #[arg(long, conflicts_with = "hosts")]
     simulate: bool,
     /// The seed of its random choices
     #[arg(long, value_name = "N", default_value_t = 0)]
@@ -47,6 +47,8 @@ pub struct Replay {
     /// Write a report into this folder, with each client's deliveries over time
     #[arg(long, value_name = "FOLDER")]
     out: Option<PathBuf>,
+    #[command(flatten)]
+    hosts: HostArgs,
 }
 
 impl Replay {
@@ -54,6 +56,7 @@ impl Replay {
         let variables = self.variables.into_iter().collect();
         let script = Script::load(&self.script, &variables, self.seed).map_err(Stop::bad_input)?;
         script.warnings().iter().for_each(|warning| note(format_args!("warning: {warning}")));
+        let hosts = self.hosts.load(script.topology())?;
         self.out.as_deref().map(make_folder).transpose()?;
 
         let bar = progress_bar(script.duration().as_millis() as u64);
@@ -63,6 +66,9 @@ impl Replay {
             false => {
                 let launch = Launch {
                     logs: self.out.as_ref().map(|out| out.join("logs")),
+                    program: self.hosts.program()?,
+                    first_port: self.hosts.port,
+                    hosts,
                     ..runtime::launch()?
                 };
                 script.run(launch, runtime::interrupted()?, &mut progress).await

@@ -4,10 +4,11 @@ use std::time::{Duration, Instant};
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Client, Filter, IntoFilter, Responses};
+use eddy_client::{Client, Error, Filter, Incomplete, IntoFilter, Responses};
 use futures_util::FutureExt;
 
-use crate::args::{Brokers, ReachArg, explain_empty_answer};
+use crate::args::{ReachArg, explain_empty_answer};
+use crate::connect::Brokers;
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::terminal::{count, note};
@@ -60,6 +61,9 @@ impl Request {
         client.close().await?;
 
         if let Some(reason) = responses.incomplete() {
+            if let (Incomplete::Refused(why), 0) = (reason, responses.brokers()) {
+                return Err(Error::Refused(why.clone()).into());
+            }
             let printed = count(printed, "item");
             note(format_args!("The answer is incomplete after {printed}: {reason}."));
             return Err(Stop::Incomplete);

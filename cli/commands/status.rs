@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use clap::Args;
 use eddy_client::status::{self, AdvertisementStatus, LinkStatus, StoreStatus};
 
-use crate::args::Brokers;
+use crate::connect::Brokers;
 use crate::outcome::Outcome;
 use crate::output::Printer;
 use crate::terminal::{Plain, count, table};
@@ -76,7 +76,15 @@ fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()
         ("cache", format!("{}, {}", amount(cache.items as u64, cache.bytes), cache.policy)),
         ("buffered", amount(cache.buffered_items as u64, cache.buffered_bytes)),
     ];
-    table(out, &rows.map(|(label, value)| [label.into(), value]))
+    let refusals = status.refusals.iter().filter(|(_, count)| **count > 0);
+    let refusals = Vec::from_iter(refusals.map(|(reason, count)| format!("{count} {reason}")));
+    let refused = (!refusals.is_empty()).then(|| ("refused", refusals.join(", ")));
+    table(
+        out,
+        &Vec::from_iter(
+            rows.into_iter().chain(refused).map(|(label, value)| [label.into(), value]),
+        ),
+    )
 }
 
 fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {

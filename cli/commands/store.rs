@@ -8,7 +8,7 @@ use eddy_broker::settings::{parse_duration, parse_size};
 use eddy_client::{Client, Filter};
 
 use super::status::{limits, write_stores};
-use crate::args::Brokers;
+use crate::connect::Brokers;
 use crate::outcome::Outcome;
 use crate::output::Printer;
 use crate::terminal::{count, note};

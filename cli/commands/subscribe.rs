@@ -14,7 +14,8 @@ use futures_util::FutureExt;
 use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::args::{Brokers, ReachArg, explain_empty_answer, report_connections};
+use crate::args::{ReachArg, explain_empty_answer};
+use crate::connect::{Brokers, report_connections};
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::runtime;
@@ -83,7 +84,7 @@ impl Subscribe {
     pub async fn run(self) -> Outcome {
         let filter = self.filter.as_deref().map(Filter::parse).transpose()?;
         let file = self.session.as_deref().map(SessionFile::new);
-        let mut builder = self.brokers.builder(Duration::MAX);
+        let mut builder = self.brokers.builder(Duration::MAX)?;
         if file.is_some() {
             builder = builder.receive_buffer(SESSION_BUFFER_BYTES);
         }
@@ -219,7 +220,7 @@ impl Run {
     async fn has_heard_all(&self) -> bool {
         const PATIENCE: Duration = Duration::from_secs(2);
         self.client.is_connected()
-            && tokio::time::timeout(PATIENCE, self.client.status()).await.is_ok()
+            && tokio::time::timeout(PATIENCE, self.client.ping()).await.is_ok()
     }
 
     /// Prints an event, and returns how many items that was.

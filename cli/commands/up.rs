@@ -1,11 +1,11 @@
 //! `eddy up`
 
 use std::io::{self, IsTerminal, Write};
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use clap::Args;
-use eddy_lab::{Launch, Layout};
+use eddy_broker::settings::parse_address;
+use eddy_lab::{Addresses, Launch, Layout};
 
 use crate::args::{TopologyArgs, parse_assignment};
 use crate::outcome::{Outcome, Stop};
@@ -27,6 +27,9 @@ pub struct Up {
     /// The first broker's port. The others take those after it [default: any that are free]
     #[arg(long, value_parser = clap::value_parser!(u16).range(1..))]
     port: Option<u16>,
+    /// Where the first broker serves HTTP, and so the dashboard. The others take any free ports
+    #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0", value_parser = parse_address)]
+    http: String,
     /// Give each link the topology's delay
     #[arg(long)]
     delays: bool,
@@ -44,19 +47,20 @@ pub struct Up {
 impl Up {
     pub async fn run(self) -> Outcome {
         let mut layout = Layout::new(self.topology.load()?);
-        for (key, value) in &self.set {
-            layout.set(key, value, &[]).map_err(Stop::bad_input)?;
-        }
-        layout.check().map_err(Stop::bad_input)?;
+        layout.set_all(&self.set).map_err(Stop::bad_input)?;
         let launch = Launch {
             first_port: self.port,
+            http: Some(self.http),
             logs: self.logs,
             has_relays: self.delays,
             ..runtime::launch()?
         };
-        let ready = |addresses: &[SocketAddr]| {
+        let ready = |addresses: &[Addresses]| {
             // The overlay is of use whether or not anybody reads this.
             let _ = print(&layout, addresses, self.json);
+            if let Some(http) = addresses.first().and_then(|first| first.http) {
+                note(format_args!("the dashboard is at http://{http}/"));
+            }
             note(format_args!("{} ready; Ctrl-C stops them", count(addresses.len(), "broker")));
         };
         let ended = |error| note(format_args!("warning: {error}"));
@@ -64,7 +68,7 @@ impl Up {
     }
 }
 
-fn print(layout: &Layout, addresses: &[SocketAddr], as_json: bool) -> io::Result<()> {
+fn print(layout: &Layout, addresses: &[Addresses], as_json: bool) -> io::Result<()> {
     let (mut out, mut brokers) =
         (io::stdout().lock(), layout.topology().nodes().iter().zip(addresses));
     if as_json {
@@ -72,17 +76,19 @@ fn print(layout: &Layout, addresses: &[SocketAddr], as_json: bool) -> io::Result
             writeln!(
                 out,
                 "{}",
-                serde_json::json!({"name": node.name, "id": node.id, "address": address})
+                serde_json::json!({"name": node.name, "id": node.id, "address": address.listen, "http": address.http})
             )
         })
     } else if out.is_terminal() {
         table(
             &mut out,
             &Vec::from_iter(
-                brokers.map(|(node, address)| [node.name.clone(), address.to_string()]),
+                brokers.map(|(node, address)| [node.name.clone(), address.listen.clone()]),
             ),
         )
     } else {
-        brokers.try_for_each(|(node, address)| writeln!(out, "{}\t{address}", Plain(&node.name)))
+        brokers.try_for_each(|(node, address)| {
+            writeln!(out, "{}\t{}", Plain(&node.name), address.listen)
+        })
     }
 }

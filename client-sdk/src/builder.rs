@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use eddy_protocol::{Clock, DEFAULT_ADDRESS, Secret};
+use eddy_protocol::transport::{Connector, Stream};
+use eddy_protocol::{AccessToken, Clock, DEFAULT_ADDRESS, Secret};
 
 use crate::machine::{Machine, Options, Wake};
+use crate::route::Route;
 use crate::shared::{Handle, Shared};
-use crate::{Client, Result, Subscription, Token, connection};
+use crate::{Authority, Client, Result, Subscription, Token, connection};
 
 /// Connects to the broker at `HOST:PORT`. [`Client::builder`] has the options.
 ///
@@ -57,6 +59,7 @@ pub async fn resume(address: impl ToString, token: Token) -> Result<(Client, Vec
 #[must_use]
 pub struct Builder {
     options: Options,
+    route: Route,
 }
 
 impl Builder {
@@ -78,6 +81,48 @@ impl Builder {
     /// ```
     pub fn brokers(self, addresses: impl IntoIterator<Item = impl ToString>) -> Self {
         addresses.into_iter().fold(self, Self::broker)
+    }
+
+    /// Encrypts every connection, and takes only brokers whose certificates this authority has signed
+    /// for the hosts in their addresses.
+    ///
+    /// ```no_run
+    /// # use eddy_client::{Authority, Client};
+    /// let builder = Client::builder().tls(&Authority::load("ca.pem")?);
+    /// # Ok::<(), eddy_client::TlsError>(())
+    /// ```
+    pub fn tls(mut self, authority: &Authority) -> Self {
+        self.route.tls = Some(Connector::new(authority));
+        self
+    }
+
+    /// What to show to brokers that have users. It leaves this machine only over [TLS](Self::tls).
+    ///
+    /// ```no_run
+    /// let token = std::fs::read_to_string("ada.token")?;
+    /// let builder = eddy_client::Client::builder().access_token(&token);
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn access_token(mut self, token: &str) -> Self {
+        self.options.access_token = AccessToken::new(token);
+        self
+    }
+
+    /// Lets the access token leave this machine without TLS, for a network that is itself trusted.
+    ///
+    /// ```
+    /// let builder = eddy_client::Client::builder().access_token("eddy_…").insecure();
+    /// ```
+    pub fn insecure(mut self) -> Self {
+        self.route.is_trusted = true;
+        self
+    }
+
+    /// Connects within the process, for Eddy's own HTTP gateway.
+    #[doc(hidden)]
+    pub fn within_process(mut self, open: impl Fn() -> Stream + Send + Sync + 'static) -> Self {
+        self.route.local = Some(Arc::new(open));
+        self
     }
 
     /// How long each broker has to take the connection, and then to answer. The default is 5 s.
@@ -161,8 +206,8 @@ impl Builder {
     /// If none does.
     pub async fn connect(self) -> Result<Client> {
         let clock = Clock::start_sleepless();
-        start(Machine::new(Secret(rand::random()), self.into_options(), clock.now().moment), clock)
-            .await
+        let (options, route) = self.into_parts();
+        start(Machine::new(Secret(rand::random()), options, clock.now().moment), route, clock).await
     }
 
     /// Carries on with a session at the first broker that answers, as [`resume`] does.
@@ -179,25 +224,26 @@ impl Builder {
     /// If none does, or the token's secret is wrong.
     pub async fn resume(self, token: Token) -> Result<(Client, Vec<Subscription>)> {
         let clock = Clock::start_sleepless();
-        let (machine, saved) =
-            Machine::resume(token, rand::random(), self.into_options(), clock.now());
-        let client = start(machine, clock).await?;
+        let (options, route) = self.into_parts();
+        let (machine, saved) = Machine::resume(token, rand::random(), options, clock.now());
+        let client = start(machine, route, clock).await?;
         let restore = |(id, filter)| Subscription::new(client.handle.clone(), id, filter);
         let subscriptions = saved.into_iter().map(restore).collect();
         Ok((client, subscriptions))
     }
 
-    fn into_options(mut self) -> Options {
+    fn into_parts(mut self) -> (Options, Route) {
         if self.options.brokers.is_empty() {
             self.options.brokers.push(DEFAULT_ADDRESS.into());
         }
-        self.options
+        self.route.carries_secret = !self.options.access_token.is_empty();
+        (self.options, self.route)
     }
 }
 
-async fn start(machine: Machine, clock: Clock) -> Result<Client> {
+async fn start(machine: Machine, route: Route, clock: Clock) -> Result<Client> {
     let handle = Handle(Arc::new(Shared::new(machine, clock)));
-    connection::spawn(handle.0.clone());
+    connection::spawn(handle.0.clone(), route);
     handle.until(Wake::All, |machine| machine.poll_started()).await?;
     Ok(Client { handle: Arc::new(handle) })
 }

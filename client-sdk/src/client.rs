@@ -202,6 +202,23 @@ impl Client {
         self.change_stores(StoreChange::Remove(filter.into_filter()?.text().into())).await
     }
 
+    /// The time of a round trip to the broker. This needs no rights.
+    ///
+    /// ```no_run
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// println!("the broker is {:?} away", client.ping().await?);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the client has ended.
+    pub async fn ping(&self) -> Result<std::time::Duration> {
+        let asked = self.handle.now();
+        self.ask(Machine::ask_echo).await?;
+        Ok(self.handle.now().since(asked))
+    }
+
     async fn change_stores(&self, change: StoreChange) -> Result<()> {
         self.ask(|machine| machine.change_stores(&change)).await.map(drop)
     }

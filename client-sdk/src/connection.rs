@@ -1,16 +1,16 @@
 //! The client's task: it opens the connections that the machine asks for, and moves frames between
 //! the socket and the machine.
 
-use std::io;
 use std::pin::pin;
 use std::sync::Arc;
 
 use eddy_protocol::frame::{Close, CloseCode};
+use eddy_protocol::transport::Stream;
 use eddy_protocol::{Codec, CodecError, Frame, Moment, Progress, Wire};
-use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use crate::machine::{Machine, State};
+use crate::route::Route;
 use crate::shared::Shared;
 
 /// Ends the machine when the task goes, even if its runtime drops it, so that no call waits for ever.
@@ -23,29 +23,29 @@ impl Drop for Attended {
     }
 }
 
-pub(crate) fn spawn(shared: Arc<Shared>) {
+pub(crate) fn spawn(shared: Arc<Shared>, route: Route) {
     let running = shared.running.subscribe();
     let attended = Attended(shared);
     tokio::spawn(async move {
-        run(&attended.0).await;
+        run(&attended.0, &route).await;
         drop(running);
     });
 }
 
-async fn run(shared: &Shared) {
+async fn run(shared: &Shared, route: &Route) {
     // A broker that is silent must not hold up the next connection while it is told goodbye.
     let mut farewells = JoinSet::new();
     while let Some(address) = next_address(shared).await {
         while farewells.try_join_next().is_some() {}
         let opened = tokio::select! {
-            opened = open(&address) => opened,
+            opened = route.open(&address) => opened,
             () = wait_until(shared, |machine, _| (!machine.wants_connection()).then_some(())) => continue,
         };
         let fail = |reason| shared.with(|machine| machine.handle_closed(shared.now(), reason));
         let mut wire = match opened {
-            Ok(stream) => Wire::new(stream, Codec::HANDSHAKE),
-            Err(error) => {
-                fail(Close::new(CloseCode::Broken, error));
+            Ok(stream) => Wire::new(stream, Codec::WELCOME),
+            Err(reason) => {
+                fail(reason);
                 continue;
             }
         };
@@ -88,15 +88,8 @@ async fn wait_until<T>(shared: &Shared, check: impl Fn(&mut Machine, Moment) -> 
     }
 }
 
-/// The name is resolved anew each time.
-async fn open(address: &str) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
-}
-
 /// Moves frames both ways until the machine lets go of the connection, or that fails.
-async fn exchange(shared: &Shared, wire: &mut Wire<TcpStream>) -> Result<(), CodecError> {
+async fn exchange(shared: &Shared, wire: &mut Wire<Stream>) -> Result<(), CodecError> {
     let mut alarm_at = Moment::LONG_AGO;
     let mut alarm = pin!(shared.clock.sleep_until(alarm_at));
     let mut frames = Vec::new();
@@ -134,7 +127,7 @@ async fn exchange(shared: &Shared, wire: &mut Wire<TcpStream>) -> Result<(), Cod
     }
 }
 
-fn decode(wire: &mut Wire<TcpStream>, frames: &mut Vec<Frame>) -> Result<(), CodecError> {
+fn decode(wire: &mut Wire<Stream>, frames: &mut Vec<Frame>) -> Result<(), CodecError> {
     while let Some(frame) = wire.next_frame()? {
         // One good frame shows that this is a broker, whose later frames may be large.
         wire.set_codec(Codec::WIDEST);

@@ -2,7 +2,7 @@
 
 use eddy_filter::ParseError;
 use eddy_protocol::ItemError;
-use eddy_protocol::frame::Close;
+use eddy_protocol::frame::{Close, CloseCode};
 
 /// A result whose error is the SDK's.
 ///
@@ -46,8 +46,11 @@ pub enum Error {
     #[error(transparent)]
     Item(#[from] ItemError),
     /// The broker would not take a subscription, a request, an item or a token.
-    #[error("the broker refused: {}", .0.escape_debug())]
+    #[error("the broker refused: {}", shown(.0))]
     Refused(String),
+    /// The item is not among those that the client's user may publish.
+    #[error("{}", shown(.0))]
+    Forbidden(String),
     /// A value cannot be turned into attributes, or attributes into a value.
     #[error("cannot convert: {0}")]
     Convert(String),
@@ -56,4 +59,9 @@ pub enum Error {
 fn list(attempts: &[(String, Close)]) -> String {
     let each = attempts.iter().map(|(address, why)| format!("{}: {why}", address.escape_debug()));
     each.collect::<Vec<_>>().join("; ")
+}
+
+/// A broker's words, with control characters spelled out.
+fn shown(reason: &str) -> Close {
+    Close::new(CloseCode::Unknown, reason)
 }

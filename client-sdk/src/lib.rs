@@ -30,12 +30,16 @@ mod error;
 mod event;
 mod into_filter;
 mod item;
+mod json;
 #[doc(hidden)]
 pub mod machine;
 mod request;
+mod route;
 mod shared;
 mod store;
 mod subscription;
+#[doc(hidden)]
+pub mod tail;
 mod token;
 mod watch;
 
@@ -44,6 +48,7 @@ pub use client::Client;
 pub use delivery::Delivery;
 pub use eddy_filter::{Attr, Attributes, AttributesRef, Filter, ParseError, Value, attr};
 pub use eddy_protocol::frame::{Close, CloseCode, Incomplete, Loss, Reach, Source};
+pub use eddy_protocol::transport::{Authority, TlsError};
 pub use eddy_protocol::{ItemError, ItemId, status};
 pub use error::{Error, Result};
 pub use event::{Event, Gap};

@@ -1,5 +1,7 @@
 //! An overlay that is yet to run: a topology, and each broker's settings.
 
+use std::collections::BTreeMap;
+
 use eddy_broker::Settings;
 use eddy_broker::settings::StoreSpec;
 use eddy_client::Filter;
@@ -7,7 +9,10 @@ use eddy_client::Filter;
 use crate::topology::Topology;
 
 /// The keys that follow from the topology, and from how it is run.
-const RESERVED: [&str; 5] = ["name", "listen", "peers", "data_dir", "stores"];
+const RESERVED: [&str; 10] = [
+    "name", "listen", "http", "insecure", "peers", "data_dir", "stores", "tls.cert", "tls.key",
+    "tls.ca",
+];
 
 /// A topology, with settings for its brokers. The most central broker of each part is its root.
 #[derive(Clone, Debug)]
@@ -15,14 +20,14 @@ pub struct Layout {
     topology: Topology,
     pub(crate) brokers: Vec<Setup>,
     /// Whether each broker has a data folder.
-    pub(crate) is_durable: bool,
+    pub is_durable: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Setup {
     pub settings: Settings,
-    /// What was set, as a command line would say it.
-    pub assignments: Vec<String>,
+    /// The text of each key that was set.
+    pub assignments: BTreeMap<String, String>,
 }
 
 impl Layout {
@@ -31,7 +36,7 @@ impl Layout {
         let setup = |node: &crate::topology::Node| {
             let mut settings = Settings::default();
             settings.name.clone_from(&node.name);
-            Setup { settings, assignments: Vec::new() }
+            Setup { settings, assignments: BTreeMap::new() }
         };
         let brokers = topology.nodes().iter().map(setup).collect();
         let mut layout = Self { topology, brokers, is_durable: false };
@@ -54,9 +59,15 @@ impl Layout {
         let chosen = self.brokers.iter_mut().enumerate();
         for (_, setup) in chosen.filter(|(broker, _)| at.is_empty() || at.contains(broker)) {
             setup.settings.set(key, value).map_err(|error| error.to_string())?;
-            setup.assignments.push(format!("{key}={value}"));
+            setup.assignments.insert(key.into(), value.into());
         }
         Ok(())
+    }
+
+    /// Sets keys at every broker, and checks that they go together.
+    pub fn set_all(&mut self, assignments: &[(String, String)]) -> Result<(), String> {
+        assignments.iter().try_for_each(|(key, value)| self.set(key, value, &[]))?;
+        self.check()
     }
 
     /// Checks that each broker's settings go together.
@@ -74,8 +85,9 @@ impl Layout {
         &self.topology.nodes()[broker].name
     }
 
-    /// The neighbours that a broker dials: those that come before it, and so start before it.
-    pub(crate) fn dialled_by(&self, broker: usize) -> impl Iterator<Item = usize> {
-        self.topology.neighbours(broker).iter().copied().filter(move |&other| other < broker)
+    /// The links that a broker dials, each with its neighbour: those that come, and so start, before it.
+    pub(crate) fn dialled_by(&self, broker: usize) -> impl Iterator<Item = (usize, usize)> {
+        let earlier = self.topology.neighbours(broker).iter().filter(move |&&other| other < broker);
+        earlier.filter_map(move |&other| Some((self.topology.link_between(broker, other)?, other)))
     }
 }

@@ -21,6 +21,7 @@
 
 mod chaos;
 mod cluster;
+pub mod deploy;
 mod experiment;
 mod layout;
 mod replay;
@@ -33,7 +34,7 @@ mod workload;
 mod world;
 
 pub use chaos::{Breach, Plan, Point, Report, Sabotage, Tally};
-pub use cluster::{ClusterError, Launch};
+pub use cluster::{Addresses, ClusterError, Launch};
 pub use experiment::{Experiment, Results};
 pub use layout::Layout;
 pub use replay::{ClientSummary, LinkLoad, Measure, Replay, Summary, Verdict};

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_client::{Attributes, Filter, Item, Reach};
+use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
@@ -34,7 +35,7 @@ pub(crate) struct Asking {
     pub is_first: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum LinkChange {
     Down,
     /// Nothing passes, and nothing is closed.
@@ -43,7 +44,7 @@ pub(crate) enum LinkChange {
     Delay(Duration),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum BrokerChange {
     Start,
     Stop,

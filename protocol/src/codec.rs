@@ -29,6 +29,9 @@ impl Codec {
     /// For a connection that has yet to say hello.
     pub const HANDSHAKE: Self = Self { limit: 4 << 10 };
 
+    /// For a broker's first frame to a client, which may hold a filter.
+    pub const WELCOME: Self = Self { limit: 512 << 10 };
+
     /// For what brokers send: the largest item, with a target for every subscription.
     pub const WIDEST: Self = Self { limit: 2 * Limits::LARGEST_ITEM_BYTES };
 

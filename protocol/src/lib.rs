@@ -2,6 +2,7 @@
 //!
 //! Brokers and the client SDK share these types. `docs/protocol.md` specifies the bytes.
 
+mod access;
 mod batch;
 mod codec;
 mod flow;
@@ -10,11 +11,15 @@ mod id_set;
 mod ids;
 mod item;
 mod position;
+mod refusal;
+pub mod report;
 mod selection;
 pub mod status;
 mod time;
+pub mod transport;
 mod wire;
 
+pub use access::{AccessToken, TokenHash};
 pub use batch::{Batch, BatchBuilder};
 pub use codec::{Codec, CodecError, seal, unseal};
 pub use flow::{Heartbeat, Window};
@@ -26,6 +31,7 @@ pub use ids::{
 };
 pub use item::{ItemError, ItemRef, Limits};
 pub use position::{Cursor, Lot, PathStamp, Position, Trail};
+pub use refusal::Refusal;
 pub use selection::Selection;
 pub use time::{Clock, Moment, Now, Timestamp};
 pub use wire::{Progress, Wire};

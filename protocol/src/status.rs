@@ -3,6 +3,8 @@
 //! Counts of filters, subscriptions, sessions and cached items are of what stands now. The others
 //! add up from the broker's start.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 /// One broker's links, tables and cache, and the overlay as it sees it.
@@ -50,6 +52,8 @@ pub struct Status {
     /// Why it cannot write to that, if its last attempt failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disk_error: Option<String>,
+    /// How often it has turned a caller or a call away, by the names of [`Refusal`](crate::Refusal).
+    pub refusals: BTreeMap<String, u64>,
     /// Its links, and the peers that it is trying to reach.
     pub links: Vec<LinkStatus>,
 }
@@ -166,6 +170,8 @@ pub struct LinkStatus {
     pub up: bool,
     /// Whether it is part of the tree.
     pub tree: bool,
+    /// Distinct filters that are wanted from the other broker, before covering.
+    pub filters_wanted: usize,
     /// Filters that this broker has standing at the other, after covering.
     pub filters_sent: usize,
     /// Filters that the other has standing here.

@@ -115,7 +115,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     /// The reason to give for ending the connection after an error.
     pub fn explain(&self, error: &CodecError) -> Close {
         match error {
-            CodecError::Io(_) => Close::new(CloseCode::Broken, error),
+            CodecError::Io(error) => crate::transport::explain(error),
             _ if self.has_decoded => Close::new(CloseCode::Protocol, error),
             _ => Close::new(CloseCode::Protocol, "the other end does not speak Eddy's protocol"),
         }

@@ -29,7 +29,23 @@ const TRAIL: Trail = Trail { path: PathStamp(300), unbroken_after: Position(4) }
 
 /// One frame of each kind.
 fn samples() -> Vec<Frame> {
-    [routing_samples(), repair_samples(), store_samples()].concat()
+    [routing_samples(), repair_samples(), store_samples(), operator_samples()].concat()
+}
+
+fn operator_samples() -> Vec<Frame> {
+    let hello =
+        Hello::new(Role::Client { secret: Secret([0xaa; 32]) }, Duration::from_secs(2), 4096);
+    let letter =
+        |message| Peer::Letter(Letter { from: BrokerId(1000), to: BrokerId(6), hops: 1, message });
+    vec![
+        Hello { token: AccessToken::new("eddy_1"), ..hello }.into(),
+        Close::new(CloseCode::Reloaded, "no").into(),
+        FromClient::Echo(1).into(),
+        ToClient::Echo(1).into(),
+        ToClient::NoStatus("no".into()).into(),
+        letter(Message::Survey).into(),
+        letter(Message::Report("{}".into())).into(),
+    ]
 }
 
 fn store_samples() -> Vec<Frame> {
@@ -159,6 +175,7 @@ fn routing_samples() -> Vec<Frame> {
         clock: Moment(-2),
         session_ttl: patience,
         stall: patience,
+        may_publish: Some(filter()),
     };
     let state = LinkState {
         id: broker,

@@ -31,6 +31,7 @@ mod warning;
 
 pub use error::{Error, ErrorKind};
 pub use format::Format;
+pub use json::read_object;
 pub use options::{DecimalMark, Delimiter, Options};
 pub use pairs::read_pairs;
 pub use records::{Record, Records};

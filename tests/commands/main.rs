@@ -3,11 +3,14 @@
 
 mod abilene;
 mod broker;
+mod deploy;
 mod faults;
+mod hostile;
 mod lab;
 mod offline;
 mod process;
 mod pub_sub;
+mod security;
 mod sessions;
 mod storage;
 #[path = "../support/mod.rs"]

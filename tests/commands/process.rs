@@ -63,13 +63,18 @@ impl Process {
         }
     }
 
-    /// Reads standard error up to a line that holds `words`.
     pub async fn until_it_says(&mut self, words: &str) {
+        self.said_up_to(words).await;
+    }
+
+    /// Reads standard error up to a line that holds `words`, and returns all that it read.
+    pub async fn said_up_to(&mut self, words: &str) -> String {
         let mut said = String::new();
         while !said.contains(words) {
             let read = soon(self.stderr.read_line(&mut said)).await.unwrap();
             assert!(read > 0, "it ended without saying {words:?}: {said}");
         }
+        said
     }
 
     pub fn signal(&self, signal: Signal) {

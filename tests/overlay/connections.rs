@@ -11,14 +11,14 @@ use tokio::net::{TcpListener, TcpStream};
 use crate::harness::{Broker, expect, item};
 use crate::support::soon;
 
-const SECRET: Secret = Secret([7; 32]);
+pub const SECRET: Secret = Secret([7; 32]);
 
-fn hello() -> Hello {
+pub fn hello() -> Hello {
     Hello::new(Role::Client { secret: SECRET }, Duration::from_secs(60), 1 << 20)
 }
 
 /// Sends raw bytes and then frames, and returns the first answer that `pick` takes.
-async fn converse<T>(
+pub async fn converse<T>(
     broker: &Broker,
     raw: &[u8],
     frames: Vec<Frame>,
@@ -37,12 +37,12 @@ async fn converse<T>(
     }
 }
 
-async fn closed_for(broker: &Broker, raw: &[u8], frames: Vec<Frame>) -> Close {
+pub async fn closed_for(broker: &Broker, raw: &[u8], frames: Vec<Frame>) -> Close {
     let close = |frame| if let Frame::Close(reason) = frame { Some(reason) } else { None };
     converse(broker, raw, frames, close).await
 }
 
-fn publication(secret: Secret, body: &[u8]) -> Frame {
+pub fn publication(secret: Secret, body: &[u8]) -> Frame {
     let id = ItemId { publisher: secret.session().publisher(Default::default()), sequence: 1 };
     let mut items = BatchBuilder::default();
     let attributes = Default::default();

@@ -2,9 +2,10 @@
 
 use std::ops::Range;
 
-use eddy_broker::{Server, Settings};
+use eddy_broker::{Handle, Server, Settings};
 use eddy_client::status::{LinkStatus, Status};
 use eddy_client::{Client, Delivery, Event, Gap, Item, Reach, Source, Subscription};
+use eddy_gateway::Gateway;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
@@ -15,6 +16,8 @@ pub type Overrides<'a> = &'a [(&'a str, &'a str)];
 /// Dropping it ends it as a crash would.
 pub struct Broker {
     pub address: String,
+    pub http: String,
+    pub handle: Handle,
     stop: Option<oneshot::Sender<()>>,
     task: JoinHandle<()>,
 }
@@ -25,11 +28,16 @@ impl Broker {
         let peers = peers.join(",");
         let own = [("name", name), ("listen", "127.0.0.1:0"), ("peers", &peers)];
         own.iter().chain(overrides).for_each(|(key, value)| settings.set(key, value).unwrap());
+        Self::with(settings).await
+    }
+
+    pub async fn with(settings: Settings) -> Self {
         let server = Server::bind(settings).await.unwrap();
-        let address = server.address().to_string();
-        let (stop, stopped) = oneshot::channel();
-        let task = tokio::spawn(server.run(async { _ = stopped.await }));
-        Self { address, stop: Some(stop), task }
+        let (address, handle) = (server.address().to_string(), server.handle());
+        let gateway = Gateway::bind("127.0.0.1:0", server.handle()).await.unwrap();
+        let (http, (stop, stopped)) = (gateway.address().to_string(), oneshot::channel());
+        let task = tokio::spawn(gateway.run_beside(server.run(async { _ = stopped.await })));
+        Self { address, http, handle, stop: Some(stop), task }
     }
 
     pub async fn alone(overrides: Overrides<'_>) -> Self {

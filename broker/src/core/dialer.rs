@@ -30,15 +30,32 @@ pub(super) struct Dialer {
 
 impl Dialer {
     pub fn new(addresses: &[String]) -> Self {
-        let target = |address: &String| Target {
-            address: address.clone(),
-            reached: None,
-            error: None,
-            connection: None,
-            next_attempt: Moment::LONG_AGO,
-            delay: FIRST_DELAY,
-        };
-        Self { targets: addresses.iter().map(target).collect() }
+        let mut dialer = Self { targets: Vec::new() };
+        dialer.relist(addresses);
+        dialer
+    }
+
+    /// Goes on with the targets that are still listed, and adds the others.
+    pub fn relist(&mut self, addresses: &[String]) {
+        self.targets.retain(|target| addresses.contains(&target.address));
+        for address in addresses {
+            if self.targets.iter().all(|target| target.address != *address) {
+                self.targets.push(Target {
+                    address: address.clone(),
+                    reached: None,
+                    error: None,
+                    connection: None,
+                    next_attempt: Moment::LONG_AGO,
+                    delay: FIRST_DELAY,
+                });
+            }
+        }
+    }
+
+    /// The connections to targets that are not among these.
+    pub fn dropped_by(&self, addresses: &[String]) -> Vec<ConnectionId> {
+        let dropped = self.targets.iter().filter(|target| !addresses.contains(&target.address));
+        dropped.filter_map(|target| target.connection).collect()
     }
 
     pub fn targets(&self) -> &[Target] {

@@ -17,6 +17,7 @@ mod links;
 mod origins;
 mod overlay;
 mod pending_requests;
+mod refusals;
 mod repairs;
 mod router;
 mod sessions;
@@ -48,8 +49,9 @@ use self::links::Links;
 use self::origins::Origins;
 use self::overlay::Overlay;
 use self::pending_requests::PendingRequests;
+use self::refusals::Refusals;
 use self::repairs::Repairs;
-use self::router::Announcement;
+use self::router::{Announcement, Survey};
 use self::sessions::Sessions;
 use self::stores::Stores;
 use self::subscriptions::Subscriptions;
@@ -112,11 +114,11 @@ pub struct Core {
     own_letters: VecDeque<Letter>,
     items_accepted: u64,
     duplicates_dropped: u64,
-    /// Why a caller was last turned away. One that keeps dialling is logged once.
-    last_refusal: Option<Close>,
+    survey: Survey,
 
     connections: Connections,
     dialer: Dialer,
+    refusals: Refusals,
     links: Links,
     overlay: Overlay,
     sessions: Sessions,
@@ -195,9 +197,10 @@ impl Core {
             own_letters: VecDeque::new(),
             items_accepted: 0,
             duplicates_dropped: 0,
-            last_refusal: None,
+            survey: Survey::default(),
             connections: Connections::new(&settings),
             dialer: Dialer::new(&settings.peers),
+            refusals: Refusals::default(),
             links: Links::default(),
             overlay: Overlay::new(own_state),
             sessions: Sessions::starting_at(run.0),
@@ -276,6 +279,11 @@ impl Core {
         self.stop_by.get_or_insert(now.moment + STOP_GRACE);
         self.connections.withhold_credit();
         self.commits.submissions.clear();
+    }
+
+    /// Whether it takes items: it is not stopping, and its last commit did not fail.
+    pub fn is_accepting(&self) -> bool {
+        self.stop_by.is_none() && self.commits.failure.is_none()
     }
 
     /// Whether a stop has finished.

@@ -1,19 +1,22 @@
 //! One connection's task: frames from the socket go to the core, and the core's go to the socket.
 
-use std::io;
 use std::sync::Arc;
 
-use eddy_protocol::frame::{Close, CloseCode, Role};
+use eddy_protocol::frame::Role;
+use eddy_protocol::transport::{self, Stream};
 use eddy_protocol::{Codec, CodecError, Frame, Progress, Wire};
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, oneshot};
 
 use super::hub::Hub;
+use super::tls::{self, Answered, Tls, Unanswered};
 use crate::core::ConnectionId;
 
 pub(super) enum Endpoint {
     Accepted(TcpStream),
     Dial(String),
+    /// From within the process.
+    Local(Stream),
 }
 
 /// How the hub reaches a connection's task.
@@ -27,14 +30,28 @@ pub(super) struct Signals {
 pub(super) async fn serve(hub: Arc<Hub>, id: ConnectionId, endpoint: Endpoint, signals: Signals) {
     let Signals { transmit, mut closed } = signals;
     let fail = |reason| hub.with_core(|core, now| core.handle_closed(now, id, reason));
-    let stream = tokio::select! {
+    let tls = hub.tls();
+    let opened = tokio::select! {
         biased;
-        stream = open(endpoint) => stream,
+        opened = open(endpoint, tls.as_deref()) => opened,
         _ = &mut closed => return,
     };
-    let mut wire = match stream {
-        Ok(stream) => Wire::new(stream, Codec::HANDSHAKE),
-        Err(error) => return fail(Close::new(CloseCode::Broken, error)),
+    let mut wire = match opened {
+        Ok(Answered { stream, is_certified }) => {
+            // A handshake that began before a change of authority proves nothing after it.
+            let authority = |tls: Option<Arc<Tls>>| tls.map(|tls| tls.authority.clone());
+            if is_certified && authority(tls) == authority(hub.tls()) {
+                hub.with_core(|core, _| core.certify(id));
+            }
+            Wire::new(stream, Codec::HANDSHAKE)
+        }
+        Err(Unanswered { reason, plain }) => {
+            fail(reason.clone());
+            if let Some(stream) = plain {
+                Wire::new(stream, Codec::HANDSHAKE).close(&[reason.into()]).await;
+            }
+            return;
+        }
     };
     let farewell = tokio::select! {
         biased;
@@ -50,20 +67,26 @@ pub(super) async fn serve(hub: Arc<Hub>, id: ConnectionId, endpoint: Endpoint, s
     wire.close(&farewell.unwrap_or_default()).await;
 }
 
-async fn open(endpoint: Endpoint) -> io::Result<TcpStream> {
-    let stream = match endpoint {
-        Endpoint::Accepted(stream) => stream,
-        Endpoint::Dial(address) => TcpStream::connect(address).await?,
+async fn open(endpoint: Endpoint, tls: Option<&Tls>) -> Result<Answered, Unanswered> {
+    let failed = |error| Unanswered { reason: transport::explain(&error), plain: None };
+    let address = match endpoint {
+        Endpoint::Accepted(stream) => return tls::answer(tls.map(|tls| &tls.native), stream).await,
+        Endpoint::Local(stream) => return Ok(Answered { stream, is_certified: false }),
+        Endpoint::Dial(address) => address,
     };
-    stream.set_nodelay(true)?;
-    Ok(stream)
+    let stream = transport::dial(&address).await.map_err(failed)?;
+    let stream = match tls {
+        Some(tls) => Box::pin(tls.connector.secure(&address, stream)).await.map_err(failed)?,
+        None => Box::new(stream),
+    };
+    Ok(Answered { stream, is_certified: tls.is_some() })
 }
 
 /// Moves frames both ways until the connection fails.
 async fn exchange(
     hub: &Arc<Hub>,
     id: ConnectionId,
-    wire: &mut Wire<TcpStream>,
+    wire: &mut Wire<Stream>,
     transmit: &Notify,
 ) -> Result<(), CodecError> {
     loop {

@@ -1,16 +1,15 @@
 //! The core under its lock, and the carrying out of its actions.
 
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use eddy_protocol::{Clock, Codec, Frame, Moment, Now};
 use foldhash::HashMap;
-use tokio::net::TcpStream;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
 
 use super::connection::{self, Endpoint, Signals};
 use super::disk::{self, Disk};
+use super::tls::Tls;
 use crate::Settings;
 use crate::core::{Action, CacheChange, ConnectionId, Core, Recovered};
 use crate::storage::Storage;
@@ -28,6 +27,7 @@ struct State {
     /// When the timer is set to go off.
     alarm: Moment,
     cache_watcher: Option<fn(&[CacheChange])>,
+    tls: Option<Arc<Tls>>,
 }
 
 impl State {
@@ -44,10 +44,17 @@ pub(super) struct Hub {
     /// For frames from clients.
     pub client_codec: Codec,
     pub disk: Disk,
+    /// As they were given, with no name made up.
+    pub first_settings: Settings,
 }
 
 impl Hub {
-    pub fn new(settings: Settings, data: Option<(Storage, Recovered)>) -> Arc<Self> {
+    pub fn new(
+        settings: Settings,
+        first_settings: Settings,
+        tls: Option<Tls>,
+        data: Option<(Storage, Recovered)>,
+    ) -> Arc<Self> {
         let clock = Clock::start();
         let client_codec = Codec::for_client(&settings.limits.client);
         let (storage, recovered) = data.unzip();
@@ -60,6 +67,7 @@ impl Hub {
             tasks: JoinSet::new(),
             alarm: Moment::NEVER,
             cache_watcher: None,
+            tls: tls.map(Arc::new),
         };
         Arc::new(Self {
             state: Mutex::new(state),
@@ -67,6 +75,7 @@ impl Hub {
             alarm_moved: Notify::new(),
             client_codec,
             disk: Disk::new(storage),
+            first_settings,
         })
     }
 
@@ -74,6 +83,14 @@ impl Hub {
         let mut state = self.lock();
         state.core.watch_cache();
         state.cache_watcher = Some(watcher);
+    }
+
+    pub fn tls(&self) -> Option<Arc<Tls>> {
+        self.lock().tls.clone()
+    }
+
+    pub fn set_tls(&self, tls: Option<Tls>) {
+        self.lock().tls = tls.map(Arc::new);
     }
 
     fn lock(&self) -> MutexGuard<'_, State> {
@@ -88,10 +105,10 @@ impl Hub {
         result
     }
 
-    pub fn accept(self: &Arc<Self>, stream: TcpStream, remote: SocketAddr) {
+    pub fn accept(self: &Arc<Self>, endpoint: Endpoint, remote: String) {
         let mut state = self.lock();
-        let id = state.core.accept(self.clock.now(), remote.to_string());
-        self.spawn(&mut state, id, Endpoint::Accepted(stream));
+        let id = state.core.accept(self.clock.now(), remote);
+        self.spawn(&mut state, id, endpoint);
         self.act(&mut state);
     }
 

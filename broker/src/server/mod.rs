@@ -6,37 +6,35 @@
 
 mod connection;
 mod disk;
+mod handle;
 mod hub;
+mod listener;
+mod tls;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use eddy_protocol::frame::Identity;
+use eddy_protocol::transport::TlsError;
 use eddy_protocol::{BrokerId, Timestamp};
-use tokio::net::{TcpListener, TcpSocket, lookup_host};
-use tracing::{info, warn};
+use tracing::info;
 
+use self::connection::Endpoint;
+pub use self::handle::{Handle, ReloadError};
 use self::hub::Hub;
-use crate::Settings;
-use crate::core::{CacheChange, Recovered};
+pub use self::listener::Listener;
+use self::tls::Tls;
+pub use self::tls::{Answered, Unanswered};
+use crate::core::CacheChange;
 use crate::storage::{OpenError, Storage};
-
-/// Connections that the system holds until they are accepted: room for a crowd that reconnects.
-const LISTEN_BACKLOG: u32 = 4096;
-
-/// The pause after a failed accept. The usual cause is having no file descriptors left.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+use crate::{Settings, SettingsError};
 
 /// A broker that is listening, and has yet to be [`run`](Self::run).
 #[derive(Debug)]
 pub struct Server {
-    settings: Settings,
-    listener: TcpListener,
-    address: SocketAddr,
-    data: Option<(Storage, Recovered)>,
-    cache_watcher: Option<fn(&[CacheChange])>,
+    listener: Listener,
+    handle: Handle,
 }
 
 /// Why a broker cannot start.
@@ -51,6 +49,20 @@ pub enum StartError {
         /// What the system said.
         cause: io::Error,
     },
+    /// Other machines could connect, with nothing to tell friend from stranger.
+    #[error("{address} can be reached from other machines, and this broker lacks {lacks}")]
+    Exposed {
+        /// The address, as given.
+        address: String,
+        /// What would make that safe.
+        lacks: &'static str,
+    },
+    /// The settings do not go together.
+    #[error(transparent)]
+    Settings(#[from] SettingsError),
+    /// A certificate or the key cannot be used.
+    #[error(transparent)]
+    Tls(#[from] TlsError),
     /// The data folder cannot be used.
     #[error(transparent)]
     Storage(#[from] OpenError),
@@ -60,13 +72,14 @@ impl Server {
     /// Opens the data folder, if there is one, and listens where the settings say. Port 0 picks a
     /// free one.
     pub async fn bind(mut settings: Settings) -> Result<Self, StartError> {
+        settings.check()?;
+        let (first_settings, tls) = (settings.clone(), Tls::load(&settings.tls)?);
         let storage = match settings.data_dir.clone() {
             Some(folder) => Some((off_thread(move || Storage::open(&folder)).await)?),
             None => None,
         };
-        let failed = |cause| StartError::Listen { address: settings.listen.clone(), cause };
-        let listener = listen(&settings.listen).await.map_err(failed)?;
-        let address = listener.local_addr().map_err(failed)?;
+        let listener = Listener::bind(&settings.listen, &settings).await?;
+        let address = listener.address();
         let given = Some(settings.name.clone()).filter(|name| !name.is_empty());
         let by_host =
             || format!("{}:{}", gethostname::gethostname().to_string_lossy(), address.port());
@@ -82,26 +95,29 @@ impl Server {
                 data.insert(off_thread(begin).await.map_err(|cause| OpenError { folder, cause })?);
             settings.name = recovered.name().into();
         }
-        Ok(Self { settings, listener, address, data, cache_watcher: None })
+        info!(name = settings.name, %address, cache = settings.cache_policy(), "broker started");
+        Ok(Self { listener, handle: Handle(Hub::new(settings, first_settings, tls, data)) })
     }
 
     /// Where it listens.
     pub fn address(&self) -> SocketAddr {
-        self.address
+        self.listener.address()
+    }
+
+    /// A way to reach it while it runs. Its data folder stays locked until every one is dropped.
+    pub fn handle(&self) -> Handle {
+        self.handle.clone()
     }
 
     /// Has a function told what comes into the cache and what goes. Routing waits for it.
     pub fn watch_cache(&mut self, watcher: fn(&[CacheChange])) {
-        self.cache_watcher = Some(watcher);
+        self.handle.0.watch_cache(watcher);
     }
 
     /// Serves until `shutdown` completes, then lets its queues drain and says goodbye. Dropping
     /// the future instead ends every connection at once, as a crash would.
     pub async fn run(self, shutdown: impl Future<Output = ()>) {
-        let Self { settings, listener, address, data, cache_watcher } = self;
-        info!(name = settings.name, %address, cache = settings.cache_policy(), "broker started");
-        let hub = Hub::new(settings, data);
-        cache_watcher.into_iter().for_each(|watcher| hub.watch_cache(watcher));
+        let Self { listener, handle: Handle(hub) } = self;
         let _tasks = hub.abort_tasks_on_drop();
         let serve = async {
             tokio::select! {
@@ -122,33 +138,9 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static
     outcome.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
 }
 
-async fn listen(address: &str) -> io::Result<TcpListener> {
-    let mut last_error = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
-    for address in lookup_host(address).await? {
-        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
-        let listener = socket.and_then(|socket| {
-            // So that a restart need not wait for the last run's connections to time out. On
-            // Windows the same option would let two brokers share the port.
-            socket.set_reuseaddr(cfg!(unix))?;
-            socket.bind(address)?;
-            socket.listen(LISTEN_BACKLOG)
-        });
-        match listener {
-            Ok(listener) => return Ok(listener),
-            Err(error) => last_error = error,
-        }
-    }
-    Err(last_error)
-}
-
-async fn accept(hub: &Arc<Hub>, listener: TcpListener) {
+async fn accept(hub: &Arc<Hub>, listener: Listener) {
     loop {
-        match listener.accept().await {
-            Ok((stream, remote)) => hub.accept(stream, remote),
-            Err(error) => {
-                warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(ACCEPT_PAUSE).await;
-            }
-        }
+        let (stream, remote) = listener.accept().await;
+        hub.accept(Endpoint::Accepted(stream), remote.to_string());
     }
 }

@@ -6,8 +6,8 @@ use eddy_protocol::Limits;
 use eddy_protocol::frame::Reach;
 
 use super::values::{
-    addresses, check_name, choice, duration, log_filter, number, optional, parse_address, percent,
-    size,
+    addresses, boolean, check_name, choice, duration, log_filter, number, optional, parse_address,
+    path, percent, size,
 };
 use super::{Placement, Replacement, Settings, stores};
 
@@ -35,6 +35,9 @@ const MOST: usize = usize::MAX / 8;
 /// Each subscription may add 80 bytes to a delivery, which must fit a frame with the largest item.
 const MOST_SUBSCRIPTIONS: usize = 750_000;
 
+/// The JSON parser has a limit of its own, just above this.
+const DEEPEST_JSON: usize = 120;
+
 macro_rules! keys {
     ($text:ident; $($key:literal => $($field:ident).+ = $value:expr,)+) => {
         &[$(($key, |settings, $text| $value.map(|value| settings.$($field).+ = value))),+]
@@ -44,10 +47,16 @@ macro_rules! keys {
 pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "name" => name = check_name(text).map(|()| text.into()),
     "listen" => listen = parse_address(text),
+    "http" => http = (!text.is_empty()).then(|| parse_address(text)).transpose(),
+    "insecure" => insecure = boolean(text),
     "peers" => peers = addresses(text),
     "log" => log = log_filter(text),
-    "data_dir" => data_dir = Ok((!text.is_empty()).then(|| text.into())),
+    "data_dir" => data_dir = path(text),
     "stores" => stores = stores::at_most_one(text),
+
+    "tls.cert" => tls.cert = path(text),
+    "tls.key" => tls.key = path(text),
+    "tls.ca" => tls.ca = path(text),
 
     "cache.placement" => cache.placement = choice(text, PLACEMENTS),
     "cache.replacement" => cache.replacement = choice(text, REPLACEMENTS),
@@ -81,6 +90,7 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
 
     "limits.item_size" => limits.client.item_bytes = size(text, 1..=Limits::LARGEST_ITEM_BYTES),
     "limits.attributes" => limits.client.attributes = number(text, 0..=MOST),
+    "limits.json_nesting" => limits.json_nesting = number(text, 1..=DEEPEST_JSON),
     "limits.filter_size" =>
         limits.client.filter_bytes = size(text, 0..=eddy_filter::Limits::WIDEST.bytes),
     "limits.filter_nesting" =>

@@ -6,7 +6,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::keys::KEYS;
 use super::values::nearest;
-use super::{Settings, stores};
+use super::{Settings, User, Users, stores};
 
 /// Why settings cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -33,6 +33,12 @@ pub enum SettingsError {
     /// An entry of `stores` is not a store.
     #[error("stores: {0}")]
     BadStore(String),
+    /// An entry of `users` is not a user.
+    #[error("users: {0}")]
+    BadUser(String),
+    /// Some keys do not go together.
+    #[error("{0}")]
+    Conflict(&'static str),
     /// The file is not TOML.
     #[error("this is not valid TOML: {0}")]
     Syntax(String),
@@ -49,6 +55,9 @@ pub enum SettingsError {
 impl Settings {
     /// Sets one key, such as `cache.size`, from its text.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingsError> {
+        if key == "users" {
+            return Err(SettingsError::BadUser("they are set only in a settings file".into()));
+        }
         let (_, set) = KEYS.iter().find(|(known, _)| *known == key).ok_or_else(|| {
             SettingsError::UnknownKey {
                 key: key.into(),
@@ -82,11 +91,15 @@ impl Settings {
                     .collect::<Result<_, _>>()?;
                 continue;
             }
+            if key == "users" {
+                self.users = Some(read_users(document, value)?);
+                continue;
+            }
             if let DeValue::Table(section) = value.get_ref() {
                 self.apply_table(document, &format!("{key}."), section)?;
                 continue;
             }
-            let text = toml_text(value.get_ref()).unwrap_or_else(|| document[value.span()].into());
+            let text = text_of(document, value);
             let result = match value.get_ref() {
                 DeValue::Array(_) if key != "peers" && Self::keys().any(|known| known == key) => {
                     Err(bad_value(&key, &text, "expected one value, not a list".into()))
@@ -126,17 +139,38 @@ impl Settings {
 }
 
 fn read_store(document: &str, store: &Spanned<DeValue<'_>>) -> Result<StoreSpec, SettingsError> {
-    let text = |value: &Spanned<DeValue<'_>>| {
-        toml_text(value.get_ref()).unwrap_or_else(|| document[value.span()].into())
-    };
     let spec = match store.get_ref() {
-        DeValue::Table(fields) => {
-            let fields = fields.iter().map(|(key, value)| (key.get_ref().to_string(), text(value)));
-            stores::of_table(&fields.collect::<Vec<_>>())
-        }
-        _ => stores::of_filter(&text(store)),
+        DeValue::Table(fields) => stores::of_table(&fields_of(document, fields)),
+        _ => stores::of_filter(&text_of(document, store)),
     };
     spec.map_err(|cause| on_line(document, store.span().start, SettingsError::BadStore(cause)))
+}
+
+fn read_users(document: &str, list: &Spanned<DeValue<'_>>) -> Result<Users, SettingsError> {
+    const SHAPE: &str = "expected a [[users]] table for each, as `eddy user` prints them";
+    let at = |place: &Spanned<_>, cause| {
+        on_line(document, place.span().start, SettingsError::BadUser(cause))
+    };
+    let DeValue::Array(entries) = list.get_ref() else { return Err(at(list, SHAPE.into())) };
+    let mut users = Users::default();
+    for entry in entries.iter() {
+        let DeValue::Table(fields) = entry.get_ref() else { return Err(at(entry, SHAPE.into())) };
+        let is_list = |value: &&Spanned<_>| matches!(value.get_ref(), DeValue::Array(_));
+        if let Some(list) = fields.values().find(is_list) {
+            return Err(at(list, "expected one value, not a list; join filters with OR".into()));
+        }
+        let user = User::of_table(&fields_of(document, fields));
+        user.and_then(|user| users.add(user)).map_err(|cause| at(entry, cause))?;
+    }
+    Ok(users)
+}
+
+fn fields_of(document: &str, table: &DeTable<'_>) -> Vec<(String, String)> {
+    table.iter().map(|(key, value)| (key.get_ref().to_string(), text_of(document, value))).collect()
+}
+
+fn text_of(document: &str, value: &Spanned<DeValue<'_>>) -> String {
+    toml_text(value.get_ref()).unwrap_or_else(|| document[value.span()].into())
 }
 
 /// The parser's message, unless the line shows a usual slip that the message would not point to.
@@ -171,6 +205,8 @@ fn toml_text(value: &DeValue<'_>) -> Option<String> {
 }
 
 fn bad_value(key: &str, value: &str, expected: String) -> SettingsError {
+    // A key that was pasted in place of its path must not be shown.
+    let value = value.split_inclusive("-----BEGIN").next().unwrap_or_default();
     SettingsError::BadValue { key: key.into(), value: value.into(), expected }
 }
 

@@ -1,8 +1,10 @@
 //! What an operator can set, and the defaults. `config/broker.toml` describes each key.
 
+mod check;
 mod keys;
 mod layers;
 mod stores;
+mod users;
 mod values;
 
 use std::path::PathBuf;
@@ -12,6 +14,7 @@ use eddy_protocol::frame::Reach;
 pub use eddy_protocol::frame::StoreSpec;
 use eddy_protocol::{DEFAULT_ADDRESS, Limits};
 pub use layers::{SettingsError, explain_toml};
+pub use users::{User, Users, toml_string};
 pub use values::{check_name, nearest, parse_address, parse_duration, parse_size};
 
 /// A broker's settings. Start from the defaults, then lay a file, the environment and flags over
@@ -24,6 +27,10 @@ pub struct Settings {
     pub name: String,
     /// Where to listen for clients and peers.
     pub listen: String,
+    /// Where to serve HTTP, if anywhere. The `eddy-gateway` crate does that.
+    pub http: Option<String>,
+    /// Whether to listen beyond loopback even without TLS and users.
+    pub insecure: bool,
     /// Brokers to dial.
     pub peers: Vec<String>,
     /// What to log, in the notation of `tracing`'s target filters.
@@ -32,6 +39,10 @@ pub struct Settings {
     pub data_dir: Option<PathBuf>,
     /// The stores that it has from its start.
     pub stores: Vec<StoreSpec>,
+    /// Whom to let in. With no list at all, anybody gets in and may do anything.
+    pub users: Option<Users>,
+    /// The keys under `tls`.
+    pub tls: TlsSettings,
     /// The keys under `store`.
     pub store: StoreSettings,
     /// The keys under `cache`.
@@ -48,6 +59,25 @@ pub struct Settings {
     pub flow: FlowSettings,
     /// The keys under `limits`.
     pub limits: LimitSettings,
+}
+
+/// The PEM files of TLS: all three, or none.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct TlsSettings {
+    /// The broker's certificate, and any between it and the authority's.
+    pub cert: Option<PathBuf>,
+    /// Its private key.
+    pub key: Option<PathBuf>,
+    /// The authority whose certificates make their holders peers.
+    pub ca: Option<PathBuf>,
+}
+
+impl TlsSettings {
+    /// Whether every connection is encrypted.
+    pub fn is_on(&self) -> bool {
+        *self != Self::default()
+    }
 }
 
 /// The limits of each store that has none of its own.
@@ -181,6 +211,8 @@ pub struct LimitSettings {
     pub client: Limits,
     /// Connections at once.
     pub connections: usize,
+    /// How deeply the attributes of an item that comes as JSON nest.
+    pub json_nesting: usize,
     /// Stores at one broker.
     pub stores: usize,
     /// Sessions without a connection.
@@ -192,22 +224,6 @@ pub struct LimitSettings {
 }
 
 impl Settings {
-    /// Checks what no one key can: that the stores are within the limits.
-    ///
-    /// # Errors
-    ///
-    /// If they are not.
-    pub fn check(&self) -> Result<(), SettingsError> {
-        if self.stores.len() > self.limits.stores {
-            return Err(SettingsError::BadStore("there are more than limits.stores".into()));
-        }
-        let parse = |store: &StoreSpec| {
-            eddy_filter::Filter::parse_with(&store.filter, self.limits.client.filter())
-        };
-        let bad = self.stores.iter().find_map(|store| parse(store).err());
-        bad.map_or(Ok(()), |error| Err(SettingsError::BadStore(error.to_string())))
-    }
-
     pub(crate) fn default_store_bytes(&self) -> u64 {
         self.store.size_bytes.unwrap_or(if self.data_dir.is_some() { 16 << 30 } else { 256 << 20 })
     }
@@ -218,10 +234,14 @@ impl Default for Settings {
         Self {
             name: String::new(),
             listen: DEFAULT_ADDRESS.into(),
+            http: None,
+            insecure: false,
             peers: Vec::new(),
             log: "info".into(),
             data_dir: None,
             stores: Vec::new(),
+            users: None,
+            tls: TlsSettings::default(),
             store: StoreSettings::default(),
             cache: CacheSettings {
                 placement: Placement::Selective,
@@ -253,6 +273,7 @@ impl Default for Settings {
             limits: LimitSettings {
                 client: Limits::default(),
                 connections: 20_000,
+                json_nesting: 64,
                 stores: 64,
                 detached_sessions: 100_000,
                 handshake: Duration::from_secs(5),

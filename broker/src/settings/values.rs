@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -42,6 +43,18 @@ pub fn check_name(name: &str) -> Result<(), String> {
         return Err(format!("expected up to {LONGEST_BYTES} bytes, with no control characters"));
     }
     Ok(())
+}
+
+pub(super) fn boolean(text: &str) -> Result<bool, String> {
+    text.trim().to_lowercase().parse().map_err(|_| "expected true or false".into())
+}
+
+/// An empty text is no path.
+pub(super) fn path(text: &str) -> Result<Option<PathBuf>, String> {
+    if text.contains("-----BEGIN") {
+        return Err("expected the path of a file, and not what is in it".into());
+    }
+    Ok((!text.is_empty()).then(|| text.into()))
 }
 
 pub(super) fn addresses(text: &str) -> Result<Vec<String>, String> {

@@ -214,6 +214,12 @@ impl Machine {
         Poll::Ready(Ok(self.questions.ask_status(&mut self.outbox)))
     }
 
+    /// Asks the broker for an echo, and returns the number to collect it by.
+    pub fn ask_echo(&mut self) -> Poll<Result<u64>> {
+        std::task::ready!(self.terms())?;
+        Poll::Ready(Ok(self.questions.ask_echo(&mut self.outbox)))
+    }
+
     /// Asks the broker to change its stores, once there is one, and returns the number to collect
     /// its answer by.
     pub fn change_stores(&mut self, change: &StoreChange) -> Poll<Result<u64>> {
@@ -226,7 +232,7 @@ impl Machine {
         }
     }
 
-    /// The answer to either, once it has come.
+    /// The answer to any of those, once it has come.
     pub fn poll_answer(&self, number: u64) -> Poll<Result<String>> {
         self.questions.get(number).cloned().map_or_else(|| self.wait(), Poll::Ready)
     }

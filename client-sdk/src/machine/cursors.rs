@@ -65,10 +65,13 @@ impl Cursors {
 
     /// Every cursor, and who the origins are that have not ended.
     pub fn save(&self) -> (Vec<Cursor>, Vec<Identity>) {
-        let lasting = self.cursors.values().filter(|cursor| !cursor.ended);
         let has_ended = |origin| self.cursors.get(&origin).is_some_and(|cursor| cursor.ended);
         let identities = self.identities.values().filter(|identity| !has_ended(identity.origin));
+        (self.list(), identities.cloned().collect())
+    }
+
+    pub fn list(&self) -> Vec<Cursor> {
         let ended = self.ended.iter().filter_map(|origin| self.cursors.get(origin));
-        (ended.chain(lasting).copied().collect(), identities.cloned().collect())
+        ended.chain(self.cursors.values().filter(|cursor| !cursor.ended)).copied().collect()
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use eddy_protocol::Moment;
-use eddy_protocol::frame::Close;
+use eddy_protocol::frame::{Close, CloseCode};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -97,6 +97,13 @@ impl Dialer {
 
     pub fn has_tried_all(&self) -> bool {
         self.round.is_empty()
+    }
+
+    /// Whether every broker has said that it does not know the client's user, which no wait mends.
+    pub fn is_refused_by_all(&self) -> bool {
+        let mut codes = self.attempts.iter().map(|(_, reason)| reason.code);
+        self.has_tried_all()
+            && codes.all(|code| matches!(code, CloseCode::NoToken | CloseCode::WrongToken))
     }
 
     /// Jitter keeps the clients of a broker that has failed from coming back in step.

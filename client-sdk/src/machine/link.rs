@@ -77,11 +77,12 @@ impl Machine {
             None => Role::Client { secret },
         };
         self.farewell.clear();
-        self.outbox.send(Hello::new(role, self.options.timeout, self.options.receive_bytes));
+        let hello = Hello::new(role, self.options.timeout, self.options.receive_bytes);
+        self.outbox.send(Hello { token: self.options.access_token.clone(), ..hello });
     }
 
     pub(super) fn handle_welcome(&mut self, welcome: Welcome, now: Moment) {
-        if let Err(error) = self.publisher.open(welcome.window, &welcome.limits) {
+        if let Err(error) = self.publisher.open(&welcome) {
             let message = format!("this broker would refuse what is queued: {error}");
             return self.hang_up(Close::new(CloseCode::Limit, message), now);
         }
@@ -153,9 +154,11 @@ impl Machine {
         }
         self.requests.end_all_but_histories(&mut self.outbox);
         self.let_go(reason.clone(), now, retry_at);
-        self.last_fault = Some(reason);
+        self.last_fault = Some(reason.clone());
         if !self.has_connected && self.dialer.has_tried_all() {
             self.end(Close::new(CloseCode::Broken, "no broker could be reached"));
+        } else if self.dialer.is_refused_by_all() {
+            self.end(reason);
         }
         self.give_up_if_due(now);
     }

@@ -25,7 +25,8 @@ use std::time::Duration;
 
 use eddy_protocol::frame::{Close, CloseCode, Deliveries, FromClient, Request, ToClient, Welcome};
 use eddy_protocol::{
-    Cursor, Frame, Generation, Heartbeat, Moment, RequestId, Secret, SessionId, SubscriptionId,
+    AccessToken, Cursor, Frame, Generation, Heartbeat, Moment, RequestId, Secret, SessionId,
+    SubscriptionId,
 };
 
 use self::cursors::Cursors;
@@ -49,6 +50,8 @@ const ACKNOWLEDGE_BYTES: usize = 256 << 10;
 pub struct Options {
     /// `HOST:PORT`s, in the order in which to try them.
     pub brokers: Vec<String>,
+    /// What shows the client to be one of their users.
+    pub access_token: AccessToken,
     /// How long a connection and its handshake may take.
     pub connect_timeout: Duration,
     /// How long the broker may be silent.
@@ -67,6 +70,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             brokers: Vec::new(),
+            access_token: AccessToken::default(),
             connect_timeout: Duration::from_secs(5),
             timeout: Duration::from_secs(30),
             reconnect_for: Duration::MAX,
@@ -230,12 +234,18 @@ impl Machine {
                 self.outbox.wake(Wake::Publishers);
                 self.leave_if_done();
             }
-            ToClient::Refused { reason, .. } => self.publisher.refuse(reason),
+            ToClient::Refused { sequence, reason } => self.publisher.refuse(sequence, reason),
             ToClient::Subscribed(id) => self.confirm_subscription(id),
             ToClient::Rejected { id, reason } => {
                 self.subscriptions.reject(id, reason, &mut self.outbox);
             }
-            ToClient::Status(json) => self.questions.receive_status(json, &mut self.outbox),
+            ToClient::Status(json) => self.questions.receive_status(Ok(json), &mut self.outbox),
+            ToClient::NoStatus(reason) => {
+                self.questions.receive_status(Err(Error::Refused(reason)), &mut self.outbox);
+            }
+            ToClient::Echo(number) => {
+                self.questions.answer(number, Ok(String::new()), &mut self.outbox)
+            }
             ToClient::StoresChanged(number, refusal) => {
                 let answer = refusal.map(Error::Refused).map_or(Ok(String::new()), Err);
                 self.questions.answer(number, answer, &mut self.outbox);

@@ -3,12 +3,13 @@
 use std::collections::VecDeque;
 use std::task::Poll;
 
-use eddy_protocol::frame::FromClient;
+use eddy_filter::Filter;
+use eddy_protocol::frame::{FromClient, Welcome};
 use eddy_protocol::{
     Batch, BatchBuilder, Frame, ItemError, ItemId, Limits, PublisherId, Timestamp, Window,
 };
 
-use crate::Item;
+use crate::{Error, Item};
 
 pub(super) struct Publisher {
     last: ItemId,
@@ -29,7 +30,11 @@ pub(super) struct Publisher {
     bytes: usize,
     most_bytes: usize,
     window: Window,
+    /// What the client may publish, if not everything.
+    allowed: Option<Filter>,
     refusal: Option<String>,
+    /// The sequence numbers that were refused one by one, and are yet to be acknowledged.
+    refusing: VecDeque<u64>,
 }
 
 impl Publisher {
@@ -46,24 +51,32 @@ impl Publisher {
             bytes: 0,
             most_bytes,
             window: Window::default(),
+            allowed: None,
             refusal: None,
+            refusing: VecDeque::new(),
         }
     }
 
     /// Starts again on a new connection, from the first item that is not acknowledged. That fails
     /// if the broker has tighter limits than the one for which they were published.
-    pub fn open(&mut self, window_bytes: usize, limits: &Limits) -> Result<(), ItemError> {
+    pub fn open(&mut self, welcome: &Welcome) -> Result<(), ItemError> {
         if !self.filling.is_empty() {
             self.seal();
         }
         let mut items = self.batches.iter().flat_map(|(_, batch)| batch.iter());
-        items.try_for_each(|(item, _)| item.check(limits))?;
+        items.try_for_each(|(item, _)| item.check(&welcome.limits))?;
         if let Some((last, _)) =
             std::mem::take(&mut self.sent).checked_sub(1).map(|n| &self.batches[n])
         {
             self.sent_before = self.sent_before.max(*last);
         }
-        self.window = Window::new(window_bytes);
+        self.window = Window::new(welcome.window);
+        self.refusing.clear();
+        self.allowed = match welcome.may_publish.as_deref() {
+            None => Some(Filter::any([])),
+            // One that this release cannot read is left for the broker to enforce.
+            Some(text) => Filter::parse(text).ok().filter(|_| !text.is_empty()),
+        };
         Ok(())
     }
 
@@ -73,11 +86,14 @@ impl Publisher {
         item: &Item,
         limits: &Limits,
         now: Timestamp,
-    ) -> Poll<Result<ItemId, ItemError>> {
+    ) -> Poll<Result<ItemId, Error>> {
         let id = ItemId { sequence: self.last.sequence + 1, ..self.last };
         // Histories sort by time, so a clock that is set back must not reorder a publisher's items.
         let item = item.stamped(id, now.max(self.last_published));
         item.check(limits)?;
+        if let Some(allowed) = self.allowed.as_ref().filter(|all| !all.matches(item.attributes)) {
+            return Poll::Ready(Err(forbidden(allowed)));
+        }
         if self.bytes + self.filling.size_bytes() >= self.most_bytes {
             return Poll::Pending;
         }
@@ -134,18 +150,22 @@ impl Publisher {
             self.sent -= 1;
             self.bytes -= batch.cost();
         }
+        while self.refusing.pop_front_if(|refused| *refused <= self.acknowledged).is_some() {
+            self.refused += 1;
+        }
     }
 
     /// Keeps the first refusal for the next flush to report.
-    pub fn refuse(&mut self, reason: String) {
+    pub fn refuse(&mut self, sequence: u64, reason: String) {
+        self.refusing.push_back(sequence);
         self.refusal.get_or_insert(reason);
     }
 
     pub fn refuse_up_to(&mut self, sequence: u64, reason: String) {
-        let before = self.acknowledged;
+        let accepted = self.accepted();
         self.acknowledge(sequence);
-        self.refused += self.acknowledged - before;
-        self.refuse(reason);
+        self.refused = self.acknowledged - accepted;
+        self.refusal.get_or_insert(reason);
     }
 
     #[inline]
@@ -154,7 +174,7 @@ impl Publisher {
     }
 
     pub fn accepted(&self) -> u64 {
-        self.acknowledged - self.refused
+        self.acknowledged.saturating_sub(self.refused)
     }
 
     pub fn take_refusal(&mut self) -> Option<String> {
@@ -168,4 +188,12 @@ impl Publisher {
     pub fn acknowledged(&self) -> u64 {
         self.acknowledged
     }
+}
+
+#[cold]
+fn forbidden(allowed: &Filter) -> Error {
+    Error::Forbidden(match *allowed == Filter::any([]) {
+        true => "this user may not publish".into(),
+        false => format!("this user may publish only items with {allowed}"),
+    })
 }

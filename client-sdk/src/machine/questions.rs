@@ -1,4 +1,4 @@
-//! The calls that a broker answers with one frame: for its status, and to change its stores.
+//! The calls that a broker answers with one frame: for its status, for an echo, and to change its stores.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -10,6 +10,7 @@ use crate::{Error, Result};
 
 enum Question {
     Status,
+    Echo,
     Change,
     Answered(Result<String>),
 }
@@ -27,6 +28,12 @@ impl Questions {
         let number = self.open(Question::Status);
         self.statuses.push_back(number);
         outbox.send_if_welcome(FromClient::Status);
+        number
+    }
+
+    pub fn ask_echo(&mut self, outbox: &mut Outbox) -> u64 {
+        let number = self.open(Question::Echo);
+        outbox.send_if_welcome(FromClient::Echo(number));
         number
     }
 
@@ -56,11 +63,13 @@ impl Questions {
             self.open.iter().filter(|(_, question)| matches!(question, Question::Status));
         self.statuses = statuses.map(|(&number, _)| number).collect();
         self.statuses.iter().for_each(|_| outbox.send(FromClient::Status));
+        let echoes = self.open.iter().filter(|(_, question)| matches!(question, Question::Echo));
+        echoes.for_each(|(&number, _)| outbox.send(FromClient::Echo(number)));
     }
 
-    pub fn receive_status(&mut self, json: String, outbox: &mut Outbox) {
+    pub fn receive_status(&mut self, json: Result<String>, outbox: &mut Outbox) {
         if let Some(number) = self.statuses.pop_front() {
-            self.answer(number, Ok(json), outbox);
+            self.answer(number, json, outbox);
         }
     }
 

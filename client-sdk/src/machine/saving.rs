@@ -2,13 +2,27 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::FromClient;
-use eddy_protocol::{Generation, Now, SubscriptionId, Timestamp};
+use eddy_protocol::{Cursor, Generation, Now, SubscriptionId, Timestamp};
 
 use super::seen::Seen;
 use super::{Machine, Options};
 use crate::token::{Saved, Token};
 
 impl Machine {
+    /// How far the client has got with each origin: first those that have gone, oldest first.
+    pub(crate) fn cursors(&self) -> Vec<Cursor> {
+        self.cursors.list()
+    }
+
+    /// Undoes, before the first connection, the keeping that resuming from a token asks for.
+    pub(crate) fn let_linger(&mut self) {
+        self.is_kept = false;
+    }
+
+    pub(crate) fn generation(&self) -> Generation {
+        self.generation
+    }
+
     /// Asks brokers to keep the session as a detached one if the connection drops.
     pub fn keep(&mut self) {
         if !std::mem::replace(&mut self.is_kept, true) {

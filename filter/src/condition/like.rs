@@ -28,6 +28,10 @@ impl Pattern {
     /// The most that is kept of a [`piece`](Self::piece). More would seldom tell patterns apart.
     pub(crate) const MOST_PIECE_BYTES: usize = 64;
 
+    /// A search for a stretch with a `_` takes a step for each 64 of its characters, at each character
+    /// of the text. With no bound, one pattern could hold a broker up for seconds an item.
+    pub(crate) const MOST_GAPPED_CHARACTERS: usize = 64 * ShiftAnd::STACK_WORDS;
+
     /// `None` if the pattern ends in the middle of an escape.
     pub(crate) fn new(pattern: &str, escape: Option<char>) -> Option<Self> {
         let mut stretches = stretches(pattern, escape)?;
@@ -39,6 +43,11 @@ impl Pattern {
         let (head, tail) = (stretches.next()?.into(), stretches.next_back().map(Into::into));
         let middle = stretches.map(|stretch| Needle::new(&stretch)).collect();
         Some(Self { prefix: prefix.into(), head, middle, tail, piece })
+    }
+
+    pub(crate) fn is_too_slow(&self) -> bool {
+        let mut gapped = self.middle.iter().filter(|needle| matches!(needle, Needle::Gapped(_)));
+        gapped.any(|needle| needle.len() > Self::MOST_GAPPED_CHARACTERS)
     }
 
     /// What every matching string starts with.
@@ -154,7 +163,7 @@ struct ShiftAnd {
 }
 
 impl ShiftAnd {
-    /// A stretch of up to 1,024 characters keeps its state on the stack.
+    /// The state of the longest stretch that a filter may have.
     const STACK_WORDS: usize = 16;
 
     fn new(stretch: &[Symbol]) -> Self {

@@ -208,6 +208,12 @@ fn like(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
         let expected = "a pattern that does not end in its escape character";
         cursor.unfit(start, expected).with_hint(hints::DANGLING_ESCAPE)
     })?;
+    if pattern.is_too_slow() {
+        let most = Pattern::MOST_GAPPED_CHARACTERS;
+        let expected =
+            format!("a pattern with at most {most} characters from % to % where _ is one");
+        return Err(cursor.unfit(start, &expected));
+    }
     Ok(Syntax::Like(left, Box::new(pattern)))
 }
 

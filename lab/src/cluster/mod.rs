@@ -1,46 +1,36 @@
-//! A layout as broker processes on loopback. Each stops when its standard input closes, so none
-//! outlives this process, however that ends.
+//! A layout as broker processes, on this machine or on others. Each stops when its standard input
+//! closes, so none outlives this process, however that ends.
 //!
 //! All of this runs within a tokio `LocalSet`.
 
+mod crew;
+mod directory;
+mod local;
 mod process;
 mod relay;
+mod remote;
 
-use std::cell::Cell;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
 use eddy_broker::core::CacheChange;
 use eddy_client::status::Status;
 use eddy_protocol::frame::Request;
-use tokio::net::TcpStream;
 use tokio::sync::watch;
-use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
-use self::process::Process;
-use self::relay::Relay;
+pub(crate) use self::crew::{Crew, Cue, News};
+pub use self::directory::Addresses;
+pub(crate) use self::directory::Directory;
+pub use self::local::Launch;
+pub(crate) use self::process::{Recipe, last_words};
+use self::remote::RemoteCrew;
 use crate::layout::Layout;
 use crate::step::{BrokerChange, LinkChange};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
 const LONGEST_START: Duration = Duration::from_secs(60);
-
-/// How to start brokers.
-#[derive(Clone, Debug, Default)]
-pub struct Launch {
-    /// The `eddy` program.
-    pub program: PathBuf,
-    /// The first broker's port, which the others' follow. With none, the system picks them.
-    pub first_port: Option<u16>,
-    /// A folder for the brokers' logs. With none, they are not kept.
-    pub logs: Option<PathBuf>,
-    /// Whether each link goes through a relay, which gives it the topology's delay.
-    pub has_relays: bool,
-}
 
 /// Why an overlay did not run to the end.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -58,6 +48,14 @@ pub enum ClusterError {
         status: String,
         /// The last lines of its log, each after a line break.
         last_words: String,
+    },
+    /// A host could not be reached, or has been lost.
+    #[error("{host}: {cause}")]
+    Host {
+        /// The host, as its file names it.
+        host: String,
+        /// What happened.
+        cause: String,
     },
     /// The overlay did not form.
     #[error("broker {0:?} has not joined the overlay within a minute")]
@@ -86,65 +84,46 @@ pub(crate) trait Watcher {
     fn note_request(&self, from: usize, to: usize, request: &Request);
 }
 
-/// Where each broker listens, while it does. Every start takes a new port, so that none has to wait
-/// for an old one.
-#[derive(Clone)]
-pub(crate) struct Addresses(Rc<[Cell<Option<SocketAddr>>]>);
-
-impl Addresses {
-    pub fn of(&self, broker: usize) -> Option<SocketAddr> {
-        self.0[broker].get()
-    }
-}
-
 /// What a cluster shares with its tasks.
 struct Common {
     layout: Layout,
     launch: Launch,
     scratch: tempfile::TempDir,
-    addresses: Addresses,
+    directory: Rc<Directory>,
     watcher: Option<Rc<dyn Watcher>>,
     failure: watch::Sender<Option<ClusterError>>,
 }
 
-pub(crate) struct Cluster {
-    common: Rc<Common>,
-    /// One for each link, or none at all.
-    relays: Vec<Relay>,
-    processes: Vec<Process>,
+impl Common {
+    fn hear(&self, broker: usize, news: News) {
+        match news {
+            News::Listening(address) => self.directory.note_listening(broker, address),
+            News::Serving(address) => self.directory.note_serving(broker, address),
+            News::Cache(change) => self.watcher.iter().for_each(|w| w.note_cache(broker, change)),
+            News::Gone => {
+                self.directory.note_gone(broker);
+                self.watcher.iter().for_each(|watcher| watcher.note_end(broker));
+            }
+            News::Failed { status, last_words } => {
+                let name = self.layout.name(broker).into();
+                self.failure.send_replace(Some(ClusterError::Ended { name, status, last_words }));
+            }
+            // A log that cannot be kept is no reason to fail a run that is over.
+            News::Log(text) => _ = std::fs::write(self.log_of(broker), text),
+        }
+    }
+
+    /// By number, since a name may be anything.
+    fn log_of(&self, broker: usize) -> std::path::PathBuf {
+        let folder = self.launch.logs.as_deref().unwrap_or(self.scratch.path());
+        folder.join(format!("broker-{broker}.log"))
+    }
 }
 
-impl Layout {
-    /// Runs it as local processes until `interrupted` completes. Once the overlay has formed,
-    /// `ready` is given the brokers' addresses, in the order of the topology's nodes. A broker that
-    /// ends after that is reported to `ended`, and the rest go on.
-    pub async fn run(
-        &self,
-        launch: Launch,
-        interrupted: impl Future<Output = ()>,
-        ready: impl FnOnce(&[SocketAddr]),
-        mut ended: impl FnMut(ClusterError),
-    ) -> Result<(), ClusterError> {
-        let run = async {
-            let mut cluster = Cluster::new(self, launch, None)?;
-            let serve = async {
-                cluster.start().await?;
-                ready(&cluster.assemble().await?);
-                while cluster.common.addresses.0.iter().any(|address| address.get().is_some()) {
-                    ended(cluster.failure().await);
-                    cluster.common.failure.send_replace(None);
-                }
-                Err(ClusterError::System("every broker has ended".into()))
-            };
-            let outcome = tokio::select! {
-                outcome = serve => outcome,
-                () = interrupted => Ok(()),
-            };
-            cluster.end(BrokerChange::Stop).await;
-            outcome
-        };
-        LocalSet::new().run_until(run).await
-    }
+pub(crate) struct Cluster {
+    common: Rc<Common>,
+    here: Crew,
+    away: Vec<RemoteCrew>,
 }
 
 impl Cluster {
@@ -158,47 +137,17 @@ impl Cluster {
             layout: layout.clone(),
             launch,
             scratch: tempfile::Builder::new().prefix("eddy-").tempdir()?,
-            addresses: Addresses(layout.brokers.iter().map(|_| Cell::new(None)).collect()),
+            directory: Rc::new(Directory::new(layout.brokers.len())),
             watcher,
             failure: watch::Sender::new(None),
         });
-        let relayed = layout.topology().links().iter().filter(|_| common.launch.has_relays);
-        let relays =
-            relayed.map(|link| Relay::open(link.ends, common.clone())).collect::<Result<_, _>>()?;
-        Ok(Self { common, relays, processes: Vec::new() })
+        Ok(Self { common, here: Crew::default(), away: Vec::new() })
     }
 
-    /// Starts the brokers one by one, so that each finds those that it dials.
     pub async fn start(&mut self) -> Result<(), ClusterError> {
-        let layout = &self.common.layout;
-        for broker in 0..layout.brokers.len() {
-            let relay_to = |peer| self.relays.get(layout.topology().link_between(broker, peer)?);
-            let address_of =
-                |peer| relay_to(peer).map(Relay::address).or(self.common.addresses.of(peer));
-            let peers = layout.dialled_by(broker).filter_map(address_of).collect();
-            self.processes.push(Process::start(broker, peers, self.common.clone()));
-            self.wait_for(broker, async || self.common.addresses.of(broker)).await?;
-        }
-        Ok(())
-    }
-
-    async fn assemble(&self) -> Result<Vec<SocketAddr>, ClusterError> {
-        let topology = self.common.layout.topology();
-        for part in topology.components() {
-            for &broker in &part {
-                let is_ready = |status: &Status| {
-                    is_assembled(status, topology.neighbours(broker).len(), part.len())
-                };
-                self.wait_for(broker, async || self.status(broker).await.filter(is_ready)).await?;
-            }
-        }
-        for (number, link) in topology.links().iter().enumerate() {
-            self.change_link(number, LinkChange::Delay(link.delay));
-        }
-        let all: Option<_> = self.common.addresses.0.iter().map(Cell::get).collect();
-        match all {
-            Some(addresses) => Ok(addresses),
-            None => Err(self.failure().await),
+        match self.common.launch.hosts.clone() {
+            Some(hosts) => self.start_on(&hosts).await,
+            None => self.start_here().await,
         }
     }
 
@@ -220,21 +169,20 @@ impl Cluster {
         Err(ClusterError::Unlinked(self.common.layout.name(broker).into()))
     }
 
-    pub fn addresses(&self) -> Addresses {
-        self.common.addresses.clone()
+    pub fn directory(&self) -> &Rc<Directory> {
+        &self.common.directory
     }
 
-    pub fn change_link(&self, link: usize, change: LinkChange) {
-        self.relays.get(link).into_iter().for_each(|relay| relay.change(change));
+    pub fn cue(&self, cue: Cue) {
+        self.here.cue(cue);
+        self.away.iter().for_each(|crew| crew.cue(cue));
     }
 
-    pub fn change_broker(&self, broker: usize, change: BrokerChange) {
-        self.processes[broker].order(change);
-    }
-
-    pub async fn status(&self, broker: usize) -> Option<Status> {
-        let client = eddy_client::connect(self.common.addresses.of(broker)?).await.ok()?;
-        tokio::time::timeout(Duration::from_secs(2), client.status()).await.ok()?.ok()
+    /// Gives each link the topology's delay. Links between real hosts have their own.
+    pub fn delay_links(&self) {
+        for (number, link) in self.common.layout.topology().links().iter().enumerate() {
+            self.here.cue(Cue::Link(number, LinkChange::Delay(link.delay)));
+        }
     }
 
     /// Completes once a broker has ended that was not told to.
@@ -246,10 +194,8 @@ impl Cluster {
 
     /// Stops or kills every broker, and waits until they have all gone.
     pub async fn end(self, how: BrokerChange) {
-        self.processes.iter().for_each(|process| process.order(how));
-        for process in self.processes {
-            process.finish().await;
-        }
+        futures_util::future::join_all(self.away.into_iter().map(RemoteCrew::end)).await;
+        self.here.end(how).await;
     }
 }
 
@@ -258,15 +204,4 @@ pub(crate) fn is_assembled(status: &Status, links: usize, brokers: usize) -> boo
     status.brokers.len() == brokers
         && status.links.iter().filter(|link| link.up).count() == links
         && status.stores.iter().all(|store| !store.filling)
-}
-
-/// Connects to a broker, unless it is down and so has no address.
-pub(crate) async fn connect(address: Option<SocketAddr>) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address.ok_or(io::ErrorKind::ConnectionRefused)?).await?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
-}
-
-fn loopback(port: u16) -> SocketAddr {
-    (Ipv4Addr::LOCALHOST, port).into()
 }

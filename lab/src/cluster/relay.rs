@@ -1,12 +1,13 @@
 //! A link as a TCP relay, which can delay it, cut it and silence it with no rights over the network.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use eddy_protocol::{Codec, Frame};
+use eddy_protocol::frame::Request;
+use eddy_protocol::{Codec, Frame, transport};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
@@ -15,7 +16,6 @@ use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::codec::Decoder;
 
-use super::{Common, connect, loopback};
 use crate::step::LinkChange;
 
 const READ_BYTES: usize = 64 << 10;
@@ -25,6 +25,12 @@ const MOST_READS: usize = 16_384;
 
 /// The pause after a failed accept. The usual cause is having no file descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Says where the dialled broker is, unless it is down.
+type Target = Box<dyn Fn() -> Option<String>>;
+
+/// Is shown each frame about a request, and told whether it comes from the broker that dialled.
+pub(crate) type Tap = Box<dyn Fn(bool, &Request)>;
 
 #[derive(Clone, Copy, Default)]
 struct Condition {
@@ -40,21 +46,21 @@ pub(super) struct Relay {
     condition: watch::Sender<Condition>,
 }
 
-#[derive(Clone)]
 struct Link {
-    /// The broker that is dialled, and the one that dials.
-    ends: [usize; 2],
+    target: Target,
     condition: watch::Receiver<Condition>,
-    common: Rc<Common>,
+    tap: Option<Tap>,
 }
 
 impl Relay {
-    pub fn open(ends: [usize; 2], common: Rc<Common>) -> io::Result<Self> {
-        let listener = std::net::TcpListener::bind(loopback(0))?;
+    pub fn open(target: Target, tap: Option<Tap>) -> io::Result<Self> {
+        let listener = std::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
         listener.set_nonblocking(true)?;
         let (address, (sender, condition)) =
             (listener.local_addr()?, watch::channel(Condition::default()));
-        spawn_local(Link { ends, condition, common }.accept(TcpListener::from_std(listener)?));
+        spawn_local(
+            Rc::new(Link { target, condition, tap }).accept(TcpListener::from_std(listener)?),
+        );
         Ok(Self { address, condition: sender })
     }
 
@@ -73,7 +79,7 @@ impl Relay {
 }
 
 impl Link {
-    async fn accept(self, listener: TcpListener) {
+    async fn accept(self: Rc<Self>, listener: TcpListener) {
         loop {
             match listener.accept().await {
                 Ok(_) if self.condition.borrow().is_down => {}
@@ -83,16 +89,17 @@ impl Link {
         }
     }
 
-    async fn join(self, mut caller: TcpStream) -> io::Result<()> {
-        let (mut condition, [dialled, dialling]) = (self.condition.clone(), self.ends);
+    async fn join(self: Rc<Self>, mut caller: TcpStream) -> io::Result<()> {
+        let mut condition = self.condition.clone();
         let cuts = condition.borrow().cuts;
         caller.set_nodelay(true)?;
-        let mut callee = connect(self.common.addresses.of(dialled)).await?;
+        let address = (self.target)().ok_or(io::ErrorKind::ConnectionRefused)?;
+        let mut callee = transport::dial(&address).await?;
         let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
         let both_ways = async {
             tokio::join!(
-                self.carry(from_caller, to_callee, [dialling, dialled]),
-                self.carry(from_callee, to_caller, [dialled, dialling]),
+                self.carry(from_caller, to_callee, true),
+                self.carry(from_callee, to_caller, false),
             )
         };
         tokio::select! {
@@ -103,7 +110,7 @@ impl Link {
     }
 
     /// Carries one direction until it ends. Its end takes as long to cross as its bytes do.
-    async fn carry(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, ends: [usize; 2]) {
+    async fn carry(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, is_from_caller: bool) {
         let (sender, mut on_the_way) = mpsc::channel::<(Option<Instant>, Bytes)>(MOST_READS);
         let read = async move {
             let (mut buffer, mut undecoded) = (vec![0; READ_BYTES], BytesMut::new());
@@ -111,7 +118,7 @@ impl Link {
                 let count = from.read(&mut buffer).await.unwrap_or(0);
                 let (bytes, delay) =
                     (Bytes::copy_from_slice(&buffer[..count]), self.condition.borrow().delay);
-                self.tap(&bytes, &mut undecoded, ends);
+                self.tap(&bytes, &mut undecoded, is_from_caller);
                 // A timer waits for the next millisecond, so it is set half of one early.
                 let wait = delay.checked_sub(Duration::from_micros(500));
                 if sender.send((wait.map(|wait| Instant::now() + wait), bytes)).await.is_err()
@@ -137,16 +144,13 @@ impl Link {
         tokio::join!(read, write);
     }
 
-    fn tap(&self, bytes: &[u8], undecoded: &mut BytesMut, [from, to]: [usize; 2]) {
-        let Some(watcher) = self.common.watcher.as_ref().filter(|watcher| watcher.wants_requests())
-        else {
-            return;
-        };
+    fn tap(&self, bytes: &[u8], undecoded: &mut BytesMut, is_from_caller: bool) {
+        let Some(tap) = &self.tap else { return };
         undecoded.extend_from_slice(bytes);
         let mut codec = Codec::WIDEST;
         while let Ok(Some(frame)) = codec.decode(undecoded) {
             if let Frame::Request(request) = frame {
-                watcher.note_request(from, to, &request);
+                tap(is_from_caller, &request);
             }
         }
     }

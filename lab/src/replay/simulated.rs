@@ -40,7 +40,8 @@ impl Script {
         let actors = (0..self.clients.len()).map(actor).collect();
         let settings = layout.brokers.iter().enumerate().map(|(broker, setup)| {
             let mut settings = setup.settings.clone();
-            settings.peers = layout.dialled_by(broker).map(|peer| names[peer].clone()).collect();
+            settings.peers =
+                layout.dialled_by(broker).map(|(_, peer)| names[peer].clone()).collect();
             settings
         });
         let delays = vec![LOOPBACK; self.topology().links().len()];

@@ -15,7 +15,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use self::variables::Variables;
-use self::words::Words;
+pub(crate) use self::words::Words;
 use crate::layout::Layout;
 use crate::step::{LinkChange, Step, Timeline};
 use crate::text::{self, InputError};

@@ -6,7 +6,7 @@ use eddy_client::Filter;
 use super::Outcome;
 
 #[derive(Clone)]
-pub(super) struct Words<'a> {
+pub(crate) struct Words<'a> {
     rest: &'a str,
 }
 

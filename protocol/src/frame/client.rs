@@ -47,6 +47,8 @@ pub enum FromClient {
     Keep,
     /// Adds or removes a store, with the client's number for that. `StoresChanged` answers it.
     ChangeStores(u64, StoreChange),
+    /// Asks for an `Echo` with the same number.
+    Echo(u64),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -124,6 +126,10 @@ pub enum ToClient {
     },
     /// A change of stores has been made, or has not for a reason.
     StoresChanged(u64, Option<String>),
+    /// Answers an `Echo`.
+    Echo(u64),
+    /// Takes the place of a `Status`, with the reason.
+    NoStatus(String),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BrokerId, Generation, Limits, Moment, OLDEST_VERSION, Secret, SessionId, VERSION};
+use crate::{
+    AccessToken, BrokerId, Generation, Limits, Moment, OLDEST_VERSION, Secret, SessionId, VERSION,
+};
 
 /// Who is speaking, and in which versions of the protocol.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -22,6 +24,8 @@ pub struct Hello {
     pub window: usize,
     /// Client or broker.
     pub role: Role,
+    /// What shows a client to be one of the broker's users.
+    pub token: AccessToken,
 }
 
 impl Hello {
@@ -30,7 +34,8 @@ impl Hello {
 
     /// A hello in this build's versions.
     pub fn new(role: Role, patience: Duration, window: usize) -> Self {
-        Self { magic: Self::MAGIC, oldest: OLDEST_VERSION, newest: VERSION, patience, window, role }
+        let (oldest, newest, token) = (OLDEST_VERSION, VERSION, AccessToken::default());
+        Self { magic: Self::MAGIC, oldest, newest, patience, window, role, token }
     }
 
     /// The newest version that both ends speak, or the refusal to send.
@@ -101,6 +106,8 @@ pub struct Welcome {
     pub session_ttl: Duration,
     /// A client that reads nothing for this long is treated as detached.
     pub stall: Duration,
+    /// The filter of the items that this client may publish, if it may any.
+    pub may_publish: Option<String>,
 }
 
 /// Why a connection ended.
@@ -158,6 +165,16 @@ pub enum CloseCode {
     Moved,
     /// The secret is not that of the session.
     WrongSecret,
+    /// The broker has users, and the client showed no access token.
+    NoToken,
+    /// None of its users has the client's access token.
+    WrongToken,
+    /// One end does not trust the other's certificate, or a peer showed none.
+    BadCertificate,
+    /// The connection would have to be encrypted.
+    NeedsTls,
+    /// The broker's settings have changed under the connection. A new one may well be taken.
+    Reloaded,
     /// A reason from a later version.
     #[serde(other)]
     Unknown,

@@ -90,6 +90,10 @@ pub enum Message {
     Release(RecordId, Option<Vec<(BrokerId, Position)>>),
     /// To an origin that is stopping: the sender needs nothing more of it.
     Settled,
+    /// Asks for a `Report`.
+    Survey,
+    /// A [`Report`](crate::report::Report), as JSON so that it can gain fields freely.
+    Report(String),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,

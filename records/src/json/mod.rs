@@ -194,3 +194,20 @@ fn read_on_or_fail(error: &serde_json::Error, input: &mut Input) -> Result<(), E
 fn read_rest(input: &mut Input) -> Result<(), Error> {
     if input.read_more_of_record()? { Ok(()) } else { Err(ErrorKind::Truncated.at(input.line())) }
 }
+
+/// The attributes of one JSON object, flattened as a record's are.
+///
+/// ```
+/// let attributes = eddy_records::read_object(r#"{"at": {"x": 1}}"#, &Default::default());
+/// assert_eq!(attributes, Ok(eddy_filter::Attributes::new().with("at.x", 1)));
+/// ```
+pub fn read_object(text: &str, options: &Options) -> Result<eddy_filter::Attributes, String> {
+    let text_names = &TextNames::new(options);
+    let rules = flatten::Rules { options, text_names, may_be_collection: false };
+    match flatten::object(text, &rules, &mut flatten::Scratch::default()) {
+        Ok(Flattened { attributes, .. }) => Ok(attributes),
+        Err(Stop::Refused(kind)) => Err(kind.to_string()),
+        Err(Stop::Syntax(error)) => Err(error.to_string()),
+        Err(Stop::Collection) => unreachable!("the rules do not look for one"),
+    }
+}

@@ -32,7 +32,7 @@ struct Demotion {
 }
 
 /// An item coming into a cache, or going.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub enum CacheChange {
     /// It is held from now on.
     Entered(ItemId),

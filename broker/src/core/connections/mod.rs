@@ -6,6 +6,7 @@ mod pace;
 mod pressure;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_protocol::frame::{Close, CloseCode, Hello};
@@ -18,6 +19,7 @@ use self::pace::{Pace, Readers};
 use self::pressure::Pressure;
 use super::Action;
 use crate::Settings;
+use crate::settings::User;
 
 /// A connection, as the core and its driver know it. Numbers are never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -40,6 +42,10 @@ pub(super) enum Party {
 pub(super) struct Connection {
     pub party: Party,
     pub remote: String,
+    /// Whose rights bind a client, if the broker has users.
+    user: Option<Arc<User>>,
+    /// Whether the other end has shown a certificate from the overlay's authority.
+    is_certified: bool,
     /// Whether it leads to one of this broker's stores, and so is no business of the driver's.
     is_internal: bool,
     heartbeat: Heartbeat,
@@ -114,12 +120,30 @@ impl Connections {
         self.open.get(&id).map(|connection| connection.remote.as_str())
     }
 
+    pub fn user(&self, id: ConnectionId) -> Option<&Arc<User>> {
+        self.open.get(&id)?.user.as_ref()
+    }
+
+    pub fn set_user(&mut self, id: ConnectionId, user: Option<Arc<User>>) {
+        self.open.entry(id).and_modify(|connection| connection.user = user);
+    }
+
+    pub fn is_certified(&self, id: ConnectionId) -> bool {
+        self.open.get(&id).is_some_and(|connection| connection.is_certified)
+    }
+
+    pub fn certify(&mut self, id: ConnectionId) {
+        self.open.entry(id).and_modify(|connection| connection.is_certified = true);
+    }
+
     pub fn open(&mut self, now: Moment, remote: String) -> ConnectionId {
         self.next_id += 1;
         let id = ConnectionId(self.next_id);
         let connection = Connection {
             party: Party::Stranger,
             remote,
+            user: None,
+            is_certified: false,
             is_internal: false,
             heartbeat: Heartbeat::opening(now, self.handshake),
             outbox: Outbox::default(),

@@ -136,6 +136,7 @@ fn overhead_bytes(frame: &Frame) -> usize {
         Frame::Peer(Peer::Letter(letter)) => match &letter.message {
             Message::Slice(slice) => slice.cost(),
             Message::Fetch(fetch) => fetch.filters.iter().flatten().map(String::len).sum(),
+            Message::Report(json) => json.len(),
             Message::Manifest(manifest) => size_of_val(&manifest.subscriptions[..]),
             _ => 0,
         },
@@ -143,6 +144,7 @@ fn overhead_bytes(frame: &Frame) -> usize {
         Frame::Peer(Peer::AddFilter { filter: text, .. })
         | Frame::ToClient(
             ToClient::Status(text)
+            | ToClient::NoStatus(text)
             | ToClient::Refused { reason: text, .. }
             | ToClient::Rejected { reason: text, .. },
         ) => text.len(),

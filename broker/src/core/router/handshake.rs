@@ -28,9 +28,14 @@ impl Core {
 
     pub(super) fn greet(&mut self, from: ConnectionId, hello: &Hello) -> Outcome {
         let version = hello.agree()?;
+        if let Role::Peer { id, name } = &hello.role {
+            return self.greet_peer(from, hello, *id, name);
+        }
+        if self.dialer.is_dialled(from) {
+            return Err(violation("only a broker answers a broker"));
+        }
+        self.connections.set_user(from, self.identify(&hello.token)?);
         match &hello.role {
-            Role::Peer { id, name } => self.greet_peer(from, hello, *id, name),
-            _ if self.dialer.is_dialled(from) => Err(violation("only a broker answers a broker")),
             Role::Client { secret } => {
                 let (id, generation) = (secret.session(), Generation::default());
                 let record = self.sessions.open(id, generation, Some(from), Phase::Running);
@@ -43,7 +48,7 @@ impl Core {
                 self.welcome(from, hello, version, record);
                 Ok(())
             }
-            Role::Unknown => Err(violation("this broker does not serve that role")),
+            _ => Err(violation("this broker does not serve that role")),
         }
     }
 
@@ -69,6 +74,10 @@ impl Core {
         let patience = self.settings.session.timeout;
         self.connections.greet(from, hello, self.now.moment, patience);
         self.connections.identify(from, Party::Client(record));
+        let may_publish = match self.connections.user(from) {
+            Some(user) => user.publish.as_ref().map(|filter| filter.text().into()),
+            None => Some(String::new()),
+        };
         let welcome = Welcome {
             version,
             broker: self.id,
@@ -79,6 +88,7 @@ impl Core {
             clock: self.now.moment,
             session_ttl: self.settings.session.ttl,
             stall: self.settings.session.stall,
+            may_publish,
         };
         self.connections.send(from, ToClient::Welcome(Box::new(welcome)));
     }
@@ -90,6 +100,7 @@ impl Core {
         id: BrokerId,
         name: &str,
     ) -> Outcome {
+        self.check_peer(from)?;
         check_name(name).map_err(|expected| violation(format!("a broker's name: {expected}")))?;
         if self.dialer.is_dialled(from) {
             self.dialer.answered(from, id, name);

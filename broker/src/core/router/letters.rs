@@ -63,6 +63,8 @@ impl Core {
             Message::Manifest(manifest) => self.receive_manifest(from, &manifest),
             Message::Release(record, release) => self.receive_release(record, release),
             Message::Settled => _ = self.settled.insert(from),
+            Message::Survey => self.answer_survey(from),
+            Message::Report(json) => self.receive_report(from, &json),
             Message::Unknown => {}
         }
     }

@@ -1,6 +1,7 @@
 //! The router joins the tables. This file says where each frame goes, and `upkeep` what happens
 //! between frames. The others each follow one kind of traffic from start to finish.
 
+mod access;
 mod answer;
 mod checkpoint;
 mod commit;
@@ -18,15 +19,17 @@ mod serve;
 mod status;
 mod store;
 mod subscribe;
+mod survey;
 mod topology;
 mod upkeep;
 
 use eddy_protocol::frame::{Close, CloseCode, FromClient, Peer, Request, ToClient};
-use eddy_protocol::{Frame, RecordId};
+use eddy_protocol::{Frame, RecordId, Refusal};
 use tracing::{debug, warn};
 
 pub(super) use self::origin::Announcement;
 pub(super) use self::publish::Submission;
+pub(super) use self::survey::Survey;
 use super::connections::Party;
 use super::{ConnectionId, Core};
 
@@ -42,7 +45,7 @@ impl Core {
         self.connections.heard(from, self.now.moment);
         let Some(party) = self.connections.party(from).cloned() else { return Ok(()) };
         match (party, frame) {
-            (_, Frame::Close(reason)) => return Err(reason),
+            (_, Frame::Close(reason)) => self.let_go(from, reason),
             (Party::Stranger, Frame::Hello(hello)) => self.greet(from, &hello)?,
             (Party::Stranger, _) => return Err(violation("the first frame must be a hello")),
             (Party::Candidate { id, name }, Frame::Peer(Peer::Linked)) => {
@@ -77,12 +80,8 @@ impl Core {
             }
             FromClient::Subscribe { id, filter } => self.subscribe(from, (session, id), &filter)?,
             FromClient::Unsubscribe(id) => self.unsubscribe(session, id),
-            FromClient::Status => {
-                let mut status = self.status();
-                status.sessions.attached -= 1;
-                let json = serde_json::to_string(&status).expect("a status is plain data");
-                self.connections.send(from, ToClient::Status(json));
-            }
+            FromClient::Status => self.send_status(from),
+            FromClient::Echo(number) => self.connections.send(from, ToClient::Echo(number)),
             FromClient::Restore { id, filter, since } => {
                 self.restore(from, (session, id), &filter, since)?;
             }
@@ -120,8 +119,21 @@ impl Core {
         Ok(())
     }
 
-    /// Ends a connection, and takes it out of every table.
+    /// Ends a connection for a reason that was found at this end.
     pub(super) fn close(&mut self, id: ConnectionId, reason: Close) {
+        let refusal = match self.connections.party(id) {
+            None => return,
+            Some(Party::Stranger) if reason.code == CloseCode::Silent => {
+                (!self.dialer.is_dialled(id)).then_some(Refusal::Handshake)
+            }
+            Some(_) => Refusal::of(reason.code),
+        };
+        refusal.into_iter().for_each(|kind| self.refusals.count(kind));
+        self.let_go(id, reason);
+    }
+
+    /// Takes a connection out of every table.
+    fn let_go(&mut self, id: ConnectionId, reason: Close) {
         let Some(connection) = self.connections.close(id, reason.clone()) else { return };
         self.unsettled = true;
         let dialled = self.dialer.is_dialled(id);
@@ -135,6 +147,7 @@ impl Core {
         let is_fault = match reason.code {
             CloseCode::Goodbye | CloseCode::Stopping | CloseCode::AlreadyLinked => false,
             CloseCode::Detached | CloseCode::Moved | CloseCode::Superseded => false,
+            CloseCode::Reloaded => false,
             CloseCode::Broken => dialled,
             _ => true,
         };
@@ -142,7 +155,7 @@ impl Core {
             Party::Peer => return self.remove_link(id, &reason),
             Party::Client(session) => self.leave_session(session, reason.code),
             _ if is_fault && !dialled => {
-                is_news = self.last_refusal.replace(reason.clone()).as_ref() != Some(&reason);
+                is_news = self.refusals.is_news(&remote, &reason.message, self.now.moment);
             }
             Party::Stranger | Party::Candidate { .. } => {}
         }

@@ -2,13 +2,16 @@
 //! whole batch.
 
 use eddy_protocol::frame::{Peer, Publications, Source, ToClient};
-use eddy_protocol::{Batch, BrokerId, Lot, Position, RecordId, Selection, Trail};
+use eddy_protocol::{
+    Batch, BrokerId, ItemRef, Limits, Lot, Position, RecordId, Refusal, Selection, Trail,
+};
 
 use super::deliver::Parts;
 use super::{Outcome, violation};
 use crate::core::connections::Lane;
 use crate::core::subscriptions::Matches;
 use crate::core::{ConnectionId, Core};
+use crate::settings::User;
 
 /// A publisher's batch that has been checked, and is yet to be numbered.
 pub(in crate::core) struct Submission {
@@ -36,7 +39,8 @@ impl Core {
         let (Some(session), Some(first)) = (session, items.first()) else { return Ok(()) };
         let first = first.id.sequence;
         let (stint, last) = session.stint.get_or_insert((first, first.wrapping_sub(1)));
-        let mut valid = Selection::default();
+        let (mut valid, mut refused) = (Selection::default(), Vec::new());
+        let user = self.connections.user(from).map(|user| &**user);
         for (position, (item, _)) in items.iter().enumerate() {
             if item.id.publisher != session.publisher {
                 return Err(violation("an item has another publisher's id"));
@@ -45,15 +49,16 @@ impl Core {
                 return Err(violation("items must be numbered consecutively, from 1 or later"));
             }
             *last = item.id.sequence;
-            match item.check(&self.settings.limits.client) {
+            match check_item(&item, &self.settings.limits.client, user) {
                 Ok(()) => valid.insert(position),
-                Err(error) => {
-                    let refusal = ToClient::Refused { sequence: *last, reason: error.to_string() };
-                    self.connections.send(from, refusal);
-                }
+                Err(refusal) => refused.push((*last, refusal)),
             }
         }
         let (stint, last, items) = (*stint, *last, items.select(&valid));
+        for (sequence, (kind, reason)) in refused {
+            let reason = self.refuse(from, kind, reason);
+            self.connections.send(from, ToClient::Refused { sequence, reason });
+        }
         self.submit(Submission { from, stint, first, last, resent, items });
         Ok(())
     }
@@ -148,5 +153,19 @@ impl Core {
             self.connections.send_in(Lane::Live, link, Peer::Publications(onward));
         }
         forwarded
+    }
+}
+
+#[inline]
+fn check_item(
+    item: &ItemRef<'_>,
+    limits: &Limits,
+    user: Option<&User>,
+) -> Result<(), (Refusal, String)> {
+    item.check(limits).map_err(|error| (Refusal::Limit, error.to_string()))?;
+    let may = |user: &&User| user.publish.as_ref().is_some_and(|all| all.matches(item.attributes));
+    match user.filter(|user| !may(user)) {
+        Some(user) => Err((Refusal::Rights, user.may_not("publish that item"))),
+        None => Ok(()),
     }
 }

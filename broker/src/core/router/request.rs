@@ -2,7 +2,7 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
-use eddy_protocol::{IdRun, RequestId};
+use eddy_protocol::{IdRun, Refusal, RequestId};
 use rand::RngExt;
 
 use super::subscribe::peer_filter;
@@ -60,9 +60,10 @@ impl Core {
         if self.requests.find(asker.connection, asker.id).is_some() {
             return Err(violation(format!("request {} is open already", asker.id)));
         }
-        match self.client_filter(&query.filter) {
+        match self.permitted_filter(asker.connection, &query.filter) {
             Ok(filter) => {
-                self.ask_with(asker.connection, asker.id, Query { fills: false, ..query }, filter)
+                let query = Query { filter: filter.text().into(), fills: false, ..query };
+                self.ask_with(asker.connection, asker.id, query, filter);
             }
             Err(reason) => self.refuse_request(asker, Incomplete::Refused(reason)),
         }
@@ -132,6 +133,7 @@ impl Core {
         let limit = self.settings.limits.client.requests.saturating_mul(clients);
         if self.requests.count_of(asker.connection) >= limit {
             let reason = format!("{limit} requests are open already (limits.requests)");
+            let reason = self.refuse(asker.connection, Refusal::Limit, reason);
             return self.refuse_request(asker, Incomplete::Refused(reason));
         }
         self.requests.insert(id, request);

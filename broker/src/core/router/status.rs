@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use eddy_protocol::BrokerId;
+use eddy_protocol::frame::ToClient;
 use eddy_protocol::status::{
     AdvertisementStatus, CacheStatus, JournalStatus, LinkStatus, SessionsStatus, Status,
     StoreStatus,
 };
 
-use crate::core::Core;
 use crate::core::connections::Lane;
 use crate::core::stores::{Fill, Store};
+use crate::core::{ConnectionId, Core};
 
 impl Core {
     /// The broker's links, tables and cache, and the overlay as it sees it.
@@ -59,8 +60,19 @@ impl Core {
             advertisements: advertisements.collect(),
             durable: self.is_durable(),
             disk_error: self.commits.failure.as_ref().map(|(cause, _)| cause.clone()),
+            refusals: self.refusals.by_name(),
             links: self.link_statuses(),
         }
+    }
+
+    pub(super) fn send_status(&mut self, to: ConnectionId) {
+        if let Err(reason) = self.check_right(to, |user| user.status, "read the status") {
+            return self.connections.send(to, ToClient::NoStatus(reason));
+        }
+        let mut status = self.status();
+        status.sessions.attached -= 1;
+        let json = serde_json::to_string(&status).expect("a status is plain data");
+        self.connections.send(to, ToClient::Status(json));
     }
 
     fn store_status(&self, store: &Store) -> StoreStatus {
@@ -111,10 +123,12 @@ impl Core {
             links.entry(name).or_default().error = target.error.as_ref().map(ToString::to_string);
         }
         for (connection, link) in self.links.up() {
-            let (filters_sent, filters_received) = self.subscriptions.counts(connection);
+            let (filters_wanted, filters_sent, filters_received) =
+                self.subscriptions.counts(connection);
             let status = LinkStatus {
                 up: true,
                 tree: self.subscriptions.is_in_tree(connection),
+                filters_wanted,
                 filters_sent,
                 filters_received,
                 queued_bytes: self.connections.queued_bytes(connection, Lane::Live),

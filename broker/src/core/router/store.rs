@@ -27,6 +27,9 @@ const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
 
 impl Core {
     pub(super) fn change_stores(&mut self, from: ConnectionId, number: u64, change: StoreChange) {
+        if let Err(reason) = self.check_right(from, |user| user.stores, "change stores") {
+            return self.connections.send(from, ToClient::StoresChanged(number, Some(reason)));
+        }
         let outcome = match change {
             StoreChange::Add(spec) => self.add_store(spec).map(|id| {
                 self.stores

@@ -3,7 +3,7 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Close, ToClient};
-use eddy_protocol::{Moment, RecordId, SubscriptionId};
+use eddy_protocol::{Moment, RecordId, Refusal, SubscriptionId};
 
 use super::{Outcome, violation};
 use crate::core::sessions::Phase;
@@ -23,8 +23,11 @@ impl Core {
         }
         let limit = self.settings.limits.client.subscriptions;
         let filter = match self.subscriptions.local.count_of(session) < limit {
-            true => self.client_filter(text),
-            false => Err(format!("the client has its limits.subscriptions of {limit} already")),
+            true => self.permitted_filter(from, text),
+            false => {
+                let reason = format!("the client has its limits.subscriptions of {limit} already");
+                Err(self.refuse(from, Refusal::Limit, reason))
+            }
         };
         match filter {
             Ok(filter) => self.subscriptions.subscribe(subscriber, filter),

@@ -68,6 +68,7 @@ impl Core {
         self.review_sessions();
         self.time_out_requests();
         self.forget_absent_brokers();
+        self.forget_reports();
         if self.stop_by.is_none() {
             self.dial_peers();
         }

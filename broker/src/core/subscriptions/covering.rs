@@ -122,9 +122,17 @@ impl CoveringSet {
         !self.retiring.is_empty()
     }
 
-    /// How many filters stand on the link.
-    pub fn standing(&self) -> usize {
-        self.standing.len() + self.retiring.len()
+    /// How many filters are wanted, and how many stand on the link.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.nodes.len(), self.standing.len() + self.retiring.len())
+    }
+
+    pub fn wanted(&self) -> impl Iterator<Item = &Filter> {
+        self.ids.keys()
+    }
+
+    pub fn standing(&self) -> impl Iterator<Item = &Filter> {
+        self.standing.iter().map(|(_, filter)| filter)
     }
 }
 
@@ -184,7 +192,7 @@ mod tests {
                 assert!(far_end.values().all(|filter| covers(filter) == 1), "seed {seed}");
                 assert!(far_end.values().all(|filter| wanted.contains(filter)), "seed {seed}");
             }
-            assert_eq!((set.standing(), set.nodes.len(), set.hidden.len()), (0, 0, 0));
+            assert_eq!((set.counts(), set.hidden.len()), ((0, 0), 0));
         }
     }
 }

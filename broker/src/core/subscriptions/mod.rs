@@ -219,10 +219,19 @@ impl Subscriptions {
         others.filter_map(|(_, filters)| filters.sent.as_mut())
     }
 
-    /// How many filters stand on a link: sent, and received.
-    pub fn counts(&self, link: ConnectionId) -> (usize, usize) {
-        self.links.get(&link).map_or((0, 0), |filters| {
-            (filters.sent.as_ref().map_or(0, CoveringSet::standing), filters.received.len())
-        })
+    /// How many filters are wanted from a link, and how many stand on it: sent, and received.
+    pub fn counts(&self, link: ConnectionId) -> (usize, usize, usize) {
+        let Some(LinkFilters { received, sent }) = self.links.get(&link) else { return (0, 0, 0) };
+        let (wanted, standing) = sent.as_ref().map_or((0, 0), CoveringSet::counts);
+        (wanted, standing, received.len())
+    }
+
+    /// The filters that are wanted from a tree link, and those that stand on it.
+    pub fn asked_of(
+        &self,
+        link: ConnectionId,
+    ) -> Option<(impl Iterator<Item = &Filter>, impl Iterator<Item = &Filter>)> {
+        let sent = self.links.get(&link)?.sent.as_ref()?;
+        Some((sent.wanted(), sent.standing()))
     }
 }

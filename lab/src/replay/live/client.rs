@@ -2,30 +2,30 @@
 
 use std::future::pending;
 use std::io;
-use std::net::SocketAddr;
 use std::pin::Pin;
+use std::rc::Rc;
 
 use eddy_client::machine::Machine;
 use eddy_client::{Close, CloseCode};
+use eddy_protocol::transport::Stream;
 use eddy_protocol::{Codec, CodecError, Moment, Progress, Wire};
-use tokio::net::TcpStream;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::spawn_local;
 
 use super::Desk;
-use crate::cluster::{Addresses, connect};
+use crate::cluster::Directory;
 use crate::replay::actor::{Actor, Names};
 use crate::step::Call;
 use crate::world::App;
 
 enum Connection {
     None,
-    Opening(Pin<Box<dyn Future<Output = io::Result<TcpStream>>>>),
-    Open(Box<Wire<TcpStream>>),
+    Opening(Pin<Box<dyn Future<Output = io::Result<Stream>>>>),
+    Open(Box<Wire<Stream>>),
 }
 
 enum News {
-    Opened(TcpStream),
+    Opened(Stream),
     Progress(Progress),
 }
 
@@ -34,7 +34,7 @@ pub(super) async fn drive(
     mut calls: UnboundedReceiver<Call>,
     desk: Desk,
     names: Names,
-    addresses: Addresses,
+    directory: Rc<Directory>,
 ) {
     let (mut connection, clock, mut queued) = (Connection::None, actor.clock(), Vec::new());
     loop {
@@ -48,7 +48,7 @@ pub(super) async fn drive(
         if actor.is_online()
             && let Some(name) = actor.machine().poll_dial(now)
         {
-            connection.open(names.get_index_of(&name).and_then(|broker| addresses.of(broker)));
+            connection.open(names.get_index_of(&name), directory.clone());
         }
         let wake = actor.next_wake(time);
         let news = tokio::select! {
@@ -56,7 +56,7 @@ pub(super) async fn drive(
                 0 => return,
                 _ => None,
             },
-            news = connection.exchange(actor.machine(), now) => Some(news),
+            news = connection.exchange(actor.machine(), now, &directory) => Some(news),
             () = tokio::time::sleep(wake.since(now)), if wake < Moment::NEVER => None,
         };
         queued.drain(..).for_each(|call| actor.queue(call));
@@ -68,8 +68,8 @@ pub(super) async fn drive(
 }
 
 impl Connection {
-    fn open(&mut self, address: Option<SocketAddr>) {
-        *self = Self::Opening(Box::pin(connect(address)));
+    fn open(&mut self, broker: Option<usize>, directory: Rc<Directory>) {
+        *self = Self::Opening(Box::pin(async move { directory.connect(broker).await }));
     }
 
     fn hang_up_if_done(&mut self, machine: &mut Machine) {
@@ -82,12 +82,17 @@ impl Connection {
     }
 
     /// Sends what the machine has, and waits for news. It can be cancelled without loss.
-    async fn exchange(&mut self, machine: &mut Machine, now: Moment) -> Result<News, CodecError> {
+    async fn exchange(
+        &mut self,
+        machine: &mut Machine,
+        now: Moment,
+        directory: &Directory,
+    ) -> Result<News, CodecError> {
         Ok(match self {
             Self::None => pending().await,
             Self::Opening(opening) => News::Opened(opening.await?),
             Self::Open(wire) => {
-                wire.fill(|| machine.poll_transmit(now))?;
+                wire.fill(|| machine.poll_transmit(now).map(|frame| directory.sign(frame)))?;
                 News::Progress(wire.progress().await?)
             }
         })

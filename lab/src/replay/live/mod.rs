@@ -15,10 +15,9 @@ use tokio::time::Instant;
 use super::actor::{Actor, names_of};
 use super::director::{SharedBooks, Stage, open_books, perform};
 use super::summary::Replay;
-use crate::cluster::{Cluster, ClusterError, Launch, Watcher};
+use crate::cluster::{Cluster, ClusterError, Cue, Launch, Watcher};
 use crate::script::Script;
 use crate::step::{BrokerChange, Call, LinkChange, Step};
-use crate::topology::Topology;
 use crate::world::Clock;
 
 /// The books, and the clock that they are kept by.
@@ -30,7 +29,6 @@ struct Desk {
 }
 
 struct Live<'a> {
-    topology: &'a Topology,
     cluster: &'a Cluster,
     desk: Desk,
     actors: Vec<UnboundedSender<Call>>,
@@ -82,11 +80,11 @@ impl<'a> Live<'a> {
                 queued,
                 desk.clone(),
                 names.clone(),
-                cluster.addresses(),
+                cluster.directory().clone(),
             ));
             calls
         });
-        Self { topology: script.topology(), cluster, actors: actors.collect(), desk }
+        Self { cluster, actors: actors.collect(), desk }
     }
 }
 
@@ -108,9 +106,7 @@ impl Stage for Live<'_> {
     }
 
     fn begin(&mut self) {
-        for (number, link) in self.topology.links().iter().enumerate() {
-            self.cluster.change_link(number, LinkChange::Delay(link.delay));
-        }
+        self.cluster.delay_links();
     }
 
     fn call(&mut self, client: usize, call: Call) {
@@ -118,15 +114,15 @@ impl Stage for Live<'_> {
     }
 
     fn change_link(&mut self, link: usize, change: LinkChange) {
-        self.cluster.change_link(link, change);
+        self.cluster.cue(Cue::Link(link, change));
     }
 
     fn change_broker(&mut self, broker: usize, change: BrokerChange) {
-        self.cluster.change_broker(broker, change);
+        self.cluster.cue(Cue::Broker(broker, change));
     }
 
     async fn status(&mut self, broker: usize) -> Option<Status> {
-        self.cluster.status(broker).await
+        self.cluster.directory().status(broker).await
     }
 }
 

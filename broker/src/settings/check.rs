@@ -1,0 +1,37 @@
+//! What no one key can tell: whether settings go together, and what a change of them takes.
+
+use eddy_filter::Filter;
+
+use super::{Settings, SettingsError, StoreSpec, TlsSettings};
+
+impl Settings {
+    /// Checks that the keys go together.
+    ///
+    /// # Errors
+    ///
+    /// If they do not.
+    pub fn check(&self) -> Result<(), SettingsError> {
+        let TlsSettings { cert, key, ca } = &self.tls;
+        if self.tls.is_on() && [cert, key, ca].iter().any(|file| file.is_none()) {
+            return Err(SettingsError::Conflict("TLS needs all of tls.cert, tls.key and tls.ca"));
+        }
+        if self.users.is_some() && !self.peers.is_empty() && !self.tls.is_on() {
+            return Err(SettingsError::Conflict(
+                "a broker with users needs TLS for its links, or anybody could pose as a peer",
+            ));
+        }
+        if self.stores.len() > self.limits.stores {
+            return Err(SettingsError::BadStore("there are more than limits.stores".into()));
+        }
+        let parse =
+            |store: &StoreSpec| Filter::parse_with(&store.filter, self.limits.client.filter());
+        let bad = self.stores.iter().find_map(|store| parse(store).err());
+        bad.map_or(Ok(()), |error| Err(SettingsError::BadStore(error.to_string())))
+    }
+
+    /// Whether `new` differs from these in anything that a reload does not take on.
+    pub fn needs_restart_for(&self, new: &Self) -> bool {
+        let Self { peers, users, tls, .. } = new.clone();
+        self.tls.is_on() != tls.is_on() || *new != Self { peers, users, tls, ..self.clone() }
+    }
+}

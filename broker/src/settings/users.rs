@@ -1,0 +1,141 @@
+//! Users: whom a broker lets in, and what each may do.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use eddy_filter::{Filter, Limits};
+use eddy_protocol::{AccessToken, TokenHash};
+
+use super::values::{boolean, check_name, nearest};
+
+/// A broker's users, by the hashes of their tokens.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Users(BTreeMap<TokenHash, Arc<User>>);
+
+/// The holder of one token.
+#[derive(Clone, Debug, PartialEq)]
+pub struct User {
+    /// What the logs call it. Two tokens may have one name, as while one replaces the other.
+    pub name: String,
+    /// The hash of its token.
+    pub token_hash: TokenHash,
+    /// The items that it may publish, if any.
+    pub publish: Option<Filter>,
+    /// The items that it may get, by any way, if any.
+    pub receive: Option<Filter>,
+    /// Whether it may read status, metrics and the dashboard.
+    pub status: bool,
+    /// Whether it may add and remove stores.
+    pub stores: bool,
+}
+
+impl Users {
+    /// Adds a user, unless another has its token.
+    pub fn add(&mut self, user: User) -> Result<(), String> {
+        if let Some(other) = self.0.get(&user.token_hash) {
+            return Err(format!("{:?} has the same token as {:?}", user.name, other.name));
+        }
+        self.0.insert(user.token_hash, Arc::new(user));
+        Ok(())
+    }
+
+    /// How many there are.
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// The time that this takes depends on the token's hash, which tells nothing of any token.
+    pub(crate) fn holder_of(&self, token: &AccessToken) -> Option<&Arc<User>> {
+        self.with_hash(token.hash())
+    }
+
+    pub(crate) fn with_hash(&self, hash: TokenHash) -> Option<&Arc<User>> {
+        self.0.get(&hash)
+    }
+}
+
+impl User {
+    /// A user with no rights yet.
+    pub fn new(name: &str, token_hash: TokenHash) -> Result<Self, String> {
+        check_name(name).map_err(|expected| format!("name: {expected}"))?;
+        let name = name.into();
+        Ok(Self { name, token_hash, publish: None, receive: None, status: false, stores: false })
+    }
+
+    /// What it may get of all that a filter matches. A subscription or request is narrowed so before
+    /// any table sees it, and no cache, store, buffer or journal needs to know of rights.
+    pub fn narrow(&self, filter: Filter) -> Result<Filter, String> {
+        let Some(allowed) = &self.receive else { return Err(self.may_not("receive anything")) };
+        if allowed.text().trim().is_empty() {
+            return Ok(filter);
+        }
+        if !allowed.overlaps(&filter) {
+            return Err(self.may_not(format_args!("receive anything but {allowed}")));
+        }
+        let both = Filter::all([allowed.clone(), filter]);
+        Filter::parse_with(both.text(), Limits::WIDEST).map_err(|error| error.to_string())
+    }
+
+    /// The words of a refusal.
+    pub fn may_not(&self, deed: impl std::fmt::Display) -> String {
+        format!("the user {} may not {deed}", self.name)
+    }
+
+    /// Its entry in a settings file.
+    pub fn to_toml(&self) -> String {
+        let filter = |filter: &Option<Filter>| match filter {
+            Some(filter) if filter.text().trim().is_empty() => "true".into(),
+            Some(filter) => toml_string(filter.text()),
+            None => "false".into(),
+        };
+        let Self { name, token_hash, publish, receive, status, stores } = self;
+        let (name, publish, receive) = (toml_string(name), filter(publish), filter(receive));
+        format!(
+            "[[users]]\nname = {name}\ntoken_hash = \"{token_hash}\"\npublish = {publish}\n\
+             receive = {receive}\nstatus = {status}\nstores = {stores}\n"
+        )
+    }
+
+    pub(super) fn of_table(fields: &[(String, String)]) -> Result<Self, String> {
+        const KEYS: [&str; 6] = ["name", "token_hash", "publish", "receive", "status", "stores"];
+        if let Some((key, _)) = fields.iter().find(|(key, _)| !KEYS.contains(&key.as_str())) {
+            let nearest = if key == "token" { KEYS[1] } else { nearest(key, KEYS.into_iter()) };
+            return Err(format!("a user has no {key:?}; the nearest is {nearest}"));
+        }
+        fn read<T>(
+            fields: &[(String, String)],
+            key: &str,
+            read: impl Fn(&str) -> Result<T, String>,
+        ) -> Result<Option<T>, String> {
+            let text = fields.iter().find(|(known, _)| known == key);
+            text.map(|(_, text)| read(text).map_err(|cause| format!("{key}: {cause}"))).transpose()
+        }
+        let name = read(fields, "name", |name| Ok(name.to_owned()))?;
+        let hash = read(fields, "token_hash", |text| Ok(text.parse::<TokenHash>()?))?;
+        Ok(Self {
+            publish: read(fields, "publish", right)?.flatten(),
+            receive: read(fields, "receive", right)?.flatten(),
+            status: read(fields, "status", boolean)?.unwrap_or_default(),
+            stores: read(fields, "stores", boolean)?.unwrap_or_default(),
+            ..Self::new(
+                &name.ok_or("a user needs a name")?,
+                hash.ok_or("a user needs a token_hash")?,
+            )?
+        })
+    }
+}
+
+/// A filter, or `true` for everything, or `false` for nothing.
+fn right(text: &str) -> Result<Option<Filter>, String> {
+    match boolean(text) {
+        Ok(is_given) => Ok(is_given.then(Filter::everything)),
+        // Elsewhere that is the filter of everything, but here it could as well mean nothing.
+        Err(_) if text.trim().is_empty() => Err("expected a filter, true or false".into()),
+        Err(_) => Filter::parse(text).map(Some).map_err(|error| error.to_string()),
+    }
+}
+
+/// Any text, as a TOML string. JSON's escapes are all TOML's too, which also bars a bare DEL.
+pub fn toml_string(text: &str) -> String {
+    serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
+}

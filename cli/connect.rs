@@ -1,0 +1,116 @@
+//! How a command reaches its broker: where it is, and what it takes to get in.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use eddy_broker::settings::{parse_address, parse_duration};
+use eddy_client::{Authority, Builder, Client, ConnectionEvent};
+use eddy_protocol::AccessToken;
+
+use crate::outcome::{Outcome, Stop};
+use crate::terminal::note;
+
+const DEFAULT_BROKER: &str = "127.0.0.1:7440";
+
+#[derive(Args)]
+pub struct Brokers {
+    /// The broker to use. Repeat it to give others to fall back on, in order
+    #[arg(
+        short,
+        long = "broker",
+        value_name = "HOST:PORT",
+        env = "EDDY_BROKER",
+        default_value = DEFAULT_BROKER,
+        value_delimiter = ',',
+        value_parser = parse_broker
+    )]
+    brokers: Vec<String>,
+    /// How long to go on trying after the connection is lost [default: 30s; for ever in `eddy sub`]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    reconnect_for: Option<Duration>,
+    /// Use TLS, and trust the brokers that this authority has signed for
+    #[arg(long, value_name = "FILE", env = "EDDY_CA", value_parser = parse_path)]
+    ca: Option<PathBuf>,
+    /// A file with the access token to show. Without one, EDDY_TOKEN may hold the token itself
+    #[arg(long, value_name = "FILE", env = "EDDY_TOKEN_FILE", hide_env_values = true, value_parser = parse_path)]
+    token_file: Option<PathBuf>,
+    /// Let the token go to another machine without TLS
+    #[arg(long, hide_short_help = true)]
+    insecure: bool,
+}
+
+impl Brokers {
+    pub async fn connect(&self) -> Outcome<Client> {
+        const PATIENCE: Duration = Duration::from_secs(30);
+        let client = self.builder(PATIENCE)?.connect().await?;
+        report_connections(&client);
+        Ok(client)
+    }
+
+    pub fn builder(&self, patience: Duration) -> Outcome<Builder> {
+        let [ca, token_file] =
+            [&self.ca, &self.token_file].map(|path| path.as_deref().filter(|path| *path != ""));
+        let mut builder = Client::builder()
+            .brokers(&self.brokers)
+            .reconnect_for(self.reconnect_for.unwrap_or(patience))
+            .access_token(&read_token(token_file)?);
+        if let Some(file) = ca {
+            builder = builder.tls(&Authority::load(file).map_err(Stop::bad_input)?);
+        }
+        Ok(if self.insecure { builder.insecure() } else { builder })
+    }
+}
+
+/// Says on standard error when the connection is lost, and when there is a new one.
+pub fn report_connections(client: &Client) {
+    let mut events = client.events();
+    tokio::spawn(async move {
+        while let Some(event) = events.next().await {
+            match event {
+                ConnectionEvent::Connected { .. } => note(event),
+                ConnectionEvent::Disconnected { .. } => note(format_args!("{event}; reconnecting")),
+                _ => {}
+            }
+        }
+    });
+}
+
+/// A variable that is set to nothing counts as not set.
+fn parse_broker(text: &str) -> Result<String, String> {
+    parse_address(if text.is_empty() { DEFAULT_BROKER } else { text })
+}
+
+/// Unlike clap's own, this takes an empty one, which then counts as none.
+fn parse_path(text: &str) -> Result<PathBuf, String> {
+    Ok(text.into())
+}
+
+/// There is no flag for the token itself, since any user of a machine can read every command line.
+fn read_token(file: Option<&Path>) -> Outcome<String> {
+    let (place, token) = match file {
+        Some(file) => {
+            // A token that was given in place of its file must not be shown.
+            let name = file.to_string_lossy();
+            let is_token = name.starts_with("eddy_") && !file.exists();
+            let place = if is_token { "--token-file".into() } else { name };
+            let bad =
+                |cause: &dyn std::fmt::Display| Stop::bad_input(format_args!("{place}: {cause}"));
+            let bytes = std::fs::read(file).map_err(|error| bad(&error))?;
+            let text = eddy_records::decode_text(&bytes).map_err(|error| bad(&error))?;
+            (place.into_owned(), text)
+        }
+        None => ("EDDY_TOKEN".into(), std::env::var("EDDY_TOKEN").unwrap_or_default()),
+    };
+    let token = token.trim();
+    let is_one_word = token.bytes().all(|byte| byte.is_ascii_graphic());
+    if !is_one_word
+        || token.len() > AccessToken::LONGEST_BYTES
+        || (token.is_empty() && file.is_some())
+    {
+        return Err(Stop::bad_input(format_args!(
+            "{place}: expected one token, as `eddy user` writes it"
+        )));
+    }
+    Ok(token.into())
+}

@@ -1,0 +1,98 @@
+// The box that tries a filter on live items.
+
+import { get } from "./broker.js";
+import { abridged, byId, counted, fillTable } from "./dom.js";
+
+/**
+ * @typedef {object} Line
+ * @property {Record<string, unknown>} [attributes]
+ * @property {string} [body]
+ * @property {string} [body_base64]
+ * @property {string} [published]
+ * @property {number} [hops]
+ * @property {{reason: string}} [gap]
+ */
+
+const SHOWN = 15;
+const REDRAW_MILLISECONDS = 200;
+
+const state = byId("trial-state", HTMLElement);
+const stop = byId("stop", HTMLButtonElement);
+let watching = new AbortController();
+
+export function offerTrial() {
+  stop.addEventListener("click", () => watching.abort());
+  byId("trial", HTMLFormElement).addEventListener("submit", async (event) => {
+    event.preventDefault();
+    watching.abort();
+    watching = new AbortController();
+    const { signal } = watching;
+    stop.disabled = false;
+    state.className = "";
+    const ending = await watch(byId("filter", HTMLInputElement).value, signal).catch((error) => error);
+    if (signal !== watching.signal) return;
+    stop.disabled = true;
+    state.className = signal.aborted ? "" : "failed";
+    state.textContent = signal.aborted ? "Stopped." : (ending?.message ?? "The broker ended the stream.");
+  });
+}
+
+/** @type {(filter: string, signal: AbortSignal) => Promise<void>} */
+async function watch(filter, signal) {
+  show([]);
+  const { body } = await get(`subscribe?${new URLSearchParams({ filter })}`, signal);
+  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+  /** @type {string[]} */
+  let latest = [];
+  let [unfinished, count] = ["", 0];
+  // Only what is shown is parsed, so that a fast stream does not freeze the page.
+  const redraw = () => {
+    state.textContent = `Watching: ${counted(count, "item")} so far.`;
+    show(latest.map((line) => JSON.parse(line.slice("data: ".length), exactly)).reverse());
+  };
+  const timer = setInterval(redraw, REDRAW_MILLISECONDS);
+  try {
+    for (let piece = await reader?.read(); piece?.value; piece = await reader?.read()) {
+      const lines = (unfinished + piece.value).split("\n");
+      unfinished = lines.pop() ?? "";
+      const events = lines.filter((line) => line.startsWith("data: "));
+      count += events.filter((line) => !line.startsWith('data: {"gap"')).length;
+      latest = latest.concat(events).slice(-SHOWN);
+    }
+  } finally {
+    clearInterval(timer);
+  }
+}
+
+/**
+ * Keeps the digits of an integer that is too large for JavaScript's numbers.
+ * @type {(key: string, value: unknown, context?: {source?: string}) => unknown}
+ */
+const exactly = (_, value, context) =>
+  Number.isInteger(value) && /^-?\d{16,}$/.test(context?.source ?? "") ? BigInt(context?.source ?? 0) : value;
+
+/** @type {(value: unknown) => string} */
+function spelt(value) {
+  if (Array.isArray(value)) return `[${value.map(spelt).join(", ")}]`;
+  return typeof value === "string" ? JSON.stringify(value) : `${value}`;
+}
+
+/** @param {Line[]} lines */
+function show(lines) {
+  /** @param {Line} line */
+  const attributes = ({ attributes = {}, gap }) => {
+    const pairs = Object.entries(attributes).map(([name, value]) => `${name}=${spelt(value)}`);
+    return gap ? `gap: ${gap.reason}` : abridged(pairs.join("  "), 600);
+  };
+  fillTable(
+    byId("items", HTMLTableElement),
+    [
+      ["Published (UTC)", "", ({ published = "" }) => published.slice(11, -1)],
+      ["Attributes", "code", attributes],
+      ["Body", "code", ({ body = "", body_base64 }) => (body_base64 ? "(not text)" : abridged(body, 200))],
+      ["Hops", "number", ({ hops }) => `${hops ?? ""}`],
+    ],
+    lines,
+    { empty: "", style: ({ gap }) => (gap ? "down" : "") },
+  );
+}

@@ -1,0 +1,37 @@
+//! The dashboard's files, which are part of the program. They hold no data, so they need no token.
+
+use axum::Router;
+use axum::http::header;
+use axum::routing::get;
+use eddy_broker::Handle;
+
+macro_rules! files {
+    ($($name:literal),+) => {
+        [$((concat!("/", $name), include_str!(concat!("../dashboard/", $name)))),+]
+    };
+}
+
+pub(crate) fn routes() -> Router<Handle> {
+    let page = ("/", include_str!("../dashboard/index.html"));
+    let files = files![
+        "broker.js",
+        "dom.js",
+        "graph.js",
+        "icon.svg",
+        "layout.js",
+        "main.js",
+        "overlay.js",
+        "style.css",
+        "tables.js",
+        "trial.js"
+    ];
+    files.into_iter().chain([page]).fold(Router::new(), |routes, (path, text)| {
+        let kind = match path.rsplit('.').next() {
+            Some("js") => "text/javascript; charset=utf-8",
+            Some("css") => "text/css; charset=utf-8",
+            Some("svg") => "image/svg+xml",
+            _ => "text/html; charset=utf-8",
+        };
+        routes.route(path, get(async move || ([(header::CONTENT_TYPE, kind)], text)))
+    })
+}

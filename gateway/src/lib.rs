@@ -1,0 +1,85 @@
+//! A broker's HTTP side. `docs/http.md` has the routes.
+//!
+//! Items pass through an ordinary client connection within the process, which shows the caller's own
+//! token. So the broker holds HTTP callers to their rights with the code that holds all others.
+//!
+//! ```
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let mut settings = eddy_broker::Settings::default();
+//! settings.set("listen", "127.0.0.1:0")?;
+//! let server = eddy_broker::Server::bind(settings).await?;
+//! let gateway = eddy_gateway::Gateway::bind("127.0.0.1:0", server.handle()).await?;
+//! println!("the dashboard is at {}", gateway.address());
+//! # let shutdown = async {};
+//! gateway.run_beside(server.run(shutdown)).await;
+//! # Ok(())
+//! # }
+//! ```
+
+mod caller;
+mod connections;
+mod dashboard;
+mod failure;
+mod item_lines;
+mod metrics;
+mod origin;
+mod publish;
+mod request;
+mod subscribe;
+mod watch;
+
+use std::net::SocketAddr;
+
+use axum::http::StatusCode;
+use axum::routing::{get, post};
+use axum::{Router, middleware};
+use eddy_broker::{Handle, Listener, StartError};
+
+use self::failure::Failure;
+
+/// An HTTP port that is open, and has yet to be served.
+#[derive(Debug)]
+pub struct Gateway {
+    listener: Listener,
+    broker: Handle,
+}
+
+impl Gateway {
+    /// Listens on `HOST:PORT`, under the broker's own rule for addresses beyond loopback.
+    pub async fn bind(address: &str, broker: Handle) -> Result<Self, StartError> {
+        Ok(Self { listener: Listener::bind(address, broker.settings()).await?, broker })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
+    /// Serves for as long as the broker runs, and then lets the last answers go out.
+    pub async fn run_beside(self, broker_run: impl Future<Output = ()>) {
+        let site = origin::Site::new(self.address(), self.broker.clone());
+        let routes = routes().layer(middleware::from_fn_with_state(site, origin::guard));
+        let routes = routes.with_state(self.broker.clone());
+        connections::serve(self.listener, self.broker, routes, broker_run).await;
+    }
+}
+
+fn routes() -> Router<Handle> {
+    const ROUTES: &str = "there is no such route; there are POST /publish, and GET /subscribe, \
+        /request, /status, /overlay, /metrics, /healthz and /";
+    let wrong_method = "/publish takes POST, and every other route GET";
+    Router::new()
+        .route("/publish", post(publish::publish))
+        .route("/subscribe", get(subscribe::subscribe))
+        .route("/request", get(request::request))
+        .route("/status", get(watch::status))
+        .route("/overlay", get(watch::overlay))
+        .route("/metrics", get(watch::metrics))
+        .route("/healthz", get(watch::health))
+        .merge(dashboard::routes())
+        .method_not_allowed_fallback(async move || {
+            Failure::new(StatusCode::METHOD_NOT_ALLOWED, wrong_method)
+        })
+        .fallback(async || Failure::new(StatusCode::NOT_FOUND, ROUTES))
+}

@@ -1,0 +1,142 @@
+//! A status in Prometheus's text format.
+
+use eddy_client::status::{LinkStatus, Status, StoreStatus};
+use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+
+/// The values of one metric, each with those of its labels.
+type Samples<'a> = Vec<(Vec<&'a str>, u64)>;
+
+#[derive(Default)]
+struct Metrics(Registry);
+
+impl Metrics {
+    /// A name that ends in `_total` is a counter's, and any other a gauge's.
+    fn add(&self, name: &str, help: &str, labels: &[&str], samples: Samples<'_>) {
+        let options = Opts::new(name, help).namespace("eddy");
+        let registered = if name.ends_with("_total") {
+            IntCounterVec::new(options, labels).and_then(|all| {
+                samples.iter().for_each(|(labels, n)| all.with_label_values(labels).inc_by(*n));
+                self.0.register(Box::new(all))
+            })
+        } else {
+            IntGaugeVec::new(options, labels).and_then(|all| {
+                let signed = |value: u64| value.try_into().unwrap_or(i64::MAX);
+                samples
+                    .iter()
+                    .for_each(|(labels, n)| all.with_label_values(labels).set(signed(*n)));
+                self.0.register(Box::new(all))
+            })
+        };
+        registered.expect("the names are valid and differ");
+    }
+
+    fn one(&self, name: &str, value: impl TryInto<u64>, help: &str) {
+        self.add(name, help, &[], vec![(vec![], value.try_into().unwrap_or(u64::MAX))]);
+    }
+}
+
+pub(crate) fn render(status: &Status) -> String {
+    let metrics = Metrics::default();
+    add_broker(&metrics, status);
+    add_cache(&metrics, status);
+    add_links(&metrics, &status.links);
+    add_stores(&metrics, &status.stores);
+    TextEncoder::new().encode_to_string(&metrics.0.gather()).expect("every family has a sample")
+}
+
+fn add_broker(metrics: &Metrics, status: &Status) {
+    let identity = vec![(vec![status.name.as_str(), &status.version, &status.cache.policy], 1)];
+    metrics.add("broker_info", "Always 1.", &["name", "version", "cache_policy"], identity);
+    metrics.one("uptime_seconds", status.uptime_seconds, "Time since the broker started.");
+    metrics.one("overlay_brokers", status.brokers.len(), "Brokers within reach, with this one.");
+    metrics.one("subscriptions", status.subscriptions, "Subscriptions of its own clients.");
+    metrics.one("pending_requests", status.pending_requests, "Requests being answered.");
+    metrics.one("pending_repairs", status.pending_repairs, "Fetches of missed items under way.");
+    metrics.one("items_accepted_total", status.items_accepted, "Items from its own publishers.");
+    metrics.one("journal_items", status.journal.items, "Items in the journal.");
+    metrics.one("journal_bytes", status.journal.bytes, "Memory of the journal.");
+    metrics.one("disk_failing", status.disk_error.is_some(), "1 if the data folder fails.");
+
+    let sessions = &status.sessions;
+    let states = [("attached", sessions.attached), ("detached", sessions.detached)];
+    let states = states.map(|(state, count)| (vec![state], count as u64));
+    metrics.add("sessions", "Clients' sessions.", &["state"], states.into());
+    metrics.one("sessions_lagging", sessions.lagging, "Attached sessions that read too slowly.");
+    metrics.one("sessions_queued_bytes", sessions.queued_bytes, "Items that wait for clients.");
+    let refusals = status.refusals.iter().map(|(reason, count)| (vec![reason.as_str()], *count));
+    metrics.add(
+        "refusals_total",
+        "Callers and calls turned away.",
+        &["reason"],
+        refusals.collect(),
+    );
+}
+
+fn add_cache(metrics: &Metrics, Status { cache, requests, duplicates_dropped, .. }: &Status) {
+    metrics.one("cache_items", cache.items, "Items in the cache.");
+    metrics.one("cache_bytes", cache.bytes, "Memory of the cache.");
+    metrics.one("cache_buffered_items", cache.buffered_items, "Items kept for absent subscribers.");
+    metrics.one("cache_buffered_bytes", cache.buffered_bytes, "Memory of the buffered items.");
+    metrics.one("cache_lookups_total", requests.lookups, "Requests looked up in the cache.");
+    metrics.one("cache_hits_total", requests.hits, "Lookups that gave an item.");
+    metrics.one("responses_total", requests.responses, "Items given by its cache and stores.");
+    metrics.one("duplicates_dropped_total", *duplicates_dropped, "Responses dropped as repeats.");
+}
+
+fn add_links(metrics: &Metrics, links: &[LinkStatus]) {
+    let each = |name, value: fn(&LinkStatus) -> u64, help| {
+        let samples = links.iter().map(|link| (vec![link.peer.as_str()], value(link)));
+        metrics.add(name, help, &["peer"], samples.collect());
+    };
+    each("link_up", |link| link.up.into(), "1 if the link is connected.");
+    each("link_in_tree", |link| link.tree.into(), "1 if the link is part of the tree.");
+    each("link_queued_bytes", |link| link.queued_bytes as u64, "Items that wait to cross.");
+    each("link_filters_wanted", |link| link.filters_wanted as u64, "Filters before covering.");
+
+    let both_ways = |name, value: fn(&LinkStatus) -> [u64; 2], help| {
+        let samples = links.iter().flat_map(|link| {
+            ["sent", "received"]
+                .map(|way| vec![link.peer.as_str(), way])
+                .into_iter()
+                .zip(value(link))
+        });
+        metrics.add(name, help, &["peer", "direction"], samples.collect());
+    };
+    both_ways(
+        "link_filters",
+        |link| [link.filters_sent as u64, link.filters_received as u64],
+        "Filters that stand on the link, after covering.",
+    );
+    both_ways(
+        "link_items_total",
+        |link| [link.traffic.items_sent, link.traffic.items_received],
+        "Live items that have crossed.",
+    );
+    both_ways(
+        "link_requests_total",
+        |link| [link.traffic.requests_sent, link.traffic.requests_received],
+        "Requests that have crossed.",
+    );
+    both_ways(
+        "link_responses_total",
+        |link| [link.traffic.responses_sent, link.traffic.responses_received],
+        "Items that have crossed in answer to requests.",
+    );
+    both_ways(
+        "link_repairs_total",
+        |link| [link.traffic.repairs_sent, link.traffic.repairs_received],
+        "Items that have crossed from journals and buffers.",
+    );
+}
+
+fn add_stores(metrics: &Metrics, stores: &[StoreStatus]) {
+    let each = |name, value: fn(&StoreStatus) -> u64, help| {
+        let samples = stores.iter().map(|store| (vec![store.filter.as_str()], value(store)));
+        metrics.add(name, help, &["filter"], samples.collect());
+    };
+    each("store_items", |store| store.items, "Items in the store.");
+    each("store_bytes", |store| store.bytes, "Size of the store's items.");
+    each("store_filling", |store| store.filling.into(), "1 while it asks for past items.");
+    each("store_gaps_total", |store| store.gaps, "Times that items may have passed it by.");
+    each("store_requests_total", |store| store.requests, "Requests that it has been asked.");
+}

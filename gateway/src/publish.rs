@@ -1,0 +1,56 @@
+//! `POST /publish`
+
+use axum::body::Body;
+use axum::http::StatusCode;
+use axum::response::Response;
+use eddy_client::Client;
+use futures_util::StreamExt;
+use tokio::time::timeout;
+
+use crate::caller::Caller;
+use crate::failure::{Failure, json};
+use crate::item_lines::ItemLines;
+
+/// Answers once the broker has acknowledged every item, or all those before a bad one.
+pub(crate) async fn publish(caller: Caller, body: Body) -> Result<Response, Failure> {
+    let client = caller.client().await?;
+    let mut lines = ItemLines::new(&caller.broker.settings().limits);
+    let sent = send(&caller, &client, &mut lines, body).await.map_err(|failure| {
+        let failure = caller.count(failure);
+        Failure { error: format!("item {}: {}", lines.number, failure.error), ..failure }
+    });
+    let closed = client.close().await.map_err(Failure::from);
+    let published = client.acknowledged();
+    closed.and(sent).map_err(|failure| Failure { published: Some(published), ..failure })?;
+    if published == 0 {
+        return Err(Failure::bad(r#"there is no item; send one such as {"attributes": {"n": 1}}"#));
+    }
+    Ok(json(&serde_json::json!({ "published": published })))
+}
+
+async fn send(
+    caller: &Caller,
+    client: &Client,
+    lines: &mut ItemLines,
+    body: Body,
+) -> Result<(), Failure> {
+    let (mut pieces, patience) =
+        (body.into_data_stream(), caller.broker.settings().session.timeout);
+    loop {
+        // An upload may rest between items for as long as it likes, since it then holds nothing.
+        let piece = match lines.is_within_item() {
+            true => timeout(patience, pieces.next()).await.map_err(|_| {
+                Failure::new(StatusCode::REQUEST_TIMEOUT, "the rest of it did not come in time")
+            })?,
+            false => pieces.next().await,
+        };
+        match piece {
+            Some(piece) => lines.push(&piece.map_err(Failure::bad)?),
+            None if lines.is_within_item() => return Err(Failure::bad("it is cut short")),
+            None => return Ok(()),
+        }
+        while let Some(item) = lines.next()? {
+            client.publish(item).await?;
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! An overlay on other machines. A folder holds each broker's settings, certificate and systemd unit.
+//! The system's `ssh` takes them and the program to each host, where a copy of the program acts as
+//! an agent, so a host needs only a POSIX shell.
+
+#[cfg(unix)]
+pub mod agent;
+mod certificates;
+mod files;
+mod hosts;
+mod operations;
+mod order;
+mod placement;
+mod secrets;
+mod ssh;
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+pub use self::certificates::Signer;
+pub use self::hosts::Hosts;
+pub use self::operations::Outcome;
+pub use self::order::Change;
+pub use self::placement::{Host, Placed};
+pub use self::secrets::write_secret;
+pub use self::ssh::Program;
+pub(crate) use self::ssh::{AT_ONCE, Conversation};
+
+/// The version of the manifest's format, and of the layout of a deployment's folders.
+const VERSION: u32 = 1;
+
+const MANIFEST: &str = "deployment.json";
+
+/// Why a deployment cannot be read or written.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct DeployError(String);
+
+impl DeployError {
+    fn in_file(path: &Path, cause: impl std::fmt::Display) -> Self {
+        Self(format!("{}: {cause}", path.display()))
+    }
+}
+
+/// A deployment's folder.
+#[derive(Debug)]
+pub struct Deployment {
+    folder: PathBuf,
+    manifest: Manifest,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Manifest {
+    version: u32,
+    /// Keeps it apart from others on the same hosts.
+    id: String,
+    first_port: u16,
+    ssh_config: Option<PathBuf>,
+    /// A host that has left the hosts file stays, with no brokers, until those that it had are stopped.
+    hosts: Vec<Host>,
+}
+
+impl Deployment {
+    /// Opens a folder that [`write`](Self::write) has filled.
+    pub fn open(folder: &Path) -> Result<Self, DeployError> {
+        let absent =
+            "there is no deployment here; make one with `eddy deploy up TOPOLOGY --hosts FILE`";
+        let manifest =
+            Manifest::read(folder)?.ok_or_else(|| DeployError::in_file(folder, absent))?;
+        Ok(Self { folder: folder.into(), manifest })
+    }
+
+    /// Its hosts, each with its brokers.
+    pub fn hosts(&self) -> &[Host] {
+        &self.manifest.hosts
+    }
+
+    fn save(&self) -> Result<(), DeployError> {
+        let json = serde_json::to_string_pretty(&self.manifest);
+        let path = self.folder.join(MANIFEST);
+        write_secret(&path, &(json.map_err(|error| DeployError::in_file(&path, error))? + "\n"))
+    }
+
+    fn read(&self, name: impl AsRef<Path>) -> Result<String, DeployError> {
+        let path = self.folder.join(name);
+        crate::text::read(&path, &mut Vec::new())
+            .map_err(|cause| DeployError::in_file(&path, cause))
+    }
+}
+
+impl Manifest {
+    fn read(folder: &Path) -> Result<Option<Self>, DeployError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: u32,
+        }
+        let path = folder.join(MANIFEST);
+        let bad = |cause: &dyn std::fmt::Display| DeployError::in_file(&path, cause);
+        if !path.exists() {
+            return Ok(None);
+        }
+        let text = crate::text::read(&path, &mut Vec::new()).map_err(|cause| bad(&cause))?;
+        let Versioned { version } = serde_json::from_str(&text).map_err(|error| bad(&error))?;
+        if version != VERSION {
+            return Err(bad(&format_args!(
+                "its format is {version}, and this release reads {VERSION}"
+            )));
+        }
+        let manifest: Self = serde_json::from_str(&text).map_err(|error| bad(&error))?;
+        // These go into commands for other machines' shells, and into paths there.
+        let folders = manifest.hosts.iter().flat_map(|host| &host.brokers).map(|one| &one.folder);
+        if !folders.chain([&manifest.id]).all(|name| placement::is_plain(name)) {
+            return Err(bad(&"an id or a folder's name is damaged"));
+        }
+        Ok(Some(manifest))
+    }
+}

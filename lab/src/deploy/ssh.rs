@@ -1,0 +1,185 @@
+//! Reaching a host's agent through the system's `ssh`. The commands hold only names that are plain.
+
+use std::fmt;
+use std::path::Path;
+use std::process::Stdio;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Split};
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::task::JoinHandle;
+
+use super::order::{MARK, Order};
+use super::placement::{Host, digest};
+use super::{DeployError, Deployment};
+
+/// How many hosts are spoken to at a time.
+pub(crate) const AT_ONCE: usize = 32;
+
+/// A host must need no password, and is given up after 10 s without an answer, or 15 s of silence.
+const OPTIONS: [&str; 4] =
+    ["BatchMode=yes", "ConnectTimeout=10", "ServerAliveInterval=5", "ServerAliveCountMax=3"];
+
+/// The exit status of a host's shell when the agent is not there.
+const ABSENT: i32 = 97;
+
+/// The `eddy` program, for taking to hosts.
+pub struct Program {
+    bytes: Vec<u8>,
+    /// Its name on a host, which tells it from any other build.
+    pub(super) name: String,
+}
+
+/// An agent that is running.
+pub(crate) struct Conversation {
+    ssh: Child,
+    input: Option<ChildStdin>,
+    lines: Split<BufReader<ChildStdout>>,
+    complaints: JoinHandle<String>,
+}
+
+/// Why a host gave no answer.
+pub(crate) enum Silence {
+    NoAgent,
+    Failed(String),
+}
+
+impl Program {
+    /// Reads it from a file.
+    pub fn read(path: &Path) -> Result<Self, DeployError> {
+        let bytes = std::fs::read(path).map_err(|error| DeployError::in_file(path, error))?;
+        Ok(Self { name: format!("eddy.{}", digest(&bytes)), bytes })
+    }
+}
+
+impl Deployment {
+    /// Gives an order, and returns the first answer with the conversation. With a program, that is
+    /// the agent, and is taken to the host if need be. Otherwise the agent is the one last deployed.
+    pub(super) async fn order<T: DeserializeOwned>(
+        &self,
+        host: &Host,
+        program: Option<&Program>,
+        order: &Order,
+    ) -> Result<(T, Conversation), Silence> {
+        let (home, agent) = (self.home_on(host), program.map_or("eddy", |program| &program.name));
+        let script = format!(
+            "test -f {home}/{agent} || exit {ABSENT}; cd {home} && exec ./{agent} deploy agent"
+        );
+        let attempt = async || {
+            let mut conversation = self.converse(host, &script)?;
+            conversation.say(order).await;
+            match conversation.hear::<Result<T, String>>().await {
+                Some(answer) => Ok((answer.map_err(Silence::Failed)?, conversation)),
+                None => Err(conversation.finish().await),
+            }
+        };
+        match (attempt().await, program) {
+            (Err(Silence::NoAgent), Some(program)) => self.upload(host, program).await?,
+            (outcome, _) => return outcome,
+        }
+        attempt().await
+    }
+
+    /// It gets its name only once it is whole.
+    async fn upload(&self, host: &Host, Program { bytes, name }: &Program) -> Result<(), Silence> {
+        let (home, size) = (self.home_on(host), bytes.len());
+        let script = format!(
+            "umask 077 && mkdir -p {home} && cd {home} && cat >eddy.$$ && test $(wc -c <eddy.$$) -eq {size} \
+             && chmod 700 eddy.$$ && mv eddy.$$ {name} && echo \"{MARK}null\""
+        );
+        let mut conversation = self.converse(host, &script)?;
+        conversation.write(bytes).await;
+        conversation.hang_up();
+        let (answer, silence) = (conversation.hear().await, conversation.finish().await);
+        answer.ok_or(silence)
+    }
+
+    fn converse(&self, host: &Host, script: &str) -> Result<Conversation, Silence> {
+        let mut command = Command::new("ssh");
+        command.arg("-T").args(OPTIONS.iter().flat_map(|option| ["-o", option]));
+        command.args(
+            self.manifest.ssh_config.iter().flat_map(|file| ["-F".as_ref(), file.as_os_str()]),
+        );
+        command.args(host.ssh_port.iter().flat_map(|port| ["-p".into(), port.to_string()]));
+        // The login shell may be of any kind, so it is only asked to start a POSIX one.
+        command.args(["--", &host.destination, &format!("sh -c '{script}'")]);
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true);
+        // Ctrl-C is for this process, which then ends the conversation in its own way.
+        #[cfg(unix)]
+        command.process_group(0);
+        let mut ssh =
+            command.spawn().map_err(|error| Silence::Failed(format!("cannot run ssh: {error}")))?;
+        let (output, mut errors) =
+            ssh.stdout.take().zip(ssh.stderr.take()).expect("they are piped");
+        let complaints = tokio::spawn(async move {
+            let mut bytes = Vec::new();
+            let _ = errors.read_to_end(&mut bytes).await;
+            String::from_utf8_lossy(&bytes).into_owned()
+        });
+        let (input, lines) = (ssh.stdin.take(), BufReader::new(output).split(b'\n'));
+        Ok(Conversation { ssh, input, lines, complaints })
+    }
+}
+
+impl Conversation {
+    pub async fn say(&mut self, message: &impl Serialize) {
+        let line = serde_json::to_string(message).expect("an order is plain data") + "\n";
+        self.write(line.as_bytes()).await;
+    }
+
+    /// If this fails there will be no answer, and `finish` says why.
+    async fn write(&mut self, bytes: &[u8]) {
+        if let Some(input) = &mut self.input {
+            let _ = input.write_all(bytes).await;
+        }
+    }
+
+    pub fn hang_up(&mut self) {
+        self.input = None;
+    }
+
+    /// The agent's next line. It can be cancelled without loss.
+    pub async fn hear<T: DeserializeOwned>(&mut self) -> Option<T> {
+        loop {
+            let line = self.lines.next_segment().await.ok()??;
+            if let Some((_, json)) = String::from_utf8_lossy(&line).split_once(MARK) {
+                return serde_json::from_str(json).ok();
+            }
+        }
+    }
+
+    /// Waits for the end, and gives what would explain a missing answer.
+    pub async fn finish(mut self) -> Silence {
+        self.hang_up();
+        drop(self.lines);
+        let code = self.ssh.wait().await.ok().and_then(|status| status.code());
+        // A master connection that `ssh` leaves behind may keep the pipe open.
+        let complaints =
+            tokio::time::timeout(std::time::Duration::from_secs(1), self.complaints).await;
+        let complaints = complaints.ok().and_then(Result::ok).unwrap_or_default();
+        let last = complaints.lines().map(str::trim).rfind(|line| !line.is_empty());
+        let last = last.unwrap_or("the agent ended without an answer");
+        Silence::Failed(match code {
+            Some(ABSENT) => return Silence::NoAgent,
+            Some(255) | None => last.into(),
+            Some(_) if last.contains("eddy.") => {
+                format!("{last}; if this build cannot run there, give one that can with --binary")
+            }
+            Some(_) => last.into(),
+        })
+    }
+}
+
+impl fmt::Display for Silence {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::NoAgent => "it has not been deployed there",
+            Self::Failed(cause) => cause,
+        })
+    }
+}

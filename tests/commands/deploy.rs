@@ -1,0 +1,102 @@
+//! What `eddy deploy` does before it reaches a host. `tests/system` has the rest.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+
+use eddy_broker::Settings;
+use serde_json::Value as Json;
+
+use crate::process::{Finished, file, run};
+
+async fn write(folder: &Path, topology: &str, hosts: &str) -> Finished {
+    let [file, out] = ["hosts", "out"].map(|name| folder.join(name).to_str().unwrap().to_owned());
+    std::fs::write(&file, hosts).unwrap();
+    run(&["deploy", "write", topology, "--hosts", &file, "--dir", &out, "--set", "cache.items=7"])
+        .await
+}
+
+fn contents(folder: &Path) -> BTreeMap<PathBuf, String> {
+    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let read = |path: PathBuf| match path.is_dir() {
+        true => contents(&path),
+        false => [(path.clone(), std::fs::read_to_string(path).unwrap())].into(),
+    };
+    paths.flat_map(read).collect()
+}
+
+/// Each broker's host and port.
+fn places(folder: &Path) -> BTreeMap<String, String> {
+    let manifest: Json =
+        std::fs::read_to_string(folder.join("out/deployment.json")).unwrap().parse().unwrap();
+    let of_host = |host: &Json| {
+        let place =
+            |broker: &Json| format!("{} {}", host["address"].as_str().unwrap(), broker["port"]);
+        let brokers = host["brokers"].as_array().unwrap().iter();
+        Vec::from_iter(
+            brokers.map(|broker| (broker["name"].as_str().unwrap().to_owned(), place(broker))),
+        )
+    };
+    manifest["hosts"].as_array().unwrap().iter().flat_map(of_host).collect()
+}
+
+#[tokio::test]
+async fn writing_twice_changes_nothing_and_brokers_keep_their_places_as_hosts_come() {
+    let scratch = tempfile::tempdir().unwrap();
+    let (folder, hosts) =
+        (scratch.path(), "# two\r\nada@one:2222 broker=b2\r\n\r\n[::1]:22 address=two # here\r\n");
+    write(folder, "ring 4", hosts).await.expect(0, "wrote 4 brokers");
+    let (first, placed) = (contents(&folder.join("out")), places(folder));
+    assert_eq!(Vec::from_iter(placed.values()), ["two 7440", "one 7442", "one 7440", "two 7442"]);
+    write(folder, "ring 4", hosts).await.expect(0, "");
+    assert!(contents(&folder.join("out")) == first);
+
+    write(folder, "ring 5", &format!("three\n{hosts}")).await.expect(0, "");
+    let mut grown = places(folder);
+    assert_eq!((grown.remove("b4").unwrap().as_str(), grown), ("three 7440", placed));
+}
+
+#[tokio::test]
+async fn any_name_stays_text_in_settings_and_reaches_no_unit_or_path() {
+    let name = "../$(x) %h 'a' \\b";
+    let (scratch, topology) = file("net.gml", format!(r#"graph [ node [ id 0 label "{name}" ] ]"#));
+    write(scratch.path(), &topology, "host").await.expect(0, "");
+    let files = contents(&scratch.path().join("out/brokers"));
+    let named =
+        |ending| files.iter().find(|(path, _)| path.extension().unwrap() == ending).unwrap();
+    let mut settings = Settings::default();
+    settings.apply_toml(named("toml").1).unwrap();
+    assert_eq!((settings.name.as_str(), settings.cache.items), (name, Some(7)));
+    let (path, unit) = named("service");
+    assert!(
+        !format!("{path:?}{unit}").contains("$(x)") && unit.matches("%h").count() == 1,
+        "{unit}"
+    );
+}
+
+#[tokio::test]
+async fn a_bad_hosts_file_is_named_by_its_line_and_nothing_is_written() {
+    let cases = [
+        ("a\n-oProxyCommand=x", "line 2: expected [USER@]HOST[:PORT]"),
+        ("a;b", "line 1: expected [USER@]HOST[:PORT]"),
+        ("a:port", "line 1: expected [USER@]HOST[:PORT]"),
+        ("a\nb\na", "line 3: a is listed twice"),
+        ("a b", "expected broker=NAME or address=HOST"),
+        ("a adress=b", "the nearest is address"),
+        ("a broker=b9", "b9"),
+        ("a broker=b0\nb broker=b0", "line 2: the broker \"b0\" has a host already"),
+        ("# none", "it lists no host"),
+    ];
+    let scratch = tempfile::tempdir().unwrap();
+    for (hosts, words) in cases {
+        write(scratch.path(), "ring 3", hosts).await.expect(2, words);
+        assert!(!scratch.path().join("out").exists());
+    }
+}
+
+#[tokio::test]
+async fn a_folder_from_a_later_release_or_none_at_all_is_refused() {
+    let (folder, _) = file("deployment.json", r#"{"version": 2}"#);
+    let folder = folder.path().to_str().unwrap();
+    run(&["deploy", "status", "--dir", folder]).await.expect(2, "its format is 2");
+    run(&["deploy", "down", "--dir", &format!("{folder}/absent")]).await.expect(2, "no deployment");
+}

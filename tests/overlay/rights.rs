@@ -1,0 +1,121 @@
+//! What a user may do. Items that `alaska` may not get have negative numbers.
+
+use eddy_client::{Error, Reach, Source, Store};
+use eddy_protocol::frame::{Hello, ToClient};
+use eddy_protocol::{AccessToken, Frame};
+
+use crate::connections::{SECRET, converse, hello, publication};
+use crate::guarded::{Realm, USERS, once, publish_pairs, settings};
+use crate::harness::{Broker, expect, expect_from, item, number, sorted_numbers};
+use crate::support::soon;
+
+/// Filters that match everything, and would still if they were joined carelessly to another.
+const GREEDY: [&str; 4] = ["", "n < 0 OR n >= 0", "NOT net = 'ak' OR TRUE", "(FALSE) OR (TRUE)"];
+
+#[tokio::test]
+async fn live_items_and_histories_are_held_to_the_right_whatever_the_filter() {
+    let realm = Realm::new();
+    let a = realm.start("a", &[], "").await;
+    let b = realm.start("b", &[&a], "").await;
+    let (admin, alaska) = (realm.client(&a, "admin").await, realm.client(&b, "alaska").await);
+    let _everything = realm.client(&b, "admin").await.subscribe("").await.unwrap();
+    let mut all = Vec::new();
+    for filter in GREEDY {
+        all.push(alaska.subscribe(filter).await.unwrap());
+    }
+    publish_pairs(&admin, 0..10).await;
+    expect(&mut all.pop().unwrap(), 0..10).await;
+    all.push(alaska.history("").await.unwrap());
+    publish_pairs(&admin, 10..20).await;
+    for subscription in &mut all {
+        expect(subscription, 0..20).await;
+    }
+}
+
+#[tokio::test]
+async fn caches_stores_and_journals_answer_only_with_what_is_allowed() {
+    let cases = [("", Source::Cache), ("stores = ['']", Source::Store), ("", Source::Journal)];
+    for (document, source) in cases {
+        let realm = Realm::new();
+        let a = realm.start("a", &[], document).await;
+        let b = realm.start("b", &[&a], "cache.placement = 'none'").await;
+        once(&b, |status| status.advertisements.len() == usize::from(source == Source::Store))
+            .await;
+        let admin = realm.client(&a, "admin").await;
+        let _cached =
+            admin.subscribe(if source == Source::Cache { "" } else { "FALSE" }).await.unwrap();
+        publish_pairs(&admin, 0..10).await;
+        admin.publish(item(-99).with("net", "ci")).await.unwrap();
+        admin.flush().await.unwrap();
+
+        let alaska = realm.client(&b, "alaska").await;
+        let reach = if source == Source::Journal { Reach::All } else { Reach::Flood };
+        for filter in GREEDY {
+            let answer =
+                alaska.request(filter).reach(reach).await.unwrap().collect().await.unwrap();
+            assert_eq!(sorted_numbers(&answer), Vec::from_iter(0..10), "{source}");
+            assert!(answer.iter().all(|item| item.source() == source));
+        }
+        let first = alaska.request("").first().reach(reach).await.unwrap().collect().await.unwrap();
+        assert!(first.len() == 1 && number(&first[0]) >= 0, "{source}: {first:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_resumed_session_gets_only_what_the_user_who_resumes_it_may() {
+    // The admin's buffer holds everything, so it is not for another's session.
+    for (owner, source) in [("alaska", Source::Buffer), ("admin", Source::Journal)] {
+        let realm = Realm::new();
+        let a = realm.start("a", &[], "").await;
+        let b = realm.start("b", &[&a], "").await;
+        let (admin, leaver) = (realm.client(&a, "admin").await, realm.client(&a, owner).await);
+        let _subscription = leaver.subscribe("").await.unwrap();
+        let token = leaver.detach().await.unwrap();
+        publish_pairs(&admin, 0..10).await;
+        let (_client, mut resumed) = realm.builder(&b, "alaska").resume(token).await.unwrap();
+        expect_from(&mut resumed[0], source, 0..10).await;
+        publish_pairs(&admin, 10..12).await;
+        expect(&mut resumed[0], 10..12).await;
+    }
+}
+
+#[tokio::test]
+async fn each_call_beyond_a_users_rights_is_refused_with_the_reason() {
+    let realm = Realm::new();
+    let broker = realm.start("a", &[], "").await;
+    let (alaska, sensor) =
+        (realm.client(&broker, "alaska").await, realm.client(&broker, "sensor").await);
+    let refusals = [
+        (alaska.subscribe("net = 'ci'").await.err(), "anything but net = 'ak'"),
+        (sensor.subscribe("").await.err(), "sensor may not receive anything"),
+        (sensor.request("").await.unwrap().collect().await.err(), "may not receive"),
+        (alaska.status().await.err(), "may not read the status"),
+        (alaska.add_store(Store::new("")).await.err(), "may not change stores"),
+        (realm.client(&broker, "watcher").await.remove_store("").await.err(), "may not change"),
+    ];
+    for (error, words) in &refusals {
+        assert!(matches!(error, Some(Error::Refused(why)) if why.contains(words)), "{error:?}");
+    }
+    for (client, net) in [(&alaska, "ak"), (&sensor, "ci")] {
+        assert!(matches!(client.publish(item(0).with("net", net)).await, Err(Error::Forbidden(_))));
+    }
+    sensor.publish(item(0).with("net", "hv")).await.unwrap();
+    soon(sensor.flush()).await.unwrap();
+    soon(sensor.ping()).await.unwrap();
+    let status = realm.client(&broker, "watcher").await.status().await.unwrap();
+    assert_eq!((status.items_accepted, status.refusals["rights"]), (1, refusals.len() as u64));
+}
+
+#[tokio::test]
+async fn the_broker_checks_publications_itself() {
+    let broker = Broker::with(settings("", &USERS)).await;
+    let hello = Hello { token: AccessToken::new("sensor"), ..hello() };
+    let frames = vec![hello.into(), publication(SECRET, b"with no net")];
+    let reason = converse(&broker, b"", frames, |frame| match frame {
+        Frame::ToClient(ToClient::Refused { reason, .. }) => Some(reason),
+        _ => None,
+    });
+    assert_eq!(reason.await, "the user sensor may not publish that item");
+    let status = broker.handle.status();
+    assert_eq!((status.items_accepted, status.journal.items, status.refusals["rights"]), (0, 0, 1));
+}

@@ -1,0 +1,29 @@
+//! Eddy among the programs that operators use. These tests need root, and what `.ci/run` installs:
+//! `cargo test --test system`.
+#![cfg(target_os = "linux")]
+
+mod browser;
+mod dashboard;
+mod deploy;
+mod network;
+#[expect(dead_code, reason = "the command tests use the rest")]
+#[path = "../commands/process.rs"]
+mod process;
+#[expect(dead_code, reason = "the other suites use the rest")]
+#[path = "../support/mod.rs"]
+mod support;
+mod tools;
+
+const EDDY: &str = env!("CARGO_BIN_EXE_eddy");
+
+/// Starts a program of the system's.
+fn tool(words: &[&str]) -> process::Process {
+    process::spawn_program("/usr/bin/env", words, &[("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")])
+}
+
+/// Runs one that must succeed, and returns what it prints.
+async fn output_of(words: &[&str]) -> String {
+    let finished = tool(words).finish().await;
+    assert_eq!(finished.code, Some(0), "{words:?}: {finished:#?}");
+    finished.stdout
+}
