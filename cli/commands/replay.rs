@@ -60,7 +60,11 @@ impl Replay {
         self.out.as_deref().map(make_folder).transpose()?;
 
         let bar = progress_bar(script.duration().as_millis() as u64);
-        let mut progress = |time: Duration| bar.set_position(time.as_millis() as u64);
+        let mut progress = |time: Duration| match time > script.duration() {
+            true if self.simulate => {}
+            true => bar.suspend(|| note("the script has ended; waiting for what is still due")),
+            false => bar.set_position(time.as_millis() as u64),
+        };
         let replay = match self.simulate {
             true => script.simulate(&mut progress),
             false => {

@@ -9,6 +9,7 @@ use eddy_lab::{Addresses, Launch, Layout};
 
 use crate::args::{TopologyArgs, parse_assignment};
 use crate::outcome::{Outcome, Stop};
+use crate::output::make_folder;
 use crate::runtime;
 use crate::terminal::{Plain, count, note, table};
 
@@ -48,6 +49,7 @@ impl Up {
     pub async fn run(self) -> Outcome {
         let mut layout = Layout::new(self.topology.load()?);
         layout.set_all(&self.set).map_err(Stop::bad_input)?;
+        self.logs.as_deref().map(make_folder).transpose()?;
         let launch = Launch {
             first_port: self.port,
             http: Some(self.http),

@@ -36,6 +36,7 @@ struct File {
 #[serde(deny_unknown_fields)]
 struct SeriesTable {
     name: Spanned<String>,
+    #[serde(default)]
     variables: BTreeMap<String, Value>,
 }
 
@@ -79,7 +80,9 @@ impl Experiment {
         let checked: Vec<Result<_, InputError>> =
             experiment.places().into_par_iter().map(check).collect();
         let of_scripts = checked.into_iter().collect::<Result<Vec<_>, _>>()?;
-        warnings.extend(BTreeSet::from_iter(of_scripts.into_iter().flatten()));
+        let of_scripts = BTreeSet::from_iter(of_scripts.into_iter().flatten());
+        let script = experiment.script.display();
+        warnings.extend(of_scripts.iter().map(|warning| format!("{script}: {warning}")));
         experiment.warnings = warnings;
         Ok(experiment)
     }

@@ -74,7 +74,8 @@ struct Director<'a, S> {
     lateness: Duration,
 }
 
-/// Plays a script on a stage whose brokers have been started. `progress` is told its time.
+/// Plays a script on a stage whose brokers have been started. `progress` is told its time, and
+/// once a time beyond its end if the run goes on for long after that.
 pub(super) async fn perform(
     script: &Script,
     stage: &mut impl Stage,
@@ -216,6 +217,9 @@ impl<'a, S: Stage> Director<'a, S> {
             let verdict = judge(self.script, record, &self.connectivity);
             if verdict.lost == 0 && record.is_idle() || wait >= longest {
                 return Ok(verdict);
+            }
+            if wait == 2 * DRAIN_PAUSE {
+                (self.progress)(self.script.end + wait);
             }
             wait *= 2;
         }

@@ -188,5 +188,15 @@ fn warnings(script: &Script, record: &Record) -> Vec<String> {
         warnings
             .push(format!("these clients ended with calls still waiting for a broker: {names:?}"));
     }
+    let cut_off = record.clients.iter().zip(&script.clients).filter(|(client, _)| {
+        let is_connected = client.stays.last().is_some_and(|stay| stay.to == Duration::MAX);
+        client.is_busy && !is_connected && !client.has_calls_left
+    });
+    let names: Vec<_> = cut_off.map(|(_, name)| name).take(5).collect();
+    if !names.is_empty() {
+        warnings.push(format!(
+            "these clients ended with no broker, and `attach A or B` gives one to fail over to: {names:?}"
+        ));
+    }
     warnings
 }

@@ -5,7 +5,7 @@ use super::{Draft, Outcome, options};
 use crate::layout::Layout;
 use crate::topology::Topology;
 
-const KEYWORDS: [&str; 6] = ["topology", "set", "store", "durable", "warmup", "let"];
+pub(super) const KEYWORDS: [&str; 6] = ["topology", "set", "store", "durable", "warmup", "let"];
 
 impl Draft {
     pub(super) fn read_header(&mut self, keyword: &str, words: &mut Words<'_>) -> Outcome {
@@ -22,7 +22,8 @@ impl Draft {
             "set" => self.read_setting(words)?,
             "store" => {
                 let broker = self.broker(&words.need("a broker")?)?;
-                self.layout()?.add_store(broker, &words.filter()?);
+                let filter = self.read_filter(words)?;
+                self.layout()?.add_store(broker, &filter);
             }
             "durable" => self.layout()?.is_durable = true,
             "warmup" => self.warmup = Some((self.line, options::time(&words.need("a time")?)?)),

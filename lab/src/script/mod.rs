@@ -5,6 +5,7 @@ mod header;
 mod options;
 mod order;
 mod publish;
+mod sense;
 mod steps;
 mod variables;
 mod words;
@@ -13,6 +14,8 @@ mod workloads;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+
+use eddy_client::Filter;
 
 use self::variables::Variables;
 pub(crate) use self::words::Words;
@@ -52,6 +55,8 @@ struct Draft {
     /// The line that each step of the timeline came from.
     lines: Vec<usize>,
     workloads: Vec<(usize, Workload)>,
+    /// Those of its own subscriptions and stores.
+    filters: Vec<(usize, Filter)>,
     warmup: Option<(usize, Duration)>,
     end: Option<(usize, Duration)>,
     warnings: Vec<String>,
@@ -129,17 +134,26 @@ impl Draft {
         self.topology()?.find(word).map_err(|error| error.to_string())
     }
 
+    /// A filter that is meant to match some of the script's items.
+    fn read_filter(&mut self, words: &mut Words<'_>) -> Outcome<Filter> {
+        let filter = words.filter()?;
+        self.filters.push((self.line, filter.clone()));
+        Ok(filter)
+    }
+
     fn finish(mut self, file: &Path, text: String) -> Result<Script, (Option<usize>, String)> {
         let layout = self.layout.take().ok_or_else(|| (None, no_topology()))?;
         layout.check().map_err(|cause| (None, cause))?;
         let on_line = |(line, cause)| (Some(line), cause);
         let end = self.settle_end().map_err(on_line)?;
         self.check_order().map_err(on_line)?;
+        self.check_delays(&layout)?;
         let mut timeline = self.timeline;
         workload::expand(&self.workloads, layout.topology(), self.seed, end, &mut timeline)
             .map_err(on_line)?;
         timeline.steps.retain(|(time, _)| *time <= end);
         timeline.steps.sort_by_key(|(time, _)| *time);
+        self.warnings.extend(sense::idle_filters(&self.filters, &timeline));
         Ok(Script {
             file: file.into(),
             text,

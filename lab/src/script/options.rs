@@ -33,7 +33,13 @@ impl Options {
     pub fn read_one(&mut self, words: &mut Words<'_>, known: &[&str]) -> Outcome {
         let key = words.need("an option")?;
         if !known.contains(&key.as_str()) {
-            return Err(unknown(&key, known));
+            return Err(match self.0.last() {
+                Some((last, _)) if REPEATED.contains(&last.as_str()) => format!(
+                    "{}. Each broker needs its own `{last}`, and quotes if its name has spaces",
+                    unknown(&key, known)
+                ),
+                _ => unknown(&key, known),
+            });
         }
         if self.has(&key) && !REPEATED.contains(&key.as_str()) {
             return Err(format!("{key} is given twice"));

@@ -16,6 +16,7 @@ type Fault = (usize, String);
 struct Client {
     has_session: bool,
     is_away: bool,
+    has_left: bool,
     /// Once it does, there is no telling when it is away.
     roams: bool,
     filters: Vec<Filter>,
@@ -79,7 +80,12 @@ impl Client {
     /// Takes its next call, or with none starts to roam.
     fn follow(&mut self, call: Option<&Call>) -> Outcome {
         match call {
-            Some(Call::Attach(_)) => (self.has_session, self.is_away) = (true, false),
+            Some(Call::Attach(_)) => {
+                (self.has_session, self.is_away, self.has_left) = (true, false, false)
+            }
+            Some(Call::Publish(_)) if self.has_left => {
+                Err("has left before all of this is published; it comes back with `attach`")?
+            }
             _ if !self.has_session => {
                 Err("is not attached by then; a client starts with `attach`")?
             }
@@ -88,12 +94,14 @@ impl Client {
                 Err("is away already")?
             }
             Some(Call::Detach | Call::Drop) => self.is_away = true,
-            Some(Call::Leave) => *self = Self::default(),
+            Some(Call::Leave) => *self = Self { has_left: true, ..Self::default() },
             Some(Call::Subscribe(filter)) => self.filters.push(filter.clone()),
             Some(Call::Unsubscribe(None)) => self.filters.clear(),
             Some(Call::Unsubscribe(Some(filter))) => {
                 let place = self.filters.iter().position(|own| own.text() == filter.text());
-                self.filters.remove(place.ok_or("has no subscription that is written so")?);
+                let own = Vec::from_iter(self.filters.iter().take(5).map(Filter::text));
+                let absent = format!("has no subscription that is written so; it has {own:?}");
+                self.filters.remove(place.ok_or(absent)?);
             }
             Some(Call::Publish(_) | Call::Request(..)) => {}
         }

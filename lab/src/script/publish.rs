@@ -36,6 +36,13 @@ impl Draft {
         self.warnings.extend(warnings.iter().map(|warning| format!("line {line}: {warning}")));
 
         let (payload, rate) = (options.payload()?, options.get("rate", positive)?);
+        for (option, name) in [("count", "n"), ("topics", TOPIC)] {
+            if options.has(option) && given.view().get(name).is_some() {
+                return Err(format!(
+                    "`{option}` numbers the items in {name}, so that cannot be set too"
+                ));
+            }
+        }
         let numbered =
             |name, count| (1..=count as i64).map(|n| Attributes::new().with(name, n)).collect();
         let file = options.all("file").next();

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::header::KEYWORDS;
 use super::options::{self, Options};
 use super::words::{Words, unknown};
 use super::workloads::WORKLOADS;
@@ -39,6 +40,9 @@ impl Draft {
                 None => Ok(()),
             },
             kind if WORKLOADS.contains(&kind) => self.read_workload(time, kind, words),
+            word if KEYWORDS.contains(&word) => {
+                Err(format!("`{word}` is for the whole run, so its line has no time"))
+            }
             _ => Err(self.explain(&subject, words.peek())),
         }
     }
@@ -85,13 +89,16 @@ impl Draft {
             "detach" => Call::Detach,
             "drop" => Call::Drop,
             "leave" => Call::Leave,
-            "subscribe" => Call::Subscribe(words.filter()?),
+            "subscribe" => Call::Subscribe(self.read_filter(words)?),
             "unsubscribe" if words.peek().is_none() => Call::Unsubscribe(None),
             "unsubscribe" => Call::Unsubscribe(Some(words.filter()?)),
             "request" => {
                 let mut options = Options::default();
                 while let Some(word) = words.peek().filter(|word| word.starts_with("--")) {
                     let flags = ["--first", "--reach"];
+                    if let Some(reach) = word.strip_prefix("--reach=") {
+                        return Err(format!("write `--reach {reach}`, with a space"));
+                    }
                     if !flags.contains(&word) {
                         return Err(unknown(word, &flags));
                     }

@@ -118,5 +118,7 @@ pub(super) fn unquote(word: &str) -> String {
 
 pub(super) fn unknown(word: &str, known: &[&str]) -> String {
     let (all, nearest) = (known.join(", "), nearest(word, known.iter().copied()));
-    format!("expected one of {all}, not {word:?}; the nearest is {nearest}")
+    let is_near = 2 * strsim::damerau_levenshtein(&word.to_lowercase(), nearest) <= nearest.len();
+    let hint = if is_near { format!("; the nearest is {nearest}") } else { String::new() };
+    format!("expected one of {all}, not {word:?}{hint}")
 }

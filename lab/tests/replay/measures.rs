@@ -128,9 +128,18 @@ fn absorption_ends_with_the_last_copy_and_counts_the_living_up_to_the_end() {
         2s left publish n=2
         4s left publish n=3
         8s broker b1 crash
+        9s right leave
         10s end",
     );
     // The first lasts at b1 for 7 s, the second for 2 s, and the third has had 6 s by the end.
     assert!((summary.measures[&AbsorptionTime].unwrap() - 5.0).abs() < 0.01, "{summary:#?}");
     assert_measures(&summary, &[(StillCached, 1.0), (CachedShare, 1.0)]);
+}
+
+#[test]
+fn there_is_no_absorption_time_while_every_item_is_still_cached() {
+    let summary =
+        replay("topology line 1\n0s a attach b0\n0s a subscribe\n1s a publish n=1\n9s end");
+    assert_eq!(summary.measures[&AbsorptionTime], None);
+    assert_measures(&summary, &[(StillCached, 1.0)]);
 }

@@ -21,6 +21,13 @@ fn a_slip_names_its_line_and_its_cause() {
         ("1s ap subscribe n > 1", "\"ap\" is not attached"),
         ("1s app subscribe n >", "expected"),
         ("1s app unsubscribe n > 1", "no subscription"),
+        ("1s app unsubscribe n>1\n0s app subscribe n > 1", "it has [\"n > 1\"]"),
+        ("1s app publish count 9 rate 2\n2s app leave", "has left before"),
+        ("1s app publish count 9 n=1", "cannot be set too"),
+        ("1s app request --reach=fld", "`--reach fld`"),
+        ("1s set cache.items 5", "has no time"),
+        ("1s link b0 b1 delay 4s", "takes 8s, and overlay.link_timeout is 5s"),
+        ("0s publishers rate 1 at b0 b1", "its own `at`"),
         ("1s app request --frist n > 1", "the nearest is --first"),
         ("1s app publish file none.csv", "none.csv"),
         ("1s app publish count 5 rate 0", "above zero"),
@@ -45,6 +52,26 @@ fn a_slip_names_its_line_and_its_cause() {
         let error = folder.load(format!("{OPENING}{line}")).unwrap_err();
         assert!(error.line == Some(4) && error.cause.contains(cause), "{line}: {error}");
     }
+}
+
+#[test]
+fn a_word_that_is_like_no_other_gets_no_guess() {
+    let error = Folder::new().load(format!("{OPENING}1s broker b1 explode")).unwrap_err();
+    assert_eq!(error.cause, "expected one of crash, stop, start, not \"explode\"");
+}
+
+#[test]
+fn a_filter_that_matches_no_item_gets_a_warning() {
+    let steps = "0s app subscribe n = 2\n0s app subscribe N = 2\n1s app publish count 2";
+    let script = Folder::new().load(format!("{OPENING}{steps}")).unwrap();
+    assert_eq!(script.warnings(), ["line 5: nothing that is published matches this"]);
+}
+
+#[test]
+fn a_subscriber_that_ends_with_no_broker_gets_a_warning() {
+    let script = Folder::new().load(format!("{OPENING}0s app subscribe\n1s broker b0 crash"));
+    let warnings = script.unwrap().simulate(&mut |_| {}).unwrap().summary.warnings;
+    assert!(warnings.len() == 1 && warnings[0].ends_with("[\"app\"]"), "{warnings:?}");
 }
 
 #[test]

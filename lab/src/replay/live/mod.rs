@@ -36,7 +36,8 @@ struct Live<'a> {
 
 impl Script {
     /// Replays it on broker processes, which have all ended by the time that this returns.
-    /// `progress` is told how far into the script the run has got.
+    /// `progress` is told how far into the script the run has got, and once a time beyond its end
+    /// if deliveries or calls are slow to finish.
     pub async fn run(
         &self,
         launch: Launch,

@@ -22,6 +22,8 @@ pub(in crate::replay) struct Absorption {
     counted: (Duration, u64),
     item_nanos: u128,
     entries: u64,
+    /// Until an item has gone, the result would only tell the length of the run.
+    has_any_gone: bool,
 }
 
 impl Absorption {
@@ -34,6 +36,7 @@ impl Absorption {
             counted: (Duration::MAX, 0),
             item_nanos: 0,
             entries: 0,
+            has_any_gone: false,
         }
     }
 
@@ -54,6 +57,7 @@ impl Absorption {
                 let copies = self.copies.entry(id).or_default();
                 *copies -= 1;
                 self.alive -= u64::from(*copies == 0);
+                self.has_any_gone |= *copies == 0 && self.window.contains(&time);
             }
             _ => {}
         }
@@ -82,6 +86,9 @@ impl Absorption {
     pub fn finish(&mut self) -> (Option<f64>, u64) {
         self.count_up_to(self.window.end);
         let seconds = self.item_nanos as f64 / 1e9;
-        ((self.entries > 0).then(|| seconds / self.entries as f64), self.counted.1)
+        (
+            (self.entries > 0 && self.has_any_gone).then(|| seconds / self.entries as f64),
+            self.counted.1,
+        )
     }
 }
