@@ -26,7 +26,10 @@ export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
  */
 export async function get(path, signal) {
   const token = sessionStorage.getItem(TOKEN);
-  const response = await fetch(path, { signal, headers: token ? { authorization: `Bearer ${token}` } : {} });
+  const response = await fetch(path, {
+    signal,
+    headers: token ? { authorization: `Bearer ${token}` } : {},
+  });
   if (response.ok) return response;
   const answer = await response.json().catch(() => ({ error: response.statusText }));
   throw new Refusal(response.status, answer.error);

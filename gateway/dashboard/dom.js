@@ -42,7 +42,8 @@ export function update(parent, wanted) {
   wanted.forEach((node, place) => {
     const present = parent.childNodes[place];
     if (!present) parent.appendChild(node);
-    else if (present.cloneNode().isEqualNode(node.cloneNode())) update(present, [...node.childNodes]);
+    else if (present.cloneNode().isEqualNode(node.cloneNode()))
+      update(present, [...node.childNodes]);
     else present.replaceWith(node);
   });
 }
@@ -68,10 +69,12 @@ export function fillTable(table, columns, rows, { empty, style = () => "" }) {
 const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 
 /** @param {number} value */
-export const short = (value) => COMPACT.format(value < 10 ? Math.round(10 * value) / 10 : Math.round(value));
+export const short = (value) =>
+  COMPACT.format(value < 10 ? Math.round(10 * value) / 10 : Math.round(value));
 
 /** @type {(count: number, noun: string) => string} */
-export const counted = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+export const counted = (count, noun) =>
+  `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 
 /** @param {number} bytes */
 export function size(bytes) {

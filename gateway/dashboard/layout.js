@@ -27,7 +27,8 @@ export function layOut(names, links, before) {
 
   // Distances from three far-flung brokers make a first sketch with few folds in it.
   /** @param {(node: (typeof nodes)[number]) => number} score */
-  const best = (score) => nodes.map(score).reduce((top, value, at, all) => (value > (all[top] ?? 0) ? at : top), 0);
+  const best = (score) =>
+    nodes.map(score).reduce((top, value, at, all) => (value > (all[top] ?? 0) ? at : top), 0);
   /** @type {(node: (typeof nodes)[number], other: number) => number} */
   const hops = (node, other) => node.distances[other] ?? 0;
   const west = best((node) => hops(node, 0));

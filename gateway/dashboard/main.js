@@ -64,7 +64,8 @@ signInForm.addEventListener("submit", (event) => {
 });
 
 page.addEventListener("click", ({ target }) => {
-  const name = target instanceof Element && target.closest("[data-broker]")?.getAttribute("data-broker");
+  const name =
+    target instanceof Element && target.closest("[data-broker]")?.getAttribute("data-broker");
   if (name) chosen = name;
   draw();
 });

@@ -63,7 +63,12 @@ export function digest({ status, reports }, before) {
     }
   }
   const byName = [...brokers].sort(([a], [b]) => a.localeCompare(b, "en", { numeric: true }));
-  return { here: status.name, root: status.root, brokers: new Map(byName), links: [...links.values()] };
+  return {
+    here: status.name,
+    root: status.root,
+    brokers: new Map(byName),
+    links: [...links.values()],
+  };
 }
 
 /**
@@ -87,7 +92,18 @@ function measure(report, before) {
     const then = earlier.status.links.find((other) => other.peer === link.peer) ?? link;
     /** @type {State} */
     const state = link.up ? (link.tree ? "tree" : "spare") : "down";
-    return { ...link, state, sent: rate(sent(link), sent(then)), received: rate(received(link), received(then)) };
+    return {
+      ...link,
+      state,
+      sent: rate(sent(link), sent(then)),
+      received: rate(received(link), received(then)),
+    };
   });
-  return { name, isReached: true, report, accepted: rate(items_accepted, earlier.status.items_accepted), ends };
+  return {
+    name,
+    isReached: true,
+    report,
+    accepted: rate(items_accepted, earlier.status.items_accepted),
+    ends,
+  };
 }

@@ -27,14 +27,22 @@ function fillBrokers(brokers, chosen) {
     byId("brokers", HTMLTableElement),
     [
       ["Name", "", ({ name }) => html("button", { type: "button", "data-broker": name }, name)],
-      ["Published/s", "number", (broker) => (broker.report ? short(broker.accepted) : absence(broker))],
+      [
+        "Published/s",
+        "number",
+        (broker) => (broker.report ? short(broker.accepted) : absence(broker)),
+      ],
       ["Clients", "number", known(({ sessions }) => short(sessions.attached))],
       ["Subscriptions", "number", known(({ subscriptions }) => short(subscriptions))],
       ["Cache", "number", known(({ cache }) => `${short(cache.items)} · ${size(cache.bytes)}`)],
       ["Hit ratio", "number", known(hits)],
     ],
     brokers,
-    { empty: "", style: ({ name, isReached }) => `${isReached ? "" : "down"} ${name === chosen ? "chosen" : ""}` },
+    {
+      empty: "",
+      style: ({ name, isReached }) =>
+        `${isReached ? "" : "down"} ${name === chosen ? "chosen" : ""}`,
+    },
   );
 }
 
@@ -44,7 +52,8 @@ function fillLinks(name, broker) {
   const covering = (end) => broker?.report?.covering.find(({ peer }) => peer === end.peer);
   /** @param {End} end */
   const state = (end) => (end.error && !end.up ? `down: ${end.error}` : end.state);
-  byId("links-title", HTMLElement).textContent = `Links of ${name}, and the filters that it asks of them`;
+  byId("links-title", HTMLElement).textContent =
+    `Links of ${name}, and the filters that it asks of them`;
   fillTable(
     byId("links", HTMLTableElement),
     [
@@ -56,16 +65,24 @@ function fillLinks(name, broker) {
       ["After", "code", (end) => listed(covering(end)?.after ?? [], end.filters_sent)],
     ],
     broker?.ends ?? [],
-    { empty: broker?.report ? "It has none." : "It has sent no report.", style: (end) => end.state },
+    {
+      empty: broker?.report ? "It has none." : "It has sent no report.",
+      style: (end) => end.state,
+    },
   );
 }
 
 /** @param {Broker[]} brokers */
 function fillDetached(brokers) {
-  const sessions = brokers.flatMap(({ name, report }) => (report?.detached ?? []).map((one) => ({ name, ...one })));
+  const sessions = brokers.flatMap(({ name, report }) =>
+    (report?.detached ?? []).map((one) => ({ name, ...one })),
+  );
   /** @param {number} seconds */
   const span = (seconds) => (seconds < 120 ? `${seconds} s` : `${Math.round(seconds / 60)} min`);
-  const total = brokers.reduce((sum, { report }) => sum + (report?.status.sessions.detached ?? 0), 0);
+  const total = brokers.reduce(
+    (sum, { report }) => sum + (report?.status.sessions.detached ?? 0),
+    0,
+  );
   const table = byId("detached", HTMLTableElement);
   fillTable(
     table,

@@ -29,11 +29,15 @@ export function offerTrial() {
     const { signal } = watching;
     stop.disabled = false;
     state.className = "";
-    const ending = await watch(byId("filter", HTMLInputElement).value, signal).catch((error) => error);
+    const ending = await watch(byId("filter", HTMLInputElement).value, signal).catch(
+      (error) => error,
+    );
     if (signal !== watching.signal) return;
     stop.disabled = true;
     state.className = signal.aborted ? "" : "failed";
-    state.textContent = signal.aborted ? "Stopped." : (ending?.message ?? "The broker ended the stream.");
+    state.textContent = signal.aborted
+      ? "Stopped."
+      : (ending?.message ?? "The broker ended the stream.");
   });
 }
 
@@ -69,7 +73,9 @@ async function watch(filter, signal) {
  * @type {(key: string, value: unknown, context?: {source?: string}) => unknown}
  */
 const exactly = (_, value, context) =>
-  Number.isInteger(value) && /^-?\d{16,}$/.test(context?.source ?? "") ? BigInt(context?.source ?? 0) : value;
+  Number.isInteger(value) && /^-?\d{16,}$/.test(context?.source ?? "")
+    ? BigInt(context?.source ?? 0)
+    : value;
 
 /** @type {(value: unknown) => string} */
 function spelt(value) {
@@ -89,7 +95,11 @@ function show(lines) {
     [
       ["Published (UTC)", "", ({ published = "" }) => published.slice(11, -1)],
       ["Attributes", "code", attributes],
-      ["Body", "code", ({ body = "", body_base64 }) => (body_base64 ? "(not text)" : abridged(body, 200))],
+      [
+        "Body",
+        "code",
+        ({ body = "", body_base64 }) => (body_base64 ? "(not text)" : abridged(body, 200)),
+      ],
       ["Hops", "number", ({ hops }) => `${hops ?? ""}`],
     ],
     lines,

@@ -67,7 +67,8 @@ impl Deployment {
             "there is no deployment here; make one with `eddy deploy up TOPOLOGY --hosts FILE`";
         let manifest =
             Manifest::read(folder)?.ok_or_else(|| DeployError::in_file(folder, absent))?;
-        Ok(Self { folder: folder.into(), manifest })
+        let folder = folder.canonicalize().map_err(|error| DeployError::in_file(folder, error))?;
+        Ok(Self { folder, manifest })
     }
 
     /// Its hosts, each with its brokers.

@@ -112,6 +112,7 @@ pub(super) fn place(
         hosts[host].brokers.push(Placed { folder: folder_for(&name), name, port, neighbours });
     }
     hosts.retain(|host| !host.brokers.is_empty());
+    hosts.iter_mut().for_each(|host| host.brokers.sort_by_key(|placed| placed.port));
     let is_left = |old: &&Host| !hosts.iter().any(|host| host.is_same(old));
     let left = before.iter().filter(is_left).map(|old| Host { brokers: Vec::new(), ..old.clone() });
     let left = Vec::from_iter(left);
