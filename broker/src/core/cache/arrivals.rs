@@ -195,22 +195,19 @@ impl Arrivals {
         self.indexing_at.unwrap_or(Moment::NEVER)
     }
 
-    pub fn index_one_block(&mut self, now: Moment) {
+    /// If it indexes one, it returns the first ticket of the next.
+    pub fn index_one_block(&mut self, now: Moment) -> Option<Ticket> {
         if now < self.next_indexing() {
-            return;
+            return None;
         }
         let closed = self.blocks.len().saturating_sub(1);
-        let Some(block) = self.blocks.range_mut(..closed).find(|block| block.index.is_none())
-        else {
-            self.indexing_at = None;
-            return;
-        };
-        let due = block.last_arrival + INDEX_AFTER;
-        if due <= now {
-            let attributes = |row| Row::item(row).map(|item| item.attributes).unwrap_or_default();
-            block.index = Some(AttributeIndex::build(block.rows.iter().map(attributes)));
-        }
-        self.indexing_at = Some(due);
+        let number = self.blocks.range(..closed).position(|block| block.index.is_none());
+        self.indexing_at = number.map(|number| self.blocks[number].last_arrival + INDEX_AFTER);
+        let number = number.filter(|_| self.next_indexing() <= now)?;
+        let block = &mut self.blocks[number];
+        let attributes = |row| Row::item(row).map(|item| item.attributes).unwrap_or_default();
+        block.index = Some(AttributeIndex::build(block.rows.iter().map(attributes)));
+        Some(self.blocks[number + 1].first)
     }
 
     pub fn examined(&self) -> u64 {

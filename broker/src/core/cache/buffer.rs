@@ -149,7 +149,7 @@ impl Cache {
                 Some(entry) if !self.keeps_released => self.discard(entry),
                 Some(entry) => {
                     self.expiries.extend(expires.map(|expires| (expires, id)));
-                    self.order.insert(id, entry);
+                    self.order.reinsert(id, entry);
                 }
                 None => {}
             }

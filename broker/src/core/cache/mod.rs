@@ -2,6 +2,7 @@
 
 mod arrivals;
 mod buffer;
+mod fresh;
 mod hashing;
 mod order;
 #[cfg(test)]
@@ -195,7 +196,9 @@ impl Cache {
     pub fn do_chores(&mut self, now: Now, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {
         self.expire(now.wall);
         self.demote(is_wanted);
-        self.arrivals.index_one_block(now.moment);
+        if let Some(next) = self.arrivals.index_one_block(now.moment) {
+            self.order.settle_before(next);
+        }
     }
 
     fn expire(&mut self, now: Timestamp) {

@@ -93,3 +93,52 @@ fn each_policy_holds_and_finds_what_a_plain_list_does() {
         assert!(cache.unindexed() < CAPACITY, "{policy} never used its index");
     }
 }
+
+#[test]
+fn items_in_any_order_are_evicted_as_from_a_plain_list() {
+    for (seed, policy) in (0..400).zip(["prt", "lru", "lfu", "fifo"].into_iter().cycle()) {
+        let mut settings = Settings::default();
+        settings.set("cache.replacement", policy).unwrap();
+        let mut order = Order::new(settings.cache.replacement);
+        let (mut arrivals, mut random) =
+            (Arrivals::default(), Xoshiro256PlusPlus::seed_from_u64(seed));
+        // From the bottom, each with its uses.
+        let mut list = Vec::<(ItemId, Ticket, u32)>::new();
+        for step in 0..300 {
+            let publisher = PublisherId(random.random_range(0..3));
+            let id = ItemId { publisher, sequence: step / 3 + random.random_range(0..4) };
+            let place = list.iter().position(|(other, ..)| *other == id);
+            match (random.random_range(0..20), place) {
+                (0, _) => {
+                    let removed = place.map(|place| list.remove(place).1);
+                    assert_eq!(order.remove(id).map(|entry| entry.ticket), removed);
+                }
+                (1, Some(place)) if policy == "prt" => {
+                    order.demote(id);
+                    list[..=place].rotate_right(1);
+                }
+                (2, Some(place)) => order.settle_before(list[place].1),
+                (_, Some(place)) => {
+                    assert!(order.record_use(id));
+                    match policy {
+                        "prt" | "lru" => list[place..].rotate_left(1),
+                        "lfu" => list[place].2 += 1,
+                        _ => {}
+                    }
+                }
+                (_, None) => {
+                    assert!(!order.record_use(id));
+                    let ticket = arrivals.push(b"", Moment::default());
+                    order.insert(id, Entry::new(ticket, 0));
+                    list.push((id, ticket, 0));
+                }
+            }
+            if list.len() > 12 {
+                let victim = (0..list.len()).min_by_key(|&place| list[place].2).unwrap();
+                let evicted = order.pop_victim().map(|entry| entry.ticket);
+                assert_eq!(evicted, Some(list.remove(victim).1), "seed {seed}, step {step}");
+            }
+            assert_eq!(order.len(), list.len());
+        }
+    }
+}
