@@ -16,5 +16,5 @@ mod verdict;
 
 pub use measures::Measure;
 pub(crate) use record::Arrival;
-pub use summary::{ClientSummary, LinkLoad, Replay, Summary};
+pub use summary::{ClientSummary, Control, LinkLoad, Replay, Summary};
 pub use verdict::Verdict;

@@ -56,6 +56,7 @@ impl Script {
         let Poll::Ready(replay) = outcome else { unreachable!("the simulator never waits") };
         let mut replay = replay?;
         replay.summary.broker_events = Some(world.broker_events);
+        replay.summary.control = Some(books.borrow().meters.control);
         Ok(replay)
     }
 }
@@ -131,9 +132,13 @@ impl Scene for Simulation<'_> {
     }
 
     fn send(world: &mut World<Self>, socket: SocketId, from: Node, to: Node, frame: Frame) {
-        if let (Node::Broker(from), Node::Broker(to), Frame::Request(request)) = (from, to, &frame)
-        {
-            world.scene.books.borrow_mut().meters.note_request(from, to, request, world.time);
+        if let (Node::Broker(from), Node::Broker(to)) = (from, to) {
+            let meters = &mut world.scene.books.borrow_mut().meters;
+            match &frame {
+                Frame::Request(request) => meters.note_request(from, to, request, world.time),
+                Frame::Peer(_) if frame.cost() == 0 => meters.note_control(&frame, world.time),
+                _ => {}
+            }
         }
         world.send(socket, Packet::Frame(frame));
     }

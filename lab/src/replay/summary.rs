@@ -51,8 +51,21 @@ pub struct Summary {
     /// In the simulator: how many frames, connections, time-outs and disk jobs brokers handled.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub broker_events: Option<u64>,
+    /// In the simulator: what brokers said to each other besides items, requests, credit and pings.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub control: Option<Control>,
     /// What did not go as the script says.
     pub warnings: Vec<String>,
+}
+
+/// Control traffic over all links, from the warm-up to the end: link states, filters, watermarks and repairs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Control {
+    /// How many frames.
+    pub frames: u64,
+    /// Their size on the wire.
+    pub bytes: u64,
 }
 
 /// One client's part in a replay.
@@ -114,6 +127,7 @@ impl Replay {
             measures: meters.measure(&record, topology),
             clients: script.clients.iter().cloned().zip(clients).collect(),
             broker_events: None,
+            control: None,
             warnings: warnings(script, &record),
         };
         Self { summary, record, zero }

@@ -143,3 +143,13 @@ fn there_is_no_absorption_time_while_every_item_is_still_cached() {
     assert_eq!(summary.measures[&AbsorptionTime], None);
     assert_measures(&summary, &[(StillCached, 1.0)]);
 }
+
+#[test]
+fn control_traffic_is_that_of_the_window() {
+    let frames = |steps: &str| {
+        let script = format!("topology line 3\nwarmup 2s\n0s app attach b0\n{steps}\n9s end");
+        replay(&script).control.unwrap().frames
+    };
+    // The filter, a sync and its answer, on each of two links.
+    assert_eq!([frames("1s app subscribe"), frames("3s app subscribe")], [0, 6]);
+}

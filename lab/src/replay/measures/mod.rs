@@ -9,9 +9,12 @@ mod nearest;
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::BytesMut;
 use eddy_client::Source;
 use eddy_protocol::frame::Request;
+use eddy_protocol::{Codec, Frame};
 use indexmap::IndexMap;
+use tokio_util::codec::Encoder;
 
 use self::absorption::Absorption;
 use self::counters::Counters;
@@ -19,12 +22,16 @@ use self::deliveries::{hand_overs, latencies, path_stretch};
 pub use self::measure::Measure;
 use self::nearest::Nearest;
 use super::record::{Record, Requested};
+use super::summary::Control;
 use crate::topology::Topology;
 
 /// What is gathered while a replay runs, beside its record.
 pub(super) struct Meters {
     pub absorption: Absorption,
     pub counters: Counters,
+    pub control: Control,
+    /// Where a frame is encoded, to learn its size.
+    scales: BytesMut,
     nearest: Nearest,
     /// The times that count: from the end of the warm-up to the end of the script.
     window: Range<Duration>,
@@ -35,6 +42,8 @@ impl Meters {
         Self {
             absorption: Absorption::new(topology.nodes().len()),
             counters: Counters::new(topology),
+            control: Control::default(),
+            scales: BytesMut::new(),
             nearest: Nearest::default(),
             window: Duration::MAX..Duration::MAX,
         }
@@ -51,6 +60,16 @@ impl Meters {
     pub fn note_request(&mut self, from: usize, to: usize, request: &Request, time: Duration) {
         if time >= self.window.start {
             self.nearest.note(from, to, request);
+        }
+    }
+
+    /// Likewise for one that carries no items.
+    pub fn note_control(&mut self, frame: &Frame, time: Duration) {
+        if self.window.contains(&time) && { Codec::WIDEST }.encode(frame, &mut self.scales).is_ok()
+        {
+            self.control.frames += 1;
+            self.control.bytes += self.scales.len() as u64;
+            self.scales.clear();
         }
     }
 
