@@ -49,10 +49,15 @@ impl Brokers {
     }
 
     pub fn builder(&self, patience: Duration) -> Outcome<Builder> {
+        self.builder_at(&self.brokers, patience)
+    }
+
+    /// For other brokers, that take the same credentials.
+    pub fn builder_at(&self, brokers: &[String], patience: Duration) -> Outcome<Builder> {
         let [ca, token_file] =
             [&self.ca, &self.token_file].map(|path| path.as_deref().filter(|path| *path != ""));
         let mut builder = Client::builder()
-            .brokers(&self.brokers)
+            .brokers(brokers)
             .reconnect_for(self.reconnect_for.unwrap_or(patience))
             .access_token(&read_token(token_file)?);
         if let Some(file) = ca {

@@ -16,8 +16,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    broker, certificate, completions, demo, deploy, experiment, filter, publish, replay, request,
-    simulate, status, store, subscribe, topology, up, user,
+    bench, broker, certificate, completions, demo, deploy, experiment, filter, publish, replay,
+    request, simulate, status, store, subscribe, topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -48,6 +48,7 @@ enum Command {
     Filter(filter::Filter),
     Topology(topology::Topology),
     Up(up::Up),
+    Bench(bench::Bench),
     Deploy(deploy::Deploy),
     User(user::User),
     Certificate(certificate::Certificate),
@@ -69,6 +70,7 @@ fn main() -> ExitCode {
         Command::Filter(filter) => filter.run(),
         Command::Topology(topology) => topology.run(),
         Command::Up(up) => runtime::on_this_thread(up.run()),
+        Command::Bench(bench) => runtime::on_every_core(bench.run()),
         Command::Deploy(deploy) => runtime::on_this_thread(deploy.run()),
         Command::User(user) => user.run(),
         Command::Certificate(certificate) => certificate.run(),

@@ -18,6 +18,11 @@ pub fn on_this_thread(command: impl Future<Output = Outcome>) -> Outcome {
     run(&mut Builder::new_current_thread(), command)
 }
 
+/// For a load, which must not be held back by its own client.
+pub fn on_every_core(command: impl Future<Output = Outcome>) -> Outcome {
+    run(&mut Builder::new_multi_thread(), command)
+}
+
 fn run(builder: &mut Builder, command: impl Future<Output = Outcome>) -> Outcome {
     let runtime = builder.enable_all().build().map_err(cannot_start)?;
     let outcome = runtime.block_on(command);
@@ -30,10 +35,14 @@ fn cannot_start(error: io::Error) -> Stop {
     Stop::failed(format_args!("cannot start: {error}"))
 }
 
+/// If this fails, so does the first socket too many, and that says why.
+pub fn allow_many_files() {
+    let _ = rlimit::increase_nofile_limit(u64::MAX);
+}
+
 /// How to start brokers as copies of this program. Each takes several of this process's files.
 pub fn launch() -> Outcome<eddy_lab::Launch> {
-    // If this fails, so does the first socket too many, and that says why.
-    let _ = rlimit::increase_nofile_limit(u64::MAX);
+    allow_many_files();
     Ok(eddy_lab::Launch {
         program: std::env::current_exe().map_err(cannot_start)?,
         ..Default::default()

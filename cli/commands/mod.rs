@@ -1,5 +1,6 @@
 //! One module for each subcommand.
 
+pub mod bench;
 pub mod broker;
 pub mod certificate;
 pub mod completions;

@@ -19,6 +19,7 @@
 //! assert!(report.breaches.is_empty(), "{report}");
 //! ```
 
+mod bench;
 mod chaos;
 mod cluster;
 pub mod deploy;
@@ -33,11 +34,12 @@ pub mod topology;
 mod workload;
 mod world;
 
+pub use bench::{Bench, Figures};
 pub use chaos::{Breach, Plan, Point, Report, Sabotage, Tally};
 pub use cluster::{Addresses, ClusterError, Launch};
 pub use experiment::{Experiment, Results};
 pub use layout::Layout;
-pub use replay::{ClientSummary, LinkLoad, Measure, Replay, Summary, Verdict};
+pub use replay::{ClientSummary, Control, LinkLoad, Measure, Replay, Summary, Verdict};
 pub use report::rounded;
 pub use script::Script;
 pub use text::InputError;

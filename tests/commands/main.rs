@@ -2,6 +2,7 @@
 #![cfg(unix)]
 
 mod abilene;
+mod bench;
 mod broker;
 mod deploy;
 mod faults;
