@@ -1,0 +1,62 @@
+//! Many subscriptions at one end of a chain of three brokers.
+
+use std::time::{Duration, Instant};
+
+use eddy_client::{Client, Subscription};
+use futures_util::{StreamExt, stream};
+
+use crate::cluster::chain;
+use crate::flights::{self, Kind};
+use crate::stream::{Reader, publish};
+use crate::support::status;
+
+/// Calls to subscribe that are under way at a time.
+const AT_ONCE: usize = 1000;
+
+fn filters(count: usize) -> Vec<String> {
+    flights::filters(Kind::Conjunctions, &flights::load(None).unwrap(), count)
+}
+
+async fn subscribe_to_all(client: &Client, filters: Vec<String>) -> Vec<Subscription> {
+    let calls = stream::iter(filters).map(|filter| client.subscribe(filter));
+    calls.buffer_unordered(AT_ONCE).map(Result::unwrap).collect().await
+}
+
+pub async fn forward(count: usize) {
+    let (brokers, filters) = (chain().await, filters(count));
+    let client = eddy_client::connect(&brokers[2].address).await.unwrap();
+    let (before, start) = (brokers.each_ref().map(|one| one.memory("VmRSS")), Instant::now());
+    let _subscriptions = subscribe_to_all(&client, filters).await;
+    let took = start.elapsed();
+    let each =
+        [2, 1, 0].map(|n| (brokers[n].memory("VmRSS") - before[n]) * 1048576.0 / count as f64);
+    let sent = status(&brokers[2].address).await.links[0].filters_sent;
+    println!(
+        "{count} subscriptions in {took:.2?}, {sent} forwarded; bytes each, from their end: {each:.0?}"
+    );
+}
+
+/// Withdraws a filter that hides all the others, while a stream of items runs along the chain.
+pub async fn uncover(count: usize) {
+    let (brokers, filters) = (chain().await, filters(count));
+    let client = eddy_client::connect(&brokers[2].address).await.unwrap();
+    let wide = client.subscribe("delay >= 0").await.unwrap();
+    let _subscriptions = subscribe_to_all(&client, filters).await;
+    assert_eq!(status(&brokers[2].address).await.links[0].filters_sent, 1);
+
+    let other = eddy_client::connect(&brokers[2].address).await.unwrap();
+    let mut items = other.subscribe("n >= 0").await.unwrap();
+    let publisher = publish(&brokers[0].address, 2000, u64::MAX).await;
+    let mut reader = Reader::default();
+    reader.read_up_to(100, &mut items).await;
+    drop(wide);
+    let (start, mut sent) = (Instant::now(), (0, Duration::ZERO));
+    while start.elapsed() < sent.1 + Duration::from_millis(500) {
+        reader.read_up_to(reader.next + 100, &mut items).await;
+        let now = status(&brokers[0].address).await.links[0].filters_received;
+        sent = if now == sent.0 { sent } else { (now, start.elapsed()) };
+    }
+    publisher.abort();
+    let (took, pause) = (sent.1, reader.longest_pause);
+    println!("{count} uncovered in {took:.2?}; the longest pause in live items was {pause:.1?}");
+}
