@@ -5,7 +5,6 @@
 //! every two minutes, and syncing at every write.
 
 use std::collections::VecDeque;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -13,8 +12,9 @@ use async_nats::jetstream::context::PublishAckFuture;
 use async_nats::jetstream::{self, stream};
 use eddy_client::Item;
 
-use crate::Load;
-use crate::server::{Says, Server};
+use crate::Programs;
+use crate::load::Load;
+use crate::systems::{eddy, nats};
 
 /// Acknowledgements that the JetStream publisher may be waiting for.
 const IN_FLIGHT: usize = 4000;
@@ -23,12 +23,10 @@ fn folder() -> Result<tempfile::TempDir> {
     Ok(tempfile::tempdir_in("target")?)
 }
 
-pub async fn eddy(program: &Path, load: Load) -> Result<f64> {
+pub async fn eddy(programs: &Programs, load: Load) -> Result<f64> {
     let folder = folder()?;
     let path = folder.path().to_str().context("a path")?;
-    let arguments =
-        ["broker", "--listen", "127.0.0.1:0", "--store", "kind = 'quake'", "--data-dir", path];
-    let server = Server::start(program, &arguments, Says::OnStdout("listening on")).await?;
+    let server = eddy::serve(programs, &["--store", "kind = 'quake'", "--data-dir", path]).await?;
     let client = eddy_client::connect(&server.address).await?;
     let start = Instant::now();
     for number in 0..load.count {
@@ -42,18 +40,11 @@ pub async fn eddy(program: &Path, load: Load) -> Result<f64> {
     Ok(load.count as f64 / start.elapsed().as_secs_f64())
 }
 
-pub async fn jetstream(program: &Path, load: Load, sync_interval: &str) -> Result<f64> {
+pub async fn jetstream(programs: &Programs, load: Load, sync_interval: &str) -> Result<f64> {
     let folder = folder()?;
-    let settings = folder.path().join("nats.conf");
-    std::fs::write(
-        &settings,
-        format!("jetstream {{ store_dir: {:?}, sync_interval: {sync_interval:?} }}", folder.path()),
-    )?;
-    let arguments =
-        ["--addr", "127.0.0.1", "--port", "-1", "--config", settings.to_str().context("a path")?];
-    let server =
-        Server::start(program, &arguments, Says::OnStderr("Listening for client connections on"))
-            .await?;
+    let settings =
+        format!("jetstream {{ store_dir: {:?}, sync_interval: {sync_interval:?} }}", folder.path());
+    let server = nats::serve(programs, &settings).await?;
     let mut context = jetstream::new(async_nats::connect(&server.address).await?);
     context.set_timeout(Duration::from_secs(120));
     let config = stream::Config {
@@ -63,8 +54,17 @@ pub async fn jetstream(program: &Path, load: Load, sync_interval: &str) -> Resul
     };
     let mut stream = context.create_stream(config).await?;
 
-    let (start, mut waiting) = (Instant::now(), VecDeque::<PublishAckFuture>::new());
-    for number in 0..load.count {
+    let start = Instant::now();
+    fill(&context, load).await?;
+    let rate = load.count as f64 / start.elapsed().as_secs_f64();
+    ensure!(stream.info().await?.state.messages == load.count, "items were lost");
+    Ok(rate)
+}
+
+/// Publishes to the stream `quake`, and waits for every acknowledgement.
+pub async fn fill(context: &jetstream::Context, load: Load) -> Result<()> {
+    let mut waiting = VecDeque::<PublishAckFuture>::new();
+    for number in 1..=load.count {
         if waiting.len() == IN_FLIGHT {
             waiting.pop_front().context("it is full")?.await?;
         }
@@ -73,7 +73,5 @@ pub async fn jetstream(program: &Path, load: Load, sync_interval: &str) -> Resul
     for acknowledgement in waiting {
         acknowledgement.await?;
     }
-    let rate = load.count as f64 / start.elapsed().as_secs_f64();
-    ensure!(stream.info().await?.state.messages == load.count, "items were lost");
-    Ok(rate)
+    Ok(())
 }

@@ -3,21 +3,65 @@
 use std::path::Path;
 use std::process::Stdio;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 use tokio::process::{Child, Command};
+
+use crate::Programs;
+use crate::load::Load;
 
 pub struct Server {
     pub address: String,
     _child: Child,
 }
 
+#[derive(Clone, Copy)]
 pub enum Says {
     OnStdout(&'static str),
     OnStderr(&'static str),
 }
 
+/// The files of a certificate for loopback, which go when this is dropped.
+pub struct Certificate {
+    pub ca: String,
+    pub cert: String,
+    pub key: String,
+    /// Eddy's settings that use them.
+    pub settings: String,
+    _folder: tempfile::TempDir,
+}
+
+/// For programs that cannot say which port they have picked.
+pub fn free_address() -> Result<String> {
+    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.to_string())
+}
+
+impl Certificate {
+    pub fn new(programs: &Programs) -> Result<Self> {
+        let folder = tempfile::tempdir()?;
+        let mut command = std::process::Command::new(&programs.eddy);
+        let made =
+            command.args(["certificate", "localhost", "--dir"]).arg(folder.path()).output()?;
+        ensure!(made.status.success(), "{made:?}");
+        let [ca, cert, key, settings] =
+            ["ca.pem", "broker-localhost.pem", "broker-localhost.key", "tls.toml"]
+                .map(|name| folder.path().join(name).display().to_string());
+        std::fs::write(&settings, made.stdout)?;
+        Ok(Self { ca, cert, key, settings, _folder: folder })
+    }
+}
+
 impl Server {
+    /// As many as a load takes of one of this program's own brokers, the second linked to the first.
+    pub async fn copies_of_this(kind: &str, load: Load) -> Result<Vec<Self>> {
+        let (program, says) = (std::env::current_exe()?, Says::OnStdout("listening on"));
+        let mut all = vec![Self::start(&program, &[kind], says).await?];
+        if load.is_across {
+            all.push(Self::start(&program, &[kind, &all[0].address], says).await?);
+        }
+        Ok(all)
+    }
+
     /// Starts a program, and waits for the line in which its address follows some words.
     pub async fn start(program: &Path, arguments: &[&str], says: Says) -> Result<Self> {
         let mut command = Command::new(program);

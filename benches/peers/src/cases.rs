@@ -1,0 +1,111 @@
+//! The cases, each with its load and the systems that take part.
+
+use anyhow::Result;
+
+use crate::flights::{self, Kind};
+use crate::load::Load;
+use crate::matching::Work;
+use crate::stream::{latency, throughput};
+use crate::systems::System;
+use crate::systems::eddy::Eddy;
+use crate::systems::nats::Nats;
+use crate::systems::relay::Relay;
+use crate::systems::zenoh::Zenoh;
+use crate::table::{Better, Contest};
+use crate::{Plan, durable, late};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Case {
+    One,
+    Eight,
+    Across,
+    Latency,
+    Selective,
+    Large,
+    Tls,
+    Late,
+    Durable,
+    Matching,
+}
+
+const MILLION: Load = Load { count: 1_000_000, ..Load::PLAIN };
+
+impl Case {
+    pub async fn run(self, plan: &Plan) -> Result<()> {
+        let (label, load) = match self {
+            Self::One => ("One subscriber", Load::PLAIN),
+            Self::Eight => {
+                ("Eight subscribers", Load { count: 500_000, subscribers: 8, ..Load::PLAIN })
+            }
+            Self::Across => ("Across two brokers", Load { is_across: true, ..Load::PLAIN }),
+            Self::Selective => {
+                ("1% wanted, across two", Load { every: 100, is_across: true, ..Load::PLAIN })
+            }
+            Self::Large => ("64 KiB bodies", Load { count: 20_000, size: 64 << 10, ..Load::PLAIN }),
+            Self::Tls => ("TLS", Load { is_encrypted: true, ..Load::PLAIN }),
+            Self::Latency => return when_idle(plan).await,
+            Self::Late => return late_joiner(plan).await,
+            Self::Durable => return to_disk(plan).await,
+            Self::Matching => return matching(plan).await,
+        };
+        let mut contest = Contest::default()
+            .with("eddy", || rate::<Eddy>(plan, load))
+            .with("nats", || rate::<Nats>(plan, load));
+        if !load.is_encrypted {
+            contest = contest
+                .with("zenoh", || rate::<Zenoh>(plan, load))
+                .with("relay", || rate::<Relay>(plan, load));
+        }
+        contest.run(plan, Better::More, [&format!("{label}, thousands a second")]).await
+    }
+}
+
+/// An item counts once for each subscriber, whether or not that wants it.
+async fn rate<S: System>(plan: &Plan, load: Load) -> Result<[f64; 1]> {
+    thousands(throughput::<S>(&plan.programs, load)).await.map(|[n]| [n * load.subscribers as f64])
+}
+
+async fn thousands(rate: impl Future<Output = Result<f64>>) -> Result<[f64; 1]> {
+    Ok([rate.await? / 1000.0])
+}
+
+async fn when_idle(plan: &Plan) -> Result<()> {
+    let (programs, load) = (&plan.programs, Load { count: 1000, ..Load::PLAIN });
+    let contest = Contest::default()
+        .with("eddy", || latency::<Eddy>(programs, load))
+        .with("nats", || latency::<Nats>(programs, load))
+        .with("zenoh", || latency::<Zenoh>(programs, load))
+        .with("relay", || latency::<Relay>(programs, load));
+    contest.run(plan, Better::Less, ["Latency p50, µs", "Latency p99, µs"]).await
+}
+
+async fn late_joiner(plan: &Plan) -> Result<()> {
+    let contest = Contest::default()
+        .with("eddy", || thousands(late::eddy(&plan.programs, MILLION)))
+        .with("jetstream", || thousands(late::jetstream(&plan.programs, MILLION)));
+    contest.run(plan, Better::More, ["A late joiner, thousands a second"]).await
+}
+
+async fn to_disk(plan: &Plan) -> Result<()> {
+    // A sync for each item is so slow that a hundredth of them is plenty.
+    let (programs, few) = (&plan.programs, Load { count: 10_000, ..MILLION });
+    let contest = Contest::default()
+        .with("eddy", || thousands(durable::eddy(programs, MILLION)))
+        .with("jetstream", || thousands(durable::jetstream(programs, MILLION, "2m")))
+        .with("jetstream syncing each", || thousands(durable::jetstream(programs, few, "always")));
+    contest.run(plan, Better::More, ["To disk, thousands a second"]).await
+}
+
+async fn matching(plan: &Plan) -> Result<()> {
+    let flights = flights::load(plan.flights.as_deref())?;
+    for kind in [Kind::Conjunctions, Kind::Ranges, Kind::Prefixes, Kind::Alternatives] {
+        let work = Work::new(kind, &flights)?;
+        let mut contest = Contest::default().with("eddy", || async { work.eddy() });
+        if !matches!(kind, Kind::Prefixes) {
+            contest = contest.with("a-tree", || async { work.a_tree() });
+        }
+        let matching = format!("{kind:?} ({:.0} matches), µs an item", work.mean_matches());
+        contest.run(plan, Better::Less, [&matching, &format!("{kind:?}, ms to build")]).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,67 @@
+//! A late joiner reads what a store in memory holds. The clock runs from its call until it has the last.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use async_nats::jetstream::consumer::push::OrderedConfig;
+use async_nats::jetstream::{self, stream};
+use futures_util::StreamExt;
+
+use crate::load::Load;
+use crate::stream::arrival;
+use crate::systems::{eddy, nats};
+use crate::tally::Tally;
+use crate::{Programs, durable};
+
+pub async fn eddy(programs: &Programs, load: Load) -> Result<f64> {
+    let server = eddy::serve(programs, &["--store", "", "--set", "store.size=1GiB"]).await?;
+    let (client, began) = (eddy_client::connect(&server.address).await?, Instant::now());
+    for number in 1..=load.count {
+        client.publish(eddy::item(number, load.body(number))).await?;
+    }
+    client.flush().await?;
+    while client.status().await?.stores[0].items < load.count {
+        ensure!(began.elapsed() < Duration::from_secs(120), "items were lost");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    time(load, |mut tally| async move {
+        let mut items = client.request(eddy::filter(load)).await?;
+        while let Some(item) = items.next().await {
+            tally.note(item.body());
+        }
+        Ok(())
+    })
+    .await
+}
+
+/// An ordered push consumer, which acknowledges nothing.
+pub async fn jetstream(programs: &Programs, load: Load) -> Result<f64> {
+    let folder = tempfile::tempdir()?;
+    let settings = format!("jetstream {{ store_dir: {:?} }}", folder.path());
+    let server = nats::serve(programs, &settings).await?;
+    let roomy = async_nats::ConnectOptions::new().subscription_capacity(2 * load.count as usize);
+    let context = jetstream::new(roomy.connect(&server.address).await?);
+    let (name, storage) = ("quake".into(), stream::StorageType::Memory);
+    let stream =
+        context.create_stream(stream::Config { name, storage, ..Default::default() }).await?;
+    durable::fill(&context, load).await?;
+    time(load, |mut tally| async move {
+        let ordered = OrderedConfig { deliver_subject: "late".into(), ..Default::default() };
+        let messages = stream.create_consumer(ordered).await?.messages().await?;
+        let mut messages = messages.take(load.count as usize);
+        while let Some(message) = messages.next().await {
+            tally.note(&message?.payload);
+        }
+        Ok(())
+    })
+    .await
+}
+
+async fn time<F>(load: Load, read: impl FnOnce(Tally) -> F) -> Result<f64>
+where
+    F: Future<Output = Result<()>> + Send + 'static,
+{
+    let ((mut tallies, mut news), start) = (Tally::for_each(load, false), Instant::now());
+    tokio::spawn(read(tallies.remove(0))).await??;
+    Ok(load.count as f64 / (arrival(&mut news).await? - start).as_secs_f64())
+}

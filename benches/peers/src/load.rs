@@ -1,0 +1,34 @@
+//! What is sent in one round, and through what.
+
+use bytes::Bytes;
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub count: u64,
+    /// Bytes in each body.
+    pub size: usize,
+    pub subscribers: usize,
+    /// A subscriber wants the items whose numbers are multiples of this.
+    pub every: u64,
+    /// Whether the subscribers are at a second broker.
+    pub is_across: bool,
+    pub is_encrypted: bool,
+}
+
+impl Load {
+    pub const PLAIN: Self = Self {
+        count: 2_000_000,
+        size: 128,
+        subscribers: 1,
+        every: 1,
+        is_across: false,
+        is_encrypted: false,
+    };
+
+    /// Items are numbered from 1, and 0 is a probe.
+    pub fn body(self, number: u64) -> Bytes {
+        let mut body = vec![0; self.size];
+        body[..8].copy_from_slice(&number.to_le_bytes());
+        body.into()
+    }
+}

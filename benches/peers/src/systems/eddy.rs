@@ -1,0 +1,90 @@
+//! Eddy, with its default settings, so every item is journalled and cached. Each has four attributes
+//! besides its body, and a subscriber's filter tests two.
+
+use anyhow::{Result, ensure};
+use bytes::Bytes;
+use eddy_client::{Authority, Client, Event, Item};
+use tokio::task::JoinSet;
+
+use super::{Publisher, System};
+use crate::Programs;
+use crate::load::Load;
+use crate::server::{Certificate, Says, Server};
+use crate::tally::Tally;
+
+pub struct Eddy {
+    load: Load,
+    certificate: Option<Certificate>,
+    brokers: Vec<Server>,
+    subscribers: JoinSet<()>,
+}
+
+pub async fn serve(programs: &Programs, flags: &[&str]) -> Result<Server> {
+    let arguments = [&["broker", "--listen", "127.0.0.1:0"], flags].concat();
+    Server::start(&programs.eddy, &arguments, Says::OnStdout("listening on")).await
+}
+
+pub fn item(number: u64, body: Bytes) -> Item {
+    let (net, mag) = (["ak", "ci", "nc"][number as usize % 3], (number % 70) as f64 / 10.0);
+    let item = Item::new().with("kind", "quake").with("net", net).with("mag", mag);
+    item.with("depth", (number % 100) as i64).body(body)
+}
+
+/// It matches one item in `every`, which is 1 or 100.
+pub fn filter(load: Load) -> String {
+    format!("kind = 'quake' AND depth < {}", 100 / load.every)
+}
+
+impl Eddy {
+    async fn connect(&self, broker: &Server) -> Result<Client> {
+        let builder = Client::builder().broker(&broker.address);
+        Ok(match &self.certificate {
+            Some(files) => builder.tls(&Authority::load(&files.ca)?).connect().await?,
+            None => builder.connect().await?,
+        })
+    }
+}
+
+impl System for Eddy {
+    type Publisher = Client;
+
+    async fn start(programs: &Programs, load: Load) -> Result<Self> {
+        let certificate = load.is_encrypted.then(|| Certificate::new(programs)).transpose()?;
+        let flags = Vec::from_iter(certificate.iter().flat_map(|files| ["-c", &files.settings]));
+        let mut brokers = vec![serve(programs, &flags).await?];
+        if load.is_across {
+            brokers.push(serve(programs, &["--peer", &brokers[0].address]).await?);
+        }
+        Ok(Self { load, certificate, brokers, subscribers: JoinSet::new() })
+    }
+
+    async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
+        let client = self.connect(&self.brokers[self.brokers.len() - 1]).await?;
+        let mut events = client.subscribe(filter(self.load)).await?;
+        self.subscribers.spawn(async move {
+            while let Some(Event::Item(item)) = events.next().await {
+                tally.note(item.body());
+            }
+        });
+        Ok(())
+    }
+
+    async fn publisher(&mut self, _: bool) -> Result<Client> {
+        self.connect(&self.brokers[0]).await
+    }
+
+    async fn check(&self) -> Result<()> {
+        let Load { count, every, .. } = self.load;
+        let status = self.connect(&self.brokers[0]).await?.status().await?;
+        let wanted = count / every + (status.items_accepted - count);
+        let crossed = status.links.iter().map(|link| link.traffic.items_sent).sum::<u64>();
+        ensure!(crossed <= wanted, "{crossed} items crossed the link, and {wanted} were wanted");
+        Ok(())
+    }
+}
+
+impl Publisher for Client {
+    async fn publish(&mut self, number: u64, body: Bytes) -> Result<()> {
+        Ok(Client::publish(self, item(number, body)).await.map(drop)?)
+    }
+}

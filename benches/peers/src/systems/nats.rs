@@ -1,0 +1,90 @@
+//! Core NATS with `async-nats`, on one plain subject. Two servers are a cluster.
+
+use anyhow::{Context, Result};
+use async_nats::{Client, ConnectOptions, Subject};
+use bytes::Bytes;
+use futures_util::StreamExt;
+use tokio::task::JoinSet;
+
+use super::{Publisher, System};
+use crate::Programs;
+use crate::load::Load;
+use crate::server::{Certificate, Says, Server, free_address};
+use crate::tally::Tally;
+
+const SUBJECT: Subject = Subject::from_static("quake");
+
+pub struct Nats {
+    load: Load,
+    certificate: Option<Certificate>,
+    servers: Vec<Server>,
+    subscribers: JoinSet<()>,
+}
+
+pub async fn serve(programs: &Programs, settings: &str) -> Result<Server> {
+    // By default the server cuts off a subscriber that is 64 MiB behind.
+    let file = tempfile::NamedTempFile::new()?;
+    std::fs::write(&file, format!("max_pending: 4GB\n{settings}"))?;
+    let path = file.path().to_str().context("a path")?;
+    let arguments = ["--addr", "127.0.0.1", "--port", "-1", "--config", path];
+    let says = Says::OnStderr("Listening for client connections on");
+    Server::start(&programs.nats_server, &arguments, says).await
+}
+
+impl Nats {
+    async fn connect(&self, server: &Server) -> Result<Client> {
+        // The client drops what does not fit its queue, so the queue is made to fit everything.
+        let mut options = ConnectOptions::new().subscription_capacity(2 * self.load.count as usize);
+        if let Some(files) = &self.certificate {
+            options = options.add_root_certificates(files.ca.clone().into()).require_tls(true);
+        }
+        Ok(options.connect(&server.address).await?)
+    }
+}
+
+impl System for Nats {
+    type Publisher = Client;
+
+    async fn start(programs: &Programs, load: Load) -> Result<Self> {
+        let certificate = load.is_encrypted.then(|| Certificate::new(programs)).transpose()?;
+        let settings = match &certificate {
+            Some(Certificate { cert, key, .. }) => {
+                vec![format!("tls {{ cert_file: {cert:?}, key_file: {key:?} }}")]
+            }
+            None if load.is_across => {
+                let (first, second) = (free_address()?, free_address()?);
+                let cluster = |own| {
+                    format!("cluster {{ name: c, listen: {own:?}, routes: [\"nats://{first}\"] }}")
+                };
+                vec![cluster(&first), cluster(&second)]
+            }
+            None => vec![String::new()],
+        };
+        let mut servers = Vec::new();
+        for settings in settings {
+            servers.push(serve(programs, &settings).await?);
+        }
+        Ok(Self { load, certificate, servers, subscribers: JoinSet::new() })
+    }
+
+    async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
+        let client = self.connect(&self.servers[self.servers.len() - 1]).await?;
+        let mut messages = client.subscribe(SUBJECT).await?;
+        self.subscribers.spawn(async move {
+            while let Some(message) = messages.next().await {
+                tally.note(&message.payload);
+            }
+        });
+        Ok(())
+    }
+
+    async fn publisher(&mut self, _: bool) -> Result<Client> {
+        self.connect(&self.servers[0]).await
+    }
+}
+
+impl Publisher for Client {
+    async fn publish(&mut self, _: u64, body: Bytes) -> Result<()> {
+        Ok(Client::publish(self, SUBJECT, body).await?)
+    }
+}

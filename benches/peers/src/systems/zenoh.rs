@@ -1,0 +1,77 @@
+//! Zenoh clients through routers: TCP only, with no multicast scouting, and publishers that block
+//! rather than drop. Subscribers use callbacks, which is its fastest way, and for latency items go
+//! as express.
+
+use anyhow::{Result, anyhow};
+use bytes::Bytes;
+use serde_json::json;
+use zenoh::qos::CongestionControl;
+use zenoh::{Config, Session, Wait, pubsub};
+
+use super::{Publisher, System};
+use crate::Programs;
+use crate::load::Load;
+use crate::server::{Server, free_address};
+use crate::tally::Tally;
+
+const KEY: &str = "quake";
+
+pub struct Zenoh {
+    sessions: Vec<Session>,
+    routers: Vec<Server>,
+}
+
+/// Is a router until it is killed.
+pub async fn route(peer: Option<String>) -> Result<()> {
+    let address = free_address()?;
+    let _session = open("router", Some(&address), peer.as_deref()).await?;
+    println!("listening on {address}");
+    std::future::pending().await
+}
+
+async fn open(mode: &str, listen: Option<&str>, connect: Option<&str>) -> Result<Session> {
+    let endpoints = |address: Option<&str>| json!({"endpoints": Vec::from_iter(address.map(|address| format!("tcp/{address}")))});
+    let config = json!({
+        "mode": mode,
+        "listen": endpoints(listen),
+        "connect": endpoints(connect),
+        "scouting": {"multicast": {"enabled": false}},
+    });
+    zenoh::open(Config::from_json5(&config.to_string()).map_err(fault)?).await.map_err(fault)
+}
+
+fn fault(error: zenoh::Error) -> anyhow::Error {
+    anyhow!(error)
+}
+
+impl Zenoh {
+    async fn connect(&mut self, router: usize) -> Result<&Session> {
+        let session = open("client", None, Some(&self.routers[router].address)).await?;
+        Ok(self.sessions.push_mut(session))
+    }
+}
+
+impl System for Zenoh {
+    type Publisher = pubsub::Publisher<'static>;
+
+    async fn start(_: &Programs, load: Load) -> Result<Self> {
+        Ok(Self { sessions: Vec::new(), routers: Server::copies_of_this("zenoh", load).await? })
+    }
+
+    async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
+        let subscriber = self.connect(self.routers.len() - 1).await?.declare_subscriber(KEY);
+        let subscriber = subscriber.callback_mut(move |got| tally.note(&got.payload().to_bytes()));
+        subscriber.background().await.map_err(fault)
+    }
+
+    async fn publisher(&mut self, is_for_latency: bool) -> Result<Self::Publisher> {
+        let publisher = self.connect(0).await?.declare_publisher(KEY).express(is_for_latency);
+        publisher.congestion_control(CongestionControl::Block).await.map_err(fault)
+    }
+}
+
+impl Publisher for pubsub::Publisher<'static> {
+    async fn publish(&mut self, _: u64, body: Bytes) -> Result<()> {
+        self.put(body).wait().map_err(fault)
+    }
+}
