@@ -66,7 +66,7 @@ impl Item {
     /// assert_eq!(item.attributes().get("depth"), Some(12.into()));
     /// ```
     #[must_use]
-    #[inline]
+    #[inline(always)]
     pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
         self.attributes.set(name, value);
         self
@@ -102,6 +102,7 @@ impl Item {
     /// let item = eddy_client::Item::new().with("mag", 5.1);
     /// assert!(eddy_client::attr("mag").gt(5).matches(item.attributes()));
     /// ```
+    #[inline]
     pub fn attributes(&self) -> &Attributes {
         &self.attributes
     }

@@ -88,7 +88,13 @@ impl Shared {
     }
 
     #[inline]
-    fn unlock(&self, mut locked: MutexGuard<'_, Locked>) {
+    fn unlock(&self, locked: MutexGuard<'_, Locked>) {
+        if locked.machine.has_wakes() {
+            self.unlock_and_wake(locked);
+        }
+    }
+
+    fn unlock_and_wake(&self, mut locked: MutexGuard<'_, Locked>) {
         let (mut woken, mut wakes_driver) = (Vec::new(), false);
         while let Some(wake) = locked.machine.poll_wake() {
             wakes_driver |= matches!(wake, Wake::Driver | Wake::All);

@@ -8,7 +8,7 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use crate::value::{Raw, Value};
+use crate::value::{Elements, Raw, Value};
 use crate::varint;
 
 /// Named values, in the order in which they were set.
@@ -20,11 +20,13 @@ use crate::varint;
 /// assert_eq!(attributes.get("mag"), Some(Value::Float(4.6)));
 /// assert_eq!(attributes.get("depth"), None);
 /// ```
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default)]
 pub struct Attributes {
     encoded: Vec<u8>,
     /// A bit for each name that was set. A clear bit spares `set` the search for an old value.
     names_seen: u64,
+    /// How many were ever set, or `usize::MAX` once one may be unfit to publish.
+    plain_sets: usize,
 }
 
 impl Attributes {
@@ -38,25 +40,29 @@ impl Attributes {
 
     /// Sets an attribute, and hands the attributes back for chaining.
     #[must_use]
-    #[inline]
+    #[inline(always)]
     pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
         self.set(name, value);
         self
     }
 
     /// Sets an attribute. One of the same name is removed first.
-    #[inline]
+    // Inlined, a constant name takes a few stores, and its bit is worked out by the compiler.
+    #[inline(always)]
     pub fn set(&mut self, name: &str, value: impl Into<Value>) {
+        let value = value.into();
+        self.plain_sets =
+            if value.is_plain() { self.plain_sets.saturating_add(1) } else { usize::MAX };
         let bit = name_bit(name.as_bytes());
         if self.names_seen & bit != 0 {
             self.remove(name);
         }
         self.names_seen |= bit;
-        if self.encoded.is_empty() {
-            self.encoded.reserve(Self::FIRST_CAPACITY_BYTES);
+        if self.encoded.capacity() == 0 {
+            self.encoded = Vec::with_capacity(Self::FIRST_CAPACITY_BYTES);
         }
         varint::put_slice(&mut self.encoded, name.as_bytes());
-        value.into().encode(&mut self.encoded);
+        value.encode(&mut self.encoded);
     }
 
     /// Removes an attribute, and returns the value that it had.
@@ -78,12 +84,26 @@ impl Attributes {
         self.view().get(name)
     }
 
+    /// Like [`AttributesRef::check`], but without reading them again where that is not needed.
+    #[inline]
+    pub fn check(&self, limit: usize) -> Result<(), AttributesError> {
+        if self.plain_sets < limit { Ok(()) } else { self.view().check(limit) }
+    }
+
     /// The borrowed form, which filters match against.
     #[inline]
     pub fn view(&self) -> AttributesRef<'_> {
         AttributesRef(&self.encoded)
     }
 }
+
+impl PartialEq for Attributes {
+    fn eq(&self, other: &Self) -> bool {
+        self.encoded == other.encoded
+    }
+}
+
+impl Eq for Attributes {}
 
 impl<N: AsRef<str>, V: Into<Value>> FromIterator<(N, V)> for Attributes {
     fn from_iter<I: IntoIterator<Item = (N, V)>>(pairs: I) -> Self {
@@ -94,7 +114,7 @@ impl<N: AsRef<str>, V: Into<Value>> FromIterator<(N, V)> for Attributes {
 impl From<AttributesRef<'_>> for Attributes {
     fn from(view: AttributesRef<'_>) -> Self {
         let names_seen = view.entries().fold(0, |seen, (name, _)| seen | name_bit(name));
-        Self { encoded: view.0.to_vec(), names_seen }
+        Self { encoded: view.0.to_vec(), names_seen, plain_sets: usize::MAX }
     }
 }
 
@@ -148,7 +168,10 @@ impl<'a> AttributesRef<'a> {
                 return Err(AttributesError::TooMany { limit });
             }
             check_text(name)?;
-            check_value(name, raw)?;
+            match raw {
+                Raw::List(elements) => check_list(name, elements)?,
+                _ => check_scalar(name, raw)?,
+            }
             let bit = name_bit(name);
             may_repeat |= names_seen & bit != 0;
             names_seen |= bit;
@@ -174,9 +197,15 @@ impl<'a> AttributesRef<'a> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn raw(self, name: &[u8]) -> Option<Raw<'a>> {
-        self.entries().find_map(|(found, raw)| (found == name).then_some(raw))
+        for (found, raw) in self.entries() {
+            // Names are short, so a loop is quicker than the call that `==` makes.
+            if found.len() == name.len() && found.iter().zip(name).all(|(a, b)| a == b) {
+                return Some(raw);
+            }
+        }
+        None
     }
 
     #[inline]
@@ -198,7 +227,8 @@ pub(crate) struct Entries<'a>(&'a [u8]);
 impl<'a> Iterator for Entries<'a> {
     type Item = (&'a [u8], Raw<'a>);
 
-    #[inline]
+    // As a call it hands the value back through memory, which took a third of a broker's time.
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         Some((varint::take_slice(&mut self.0)?, Raw::take(&mut self.0)?))
     }
@@ -237,16 +267,14 @@ pub enum AttributesError {
     },
 }
 
-#[inline]
-fn check_value(name: &[u8], raw: Raw<'_>) -> Result<(), AttributesError> {
-    let Raw::List(mut elements) = raw else { return check_scalar(name, raw) };
+fn check_list(name: &[u8], mut elements: Elements<'_>) -> Result<(), AttributesError> {
     while !elements.0.is_empty() {
         check_scalar(name, elements.next().ok_or(AttributesError::Malformed)?)?;
     }
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn check_scalar(name: &[u8], raw: Raw<'_>) -> Result<(), AttributesError> {
     match raw {
         Raw::Float(value) if !value.is_finite() => {
@@ -258,12 +286,30 @@ fn check_scalar(name: &[u8], raw: Raw<'_>) -> Result<(), AttributesError> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn check_text(text: &[u8]) -> Result<(), AttributesError> {
-    let valid = text.is_ascii() || str::from_utf8(text).is_ok();
+    let valid = is_short_ascii(text) || str::from_utf8(text).is_ok();
     if valid { Ok(()) } else { Err(AttributesError::Malformed) }
 }
 
+/// Most names and many values are. It reads the two ends, which may overlap, and takes no loop.
+#[inline(always)]
+fn is_short_ascii(text: &[u8]) -> bool {
+    fn ends<const N: usize>(text: &[u8]) -> u8 {
+        let both = text.first_chunk::<N>().into_iter().chain(text.last_chunk::<N>());
+        both.flatten().fold(0, |bits, byte| bits | byte)
+    }
+    let bits = match text.len() {
+        0..=2 => ends::<1>(text),
+        3..=4 => ends::<2>(text),
+        5..=8 => ends::<4>(text),
+        9..=16 => ends::<8>(text),
+        _ => return false,
+    };
+    bits.is_ascii()
+}
+
+#[cold]
 fn lossy(name: &[u8]) -> String {
     String::from_utf8_lossy(name).into_owned()
 }

@@ -51,7 +51,18 @@ impl Value {
         if let Self::String(value) = self { Some(value) } else { None }
     }
 
+    /// Whether this is a single value that can be published.
     #[inline]
+    pub(crate) fn is_plain(&self) -> bool {
+        match self {
+            Self::Float(value) => value.is_finite(),
+            Self::List(_) => false,
+            Self::Bool(_) | Self::Int(_) | Self::String(_) => true,
+        }
+    }
+
+    // A caller mostly knows the type, and is then left with one arm.
+    #[inline(always)]
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         match self {
             Self::Bool(value) => out.push(if *value { TRUE } else { FALSE }),
@@ -67,14 +78,16 @@ impl Value {
                 out.push(STRING);
                 varint::put_slice(out, value.as_bytes());
             }
-            Self::List(values) => {
-                let mut elements = Vec::new();
-                values.iter().for_each(|value| value.encode(&mut elements));
-                out.push(LIST);
-                varint::put_slice(out, &elements);
-            }
+            Self::List(values) => encode_list(values, out),
         }
     }
+}
+
+fn encode_list(values: &[Value], out: &mut Vec<u8>) {
+    let mut elements = Vec::new();
+    values.iter().for_each(|value| value.encode(&mut elements));
+    out.push(LIST);
+    varint::put_slice(out, &elements);
 }
 
 macro_rules! value_from {

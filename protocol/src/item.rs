@@ -73,13 +73,17 @@ impl<'a> ItemRef<'a> {
     /// Checks that a broker with these limits accepts the item.
     #[inline]
     pub fn check(&self, limits: &Limits) -> Result<(), ItemError> {
-        if self.content_bytes() > limits.item_bytes {
-            return Err(ItemError::TooLarge {
-                bytes: self.content_bytes(),
-                limit: limits.item_bytes,
-            });
-        }
+        self.check_size(limits)?;
         Ok(self.attributes.check(limits.attributes)?)
+    }
+
+    /// The part of [`check`](Self::check) that does not read the attributes.
+    #[inline]
+    pub fn check_size(&self, limits: &Limits) -> Result<(), ItemError> {
+        match (self.content_bytes(), limits.item_bytes) {
+            (bytes, limit) if bytes > limit => Err(ItemError::TooLarge { bytes, limit }),
+            _ => Ok(()),
+        }
     }
 }
 

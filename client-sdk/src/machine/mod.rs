@@ -366,6 +366,12 @@ impl Machine {
     pub fn poll_wake(&mut self) -> Option<Wake> {
         self.outbox.pop_wake()
     }
+
+    /// Whether [`poll_wake`](Self::poll_wake) has anything to give.
+    #[inline]
+    pub(crate) fn has_wakes(&self) -> bool {
+        self.outbox.has_wakes()
+    }
 }
 
 fn goodbye() -> Close {

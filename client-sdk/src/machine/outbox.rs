@@ -100,6 +100,11 @@ impl Outbox {
     }
 
     #[inline]
+    pub fn has_wakes(&self) -> bool {
+        !self.wakes.is_empty()
+    }
+
+    #[inline]
     pub fn pop_wake(&mut self) -> Option<Wake> {
         self.wakes.pop()
     }

@@ -89,8 +89,10 @@ impl Publisher {
     ) -> Poll<Result<ItemId, Error>> {
         let id = ItemId { sequence: self.last.sequence + 1, ..self.last };
         // Histories sort by time, so a clock that is set back must not reorder a publisher's items.
-        let item = item.stamped(id, now.max(self.last_published));
-        item.check(limits)?;
+        let (attributes, item) =
+            (item.attributes(), item.stamped(id, now.max(self.last_published)));
+        item.check_size(limits)?;
+        attributes.check(limits.attributes).map_err(ItemError::from)?;
         if let Some(allowed) = self.allowed.as_ref().filter(|all| !all.matches(item.attributes)) {
             return Poll::Ready(Err(forbidden(allowed)));
         }

@@ -15,6 +15,7 @@ use crate::oracle::{Item, encoded};
 fn read(bytes: &[u8]) {
     let view = AttributesRef::from_bytes(bytes);
     let mut owned = Attributes::from(view);
+    assert_eq!(owned.check(usize::MAX), view.check(usize::MAX));
     if view.check(usize::MAX).is_ok() {
         assert!(view.iter().all(|(name, value)| view.get(&name) == Some(value)));
     }
@@ -31,6 +32,12 @@ fn read(bytes: &[u8]) {
         filter.matches(view);
         rows.candidates(filter);
     }
+}
+
+/// Some of these cannot be published.
+fn any_value() -> impl Strategy<Value = Value> {
+    let nested = Value::from([[1]]);
+    proptest::sample::select(vec![1.into(), "é".into(), [2].into(), f64::NAN.into(), nested])
 }
 
 proptest! {
@@ -61,6 +68,15 @@ proptest! {
     }
 
     #[test]
+    fn owned_attributes_are_judged_as_their_encoding_is(
+        sets in vec(("[a-e]", any_value()), 0..8),
+        limit in 0..6_usize,
+    ) {
+        let attributes: Attributes = sets.into_iter().collect();
+        prop_assert_eq!(attributes.check(limit), attributes.view().check(limit));
+    }
+
+    #[test]
     fn varints_read_back(bits in any::<u64>(), shift in 0..64) {
         let mut bytes = Vec::new();
         varint::put(&mut bytes, bits >> shift);
@@ -84,6 +100,23 @@ fn lists_nested_without_end_are_refused_without_recursion() {
     read(&bytes);
     let refusal = AttributesRef::from_bytes(&bytes).check(1);
     assert_eq!(refusal, Err(AttributesError::NestedList { name: "a".into() }));
+}
+
+#[test]
+fn a_byte_that_is_not_text_is_found_at_any_place_of_any_length() {
+    for (length, place) in (1..40).flat_map(|length| (0..length).map(move |at| (length, at))) {
+        let name = Attributes::new().with(&"a".repeat(length), true);
+        let mut bytes = name.view().as_bytes().to_vec();
+        bytes[1 + place] = 0xff;
+        assert_eq!(AttributesRef::from_bytes(&bytes).check(1), Err(AttributesError::Malformed));
+    }
+}
+
+#[test]
+fn attributes_are_equal_whatever_was_set_and_removed_before() {
+    let mut attributes = Attributes::new().with("gone", f64::NAN).with("a", 1);
+    attributes.remove("gone");
+    assert_eq!(attributes, Attributes::new().with("a", 1));
 }
 
 #[test]
