@@ -34,7 +34,14 @@ impl Certificate {
         let file =
             |ending| self.dir.join(format!("broker-{}.{ending}", self.hosts[0].replace(':', "-")));
         let (cert, key) = (file("pem"), file("key"));
+        let is_renewal = key.exists();
         signer.issue(&self.hosts, &cert, &key).map_err(Stop::bad_input)?;
+        if is_renewal {
+            let cert = cert.display();
+            note(format_args!(
+                "replaced {cert} and its key; settings that name them need no change"
+            ));
+        }
         if signer.is_new() {
             note(format_args!("made a new authority in {}", self.dir.display()));
         }

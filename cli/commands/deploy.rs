@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use eddy_client::status::Status;
 use eddy_lab::Layout;
-use eddy_lab::deploy::{self, Deployment, Program};
+use eddy_lab::deploy::{self, Choices, Deployment, Program};
 use serde::Serialize;
 use serde_json::json;
 
@@ -19,7 +19,8 @@ use crate::terminal::{Plain, count, note, spinner, table};
 ///
 /// A folder here holds every broker's settings, certificate and systemd unit, and the overlay's
 /// secrets. Hosts need no root and nothing installed. Every command is safe to repeat, and a host that
-/// cannot be reached is reported while the rest go on.
+/// cannot be reached is reported while the rest go on. --durable, --set, --port and --ssh-config hold
+/// until they are given anew.
 #[derive(Args)]
 #[command(after_help = "\
 Example, with a line such as ada@192.0.2.1 for each host in hosts.txt:
@@ -82,9 +83,9 @@ struct Plan {
     /// A setting for every broker. May repeat
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_assignment, requires = "hosts")]
     set: Vec<(String, String)>,
-    /// Give every broker a data folder
-    #[arg(long, requires = "hosts")]
-    durable: bool,
+    /// Give every broker a data folder, or with --durable=false none
+    #[arg(long, requires = "hosts", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    durable: Option<bool>,
     #[command(flatten)]
     hosts: HostArgs,
 }
@@ -125,17 +126,19 @@ impl Deploy {
     }
 
     fn write(&self, plan: &Plan) -> Outcome<Option<Deployment>> {
-        const FIRST_PORT: u16 = 7440;
         if plan.topology.is_empty() {
             let alone = || Stop::bad_input("--hosts needs a TOPOLOGY to place on them");
             return if plan.hosts.is_given() { Err(alone()) } else { Ok(None) };
         }
         let mut layout = Layout::new(load_topology(&plan.topology, plan.seed)?);
-        layout.set_all(&plan.set).map_err(Stop::bad_input)?;
-        layout.is_durable = plan.durable;
+        let Choices { first_port, durable, mut settings } =
+            Choices::of(&self.dir).map_err(Stop::bad_input)?;
+        settings.extend(plan.set.clone());
+        layout.set_all(&Vec::from_iter(settings)).map_err(Stop::bad_input)?;
+        layout.is_durable = plan.durable.unwrap_or(durable);
         let hosts = plan.hosts.load(layout.topology())?.expect("clap requires it");
         let written =
-            Deployment::write(&self.dir, &layout, &hosts, plan.hosts.port.unwrap_or(FIRST_PORT));
+            Deployment::write(&self.dir, &layout, &hosts, plan.hosts.port.unwrap_or(first_port));
         written.map(Some).map_err(Stop::failed)
     }
 

@@ -11,7 +11,7 @@ use super::status::{limits, write_stores};
 use crate::connect::Brokers;
 use crate::outcome::Outcome;
 use crate::output::Printer;
-use crate::terminal::{count, note};
+use crate::terminal::{Plain, count, note};
 
 /// Add, remove or list the stores of a running broker
 ///
@@ -99,7 +99,11 @@ impl Store {
 }
 
 async fn report(client: &Client, filter: &Filter) -> Outcome {
-    let status = client.status().await?;
+    // The right to add a store is not the right to read the status.
+    let Ok(status) = client.status().await else {
+        note(format_args!("{} has the store", Plain(&client.broker_name())));
+        return Ok(());
+    };
     let place = if status.durable { "on disk" } else { "in memory, since it has no --data-dir" };
     let is_same =
         |stored: Filter| stored == *filter || stored.covers(filter) && filter.covers(&stored);

@@ -77,8 +77,11 @@ pub enum Gap {
     /// [`timeout`](crate::Builder::timeout) while the app waited on another.
     #[error("items were dropped, since this subscription was left unread and held up the others")]
     Unread,
-    /// A new broker would not take the subscription, which has ended.
-    #[error("later items are missing, since a new broker refused the subscription: {}", .0.escape_debug())]
+    /// After a move or a reconnection, the broker would not take the subscription, which has ended.
+    #[error(
+        "later items are missing, since the broker no longer takes the subscription: {}",
+        .0.replace(char::is_control, " ")
+    )]
     Refused(String),
 }
 

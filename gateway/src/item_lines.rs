@@ -42,6 +42,8 @@ pub(crate) struct ItemLines {
     depth: usize,
     in_string: bool,
     is_escaped: bool,
+    /// Whether an array has been opened around the items, and not closed yet.
+    pub is_within_array: bool,
     /// The number of the item that was last begun, from 1.
     pub number: u64,
     options: Options,
@@ -53,8 +55,9 @@ impl ItemLines {
         (options.max_nesting, options.keep_accents) = (limits.json_nesting, true);
         // JSON takes up to six bytes to say one.
         options.max_record_bytes = 6 * limits.client.item_bytes + (64 << 10);
-        let (unread, scanned, depth, in_string, is_escaped, number) = Default::default();
-        Self { unread, scanned, depth, in_string, is_escaped, number, options }
+        let (unread, scanned, depth, in_string, is_escaped, is_within_array, number) =
+            Default::default();
+        Self { unread, scanned, depth, in_string, is_escaped, is_within_array, number, options }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {
@@ -74,7 +77,11 @@ impl ItemLines {
     fn next_object(&mut self) -> Result<Option<Bytes>, Failure> {
         const BETWEEN: &[u8] = b" \t\r\n,[]\xef\xbb\xbf";
         if self.depth == 0 {
-            self.unread.advance(self.unread.iter().take_while(|b| BETWEEN.contains(b)).count());
+            let between = self.unread.iter().take_while(|byte| BETWEEN.contains(byte)).count();
+            if let Some(bracket) = self.unread[..between].iter().rfind(|b| b"[]".contains(b)) {
+                self.is_within_array = *bracket == b'[';
+            }
+            self.unread.advance(between);
             let Some(&first) = self.unread.first() else { return Ok(None) };
             self.number += 1;
             if first != b'{' {

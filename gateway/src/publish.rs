@@ -47,6 +47,10 @@ async fn send(
         match piece {
             Some(piece) => lines.push(&piece.map_err(Failure::bad)?),
             None if lines.is_within_item() => return Err(Failure::bad("it is cut short")),
+            None if lines.is_within_array => {
+                lines.number += 1;
+                return Err(Failure::bad("the array is cut short"));
+            }
             None => return Ok(()),
         }
         while let Some(item) = lines.next()? {

@@ -56,6 +56,29 @@ async fn writing_twice_changes_nothing_and_brokers_keep_their_places_as_hosts_co
 }
 
 #[tokio::test]
+async fn what_was_chosen_holds_until_it_is_chosen_anew() {
+    let (scratch, hosts) = file("hosts", "one");
+    let out = scratch.path().join("out");
+    let write = async |flags: &[&str]| {
+        let plan = ["deploy", "write", "line 2", "--hosts", &hosts, "--dir", out.to_str().unwrap()];
+        run(&[&plan, flags].concat()).await
+    };
+    let chosen = || {
+        let mut settings = Settings::default();
+        settings.apply_toml(&contents(&out)[&out.join("brokers/b0/broker.toml")]).unwrap();
+        (settings.listen.ends_with(":9000"), settings.data_dir.is_some(), settings.cache.items)
+    };
+    write(&["--durable", "--port", "9000", "--set", "cache.items=7"]).await.expect(0, "");
+    write(&[]).await.expect(0, "");
+    assert_eq!(chosen(), (true, true, Some(7)));
+    write(&["--durable=false", "--set", "cache.items=8"]).await.expect(0, "");
+    assert_eq!(chosen(), (true, false, Some(8)));
+
+    std::fs::write(out.join("users.toml"), "slip").unwrap();
+    write(&[]).await.expect(1, "users.toml: line 1");
+}
+
+#[tokio::test]
 async fn any_name_stays_text_in_settings_and_reaches_no_unit_or_path() {
     let name = "../$(x) %h 'a' \\b";
     let (scratch, topology) = file("net.gml", format!(r#"graph [ node [ id 0 label "{name}" ] ]"#));

@@ -64,6 +64,28 @@ async fn refusals_are_logged_a_reload_lets_a_new_user_in_and_no_secret_shows() {
 }
 
 #[tokio::test]
+async fn the_right_to_stores_alone_is_enough_to_add_one() {
+    let (folder, config) = file("broker.toml", "");
+    let token = folder.path().join("token").to_str().unwrap().to_owned();
+    append(&config, &run(&["user", "keeper", "--stores", "--token-file", &token]).await.stdout);
+    let broker = Broker::start(&["--config", &config]).await;
+    broker.run(&["store", "add", "n > 5", "--token-file", &token]).await.expect(0, "has the store");
+}
+
+#[tokio::test]
+async fn slips_in_appending_to_settings_are_named() {
+    let slips = [
+        ("[tls]\nlog = 'debug'", "line 2: log must go above the first [table]"),
+        ("[[users]]\nname = 'a'\npeers = []", "line 3: peers must go above the first [table]"),
+        ("[tls]\n[tls]", r#"line 2: this is not valid TOML: "[tls]" is given twice"#),
+    ];
+    for (text, words) in slips {
+        let (_folder, config) = file("broker.toml", text);
+        run(&["broker", "--listen", "127.0.0.1:0", "--config", &config]).await.expect(2, words);
+    }
+}
+
+#[tokio::test]
 async fn a_broker_that_anybody_could_reach_does_not_start() {
     run(&["broker", "--listen", "0.0.0.0:0"]).await.expect(2, "--insecure");
     run(&["broker", "--listen", "127.0.0.1:0", "--http", "0.0.0.0:0"])

@@ -97,13 +97,14 @@ async fn bad_requests_get_their_cause() {
         (String::new(), 400, "there is no item"),
         (format!("{ITEM}{{\"n\": 2}}{ITEM}"), 400, "item 2: unknown field `n`"),
         (format!("{ITEM}{ITEM}{{\"attri"), 400, r#"item 3: it is cut short","published":2"#),
+        (format!("[{ITEM},"), 400, r#"item 2: the array is cut short","published":1"#),
         (json!({"body": "a".repeat(101)}).to_string(), 413, "limits.item_size"),
         (json!({"attributes": {"a": 1, "b": 2, "c": 3}}).to_string(), 400, "attributes"),
     ];
     for (body, status, words) in posts {
         post(&broker, &body, &[]).await.expect(status, words).await;
     }
-    assert_eq!(broker.status().await.items_accepted, 3);
+    assert_eq!(broker.status().await.items_accepted, 4);
 }
 
 #[tokio::test]

@@ -68,6 +68,9 @@ impl Handle {
         });
         let users = new.users.as_ref().map_or(0, |users| users.count());
         info!(peers = new.peers.len(), users, "reloaded");
+        if new.users.is_none() && self.settings().users.is_some() {
+            warn!("there are no users: nobody gets in now, but after a restart anybody will");
+        }
         if self.settings().needs_restart_for(new) {
             warn!(
                 "settings other than peers, users and certificates take effect at the next start"

@@ -18,7 +18,7 @@ use std::sync::Arc;
 use eddy_protocol::frame::Identity;
 use eddy_protocol::transport::TlsError;
 use eddy_protocol::{BrokerId, Timestamp};
-use tracing::info;
+use tracing::{info, warn};
 
 use self::connection::Endpoint;
 pub use self::handle::{Handle, ReloadError};
@@ -95,7 +95,12 @@ impl Server {
                 data.insert(off_thread(begin).await.map_err(|cause| OpenError { folder, cause })?);
             settings.name = recovered.name().into();
         }
-        info!(name = settings.name, %address, cache = settings.cache_policy(), "broker started");
+        let (name, cache) = (&settings.name, settings.cache_policy());
+        let users = settings.users.as_ref().map(|users| users.count());
+        info!(name, %address, cache, users, "broker started");
+        if users.is_none() && settings.tls.is_on() {
+            warn!("there are no users, so any client that connects has every right");
+        }
         Ok(Self { listener, handle: Handle(Hub::new(settings, first_settings, tls, data)) })
     }
 

@@ -36,6 +36,9 @@ pub enum SettingsError {
     /// An entry of `users` is not a user.
     #[error("users: {0}")]
     BadUser(String),
+    /// A key of no section stands within a table, as happens when it is added at the end of a file.
+    #[error("{0} must go above the first [table] of the file")]
+    Misplaced(String),
     /// Some keys do not go together.
     #[error("{0}")]
     Conflict(&'static str),
@@ -101,7 +104,10 @@ impl Settings {
             }
             let text = text_of(document, value);
             let result = match value.get_ref() {
-                DeValue::Array(_) if key != "peers" && Self::keys().any(|known| known == key) => {
+                _ if !is_key(&key) && is_key(name.get_ref()) => {
+                    Err(SettingsError::Misplaced(name.get_ref().to_string()))
+                }
+                DeValue::Array(_) if key != "peers" && is_key(&key) => {
                     Err(bad_value(&key, &text, "expected one value, not a list".into()))
                 }
                 _ => self.set(&key, &text),
@@ -138,6 +144,10 @@ impl Settings {
     }
 }
 
+fn is_key(key: &str) -> bool {
+    Settings::keys().any(|known| known == key)
+}
+
 fn read_store(document: &str, store: &Spanned<DeValue<'_>>) -> Result<StoreSpec, SettingsError> {
     let spec = match store.get_ref() {
         DeValue::Table(fields) => stores::of_table(&fields_of(document, fields)),
@@ -155,6 +165,11 @@ fn read_users(document: &str, list: &Spanned<DeValue<'_>>) -> Result<Users, Sett
     let mut users = Users::default();
     for entry in entries.iter() {
         let DeValue::Table(fields) = entry.get_ref() else { return Err(at(entry, SHAPE.into())) };
+        let is_stray = |key: &str| is_key(key) && !User::KEYS.contains(&key);
+        if let Some(key) = fields.keys().find(|key| is_stray(key.get_ref())) {
+            let error = SettingsError::Misplaced(key.get_ref().to_string());
+            return Err(on_line(document, key.span().start, error));
+        }
         let is_list = |value: &&Spanned<_>| matches!(value.get_ref(), DeValue::Array(_));
         if let Some(list) = fields.values().find(is_list) {
             return Err(at(list, "expected one value, not a list; join filters with OR".into()));
@@ -182,6 +197,8 @@ pub fn explain_toml(document: &str, offset: usize, error: &toml::de::Error) -> S
         format!("replace the special space U+{:04X} with a plain one", u32::from(space))
     } else if line.trim_start().starts_with("```") {
         "remove the ``` lines around the settings".into()
+    } else if error.message() == "duplicate key" {
+        format!("{:?} is given twice", line.split('=').next().unwrap_or_default().trim())
     } else if value.starts_with(char::is_alphabetic) && !value.contains(['"', '\'']) {
         "text must be in quotes".into()
     } else {

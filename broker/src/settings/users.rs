@@ -55,6 +55,9 @@ impl Users {
 }
 
 impl User {
+    pub(super) const KEYS: [&str; 6] =
+        ["name", "token_hash", "publish", "receive", "status", "stores"];
+
     /// A user with no rights yet.
     pub fn new(name: &str, token_hash: TokenHash) -> Result<Self, String> {
         check_name(name).map_err(|expected| format!("name: {expected}"))?;
@@ -97,7 +100,7 @@ impl User {
     }
 
     pub(super) fn of_table(fields: &[(String, String)]) -> Result<Self, String> {
-        const KEYS: [&str; 6] = ["name", "token_hash", "publish", "receive", "status", "stores"];
+        const KEYS: [&str; 6] = User::KEYS;
         if let Some((key, _)) = fields.iter().find(|(key, _)| !KEYS.contains(&key.as_str())) {
             let nearest = if key == "token" { KEYS[1] } else { nearest(key, KEYS.into_iter()) };
             return Err(format!("a user has no {key:?}; the nearest is {nearest}"));

@@ -40,7 +40,10 @@ impl Signer {
             key
         } else {
             let text = std::fs::read_to_string(&key_file);
-            let text = text.map_err(|error| DeployError::in_file(&key_file, error))?;
+            let text = text.map_err(|error| {
+                let need = "certificates can be made only with the key of the ca.pem beside it";
+                DeployError::in_file(&key_file, format_args!("{error}; {need}"))
+            })?;
             KeyPair::from_pem(&text)
                 .map_err(|_| DeployError::in_file(&key_file, "this is no key"))?
         };

@@ -11,7 +11,7 @@ use eddy_protocol::AccessToken;
 
 use super::order::{BROKER_ARGUMENTS, Kit, LOG, SETTINGS, USERS};
 use super::placement::{Host, Placed, place};
-use super::{DeployError, Deployment, Hosts, Manifest, Signer, VERSION, write_secret};
+use super::{Choices, DeployError, Deployment, Hosts, Manifest, Signer, VERSION, write_secret};
 use crate::layout::Layout;
 
 const TOKEN: &str = "admin.token";
@@ -29,12 +29,18 @@ impl Deployment {
             |path: &Path| path.canonicalize().map_err(|error| DeployError::in_file(path, error));
         let old = Manifest::read(folder)?;
         let before = old.as_ref().map_or(&[][..], |old| &old.hosts);
-        let keeps_ports = old.as_ref().is_some_and(|old| old.first_port == first_port);
+        let keeps_ports = old.as_ref().is_some_and(|old| old.choices.first_port == first_port);
+        let settings_of_all = layout.brokers.first().map(|setup| setup.assignments.clone());
+        let ssh_config = hosts.ssh_config.as_deref().map(absolute).transpose()?;
         let manifest = Manifest {
             version: VERSION,
             id: old.as_ref().map_or(format!("{:08x}", rand::random::<u32>()), |old| old.id.clone()),
-            first_port,
-            ssh_config: hosts.ssh_config.as_deref().map(absolute).transpose()?,
+            choices: Choices {
+                first_port,
+                durable: layout.is_durable,
+                settings: settings_of_all.unwrap_or_default(),
+            },
+            ssh_config: ssh_config.or_else(|| old.as_ref()?.ssh_config.clone()),
             hosts: place(layout.topology(), hosts, first_port, before, keeps_ports)?,
         };
         let signer = Signer::open(folder)?;
@@ -58,6 +64,7 @@ impl Deployment {
         }
         deployment.write_admin()?;
         deployment.save()?;
+        deployment.brokers().try_for_each(|(_, placed)| deployment.kit(placed).map(drop))?;
         Ok(deployment)
     }
 

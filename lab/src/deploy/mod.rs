@@ -13,6 +13,7 @@ mod placement;
 mod secrets;
 mod ssh;
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -54,10 +55,32 @@ struct Manifest {
     version: u32,
     /// Keeps it apart from others on the same hosts.
     id: String,
-    first_port: u16,
+    #[serde(flatten)]
+    choices: Choices,
     ssh_config: Option<PathBuf>,
     /// A host that has left the hosts file stays, with no brokers, until those that it had are stopped.
     hosts: Vec<Host>,
+}
+
+/// What was chosen for all of a deployment's brokers, and holds until it is chosen anew.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Choices {
+    /// Each host's brokers take two ports each, from this one up.
+    pub first_port: u16,
+    /// Whether each broker has a data folder.
+    #[serde(default)]
+    pub durable: bool,
+    /// The text of each key that was set.
+    #[serde(default)]
+    pub settings: BTreeMap<String, String>,
+}
+
+impl Choices {
+    /// Those of the deployment in a folder, or the defaults if there is none yet.
+    pub fn of(folder: &Path) -> Result<Self, DeployError> {
+        let defaults = || Self { first_port: 7440, durable: false, settings: BTreeMap::new() };
+        Ok(Manifest::read(folder)?.map_or_else(defaults, |manifest| manifest.choices))
+    }
 }
 
 impl Deployment {
