@@ -11,9 +11,14 @@ use tokio::sync::{Notify, watch};
 
 use crate::machine::{Machine, Wake};
 
+/// tokio has a task yield after 128 steps, and a publisher's batch goes out when it does. Counting
+/// only one call in this many lets a batch fill, which takes a fraction of a millisecond.
+const CALLS_PER_STEP: u8 = 4;
+
 struct Locked {
     machine: Machine,
     sleepers: HashMap<Wake, Vec<Waker>>,
+    calls: u8,
 }
 
 pub(crate) struct Shared {
@@ -27,7 +32,7 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(machine: Machine, clock: Clock) -> Self {
-        let locked = Mutex::new(Locked { machine, sleepers: HashMap::default() });
+        let locked = Mutex::new(Locked { machine, sleepers: HashMap::default(), calls: 0 });
         Self { locked, clock, driver: Notify::new(), running: watch::Sender::new(()) }
     }
 
@@ -57,7 +62,10 @@ impl Shared {
         let mut locked = self.lock();
         let result = call(&mut locked.machine);
         if result.is_ready() {
-            turn.made_progress();
+            locked.calls = (locked.calls + 1) % CALLS_PER_STEP;
+            if locked.calls == 0 {
+                turn.made_progress();
+            }
         } else {
             let sleepers = locked.sleepers.entry(wake).or_default();
             if !sleepers.iter().any(|sleeper| sleeper.will_wake(context.waker())) {

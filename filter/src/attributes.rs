@@ -50,9 +50,6 @@ impl Attributes {
     // Inlined, a constant name takes a few stores, and its bit is worked out by the compiler.
     #[inline(always)]
     pub fn set(&mut self, name: &str, value: impl Into<Value>) {
-        let value = value.into();
-        self.plain_sets =
-            if value.is_plain() { self.plain_sets.saturating_add(1) } else { usize::MAX };
         let bit = name_bit(name.as_bytes());
         if self.names_seen & bit != 0 {
             self.remove(name);
@@ -62,6 +59,9 @@ impl Attributes {
             self.encoded = Vec::with_capacity(Self::FIRST_CAPACITY_BYTES);
         }
         varint::put_slice(&mut self.encoded, name.as_bytes());
+        let value = value.into();
+        self.plain_sets =
+            if value.is_plain() { self.plain_sets.saturating_add(1) } else { usize::MAX };
         value.encode(&mut self.encoded);
     }
 

@@ -61,11 +61,11 @@ impl Value {
         }
     }
 
-    // A caller mostly knows the type, and is then left with one arm.
+    // A caller mostly knows the type, and is then left with one arm, and no `String` to allocate.
     #[inline(always)]
-    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+    pub(crate) fn encode(self, out: &mut Vec<u8>) {
         match self {
-            Self::Bool(value) => out.push(if *value { TRUE } else { FALSE }),
+            Self::Bool(value) => out.push(if value { TRUE } else { FALSE }),
             Self::Int(value) => {
                 out.push(INT);
                 varint::put(out, ((value << 1) ^ (value >> 63)) as u64);
@@ -83,9 +83,9 @@ impl Value {
     }
 }
 
-fn encode_list(values: &[Value], out: &mut Vec<u8>) {
+fn encode_list(values: Vec<Value>, out: &mut Vec<u8>) {
     let mut elements = Vec::new();
-    values.iter().for_each(|value| value.encode(&mut elements));
+    values.into_iter().for_each(|value| value.encode(&mut elements));
     out.push(LIST);
     varint::put_slice(out, &elements);
 }

@@ -37,6 +37,14 @@ impl IdSet {
 
     /// Adds `id`, and says whether it is new.
     pub fn insert(&mut self, id: ItemId) -> bool {
+        // Ids mostly come in order, and then only the last run grows.
+        if let Some(mut run) = self.runs.last_entry()
+            && run.key().publisher == id.publisher
+            && run.get().checked_add(1) == Some(id.sequence)
+        {
+            *run.get_mut() = id.sequence;
+            return true;
+        }
         let new = !self.contains(id);
         if new {
             self.insert_run(IdRun { first: id, more: 0 });

@@ -24,7 +24,8 @@ pub struct ItemRef<'a> {
 
 impl<'a> ItemRef<'a> {
     /// Takes one item off the front of `input`. `None` if there is no well-formed one.
-    #[inline]
+    // Most callers want one field or two, and inlining drops the rest.
+    #[inline(always)]
     pub fn take(input: &mut &'a [u8]) -> Option<Self> {
         let mut fields = varint::take_slice(input)?;
         let publisher = PublisherId(take_fixed(&mut fields)?);
@@ -39,14 +40,13 @@ impl<'a> ItemRef<'a> {
     }
 
     /// Appends the item's encoding.
-    #[inline]
+    #[inline(always)]
     pub fn encode(&self, out: &mut Vec<u8>) {
         let attributes = self.attributes.as_bytes();
         let varints = varint_bytes(self.ttl_millis) + varint_bytes(attributes.len() as u64);
         varint::put(out, (3 * size_of::<u64>() + varints + self.content_bytes()) as u64);
-        for fixed in [self.id.publisher.0, self.id.sequence, self.published.0] {
-            out.extend_from_slice(&fixed.to_le_bytes());
-        }
+        let fixed = [self.id.publisher.0, self.id.sequence, self.published.0];
+        out.extend_from_slice(fixed.map(u64::to_le_bytes).as_flattened());
         varint::put(out, self.ttl_millis);
         varint::put_slice(out, attributes);
         out.extend_from_slice(self.body);

@@ -130,9 +130,21 @@ pub struct Search {
     pub(crate) numbers: Range<u64>,
     /// Whether only the latest match is wanted.
     pub(crate) first: bool,
+    /// Whether the last step found so much that asking an index would cost more than it saves.
+    pub(crate) is_dense: bool,
 }
 
 impl Search {
+    /// With more than one match in this many items, reading them all is as cheap as an index.
+    pub(crate) const SPARSENESS: u64 = 16;
+
+    /// Becomes the step after the one that found this.
+    pub(crate) fn advance(&mut self, found: &Found) {
+        let passed = found.left.start.saturating_sub(self.numbers.start);
+        self.is_dense = !self.first && found.items.len() as u64 * Self::SPARSENESS > passed;
+        self.numbers = found.left.clone();
+    }
+
     pub(crate) fn wants(&self, item: &ItemRef<'_>) -> bool {
         self.filter.matches(item.attributes)
             && Some(item.published) >= self.since

@@ -108,8 +108,9 @@ async fn exchange(
             }
             wire.fill(|| core.poll_transmit(now, id))
         })?;
-        if progress == (Progress::Read { more: true }) {
-            // Let the writers that this read has woken run before reading on.
+        if let Progress::Read { .. } = progress {
+            // The writers that this read has woken go first, so that an item does not wait for its
+            // own acknowledgement to be written, nor for the next read.
             tokio::task::yield_now().await;
         }
     }

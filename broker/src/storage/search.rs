@@ -13,9 +13,6 @@ use crate::core::{Found, Search};
 /// A step ends after looking at this many items, so that other searches get their turn.
 const ITEMS_PER_STEP: u64 = 32 << 10;
 
-/// With more than one candidate in this many items, reading them all is as cheap.
-const SPARSENESS: u64 = 16;
-
 pub(super) fn step(transaction: &ReadTransaction, search: &Search) -> Result<Found> {
     let Some(extent) = items::extent(&transaction.open_table(STORES)?, search.store)? else {
         return Ok(Found::default());
@@ -32,7 +29,7 @@ pub(super) fn step(transaction: &ReadTransaction, search: &Search) -> Result<Fou
     'stretches: while !left.is_empty() {
         let (stretch, has_index) =
             stretch_of(&runs, if search.first { left.end - 1 } else { left.start })?;
-        let listed = match cases.as_ref().filter(|_| has_index) {
+        let listed = match cases.as_ref().filter(|_| has_index && !search.is_dense) {
             Some(cases) => candidates(&pages, &stretch, cases)?,
             None => None,
         };
@@ -79,7 +76,7 @@ fn candidates(
     run: &Range<u64>,
     cases: &[Vec<Term>],
 ) -> Result<Option<Vec<u64>>> {
-    let most = ((run.end - run.start) / SPARSENESS) as usize;
+    let most = ((run.end - run.start) / Search::SPARSENESS) as usize;
     let mut all = Vec::new();
     'cases: for terms in cases {
         // Every term is tried with a small allowance before any is with a larger, so a wide term

@@ -23,13 +23,14 @@ fn attributes(id: ItemId) -> Attributes {
 
 fn search(storage: &Storage, filter: &Filter, first: bool) -> (Vec<ItemId>, u64) {
     let (request, store, filter, now) = (RequestId(0), StoreId(1), filter.clone(), Timestamp(0));
-    let mut search =
-        Search { request, store, filter, since: None, now, numbers: 0..u64::MAX, first };
+    let (numbers, is_dense) = (0..u64::MAX, false);
+    let mut search = Search { request, store, filter, since: None, now, numbers, first, is_dense };
     let (mut ids, mut examined) = (Vec::new(), 0);
     while !search.numbers.is_empty() {
         let found = storage.search(&search).unwrap();
         ids.extend(found.items.iter().map(|(item, _)| item.id));
-        (search.numbers, examined) = (found.left, examined + found.examined);
+        examined += found.examined;
+        search.advance(&found);
     }
     (ids, examined)
 }
@@ -86,6 +87,7 @@ fn a_store_holds_and_finds_what_a_plain_list_does() {
                 format!("name = '{long}-{n}' OR name LIKE 'long-{}%'", n / 10),
                 format!("{} IN tags AND n < {n}", n % 100),
                 "n IS NULL".into(),
+                format!("n > {n}"),
             ];
             for filter in texts.map(|text| Filter::parse(&text).unwrap()) {
                 let matching = list.iter().filter(|(_, attributes)| filter.matches(attributes));

@@ -173,7 +173,10 @@ impl Side {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Breadth {
     Single,
-    /// A range with two ends, or a prefix.
+    /// A prefix, or another range of text. Prefixes nest or stand apart, so rows that are sorted by
+    /// them keep tight bounds along the next axis too.
+    Prefix,
+    /// A range of numbers with two ends.
     Bounded,
     /// A truth value, absence, or a range with one end.
     Half,
@@ -188,6 +191,7 @@ impl Breadth {
         match (span.start == alike.start, span.end >= alike.end) {
             (true, true) if *span != Span::ABSENT => Self::Whole,
             (false, false) if span.is_single() => Self::Single,
+            (false, false) if matches!(span.start, Point::String(_)) => Self::Prefix,
             (false, false) => Self::Bounded,
             _ => Self::Half,
         }

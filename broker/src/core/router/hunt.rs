@@ -23,7 +23,16 @@ impl Core {
                     since.max(store.limits(&self.settings).age.map(|age| self.now.wall - age));
                 let (now, numbers) = (self.now.wall, 0..0);
                 store.begin_hunt(
-                    Search { request, store: id, filter, since, now, numbers, first },
+                    Search {
+                        request,
+                        store: id,
+                        filter,
+                        since,
+                        now,
+                        numbers,
+                        first,
+                        is_dense: false,
+                    },
                     fills,
                 );
             }
@@ -106,10 +115,10 @@ impl Core {
         let Some(hunt) = store.hunts.get_mut(&search.request) else { return };
         let mut trouble =
             found.as_ref().err().map(|cause| format!("a store cannot be read: {cause}"));
-        let Found { items, left, examined } = found.unwrap_or_default();
-        store.examined += examined;
-        let is_done = left.is_empty();
-        hunt.search.numbers = left;
+        let found = found.unwrap_or_default();
+        store.examined += found.examined;
+        hunt.search.advance(&found);
+        let is_done = found.left.is_empty();
         let is_behind =
             self.sessions.get(store.record).is_some_and(|s| s.backlog.busy().next().is_some());
         if let Some(cause) = self.commits.fault().filter(|_| is_behind) {
@@ -117,7 +126,7 @@ impl Core {
         }
         let ending =
             is_done.then(|| Ending { incomplete: trouble.map(Incomplete::Refused), brokers: 0 });
-        self.respond_from_store(search, items, ending);
+        self.respond_from_store(search, found.items, ending);
     }
 
     fn respond_from_store(&mut self, search: &Search, items: Batch, ending: Option<Ending>) {
