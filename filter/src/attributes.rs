@@ -288,25 +288,19 @@ fn check_scalar(name: &[u8], raw: Raw<'_>) -> Result<(), AttributesError> {
 
 #[inline(always)]
 fn check_text(text: &[u8]) -> Result<(), AttributesError> {
-    let valid = is_short_ascii(text) || str::from_utf8(text).is_ok();
+    let valid = is_short_ascii(text) || text.is_ascii() || str::from_utf8(text).is_ok();
     if valid { Ok(()) } else { Err(AttributesError::Malformed) }
 }
 
 /// Most names and many values are. It reads the two ends, which may overlap, and takes no loop.
 #[inline(always)]
 fn is_short_ascii(text: &[u8]) -> bool {
-    fn ends<const N: usize>(text: &[u8]) -> u8 {
-        let both = text.first_chunk::<N>().into_iter().chain(text.last_chunk::<N>());
-        both.flatten().fold(0, |bits, byte| bits | byte)
+    if let (Some(first), Some(last)) = (text.first_chunk(), text.last_chunk()) {
+        text.len() <= 8
+            && (u32::from_ne_bytes(*first) | u32::from_ne_bytes(*last)) & 0x8080_8080 == 0
+    } else {
+        text.is_empty() || (text[0] | text[text.len() / 2] | text[text.len() - 1]).is_ascii()
     }
-    let bits = match text.len() {
-        0..=2 => ends::<1>(text),
-        3..=4 => ends::<2>(text),
-        5..=8 => ends::<4>(text),
-        9..=16 => ends::<8>(text),
-        _ => return false,
-    };
-    bits.is_ascii()
 }
 
 #[cold]

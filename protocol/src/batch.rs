@@ -58,7 +58,7 @@ impl Batch {
     /// Each item, with its encoding.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = (ItemRef<'_>, &[u8])> {
-        self.encodings().filter_map(|encoded| Some((ItemRef::take(&mut &*encoded)?, encoded)))
+        Items(&self.bytes)
     }
 
     /// The first item.
@@ -107,6 +107,21 @@ impl Batch {
     #[must_use]
     pub fn retain(&self, keep: impl FnMut(&ItemRef<'_>) -> bool) -> Self {
         self.select(&self.selection(keep))
+    }
+}
+
+/// The items that are yet to be read.
+struct Items<'a>(&'a [u8]);
+
+impl<'a> Iterator for Items<'a> {
+    type Item = (ItemRef<'a>, &'a [u8]);
+
+    // As a call, it would hand back every field through memory.
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        let start = self.0;
+        let item = ItemRef::take(&mut self.0)?;
+        Some((item, &start[..start.len() - self.0.len()]))
     }
 }
 

@@ -130,10 +130,17 @@ impl Condition {
     /// Whether an item meets this condition.
     pub(crate) fn holds(&self, attributes: AttributesRef<'_>) -> bool {
         match self {
-            Self::Within(name, set) => set.contains(&Point::of(attributes.raw(name.as_bytes()))),
             Self::Test(predicate, outcome) => predicate.holds(attributes) == *outcome,
-            Self::All(parts) => parts.iter().all(|part| part.holds(attributes)),
             Self::Any(parts) => parts.iter().any(|part| part.holds(attributes)),
+            // The usual filter is a few of these terms, and takes one call for all of them.
+            Self::Within(..) | Self::All(_) => {
+                self.parts(Junction::All).iter().all(|part| match part {
+                    Self::Within(name, set) => {
+                        set.contains(&Point::of(attributes.raw(name.as_bytes())))
+                    }
+                    other => other.holds(attributes),
+                })
+            }
         }
     }
 

@@ -35,6 +35,19 @@ pub(crate) enum Point<S = Text> {
 pub(crate) type PointRef<'a> = Point<&'a [u8]>;
 
 impl<S> Point<S> {
+    /// The order of points, but for that among numbers and among strings.
+    #[inline(always)]
+    fn rank(&self) -> u8 {
+        match self {
+            Self::Absent => 0,
+            Self::Bool(value) => 1 + u8::from(*value),
+            Self::Number { .. } => 3,
+            Self::String(_) => 4,
+            Self::List => 5,
+            Self::End => 6,
+        }
+    }
+
     #[inline]
     pub(crate) fn float(value: f64) -> Self {
         Self::Number { floor: sortable(value), excess: 0 }
@@ -100,14 +113,14 @@ impl Point {
     }
 
     /// Whether this point comes after `value`. Matching spends most of its time here.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_after(&self, value: &PointRef<'_>) -> bool {
         match (self, value) {
             (Self::Number { floor, excess }, Point::Number { floor: other, excess: beyond }) => {
                 (floor, excess) > (other, beyond)
             }
-            (Self::String(text), Point::String(other)) => text.as_bytes() > *other,
-            _ => self.view() > *value,
+            (Self::String(text), Point::String(other)) => text.is_after(other),
+            _ => self.rank() > value.rank(),
         }
     }
 

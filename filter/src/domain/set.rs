@@ -49,7 +49,7 @@ impl Span {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn contains(&self, value: &PointRef<'_>) -> bool {
         !self.start.is_after(value) && self.end.is_after(value)
     }
@@ -116,7 +116,7 @@ impl ValueSet {
         Span { start, end: self.spans().last().map_or(Point::End, |last| last.end.clone()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn contains(&self, value: &PointRef<'_>) -> bool {
         match self {
             Self::One(span) => span.contains(value),

@@ -39,6 +39,16 @@ impl Text {
         }
     }
 
+    /// Whether this sorts after `other`. Short texts take no call to compare.
+    #[inline(always)]
+    pub(super) fn is_after(&self, other: &[u8]) -> bool {
+        match self.head().cmp(&head(other)) {
+            Ordering::Equal if other.len() <= 8 => self.as_bytes().len() > other.len(),
+            Ordering::Equal => self.as_bytes() > other,
+            unequal => unequal.is_gt(),
+        }
+    }
+
     /// See [`head`].
     #[inline]
     pub(super) fn head(&self) -> u64 {
@@ -59,9 +69,14 @@ impl Text {
 /// The first eight bytes, padded with zeros. Texts whose heads differ sort as their heads do.
 #[inline]
 pub(super) fn head(text: &[u8]) -> u64 {
-    match text.first_chunk() {
-        Some(first) => u64::from_be_bytes(*first),
-        None => text.iter().rfold(0, |head, byte| head >> 8 | u64::from(*byte) << 56),
+    // The two ends of a shorter text overlap, which spares a loop.
+    if let Some(first) = text.first_chunk() {
+        u64::from_be_bytes(*first)
+    } else if let (Some(first), Some(last)) = (text.first_chunk(), text.last_chunk()) {
+        u64::from(u32::from_be_bytes(*first)) << 32
+            | u64::from(u32::from_be_bytes(*last)) << (64 - 8 * text.len())
+    } else {
+        text.iter().rfold(0, |head, byte| head >> 8 | u64::from(*byte) << 56)
     }
 }
 
@@ -94,5 +109,23 @@ impl Borrow<[u8]> for Text {
 impl fmt::Debug for Text {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         String::from_utf8_lossy(self.as_bytes()).fmt(formatter)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn texts_of_every_length_compare_as_their_bytes_do() {
+        let mut texts = vec![Vec::new()];
+        for length in 1..=SHORT_BYTES + 2 {
+            for (place, byte) in (0..length).flat_map(|at| [0, 1, 0xff].map(|byte| (at, byte))) {
+                texts.push_mut(vec![1; length])[place] = byte;
+            }
+        }
+        for (left, right) in texts.iter().flat_map(|left| texts.iter().map(move |r| (left, r))) {
+            assert_eq!(Text::new(left).is_after(right), left > right, "{left:?} and {right:?}");
+        }
     }
 }

@@ -51,9 +51,10 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         self.for_each_match(attributes, |_, _| Break(())).is_break()
     }
 
-    /// The capacity counts too, since walking a slab also steps over its vacant places.
+    /// Whether asking each filter in turn is quicker than a search.
     #[inline]
-    fn is_tiny(&self) -> bool {
+    pub fn is_tiny(&self) -> bool {
+        // The capacity counts too, since walking a slab also steps over its vacant places.
         self.cases.max(self.filters.capacity()) <= FEW_CASES
     }
 

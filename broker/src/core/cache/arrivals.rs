@@ -56,7 +56,7 @@ struct Block {
 
 impl Block {
     fn position(&self, ticket: Ticket) -> Option<usize> {
-        let guess = ticket.0.checked_sub(self.first.0)? as usize;
+        let guess = ticket.0.checked_sub(self.rows.first()?.ticket.0)? as usize;
         if self.rows.get(guess).is_some_and(|row| row.ticket == ticket) {
             return Some(guess);
         }
@@ -83,6 +83,7 @@ pub(super) struct Arrivals {
 }
 
 impl Arrivals {
+    #[inline]
     pub fn push(&mut self, encoded: &[u8], now: Moment) -> Ticket {
         let ticket = self.next_ticket;
         self.next_ticket.0 += 1;

@@ -45,7 +45,7 @@ impl Fresh {
         true
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pop(&mut self) -> Option<(ItemId, Entry)> {
         let (id, entry) = self.queue.pop_front()?;
         match self.spans.entry(id.publisher) {

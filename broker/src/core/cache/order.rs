@@ -85,7 +85,9 @@ impl Order {
     /// Makes an item an entry, if it is here at all.
     #[inline]
     fn settle(&mut self, id: ItemId) {
-        self.settle_while(|fresh, _| fresh.may_contain(id));
+        if self.fresh.may_contain(id) {
+            self.settle_while(|fresh, _| fresh.may_contain(id));
+        }
     }
 
     /// Notes that an item was used, and says whether it is here at all.

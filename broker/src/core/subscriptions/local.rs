@@ -126,14 +126,8 @@ impl LocalSubscriptions {
         if self.index.is_empty() {
             return matches;
         }
-        let mut by_filter = BTreeMap::<FilterId, Selection>::new();
-        let mut found = Vec::new();
-        for (position, (item, _)) in items.iter().enumerate() {
-            self.index.matching(item.attributes, &mut found);
-            found.drain(..).for_each(|id| by_filter.entry(id).or_default().insert(position));
-        }
         let bounds = among.and_then(|among| Some(*among.first()?..=*among.last()?)).unwrap_or(ALL);
-        for (id, items) in by_filter {
+        for (id, items) in self.match_filters(items) {
             for &(_, (session, subscription)) in
                 self.by_filter.range(subscribers(id, bounds.clone()))
             {
@@ -167,6 +161,23 @@ impl LocalSubscriptions {
             !targets.is_empty()
         });
         matches
+    }
+
+    /// The items of each filter that matches any.
+    fn match_filters(&self, items: &Batch) -> BTreeMap<FilterId, Selection> {
+        if self.index.is_tiny() {
+            let each = self
+                .index
+                .iter()
+                .map(|(id, filter)| (id, items.selection(|item| filter.matches(item.attributes))));
+            return each.filter(|(_, selection)| !selection.is_empty()).collect();
+        }
+        let (mut by_filter, mut found) = (BTreeMap::<FilterId, Selection>::new(), Vec::new());
+        for (position, (item, _)) in items.iter().enumerate() {
+            self.index.matching(item.attributes, &mut found);
+            found.drain(..).for_each(|id| by_filter.entry(id).or_default().insert(position));
+        }
+        by_filter
     }
 }
 
