@@ -50,13 +50,14 @@ pub async fn uncover(count: usize) {
     let mut reader = Reader::default();
     reader.read_up_to(100, &mut items).await;
     drop(wide);
-    let (start, mut sent) = (Instant::now(), (0, Duration::ZERO));
-    while start.elapsed() < sent.1 + Duration::from_millis(500) {
+    // Each link keeps the wide filter until it has all the others, so the far one is done last.
+    let (start, mut counts) = (Instant::now(), (0, 0));
+    while counts.0 != counts.1 || counts.0 <= 2 {
         reader.read_up_to(reader.next + 100, &mut items).await;
-        let now = status(&brokers[0].address).await.links[0].filters_received;
-        sent = if now == sent.0 { sent } else { (now, start.elapsed()) };
+        let near = status(&brokers[2].address).await.links[0].filters_sent;
+        counts = (near, status(&brokers[0].address).await.links[0].filters_received);
     }
     publisher.abort();
-    let (took, pause) = (sent.1, reader.longest_pause);
+    let (took, pause) = (start.elapsed(), reader.longest_pause);
     println!("{count} uncovered in {took:.2?}; the longest pause in live items was {pause:.1?}");
 }

@@ -172,7 +172,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
             let count = self.output.len().min(SLICES);
             slices.iter_mut().zip(&self.output).for_each(|(to, from)| *to = IoSlice::new(from));
             let stream = Pin::new(&mut self.stream);
-            match ready!(stream.poll_write_vectored(context, &slices[..count]))? {
+            let written = match &slices[..count] {
+                // A plain write takes a shorter way through the kernel.
+                [only] => stream.poll_write(context, only),
+                several => stream.poll_write_vectored(context, several),
+            };
+            match ready!(written)? {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 written => self.advance(written),
             }

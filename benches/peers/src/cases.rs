@@ -70,11 +70,12 @@ async fn thousands(rate: impl Future<Output = Result<f64>>) -> Result<[f64; 1]> 
 }
 
 async fn when_idle(plan: &Plan) -> Result<()> {
-    let (programs, load) = (&plan.programs, Load { count: 1000, ..Load::PLAIN });
+    let (programs, load) = (&plan.programs, Load { count: 2000, ..Load::PLAIN });
     let contest = Contest::default()
         .with("eddy", || latency::<Eddy>(programs, load))
         .with("nats", || latency::<Nats>(programs, load))
         .with("zenoh", || latency::<Zenoh>(programs, load))
+        .with("zenoh low-latency", || latency::<Zenoh<true>>(programs, load))
         .with("relay", || latency::<Relay>(programs, load));
     contest.run(plan, Better::Less, ["Latency p50, µs", "Latency p99, µs"]).await
 }
@@ -82,7 +83,8 @@ async fn when_idle(plan: &Plan) -> Result<()> {
 async fn late_joiner(plan: &Plan) -> Result<()> {
     let contest = Contest::default()
         .with("eddy", || thousands(late::eddy(&plan.programs, MILLION)))
-        .with("jetstream", || thousands(late::jetstream(&plan.programs, MILLION)));
+        .with("jetstream push", || thousands(late::pushed(&plan.programs, MILLION)))
+        .with("jetstream pull", || thousands(late::pulled(&plan.programs, MILLION)));
     contest.run(plan, Better::More, ["A late joiner, thousands a second"]).await
 }
 

@@ -4,10 +4,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use async_nats::jetstream::consumer::push::OrderedConfig;
+use async_nats::jetstream::consumer::{AckPolicy, pull};
 use async_nats::jetstream::{self, stream};
 use futures_util::StreamExt;
+use tempfile::TempDir;
 
 use crate::load::Load;
+use crate::server::Server;
 use crate::stream::arrival;
 use crate::systems::{eddy, nats};
 use crate::tally::Tally;
@@ -35,16 +38,8 @@ pub async fn eddy(programs: &Programs, load: Load) -> Result<f64> {
 }
 
 /// An ordered push consumer, which acknowledges nothing.
-pub async fn jetstream(programs: &Programs, load: Load) -> Result<f64> {
-    let folder = tempfile::tempdir()?;
-    let settings = format!("jetstream {{ store_dir: {:?} }}", folder.path());
-    let server = nats::serve(programs, &settings).await?;
-    let roomy = async_nats::ConnectOptions::new().subscription_capacity(2 * load.count as usize);
-    let context = jetstream::new(roomy.connect(&server.address).await?);
-    let (name, storage) = ("quake".into(), stream::StorageType::Memory);
-    let stream =
-        context.create_stream(stream::Config { name, storage, ..Default::default() }).await?;
-    durable::fill(&context, load).await?;
+pub async fn pushed(programs: &Programs, load: Load) -> Result<f64> {
+    let (_kept, stream) = jetstream(programs, load).await?;
     time(load, |mut tally| async move {
         let ordered = OrderedConfig { deliver_subject: "late".into(), ..Default::default() };
         let messages = stream.create_consumer(ordered).await?.messages().await?;
@@ -55,6 +50,37 @@ pub async fn jetstream(programs: &Programs, load: Load) -> Result<f64> {
         Ok(())
     })
     .await
+}
+
+/// A pull consumer that acknowledges nothing, and asks for large batches.
+pub async fn pulled(programs: &Programs, load: Load) -> Result<f64> {
+    let (_kept, stream) = jetstream(programs, load).await?;
+    time(load, |mut tally| async move {
+        let (ack_policy, memory_storage) = (AckPolicy::None, true);
+        let config = pull::Config { ack_policy, memory_storage, ..Default::default() };
+        let consumer = stream.create_consumer(config).await?;
+        let messages = consumer.stream().max_messages_per_batch(20_000).messages().await?;
+        let mut messages = messages.take(load.count as usize);
+        while let Some(message) = messages.next().await {
+            tally.note(&message?.payload);
+        }
+        Ok(())
+    })
+    .await
+}
+
+/// A full stream in memory, after what must outlive it.
+async fn jetstream(programs: &Programs, load: Load) -> Result<((Server, TempDir), stream::Stream)> {
+    let folder = tempfile::tempdir()?;
+    let settings = format!("jetstream {{ store_dir: {:?} }}", folder.path());
+    let server = nats::serve(programs, &settings).await?;
+    let roomy = async_nats::ConnectOptions::new().subscription_capacity(2 * load.count as usize);
+    let context = jetstream::new(roomy.connect(&server.address).await?);
+    let (name, storage) = ("quake".into(), stream::StorageType::Memory);
+    let stream =
+        context.create_stream(stream::Config { name, storage, ..Default::default() }).await?;
+    durable::fill(&context, load).await?;
+    Ok(((server, folder), stream))
 }
 
 async fn time<F>(load: Load, read: impl FnOnce(Tally) -> F) -> Result<f64>

@@ -35,6 +35,8 @@ enum Command {
     Measure(Plan),
     /// Be a Zenoh router, linked to another if one is given
     Zenoh { peer: Option<String> },
+    /// Likewise, with its low-latency transport
+    ZenohLowLatency { peer: Option<String> },
     /// Be a bare TCP relay, which subscribes to another if one is given
     Relay { peer: Option<String> },
 }
@@ -69,7 +71,8 @@ struct Programs {
 #[tokio::main]
 async fn main() -> Result<()> {
     match Arguments::parse().command {
-        Command::Zenoh { peer } => systems::zenoh::route(peer).await,
+        Command::Zenoh { peer } => systems::zenoh::route(peer, false).await,
+        Command::ZenohLowLatency { peer } => systems::zenoh::route(peer, true).await,
         Command::Relay { peer } => systems::relay::relay(peer).await,
         Command::Measure(plan) => {
             let cases = if plan.cases.is_empty() { Case::value_variants() } else { &plan.cases };

@@ -1,6 +1,6 @@
 //! Zenoh clients through routers: TCP only, with no multicast scouting, and publishers that block
 //! rather than drop. Subscribers use callbacks, which is its fastest way, and for latency items go
-//! as express.
+//! as express. Its low-latency transport, which does not batch, takes part as a system of its own.
 
 use anyhow::{Result, anyhow};
 use bytes::Bytes;
@@ -16,26 +16,36 @@ use crate::tally::Tally;
 
 const KEY: &str = "quake";
 
-pub struct Zenoh {
+pub struct Zenoh<const IS_LOW_LATENCY: bool = false> {
     sessions: Vec<Session>,
     routers: Vec<Server>,
 }
 
 /// Is a router until it is killed.
-pub async fn route(peer: Option<String>) -> Result<()> {
+pub async fn route(peer: Option<String>, is_low_latency: bool) -> Result<()> {
     let address = free_address()?;
-    let _session = open("router", Some(&address), peer.as_deref()).await?;
+    let _session = open("router", Some(&address), peer.as_deref(), is_low_latency).await?;
     println!("listening on {address}");
     std::future::pending().await
 }
 
-async fn open(mode: &str, listen: Option<&str>, connect: Option<&str>) -> Result<Session> {
+async fn open(
+    mode: &str,
+    listen: Option<&str>,
+    connect: Option<&str>,
+    is_low_latency: bool,
+) -> Result<Session> {
     let endpoints = |address: Option<&str>| json!({"endpoints": Vec::from_iter(address.map(|address| format!("tcp/{address}")))});
     let config = json!({
         "mode": mode,
         "listen": endpoints(listen),
         "connect": endpoints(connect),
         "scouting": {"multicast": {"enabled": false}},
+        "transport": {
+            "unicast": {"lowlatency": is_low_latency, "qos": {"enabled": !is_low_latency}},
+            // The deepest queue that it allows, which is a little faster than the default.
+            "link": {"tx": {"queue": {"size": {"data": 16}}}},
+        },
     });
     zenoh::open(Config::from_json5(&config.to_string()).map_err(fault)?).await.map_err(fault)
 }
@@ -44,18 +54,20 @@ fn fault(error: zenoh::Error) -> anyhow::Error {
     anyhow!(error)
 }
 
-impl Zenoh {
+impl<const IS_LOW_LATENCY: bool> Zenoh<IS_LOW_LATENCY> {
     async fn connect(&mut self, router: usize) -> Result<&Session> {
-        let session = open("client", None, Some(&self.routers[router].address)).await?;
+        let session =
+            open("client", None, Some(&self.routers[router].address), IS_LOW_LATENCY).await?;
         Ok(self.sessions.push_mut(session))
     }
 }
 
-impl System for Zenoh {
+impl<const IS_LOW_LATENCY: bool> System for Zenoh<IS_LOW_LATENCY> {
     type Publisher = pubsub::Publisher<'static>;
 
     async fn start(_: &Programs, load: Load) -> Result<Self> {
-        Ok(Self { sessions: Vec::new(), routers: Server::copies_of_this("zenoh", load).await? })
+        let kind = if IS_LOW_LATENCY { "zenoh-low-latency" } else { "zenoh" };
+        Ok(Self { sessions: Vec::new(), routers: Server::copies_of_this(kind, load).await? })
     }
 
     async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
