@@ -1,6 +1,6 @@
 //! Many subscriptions at one end of a chain of three brokers.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use eddy_client::{Client, Subscription};
 use futures_util::{StreamExt, stream};
