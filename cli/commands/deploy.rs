@@ -131,15 +131,14 @@ impl Deploy {
             return if plan.hosts.is_given() { Err(alone()) } else { Ok(None) };
         }
         let mut layout = Layout::new(load_topology(&plan.topology, plan.seed)?);
-        let Choices { first_port, durable, mut settings } =
-            Choices::of(&self.dir).map_err(Stop::bad_input)?;
-        settings.extend(plan.set.clone());
-        layout.set_all(&Vec::from_iter(settings)).map_err(Stop::bad_input)?;
-        layout.is_durable = plan.durable.unwrap_or(durable);
+        let mut choices = Choices::of(&self.dir).map_err(Stop::bad_input)?;
+        choices.settings.extend(plan.set.clone());
+        choices.durable = plan.durable.unwrap_or(choices.durable);
+        choices.first_port = plan.hosts.port.unwrap_or(choices.first_port);
+        layout.set_all(&Vec::from_iter(choices.settings.clone())).map_err(Stop::bad_input)?;
+        layout.is_durable = choices.durable;
         let hosts = plan.hosts.load(layout.topology())?.expect("clap requires it");
-        let written =
-            Deployment::write(&self.dir, &layout, &hosts, plan.hosts.port.unwrap_or(first_port));
-        written.map(Some).map_err(Stop::failed)
+        Deployment::write(&self.dir, &layout, &hosts, choices).map(Some).map_err(Stop::failed)
     }
 
     async fn up(&self, mut deployment: Deployment, plan: &Plan) -> Outcome {

@@ -9,7 +9,7 @@ use tokio::task::{JoinHandle, spawn_local};
 
 use super::directory::Pass;
 use super::{Cluster, ClusterError, Common, Cue, News};
-use crate::deploy::{AT_ONCE, Conversation, DeployError, Deployment, Hosts, Program};
+use crate::deploy::{AT_ONCE, Choices, Conversation, DeployError, Deployment, Hosts, Program};
 
 /// Not that of a deployment, which may be up on the same hosts.
 const FIRST_PORT: u16 = 7540;
@@ -24,8 +24,9 @@ impl Cluster {
         let common = self.common.clone();
         let Common { layout, launch, scratch, directory, .. } = &*common;
         let system = |error: DeployError| ClusterError::System(error.to_string());
-        let port = launch.first_port.unwrap_or(FIRST_PORT);
-        let deployment = Deployment::write(scratch.path(), layout, hosts, port).map_err(system)?;
+        let choices = Choices::from_port(launch.first_port.unwrap_or(FIRST_PORT));
+        let deployment =
+            Deployment::write(scratch.path(), layout, hosts, choices).map_err(system)?;
         let program = Program::read(&launch.program).map_err(system)?;
         let (authority, token) = deployment.credentials().map_err(system)?;
         let addresses = deployment.addresses(layout);

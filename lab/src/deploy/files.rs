@@ -17,29 +17,24 @@ use crate::layout::Layout;
 const TOKEN: &str = "admin.token";
 
 impl Deployment {
-    /// Fills a folder, or brings it up to date. Each host's brokers take two ports each, from
-    /// `first_port` up.
+    /// Fills a folder, or brings it up to date. `layout` has the settings of `choices` in it already.
     pub fn write(
         folder: &Path,
         layout: &Layout,
         hosts: &Hosts,
-        first_port: u16,
+        choices: Choices,
     ) -> Result<Self, DeployError> {
         let absolute =
             |path: &Path| path.canonicalize().map_err(|error| DeployError::in_file(path, error));
         let old = Manifest::read(folder)?;
         let before = old.as_ref().map_or(&[][..], |old| &old.hosts);
+        let first_port = choices.first_port;
         let keeps_ports = old.as_ref().is_some_and(|old| old.choices.first_port == first_port);
-        let settings_of_all = layout.brokers.first().map(|setup| setup.assignments.clone());
         let ssh_config = hosts.ssh_config.as_deref().map(absolute).transpose()?;
         let manifest = Manifest {
             version: VERSION,
             id: old.as_ref().map_or(format!("{:08x}", rand::random::<u32>()), |old| old.id.clone()),
-            choices: Choices {
-                first_port,
-                durable: layout.is_durable,
-                settings: settings_of_all.unwrap_or_default(),
-            },
+            choices,
             ssh_config: ssh_config.or_else(|| old.as_ref()?.ssh_config.clone()),
             hosts: place(layout.topology(), hosts, first_port, before, keeps_ports)?,
         };

@@ -76,10 +76,15 @@ pub struct Choices {
 }
 
 impl Choices {
+    /// No settings, and no data folders.
+    pub fn from_port(first_port: u16) -> Self {
+        Self { first_port, durable: false, settings: BTreeMap::new() }
+    }
+
     /// Those of the deployment in a folder, or the defaults if there is none yet.
     pub fn of(folder: &Path) -> Result<Self, DeployError> {
-        let defaults = || Self { first_port: 7440, durable: false, settings: BTreeMap::new() };
-        Ok(Manifest::read(folder)?.map_or_else(defaults, |manifest| manifest.choices))
+        const FIRST_PORT: u16 = 7440;
+        Ok(Manifest::read(folder)?.map_or(Self::from_port(FIRST_PORT), |manifest| manifest.choices))
     }
 }
 
