@@ -63,9 +63,9 @@ pub struct TopologyArgs {
     /// A file, or one of: line N, ring N, star N, grid WxH, torus WxH, tree BxD, waxman N
     #[arg(value_name = "TOPOLOGY", required = true, num_args = 1..=2)]
     words: Vec<String>,
-    /// The seed of a random shape
+    /// The seed of a random shape, and of any other choice by chance
     #[arg(long, value_name = "N", default_value_t = 0)]
-    seed: u64,
+    pub seed: u64,
 }
 
 impl TopologyArgs {

@@ -7,6 +7,7 @@ use clap::Args;
 use eddy_broker::settings::{parse_address, parse_duration};
 use eddy_client::{Authority, Builder, Client, ConnectionEvent};
 use eddy_protocol::AccessToken;
+use futures_util::future::try_join_all;
 
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::note;
@@ -46,6 +47,18 @@ impl Brokers {
         let client = self.builder(PATIENCE)?.connect().await?;
         report_connections(&client);
         Ok(client)
+    }
+
+    /// A client at every one of the brokers, for a command that needs them all.
+    pub async fn connect_to_each(&self) -> Outcome<Vec<Client>> {
+        let connect = async |address| {
+            let builder = self.builder_at(std::slice::from_ref(address), Duration::ZERO)?;
+            Ok::<_, Stop>(builder.connect().await?)
+        };
+        let mut clients = try_join_all(self.brokers.iter().map(connect)).await?;
+        clients.sort_by_key(Client::broker_name);
+        clients.dedup_by_key(|client| client.broker_name());
+        Ok(clients)
     }
 
     pub fn builder(&self, patience: Duration) -> Outcome<Builder> {

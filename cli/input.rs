@@ -44,12 +44,12 @@ pub struct RecordArgs {
 }
 
 impl RecordArgs {
-    pub fn open(self, file: &Path) -> Outcome<Input> {
+    pub fn options(&self) -> Options {
         let defaults = Options::default();
-        let options = Options {
+        Options {
             format: self.format,
-            text_columns: self.text,
-            encoding: self.encoding,
+            text_columns: self.text.clone(),
+            encoding: self.encoding.clone(),
             delimiter: self.delimiter,
             decimal_mark: self.decimal,
             header_line: self.header_line,
@@ -57,7 +57,11 @@ impl RecordArgs {
             max_nesting: self.max_nesting.map_or(defaults.max_nesting, usize::from),
             max_record_bytes: self.max_record.unwrap_or(defaults.max_record_bytes),
             ..defaults
-        };
+        }
+    }
+
+    pub fn open(self, file: &Path) -> Outcome<Input> {
+        let options = self.options();
         let (name, records) = match file == Path::new("-") {
             true => ("standard input".into(), Records::from_reader(io::stdin(), &options)),
             false => (file.display().to_string(), Records::open(file, &options)),

@@ -16,8 +16,8 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 
 use crate::commands::{
-    bench, broker, certificate, completions, demo, deploy, experiment, filter, publish, replay,
-    request, simulate, status, store, subscribe, topology, up, user,
+    bench, broker, certificate, completions, demand, demo, deploy, experiment, filter, plan,
+    publish, replay, request, simulate, status, store, subscribe, topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -49,6 +49,8 @@ enum Command {
     Topology(topology::Topology),
     Up(up::Up),
     Bench(bench::Bench),
+    Demand(demand::Demand),
+    Plan(plan::Plan),
     Deploy(deploy::Deploy),
     User(user::User),
     Certificate(certificate::Certificate),
@@ -71,6 +73,8 @@ fn main() -> ExitCode {
         Command::Topology(topology) => topology.run(),
         Command::Up(up) => runtime::on_this_thread(up.run()),
         Command::Bench(bench) => runtime::on_every_core(bench.run()),
+        Command::Demand(demand) => runtime::for_client(demand.run()),
+        Command::Plan(plan) => runtime::for_client(plan.run()),
         Command::Deploy(deploy) => runtime::on_this_thread(deploy.run()),
         Command::User(user) => user.run(),
         Command::Certificate(certificate) => certificate.run(),

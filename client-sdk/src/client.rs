@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use eddy_protocol::frame::StoreChange;
-use eddy_protocol::status::Status;
+use eddy_protocol::status::{Demand, Status};
 use eddy_protocol::{ItemId, Timestamp};
 
 use crate::machine::{Machine, State, Wake};
@@ -167,8 +167,24 @@ impl Client {
     ///
     /// If the client has ended.
     pub async fn status(&self) -> Result<Status> {
-        let json = self.ask(Machine::ask_status).await?;
-        serde_json::from_str(&json).map_err(|error| Error::Convert(error.to_string()))
+        from_json(&self.ask(Machine::ask_status).await?)
+    }
+
+    /// The filters that the broker's own clients have lately requested, from the most asked for.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// for demand in client.demand().await? {
+    ///     println!("{:.1} a second for {}", demand.rate, demand.filter);
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the client has ended, or its user may not read the status.
+    pub async fn demand(&self) -> Result<Vec<Demand>> {
+        from_json(&self.ask(Machine::ask_demand).await?)
     }
 
     /// Adds a store to the client's broker, or sets the limits of the one that has the filter. It
@@ -339,6 +355,10 @@ impl Client {
         self.handle.running.closed().await;
         flushed
     }
+}
+
+fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
+    serde_json::from_str(json).map_err(|error| Error::Convert(error.to_string()))
 }
 
 impl fmt::Debug for Client {

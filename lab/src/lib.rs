@@ -25,6 +25,7 @@ mod cluster;
 pub mod deploy;
 mod experiment;
 mod layout;
+pub mod planning;
 mod replay;
 mod report;
 mod script;

@@ -208,6 +208,16 @@ pub struct Traffic {
     pub repairs_received: u64,
 }
 
+/// How often a broker's own clients have lately requested a filter.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Demand {
+    /// Its text, as they gave it.
+    pub filter: String,
+    /// Requests a second. One counts for less as it ages, by a factor of e in ten minutes.
+    pub rate: f64,
+}
+
 impl Status {
     /// The link with the broker of this name.
     pub fn link(&self, peer: &str) -> Option<&LinkStatus> {

@@ -45,6 +45,8 @@ fn operator_samples() -> Vec<Frame> {
         ToClient::NoStatus("no".into()).into(),
         letter(Message::Survey).into(),
         letter(Message::Report("{}".into())).into(),
+        FromClient::Demand(1).into(),
+        ToClient::Demand(1, Ok("[]".into())).into(),
     ]
 }
 

@@ -9,6 +9,7 @@ mod faults;
 mod hostile;
 mod lab;
 mod offline;
+mod plan;
 mod process;
 mod pub_sub;
 mod security;

@@ -90,6 +90,7 @@ async fn each_call_beyond_a_users_rights_is_refused_with_the_reason() {
         (sensor.subscribe("").await.err(), "sensor may not receive anything"),
         (sensor.request("").await.unwrap().collect().await.err(), "may not receive"),
         (alaska.status().await.err(), "may not read the status"),
+        (alaska.demand().await.err(), "may not read the demand"),
         (alaska.add_store(Store::new("")).await.err(), "may not change stores"),
         (realm.client(&broker, "watcher").await.remove_store("").await.err(), "may not change"),
     ];

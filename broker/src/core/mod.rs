@@ -10,6 +10,7 @@ mod advertisements;
 mod cache;
 mod commits;
 mod connections;
+mod demand;
 mod dialer;
 mod disk;
 mod journal;
@@ -43,6 +44,7 @@ use self::advertisements::Advertisements;
 use self::cache::Cache;
 use self::commits::Commits;
 use self::connections::Connections;
+use self::demand::DemandTable;
 use self::dialer::Dialer;
 use self::journal::Journal;
 use self::links::Links;
@@ -125,6 +127,7 @@ pub struct Core {
     subscriptions: Subscriptions,
     cache: Cache,
     requests: PendingRequests,
+    demand: DemandTable,
     journal: Journal,
     origins: Origins,
     repairs: Repairs,
@@ -207,6 +210,7 @@ impl Core {
             subscriptions: Subscriptions::default(),
             cache: Cache::new(&settings.cache, settings.session.share_percent),
             requests: PendingRequests::default(),
+            demand: DemandTable::default(),
             journal: Journal::new(settings.journal.size_bytes),
             origins: Origins::starting_at(run.0),
             repairs: Repairs::starting_at(run.0),

@@ -217,7 +217,13 @@ impl Machine {
     /// Asks the broker for an echo, and returns the number to collect it by.
     pub fn ask_echo(&mut self) -> Poll<Result<u64>> {
         std::task::ready!(self.terms())?;
-        Poll::Ready(Ok(self.questions.ask_echo(&mut self.outbox)))
+        Poll::Ready(Ok(self.questions.ask(FromClient::Echo, &mut self.outbox)))
+    }
+
+    /// Likewise for the broker's demand.
+    pub fn ask_demand(&mut self) -> Poll<Result<u64>> {
+        std::task::ready!(self.terms())?;
+        Poll::Ready(Ok(self.questions.ask(FromClient::Demand, &mut self.outbox)))
     }
 
     /// Asks the broker to change its stores, once there is one, and returns the number to collect

@@ -243,6 +243,9 @@ impl Machine {
             ToClient::NoStatus(reason) => {
                 self.questions.receive_status(Err(Error::Refused(reason)), &mut self.outbox);
             }
+            ToClient::Demand(number, json) => {
+                self.questions.answer(number, json.map_err(Error::Refused), &mut self.outbox);
+            }
             ToClient::Echo(number) => {
                 self.questions.answer(number, Ok(String::new()), &mut self.outbox)
             }

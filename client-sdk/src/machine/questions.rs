@@ -1,4 +1,4 @@
-//! The calls that a broker answers with one frame: for its status, for an echo, and to change its stores.
+//! The calls that a broker answers with one frame: for its status, its demand or an echo, and to change its stores.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -10,7 +10,8 @@ use crate::{Error, Result};
 
 enum Question {
     Status,
-    Echo,
+    /// One that carries its number, and can be asked again of the next broker.
+    Numbered(fn(u64) -> FromClient),
     Change,
     Answered(Result<String>),
 }
@@ -31,9 +32,9 @@ impl Questions {
         number
     }
 
-    pub fn ask_echo(&mut self, outbox: &mut Outbox) -> u64 {
-        let number = self.open(Question::Echo);
-        outbox.send_if_welcome(FromClient::Echo(number));
+    pub fn ask(&mut self, frame: fn(u64) -> FromClient, outbox: &mut Outbox) -> u64 {
+        let number = self.open(Question::Numbered(frame));
+        outbox.send_if_welcome(frame(number));
         number
     }
 
@@ -63,8 +64,11 @@ impl Questions {
             self.open.iter().filter(|(_, question)| matches!(question, Question::Status));
         self.statuses = statuses.map(|(&number, _)| number).collect();
         self.statuses.iter().for_each(|_| outbox.send(FromClient::Status));
-        let echoes = self.open.iter().filter(|(_, question)| matches!(question, Question::Echo));
-        echoes.for_each(|(&number, _)| outbox.send(FromClient::Echo(number)));
+        for (&number, question) in &self.open {
+            if let Question::Numbered(frame) = question {
+                outbox.send(frame(number));
+            }
+        }
     }
 
     pub fn receive_status(&mut self, json: Result<String>, outbox: &mut Outbox) {

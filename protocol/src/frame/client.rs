@@ -49,6 +49,8 @@ pub enum FromClient {
     ChangeStores(u64, StoreChange),
     /// Asks for an `Echo` with the same number.
     Echo(u64),
+    /// Asks what the broker's clients have lately requested. `Demand` answers it, with this number.
+    Demand(u64),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -130,6 +132,8 @@ pub enum ToClient {
     Echo(u64),
     /// Takes the place of a `Status`, with the reason.
     NoStatus(String),
+    /// A list of [`Demand`](crate::status::Demand) as JSON, or the reason for refusing it.
+    Demand(u64, Result<String, String>),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,

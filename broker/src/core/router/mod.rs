@@ -81,6 +81,7 @@ impl Core {
             FromClient::Subscribe { id, filter } => self.subscribe(from, (session, id), &filter)?,
             FromClient::Unsubscribe(id) => self.unsubscribe(session, id),
             FromClient::Status => self.send_status(from),
+            FromClient::Demand(number) => self.send_demand(from, number),
             FromClient::Echo(number) => self.connections.send(from, ToClient::Echo(number)),
             FromClient::Restore { id, filter, since } => {
                 self.restore(from, (session, id), &filter, since)?;

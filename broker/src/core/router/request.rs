@@ -62,6 +62,7 @@ impl Core {
         }
         match self.permitted_filter(asker.connection, &query.filter) {
             Ok(filter) => {
+                self.demand.count(&query.filter, self.now.moment);
                 let query = Query { filter: filter.text().into(), fills: false, ..query };
                 self.ask_with(asker.connection, asker.id, query, filter);
             }

@@ -75,6 +75,14 @@ impl Core {
         self.connections.send(to, ToClient::Status(json));
     }
 
+    pub(super) fn send_demand(&mut self, to: ConnectionId, number: u64) {
+        let json = self.check_right(to, |user| user.status, "read the demand").map(|()| {
+            let rates = self.demand.rates(self.started, self.now.moment);
+            serde_json::to_string(&rates).expect("rates are plain data")
+        });
+        self.connections.send(to, ToClient::Demand(number, json));
+    }
+
     fn store_status(&self, store: &Store) -> StoreStatus {
         let limits = store.limits(&self.settings);
         StoreStatus {

@@ -1,0 +1,101 @@
+//! Making a running overlay's stores those of a plan. Every new copy is filled before any old one goes.
+
+use std::collections::BTreeMap;
+
+use eddy_client::{Client, Filter, Store};
+use futures_util::future::try_join_all;
+
+use crate::topology::Topology;
+
+/// What [`apply`] has done.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Applied {
+    /// Stores that were not there before.
+    pub added: usize,
+    /// Stores of planned items, at brokers where the plan has none.
+    pub removed: usize,
+    /// Those that should have gone too, but hold more items than any planned copy: broker and filter.
+    pub kept: Vec<(String, String)>,
+}
+
+/// Why a plan was not carried out, or not to its end. It is safe to apply it again.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ApplyError {
+    /// The plan has stores for a broker that no client is at. Nothing has been changed.
+    #[error("the plan has stores for {0:?}, but none of the addresses is that broker's")]
+    NoAddress(String),
+    /// A broker has failed or refused.
+    #[error("at {0:?}: {1}")]
+    Broker(String, Box<eddy_client::Error>),
+}
+
+/// `placement` has each node's items, as places in `filters`, and there is a client at each broker.
+/// Stores with other filters are left alone.
+///
+/// # Errors
+///
+/// If a broker of the plan has no client, or one fails or refuses.
+pub async fn apply(
+    topology: &Topology,
+    filters: &[Filter],
+    placement: &[Vec<usize>],
+    clients: &[Client],
+) -> Result<Applied, ApplyError> {
+    let brokers = clients.iter().map(|client| (client.broker_name(), (client, Vec::new())));
+    let mut brokers = BTreeMap::from_iter(brokers);
+    for (node, items) in topology.nodes().iter().zip(placement).filter(|(_, all)| !all.is_empty()) {
+        let missing = || ApplyError::NoAddress(node.name.clone());
+        let (_, planned) = brokers.get_mut(&node.name).ok_or_else(missing)?;
+        planned.extend(items.iter().map(|&item| &filters[item]));
+    }
+    let brokers = brokers.into_values().map(|(client, planned)| Broker { client, planned });
+    let brokers = Vec::from_iter(brokers);
+
+    let added = try_join_all(brokers.iter().map(Broker::add_planned)).await?.into_iter().sum();
+    let mut applied = Applied { added, ..Applied::default() };
+    // The old copies are counted first, so that items which come meanwhile favour the new ones.
+    let before = try_join_all(brokers.iter().map(Broker::stores)).await?;
+    let after = try_join_all(brokers.iter().map(Broker::stores)).await?;
+    for (broker, stores) in brokers.iter().zip(before) {
+        for filter in filters.iter().filter(|filter| !broker.planned.contains(filter)) {
+            let Some(items) = stores.get(filter.text()) else { continue };
+            let mut copies =
+                brokers.iter().zip(&after).filter(|(b, _)| b.planned.contains(&filter));
+            if copies.any(|(_, stores)| stores.get(filter.text()) >= Some(items)) {
+                broker.check(broker.client.remove_store(filter).await)?;
+                applied.removed += 1;
+            } else {
+                applied.kept.push((broker.client.broker_name(), filter.text().into()));
+            }
+        }
+    }
+    Ok(applied)
+}
+
+struct Broker<'a> {
+    client: &'a Client,
+    planned: Vec<&'a Filter>,
+}
+
+impl Broker<'_> {
+    /// Returns how many are new, once all have filled themselves.
+    async fn add_planned(&self) -> Result<usize, ApplyError> {
+        let before = self.stores().await?.len();
+        for &filter in &self.planned {
+            self.check(self.client.add_store(Store::new(filter)).await)?;
+        }
+        Ok(self.stores().await?.len().saturating_sub(before))
+    }
+
+    /// How many items each store has, by its filter.
+    async fn stores(&self) -> Result<BTreeMap<String, u64>, ApplyError> {
+        let stores = self.check(self.client.status().await)?.stores;
+        Ok(stores.into_iter().map(|store| (store.filter, store.items)).collect())
+    }
+
+    fn check<T>(&self, result: eddy_client::Result<T>) -> Result<T, ApplyError> {
+        result.map_err(|error| ApplyError::Broker(self.client.broker_name(), error.into()))
+    }
+}

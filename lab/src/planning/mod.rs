@@ -1,0 +1,9 @@
+//! Planning where stores go: reading the demand, and carrying a plan out on a running overlay. The
+//! algorithms are in `eddy-placement`.
+
+mod apply;
+mod demand;
+mod names;
+
+pub use self::apply::{Applied, ApplyError, apply};
+pub use self::demand::{Demand, write_demand};

@@ -1,0 +1,36 @@
+//! What a demand file calls an item: a name, or else a filter.
+
+use eddy_client::{Filter, attr};
+
+/// A filter has one of these. Without one, `War and Peace` would be a filter too.
+const MARKS: [char; 5] = ['=', '<', '>', '\'', '('];
+
+pub(super) fn filter_of(item: &str) -> Filter {
+    let filter = item.contains(MARKS).then(|| Filter::parse(item).ok()).flatten();
+    filter.unwrap_or_else(|| attr("name").eq(item))
+}
+
+/// The reverse, in a form that no spreadsheet takes for a formula.
+pub(super) fn item_of(filter: &str) -> String {
+    match filter.trim() {
+        "" => "(TRUE)".into(),
+        text if text.contains(MARKS) && !text.starts_with(['+', '-', '\'']) => text.into(),
+        text => format!("({text})"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_names_and_filters_come_back_as_they_were() {
+        for name in ["007", "War and Peace", "O'Brien", "Song (live)", "a=", "é"] {
+            assert_eq!(filter_of(name), attr("name").eq(name));
+        }
+        for text in ["", "a IS NULL", "-a > 1", "'x' IN tags", "name = 'a'"] {
+            let (before, after) = (Filter::parse(text).unwrap(), filter_of(&item_of(text)));
+            assert!(before.covers(&after) && after.covers(&before), "{text}");
+        }
+    }
+}

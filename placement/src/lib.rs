@@ -1,0 +1,32 @@
+//! Decides which brokers keep copies of what, so that requests travel the fewest hops. It follows
+//! chapters 3.4 and 4 of Vasilis Sourlas, *Replication Management and Cache Aware Routing in
+//! Information-Centric Networking*. There is no I/O here, and a seed fixes every result.
+//!
+//! Brokers and units go by number. A *unit* is whatever is copied whole: an item, or a filter's items.
+//!
+//! ```
+//! use eddy_placement::{Algorithm, Network, Problem, Unit};
+//!
+//! let line = Network::new(&[vec![1], vec![0, 2], vec![1]])?;
+//! let units = [[9.0, 0.0, 1.0], [0.0, 0.0, 5.0]].map(|rates| Unit { size: 1, rates: rates.into() });
+//! let plan = Problem::new(line, units.into(), 1, None)?.plan(Algorithm::Best, 0)?;
+//! assert_eq!(plan.placement, [[0], [0], [1]]);
+//! assert_eq!(plan.cost, 1.0);
+//! # Ok::<(), eddy_placement::PlanError>(())
+//! ```
+
+mod annealing;
+mod baselines;
+mod bound;
+mod lanes;
+mod ledger;
+mod managers;
+mod modified_greedy;
+mod network;
+mod plan;
+mod problem;
+mod sites;
+
+pub use network::Network;
+pub use plan::{Algorithm, Plan};
+pub use problem::{PlanError, Problem, Unit};
