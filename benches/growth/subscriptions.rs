@@ -1,9 +1,10 @@
 //! Many subscriptions at one end of a chain of three brokers.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use eddy_client::{Client, Subscription};
 use futures_util::{StreamExt, stream};
+use tokio::time::sleep;
 
 use crate::cluster::chain;
 use crate::flights::{self, Kind};
@@ -52,11 +53,19 @@ pub async fn uncover(count: usize) {
     drop(wide);
     // Each link keeps the wide filter until it has all the others, so the far one is done last.
     let (start, mut counts) = (Instant::now(), (0, 0));
-    while counts.0 != counts.1 || counts.0 <= 2 {
-        reader.read_up_to(reader.next + 100, &mut items).await;
-        let near = status(&brokers[2].address).await.links[0].filters_sent;
-        counts = (near, status(&brokers[0].address).await.links[0].filters_received);
+    let uncovering = async {
+        while counts.0 != counts.1 || counts.0 <= 2 {
+            sleep(Duration::from_millis(50)).await;
+            let near = status(&brokers[2].address).await.links[0].filters_sent;
+            counts = (near, status(&brokers[0].address).await.links[0].filters_received);
+        }
+    };
+    tokio::select! {
+        () = uncovering => {}
+        () = reader.read_up_to(u64::MAX, &mut items) => {}
     }
+    // A pause counts only once an item has ended it.
+    reader.read_up_to(reader.next + 1, &mut items).await;
     publisher.abort();
     let (took, pause) = (start.elapsed(), reader.longest_pause);
     println!("{count} uncovered in {took:.2?}; the longest pause in live items was {pause:.1?}");

@@ -52,6 +52,8 @@ pub struct Wire<S> {
     unwritten_bytes: usize,
     wants_refill: bool,
     has_decoded: bool,
+    /// Whether the caller stopped taking frames before they ran out.
+    has_frames_left: bool,
 }
 
 impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
@@ -67,6 +69,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
             unwritten_bytes: 0,
             wants_refill: false,
             has_decoded: false,
+            has_frames_left: false,
         }
     }
 
@@ -75,10 +78,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         self.codec = codec;
     }
 
-    /// The next whole frame among the bytes read so far.
+    /// The next whole frame among the bytes read so far. A caller may stop before they run out:
+    /// [`progress`](Self::progress) then reads nothing, and reports the rest at once.
     pub fn next_frame(&mut self) -> Result<Option<Frame>, CodecError> {
         let frame = self.codec.decode(&mut self.input)?;
         self.has_decoded |= frame.is_some();
+        self.has_frames_left = frame.is_some();
         Ok(frame)
     }
 
@@ -100,6 +105,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         poll_fn(|context| {
             // After a failed write, what the other end said last may still be there to read.
             let written = self.poll_flush(context);
+            if self.has_frames_left {
+                return Poll::Ready(Ok(Progress::Read { more: true }));
+            }
             if let Poll::Ready(more) = self.poll_read(context)? {
                 return Poll::Ready(Ok(Progress::Read { more }));
             }
@@ -208,5 +216,25 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         };
         // The connection is over either way, and there is nobody left to tell of a failure.
         let _ = tokio::time::timeout(GRACE, closing).await;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn frames_that_were_left_come_before_the_end_of_the_stream() {
+        let (near, far) = tokio::io::duplex(1024);
+        let sent = [1, 2, 3].map(Frame::Credit);
+        let closing = Wire::new(far, Codec::WIDEST).close(&sent);
+        let reading = async {
+            let (mut wire, mut taken) = (Wire::new(near, Codec::WIDEST), Vec::new());
+            while wire.progress().await.is_ok() {
+                taken.extend(wire.next_frame().unwrap());
+            }
+            taken
+        };
+        assert_eq!(tokio::join!(closing, reading).1, sent);
     }
 }

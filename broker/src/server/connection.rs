@@ -12,6 +12,10 @@ use super::hub::Hub;
 use super::tls::{self, Answered, Tls, Unanswered};
 use crate::core::ConnectionId;
 
+/// One read can hold thousands of filters. Other connections get a turn after this many frames,
+/// which is a few milliseconds of such work.
+const FRAMES_PER_TURN: usize = 256;
+
 pub(super) enum Endpoint {
     Accepted(TcpStream),
     Dial(String),
@@ -98,7 +102,8 @@ async fn exchange(
         hub.with_core(|core, now| {
             if let Progress::Read { .. } = progress {
                 core.handle_activity(now, id);
-                while let Some(frame) = wire.next_frame()? {
+                for _ in 0..FRAMES_PER_TURN {
+                    let Some(frame) = wire.next_frame()? else { break };
                     if let Frame::Hello(hello) = &frame {
                         let is_peer = matches!(hello.role, Role::Peer { .. });
                         wire.set_codec(if is_peer { Codec::WIDEST } else { hub.client_codec });
