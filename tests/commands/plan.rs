@@ -107,8 +107,8 @@ async fn the_default_plan_is_within_two_percent_of_its_bound_on_abilene_and_gean
         let rows = String::from_iter((0..100 * brokers).map(row));
         let (_folder, demand) = file("demand.csv", format!("broker,item,rate\n{rows}"));
         let topology = format!("{data}/zoo/graphml/{network}.graphml");
-        let planned = run(&["plan", &topology, "--demand", &demand, "--capacity", "10", "--json"]);
-        let line = &planned.await.lines()[0];
+        let arguments = ["plan", &topology, "--demand", &demand, "--capacity", "10", "--json"];
+        let line = &run(&arguments).await.lines()[0];
         let ratio = line["cost"].as_f64().unwrap() / line["lower_bound"].as_f64().unwrap();
         assert!((1.0..1.02).contains(&ratio), "{network}: {ratio}");
     }
