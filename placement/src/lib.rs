@@ -1,6 +1,9 @@
-//! Decides which brokers keep copies of what, so that requests travel the fewest hops. It follows
-//! chapters 3.4 and 4 of Vasilis Sourlas, *Replication Management and Cache Aware Routing in
-//! Information-Centric Networking*. There is no I/O here, and a seed fixes every result.
+//! Decides which brokers keep copies of what, and which way requests go, so that they travel the
+//! fewest hops. It follows chapters 3.4, 4 and 6 of Vasilis Sourlas, *Replication Management and Cache
+//! Aware Routing in Information-Centric Networking*. There is no I/O here, and a seed fixes every result.
+//!
+//! A [`Problem`] is planned whole. A running broker asks its [`Manager`] for one change at a time, and
+//! a [`Quest`] for a route past the best caches.
 //!
 //! Brokers and units go by number. A *unit* is whatever is copied whole: an item, or a filter's items.
 //!
@@ -16,6 +19,7 @@
 //! ```
 
 mod annealing;
+mod atlas;
 mod baselines;
 mod bound;
 mod lanes;
@@ -25,8 +29,12 @@ mod modified_greedy;
 mod network;
 mod plan;
 mod problem;
+mod routes;
 mod sites;
 
+pub use atlas::Atlas;
+pub use managers::{Holding, Manager, Manner, Outlook, Replacement};
 pub use network::Network;
 pub use plan::{Algorithm, Plan};
 pub use problem::{PlanError, Problem, Unit};
+pub use routes::{Quest, Route};

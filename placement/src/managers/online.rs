@@ -1,0 +1,81 @@
+//! One manager's choice in a running overlay. Its rates are estimates, so a copy that is here gets the
+//! benefit of the doubt, and chance alone moves little.
+
+use super::{Candidate, Manner, Replacement, choose};
+use crate::Atlas;
+
+/// What a manager knows of one unit.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Outlook {
+    /// The room that a copy takes, above zero.
+    pub size: u64,
+    /// The brokers whose clients ask for it, and how often a second.
+    pub rates: Vec<(usize, f64)>,
+    /// The other brokers that have a copy.
+    pub elsewhere: Vec<usize>,
+    /// Whether the manager's own has.
+    pub here: Holding,
+}
+
+/// Whether a broker has a copy, and may give it up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holding {
+    /// It has none.
+    Absent,
+    /// It has one that may go, unless that is the last.
+    Movable,
+    /// It has one that must stay.
+    Fixed,
+}
+
+/// One broker's manager.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Manager {
+    /// Its algorithm.
+    pub manner: Manner,
+    /// Its broker.
+    pub broker: usize,
+    /// The room that it has.
+    pub capacity: u64,
+    /// A copy replaces another only if it is worth more by this share.
+    pub margin: f64,
+    /// Over how many seconds the rates were counted. With infinity, they are exact.
+    pub seconds: f64,
+}
+
+impl Manager {
+    /// The change that it would make now, if any is worth making. Units go by their places.
+    ///
+    /// # Panics
+    ///
+    /// If a broker is not in the atlas.
+    pub fn propose(&self, atlas: &Atlas, units: &[Outlook]) -> Option<Replacement> {
+        let (mut room, mut spares, mut others) = (self.capacity, Vec::new(), Vec::new());
+        for (unit, outlook) in units.iter().enumerate() {
+            let is_held = outlook.here != Holding::Absent;
+            if outlook.here == Holding::Fixed || outlook.elsewhere.is_empty() {
+                room = room.saturating_sub(if is_held { outlook.size } else { 0 });
+                continue;
+            }
+            let (worth, doubt) = self.worth(atlas, outlook);
+            let worth = if is_held { worth * (1.0 + self.margin) + doubt } else { worth - doubt };
+            let (size, worth) = (outlook.size, (worth / outlook.size as f64) as f32);
+            let list = if is_held { &mut spares } else { &mut others };
+            list.push(Candidate { unit, size, worth, is_held });
+        }
+        choose(self.manner, room, spares, others.into_iter())
+    }
+
+    /// What a copy here saves, and the standard deviation of that if requests come at random.
+    fn worth(&self, atlas: &Atlas, Outlook { rates, elsewhere, .. }: &Outlook) -> (f64, f64) {
+        let counts = |asker| self.manner != Manner::Myopic || asker == self.broker;
+        let (mut worth, mut variance) = (0.0, 0.0);
+        for &(asker, rate) in rates.iter().filter(|&&(asker, _)| counts(asker)) {
+            let nearest = elsewhere.iter().map(|&copy| atlas.distance(copy, asker)).min();
+            let saved = nearest.unwrap_or(0).saturating_sub(atlas.distance(self.broker, asker));
+            worth += rate * saved as f64;
+            variance += rate * (saved as f64).powi(2) / self.seconds;
+        }
+        (worth, variance.sqrt())
+    }
+}
