@@ -85,3 +85,16 @@ fn a_store_is_a_filter_or_a_table_with_limits() {
         assert!(error.starts_with("line 2: stores") && error.contains(words), "{error}");
     }
 }
+
+#[test]
+fn a_manager_needs_room_for_one_copy_more_than_it_keeps() {
+    let check = |rest: &str| {
+        let document = format!("limits.stores = 3\nmanager.algorithm = 'holistic'\n{rest}");
+        from_toml(&document).unwrap().check().map_err(|error| error.to_string())
+    };
+    assert_eq!(check("manager.capacity = 2"), Ok(()));
+    assert_eq!(check("manager.capacity = 2\nstores = ['']\nmanager.pin = false"), Ok(()));
+    for rest in ["manager.capacity = 3", "manager.capacity = 2\nstores = ['']"] {
+        assert!(check(rest).unwrap_err().contains("limits.stores must be above"), "{rest}");
+    }
+}

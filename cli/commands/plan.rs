@@ -136,4 +136,7 @@ fn report(applied: &planning::Applied) {
         ));
     }
     note(format_args!("added {}, and removed {}", count(applied.added, "store"), applied.removed));
+    if applied.is_managed {
+        note(format_args!("the brokers' managers decide which of the old copies go"));
+    }
 }

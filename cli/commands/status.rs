@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use clap::Args;
-use eddy_client::status::{self, AdvertisementStatus, LinkStatus, StoreStatus};
+use eddy_client::status::{
+    self, AdvertisementStatus, LinkStatus, ManagerStatus, RoutesStatus, StoreStatus,
+};
 
 use crate::connect::Brokers;
 use crate::outcome::Outcome;
@@ -79,12 +81,25 @@ fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()
     let refusals = status.refusals.iter().filter(|(_, count)| **count > 0);
     let refusals = Vec::from_iter(refusals.map(|(reason, count)| format!("{count} {reason}")));
     let refused = (!refusals.is_empty()).then(|| ("refused", refusals.join(", ")));
-    table(
-        out,
-        &Vec::from_iter(
-            rows.into_iter().chain(refused).map(|(label, value)| [label.into(), value]),
-        ),
+    let manager = status.manager.as_ref().map(|manager| ("manager", describe_manager(manager)));
+    let routes = status.routes.map(|routes| ("routes", describe_routes(routes)));
+    let rows = rows.into_iter().chain(manager).chain(routes).chain(refused);
+    table(out, &Vec::from_iter(rows.map(|(label, value)| [label.into(), value])))
+}
+
+fn describe_manager(manager: &ManagerStatus) -> String {
+    let ManagerStatus { algorithm, capacity, used, chair, fetched, dropped, .. } = manager;
+    let (moving, managers) = (if manager.moving { ", moving" } else { "" }, manager.managers);
+    format!(
+        "{algorithm}, {used} of {}{moving}; fetched {fetched}, dropped {dropped}; {}, chaired by {chair}",
+        count(*capacity, "slot"),
+        count(managers, "manager")
     )
+}
+
+fn describe_routes(RoutesStatus { paths, detours, settled, .. }: RoutesStatus) -> String {
+    let state = if settled { "settled" } else { "not settled" };
+    format!("cache-aware, {} among {}, {state}", count(detours, "detour"), count(paths, "path"))
 }
 
 fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {

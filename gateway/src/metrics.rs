@@ -41,6 +41,7 @@ pub(crate) fn render(status: &Status) -> String {
     add_cache(&metrics, status);
     add_links(&metrics, &status.links);
     add_stores(&metrics, &status.stores);
+    add_placement(&metrics, status);
     TextEncoder::new().encode_to_string(&metrics.0.gather()).expect("every family has a sample")
 }
 
@@ -81,6 +82,21 @@ fn add_cache(metrics: &Metrics, Status { cache, requests, duplicates_dropped, ..
     metrics.one("cache_hits_total", requests.hits, "Lookups that gave an item.");
     metrics.one("responses_total", requests.responses, "Items given by its cache and stores.");
     metrics.one("duplicates_dropped_total", *duplicates_dropped, "Responses dropped as repeats.");
+}
+
+fn add_placement(metrics: &Metrics, Status { manager, routes, .. }: &Status) {
+    if let Some(manager) = manager {
+        metrics.one("manager_slots", manager.capacity, "Slots that the manager has for copies.");
+        metrics.one("manager_slots_used", manager.used, "Slots that its copies take.");
+        metrics.one("managers", manager.managers, "Managers that it hears from, with itself.");
+        metrics.one("manager_fetched_total", manager.fetched, "Copies that it has fetched.");
+        metrics.one("manager_dropped_total", manager.dropped, "Copies that it has given up.");
+    }
+    if let Some(routes) = routes {
+        metrics.one("route_paths", routes.paths, "Paths of first requests at the last review.");
+        metrics.one("route_detours", routes.detours, "Those that are not left to a shortest path.");
+        metrics.one("route_rounds_total", routes.rounds, "Reviews that changed paths.");
+    }
 }
 
 fn add_links(metrics: &Metrics, links: &[LinkStatus]) {

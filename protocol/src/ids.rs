@@ -56,6 +56,17 @@ id! {
     /// A request. Clients number their own; between brokers it is drawn at random.
     RequestId(u64), "{}"
 }
+id! {
+    /// Stands for a filter's text in reports: the first 64 bits of its SHA-256.
+    FilterDigest(u64), "{:016x}"
+}
+
+impl FilterDigest {
+    /// That of a filter, as it is spelled.
+    pub fn of(text: &str) -> Self {
+        Self(first_64_bits(Sha256::new().chain_update(text)))
+    }
+}
 
 /// What identifies an item everywhere. It prints as `publisher:sequence`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

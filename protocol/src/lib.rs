@@ -26,8 +26,8 @@ pub use flow::{Heartbeat, Window};
 pub use frame::Frame;
 pub use id_set::{IdRun, IdSet};
 pub use ids::{
-    BrokerId, FilterId, Generation, ItemId, PublisherId, RecordId, RequestId, Secret, SessionId,
-    SubscriptionId,
+    BrokerId, FilterDigest, FilterId, Generation, ItemId, PublisherId, RecordId, RequestId, Secret,
+    SessionId, SubscriptionId,
 };
 pub use item::{ItemError, ItemRef, Limits};
 pub use position::{Cursor, Lot, PathStamp, Position, Trail};

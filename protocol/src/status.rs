@@ -56,6 +56,48 @@ pub struct Status {
     pub refusals: BTreeMap<String, u64>,
     /// Its links, and the peers that it is trying to reach.
     pub links: Vec<LinkStatus>,
+    /// Its cache manager, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub manager: Option<ManagerStatus>,
+    /// Its cache-aware routes, if it uses them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub routes: Option<RoutesStatus>,
+}
+
+/// What a cache manager knows, and has done.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct ManagerStatus {
+    /// Its `manager.algorithm`.
+    pub algorithm: String,
+    /// The slots that it has.
+    pub capacity: u64,
+    /// Those that its copies take.
+    pub used: u64,
+    /// The managers that it hears from, itself included.
+    pub managers: usize,
+    /// The name of the one that gives out turns.
+    pub chair: String,
+    /// Whether it is in the middle of a change.
+    pub moving: bool,
+    /// Copies that it has fetched.
+    pub fetched: u64,
+    /// Copies that it has given up.
+    pub dropped: u64,
+}
+
+/// How a broker sends its own clients' first requests.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct RoutesStatus {
+    /// The different requests whose paths it last reviewed.
+    pub paths: usize,
+    /// Those that have a way of their own, in place of a shortest path.
+    pub detours: usize,
+    /// Whether 95% of the paths held at that review.
+    pub settled: bool,
+    /// The reviews that changed paths.
+    pub rounds: u64,
 }
 
 /// What a cache holds.

@@ -29,7 +29,33 @@ const TRAIL: Trail = Trail { path: PathStamp(300), unbroken_after: Position(4) }
 
 /// One frame of each kind.
 fn samples() -> Vec<Frame> {
-    [routing_samples(), repair_samples(), store_samples(), operator_samples()].concat()
+    [routing_samples(), repair_samples(), store_samples(), operator_samples(), management_samples()]
+        .concat()
+}
+
+fn management_samples() -> Vec<Frame> {
+    let (from, filter, interval) =
+        (BrokerId(1000), FilterDigest::of("n>1"), Duration::from_secs(2));
+    let keeping = Keeping { bytes: 9, items: u64::MAX, age: interval, is_durable: true };
+    let replica = Replica { filter, bytes: 3, keeping, standing: interval };
+    let news = [
+        News::Stock(Stock { interval, is_moving: true, replicas: vec![replica] }),
+        News::Demand(vec![(filter, 1.5)]),
+        News::Call(4),
+        News::Chances(Chances { interval, hits: vec![(filter, 254)] }),
+    ];
+    let messages = [
+        Message::Illegible,
+        Message::Bid(4, Some(1.5)),
+        Message::Turn(4),
+        Message::Done(4, true),
+        Message::Bequest(Box::new(Bequest { serial: 5, replica })),
+        Message::Inherited(5, true),
+    ];
+    let bulletin = |news| Bulletin { from, hops: 1, topic: "t".into(), body: seal(&news) };
+    let letters =
+        messages.map(|message| Peer::Letter(Letter { from, to: BrokerId(6), hops: 1, message }));
+    news.map(bulletin).map(Peer::Bulletin).into_iter().chain(letters).map(Frame::from).collect()
 }
 
 fn operator_samples() -> Vec<Frame> {
@@ -324,6 +350,7 @@ proptest! {
         let allocated = allocation_counter::measure(|| split = decode(&bytes, step));
         // serde reserves up to 1 MiB for a list before it has seen the elements.
         prop_assert!(allocated.bytes_max < (1 << 20) + (128 << 10), "{allocated:?}");
-        prop_assert_eq!(split, decode(&bytes, usize::MAX));
+        // As text, since a rate may be NaN.
+        prop_assert_eq!(format!("{split:?}"), format!("{:?}", decode(&bytes, usize::MAX)));
     }
 }

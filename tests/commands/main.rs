@@ -8,6 +8,7 @@ mod deploy;
 mod faults;
 mod hostile;
 mod lab;
+mod managers;
 mod offline;
 mod plan;
 mod process;

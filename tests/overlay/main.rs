@@ -10,6 +10,7 @@ mod harness;
 mod history;
 mod http;
 mod http_client;
+mod managers;
 mod mobility;
 mod reload;
 mod repair;

@@ -3,11 +3,11 @@
 //! Advertisements travel in link states, so this follows from the overlay alone. When a store goes,
 //! or a path to it does, the next nearest takes over with no word from anyone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use eddy_filter::Filter;
-use eddy_protocol::BrokerId;
+use eddy_filter::{Filter, FilterIndex};
 use eddy_protocol::frame::Advertisement;
+use eddy_protocol::{BrokerId, FilterDigest};
 
 /// Stores sort by how good they are to ask.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,50 +18,66 @@ pub(super) struct Offer {
 }
 
 struct Entry {
-    filter: Filter,
+    digest: FilterDigest,
     offers: Vec<Offer>,
     /// Counts choices, so that stores which tie take turns.
     turn: usize,
 }
 
 #[derive(Default)]
-pub(super) struct Advertisements(BTreeMap<String, Entry>);
+pub(super) struct Advertisements {
+    entries: BTreeMap<String, Entry>,
+    index: FilterIndex<FilterDigest>,
+}
 
 impl Advertisements {
     /// Takes in all that the brokers within reach advertise, each with its distance.
     pub fn replace<'a>(&mut self, all: impl Iterator<Item = (BrokerId, u64, &'a Advertisement)>) {
-        self.0.values_mut().for_each(|entry| entry.offers.clear());
+        self.entries.values_mut().for_each(|entry| entry.offers.clear());
         for (broker, distance, Advertisement { filter: text, is_filling }) in all {
-            if !self.0.contains_key(text)
-                && let Ok(filter) = Filter::parse_with(text, eddy_filter::Limits::WIDEST)
-            {
-                self.0.insert(text.clone(), Entry { filter, offers: Vec::new(), turn: 0 });
-            }
-            if let Some(entry) = self.0.get_mut(text) {
-                entry.offers.push(Offer { is_filling: *is_filling, distance, broker });
+            let offer = Offer { is_filling: *is_filling, distance, broker };
+            if let Some(entry) = self.entries.get_mut(text) {
+                entry.offers.push(offer);
+            } else if let Ok(filter) = Filter::parse_with(text, eddy_filter::Limits::WIDEST) {
+                let digest = FilterDigest::of(text);
+                self.entries.insert(text.clone(), Entry { digest, offers: vec![offer], turn: 0 });
+                self.index.insert(digest, filter);
             }
         }
-        self.0.values_mut().for_each(|entry| entry.offers.sort_unstable());
-        self.0.retain(|_, entry| !entry.offers.is_empty());
+        self.entries.values_mut().for_each(|entry| entry.offers.sort_unstable());
+        for (_, gone) in self.entries.extract_if(.., |_, entry| entry.offers.is_empty()) {
+            self.index.remove(gone.digest);
+        }
     }
 
     pub fn filters(&self) -> impl Iterator<Item = &str> {
-        self.0.keys().map(String::as_str)
+        self.entries.keys().map(String::as_str)
+    }
+
+    pub fn filter(&self, digest: FilterDigest) -> Option<&Filter> {
+        self.index.get(digest)
+    }
+
+    /// The brokers whose stores of a filter are neither filling nor leaving, from the nearest.
+    pub fn ready(&self, digest: FilterDigest) -> impl Iterator<Item = BrokerId> {
+        let entry = self.filter(digest).and_then(|filter| self.entries.get(filter.text()));
+        let offers = entry.into_iter().flat_map(|entry| &entry.offers);
+        offers.take_while(|offer| !offer.is_filling).map(|offer| offer.broker)
     }
 
     /// The stored filters that overlap one: first those that cover it, and then the nearest.
     pub fn overlapping(&self, filter: &Filter) -> Vec<String> {
-        let mut found: Vec<_> =
-            self.0.iter().filter(|(_, entry)| entry.filter.overlaps(filter)).collect();
-        found.sort_by_cached_key(|(_, entry)| {
-            (!entry.filter.covers(filter), entry.offers[0].distance)
+        let ranked = self.index.overlapping(filter).into_iter().filter_map(|digest| {
+            let stored = self.filter(digest)?;
+            let distance = self.entries.get(stored.text())?.offers[0].distance;
+            Some((!stored.covers(filter), distance, stored.text()))
         });
-        found.into_iter().map(|(text, _)| text.clone()).collect()
+        BTreeSet::from_iter(ranked).into_iter().map(|(.., text)| text.into()).collect()
     }
 
     /// The best stores of a filter, which are all as good as each other.
     pub fn nearest(&self, filter: &str, except: Option<BrokerId>) -> Vec<Offer> {
-        let offers = self.0.get(filter).into_iter().flat_map(|entry| &entry.offers);
+        let offers = self.entries.get(filter).into_iter().flat_map(|entry| &entry.offers);
         let offers = offers.filter(|offer| Some(offer.broker) != except);
         let best = offers.clone().next().map(|best| (best.is_filling, best.distance));
         offers
@@ -73,7 +89,7 @@ impl Advertisements {
     /// The one of those whose turn it is.
     pub fn choose(&mut self, filter: &str, except: Option<BrokerId>) -> Option<BrokerId> {
         let nearest = self.nearest(filter, except);
-        let entry = self.0.get_mut(filter)?;
+        let entry = self.entries.get_mut(filter)?;
         entry.turn = entry.turn.wrapping_add(1);
         Some(nearest[entry.turn.checked_rem(nearest.len())?].broker)
     }

@@ -9,8 +9,8 @@ use super::ConnectionId;
 use super::disk::{Commit, Span, StoreId, StoreWrite};
 use super::router::Submission;
 
-/// A store to remove, and the client that waits to hear of it, with its own number for that.
-pub(super) type Removal = (StoreId, ConnectionId, u64);
+/// A store to remove, and any client that waits to hear of it, with its own number for that.
+pub(super) type Removal = (StoreId, Option<(ConnectionId, u64)>);
 
 pub(super) struct Flight {
     pub commit: Arc<Commit>,

@@ -13,14 +13,18 @@ mod connections;
 mod demand;
 mod dialer;
 mod disk;
+mod fading;
 mod journal;
 mod links;
+mod management;
 mod origins;
 mod overlay;
 mod pending_requests;
 mod refusals;
 mod repairs;
+mod reports;
 mod router;
+mod routes;
 mod sessions;
 mod stores;
 mod subscriptions;
@@ -48,12 +52,14 @@ use self::demand::DemandTable;
 use self::dialer::Dialer;
 use self::journal::Journal;
 use self::links::Links;
+use self::management::Management;
 use self::origins::Origins;
 use self::overlay::Overlay;
 use self::pending_requests::PendingRequests;
 use self::refusals::Refusals;
 use self::repairs::Repairs;
 use self::router::{Announcement, Survey};
+use self::routes::Routes;
 use self::sessions::Sessions;
 use self::stores::Stores;
 use self::subscriptions::Subscriptions;
@@ -133,6 +139,8 @@ pub struct Core {
     repairs: Repairs,
     stores: Stores,
     advertisements: Advertisements,
+    management: Management,
+    routes: Routes,
     commits: Commits,
     storage_actions: VecDeque<Action>,
 }
@@ -143,7 +151,7 @@ impl Core {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let (origin, name) = (BrokerId(random.random()), settings.name.clone());
         let identity = Identity { origin, name, started: now.wall };
-        Self::of_run(settings, identity, Position::START, random, now).with_own_stores()
+        Self::of_run(settings, identity, Position::START, random, now).with_own_interests()
     }
 
     /// One that has a data folder, and carries on from what is in it.
@@ -153,15 +161,19 @@ impl Core {
         let mut core =
             Self::of_run(settings, recovered.identity.clone(), recovered.start, random, now);
         core.restore_all(recovered);
-        core.with_own_stores()
+        core.with_own_interests()
     }
 
-    fn with_own_stores(mut self) -> Self {
+    fn with_own_interests(mut self) -> Self {
         for spec in self.settings.stores.clone() {
-            if let Err(reason) = self.add_store(spec) {
-                tracing::error!("cannot keep a store: {reason}");
+            match self.add_store(spec).map(|id| self.stores.all.get_mut(&id)) {
+                Ok(store) => {
+                    store.into_iter().for_each(|s| s.is_pinned = self.settings.manager.pins)
+                }
+                Err(reason) => tracing::error!("cannot keep a store: {reason}"),
             }
         }
+        self.subscribe_to_bulletins();
         self.unsettled = true;
         self
     }
@@ -216,6 +228,8 @@ impl Core {
             repairs: Repairs::starting_at(run.0),
             stores: Stores { last_id: run.0, ..Stores::default() },
             advertisements: Advertisements::default(),
+            management: Management::new(&settings.manager, now.moment),
+            routes: Routes::new(settings.routing.interval, now.moment),
             commits: Commits { numbered: run, checkpoint_at: now.moment, ..Commits::default() },
             storage_actions: VecDeque::new(),
             settings,

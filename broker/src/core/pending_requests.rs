@@ -30,6 +30,8 @@ pub(super) struct Sharing {
     pub since: Option<Timestamp>,
     pub store: String,
     pub broker: BrokerId,
+    /// The links that are left. Two requests on detours could otherwise each wait for the other.
+    pub hops: usize,
 }
 
 /// Where a request goes from here, once this broker has answered.

@@ -10,7 +10,8 @@ use std::time::Duration;
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Deliveries, Identity, Request};
 use eddy_protocol::{
-    Batch, BrokerId, Cursor, IdRun, ItemId, Moment, Now, PublisherId, RecordId, RequestId, Window,
+    Batch, BrokerId, Cursor, FilterDigest, Frame, IdRun, ItemId, Moment, Now, PublisherId,
+    RecordId, RequestId, Window,
 };
 
 use super::ConnectionId;
@@ -50,6 +51,25 @@ pub(super) struct Hunt {
     pub unwritten: Vec<Batch>,
 }
 
+/// A store's wait to be taken over by another broker's.
+#[derive(Clone, Copy)]
+pub(super) struct Departure {
+    pub heir: BrokerId,
+    pub serial: u64,
+    /// When the heir was last seen to be at work on it.
+    pub heard: Moment,
+    pub is_accepted: bool,
+}
+
+/// Another broker's store that this one's is taking over, and that broker's number for it.
+#[derive(Clone, Copy)]
+pub(super) struct Legacy {
+    pub from: BrokerId,
+    pub serial: u64,
+    /// The size of its items.
+    pub bytes: u64,
+}
+
 /// What a store is to say once a commit is done.
 #[derive(Default)]
 pub(super) struct Promises {
@@ -59,16 +79,26 @@ pub(super) struct Promises {
     /// Searches that may start then.
     pub hunts: Vec<RequestId>,
     pub sponsors: Vec<(ConnectionId, u64)>,
+    pub legacies: Vec<Legacy>,
 }
 
 pub(super) struct Store {
     pub row: StoreRow,
     pub filter: Filter,
+    pub digest: FilterDigest,
     pub connection: ConnectionId,
     pub record: RecordId,
     pub extent: Extent,
     pub is_subscribed: bool,
     pub fill: Fill,
+    /// Live frames that wait for a new store's first fill, so that its items stand in the order of
+    /// their age, and their cost.
+    pub early: Option<(Vec<Frame>, usize)>,
+    /// Whether a manager must leave it where it is.
+    pub is_pinned: bool,
+    pub departure: Option<Departure>,
+    /// The requests by which it takes in what other stores leave to it.
+    pub intakes: BTreeMap<RequestId, Legacy>,
     /// Until this time, a new store fills again whenever more brokers come within reach.
     pub young_until: Moment,
     /// The clients that wait to hear that it is ready, each with its own number for that.
@@ -100,7 +130,12 @@ impl Store {
     ) -> Self {
         Self {
             fill: if row.is_filled { Fill::Done } else { Fill::Due { at: now, failures: 0 } },
+            early: None,
+            is_pinned: false,
+            departure: None,
+            intakes: BTreeMap::new(),
             row,
+            digest: FilterDigest::of(filter.text()),
             filter,
             connection,
             record,
@@ -165,8 +200,9 @@ impl Store {
         self.fill_again(now);
     }
 
+    /// An heir would not get what this brings, so a store that was leaving stays.
     pub fn fill_again(&mut self, now: Moment) {
-        (self.row.is_filled, self.is_dirty) = (false, true);
+        (self.row.is_filled, self.is_dirty, self.departure) = (false, true, None);
         match &mut self.fill {
             Fill::Asking { again, .. } => *again = true,
             Fill::Done => self.fill = Fill::Due { at: now, failures: 0 },

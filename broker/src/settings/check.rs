@@ -23,6 +23,14 @@ impl Settings {
         if self.stores.len() > self.limits.stores {
             return Err(SettingsError::BadStore("there are more than limits.stores".into()));
         }
+        let pinned = if self.manager.pins { self.stores.len() } else { 0 };
+        if self.manager.algorithm.is_some() && pinned + self.manager.capacity >= self.limits.stores
+        {
+            return Err(SettingsError::Conflict(
+                "limits.stores must be above manager.capacity and the pinned stores together, \
+                 since a new copy comes before an old one goes",
+            ));
+        }
         let parse =
             |store: &StoreSpec| Filter::parse_with(&store.filter, self.limits.client.filter());
         let bad = self.stores.iter().find_map(|store| parse(store).err());

@@ -9,7 +9,7 @@ use super::values::{
     addresses, boolean, check_name, choice, duration, log_filter, number, optional, parse_address,
     path, percent, size,
 };
-use super::{Placement, Replacement, Settings, stores};
+use super::{Manner, Placement, Replacement, Settings, stores};
 
 /// Reads a value into the settings, or says what was expected.
 type Setter = fn(&mut Settings, &str) -> Result<(), String>;
@@ -25,6 +25,19 @@ pub(crate) const REPLACEMENTS: &[(&str, Replacement)] = &[
 ];
 
 pub(crate) const REACHES: &[(&str, Reach)] = &[("sub", Reach::Subscribed), ("fld", Reach::Flood)];
+
+const MANAGERS: &[(&str, Option<Manner>)] = &[
+    ("off", None),
+    ("cooperative", Some(Manner::Cooperative)),
+    ("holistic", Some(Manner::Holistic)),
+    ("holistic-all", Some(Manner::HolisticAll)),
+    ("myopic", Some(Manner::Myopic)),
+];
+
+const ROUTINGS: &[(&str, bool)] = &[("shortest", false), ("cache-aware", true)];
+
+/// Reports are looked at on a tick, which may take this long to come round.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Any shorter, and a busy machine's pauses would pass for failures.
 const SHORTEST_TIMEOUT: Duration = Duration::from_millis(50);
@@ -67,6 +80,17 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "store.size" => store.size_bytes = stores::size(text),
     "store.items" => store.items = stores::items(text),
     "store.age" => store.age = stores::age(text),
+
+    "manager.algorithm" => manager.algorithm = choice(text, MANAGERS),
+    "manager.capacity" => manager.capacity = number(text, 0..=MOST),
+    "manager.slot" => manager.slot_bytes = stores::size(text),
+    "manager.pin" => manager.pins = boolean(text),
+    "manager.interval" => manager.interval = duration(text, SHORTEST_INTERVAL),
+    "manager.memory" => manager.memory = duration(text, SHORTEST_INTERVAL),
+    "manager.margin" => manager.margin_percent = percent(text),
+
+    "routing.algorithm" => routing.is_cache_aware = choice(text, ROUTINGS),
+    "routing.interval" => routing.interval = duration(text, SHORTEST_INTERVAL),
 
     "journal.size" => journal.size_bytes = size(text, 0..=MOST),
 
@@ -112,9 +136,6 @@ impl Settings {
 
     /// The cache's three policies, as the thesis writes them: `SEL-PRT-SUB`.
     pub fn cache_policy(&self) -> String {
-        fn word<T: PartialEq>(words: &[(&'static str, T)], chosen: &T) -> &'static str {
-            words.iter().find(|(_, value)| value == chosen).map_or("?", |(word, _)| word)
-        }
         let words = [
             word(PLACEMENTS, &self.cache.placement),
             word(REPLACEMENTS, &self.cache.replacement),
@@ -122,4 +143,12 @@ impl Settings {
         ];
         words.join("-").to_uppercase()
     }
+
+    pub(crate) fn manager_algorithm(&self) -> &'static str {
+        word(MANAGERS, &self.manager.algorithm)
+    }
+}
+
+fn word<T: PartialEq>(words: &[(&'static str, T)], chosen: &T) -> &'static str {
+    words.iter().find(|(_, value)| value == chosen).map_or("?", |(word, _)| word)
 }

@@ -10,6 +10,7 @@ mod values;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use eddy_placement::Manner;
 use eddy_protocol::frame::Reach;
 pub use eddy_protocol::frame::StoreSpec;
 use eddy_protocol::{DEFAULT_ADDRESS, Limits};
@@ -47,6 +48,10 @@ pub struct Settings {
     pub store: StoreSettings,
     /// The keys under `cache`.
     pub cache: CacheSettings,
+    /// The keys under `manager`.
+    pub manager: ManagerSettings,
+    /// The keys under `routing`.
+    pub routing: RoutingSettings,
     /// The keys under `journal`.
     pub journal: JournalSettings,
     /// The keys under `overlay`.
@@ -141,6 +146,36 @@ pub enum Replacement {
     LeastFrequent,
     /// FIFO: the oldest.
     Oldest,
+}
+
+/// The cache manager, which moves copies of stores to where they are asked for (thesis 4.4).
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct ManagerSettings {
+    /// With none, the broker has no manager.
+    pub algorithm: Option<Manner>,
+    /// The slots that it has for copies.
+    pub capacity: usize,
+    /// A copy takes a slot for each so many bytes. With none, it is the default size of a store.
+    pub slot_bytes: Option<u64>,
+    /// Whether the stores in these settings stay, outside that capacity.
+    pub pins: bool,
+    /// How often it reports, and how long managers rest once none has a change to make.
+    pub interval: Duration,
+    /// A request's weight falls by a factor of e in this time.
+    pub memory: Duration,
+    /// By how much a copy must be worth more than the one that it replaces.
+    pub margin_percent: u8,
+}
+
+/// The way of first requests (thesis 6).
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct RoutingSettings {
+    /// Whether they go past the caches that are likely to answer, or by a shortest path.
+    pub is_cache_aware: bool,
+    /// How often hits are reported, and paths reviewed.
+    pub interval: Duration,
 }
 
 /// What a broker keeps of the items that it accepts, for subscribers that miss them.
@@ -250,6 +285,16 @@ impl Default for Settings {
                 size_bytes: 64 << 20,
                 items: None,
             },
+            manager: ManagerSettings {
+                algorithm: None,
+                capacity: 16,
+                slot_bytes: None,
+                pins: true,
+                interval: Duration::from_secs(10),
+                memory: Duration::from_secs(120),
+                margin_percent: 10,
+            },
+            routing: RoutingSettings { is_cache_aware: false, interval: Duration::from_secs(30) },
             journal: JournalSettings { size_bytes: 64 << 20 },
             overlay: OverlaySettings {
                 priority: 0,

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 use std::hash::Hash;
-use std::ops::ControlFlow::{Break, Continue};
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::FilterIndex;
 use super::forest::Grove;
@@ -60,17 +60,34 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
     /// Whether any filter [overlaps](Filter::overlaps) `other`. Where two huge filters would make
     /// `overlaps` give up and say yes, this still finds the answer.
     pub fn any_overlapping(&self, other: &Filter) -> bool {
-        other.cases().iter().any(|case| {
-            self.forest.all().any(|Grove { shape, tree, .. }| {
+        self.any_overlapping_where(other, |_| true)
+    }
+
+    /// Likewise, among the filters that pass a test.
+    pub fn any_overlapping_where(&self, other: &Filter, test: impl Fn(&Filter) -> bool) -> bool {
+        let visit = |slot| if test(self.filter_in(slot)) { Break(()) } else { Continue(()) };
+        self.visit_overlapping(other, visit).is_break()
+    }
+
+    /// The keys of all the filters that overlap `other` in that sense, once each.
+    pub fn overlapping(&self, other: &Filter) -> Vec<K> {
+        let mut slots = BTreeSet::new();
+        _ = self.visit_overlapping(other, |slot| Continue(_ = slots.insert(slot)));
+        slots.into_iter().map(|slot| self.key_in(slot)).collect()
+    }
+
+    fn visit_overlapping(
+        &self,
+        other: &Filter,
+        mut visit: impl FnMut(u32) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        other.cases().iter().try_for_each(|case| {
+            self.forest.all().try_for_each(|Grove { shape, tree, .. }| {
                 let sets = sets_along(case, shape);
-                let search = tree.search(&|spans| meets(&sets, spans), &mut |_, posting| {
-                    if covering::meet(case, self.case_of(posting)) {
-                        Break(())
-                    } else {
-                        Continue(())
-                    }
-                });
-                search.is_break()
+                tree.search(&|spans| meets(&sets, spans), &mut |_, posting| {
+                    let overlaps = covering::meet(case, self.case_of(posting));
+                    if overlaps { visit(posting.slot) } else { Continue(()) }
+                })
             })
         })
     }

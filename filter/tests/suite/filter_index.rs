@@ -58,8 +58,14 @@ impl Twins {
         covered.sort_unstable();
         assert_eq!(covered, self.keys_where(|filter| asked.covers(filter)), "{asked} in {index:?}");
 
-        let overlaps = self.plain.values().any(|filter| filter.overlaps(asked));
-        assert_eq!(index.any_overlapping(asked), overlaps, "{asked} in {index:?}");
+        let mut overlapping = index.overlapping(asked);
+        overlapping.sort_unstable();
+        let expected = self.keys_where(|filter| filter.overlaps(asked));
+        assert_eq!(index.any_overlapping(asked), !expected.is_empty(), "{asked} in {index:?}");
+        assert_eq!(overlapping, expected, "{asked} in {index:?}");
+        let is_odd = |filter: &Filter| filter.text().len() % 2 == 1;
+        let odd = self.keys_where(|filter| filter.overlaps(asked) && is_odd(filter));
+        assert_eq!(index.any_overlapping_where(asked, is_odd), !odd.is_empty());
     }
 }
 

@@ -17,6 +17,9 @@ pub struct Applied {
     pub removed: usize,
     /// Those that should have gone too, but hold more items than any planned copy: broker and filter.
     pub kept: Vec<(String, String)>,
+    /// Whether a broker has a cache manager. Then nothing is removed, since a manager may be counting
+    /// on any copy; they give up what is over their capacity.
+    pub is_managed: bool,
 }
 
 /// Why a plan was not carried out, or not to its end. It is safe to apply it again.
@@ -55,6 +58,11 @@ pub async fn apply(
 
     let added = try_join_all(brokers.iter().map(Broker::add_planned)).await?.into_iter().sum();
     let mut applied = Applied { added, ..Applied::default() };
+    for broker in &brokers {
+        if broker.check(broker.client.status().await)?.manager.is_some() {
+            return Ok(Applied { is_managed: true, ..applied });
+        }
+    }
     // The old copies are counted first, so that items which come meanwhile favour the new ones.
     let before = try_join_all(brokers.iter().map(Broker::stores)).await?;
     let after = try_join_all(brokers.iter().map(Broker::stores)).await?;

@@ -114,15 +114,18 @@ impl<'a> Demand<'a> {
     ///
     /// If the topology is in parts, or the items do not fit.
     pub fn problem(&self, capacity: u64, stores: Option<usize>) -> Result<Problem, PlanError> {
-        let nodes = 0..self.topology.nodes().len();
-        let neighbours = Vec::from_iter(nodes.map(|node| self.topology.neighbours(node).to_vec()));
         let unit = |(rates, size): &(Vec<f64>, Option<u32>)| Unit {
             size: size.unwrap_or(1),
             rates: rates.clone(),
         };
         let units = self.items.values().map(unit).collect();
-        Problem::new(Network::new(&neighbours)?, units, capacity, stores)
+        Problem::new(network_of(self.topology)?, units, capacity, stores)
     }
+}
+
+pub(crate) fn network_of(topology: &Topology) -> Result<Network, PlanError> {
+    let nodes = 0..topology.nodes().len();
+    Network::new(&Vec::from_iter(nodes.map(|node| topology.neighbours(node).to_vec())))
 }
 
 /// The columns as a file has them, which may be in capitals. A pipe cannot be read twice to see.

@@ -6,4 +6,5 @@ mod demand;
 mod names;
 
 pub use self::apply::{Applied, ApplyError, apply};
+pub(crate) use self::demand::network_of;
 pub use self::demand::{Demand, write_demand};

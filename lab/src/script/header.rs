@@ -1,11 +1,13 @@
 //! The lines without a time, which say what the overlay is.
 
+use super::plan::Planning;
 use super::words::{Words, unknown};
 use super::{Draft, Outcome, options};
 use crate::layout::Layout;
 use crate::topology::Topology;
 
-pub(super) const KEYWORDS: [&str; 6] = ["topology", "set", "store", "durable", "warmup", "let"];
+pub(super) const KEYWORDS: [&str; 7] =
+    ["topology", "set", "store", "plan", "durable", "warmup", "let"];
 
 impl Draft {
     pub(super) fn read_header(&mut self, keyword: &str, words: &mut Words<'_>) -> Outcome {
@@ -25,6 +27,8 @@ impl Draft {
                 let filter = self.read_filter(words)?;
                 self.layout()?.add_store(broker, &filter);
             }
+            "plan" if self.plan.is_some() => Err("a script has one plan")?,
+            "plan" => self.plan = Some((self.line, Planning::read(words)?)),
             "durable" => self.layout()?.is_durable = true,
             "warmup" => self.warmup = Some((self.line, options::time(&words.need("a time")?)?)),
             _ => Err(format!(

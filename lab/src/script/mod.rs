@@ -4,6 +4,7 @@
 mod header;
 mod options;
 mod order;
+mod plan;
 mod publish;
 mod sense;
 mod steps;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 use eddy_client::Filter;
 
+use self::plan::Planning;
 use self::variables::Variables;
 pub(crate) use self::words::Words;
 use crate::layout::Layout;
@@ -57,6 +59,7 @@ struct Draft {
     workloads: Vec<(usize, Workload)>,
     /// Those of its own subscriptions and stores.
     filters: Vec<(usize, Filter)>,
+    plan: Option<(usize, Planning)>,
     warmup: Option<(usize, Duration)>,
     end: Option<(usize, Duration)>,
     warnings: Vec<String>,
@@ -142,7 +145,7 @@ impl Draft {
     }
 
     fn finish(mut self, file: &Path, text: String) -> Result<Script, (Option<usize>, String)> {
-        let layout = self.layout.take().ok_or_else(|| (None, no_topology()))?;
+        let mut layout = self.layout.take().ok_or_else(|| (None, no_topology()))?;
         layout.check().map_err(|cause| (None, cause))?;
         let on_line = |(line, cause)| (Some(line), cause);
         let end = self.settle_end().map_err(on_line)?;
@@ -153,6 +156,10 @@ impl Draft {
             .map_err(on_line)?;
         timeline.steps.retain(|(time, _)| *time <= end);
         timeline.steps.sort_by_key(|(time, _)| *time);
+        if let Some((line, plan)) = self.plan {
+            let planned = plan.carry_out(&timeline, &mut layout, self.seed);
+            planned.map_err(|cause| (Some(line), cause))?;
+        }
         self.warnings.extend(sense::idle_filters(&self.filters, &timeline));
         Ok(Script {
             file: file.into(),

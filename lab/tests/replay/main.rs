@@ -2,8 +2,10 @@
 
 mod experiments;
 mod faults;
+mod managers;
 mod measures;
 mod reports;
+mod routes;
 mod scripts;
 mod theory;
 
@@ -31,7 +33,11 @@ impl Folder {
     }
 
     fn load(&self, script: impl AsRef<[u8]>) -> Result<Script, InputError> {
-        Script::load(&self.write("test.eddy", script), &BTreeMap::new(), 0)
+        self.load_seeded(script, 0)
+    }
+
+    fn load_seeded(&self, script: impl AsRef<[u8]>, seed: u64) -> Result<Script, InputError> {
+        Script::load(&self.write("test.eddy", script), &BTreeMap::new(), seed)
     }
 
     /// The summary of a run that must keep the promise, and go as its script says.

@@ -48,6 +48,11 @@ fn a_slip_names_its_line_and_its_cause() {
         ("0s publishers topics 5", "needs `rate`"),
         ("0s requests rate 1 clustered 1", "less than 1"),
         ("0s churn clients trace none.avt", "none.avt"),
+        ("plan bset capacity 1", "the nearest is best"),
+        ("plan best", "needs `capacity`"),
+        ("plan best capacity 1", "it has none"),
+        ("plan best capacity 1 from 2s until 1s", "must come after"),
+        ("plan best capacity 1\n0s requests rate 50 topics 4", "takes room for 4, but 3 stores"),
     ] {
         let error = folder.load(format!("{OPENING}{line}")).unwrap_err();
         assert!(error.line == Some(4) && error.cause.contains(cause), "{line}: {error}");

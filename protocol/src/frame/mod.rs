@@ -5,6 +5,7 @@
 
 mod client;
 mod handshake;
+mod management;
 mod peer;
 mod repair;
 mod request;
@@ -12,6 +13,7 @@ mod store;
 
 pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
 pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
+pub use management::{Bequest, Bulletin, Chances, Keeping, News, Replica, Stock};
 pub use peer::{LinkState, Neighbour, Peer, Publications};
 pub use repair::{
     Claims, Entry, Fetch, Identity, Letter, Manifest, Mark, Message, Missing, Notice, Probe,

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Advertisement, Claims, Letter, Notice, Probe};
+use super::{Advertisement, Bulletin, Claims, Letter, Notice, Probe};
 use crate::{Batch, BrokerId, FilterId, Lot, Position, Timestamp, Trail};
 
 /// Between two brokers.
@@ -47,6 +47,8 @@ pub enum Peer {
     Claims(Claims),
     /// A message for one broker.
     Letter(Letter),
+    /// A message for the brokers that subscribe to it.
+    Bulletin(Bulletin),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,

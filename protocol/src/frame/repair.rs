@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::Bequest;
 use crate::{
     Batch, BrokerId, Generation, Lot, Moment, PathStamp, Position, RecordId, SessionId, Timestamp,
 };
@@ -94,6 +95,18 @@ pub enum Message {
     Survey,
     /// A [`Report`](crate::report::Report), as JSON so that it can gain fields freely.
     Report(String),
+    /// What a broker that knows none of the kinds below makes of them, when it passes a letter on.
+    Illegible,
+    /// To the chair: the round of its call, and what the sender's best change would gain.
+    Bid(u64, Option<f32>),
+    /// From the chair: the receiver may change its copies in this round.
+    Turn(u64),
+    /// To the chair: the round's turn is over, and whether it changed anything.
+    Done(u64, bool),
+    /// Asks the receiver to take a store over.
+    Bequest(Box<Bequest>),
+    /// Answers the bequest with this serial: whether the store may go.
+    Inherited(u64, bool),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,

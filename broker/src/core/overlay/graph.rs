@@ -38,6 +38,12 @@ impl<'a> Graph<'a> {
         Self { states, links, starts }
     }
 
+    /// Each broker's links: the far end, and a cost of at least 1.
+    pub fn links(&self) -> Vec<Vec<(usize, u64)>> {
+        let each = self.starts.windows(2).map(|ends| &self.links[ends[0]..ends[1]]);
+        each.map(|links| links.iter().map(|&(far, cost)| (far, cost.max(1))).collect()).collect()
+    }
+
     /// Dijkstra's algorithm, nearest first. Ties go to the parent with the lowest name, so that a
     /// restart, which changes an id, does not reshape the tree.
     pub fn shortest_paths(&self, from: usize) -> Vec<Reached> {

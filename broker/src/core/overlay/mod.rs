@@ -1,6 +1,7 @@
 //! What every broker has said of its links, and the tree that follows from it.
 
 mod graph;
+mod map;
 mod tree;
 
 use std::collections::BTreeMap;
@@ -8,6 +9,7 @@ use std::collections::BTreeMap;
 use eddy_protocol::frame::{Advertisement, LinkState, Neighbour};
 use eddy_protocol::{BrokerId, Moment};
 
+pub(super) use self::map::Map;
 pub(super) use self::tree::Tree;
 use super::ConnectionId;
 
@@ -32,6 +34,9 @@ pub(super) struct Overlay {
     known: BTreeMap<BrokerId, Known>,
     tree: Tree,
     stale: bool,
+    /// Only managers and cache-aware routes need this, so it is drawn when they ask.
+    map: Option<Map>,
+    is_map_stale: bool,
     /// When a broker last came within reach.
     grew: Moment,
     has_grown: bool,
@@ -47,6 +52,8 @@ impl Overlay {
             known: BTreeMap::new(),
             tree,
             stale: false,
+            map: None,
+            is_map_stale: true,
             grew: Moment::LONG_AGO,
             has_grown: false,
             has_older_namesake: false,
@@ -57,6 +64,19 @@ impl Overlay {
 
     pub fn tree(&self) -> &Tree {
         &self.tree
+    }
+
+    /// Brings the [`map`](Self::map) up to date with the tree.
+    pub fn draw_map(&mut self) {
+        if std::mem::take(&mut self.is_map_stale) {
+            let last = self.map.take();
+            self.map = Map::draw(&Vec::from_iter(self.reachable()), last);
+        }
+    }
+
+    /// There is none for an overlay that is too large.
+    pub fn map(&self) -> Option<&Map> {
+        self.map.as_ref()
     }
 
     /// Whether a broker has come within reach since the last call.
@@ -131,7 +151,7 @@ impl Overlay {
             return None;
         }
         let states: Vec<_> = self.known.values().map(|known| &known.state).collect();
-        self.tree = Tree::derive(self.own, &states);
+        (self.tree, self.is_map_stale) = (Tree::derive(self.own, &states), true);
         let (mut news, mut members) = (Vec::new(), self.tree.directions().peekable());
         for (&id, known) in &mut self.known {
             let heard_on = known.heard_on.take();

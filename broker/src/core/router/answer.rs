@@ -5,6 +5,7 @@
 use eddy_protocol::frame::{Incomplete, Reach, Request, Responses, Source};
 use eddy_protocol::{Batch, BatchBuilder, Moment, Position, RequestId};
 
+use super::bulletin::is_for_items;
 use crate::core::Core;
 use crate::core::cache::Cache;
 use crate::core::connections::Lane;
@@ -89,9 +90,11 @@ impl Core {
                 Some(tickets) => found.extend(tickets),
                 None if request.query.reach == Some(Reach::All) && !request.is_errand => {
                     request.stage = Stage::Reading(Position::START..self.journal.upto());
+                    self.note_lookup(id, false);
                     return None;
                 }
                 None => {
+                    self.note_lookup(id, false);
                     self.go_on(id);
                     return None;
                 }
@@ -119,6 +122,9 @@ impl Core {
             tally.hits += u64::from(is_first_hit);
             tally.responses += items.len() as u64;
             tally.skipped += skipped;
+            if is_first_hit {
+                self.note_lookup(id, true);
+            }
         }
         Some(Responses { source: Source::Cache, hops, items })
     }
@@ -187,7 +193,9 @@ impl Core {
         }
         let follows_subscriptions = request.query.reach == Some(Reach::Subscribed);
         for (link, filters) in self.subscriptions.tree_links(Some(request.asker.connection)) {
-            if follows_subscriptions && !filters.any_overlapping(&request.filter) {
+            if follows_subscriptions
+                && !filters.any_overlapping_where(&request.filter, is_for_items)
+            {
                 continue;
             }
             links.push(link);

@@ -99,7 +99,7 @@ impl Core {
             .as_ref()
             .err()
             .map(|cause| format!("it cannot write to its data folder: {cause}"));
-        for &(_, client, number) in &removals {
+        for (client, number) in removals.iter().filter_map(|&(_, client)| client) {
             self.connections.send(client, ToClient::StoresChanged(number, cause.clone()));
         }
         let (Ok(Committed(extents)), None) = (outcome, &cause) else {
@@ -152,7 +152,7 @@ impl Core {
 
     fn keep_promises(&mut self, id: StoreId) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
-        let Some(Promises { credit, fill_credit, cursors, hunts, sponsors }) =
+        let Some(Promises { credit, fill_credit, cursors, hunts, sponsors, legacies }) =
             store.committing.take()
         else {
             return;
@@ -168,6 +168,7 @@ impl Core {
             let credit = Request::Credit(request, bytes);
             self.dispatch_request(connection, true, credit).expect("credit is always in order");
         }
+        legacies.into_iter().for_each(|legacy| self.answer_bequest(id, legacy, true));
     }
 
     /// Whether a stopping broker has written all that it can.

@@ -96,7 +96,7 @@ impl Core {
     }
 
     /// Whether a session is owed items that are within reach, and that it has yet to fetch.
-    fn is_catching_up(&self, record: RecordId) -> bool {
+    pub(super) fn is_catching_up(&self, record: RecordId) -> bool {
         self.sessions.get(record).is_some_and(|session| {
             let mut tracks = session.backlog.tracks();
             !session.is_running()

@@ -20,6 +20,8 @@ impl Core {
         }
         match letter.to == self.id {
             true => self.open_letter(letter),
+            // Written anew, it would be taken for whichever kind comes to have that number.
+            false if letter.message == Message::Unknown => {}
             false => self.pass_on(letter),
         }
     }
@@ -65,7 +67,12 @@ impl Core {
             Message::Settled => _ = self.settled.insert(from),
             Message::Survey => self.answer_survey(from),
             Message::Report(json) => self.receive_report(from, &json),
-            Message::Unknown => {}
+            Message::Bid(round, gain) => self.chair().note_bid(from, round, gain),
+            Message::Turn(round) => self.take_turn(from, round),
+            Message::Done(round, has_moved) => self.chair().note_done(round, has_moved),
+            Message::Bequest(bequest) => self.inherit(from, *bequest),
+            Message::Inherited(serial, is_safe) => self.note_inherited(from, serial, is_safe),
+            Message::Illegible | Message::Unknown => {}
         }
     }
 }

@@ -3,6 +3,8 @@
 
 mod access;
 mod answer;
+mod bequest;
+mod bulletin;
 mod checkpoint;
 mod commit;
 mod deliver;
@@ -10,13 +12,16 @@ mod handover;
 mod handshake;
 mod hunt;
 mod letters;
+mod manage;
 mod origin;
+mod outlook;
 mod publish;
 mod repair;
 mod request;
 mod seek;
 mod serve;
 mod status;
+mod steer;
 mod store;
 mod subscribe;
 mod survey;
@@ -115,6 +120,7 @@ impl Core {
             Peer::Probe(probe) => self.relay_probe(from, probe),
             Peer::Claims(claims) => self.relay_claims(from, &claims),
             Peer::Letter(letter) => self.receive_letter(from, letter),
+            Peer::Bulletin(bulletin) => self.relay_bulletin(from, &bulletin),
             Peer::Linked | Peer::Unknown => {}
         }
         Ok(())

@@ -1,5 +1,7 @@
 //! The life of a request: opening it, what its asker and its branches say, and the ways it ends.
 
+use std::collections::VecDeque;
+
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
 use eddy_protocol::{IdRun, Refusal, RequestId};
@@ -81,16 +83,32 @@ impl Core {
     ) {
         self.refresh_tree();
         query.reach.get_or_insert(self.settings.cache.request);
-        let stores = self.advertisements.overlapping(&filter).into_iter().map(Onward::Store);
+        let stores = self.advertisements.overlapping(&filter);
+        if !query.fills {
+            self.note_demand(&stores, query.first);
+        }
         // A fill asks stores first, since they have the oldest items and it keeps the order of arrival.
-        let (fills, here) = (query.fills, query.fills.then_some(Onward::Here));
+        let (stores, here) =
+            (stores.into_iter().map(Onward::Store), query.fills.then_some(Onward::Here));
         let onward = stores.chain(here).chain([Onward::Tree]).collect();
+        self.ask_along(connection, id, query, filter, onward);
+    }
+
+    /// Likewise, with the places that it is to go.
+    pub(super) fn ask_along(
+        &mut self,
+        connection: ConnectionId,
+        id: RequestId,
+        query: Query,
+        filter: Filter,
+        onward: VecDeque<Onward>,
+    ) {
         let (asker, tree) =
             (Asker { connection, id, is_client: true }, self.overlay.tree().digest());
         let request =
             PendingRequest::new(asker, query, filter, tree, self.cache.scan(), self.now.moment);
         let id = RequestId(self.random.random());
-        let stage = if fills { Stage::Relaying } else { request.stage };
+        let stage = if request.query.fills { Stage::Relaying } else { request.stage };
         self.open_request(id, PendingRequest { onward, stage, ..request });
     }
 

@@ -1,4 +1,5 @@
-//! Sending a request to stores (thesis 3.3), along a shortest path that its first broker records.
+//! Sending a request to stores (thesis 3.3), along a path that its first broker records: a shortest
+//! one, unless `steer` knows better.
 //!
 //! A filter request goes to the nearest store of every advertisement that it overlaps, all at once.
 //! A first request tries them one at a time, and identical ones share a branch on every hop.
@@ -18,11 +19,12 @@ impl Core {
         // A store does not fill itself from itself.
         let asker = self.stores.on(request.asker.connection);
         let except = (asker.is_some() && asker == self.stores.named(&store)).then_some(self.id);
+        if let Some(route) = self.steer(id, &store) {
+            return self.run_errand(id, Errand { route, store });
+        }
         for offer in self.advertisements.nearest(&store, except) {
-            if self
-                .sharing(id, &store, offer.broker)
-                .is_some_and(|key| self.requests.join(id, &key))
-            {
+            let route = self.overlay.tree().route_to(offer.broker);
+            if self.sharing(id, &store, &route).is_some_and(|key| self.requests.join(id, &key)) {
                 return;
             }
         }
@@ -34,7 +36,7 @@ impl Core {
 
     /// Sends a request on to the next broker of its route, or at the end of that to the store.
     pub(super) fn run_errand(&mut self, id: RequestId, Errand { route, store }: Errand) {
-        let sharing = self.sharing(id, &store, route.last().copied().unwrap_or(self.id));
+        let sharing = self.sharing(id, &store, &route);
         if sharing.as_ref().is_some_and(|key| self.requests.join(id, key)) {
             return;
         }
@@ -43,7 +45,17 @@ impl Core {
             None => self.stores.named(&store).map(|id| self.stores.all[&id].connection),
         };
         let Some(request) = self.requests.get_mut(id) else { return };
-        let Some(next) = next else { return request.mark_incomplete(Incomplete::OverlayChanged) };
+        let Some(next) = next else {
+            // The store has left since the request set out, so this broker finds it the next nearest.
+            let has_left = route.is_empty() && !request.query.fills;
+            return match self.advertisements.choose(&store, Some(self.id)).filter(|_| has_left) {
+                Some(broker) => {
+                    let route = self.overlay.tree().route_to(broker);
+                    self.run_errand(id, Errand { route, store });
+                }
+                None => request.mark_incomplete(Incomplete::OverlayChanged),
+            };
+        };
         let seek = Request::Seek {
             id: RequestId(self.random.random()),
             query: request.query.clone(),
@@ -60,13 +72,14 @@ impl Core {
         }
     }
 
-    fn sharing(&mut self, id: RequestId, store: &str, broker: BrokerId) -> Option<Sharing> {
+    fn sharing(&mut self, id: RequestId, store: &str, route: &[BrokerId]) -> Option<Sharing> {
         let query = &self.requests.get_mut(id)?.query;
         query.first.then(|| Sharing {
             filter: query.filter.clone(),
             since: query.since,
             store: store.into(),
-            broker,
+            broker: route.last().copied().unwrap_or(self.id),
+            hops: route.len(),
         })
     }
 }

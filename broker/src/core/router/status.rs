@@ -6,8 +6,8 @@ use std::time::Duration;
 use eddy_protocol::BrokerId;
 use eddy_protocol::frame::ToClient;
 use eddy_protocol::status::{
-    AdvertisementStatus, CacheStatus, JournalStatus, LinkStatus, SessionsStatus, Status,
-    StoreStatus,
+    AdvertisementStatus, CacheStatus, JournalStatus, LinkStatus, ManagerStatus, SessionsStatus,
+    Status, StoreStatus,
 };
 
 use crate::core::connections::Lane;
@@ -62,6 +62,17 @@ impl Core {
             disk_error: self.commits.failure.as_ref().map(|(cause, _)| cause.clone()),
             refusals: self.refusals.by_name(),
             links: self.link_statuses(),
+            manager: self.is_manager().then(|| ManagerStatus {
+                algorithm: self.settings.manager_algorithm().into(),
+                capacity: self.settings.manager.capacity as u64,
+                used: self.slots_taken(),
+                managers: self.management.managers().count(),
+                chair: self.management.managers().next().map(name).unwrap_or_default(),
+                moving: self.management.current.is_some(),
+                fetched: self.management.fetched,
+                dropped: self.management.dropped,
+            }),
+            routes: self.settings.routing.is_cache_aware.then(|| self.routes.status()),
         }
     }
 

@@ -23,7 +23,10 @@ const WINDOW_BYTES: usize = 8 << 20;
 const FILL_PAUSE: Duration = Duration::from_millis(500);
 const FILL_ATTEMPTS: u32 = 8;
 
-const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
+/// Of live items, a new store holds back no more than this for the sake of its first fill.
+const EARLY_BYTES: usize = WINDOW_BYTES / 8;
+
+pub(super) const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
 
 impl Core {
     pub(super) fn change_stores(&mut self, from: ConnectionId, number: u64, change: StoreChange) {
@@ -38,9 +41,9 @@ impl Core {
                     .into_iter()
                     .for_each(|s| s.sponsors.push((from, number)));
             }),
-            StoreChange::Remove(filter) => self.remove_store(&filter).map(|id| {
-                self.commits.removals.push((id, from, number));
-            }),
+            StoreChange::Remove(filter) => {
+                self.store_of(&filter).map(|id| self.remove_store(id, Some((from, number))))
+            }
         };
         if let Err(reason) = outcome {
             self.connections.send(from, ToClient::StoresChanged(number, Some(reason)));
@@ -54,6 +57,7 @@ impl Core {
             return Err(fault.into());
         }
         if let Some(id) = self.stores.of(&filter) {
+            self.stores.all.entry(id).and_modify(|store| store.departure = None);
             // Naming it again with no limits, as `--store` does at each start, leaves them as they are.
             let has_limits = spec.size.is_some() || spec.items.is_some() || spec.age.is_some();
             if let Some(store) = self.stores.all.get_mut(&id).filter(|_| has_limits) {
@@ -71,6 +75,7 @@ impl Core {
         let row = StoreRow { spec, created: self.now.wall, ..StoreRow::default() };
         let mut store = self.open_store(row, filter.clone(), Phase::Running);
         store.young_until = self.now.moment + self.settings.overlay.forget_after;
+        store.early = Some(Default::default());
         self.subscriptions.subscribe((store.record, SUBSCRIPTION), filter);
         self.stores.all.insert(id, store);
         Ok(id)
@@ -112,12 +117,15 @@ impl Core {
         Store::new(row, filter, connection, record, now)
     }
 
-    fn remove_store(&mut self, text: &str) -> Result<StoreId, String> {
+    fn store_of(&self, text: &str) -> Result<StoreId, String> {
         let wanted = super::subscribe::peer_filter(text).map_err(|error| error.message)?;
-        let found = self.stores.of(&wanted);
-        let (id, mut store) = found
-            .and_then(|id| self.stores.all.remove_entry(&id))
-            .ok_or("it has no store with that filter")?;
+        Ok(self.stores.of(&wanted).ok_or("it has no store with that filter")?)
+    }
+
+    /// `asker` hears once it is gone from the disk too.
+    pub(super) fn remove_store(&mut self, id: StoreId, asker: Option<(ConnectionId, u64)>) {
+        let Some(mut store) = self.stores.all.remove(&id) else { return };
+        self.commits.removals.push((id, asker));
         info!(filter = store.filter.text(), "removing a store");
         self.close(store.connection, Close::new(CloseCode::Goodbye, "the store was removed"));
         self.subscriptions.local.stores.remove(&store.record);
@@ -127,7 +135,6 @@ impl Core {
                 ToClient::StoresChanged(number, Some("the store was removed".into())),
             );
         }
-        Ok(id)
     }
 
     /// Lets each store read what has been sent to it, and do what follows from that.
@@ -150,6 +157,18 @@ impl Core {
 
     fn tell_store(&mut self, id: StoreId, frame: Frame) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
+        if let Some((frames, bytes)) = &mut store.early
+            && let Frame::ToClient(
+                ToClient::Deliver(_) | ToClient::Watermarks(_) | ToClient::Gap { .. },
+            ) = frame
+        {
+            *bytes += frame.cost().max(size_of::<Frame>());
+            frames.push(frame);
+            if *bytes > EARLY_BYTES {
+                self.release_early(id);
+            }
+            return;
+        }
         match frame {
             Frame::ToClient(ToClient::Deliver(deliveries)) => store.receive(deliveries),
             Frame::ToClient(ToClient::Watermarks(all)) => {
@@ -170,10 +189,25 @@ impl Core {
             Frame::Request(Request::Respond(request, responses)) => {
                 store.receive_past(request, responses.items)
             }
-            Frame::Request(Request::End(_, ending)) => self.end_fill(id, ending),
+            Frame::Request(Request::End(request, ending)) => match store.intakes.remove(&request) {
+                Some(legacy) if ending.incomplete.is_none() => {
+                    store.next.legacies.push(legacy);
+                    store.is_dirty = true;
+                }
+                Some(legacy) => self.answer_bequest(id, legacy, false),
+                None => self.end_fill(id, ending),
+            },
             Frame::Request(frame) => self.tell_hunt(id, frame),
             _ => {}
         }
+    }
+
+    fn release_early(&mut self, id: StoreId) {
+        let early = self.stores.all.get_mut(&id).and_then(|store| store.early.take());
+        early
+            .into_iter()
+            .flat_map(|(frames, _)| frames)
+            .for_each(|frame| self.tell_store(id, frame));
     }
 
     /// Only once it is subscribed, so that what the request is too early for is sure to come live.
@@ -218,6 +252,7 @@ impl Core {
             }
         };
         store.is_dirty = true;
+        self.release_early(id);
     }
 
     /// More brokers have come within reach, and may hold what a new store has not seen.
@@ -240,14 +275,15 @@ impl Core {
         }
     }
 
-    /// A store that cannot write counts as filling, so that another takes over.
+    /// A store that cannot write, or is leaving, counts as filling, so that another takes over.
     fn advertise(&mut self) {
         let is_failing = self.commits.fault().is_some();
-        let stores = self
-            .stores
-            .all
-            .values()
-            .map(|store| (store.filter.text(), store.fill != Fill::Done || is_failing));
+        let stores = self.stores.all.values().map(|store| {
+            (
+                store.filter.text(),
+                store.fill != Fill::Done || is_failing || store.departure.is_some(),
+            )
+        });
         let advertised = self.overlay.state(self.id).into_iter().flat_map(|state| &state.stores);
         if !stores.clone().eq(advertised.map(|known| (known.filter.as_str(), known.is_filling))) {
             let stores = stores

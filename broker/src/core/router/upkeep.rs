@@ -24,6 +24,9 @@ impl Core {
                 self.run_stores();
                 self.begin_commit();
             }
+            if self.is_manager() {
+                self.run_manager();
+            }
             self.settle_with_origins();
             while let Some(connection) = self.connections.pop_overflowed() {
                 let message = "more than limits.backlog was waiting to be read";
@@ -69,6 +72,12 @@ impl Core {
         self.time_out_requests();
         self.forget_absent_brokers();
         self.forget_reports();
+        if self.is_manager() {
+            self.review_management();
+        }
+        if self.settings.routing.is_cache_aware {
+            self.review_routes();
+        }
         if self.stop_by.is_none() {
             self.dial_peers();
         }

@@ -37,6 +37,8 @@ pub(super) struct Outgoing {
 #[derive(Default)]
 pub(super) struct Subscriptions {
     pub local: LocalSubscriptions,
+    /// What the broker itself wants. These match bulletins only, and no item is delivered for them.
+    own: Vec<Filter>,
     links: BTreeMap<ConnectionId, LinkFilters>,
     rounds: Rounds,
     /// Frames for links that have left the tree.
@@ -51,6 +53,11 @@ impl Subscriptions {
             self.others(None).for_each(|sent| sent.insert(new.clone()));
         }
         self.wait(Waiter::Subscriber(subscriber));
+    }
+
+    pub fn subscribe_itself(&mut self, filter: Filter) {
+        self.others(None).for_each(|sent| sent.insert(filter.clone()));
+        self.own.push(filter);
     }
 
     /// Ends a subscription. Returns its filter if no other client here has the same.
@@ -114,10 +121,10 @@ impl Subscriptions {
         }
     }
 
-    /// Every filter that counts: those of clients, and those from tree links.
+    /// Every filter that counts: those of clients, its own, and those from tree links.
     fn wanted(&self) -> impl Iterator<Item = &Filter> {
         let received = self.tree_links(None).flat_map(|(_, received)| received.iter());
-        self.local.filters().chain(received.map(|(_, filter)| filter))
+        self.local.filters().chain(&self.own).chain(received.map(|(_, filter)| filter))
     }
 
     pub fn receive_filter(&mut self, link: ConnectionId, id: FilterId, filter: Filter) {

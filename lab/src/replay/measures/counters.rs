@@ -14,6 +14,7 @@ type Load = [u64; 3];
 struct Reading {
     requests: RequestsStatus,
     links: BTreeMap<usize, Load>,
+    copies_fetched: u64,
 }
 
 pub(in crate::replay) struct Counters {
@@ -21,6 +22,8 @@ pub(in crate::replay) struct Counters {
     pub requests: RequestsStatus,
     /// What has crossed each link, both ways together.
     pub links: Vec<Load>,
+    /// By cache managers, if there are any.
+    pub copies_fetched: Option<u64>,
 }
 
 impl Counters {
@@ -29,12 +32,14 @@ impl Counters {
             last: vec![Reading::default(); topology.nodes().len()],
             requests: RequestsStatus::default(),
             links: vec![Load::default(); topology.links().len()],
+            copies_fetched: None,
         }
     }
 
     pub fn begin(&mut self) {
         self.requests = RequestsStatus::default();
         self.links.fill(Load::default());
+        self.copies_fetched = None;
     }
 
     pub fn restart(&mut self, broker: usize) {
@@ -46,6 +51,10 @@ impl Counters {
         let counters = fields(&mut last.requests).into_iter().zip(fields(&mut now));
         for (total, (last, now)) in fields(&mut self.requests).into_iter().zip(counters) {
             *total += rise(last, *now);
+        }
+        if let Some(manager) = &status.manager {
+            *self.copies_fetched.get_or_insert(0) +=
+                rise(&mut last.copies_fetched, manager.fetched);
         }
         for &peer in topology.neighbours(broker) {
             let Some(link) = topology.link_between(broker, peer) else { continue };

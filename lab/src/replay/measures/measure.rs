@@ -52,6 +52,8 @@ measures! {
     LinkLoadMean: "link_load_mean", "Link load, mean", "items per second";
     LinkLoadMax: "link_load_max", "Link load, busiest link", "items per second";
     PathStretch: "path_stretch", "Path stretch", "times the fewest hops";
+    StoreHitRatio: "store_hit_ratio", "Answered by a store", "share of requests";
+    CopiesFetched: "copies_fetched", "Fetched by managers", "copies";
 }
 
 impl Measure {

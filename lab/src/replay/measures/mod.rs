@@ -95,6 +95,8 @@ impl Meters {
                 .responses()
                 .any(|response| (response.source, response.hops) == (Source::Cache, 0))
         });
+        let answered_by_store =
+            count(|request| request.responses().any(|response| response.source == Source::Store));
         let published =
             || record.items.iter().filter(|item| item.at >= since && item.accepted.is_some());
         let cached = published().filter(|item| self.absorption.was_cached(item.id)).count() as u64;
@@ -126,6 +128,8 @@ impl Meters {
             Measure::HandOverMax => hand_overs.last().copied(),
             Measure::LinkLoadMean => mean(&loads),
             Measure::LinkLoadMax => loads.last().copied(),
+            Measure::StoreHitRatio => ratio(answered_by_store, asked),
+            Measure::CopiesFetched => self.counters.copies_fetched.map(|copies| copies as f64),
             Measure::PathStretch => mean(&path_stretch(record, since, topology)),
         };
         Measure::ALL.iter().map(|&measure| (measure, value(measure))).collect()

@@ -1,0 +1,84 @@
+//! This broker's cache manager (thesis 4.2): what it knows of demand and of the other managers, and the
+//! change that it is making.
+
+mod chair;
+
+use std::collections::BTreeMap;
+
+use eddy_protocol::frame::{Replica, Stock};
+use eddy_protocol::{BrokerId, FilterDigest, Moment};
+
+pub(super) use self::chair::{Chair, Order};
+use super::disk::StoreId;
+use super::fading::Fading;
+use super::reports::Reports;
+use crate::settings::ManagerSettings;
+
+/// A turn that is being taken. All that comes is fetched before anything goes.
+pub(super) struct Move {
+    /// Who gave the turn, and its number for that.
+    pub chair: BrokerId,
+    pub round: u64,
+    /// Each new store, with the time from which the copies that it is made from are owed items.
+    pub coming: Vec<(StoreId, Moment)>,
+    pub going: Vec<StoreId>,
+    pub is_handing_over: bool,
+    /// Whether a copy has come, or been taken over.
+    pub has_moved: bool,
+}
+
+pub(super) struct Management {
+    /// Requests of this broker's own clients, by the stored filters that they are for.
+    pub requests: Fading<FilterDigest>,
+    /// What each manager has last reported, this one included.
+    pub stocks: Reports<Stock>,
+    pub demands: BTreeMap<BrokerId, Vec<(FilterDigest, f32)>>,
+    pub next_report: Moment,
+    pub chair: Chair,
+    /// Whether the chair has heard anything since its last step.
+    pub has_news: bool,
+    pub current: Option<Move>,
+    /// The filters that could not be fetched or given up, and until when they are left as they are.
+    pub setbacks: BTreeMap<FilterDigest, Moment>,
+    pub fetched: u64,
+    pub dropped: u64,
+}
+
+impl Management {
+    pub fn new(settings: &ManagerSettings, now: Moment) -> Self {
+        Self {
+            requests: Fading::new(settings.memory),
+            stocks: Reports::default(),
+            demands: BTreeMap::new(),
+            next_report: now,
+            // By then it has heard from all the others.
+            chair: Chair::new(now + settings.interval + settings.interval),
+            has_news: false,
+            current: None,
+            setbacks: BTreeMap::new(),
+            fetched: 0,
+            dropped: 0,
+        }
+    }
+
+    /// In the order of their ids. The first is the chair.
+    pub fn managers(&self) -> impl Iterator<Item = BrokerId> {
+        self.stocks.iter().map(|(broker, _)| broker)
+    }
+
+    pub fn is_any_moving(&self) -> bool {
+        self.stocks.iter().any(|(_, stock)| stock.is_moving)
+    }
+
+    pub fn replicas(&self) -> impl Iterator<Item = (BrokerId, &Replica)> {
+        let stocks = self.stocks.iter();
+        stocks.flat_map(|(broker, stock)| stock.replicas.iter().map(move |copy| (broker, copy)))
+    }
+
+    /// Forgets the managers that have gone or fallen silent, and setbacks that are over.
+    pub fn forget(&mut self, now: Moment, is_reachable: impl Fn(BrokerId) -> bool) {
+        self.stocks.forget(now, is_reachable);
+        self.demands.retain(|&broker, _| self.stocks.get(broker).is_some());
+        self.setbacks.retain(|_, until| now < *until);
+    }
+}

@@ -1,0 +1,137 @@
+//! From the managers' reports and the advertisements, to the change that this one would make.
+
+use std::collections::BTreeMap;
+
+use eddy_filter::Filter;
+use eddy_placement::{Holding, Manager, Outlook};
+use eddy_protocol::frame::Keeping;
+use eddy_protocol::{FilterDigest, Moment};
+
+use crate::core::Core;
+use crate::core::disk::StoreId;
+use crate::core::overlay::Map;
+use crate::core::stores::Store;
+
+pub(super) struct Change {
+    pub gain: f32,
+    pub coming: Vec<Wanted>,
+    /// Each with its slots, from the least worth.
+    pub going: Vec<(StoreId, u64)>,
+    /// By how many slots the broker is over its capacity once all has come.
+    pub excess: u64,
+}
+
+/// A copy to fetch. It is to keep whatever any of the others would.
+pub(super) struct Wanted {
+    pub filter: Filter,
+    pub keeping: Keeping,
+    pub since: Moment,
+    pub slots: u64,
+}
+
+/// All the copies of one filter together.
+#[derive(Clone, Copy)]
+struct Unit {
+    bytes: u64,
+    keeping: Keeping,
+    since: Moment,
+    own: Option<StoreId>,
+}
+
+impl Core {
+    pub(super) fn best_change(&mut self) -> Option<Change> {
+        let (settings, life) = (&self.settings.manager, self.now.moment.since(self.started));
+        // A manager that has just started is yet to hear from the others.
+        let manner =
+            settings.algorithm.filter(|_| life > settings.interval && self.is_accepting())?;
+        self.overlay.draw_map();
+        let (map, units) = (self.overlay.map()?, self.units());
+        let manager = Manager {
+            manner,
+            broker: map.number(self.id)?,
+            capacity: settings.capacity as u64,
+            margin: f64::from(settings.margin_percent) / 100.0,
+            seconds: self.management.requests.seconds(life),
+        };
+        let outlooks = self.outlooks(map, &units);
+        let replacement = manager.propose(&map.atlas, &outlooks)?;
+
+        let wanted = |&place: &usize| {
+            let (digest, Unit { keeping, since, .. }) = units[place];
+            let filter = self.advertisements.filter(digest)?.clone();
+            Some(Wanted { filter, keeping, since, slots: outlooks[place].size })
+        };
+        let coming = Vec::from_iter(replacement.coming.iter().filter_map(wanted));
+        let going = replacement.going.iter();
+        let going = going.filter_map(|&place| Some((units[place].1.own?, outlooks[place].size)));
+        let slots = self.slots_taken() + coming.iter().map(|wanted| wanted.slots).sum::<u64>();
+        let excess = slots.saturating_sub(manager.capacity);
+        Some(Change { gain: replacement.gain, coming, going: going.collect(), excess })
+    }
+
+    /// The filters that this broker's manager has a copy of, or could fetch, in ascending order.
+    fn units(&self) -> Vec<(FilterDigest, Unit)> {
+        let mut units = BTreeMap::<FilterDigest, Unit>::new();
+        let own = Vec::from_iter(self.stores.all.values().map(|store| self.replica(store)));
+        for replica in self.management.replicas().map(|(_, replica)| replica).chain(&own) {
+            let (bytes, keeping) = (replica.bytes, replica.keeping);
+            let since = self.now.moment - replica.standing;
+            let unit =
+                units.entry(replica.filter).or_insert(Unit { bytes, keeping, since, own: None });
+            (unit.bytes, unit.since) = (unit.bytes.max(bytes), unit.since.min(since));
+            unit.keeping = unit.keeping.widest(keeping);
+        }
+        for (&id, store) in &self.stores.all {
+            match units.get_mut(&store.digest).filter(|_| self.is_managed(store)) {
+                Some(unit) => (unit.own, unit.bytes) = (Some(id), store.extent.bytes),
+                None => _ = units.remove(&store.digest),
+            }
+        }
+        let setbacks = &self.management.setbacks;
+        units.retain(|digest, unit| unit.own.is_some() || !setbacks.contains_key(digest));
+        units.into_iter().collect()
+    }
+
+    fn outlooks(&self, map: &Map, units: &[(FilterDigest, Unit)]) -> Vec<Outlook> {
+        let outlook = |(digest, unit): &(FilterDigest, Unit)| {
+            let elsewhere = self.advertisements.ready(*digest).filter(|&broker| broker != self.id);
+            let may_go =
+                |id| !self.management.setbacks.contains_key(digest) && self.heir(id).is_some();
+            Outlook {
+                size: self.slots(unit.bytes),
+                rates: Vec::new(),
+                elsewhere: elsewhere.filter_map(|broker| map.number(broker)).collect(),
+                here: match unit.own {
+                    None => Holding::Absent,
+                    Some(id) if may_go(id) => Holding::Movable,
+                    Some(_) => Holding::Fixed,
+                },
+            }
+        };
+        let mut outlooks = Vec::from_iter(units.iter().map(outlook));
+        for (&broker, rates) in &self.management.demands {
+            let Some(asker) = map.number(broker) else { continue };
+            for (digest, rate) in rates.iter().filter(|(_, rate)| rate.is_normal() && *rate > 0.0) {
+                if let Ok(place) = units.binary_search_by_key(digest, |(digest, _)| *digest) {
+                    outlooks[place].rates.push((asker, (*rate).into()));
+                }
+            }
+        }
+        outlooks
+    }
+
+    /// Whether a store takes of the manager's capacity, and is its to give up.
+    pub(super) fn is_managed(&self, store: &Store) -> bool {
+        !store.is_pinned && store.departure.is_none()
+    }
+
+    pub(super) fn slots_taken(&self) -> u64 {
+        let managed = self.stores.all.values().filter(|store| self.is_managed(store));
+        managed.map(|store| self.slots(store.extent.bytes)).sum()
+    }
+
+    fn slots(&self, bytes: u64) -> u64 {
+        let slot = self.settings.manager.slot_bytes.unwrap_or(self.settings.default_store_bytes());
+        bytes.div_ceil(slot.max(1)).clamp(1, u32::MAX.into())
+    }
+}
