@@ -95,6 +95,9 @@ fn a_manager_needs_room_for_one_copy_more_than_it_keeps() {
     assert_eq!(check("manager.capacity = 2"), Ok(()));
     assert_eq!(check("manager.capacity = 2\nstores = ['']\nmanager.pin = false"), Ok(()));
     for rest in ["manager.capacity = 3", "manager.capacity = 2\nstores = ['']"] {
-        assert!(check(rest).unwrap_err().contains("limits.stores must be above"), "{rest}");
+        assert!(
+            check(rest).unwrap_err().contains("limits.stores is 3, and must be above"),
+            "{rest}"
+        );
     }
 }

@@ -37,7 +37,8 @@ fn management_samples() -> Vec<Frame> {
     let (from, filter, interval) =
         (BrokerId(1000), FilterDigest::of("n>1"), Duration::from_secs(2));
     let keeping = Keeping { bytes: 9, items: u64::MAX, age: interval, is_durable: true };
-    let replica = Replica { filter, bytes: 3, keeping, standing: interval };
+    let replica =
+        Replica { filter, bytes: 3, keeping, depth: keeping, is_filled: true, standing: interval };
     let news = [
         News::Stock(Stock { interval, is_moving: true, replicas: vec![replica] }),
         News::Demand(vec![(filter, 1.5)]),

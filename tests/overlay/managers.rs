@@ -75,25 +75,48 @@ async fn the_others_carry_on_when_the_chair_dies() {
 
 #[tokio::test]
 async fn a_copy_is_left_only_to_one_that_has_all_its_items() {
-    let a = managed("a", &[], &[]).await;
-    let b = managed("b", &[&a.address], &[("manager.capacity", "0")]).await;
+    let folder = tempfile::tempdir().unwrap();
+    let data_dir = [("data_dir", folder.path().to_str().unwrap())];
+    let b = managed("b", &[], &[("manager.capacity", "0")]).await;
+    let a = managed("a", &[&b.address], &data_dir).await;
     converged(&[&a, &b], 1).await;
     add_store(&b, Store::new("")).await;
     add_store(&a, Store::new("").max_items(2)).await;
     b.publish(0..10).await;
     a.status_when(|status| stores(status) == [("", 2)]).await;
-    // A smaller store is no heir, and nor is it once its limit is raised, since its items have gone.
-    for most in [2, u64::MAX] {
-        add_store(&a, Store::new("").max_items(most)).await;
-        let since = b.status().await.uptime_seconds;
-        let status = b.status_when(|status| status.uptime_seconds >= since + 2).await;
-        assert_eq!(stores(&status), [("", 10)]);
+    // Once its limit is raised it looks as good, but it will never take back what it has shed.
+    add_store(&a, Store::new("").max_items(u64::MAX)).await;
+    a.stop().await;
+    let a = managed("a", &[&b.address], &data_dir).await;
+    converged(&[&a, &b], 1).await;
+    let (since, mut next) = (b.status().await.uptime_seconds, 10);
+    while b.status().await.uptime_seconds < since + 3 {
+        b.publish(next..next + 20).await;
+        next += 20;
     }
+    b.status_when(|status| stores(status) == [("", next as u64)]).await;
 
     a.client().await.remove_store("").await.unwrap();
     add_store(&a, Store::new("")).await;
     b.status_when(|status| status.stores.is_empty()).await;
-    assert_eq!(b.request("", Reach::Subscribed).await, Vec::from_iter(0..10));
+    assert_eq!(b.request("", Reach::Subscribed).await, Vec::from_iter(0..next));
+}
+
+#[tokio::test]
+async fn a_store_that_is_being_published_to_is_handed_over_whole() {
+    let a = managed("a", &[], &[]).await;
+    let b = managed("b", &[&a.address], &[("manager.capacity", "0")]).await;
+    converged(&[&a, &b], 1).await;
+    add_store(&b, Store::new("")).await;
+    let mut next = 0;
+    let publish_until_it_goes = async {
+        while !b.status().await.stores.is_empty() {
+            b.publish(next..next + 50).await;
+            next += 50;
+        }
+    };
+    tokio::join!(soon(publish_until_it_goes), add_store(&a, Store::new("")));
+    a.status_when(|status| stores(status) == [("", next as u64)]).await;
 }
 
 #[tokio::test]

@@ -28,9 +28,16 @@ pub struct Commit {
     pub(crate) checkpoint: Option<Checkpoint>,
 }
 
-/// How large each store is, after a commit that changed it.
+/// How each store stands, after a commit that changed it.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Committed(pub(crate) Vec<(StoreId, Extent)>);
+pub struct Committed(pub(crate) Vec<(StoreId, Written)>);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Written {
+    pub extent: Extent,
+    /// Whether it lacks one of the items that it was `offered`, though its limits would keep that.
+    pub falls_short: bool,
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct JournalRow {
@@ -53,6 +60,8 @@ pub(crate) struct StoreWrite {
     pub row: StoreRow,
     /// Each with the ids that it vouches for, if it came live: the store needs no other of those.
     pub batches: Vec<(Option<IdRun>, Batch)>,
+    /// The items of a store that wants to leave, for checking that this one has them.
+    pub offered: Vec<Batch>,
     pub limits: StoreLimits,
     pub now: Timestamp,
 }
@@ -65,9 +74,12 @@ pub(crate) struct StoreRow {
     pub origins: Vec<Identity>,
     pub is_filled: bool,
     pub gaps: u64,
+    /// Whether it is a manager's copy that has yet to come whole. This is kept among the marks.
+    #[serde(skip)]
+    pub is_fetching: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct StoreLimits {
     pub bytes: u64,
     pub items: Option<u64>,
@@ -79,6 +91,10 @@ pub(crate) struct StoreLimits {
 pub(crate) struct Extent {
     pub numbers: Range<u64>,
     pub bytes: u64,
+    /// The limits for which it last let an item go. It holds no more of the past than those allowed,
+    /// even once they are raised. This is kept among the marks.
+    #[serde(skip)]
+    pub shed_under: Option<StoreLimits>,
 }
 
 /// The changes to detached sessions and their buffer since the last one. `None` removes a row.

@@ -35,9 +35,9 @@ use std::time::Duration;
 
 pub use cache::CacheChange;
 pub use connections::ConnectionId;
-#[cfg(test)]
-pub(crate) use disk::StoreLimits;
-pub(crate) use disk::{Checkpoint, Extent, Floor, JournalRow, StoreId, StoreWrite};
+pub(crate) use disk::{
+    Checkpoint, Extent, Floor, JournalRow, StoreId, StoreLimits, StoreRow, StoreWrite, Written,
+};
 pub use disk::{Commit, Committed, Found, Recovered, Search};
 use eddy_protocol::frame::{Close, CloseCode, Identity, Letter, LinkState};
 use eddy_protocol::{BrokerId, Frame, Moment, Now, Position};

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Deliveries, Identity, Request};
+use eddy_protocol::frame::{Deliveries, Identity, Keeping, Request};
 use eddy_protocol::{
     Batch, BrokerId, Cursor, FilterDigest, Frame, IdRun, ItemId, Moment, Now, PublisherId,
     RecordId, RequestId, Window,
@@ -61,13 +61,15 @@ pub(super) struct Departure {
     pub is_accepted: bool,
 }
 
-/// Another broker's store that this one's is taking over, and that broker's number for it.
+/// Another broker's store that this one is taking over, and that broker's number for it.
 #[derive(Clone, Copy)]
 pub(super) struct Legacy {
     pub from: BrokerId,
     pub serial: u64,
-    /// The size of its items.
-    pub bytes: u64,
+    /// What it would keep.
+    pub keeping: Keeping,
+    /// This store's `shortfalls` when it began to check the other's items.
+    pub shortfalls: u64,
 }
 
 /// What a store is to say once a commit is done.
@@ -97,8 +99,12 @@ pub(super) struct Store {
     /// Whether a manager must leave it where it is.
     pub is_pinned: bool,
     pub departure: Option<Departure>,
-    /// The requests by which it takes in what other stores leave to it.
+    /// The requests by which it checks that it has what leaving stores do.
     pub intakes: BTreeMap<RequestId, Legacy>,
+    /// How many commits have found that it has not.
+    pub shortfalls: u64,
+    /// For a manager's new copy: the broker that it is fetched from.
+    pub source: Option<BrokerId>,
     /// Until this time, a new store fills again whenever more brokers come within reach.
     pub young_until: Moment,
     /// The clients that wait to hear that it is ready, each with its own number for that.
@@ -116,6 +122,7 @@ pub(super) struct Store {
     has_moved: bool,
     committed: Moment,
     batches: Vec<(Option<IdRun>, Batch)>,
+    offered: Vec<Batch>,
     /// Each publisher's last batch: its origin, its stint and its last sequence number.
     stints: BTreeMap<PublisherId, (BrokerId, u64, u64)>,
 }
@@ -134,6 +141,8 @@ impl Store {
             is_pinned: false,
             departure: None,
             intakes: BTreeMap::new(),
+            shortfalls: 0,
+            source: None,
             row,
             digest: FilterDigest::of(filter.text()),
             filter,
@@ -154,6 +163,7 @@ impl Store {
             has_moved: false,
             committed: now,
             batches: Vec::new(),
+            offered: Vec::new(),
             stints: BTreeMap::new(),
         }
     }
@@ -189,7 +199,16 @@ impl Store {
 
     pub fn receive_past(&mut self, request: RequestId, items: Batch) {
         self.next.fill_credit.push((request, items.cost()));
-        self.batches.push((None, items));
+        match self.intakes.contains_key(&request) {
+            true => self.offered.push(items),
+            false => self.batches.push((None, items)),
+        }
+        self.is_dirty = true;
+    }
+
+    /// A user has asked for it, so it stays whatever a manager was doing with it.
+    pub fn claim(&mut self) {
+        (self.departure, self.source, self.row.is_fetching) = (None, None, false);
         self.is_dirty = true;
     }
 
@@ -284,8 +303,9 @@ impl Store {
         (self.is_dirty, self.has_moved, self.committed) = (false, false, now.moment);
         let cursors = self.row.cursors.clone();
         self.committing = Some(Promises { cursors, ..std::mem::take(&mut self.next) });
-        let batches = std::mem::take(&mut self.batches);
-        Some(StoreWrite { id, row: self.row.clone(), batches, limits, now: now.wall })
+        let (batches, offered) =
+            (std::mem::take(&mut self.batches), std::mem::take(&mut self.offered));
+        Some(StoreWrite { id, row: self.row.clone(), batches, offered, limits, now: now.wall })
     }
 }
 

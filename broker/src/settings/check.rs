@@ -20,16 +20,15 @@ impl Settings {
                 "a broker with users needs TLS for its links, or anybody could pose as a peer",
             ));
         }
-        if self.stores.len() > self.limits.stores {
-            return Err(SettingsError::BadStore("there are more than limits.stores".into()));
+        let (listed, limit, capacity) =
+            (self.stores.len(), self.limits.stores, self.manager.capacity);
+        if listed > limit {
+            let cause = format!("there are more than limits.stores: {listed}, and it is {limit}");
+            return Err(SettingsError::BadStore(cause));
         }
-        let pinned = if self.manager.pins { self.stores.len() } else { 0 };
-        if self.manager.algorithm.is_some() && pinned + self.manager.capacity >= self.limits.stores
-        {
-            return Err(SettingsError::Conflict(
-                "limits.stores must be above manager.capacity and the pinned stores together, \
-                 since a new copy comes before an old one goes",
-            ));
+        let pinned = if self.manager.pins { listed } else { 0 };
+        if self.manager.algorithm.is_some() && pinned + capacity >= limit {
+            return Err(SettingsError::NoRoomToMove { limit, capacity, pinned });
         }
         let parse =
             |store: &StoreSpec| Filter::parse_with(&store.filter, self.limits.client.filter());

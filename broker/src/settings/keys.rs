@@ -83,7 +83,7 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
 
     "manager.algorithm" => manager.algorithm = choice(text, MANAGERS),
     "manager.capacity" => manager.capacity = number(text, 0..=MOST),
-    "manager.slot" => manager.slot_bytes = stores::size(text),
+    "manager.slot" => manager.slot_bytes = stores::slot(text),
     "manager.pin" => manager.pins = boolean(text),
     "manager.interval" => manager.interval = duration(text, SHORTEST_INTERVAL),
     "manager.memory" => manager.memory = duration(text, SHORTEST_INTERVAL),

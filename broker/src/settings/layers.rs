@@ -42,6 +42,19 @@ pub enum SettingsError {
     /// Some keys do not go together.
     #[error("{0}")]
     Conflict(&'static str),
+    /// A manager has no room for a copy that comes before another goes.
+    #[error(
+        "limits.stores is {limit}, and must be above manager.capacity ({capacity}) and the pinned \
+         stores ({pinned}) together, since a new copy comes before an old one goes"
+    )]
+    NoRoomToMove {
+        /// `limits.stores`.
+        limit: usize,
+        /// `manager.capacity`.
+        capacity: usize,
+        /// The stores in the settings, unless `manager.pin` is false.
+        pinned: usize,
+    },
     /// The file is not TOML.
     #[error("this is not valid TOML: {0}")]
     Syntax(String),

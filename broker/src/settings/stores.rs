@@ -41,6 +41,13 @@ pub(super) fn size(text: &str) -> Result<Option<u64>, String> {
     (!is_auto).then(|| parse_size(text).map(|bytes| bytes as u64)).transpose()
 }
 
+pub(super) fn slot(text: &str) -> Result<Option<u64>, String> {
+    match size(text)? {
+        Some(0) => Err("expected auto, or a size above zero".into()),
+        bytes => Ok(bytes),
+    }
+}
+
 pub(super) fn items(text: &str) -> Result<Option<u64>, String> {
     optional(text, |text| number(text, 0..=u64::MAX))
 }

@@ -1,14 +1,19 @@
 //! Writing a store: new items go on its end, each once, and the oldest go when it is over a limit.
 
+use std::time::Duration;
+
 use eddy_protocol::{Batch, IdRun, IdSet, ItemId, ItemRef, Selection, seal};
 use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::Result;
-use super::tables::{Chunk, STORES, StoreTables, batch, row};
-use crate::core::{Extent, StoreId, StoreWrite};
+use super::tables::{Chunk, MARKS, Mark, STORES, StoreTables, batch, row};
+use crate::core::{Extent, StoreId, StoreWrite, Written};
 
 /// A chunk stays within a 16 KiB page, so that finding one item reads little else.
 const CHUNK_BYTES: usize = 16_000;
+
+/// An offered item that is no older than this may still be on its way here, and so belongs on the end.
+const ON_ITS_WAY: Duration = Duration::from_secs(2);
 
 pub(super) fn extent(
     stores: &impl ReadableTable<u64, (&'static [u8], &'static [u8])>,
@@ -20,6 +25,7 @@ pub(super) fn extent(
 pub(super) fn remove_store(transaction: &WriteTransaction, id: StoreId) -> Result<()> {
     let tables = StoreTables::of(id);
     transaction.open_table(STORES)?.remove(id.0)?;
+    transaction.open_table(MARKS)?.remove(id.0)?;
     transaction.delete_table(tables.chunks())?;
     transaction.delete_table(tables.ids())?;
     transaction.delete_table(tables.runs())?;
@@ -27,7 +33,7 @@ pub(super) fn remove_store(transaction: &WriteTransaction, id: StoreId) -> Resul
     Ok(())
 }
 
-pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Result<Extent> {
+pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Result<Written> {
     let (tables, mut stores) = (StoreTables::of(write.id), transaction.open_table(STORES)?);
     let known = extent(&stores, write.id)?;
     if known.is_none() {
@@ -36,7 +42,10 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
     }
     let mut ids = Ids(transaction.open_table(tables.ids())?);
     let chunks = transaction.open_table(tables.chunks())?;
-    let mut shelf = Shelf { chunks, extent: known.unwrap_or_default(), open: Vec::new(), count: 0 };
+    let mut marks = transaction.open_table(MARKS)?;
+    let before = Mark::of(&marks, write.id)?;
+    let extent = Extent { shed_under: before.shed_under, ..known.unwrap_or_default() };
+    let mut shelf = Shelf { chunks, extent, open: Vec::new(), count: 0 };
     for (vouched, items) in &write.batches {
         let beyond = shelf.extent.numbers.end + items.len() as u64;
         let new = ids.take_new(*vouched, items, beyond)?;
@@ -45,10 +54,18 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
             None => shelf.append_past(&new, write)?,
         }
     }
+    let mut falls_short = false;
+    for items in &write.offered {
+        falls_short |= shelf.check_offer(&mut ids, items, write)?;
+    }
     shelf.close_chunk()?;
     shelf.trim(write)?;
+    let mark = Mark { is_fetching: write.row.is_fetching, shed_under: shelf.extent.shed_under };
+    if mark != before {
+        marks.insert(write.id.0, &*seal(&mark))?;
+    }
     stores.insert(write.id.0, (&*seal(&write.row), &*seal(&shelf.extent)))?;
-    Ok(shelf.extent)
+    Ok(Written { extent: shelf.extent, falls_short })
 }
 
 struct Shelf<'a> {
@@ -75,15 +92,43 @@ impl Shelf<'_> {
         Ok(())
     }
 
-    /// Items from a fill come in any order, and must not push out ones that were published later.
     fn append_past(&mut self, items: &Batch, write: &StoreWrite) -> Result<()> {
+        let kept = self.worth_keeping(items, write)?;
+        if kept.len() < items.len() {
+            self.extent.shed_under = Some(write.limits);
+        }
+        self.append(&kept)
+    }
+
+    /// Whether it lacks an older item that it should have. That is not added, since on the end it would
+    /// pass for the latest, and outlast later ones.
+    fn check_offer(
+        &mut self,
+        ids: &mut Ids<'_>,
+        items: &Batch,
+        write: &StoreWrite,
+    ) -> Result<bool> {
+        let (mut recent, mut older) = (Selection::default(), Selection::default());
+        for (place, (item, _)) in items.iter().enumerate() {
+            if !ids.contains(item.id)? {
+                let is_recent = item.published + ON_ITS_WAY >= write.now;
+                if is_recent { &mut recent } else { &mut older }.insert(place);
+            }
+        }
+        let beyond = self.extent.numbers.end + items.len() as u64;
+        self.append_past(&ids.take_new(None, &items.select(&recent), beyond)?, write)?;
+        Ok(!self.worth_keeping(&items.select(&older), write)?.is_empty())
+    }
+
+    /// Items from a fill come in any order, and must not push out ones that were published later.
+    fn worth_keeping(&mut self, items: &Batch, write: &StoreWrite) -> Result<Batch> {
         let (mut count, mut bytes) =
             (self.extent.numbers.end - self.extent.numbers.start, self.extent.bytes);
         let is_over = |count, bytes| {
             bytes > write.limits.bytes || write.limits.items.is_some_and(|most| count > most)
         };
         if !is_over(count + items.len() as u64, bytes + items.bytes().len() as u64) {
-            return self.append(items);
+            return Ok(items.clone());
         }
         self.close_chunk()?;
         let first = self.chunks.first()?.map(|(_, chunk)| batch(chunk.value().1)).transpose()?;
@@ -99,7 +144,7 @@ impl Shelf<'_> {
                 (count, bytes) = (count + 1, bytes + encoded.len() as u64);
             }
         }
-        self.append(&items.select(&kept))
+        Ok(items.select(&kept))
     }
 
     fn close_chunk(&mut self) -> Result<()> {
@@ -112,11 +157,10 @@ impl Shelf<'_> {
     }
 
     fn trim(&mut self, StoreWrite { limits, now, .. }: &StoreWrite) -> Result<()> {
-        let must_go = |extent: &Extent, oldest: &ItemRef<'_>| {
+        let is_beyond_limits = |extent: &Extent, oldest: &ItemRef<'_>| {
             extent.bytes > limits.bytes
                 || limits.items.is_some_and(|most| extent.numbers.end - extent.numbers.start > most)
                 || limits.age.is_some_and(|age| oldest.published + age < *now)
-                || oldest.is_expired(*now)
         };
         loop {
             let first =
@@ -124,7 +168,9 @@ impl Shelf<'_> {
             let Some((end, items)) = first else { return Ok(()) };
             let (items, mut cut) = (items?, 0);
             for (item, encoded) in items.iter() {
-                if !must_go(&self.extent, &item) {
+                if is_beyond_limits(&self.extent, &item) {
+                    self.extent.shed_under = Some(*limits);
+                } else if !item.is_expired(*now) {
                     break;
                 }
                 cut += encoded.len();
@@ -144,6 +190,11 @@ impl Shelf<'_> {
 struct Ids<'a>(Table<'a, (u64, u64), (u64, u64)>);
 
 impl Ids<'_> {
+    fn contains(&self, ItemId { publisher, sequence }: ItemId) -> Result<bool> {
+        let run = self.0.range((publisher.0, 0)..=(publisher.0, sequence))?.next_back();
+        Ok(run.transpose()?.is_some_and(|(_, value)| value.value().0 >= sequence))
+    }
+
     /// Those of `items` that are new. All then count as dealt with.
     fn take_new(&mut self, vouched: Option<IdRun>, items: &Batch, beyond: u64) -> Result<Batch> {
         let runs = vouched.map_or_else(|| runs_of(items), |run| vec![run]);

@@ -6,9 +6,9 @@ use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::tables::{FACTS, JOURNAL, PARCELS, SESSIONS, STORES, batch, row};
+use super::tables::{FACTS, JOURNAL, MARKS, Mark, PARCELS, SESSIONS, STORES, batch, row};
 use super::{Result, Storage};
-use crate::core::{Checkpoint, Commit, Floor, JournalRow, Recovered, StoreId};
+use crate::core::{Checkpoint, Commit, Extent, Floor, JournalRow, Recovered, StoreId, StoreRow};
 
 /// A run's numbers start at the time in seconds, times this. No broker uses them up that fast, so
 /// they are new even to a folder that was restored from a backup.
@@ -47,10 +47,13 @@ impl Storage {
             let start = by_clock.max(used.plus(NUMBERS_PER_SECOND));
             facts.insert("run", &*seal(&Run { identity: identity.clone(), start }))?;
 
-            let mut stores = Vec::new();
+            let (mut stores, marks) = (Vec::new(), transaction.open_table(MARKS)?);
             for entry in transaction.open_table(STORES)?.iter()? {
                 let (id, value) = entry?;
-                stores.push((StoreId(id.value()), row(value.value().0)?, row(value.value().1)?));
+                let (id, (store, extent)) = (StoreId(id.value()), value.value());
+                let Mark { is_fetching, shed_under } = Mark::of(&marks, id)?;
+                let store = StoreRow { is_fetching, ..row(store)? };
+                stores.push((id, store, Extent { shed_under, ..row(extent)? }));
             }
             let checkpoint = Checkpoint {
                 sessions: read_rows(transaction, SESSIONS)?,

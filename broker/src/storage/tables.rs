@@ -1,11 +1,12 @@
 //! The tables of format 1. A row that is bytes here is a struct of `core::disk`, sealed.
 
 use eddy_protocol::{Batch, unseal};
-use redb::{Key, TableDefinition, Value, WriteTransaction};
+use redb::{Key, ReadableTable, TableDefinition, Value, WriteTransaction};
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::{Result, StorageError};
-use crate::core::StoreId;
+use crate::core::{StoreId, StoreLimits};
 
 /// `run`, `floor` and `origins`.
 pub(super) const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
@@ -21,6 +22,22 @@ pub(super) const PARCELS: TableDefinition<u64, &[u8]> = TableDefinition::new("pa
 
 /// Each store's row, and its extent.
 pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition::new("stores");
+
+/// A [`Mark`] for each store that needs one. The table itself may be missing.
+pub(super) const MARKS: TableDefinition<u64, &[u8]> = TableDefinition::new("marks");
+
+/// What cache managers must know of a store's past.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Mark {
+    pub is_fetching: bool,
+    pub shed_under: Option<StoreLimits>,
+}
+
+impl Mark {
+    pub fn of(marks: &impl ReadableTable<u64, &'static [u8]>, id: StoreId) -> Result<Self> {
+        marks.get(id.0)?.map_or(Ok(Self::default()), |sealed| row(sealed.value()))
+    }
+}
 
 pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
     transaction.open_table(FACTS)?;

@@ -71,6 +71,7 @@ fn a_store_holds_and_finds_what_a_plain_list_does() {
                 id: StoreId(1),
                 row: Default::default(),
                 batches,
+                offered: Vec::new(),
                 limits,
                 now: Timestamp(0),
             };
@@ -120,4 +121,48 @@ fn index_keys_have_the_bytes_of_format_1() {
             &[&[0x9c, 0x2c, 0x3d, 0xec], &one[..]].concat()
         ]
     );
+}
+
+/// Items with these numbers, each published so many seconds after 1970.
+fn numbered(numbers: std::ops::Range<u64>) -> eddy_protocol::Batch {
+    let mut batch = BatchBuilder::default();
+    for sequence in numbers {
+        let (id, published) =
+            (ItemId { publisher: PublisherId(1), sequence }, Timestamp(sequence * 1_000_000));
+        let attributes = attributes(id);
+        batch.push(&ItemRef {
+            id,
+            published,
+            ttl_millis: 0,
+            attributes: attributes.view(),
+            body: b"",
+        });
+    }
+    batch.finish()
+}
+
+#[test]
+fn an_offer_adds_only_what_is_recent_and_falls_short_for_what_the_limits_would_keep() {
+    let cases = [
+        ("the same items", 10, 5..9, false, 5..9),
+        ("one that is on its way", 10, 5..10, false, 5..10),
+        ("older ones, with room", 10, 3..9, true, 5..9),
+        ("older ones, with none", 4, 3..9, false, 5..9),
+    ];
+    for (case, most, offered, falls_short, held) in cases {
+        let write = StoreWrite {
+            id: StoreId(1),
+            row: Default::default(),
+            batches: vec![(None, numbered(5..9))],
+            offered: vec![numbered(offered)],
+            limits: StoreLimits { bytes: u64::MAX, items: Some(most), age: None },
+            now: Timestamp(10_000_000),
+        };
+        let storage = Storage::in_memory();
+        let committed =
+            storage.commit(&Commit { stores: vec![write], ..Commit::default() }).unwrap();
+        assert_eq!(committed.0[0].1.falls_short, falls_short, "{case}");
+        let (ids, _) = search(&storage, &Filter::everything(), false);
+        assert!(ids.iter().map(|id| id.sequence).eq(held), "{case}: {ids:?}");
+    }
 }

@@ -50,7 +50,7 @@ impl Planning {
         {
             units.iter().for_each(|&unit| layout.add_store(broker, filters[unit]));
         }
-        layout.check()
+        layout.check().map_err(|cause| format!("the plan does not suit the settings: {cause}"))
     }
 
     fn demand<'a>(
@@ -73,9 +73,11 @@ impl Planning {
                 _ => {}
             }
         }
-        match demand.is_empty() {
-            true => Err("a plan is made for the script's requests, and it has none".into()),
-            false => Ok(demand),
+        match demand.values().flat_map(|unit| &unit.rates).any(|&rate| rate > 0.0) {
+            true => Ok(demand),
+            false => {
+                Err("a plan is made for the script's requests, and it has none in that time".into())
+            }
         }
     }
 }

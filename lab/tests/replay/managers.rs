@@ -120,3 +120,64 @@ fn no_last_copy_goes_in_crashes_and_partitions() {
     let moved: f64 = (0..24).map(|seed| survives(&faults, seed)).sum();
     assert!(moved > 240.0, "only {moved} copies moved");
 }
+
+/// The fetch takes from about 21 s to 25 s. Later b2 asks too, and would copy whatever b1 has.
+#[test]
+fn a_fetch_that_is_cut_short_leaves_no_part_to_hide_the_whole() {
+    let faults = [
+        ("link b0 b1 down", "link b0 b1 up"),
+        ("broker b0 crash", "broker b0 start"),
+        ("broker b1 crash \n 26s link b0 b1 down \n 27s broker b1 start", "link b0 b1 up"),
+    ];
+    for ((fault, repair), at) in faults.into_iter().flat_map(|pair| [(pair, 22), (pair, 23)]) {
+        let script = Folder::new().load(format!(
+            "topology line 3
+            durable
+            store b0 topic = 1
+            set cache.placement none
+            set journal.size 0
+            set manager.algorithm holistic
+            set manager.interval 1s
+            0s link b0 b1 delay 200ms
+            0s feed attach b0
+            0s feed publish topic=1 count 2000 size 2KiB
+            20s requests rate 20 first topics 1 at b1 until 22s
+            {at}s {fault}
+            35s requests rate 20 first topics 1 at b2 until 45s
+            130s {repair}
+            200s near attach b1
+            200s near request topic = 1
+            200s far attach b2
+            200s far request topic = 1
+            210s end"
+        ));
+        let summary = script.unwrap().simulate(&mut |_| {}).unwrap().summary;
+        let answers = ["near", "far"].map(|client| summary.clients[client].responses);
+        assert_eq!(answers, [2000; 2], "{fault} at {at} s");
+    }
+}
+
+#[test]
+fn a_copy_is_fetched_from_a_whole_store_though_a_smaller_one_is_nearer() {
+    let summary = replay(
+        "topology line 4
+        store b0 topic = 1
+        store b3 topic = 1
+        set store.items 2 at b3
+        set cache.placement none
+        set journal.size 0
+        set manager.algorithm holistic
+        set manager.capacity 0 at b1
+        set manager.interval 1s
+        0s feed attach b0
+        0s feed publish topic=1 count 10
+        1s requests rate 20 first topics 1 at b2 until 9s
+        9s audit attach b2
+        9s audit request topic = 1
+        10s end",
+    );
+    assert_eq!(
+        (measure(&summary, Measure::CopiesFetched), summary.clients["audit"].responses),
+        (1.0, 10)
+    );
+}

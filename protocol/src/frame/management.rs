@@ -61,6 +61,10 @@ pub struct Replica {
     pub bytes: u64,
     /// How well it keeps them.
     pub keeping: Keeping,
+    /// The same, but no wider than the limits for which it last let an item go.
+    pub depth: Keeping,
+    /// Whether it has been filled with all its broker's peers within reach.
+    pub is_filled: bool,
     /// It is owed the items that were accepted within this long before now.
     pub standing: Duration,
 }
@@ -90,14 +94,25 @@ impl Keeping {
         }
     }
 
+    /// What both of two would keep.
+    #[must_use]
+    pub fn narrowest(self, other: Self) -> Self {
+        Self {
+            bytes: self.bytes.min(other.bytes),
+            items: self.items.min(other.items),
+            age: self.age.min(other.age),
+            is_durable: self.is_durable && other.is_durable,
+        }
+    }
+
     /// Whether it keeps all that another would, and as safely.
     pub fn covers(self, other: Self) -> bool {
         self.widest(other) == self
     }
 }
 
-/// From a broker that wants to give up a store, to another with the same filter: take in all that
-/// mine holds, and say when it is safe with you.
+/// From a broker that wants to give up a store, to another with the same filter: check that you have
+/// all that mine holds, and say whether it is safe with you.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Bequest {
     /// The sender's number for it.

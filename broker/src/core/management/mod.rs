@@ -2,6 +2,7 @@
 //! change that it is making.
 
 mod chair;
+mod setbacks;
 
 use std::collections::BTreeMap;
 
@@ -9,18 +10,29 @@ use eddy_protocol::frame::{Replica, Stock};
 use eddy_protocol::{BrokerId, FilterDigest, Moment};
 
 pub(super) use self::chair::{Chair, Order};
+use self::setbacks::Setbacks;
 use super::disk::StoreId;
 use super::fading::Fading;
 use super::reports::Reports;
 use crate::settings::ManagerSettings;
+
+/// The copy that a new one is fetched from.
+#[derive(Clone, Copy)]
+pub(super) struct Source {
+    pub broker: BrokerId,
+    /// The time from which the copies of its filter are owed items.
+    pub since: Moment,
+    pub is_filled: bool,
+}
 
 /// A turn that is being taken. All that comes is fetched before anything goes.
 pub(super) struct Move {
     /// Who gave the turn, and its number for that.
     pub chair: BrokerId,
     pub round: u64,
-    /// Each new store, with the time from which the copies that it is made from are owed items.
-    pub coming: Vec<(StoreId, Moment)>,
+    /// Each new store, with what it is made from.
+    pub coming: Vec<(StoreId, Source)>,
+    /// From the least worth. No more of them go than must.
     pub going: Vec<StoreId>,
     pub is_handing_over: bool,
     /// Whether a copy has come, or been taken over.
@@ -38,8 +50,7 @@ pub(super) struct Management {
     /// Whether the chair has heard anything since its last step.
     pub has_news: bool,
     pub current: Option<Move>,
-    /// The filters that could not be fetched or given up, and until when they are left as they are.
-    pub setbacks: BTreeMap<FilterDigest, Moment>,
+    pub setbacks: Setbacks,
     pub fetched: u64,
     pub dropped: u64,
 }
@@ -55,7 +66,7 @@ impl Management {
             chair: Chair::new(now + settings.interval + settings.interval),
             has_news: false,
             current: None,
-            setbacks: BTreeMap::new(),
+            setbacks: Setbacks::new(settings.interval),
             fetched: 0,
             dropped: 0,
         }
@@ -79,6 +90,6 @@ impl Management {
     pub fn forget(&mut self, now: Moment, is_reachable: impl Fn(BrokerId) -> bool) {
         self.stocks.forget(now, is_reachable);
         self.demands.retain(|&broker, _| self.stocks.get(broker).is_some());
-        self.setbacks.retain(|_, until| now < *until);
+        self.setbacks.forget(now);
     }
 }

@@ -1,5 +1,5 @@
-//! Giving up a copy. Its broker asks another that has one, the heir, to take in all that it holds. It
-//! deletes its own only once the heir has committed that, and has said so.
+//! Giving up a copy. Its broker asks another that has one, the heir, to read all that it holds. It
+//! deletes its own only once the heir has found that it has each item, and has said so.
 //!
 //! No clock or common view is needed. A store that is leaving is nobody's heir, and an answer counts
 //! only for the departure that asked for it. So of any stores that leave, the heir that answered last
@@ -8,25 +8,31 @@
 use eddy_protocol::frame::{Bequest, Errand, Keeping, Message, Query, Replica};
 use eddy_protocol::{BrokerId, Moment, RequestId};
 use rand::RngExt;
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::core::Core;
-use crate::core::disk::StoreId;
+use crate::core::disk::{StoreId, StoreLimits};
 use crate::core::pending_requests::Onward;
 use crate::core::stores::{Departure, Fill, Legacy, Store};
 
 impl Core {
     pub(super) fn replica(&self, store: &Store) -> Replica {
-        let limits = store.limits(&self.settings);
+        let keeping_of = |limits: StoreLimits| Keeping {
+            bytes: limits.bytes,
+            items: limits.items.unwrap_or(u64::MAX),
+            age: limits.age.unwrap_or(std::time::Duration::MAX),
+            is_durable: self.is_durable(),
+        };
+        let keeping = keeping_of(store.limits(&self.settings));
         Replica {
             filter: store.digest,
             bytes: store.extent.bytes,
-            keeping: Keeping {
-                bytes: limits.bytes,
-                items: limits.items.unwrap_or(u64::MAX),
-                age: limits.age.unwrap_or(std::time::Duration::MAX),
-                is_durable: self.is_durable(),
-            },
+            keeping,
+            depth: store
+                .extent
+                .shed_under
+                .map_or(keeping, |shed| keeping.narrowest(keeping_of(shed))),
+            is_filled: store.row.is_filled,
             standing: self.now.wall.since(store.row.created),
         }
     }
@@ -36,17 +42,22 @@ impl Core {
         store.fill == Fill::Done && store.departure.is_none() && self.is_accepting()
     }
 
-    /// The nearest broker that could take a store over, if the store is fit to go.
+    /// A store knows the ids of the items that it has shed as if it had them, so it must have shed none
+    /// that the other would keep.
+    fn can_inherit(&self, store: &Store, keeping: Keeping) -> bool {
+        self.is_sound(store) && self.replica(store).depth.covers(keeping)
+    }
+
+    /// The nearest broker that could take a store over, or after each failure the next, if the store is
+    /// fit to go.
     pub(super) fn heir(&self, id: StoreId) -> Option<BrokerId> {
-        let store = self.stores.all.get(&id).filter(|store| self.is_sound(store))?;
-        let own = self.replica(store);
-        let keeps_as_well = |&broker: &BrokerId| {
-            let mut replicas =
-                self.management.stocks.get(broker).into_iter().flat_map(|s| &s.replicas);
-            replicas.any(|other| other.filter == own.filter && other.keeping.covers(own.keeping))
-        };
-        let mut others = self.advertisements.ready(store.digest).filter(|&at| at != self.id);
-        others.find(keeps_as_well).filter(|_| !self.is_catching_up(store.record))
+        let is_fit = |store: &&Store| self.is_sound(store) && !self.is_catching_up(store.record);
+        let own = self.replica(self.stores.all.get(&id).filter(is_fit)?);
+        let heirs =
+            self.other_copies(own.filter).filter(|(_, other)| other.depth.covers(own.keeping));
+        let heirs = Vec::from_iter(heirs.map(|(broker, _)| broker));
+        let failures = self.management.setbacks.failures(own.filter) as usize;
+        Some(heirs[failures.checked_rem(heirs.len())?])
     }
 
     /// From here on the store is advertised as a last resort, so requests go to the others.
@@ -54,9 +65,7 @@ impl Core {
         let Some(heir) = self.heir(id) else { return };
         let (serial, replica) = (self.random.random(), self.replica(&self.stores.all[&id]));
         let departure = Departure { heir, serial, heard: self.now.moment, is_accepted: false };
-        // A commit deletes what has expired, which the heir could never match in size.
-        let leave = |store: &mut Store| (store.departure, store.is_dirty) = (Some(departure), true);
-        self.stores.all.entry(id).and_modify(leave);
+        self.stores.all.entry(id).and_modify(|store| store.departure = Some(departure));
         self.post(heir, Message::Bequest(Box::new(Bequest { serial, replica })));
         self.unsettled = true;
     }
@@ -65,16 +74,14 @@ impl Core {
     pub(super) fn inherit(&mut self, from: BrokerId, Bequest { serial, replica }: Bequest) {
         let route = self.overlay.tree().route_to(from);
         let found = self.stores.all.iter().find(|(_, store)| store.digest == replica.filter);
-        let found = found.filter(|(_, store)| {
-            let has_shed = store.extent.numbers.start > 0 && store.extent.bytes < replica.bytes;
-            self.is_sound(store) && self.replica(store).keeping.covers(replica.keeping) && !has_shed
-        });
+        let found = found.filter(|(_, store)| self.can_inherit(store, replica.keeping));
         let Some((&id, store)) = found.filter(|_| !route.is_empty()) else {
             return self.post(from, Message::Inherited(serial, false));
         };
         let (connection, filter) = (store.connection, store.filter.clone());
         let request = RequestId(self.random.random());
-        let legacy = Legacy { from, serial, bytes: replica.bytes };
+        let legacy =
+            Legacy { from, serial, keeping: replica.keeping, shortfalls: store.shortfalls };
         self.stores.all.entry(id).and_modify(|store| _ = store.intakes.insert(request, legacy));
         self.backdate(id, self.now.moment - replica.standing);
         let query = Query { filter: filter.text().into(), fills: true, ..Query::default() };
@@ -91,11 +98,15 @@ impl Core {
         self.unsettled = true;
     }
 
-    /// At the heir, once it has committed all that came, or that has failed. A store never takes back
-    /// what it shed under earlier, lower limits, so it must also have come to the other's size.
-    pub(super) fn answer_bequest(&mut self, id: StoreId, legacy: Legacy, has_all: bool) {
-        let is_whole = |store: &Store| self.is_sound(store) && store.extent.bytes >= legacy.bytes;
-        let is_safe = has_all && self.stores.all.get(&id).is_some_and(is_whole);
+    /// At the heir, once it has checked all that came, or that has failed.
+    pub(super) fn answer_bequest(&mut self, id: StoreId, legacy: Legacy, has_read_all: bool) {
+        let Some(store) = self.stores.all.get(&id) else { return };
+        let has_all = store.shortfalls == legacy.shortfalls;
+        if !has_all {
+            let advice = "if that lasts, remove this store and add it again";
+            warn!(filter = store.filter.text(), "another copy has items that this lacks; {advice}");
+        }
+        let is_safe = has_read_all && has_all && self.can_inherit(store, legacy.keeping);
         self.post(legacy.from, Message::Inherited(legacy.serial, is_safe));
     }
 
@@ -108,7 +119,10 @@ impl Core {
         };
         match &mut store.departure {
             Some(departure) if is_safe => departure.is_accepted = true,
-            _ => self.stay(id, "the other copy did not take it over"),
+            _ => {
+                let name = self.overlay.state(heir).map_or("", |state| &state.name);
+                self.stay(id, &format!("the copy at {name:?} is busy, or lacks some of its items"));
+            }
         }
     }
 
@@ -125,6 +139,7 @@ impl Core {
             } else if is_accepted {
                 if self.requests.branches_on(store.connection).is_empty() {
                     info!(filter = store.filter.text(), "the manager has handed a copy over");
+                    self.management.setbacks.note_success(store.digest);
                     self.remove_store(id, None);
                     self.management.dropped += 1;
                 }

@@ -8,7 +8,7 @@ use eddy_protocol::frame::{Request, ToClient};
 use tracing::{error, info};
 
 use crate::core::commits::Flight;
-use crate::core::disk::{Commit, Committed, Floor, JournalRow, StoreId};
+use crate::core::disk::{Commit, Committed, Floor, JournalRow, StoreId, Written};
 use crate::core::stores::Promises;
 use crate::core::{Action, Core};
 
@@ -102,7 +102,7 @@ impl Core {
         for (client, number) in removals.iter().filter_map(|&(_, client)| client) {
             self.connections.send(client, ToClient::StoresChanged(number, cause.clone()));
         }
-        let (Ok(Committed(extents)), None) = (outcome, &cause) else {
+        let (Ok(Committed(written)), None) = (outcome, &cause) else {
             return self.fail_commit(&commit, &publishers, cause.unwrap_or_default());
         };
         // A carried commit is the proof that the trouble is over, if there is one.
@@ -114,8 +114,11 @@ impl Core {
         for (from, row) in publishers.into_iter().zip(&commit.journal) {
             self.accept_items(from, row.lot, row.items.clone());
         }
-        for (id, extent) in extents {
-            self.stores.all.entry(id).and_modify(|store| store.extent = extent);
+        for (id, Written { extent, falls_short }) in written {
+            if let Some(store) = self.stores.all.get_mut(&id) {
+                store.extent = extent;
+                store.shortfalls += u64::from(falls_short);
+            }
             self.keep_promises(id);
         }
     }

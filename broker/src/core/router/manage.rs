@@ -1,22 +1,18 @@
 //! A cache manager's life (thesis 4.4): report, wait for a turn, fetch what is to come, and only then
-//! hand over what is to go. `outlook` makes the choice, and `bequest` the hand-over.
+//! hand over what is to go. `outlook` makes the choice, `copy` the fetch, and `bequest` the hand-over.
 
 use eddy_placement::Manner;
-use eddy_protocol::frame::{Message, News, Stock, StoreSpec};
-use eddy_protocol::{BrokerId, FilterDigest, Moment};
-use tracing::{info, warn};
+use eddy_protocol::frame::{Message, News, Stock};
+use eddy_protocol::{BrokerId, FilterDigest};
+use tracing::warn;
 
 use super::outlook::{Change, Wanted};
 use crate::core::Core;
-use crate::core::disk::StoreId;
 use crate::core::management::{Chair, Move, Order};
 use crate::core::stores::Fill;
 
 /// A count of requests that has faded below this is left out of reports.
 const LEAST_COUNT: f64 = 0.05;
-
-/// A copy that could not be fetched or given up is left as it is for so many intervals.
-const SETBACK_INTERVALS: u32 = 6;
 
 impl Core {
     pub(super) fn is_manager(&self) -> bool {
@@ -102,58 +98,20 @@ impl Core {
         // While managers disagree on who is the chair, or a turn comes late, it is passed.
         let management = &self.management;
         let is_due = management.managers().next() == Some(chair) && !management.is_any_moving();
-        let Some(Change { coming, mut going, mut excess, .. }) =
-            is_due.then(|| self.best_change()).flatten()
+        let Some(Change { coming, going, .. }) = is_due.then(|| self.best_change()).flatten()
         else {
             return self.post(chair, Message::Done(round, false));
         };
-        let mut fetching = Vec::new();
-        for wanted in coming {
-            match self.begin_copy(&wanted) {
-                Some(id) => fetching.push((id, wanted.since)),
-                None => excess = excess.saturating_sub(wanted.slots),
-            }
-        }
-        going.retain(|&(_, slots)| {
-            let is_needed = excess > 0;
-            excess = excess.saturating_sub(slots);
-            is_needed
-        });
-        let going = going.into_iter().map(|(id, _)| id).collect();
-        self.management.current = Some(Move {
-            chair,
-            round,
-            coming: fetching,
-            going,
-            is_handing_over: false,
-            has_moved: false,
-        });
+        let begin = |wanted: &Wanted| Some((self.begin_copy(wanted)?, wanted.source));
+        let coming = coming.iter().filter_map(begin).collect();
+        self.management.current =
+            Some(Move { chair, round, coming, going, is_handing_over: false, has_moved: false });
         self.report_stock();
-    }
-
-    /// Beyond `limits.stores`, the rest wait for a later turn.
-    fn begin_copy(&mut self, Wanted { filter, keeping, .. }: &Wanted) -> Option<StoreId> {
-        if self.stores.all.len() >= self.settings.limits.stores {
-            return None;
-        }
-        let spec = StoreSpec {
-            filter: filter.text().into(),
-            size: Some(keeping.bytes),
-            items: Some(keeping.items),
-            age: Some(keeping.age),
-        };
-        let added = match self.stores.of(filter) {
-            Some(_) => Err("it has that store under another spelling".into()),
-            None => self.add_store(spec),
-        };
-        self.unsettled = true;
-        added.map_err(|cause| self.note_setback(filter.text(), "fetch", &cause)).ok()
     }
 
     pub(super) fn note_setback(&mut self, filter: &str, deed: &str, cause: &str) {
         warn!(filter, "the manager cannot {deed} a copy for now: {cause}");
-        let pause = self.settings.manager.interval.saturating_mul(SETBACK_INTERVALS);
-        self.management.setbacks.insert(FilterDigest::of(filter), self.now.moment + pause);
+        self.management.setbacks.note_failure(FilterDigest::of(filter), self.now.moment);
     }
 
     fn advance_move(&mut self) {
@@ -162,10 +120,14 @@ impl Core {
         let is_filling =
             |(id, _): &_| self.stores.all.get(id).is_some_and(|s| s.fill != Fill::Done);
         if is_able && !current.is_handing_over && !current.coming.iter().any(is_filling) {
-            for &(id, since) in &current.coming {
-                current.has_moved |= self.finish_copy(id, since);
+            for &(id, source) in &current.coming {
+                current.has_moved |= self.finish_copy(id, source);
             }
-            current.going.iter().for_each(|&id| self.bequeath(id));
+            for &id in &current.going {
+                if self.slots_taken() > self.settings.manager.capacity as u64 {
+                    self.bequeath(id);
+                }
+            }
             current.is_handing_over = true;
         }
         let departures =
@@ -180,15 +142,5 @@ impl Core {
             || current.going.iter().any(is_gone);
         self.report_stock();
         self.post(current.chair, Message::Done(current.round, has_moved));
-    }
-
-    fn finish_copy(&mut self, id: StoreId, since: Moment) -> bool {
-        self.backdate(id, since);
-        let Some(store) = self.stores.all.get_mut(&id) else { return false };
-        info!(filter = store.filter.text(), "the manager has fetched a copy");
-        // If its sources went meanwhile, it asks again whenever brokers come back.
-        store.row.is_filled &= self.advertisements.ready(store.digest).any(|at| at != self.id);
-        self.management.fetched += 1;
-        true
     }
 }

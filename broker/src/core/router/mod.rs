@@ -7,6 +7,7 @@ mod bequest;
 mod bulletin;
 mod checkpoint;
 mod commit;
+mod copy;
 mod deliver;
 mod handover;
 mod handshake;

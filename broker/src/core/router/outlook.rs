@@ -4,29 +4,27 @@ use std::collections::BTreeMap;
 
 use eddy_filter::Filter;
 use eddy_placement::{Holding, Manager, Outlook};
-use eddy_protocol::frame::Keeping;
-use eddy_protocol::{FilterDigest, Moment};
+use eddy_protocol::frame::{Keeping, Replica};
+use eddy_protocol::{BrokerId, FilterDigest, Moment};
 
 use crate::core::Core;
 use crate::core::disk::StoreId;
+use crate::core::management::Source;
 use crate::core::overlay::Map;
 use crate::core::stores::Store;
 
 pub(super) struct Change {
     pub gain: f32,
     pub coming: Vec<Wanted>,
-    /// Each with its slots, from the least worth.
-    pub going: Vec<(StoreId, u64)>,
-    /// By how many slots the broker is over its capacity once all has come.
-    pub excess: u64,
+    /// From the least worth.
+    pub going: Vec<StoreId>,
 }
 
 /// A copy to fetch. It is to keep whatever any of the others would.
 pub(super) struct Wanted {
     pub filter: Filter,
     pub keeping: Keeping,
-    pub since: Moment,
-    pub slots: u64,
+    pub source: Source,
 }
 
 /// All the copies of one filter together.
@@ -59,14 +57,32 @@ impl Core {
         let wanted = |&place: &usize| {
             let (digest, Unit { keeping, since, .. }) = units[place];
             let filter = self.advertisements.filter(digest)?.clone();
-            Some(Wanted { filter, keeping, since, slots: outlooks[place].size })
+            Some(Wanted { filter, keeping, source: self.source(digest, since)? })
         };
         let coming = Vec::from_iter(replacement.coming.iter().filter_map(wanted));
-        let going = replacement.going.iter();
-        let going = going.filter_map(|&place| Some((units[place].1.own?, outlooks[place].size)));
-        let slots = self.slots_taken() + coming.iter().map(|wanted| wanted.slots).sum::<u64>();
-        let excess = slots.saturating_sub(manager.capacity);
-        Some(Change { gain: replacement.gain, coming, going: going.collect(), excess })
+        let going = replacement.going.iter().filter_map(|&place| units[place].1.own).collect();
+        Some(Change { gain: replacement.gain, coming, going })
+    }
+
+    /// The nearest of the copies that reach furthest back, or if none does in every way, the largest.
+    fn source(&self, filter: FilterDigest, since: Moment) -> Option<Source> {
+        let copies = Vec::from_iter(self.other_copies(filter));
+        let deepest = copies.iter().map(|(_, copy)| copy.depth).reduce(Keeping::widest)?;
+        let deepest = Keeping { is_durable: false, ..deepest };
+        let nearest = copies.iter().find(|(_, copy)| copy.depth.covers(deepest));
+        let &(broker, copy) = nearest.or(copies.iter().max_by_key(|(_, copy)| copy.bytes))?;
+        Some(Source { broker, since, is_filled: copy.is_filled })
+    }
+
+    /// The copies at other managers that are ready, from the nearest.
+    pub(super) fn other_copies(
+        &self,
+        filter: FilterDigest,
+    ) -> impl Iterator<Item = (BrokerId, &Replica)> {
+        self.advertisements.ready(filter).filter(|&at| at != self.id).filter_map(move |broker| {
+            let replicas = &self.management.stocks.get(broker)?.replicas;
+            Some((broker, replicas.iter().find(|copy| copy.filter == filter)?))
+        })
     }
 
     /// The filters that this broker's manager has a copy of, or could fetch, in ascending order.
@@ -87,16 +103,25 @@ impl Core {
                 None => _ = units.remove(&store.digest),
             }
         }
-        let setbacks = &self.management.setbacks;
-        units.retain(|digest, unit| unit.own.is_some() || !setbacks.contains_key(digest));
+        units.retain(|&digest, unit| unit.own.is_some() || self.may_fetch(digest));
         units.into_iter().collect()
+    }
+
+    /// A broker has one store for a filter, however that is spelled.
+    fn may_fetch(&self, digest: FilterDigest) -> bool {
+        let is_new = |filter| self.stores.of(filter).is_none();
+        !self.management.setbacks.is_paused(digest, self.now.moment)
+            && self.other_copies(digest).next().is_some()
+            && self.advertisements.filter(digest).is_some_and(is_new)
     }
 
     fn outlooks(&self, map: &Map, units: &[(FilterDigest, Unit)]) -> Vec<Outlook> {
         let outlook = |(digest, unit): &(FilterDigest, Unit)| {
             let elsewhere = self.advertisements.ready(*digest).filter(|&broker| broker != self.id);
-            let may_go =
-                |id| !self.management.setbacks.contains_key(digest) && self.heir(id).is_some();
+            let may_go = |id| {
+                !self.management.setbacks.is_paused(*digest, self.now.moment)
+                    && self.heir(id).is_some()
+            };
             Outlook {
                 size: self.slots(unit.bytes),
                 rates: Vec::new(),

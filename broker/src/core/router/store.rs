@@ -57,7 +57,7 @@ impl Core {
             return Err(fault.into());
         }
         if let Some(id) = self.stores.of(&filter) {
-            self.stores.all.entry(id).and_modify(|store| store.departure = None);
+            self.stores.all.entry(id).and_modify(Store::claim);
             // Naming it again with no limits, as `--store` does at each start, leaves them as they are.
             let has_limits = spec.size.is_some() || spec.items.is_some() || spec.age.is_some();
             if let Some(store) = self.stores.all.get_mut(&id).filter(|_| has_limits) {
@@ -83,6 +83,9 @@ impl Core {
 
     /// Takes up a store from the data folder. It resumes from its cursors, as a client would.
     pub(super) fn restore_store(&mut self, id: StoreId, row: StoreRow, extent: Extent) {
+        if row.is_fetching {
+            return self.commits.removals.push((id, None));
+        }
         let Ok(filter) = super::subscribe::peer_filter(&row.spec.filter) else { return };
         let resume = Resume {
             cursors: row.cursors.clone(),
@@ -228,7 +231,10 @@ impl Core {
             fills: true,
             ..Query::default()
         };
-        self.ask_with(connection, request, query, filter);
+        match store.source {
+            Some(source) => self.fetch_from(source, id, request, query),
+            None => self.ask_with(connection, request, query, filter),
+        }
         self.unsettled = true;
     }
 
@@ -236,6 +242,12 @@ impl Core {
         let has_all_peers = self.dialer.targets().iter().all(|target| target.reached.is_some());
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         let Fill::Asking { failures, again, .. } = store.fill else { return };
+        if store.source.take().is_some() {
+            match &ending.incomplete {
+                Some(reason) => return self.abandon_fetch(id, &reason.to_string()),
+                None => store.row.is_fetching = false,
+            }
+        }
         store.fill = match ending.incomplete {
             _ if again => Fill::Due { at: self.now.moment, failures },
             Some(_) if failures + 1 < FILL_ATTEMPTS => {
