@@ -58,11 +58,15 @@ impl Advertisements {
         self.index.get(digest)
     }
 
+    /// The stores of a filter, from the best to ask.
+    pub fn offers(&self, digest: FilterDigest) -> &[Offer] {
+        let entry = self.filter(digest).and_then(|filter| self.entries.get(filter.text()));
+        entry.map_or(&[], |entry| &entry.offers)
+    }
+
     /// The brokers whose stores of a filter are neither filling nor leaving, from the nearest.
     pub fn ready(&self, digest: FilterDigest) -> impl Iterator<Item = BrokerId> {
-        let entry = self.filter(digest).and_then(|filter| self.entries.get(filter.text()));
-        let offers = entry.into_iter().flat_map(|entry| &entry.offers);
-        offers.take_while(|offer| !offer.is_filling).map(|offer| offer.broker)
+        self.offers(digest).iter().take_while(|offer| !offer.is_filling).map(|offer| offer.broker)
     }
 
     /// The stored filters that overlap one: first those that cover it, and then the nearest.

@@ -76,6 +76,10 @@ fn survives(faults: &str, seed: u64) -> f64 {
         let (from, zipf) = (1 + 4 * turn, ["2/-2", "-2/2"][turn % 2]);
         format!("{from}s requests rate 100 first topics {items} zipf {zipf} until {}s\n", from + 4)
     });
+    let audit = |at| {
+        let requests = (1..=items).map(|topic| format!("48s audit{at} request topic = {topic}\n"));
+        format!("48s audit{at} attach b{at}\n{}", String::from_iter(requests))
+    };
     let script = format!(
         "topology {}
         plan random capacity 3
@@ -90,17 +94,16 @@ fn survives(faults: &str, seed: u64) -> f64 {
         0s feed publish topics {items}
         {}
         {faults}
-        48s audit attach b{}
         {}
         50s end",
         ["ring 5", "line 5", "star 5"][seed as usize % 3],
         String::from_iter(demand),
-        seed % 5,
-        String::from_iter((1..=items).map(|topic| format!("48s audit request topic = {topic}\n"))),
+        String::from_iter((0..5).map(audit)),
     );
     let script = Folder::new().load_seeded(script, seed).unwrap();
     let summary = script.simulate(&mut |_| {}).unwrap().summary;
-    assert_eq!(summary.clients["audit"].responses, items, "seed {seed}: {summary:#?}");
+    let found = [0, 1, 2, 3, 4].map(|at| summary.clients[&format!("audit{at}")].responses);
+    assert_eq!(found, [items; 5], "seed {seed}");
     measure(&summary, Measure::CopiesFetched)
 }
 

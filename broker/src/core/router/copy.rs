@@ -2,7 +2,7 @@
 //! has given all that it has. Otherwise it is deleted, since a part would hide the whole beyond it.
 
 use eddy_protocol::frame::{Errand, Query, StoreSpec};
-use eddy_protocol::{BrokerId, RequestId};
+use eddy_protocol::{BrokerId, FilterDigest, RequestId};
 use tracing::info;
 
 use super::outlook::Wanted;
@@ -50,6 +50,14 @@ impl Core {
         let errand = Onward::Errand(Errand { route, store: filter.text().into() });
         let onward = [errand, Onward::Here, Onward::Tree].into();
         self.ask_along(connection, request, query, filter, onward);
+    }
+
+    /// For any other fill. Among managers the nearest copy may be as new as this store, and as empty.
+    pub(super) fn errands_to_all_copies(&self, store: &str) -> Vec<Onward> {
+        let offers = self.advertisements.offers(FilterDigest::of(store)).iter();
+        let others = offers.filter(|offer| offer.broker != self.id);
+        let routes = others.map(|offer| self.overlay.tree().route_to(offer.broker));
+        routes.map(|route| Onward::Errand(Errand { route, store: store.into() })).collect()
     }
 
     pub(super) fn abandon_fetch(&mut self, id: StoreId, cause: &str) {

@@ -1,5 +1,6 @@
 //! From the managers' reports and the advertisements, to the change that this one would make.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use eddy_filter::Filter;
@@ -64,13 +65,10 @@ impl Core {
         Some(Change { gain: replacement.gain, coming, going })
     }
 
-    /// The nearest of the copies that reach furthest back, or if none does in every way, the largest.
+    /// The largest copy, and of those the nearest. A smaller one has lower limits, or has missed items.
     fn source(&self, filter: FilterDigest, since: Moment) -> Option<Source> {
-        let copies = Vec::from_iter(self.other_copies(filter));
-        let deepest = copies.iter().map(|(_, copy)| copy.depth).reduce(Keeping::widest)?;
-        let deepest = Keeping { is_durable: false, ..deepest };
-        let nearest = copies.iter().find(|(_, copy)| copy.depth.covers(deepest));
-        let &(broker, copy) = nearest.or(copies.iter().max_by_key(|(_, copy)| copy.bytes))?;
+        let (broker, copy) =
+            self.other_copies(filter).min_by_key(|(_, copy)| Reverse(copy.bytes))?;
         Some(Source { broker, since, is_filled: copy.is_filled })
     }
 

@@ -88,8 +88,13 @@ impl Core {
             self.note_demand(&stores, query.first);
         }
         // A fill asks stores first, since they have the oldest items and it keeps the order of arrival.
+        let ways_to =
+            |store: String| match query.fills && self.is_manager() && store == query.filter {
+                true => self.errands_to_all_copies(&store),
+                false => vec![Onward::Store(store)],
+            };
         let (stores, here) =
-            (stores.into_iter().map(Onward::Store), query.fills.then_some(Onward::Here));
+            (stores.into_iter().flat_map(ways_to), query.fills.then_some(Onward::Here));
         let onward = stores.chain(here).chain([Onward::Tree]).collect();
         self.ask_along(connection, id, query, filter, onward);
     }

@@ -98,7 +98,7 @@ impl Core {
         };
         let since = self.moment_at(row.created);
         let mut store = self.open_store(row, filter.clone(), Phase::Restoring);
-        store.extent = extent;
+        (store.extent, store.young_until) = (extent, since + self.settings.overlay.forget_after);
         self.subscriptions.subscribe((store.record, SUBSCRIPTION), filter);
         self.subscriptions.local.confirm((store.record, SUBSCRIPTION), since);
         self.resume(store.connection, store.record, &resume)
