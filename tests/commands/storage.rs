@@ -110,6 +110,28 @@ async fn a_detached_session_and_its_buffer_outlast_a_restart_with_no_journal_to_
     assert_eq!(numbers(&lines), Vec::from_iter(0..200));
 }
 
+/// The files must never change: they are what users have stored. The release that wrote them had no
+/// table of marks. It took the items -50 to 299, with two stores and a session for `n >= 250`.
+#[tokio::test]
+async fn a_folder_of_format_1_opens_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    for (path, bytes) in contents(&Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/folder_v1")) {
+        fs::write(folder.path().join(path.file_name().unwrap()), bytes).unwrap();
+    }
+    let broker = start(folder.path(), &["--set", "session.ttl=100years"]).await;
+    let status = status(&broker.address).await;
+    assert_eq!((&*status.name, status.journal.items), ("keeper", 350));
+    assert_eq!((status.sessions.detached, status.cache.buffered_items), (1, 50));
+    assert_eq!(Vec::from_iter(status.stores.iter().map(|store| store.items)), [300, 10]);
+
+    broker.publish(300..310).await;
+    assert_eq!(stored(&broker).await, Vec::from_iter(-10..310));
+    let session = folder.path().join("session.json");
+    let resumed =
+        broker.run(&["sub", "--session", session.to_str().unwrap(), "--count", "60"]).await;
+    assert_eq!(numbers(&resumed.lines()), Vec::from_iter(250..310));
+}
+
 #[tokio::test]
 async fn a_store_that_was_down_catches_up_and_one_that_was_removed_stays_so() {
     let folder = tempfile::tempdir().unwrap();
