@@ -113,10 +113,16 @@ pub enum Message {
 }
 
 impl Message {
-    /// Whether it goes along the tree, where it stays ahead of the `Synced` that follows it.
-    /// The others take a shortest path over all links.
+    /// Whether it goes along the tree. The others take a shortest path over all links.
     pub fn follows_tree(&self) -> bool {
-        matches!(self, Self::Mark(_) | Self::Manifest(_))
+        match self {
+            // There they stay ahead of the `Synced` that follows them.
+            Self::Mark(_) | Self::Manifest(_) => true,
+            // Managers' bulletins come that way, so no broker on it is too old to pass these on.
+            Self::Bid(..) | Self::Turn(_) | Self::Done(..) => true,
+            Self::Bequest(_) | Self::Inherited(..) => true,
+            _ => false,
+        }
     }
 }
 
