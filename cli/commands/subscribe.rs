@@ -142,7 +142,7 @@ async fn resume(
     let [kept] = token.filters().collect::<Vec<_>>()[..] else {
         return Err(Stop::bad_input("the session does not have exactly one subscription"));
     };
-    if given.is_some_and(|given| given != *kept && !(given.covers(kept) && kept.covers(&given))) {
+    if given.is_some_and(|given| !given.is_equivalent(kept)) {
         return Err(Stop::bad_input(format_args!(
             "the session is for the filter {:?}; leave the filter out, or name another file",
             kept.text()

@@ -94,6 +94,11 @@ impl Filter {
         self == other || covering::covers(self.cases(), other.cases())
     }
 
+    /// Whether each [covers](Self::covers) the other: one filter, perhaps in two spellings.
+    pub fn is_equivalent(&self, other: &Self) -> bool {
+        self.covers(other) && other.covers(self)
+    }
+
     /// Whether some item could match both filters.
     ///
     /// A no is always right. A yes is exact where [`covers`](Self::covers) is.

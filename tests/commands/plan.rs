@@ -85,6 +85,23 @@ async fn an_overlays_own_demand_brings_items_to_their_askers_and_a_new_plan_move
 }
 
 #[tokio::test]
+async fn a_filter_is_one_item_however_it_is_spelled_and_keeps_the_spelling_of_its_stores() {
+    for (stored, asked) in [("", "TRUE"), ("n IS NOT NULL", "NOT n IS NULL"), ("n >= 0", "0<=n")] {
+        let (brokers, all) = line().await;
+        brokers[0].run(&["store", "add", stored]).await.expect(0, "");
+        brokers[1].run(&["store", "add", asked]).await.expect(0, "");
+        brokers[0].publish(0..3).await;
+        for filter in [stored, asked] {
+            brokers[2].run(&["request", filter]).await.expect(0, "");
+        }
+        let demand = run(&["demand", "-b", &all]).await.stdout;
+        let apply = ["--capacity", "1", "--stores", "1", "--apply", "-b", &all];
+        plan(&demand, &apply).await.expect(0, "added 1 store, and removed 2");
+        assert_eq!(stores(&brokers[2]).await, [(stored.into(), 3)]);
+    }
+}
+
+#[tokio::test]
 async fn an_old_copy_stays_if_the_new_one_has_less() {
     let (brokers, all) = line().await;
     brokers[0].run(&["store", "add", "name = 'x'"]).await.expect(0, "");

@@ -326,7 +326,7 @@ impl Stores {
 
     /// The store of a filter, however that is spelled.
     pub fn of(&self, filter: &Filter) -> Option<StoreId> {
-        let is_same = |store: &Store| store.filter.covers(filter) && filter.covers(&store.filter);
+        let is_same = |store: &Store| store.filter.is_equivalent(filter);
         self.named(filter.text())
             .or_else(|| Some(*self.all.iter().find(|(_, store)| is_same(store))?.0))
     }

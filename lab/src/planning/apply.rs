@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 
 use eddy_client::{Client, Filter, Store};
+use eddy_filter::Limits;
 use futures_util::future::try_join_all;
 
+use super::names::Spellings;
 use crate::topology::Topology;
 
 /// What [`apply`] has done.
@@ -46,6 +48,7 @@ pub async fn apply(
     placement: &[Vec<usize>],
     clients: &[Client],
 ) -> Result<Applied, ApplyError> {
+    let filters = &respell(filters, clients).await?;
     let brokers = clients.iter().map(|client| (client.broker_name(), (client, Vec::new())));
     let mut brokers = BTreeMap::from_iter(brokers);
     for (node, items) in topology.nodes().iter().zip(placement).filter(|(_, all)| !all.is_empty()) {
@@ -64,14 +67,16 @@ pub async fn apply(
         }
     }
     // The old copies are counted first, so that items which come meanwhile favour the new ones.
-    let before = try_join_all(brokers.iter().map(Broker::stores)).await?;
-    let after = try_join_all(brokers.iter().map(Broker::stores)).await?;
+    let count = || try_join_all(brokers.iter().map(|broker| broker.count(filters)));
+    let (before, after) = (count().await?, count().await?);
     for (broker, stores) in brokers.iter().zip(before) {
-        for filter in filters.iter().filter(|filter| !broker.planned.contains(filter)) {
-            let Some(items) = stores.get(filter.text()) else { continue };
+        for (item, filter) in filters.iter().enumerate() {
+            if stores[item].is_none() || broker.planned.contains(&filter) {
+                continue;
+            }
             let mut copies =
                 brokers.iter().zip(&after).filter(|(b, _)| b.planned.contains(&filter));
-            if copies.any(|(_, stores)| stores.get(filter.text()) >= Some(items)) {
+            if copies.any(|(_, copy)| copy[item] >= stores[item]) {
                 broker.check(broker.client.remove_store(filter).await)?;
                 applied.removed += 1;
             } else {
@@ -80,6 +85,18 @@ pub async fn apply(
         }
     }
     Ok(applied)
+}
+
+/// Brokers take stores for copies of each other only if their filters are spelled alike. So a filter
+/// that is stored already keeps the spelling that it has there.
+async fn respell(filters: &[Filter], clients: &[Client]) -> Result<Vec<Filter>, ApplyError> {
+    let mut spellings = Spellings::default();
+    for client in clients {
+        for (stored, _) in (Broker { client, planned: Vec::new() }).stores().await? {
+            spellings.number(&stored);
+        }
+    }
+    Ok(filters.iter().map(|filter| spellings.first(filter)).collect())
 }
 
 struct Broker<'a> {
@@ -97,10 +114,21 @@ impl Broker<'_> {
         Ok(self.stores().await?.len().saturating_sub(before))
     }
 
-    /// How many items each store has, by its filter.
-    async fn stores(&self) -> Result<BTreeMap<String, u64>, ApplyError> {
-        let stores = self.check(self.client.status().await)?.stores;
-        Ok(stores.into_iter().map(|store| (store.filter, store.items)).collect())
+    /// Each store's filter, and how many items it has.
+    async fn stores(&self) -> Result<Vec<(Filter, u64)>, ApplyError> {
+        let stores = self.check(self.client.status().await)?.stores.into_iter();
+        Ok(stores
+            .filter_map(|store| {
+                Some((Filter::parse_with(&store.filter, Limits::WIDEST).ok()?, store.items))
+            })
+            .collect())
+    }
+
+    /// For each filter, how many items its store here has, if there is one.
+    async fn count(&self, filters: &[Filter]) -> Result<Vec<Option<u64>>, ApplyError> {
+        let stores = self.stores().await?;
+        let store_of = |filter| stores.iter().find(|(stored, _)| stored.is_equivalent(filter));
+        Ok(filters.iter().map(|filter| Some(store_of(filter)?.1)).collect())
     }
 
     fn check<T>(&self, result: eddy_client::Result<T>) -> Result<T, ApplyError> {

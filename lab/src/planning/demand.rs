@@ -9,7 +9,7 @@ use eddy_records::{ErrorKind, Options, Records};
 use foldhash::HashMap;
 use indexmap::IndexMap;
 
-use super::names::{filter_of, item_of};
+use super::names::{Spellings, filter_of, item_of};
 use crate::InputError;
 use crate::report::Sheet;
 use crate::topology::Topology;
@@ -28,8 +28,8 @@ pub struct Demand<'a> {
 }
 
 impl<'a> Demand<'a> {
-    /// Reads a file of records. Rows for the same broker and item add up. What had to be guessed
-    /// is added to `warnings`.
+    /// Reads a file of records. Rows for the same broker and item add up, however the item is
+    /// spelled. What had to be guessed is added to `warnings`.
     ///
     /// # Errors
     ///
@@ -51,9 +51,10 @@ impl<'a> Demand<'a> {
         options.text_columns.extend_from_slice(&columns[..2]);
         let mut records = Records::open(path, &options).map_err(unreadable)?;
         let mut demand = Self { topology, items: IndexMap::new(), brokers: HashMap::default() };
+        let mut spellings = Spellings::default();
         for record in &mut records {
             let record = record.map_err(unreadable)?;
-            let added = demand.add(&record.attributes, &columns);
+            let added = demand.add(&record.attributes, &columns, &mut spellings);
             added.map_err(|cause| InputError::new(path, Some(record.line as usize), cause))?;
         }
         warnings.extend(records.take_warnings().iter().map(ToString::to_string));
@@ -63,7 +64,12 @@ impl<'a> Demand<'a> {
         }
     }
 
-    fn add(&mut self, row: &Attributes, columns: &[String; 4]) -> Result<(), String> {
+    fn add(
+        &mut self,
+        row: &Attributes,
+        columns: &[String; 4],
+        spellings: &mut Spellings,
+    ) -> Result<(), String> {
         let [broker, item, rate, size] = columns.each_ref().map(|column| row.get(column));
         let (broker, item) = (self.find(text(broker, "broker")?)?, text(item, "item")?);
         let rate = number(&rate.ok_or_else(|| format!("it has no rate; {SHAPE}"))?, "rate")?;
@@ -74,7 +80,12 @@ impl<'a> Demand<'a> {
         if self.items.len() * nodes > Problem::MOST_PAIRS {
             return Err(PlanError::TooLarge.to_string());
         }
-        let (rates, known) = self.items.entry(item).or_insert_with(|| (vec![0.0; nodes], None));
+        let place = self.items.get_index_of(&item);
+        let place = place.unwrap_or_else(|| spellings.number(&filter_of(&item)));
+        if place == self.items.len() {
+            self.items.insert(item, (vec![0.0; nodes], None));
+        }
+        let (rates, known) = &mut self.items[place];
         rates[broker] += rate;
         let Some(size) = size.map(|size| number(&size, "size")).transpose()? else { return Ok(()) };
         if size.fract() != 0.0 || !(1.0..=u32::MAX.into()).contains(&size) {

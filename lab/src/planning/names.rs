@@ -1,6 +1,6 @@
 //! What a demand file calls an item: a name, or else a filter.
 
-use eddy_client::{Filter, attr};
+use eddy_filter::{Filter, FilterIndex, attr};
 
 /// A filter has one of these. Without one, `War and Peace` would be a filter too.
 const MARKS: [char; 5] = ['=', '<', '>', '\'', '('];
@@ -19,6 +19,25 @@ pub(super) fn item_of(filter: &str) -> String {
     }
 }
 
+/// Filters, each in the first of its spellings, and numbered in the order in which they came.
+#[derive(Default)]
+pub(super) struct Spellings(FilterIndex<usize>);
+
+impl Spellings {
+    pub fn number(&mut self, filter: &Filter) -> usize {
+        let is_same = |&known: &usize| self.0.get(known).is_some_and(|known| known.covers(filter));
+        self.0.covered_by(filter).into_iter().find(is_same).unwrap_or_else(|| {
+            self.0.insert(self.0.len(), filter.clone());
+            self.0.len() - 1
+        })
+    }
+
+    pub fn first(&mut self, filter: &Filter) -> Filter {
+        let number = self.number(filter);
+        self.0.get(number).unwrap_or(filter).clone()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -30,7 +49,7 @@ mod tests {
         }
         for text in ["", "a IS NULL", "-a > 1", "'x' IN tags", "name = 'a'"] {
             let (before, after) = (Filter::parse(text).unwrap(), filter_of(&item_of(text)));
-            assert!(before.covers(&after) && after.covers(&before), "{text}");
+            assert!(before.is_equivalent(&after), "{text}");
         }
     }
 }
