@@ -105,12 +105,17 @@ async fn report(client: &Client, filter: &Filter) -> Outcome {
         return Ok(());
     };
     let place = if status.durable { "on disk" } else { "in memory, since it has no --data-dir" };
-    let is_same =
-        |stored: Filter| stored == *filter || stored.covers(filter) && filter.covers(&stored);
+    let is_same = |stored: Filter| stored.is_equivalent(filter);
     if let Some(store) = status.stores.iter().find(|store| store.filter.parse().is_ok_and(is_same))
     {
         let (name, items) = (&status.name, count(store.items, "item"));
         note(format_args!("{name} has {items} in the store, {place}; limits: {}", limits(store)));
+        if store.gaps > 0 {
+            let gaps = count(store.gaps, "gap");
+            note(format_args!(
+                "warning: it has had {gaps}, so it may lack items; the broker's log says why"
+            ));
+        }
     }
     Ok(())
 }

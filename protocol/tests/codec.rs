@@ -37,10 +37,17 @@ fn management_samples() -> Vec<Frame> {
     let (from, filter, interval) =
         (BrokerId(1000), FilterDigest::of("n>1"), Duration::from_secs(2));
     let keeping = Keeping { bytes: 9, items: u64::MAX, age: interval, is_durable: true };
-    let replica =
-        Replica { filter, bytes: 3, keeping, depth: keeping, is_filled: true, standing: interval };
+    let replica = Replica {
+        filter,
+        bytes: 3,
+        keeping,
+        depth: keeping,
+        is_filled: true,
+        awaited: vec![BrokerId(7)],
+        standing: interval,
+    };
     let news = [
-        News::Stock(Stock { interval, is_moving: true, replicas: vec![replica] }),
+        News::Stock(Stock { interval, is_moving: true, replicas: vec![replica.clone()] }),
         News::Demand(vec![(filter, 1.5)]),
         News::Call(4),
         News::Chances(Chances { interval, hits: vec![(filter, 254)] }),

@@ -9,10 +9,10 @@ use tokio::task::JoinSet;
 /// Dropping it breaks its connections.
 pub struct Gate {
     pub address: String,
-    /// Where connections go. They wait while there is none, and so do their bytes.
+    /// Where connections go. They wait while there is none.
     target: watch::Sender<Option<String>>,
-    /// Likewise, for the bytes that come back.
-    answers: watch::Sender<Option<String>>,
+    /// How many more bytes may go to the callee, and come back from it.
+    allowances: [Allowance; 2],
     _task: JoinSet<()>,
 }
 
@@ -21,9 +21,9 @@ impl Gate {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let (target, watched) = watch::channel(None);
-        let (answers, mut task) = (watch::Sender::new(None), JoinSet::new());
-        task.spawn(serve(listener, watched, answers.subscribe()));
-        Self { address, target, answers, _task: task }
+        let (allowances, mut task) = ([0, 0].map(Allowance::new), JoinSet::new());
+        task.spawn(serve(listener, watched, allowances.clone()));
+        Self { address, target, allowances, _task: task }
     }
 
     pub async fn to(target: &str) -> Self {
@@ -34,24 +34,30 @@ impl Gate {
 
     pub fn open(&self, target: &str) {
         self.target.send_replace(Some(target.into()));
-        self.answers.send_replace(Some(target.into()));
+        self.allowances.iter().for_each(|allowance| _ = allowance.send_replace(usize::MAX));
     }
 
     /// Lets nothing through, and closes nothing.
     pub fn hold(&self) {
         self.target.send_replace(None);
-        self.hold_answers();
+        self.allowances.iter().for_each(|allowance| _ = allowance.send_replace(0));
     }
 
     /// Lets nothing back to the callers.
     pub fn hold_answers(&self) {
-        self.answers.send_replace(None);
+        self.hold_answers_after(0);
+    }
+
+    /// Likewise, once about so many more bytes have come back.
+    pub fn hold_answers_after(&self, bytes: usize) {
+        self.allowances[1].send_replace(bytes);
     }
 }
 
 type Target = watch::Receiver<Option<String>>;
+type Allowance = watch::Sender<usize>;
 
-async fn serve(listener: TcpListener, mut target: Target, answers: Target) {
+async fn serve(listener: TcpListener, mut target: Target, [calls, answers]: [Allowance; 2]) {
     let mut pumps = JoinSet::new();
     while let Ok((caller, _)) = listener.accept().await {
         let Some(address) = opened(&mut target).await else { return };
@@ -59,7 +65,7 @@ async fn serve(listener: TcpListener, mut target: Target, answers: Target) {
         [&caller, &callee].iter().for_each(|stream| stream.set_nodelay(true).unwrap());
         let ((from_caller, to_caller), (from_callee, to_callee)) =
             (caller.into_split(), callee.into_split());
-        pumps.spawn(pump(from_caller, to_callee, target.clone()));
+        pumps.spawn(pump(from_caller, to_callee, calls.clone()));
         pumps.spawn(pump(from_callee, to_caller, answers.clone()));
     }
 }
@@ -68,11 +74,13 @@ async fn opened(target: &mut Target) -> Option<String> {
     target.wait_for(Option::is_some).await.ok()?.clone()
 }
 
-async fn pump(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, mut target: Target) -> Option<()> {
+async fn pump(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, allowance: Allowance) -> Option<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         let read = from.read(&mut buffer).await;
-        opened(&mut target).await?;
-        to.write_all(&buffer[..read.ok().filter(|&bytes| bytes > 0)?]).await.ok()?;
+        allowance.subscribe().wait_for(|&left| left > 0).await.ok()?;
+        let bytes = read.ok().filter(|&bytes| bytes > 0)?;
+        allowance.send_modify(|left| *left = left.saturating_sub(bytes));
+        to.write_all(&buffer[..bytes]).await.ok()?;
     }
 }

@@ -136,6 +136,38 @@ async fn a_new_store_fills_itself_from_journals_and_from_other_stores() {
 }
 
 #[tokio::test]
+async fn a_fill_that_is_cut_short_owns_up_and_is_finished_when_its_source_is_back() {
+    let folder = tempfile::tempdir().unwrap();
+    let quick = [
+        NO_CACHE,
+        ("journal.size", "0"),
+        ("overlay.link_timeout", "1s"),
+        ("overlay.forget_after", "200ms"),
+    ];
+    let durable = [&quick[..], &[("data_dir", folder.path().to_str().unwrap())]].concat();
+    let a = Broker::start("a", &[], &quick).await;
+    add_store(&a, Store::new("")).await;
+    // The publisher's broker is gone by then, so no gap about it sets off another fill.
+    let feed = Broker::start("feed", &[&a.address], &quick).await;
+    converged(&[&a, &feed], 1).await;
+    feed.publish(0..40_000).await;
+    a.status_when(|status| status.stores[0].items == 40_000).await;
+    feed.stop().await;
+    let link = Gate::to(&a.address).await;
+    let b = Broker::start("b", &[&link.address], &durable).await;
+    nearest(&b, &["a"]).await;
+
+    link.hold_answers_after(300_000);
+    add_store(&b, Store::new("")).await;
+    let store = &b.status().await.stores[0];
+    assert!(store.items < 40_000 && store.gaps == 1, "{store:?}");
+    b.stop().await;
+    let b = Broker::start("b", &[&link.address], &durable).await;
+    link.open(&a.address);
+    b.status_when(|status| status.stores[0].items == 40_000).await;
+}
+
+#[tokio::test]
 async fn each_limit_drops_the_oldest_items() {
     let broker = Broker::alone(&[NO_CACHE, ("store.items", "700")]).await;
     let client = broker.client().await;

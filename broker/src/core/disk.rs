@@ -1,6 +1,7 @@
 //! What the core asks of its storage, and what it gets back. All of it is plain data: the server
 //! carries it out on threads of its own, and the simulator on its virtual clock.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -77,6 +78,9 @@ pub(crate) struct StoreRow {
     /// Whether it is a manager's copy that has yet to come whole. This is kept among the marks.
     #[serde(skip)]
     pub is_fetching: bool,
+    /// The brokers whose stores it is filling from, or was when they went out of reach. Likewise.
+    #[serde(skip)]
+    pub awaited: BTreeSet<BrokerId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]

@@ -60,7 +60,11 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
     }
     shelf.close_chunk()?;
     shelf.trim(write)?;
-    let mark = Mark { is_fetching: write.row.is_fetching, shed_under: shelf.extent.shed_under };
+    let mark = Mark {
+        is_fetching: write.row.is_fetching,
+        awaited: write.row.awaited.clone(),
+        shed_under: shelf.extent.shed_under,
+    };
     if mark != before {
         marks.insert(write.id.0, &*seal(&mark))?;
     }

@@ -51,8 +51,8 @@ impl Storage {
             for entry in transaction.open_table(STORES)?.iter()? {
                 let (id, value) = entry?;
                 let (id, (store, extent)) = (StoreId(id.value()), value.value());
-                let Mark { is_fetching, shed_under } = Mark::of(&marks, id)?;
-                let store = StoreRow { is_fetching, ..row(store)? };
+                let Mark { is_fetching, awaited, shed_under } = Mark::of(&marks, id)?;
+                let store = StoreRow { is_fetching, awaited, ..row(store)? };
                 stores.push((id, store, Extent { shed_under, ..row(extent)? }));
             }
             let checkpoint = Checkpoint {

@@ -1,6 +1,8 @@
 //! The tables of format 1. A row that is bytes here is a struct of `core::disk`, sealed.
 
-use eddy_protocol::{Batch, unseal};
+use std::collections::BTreeSet;
+
+use eddy_protocol::{Batch, BrokerId, unseal};
 use redb::{Key, ReadableTable, TableDefinition, Value, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -26,10 +28,11 @@ pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition:
 /// A [`Mark`] for each store that needs one. The table itself may be missing.
 pub(super) const MARKS: TableDefinition<u64, &[u8]> = TableDefinition::new("marks");
 
-/// What cache managers must know of a store's past.
+/// What may keep a store from being whole.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Mark {
     pub is_fetching: bool,
+    pub awaited: BTreeSet<BrokerId>,
     pub shed_under: Option<StoreLimits>,
 }
 

@@ -53,7 +53,7 @@ pub struct Stock {
 }
 
 /// One store, as a copy of its filter's items.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Replica {
     /// Its filter.
     pub filter: FilterDigest,
@@ -65,6 +65,8 @@ pub struct Replica {
     pub depth: Keeping,
     /// Whether it has been filled with all its broker's peers within reach.
     pub is_filled: bool,
+    /// The brokers that went out of reach while it was filling from their stores.
+    pub awaited: Vec<BrokerId>,
     /// It is owed the items that were accepted within this long before now.
     pub standing: Duration,
 }

@@ -33,6 +33,7 @@ impl Core {
                 .shed_under
                 .map_or(keeping, |shed| keeping.narrowest(keeping_of(shed))),
             is_filled: store.row.is_filled,
+            awaited: store.row.awaited.iter().copied().collect(),
             standing: self.now.wall.since(store.row.created),
         }
     }

@@ -14,7 +14,7 @@ use crate::core::pending_requests::Onward;
 impl Core {
     /// Beyond `limits.stores`, the rest wait for a later turn.
     pub(super) fn begin_copy(&mut self, wanted: &Wanted) -> Option<StoreId> {
-        let Wanted { filter, keeping, source } = wanted;
+        let Wanted { filter, keeping, source, awaited } = wanted;
         if self.stores.all.len() >= self.settings.limits.stores {
             return None;
         }
@@ -29,6 +29,7 @@ impl Core {
         let id = added.map_err(|cause| self.note_setback(filter.text(), "fetch", &cause)).ok()?;
         let store = self.stores.all.get_mut(&id)?;
         (store.source, store.row.is_fetching) = (Some(source.broker), true);
+        store.row.awaited.extend(awaited);
         Some(id)
     }
 

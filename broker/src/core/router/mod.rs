@@ -9,6 +9,7 @@ mod checkpoint;
 mod commit;
 mod copy;
 mod deliver;
+mod fill;
 mod handover;
 mod handshake;
 mod hunt;

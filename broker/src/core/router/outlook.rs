@@ -26,6 +26,8 @@ pub(super) struct Wanted {
     pub filter: Filter,
     pub keeping: Keeping,
     pub source: Source,
+    /// Those that the source has yet to fill from, and so this copy too.
+    pub awaited: Vec<BrokerId>,
 }
 
 /// All the copies of one filter together.
@@ -58,18 +60,18 @@ impl Core {
         let wanted = |&place: &usize| {
             let (digest, Unit { keeping, since, .. }) = units[place];
             let filter = self.advertisements.filter(digest)?.clone();
-            Some(Wanted { filter, keeping, source: self.source(digest, since)? })
+            let (broker, copy) = self.largest_copy(digest)?;
+            let source = Source { broker, since, is_filled: copy.is_filled };
+            Some(Wanted { filter, keeping, source, awaited: copy.awaited.clone() })
         };
         let coming = Vec::from_iter(replacement.coming.iter().filter_map(wanted));
         let going = replacement.going.iter().filter_map(|&place| units[place].1.own).collect();
         Some(Change { gain: replacement.gain, coming, going })
     }
 
-    /// The largest copy, and of those the nearest. A smaller one has lower limits, or has missed items.
-    fn source(&self, filter: FilterDigest, since: Moment) -> Option<Source> {
-        let (broker, copy) =
-            self.other_copies(filter).min_by_key(|(_, copy)| Reverse(copy.bytes))?;
-        Some(Source { broker, since, is_filled: copy.is_filled })
+    /// Of several, the nearest. A smaller one has lower limits, or has missed items.
+    fn largest_copy(&self, filter: FilterDigest) -> Option<(BrokerId, &Replica)> {
+        self.other_copies(filter).min_by_key(|(_, copy)| Reverse(copy.bytes))
     }
 
     /// The copies at other managers that are ready, from the nearest.

@@ -1,12 +1,11 @@
-//! The life of a store: being added, subscribing, filling itself, being advertised, and going.
+//! The life of a store: being added, subscribing, being advertised, and going. `fill` gives it its past.
 
 use std::time::Duration;
 
 use eddy_protocol::frame::{
-    Advertisement, Close, CloseCode, Ending, Hello, Query, Reach, Request, Resume, Role,
-    StoreChange, StoreSpec, ToClient,
+    Advertisement, Close, CloseCode, Hello, Request, Resume, Role, StoreChange, StoreSpec, ToClient,
 };
-use eddy_protocol::{Frame, Generation, RequestId, SessionId, SubscriptionId};
+use eddy_protocol::{Frame, Generation, SessionId, SubscriptionId};
 use rand::RngExt;
 use tracing::{info, warn};
 
@@ -18,10 +17,6 @@ use crate::core::{ConnectionId, Core};
 
 /// What may wait for a store's commits. One commit can take all of it.
 const WINDOW_BYTES: usize = 8 << 20;
-
-/// A fill that comes back incomplete is tried again after this, and so many times in all.
-const FILL_PAUSE: Duration = Duration::from_millis(500);
-const FILL_ATTEMPTS: u32 = 8;
 
 /// Of live items, a new store holds back no more than this for the sake of its first fill.
 const EARLY_BYTES: usize = WINDOW_BYTES / 8;
@@ -205,74 +200,12 @@ impl Core {
         }
     }
 
-    fn release_early(&mut self, id: StoreId) {
+    pub(super) fn release_early(&mut self, id: StoreId) {
         let early = self.stores.all.get_mut(&id).and_then(|store| store.early.take());
         early
             .into_iter()
             .flat_map(|(frames, _)| frames)
             .for_each(|frame| self.tell_store(id, frame));
-    }
-
-    /// Only once it is subscribed, so that what the request is too early for is sure to come live.
-    fn begin_fill_if_due(&mut self, id: StoreId) {
-        let Some(store) = self.stores.all.get_mut(&id).filter(|store| store.is_subscribed) else {
-            return;
-        };
-        let Fill::Due { at, failures } = store.fill else { return };
-        if at > self.now.moment || self.stop_by.is_some() {
-            return;
-        }
-        let request = RequestId(self.random.random());
-        store.fill = Fill::Asking { request, failures, again: false };
-        let (connection, filter) = (store.connection, store.filter.clone());
-        let query = Query {
-            filter: filter.text().into(),
-            reach: Some(Reach::All),
-            fills: true,
-            ..Query::default()
-        };
-        match store.source {
-            Some(source) => self.fetch_from(source, id, request, query),
-            None => self.ask_with(connection, request, query, filter),
-        }
-        self.unsettled = true;
-    }
-
-    fn end_fill(&mut self, id: StoreId, ending: Ending) {
-        let has_all_peers = self.dialer.targets().iter().all(|target| target.reached.is_some());
-        let Some(store) = self.stores.all.get_mut(&id) else { return };
-        let Fill::Asking { failures, again, .. } = store.fill else { return };
-        if store.source.take().is_some() {
-            match &ending.incomplete {
-                Some(reason) => return self.abandon_fetch(id, &reason.to_string()),
-                None => store.row.is_fetching = false,
-            }
-        }
-        store.fill = match ending.incomplete {
-            _ if again => Fill::Due { at: self.now.moment, failures },
-            Some(_) if failures + 1 < FILL_ATTEMPTS => {
-                Fill::Due { at: self.now.moment + FILL_PAUSE, failures: failures + 1 }
-            }
-            Some(reason) => {
-                warn!(filter = store.filter.text(), "a store may lack past items: {reason}");
-                store.row.gaps += 1;
-                Fill::Done
-            }
-            None => {
-                store.row.is_filled = has_all_peers;
-                Fill::Done
-            }
-        };
-        store.is_dirty = true;
-        self.release_early(id);
-    }
-
-    /// More brokers have come within reach, and may hold what a new store has not seen.
-    pub(super) fn fill_young_stores(&mut self) {
-        let now = self.now.moment;
-        let all = self.stores.all.values_mut();
-        all.filter(|store| now < store.young_until || !store.row.is_filled)
-            .for_each(|store| store.fill_again(now));
     }
 
     fn answer_sponsors(&mut self, id: StoreId) {

@@ -60,7 +60,7 @@ impl Core {
     pub(super) fn refresh_tree(&mut self) {
         let Some(news) = self.overlay.refresh(self.now.moment) else { return };
         if self.overlay.take_growth() {
-            self.fill_young_stores();
+            self.fill_after_growth();
         }
         self.overlay_changed = true;
         for (state, heard_on) in news {
