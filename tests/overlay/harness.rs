@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use eddy_broker::{Handle, Server, Settings};
 use eddy_client::status::{LinkStatus, Status};
-use eddy_client::{Client, Delivery, Event, Gap, Item, Reach, Source, Subscription};
+use eddy_client::{Client, Delivery, Event, Gap, Item, Reach, Source, Store, Subscription};
 use eddy_gateway::Gateway;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -113,6 +113,10 @@ pub async fn chain<const N: usize>(overrides: Overrides<'_>) -> [Broker; N] {
 pub async fn converged(brokers: &[&Broker], links: usize) {
     let addresses: Vec<_> = brokers.iter().map(|broker| broker.address.as_str()).collect();
     support::converged(&addresses, links).await;
+}
+
+pub async fn add_store(broker: &Broker, store: Store) {
+    soon(broker.client().await.add_store(store)).await.unwrap();
 }
 
 pub fn item(n: i64) -> Item {

@@ -3,7 +3,7 @@
 use eddy_client::status::Status;
 use eddy_client::{Client, Reach, Store};
 
-use crate::harness::{Broker, Overrides, chain, converged, expect, number, overlay};
+use crate::harness::{Broker, Overrides, add_store, chain, converged, expect, number, overlay};
 use crate::support::soon;
 
 /// Room for one copy, and nothing else that keeps an item.
@@ -18,10 +18,6 @@ const MANAGED: [(&str, &str); 6] = [
 
 async fn managed(name: &str, peers: &[&str], overrides: Overrides<'_>) -> Broker {
     Broker::start(name, peers, &[&MANAGED, overrides].concat()).await
-}
-
-async fn add_store(broker: &Broker, store: Store) {
-    soon(broker.client().await.add_store(store)).await.unwrap();
 }
 
 fn stores(status: &Status) -> Vec<(&str, u64)> {

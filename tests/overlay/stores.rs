@@ -5,14 +5,12 @@ use std::time::Duration;
 use eddy_client::{Client, Delivery, Error, Item, Reach, Source, Store};
 
 use crate::gate::Gate;
-use crate::harness::{Broker, chain, converged, expect, item, number, overlay, sorted_numbers};
+use crate::harness::{
+    Broker, add_store, chain, converged, expect, item, number, overlay, sorted_numbers,
+};
 use crate::support::soon;
 
 const NO_CACHE: (&str, &str) = ("cache.placement", "none");
-
-async fn add_store(broker: &Broker, store: Store) {
-    soon(broker.client().await.add_store(store)).await.unwrap();
-}
 
 /// Waits until a broker knows these to be the nearest stores of its one advertised filter.
 async fn nearest(broker: &Broker, stores: &[&str]) {

@@ -59,21 +59,21 @@ impl Advertisements {
     }
 
     /// The stores of a filter, from the best to ask.
-    pub fn offers(&self, digest: FilterDigest) -> &[Offer] {
-        let entry = self.filter(digest).and_then(|filter| self.entries.get(filter.text()));
-        entry.map_or(&[], |entry| &entry.offers)
+    pub fn offers(&self, filter: &str) -> &[Offer] {
+        self.entries.get(filter).map_or(&[], |entry| &entry.offers)
     }
 
     /// The brokers whose stores of a filter are neither filling nor leaving, from the nearest.
     pub fn ready(&self, digest: FilterDigest) -> impl Iterator<Item = BrokerId> {
-        self.offers(digest).iter().take_while(|offer| !offer.is_filling).map(|offer| offer.broker)
+        let offers = self.filter(digest).into_iter().flat_map(|filter| self.offers(filter.text()));
+        offers.take_while(|offer| !offer.is_filling).map(|offer| offer.broker)
     }
 
     /// The stored filters that overlap one: first those that cover it, and then the nearest.
     pub fn overlapping(&self, filter: &Filter) -> Vec<String> {
         let ranked = self.index.overlapping(filter).into_iter().filter_map(|digest| {
             let stored = self.filter(digest)?;
-            let distance = self.entries.get(stored.text())?.offers[0].distance;
+            let distance = self.offers(stored.text()).first()?.distance;
             Some((!stored.covers(filter), distance, stored.text()))
         });
         BTreeSet::from_iter(ranked).into_iter().map(|(.., text)| text.into()).collect()
@@ -81,8 +81,7 @@ impl Advertisements {
 
     /// The best stores of a filter, which are all as good as each other.
     pub fn nearest(&self, filter: &str, except: Option<BrokerId>) -> Vec<Offer> {
-        let offers = self.entries.get(filter).into_iter().flat_map(|entry| &entry.offers);
-        let offers = offers.filter(|offer| Some(offer.broker) != except);
+        let offers = self.offers(filter).iter().filter(|offer| Some(offer.broker) != except);
         let best = offers.clone().next().map(|best| (best.is_filling, best.distance));
         offers
             .take_while(|offer| Some((offer.is_filling, offer.distance)) == best)

@@ -41,7 +41,8 @@ impl<K: Hash + Eq> Fading<K> {
 
     /// From the latest to be counted.
     pub fn iter(&self, now: Moment) -> impl Iterator<Item = (&K, f64)> {
-        self.counts.iter().map(move |(key, _)| (key, self.get(key, now)))
+        let counts = self.counts.iter();
+        counts.map(move |(key, (count, at))| (key, count * faded(now.since(*at), self.memory)))
     }
 
     /// What a count is divided by to give a rate. That of a young table is spread over its life so far.

@@ -206,10 +206,14 @@ impl Store {
         self.is_dirty = true;
     }
 
+    /// Whether it takes of the manager's capacity, and is its to give up.
+    pub fn is_managed(&self) -> bool {
+        !self.is_pinned && self.departure.is_none()
+    }
+
     /// A user has asked for it, so it stays whatever a manager was doing with it.
     pub fn claim(&mut self) {
-        (self.departure, self.source, self.row.is_fetching) = (None, None, false);
-        self.is_dirty = true;
+        (self.departure, self.source, self.is_dirty) = (None, None, true);
     }
 
     /// Notes a gap. Another store, or a cache, may have what is missing.
@@ -305,7 +309,8 @@ impl Store {
         self.committing = Some(Promises { cursors, ..std::mem::take(&mut self.next) });
         let (batches, offered) =
             (std::mem::take(&mut self.batches), std::mem::take(&mut self.offered));
-        Some(StoreWrite { id, row: self.row.clone(), batches, offered, limits, now: now.wall })
+        let row = StoreRow { is_fetching: self.source.is_some(), ..self.row.clone() };
+        Some(StoreWrite { id, row, batches, offered, limits, now: now.wall })
     }
 }
 

@@ -62,7 +62,7 @@ pub async fn apply(
     let added = try_join_all(brokers.iter().map(Broker::add_planned)).await?.into_iter().sum();
     let mut applied = Applied { added, ..Applied::default() };
     for broker in &brokers {
-        if broker.check(broker.client.status().await)?.manager.is_some() {
+        if check(broker.client, broker.client.status().await)?.manager.is_some() {
             return Ok(Applied { is_managed: true, ..applied });
         }
     }
@@ -77,7 +77,7 @@ pub async fn apply(
             let mut copies =
                 brokers.iter().zip(&after).filter(|(b, _)| b.planned.contains(&filter));
             if copies.any(|(_, copy)| copy[item] >= stores[item]) {
-                broker.check(broker.client.remove_store(filter).await)?;
+                check(broker.client, broker.client.remove_store(filter).await)?;
                 applied.removed += 1;
             } else {
                 applied.kept.push((broker.client.broker_name(), filter.text().into()));
@@ -92,7 +92,7 @@ pub async fn apply(
 async fn respell(filters: &[Filter], clients: &[Client]) -> Result<Vec<Filter>, ApplyError> {
     let mut spellings = Spellings::default();
     for client in clients {
-        for (stored, _) in (Broker { client, planned: Vec::new() }).stores().await? {
+        for (stored, _) in stores(client).await? {
             spellings.number(&stored);
         }
     }
@@ -107,31 +107,28 @@ struct Broker<'a> {
 impl Broker<'_> {
     /// Returns how many are new, once all have filled themselves.
     async fn add_planned(&self) -> Result<usize, ApplyError> {
-        let before = self.stores().await?.len();
+        let before = stores(self.client).await?.len();
         for &filter in &self.planned {
-            self.check(self.client.add_store(Store::new(filter)).await)?;
+            check(self.client, self.client.add_store(Store::new(filter)).await)?;
         }
-        Ok(self.stores().await?.len().saturating_sub(before))
-    }
-
-    /// Each store's filter, and how many items it has.
-    async fn stores(&self) -> Result<Vec<(Filter, u64)>, ApplyError> {
-        let stores = self.check(self.client.status().await)?.stores.into_iter();
-        Ok(stores
-            .filter_map(|store| {
-                Some((Filter::parse_with(&store.filter, Limits::WIDEST).ok()?, store.items))
-            })
-            .collect())
+        Ok(stores(self.client).await?.len().saturating_sub(before))
     }
 
     /// For each filter, how many items its store here has, if there is one.
     async fn count(&self, filters: &[Filter]) -> Result<Vec<Option<u64>>, ApplyError> {
-        let stores = self.stores().await?;
+        let stores = stores(self.client).await?;
         let store_of = |filter| stores.iter().find(|(stored, _)| stored.is_equivalent(filter));
         Ok(filters.iter().map(|filter| Some(store_of(filter)?.1)).collect())
     }
+}
 
-    fn check<T>(&self, result: eddy_client::Result<T>) -> Result<T, ApplyError> {
-        result.map_err(|error| ApplyError::Broker(self.client.broker_name(), error.into()))
-    }
+/// Each store's filter at a broker, and how many items it has.
+async fn stores(client: &Client) -> Result<Vec<(Filter, u64)>, ApplyError> {
+    let stores = check(client, client.status().await)?.stores.into_iter();
+    let parse = |text: &str| Filter::parse_with(text, Limits::WIDEST).ok();
+    Ok(stores.filter_map(|store| Some((parse(&store.filter)?, store.items))).collect())
+}
+
+fn check<T>(client: &Client, result: eddy_client::Result<T>) -> Result<T, ApplyError> {
+    result.map_err(|error| ApplyError::Broker(client.broker_name(), error.into()))
 }

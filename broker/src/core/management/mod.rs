@@ -81,9 +81,8 @@ impl Management {
         self.stocks.iter().any(|(_, stock)| stock.is_moving)
     }
 
-    pub fn replicas(&self) -> impl Iterator<Item = (BrokerId, &Replica)> {
-        let stocks = self.stocks.iter();
-        stocks.flat_map(|(broker, stock)| stock.replicas.iter().map(move |copy| (broker, copy)))
+    pub fn replicas(&self) -> impl Iterator<Item = &Replica> {
+        self.stocks.iter().flat_map(|(_, stock)| &stock.replicas)
     }
 
     /// Forgets the managers that have gone or fallen silent, and setbacks that are over.

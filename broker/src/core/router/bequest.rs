@@ -5,14 +5,13 @@
 //! only for the departure that asked for it. So of any stores that leave, the heir that answered last
 //! was not leaving then, and could go only on a later answer: it stays.
 
-use eddy_protocol::frame::{Bequest, Errand, Keeping, Message, Query, Replica};
+use eddy_protocol::frame::{Bequest, Keeping, Message, Query, Replica};
 use eddy_protocol::{BrokerId, Moment, RequestId};
 use rand::RngExt;
 use tracing::{info, warn};
 
 use crate::core::Core;
 use crate::core::disk::{StoreId, StoreLimits};
-use crate::core::pending_requests::Onward;
 use crate::core::stores::{Departure, Fill, Legacy, Store};
 
 impl Core {
@@ -73,10 +72,10 @@ impl Core {
 
     /// At the heir: a request for everything, to that one store, with its own store as the asker.
     pub(super) fn inherit(&mut self, from: BrokerId, Bequest { serial, replica }: Bequest) {
-        let route = self.overlay.tree().route_to(from);
         let found = self.stores.all.iter().find(|(_, store)| store.digest == replica.filter);
         let found = found.filter(|(_, store)| self.can_inherit(store, replica.keeping));
-        let Some((&id, store)) = found.filter(|_| !route.is_empty()) else {
+        let errand = found.and_then(|(_, store)| self.errand_to(from, store.filter.text()));
+        let Some(((&id, store), errand)) = found.zip(errand) else {
             return self.post(from, Message::Inherited(serial, false));
         };
         let (connection, filter) = (store.connection, store.filter.clone());
@@ -86,8 +85,7 @@ impl Core {
         self.stores.all.entry(id).and_modify(|store| _ = store.intakes.insert(request, legacy));
         self.backdate(id, self.now.moment - replica.standing);
         let query = Query { filter: filter.text().into(), fills: true, ..Query::default() };
-        let errand = Errand { route, store: filter.text().into() };
-        self.ask_along(connection, request, query, filter, [Onward::Errand(errand)].into());
+        self.ask_along(connection, request, query, filter, [errand].into());
     }
 
     /// Has a store be owed what an older one is: the items of an origin that has long been cut off.

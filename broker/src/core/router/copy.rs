@@ -1,15 +1,13 @@
 //! Fetching a copy for the manager. It fills from one chosen store, and counts as a copy only once that
 //! has given all that it has. Otherwise it is deleted, since a part would hide the whole beyond it.
 
-use eddy_protocol::frame::{Errand, Query, StoreSpec};
-use eddy_protocol::{BrokerId, FilterDigest, RequestId};
+use eddy_protocol::frame::StoreSpec;
 use tracing::info;
 
 use super::outlook::Wanted;
 use crate::core::Core;
 use crate::core::disk::StoreId;
 use crate::core::management::Source;
-use crate::core::pending_requests::Onward;
 
 impl Core {
     /// Beyond `limits.stores`, the rest wait for a later turn.
@@ -28,37 +26,9 @@ impl Core {
         let added = self.add_store(spec);
         let id = added.map_err(|cause| self.note_setback(filter.text(), "fetch", &cause)).ok()?;
         let store = self.stores.all.get_mut(&id)?;
-        (store.source, store.row.is_fetching) = (Some(source.broker), true);
+        store.source = Some(source.broker);
         store.row.awaited.extend(awaited);
         Some(id)
-    }
-
-    /// After the source come the caches and journals, which have what it has yet to catch up on.
-    pub(super) fn fetch_from(
-        &mut self,
-        source: BrokerId,
-        id: StoreId,
-        request: RequestId,
-        query: Query,
-    ) {
-        let Some(store) = self.stores.all.get(&id) else { return };
-        let (connection, filter) = (store.connection, store.filter.clone());
-        self.refresh_tree();
-        let route = self.overlay.tree().route_to(source);
-        if route.is_empty() {
-            return self.abandon_fetch(id, "its source is out of reach");
-        }
-        let errand = Onward::Errand(Errand { route, store: filter.text().into() });
-        let onward = [errand, Onward::Here, Onward::Tree].into();
-        self.ask_along(connection, request, query, filter, onward);
-    }
-
-    /// For any other fill. Among managers the nearest copy may be as new as this store, and as empty.
-    pub(super) fn errands_to_all_copies(&self, store: &str) -> Vec<Onward> {
-        let offers = self.advertisements.offers(FilterDigest::of(store)).iter();
-        let others = offers.filter(|offer| offer.broker != self.id);
-        let routes = others.map(|offer| self.overlay.tree().route_to(offer.broker));
-        routes.map(|route| Onward::Errand(Errand { route, store: store.into() })).collect()
     }
 
     pub(super) fn abandon_fetch(&mut self, id: StoreId, cause: &str) {

@@ -3,13 +3,14 @@
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Ending, Query, Reach};
-use eddy_protocol::{BrokerId, FilterDigest, RequestId};
+use eddy_protocol::frame::{Ending, Errand, Query, Reach};
+use eddy_protocol::{BrokerId, RequestId};
 use rand::RngExt;
 use tracing::warn;
 
 use crate::core::Core;
 use crate::core::disk::StoreId;
+use crate::core::pending_requests::Onward;
 use crate::core::stores::{Fill, Store};
 
 /// A fill that comes back incomplete is tried again after this, and so many times in all.
@@ -35,24 +36,49 @@ impl Core {
             fills: true,
             ..Query::default()
         };
-        match store.source {
-            Some(source) => self.fetch_from(source, id, request, query),
+        let source = store.source;
+        self.refresh_tree();
+        let stores = match source {
+            Some(source) => match self.errand_to(source, filter.text()) {
+                Some(errand) => vec![errand],
+                None => return self.abandon_fetch(id, "its source is out of reach"),
+            },
             None => {
-                self.await_stores(id, &filter);
-                self.ask_with(connection, request, query, filter);
+                let stored = self.advertisements.overlapping(&filter);
+                self.await_stores(id, &stored);
+                stored.into_iter().flat_map(|store| self.ways_to(store, &filter)).collect()
             }
-        }
+        };
+        // Stores come first, since they have the oldest items and it keeps the order of arrival. The
+        // caches and journals have what those have yet to catch up on.
+        let onward = stores.into_iter().chain([Onward::Here, Onward::Tree]).collect();
+        self.ask_along(connection, request, query, filter, onward);
         self.unsettled = true;
+    }
+
+    /// Among managers every copy of a store's own filter is asked: the nearest may be as new, and as empty.
+    fn ways_to(&self, store: String, own: &Filter) -> Vec<Onward> {
+        match self.is_manager() && store == own.text() {
+            true => self.others_with(&store).filter_map(|at| self.errand_to(at, &store)).collect(),
+            false => vec![Onward::Store(store)],
+        }
+    }
+
+    /// The way to a store at another broker, if that is within reach.
+    pub(super) fn errand_to(&self, broker: BrokerId, store: &str) -> Option<Onward> {
+        let route = self.overlay.tree().route_to(broker);
+        (!route.is_empty()).then(|| Onward::Errand(Errand { route, store: store.into() }))
+    }
+
+    fn others_with(&self, store: &str) -> impl Iterator<Item = BrokerId> {
+        let brokers = self.advertisements.offers(store).iter().map(|offer| offer.broker);
+        brokers.filter(|&broker| broker != self.id)
     }
 
     /// If a store goes out of reach in mid-answer, the next attempt ends as complete without it. So its
     /// broker is remembered, and asked again whenever it is back.
-    fn await_stores(&mut self, id: StoreId, filter: &Filter) {
-        self.refresh_tree();
-        let stored = self.advertisements.overlapping(filter);
-        let offers =
-            stored.iter().flat_map(|text| self.advertisements.offers(FilterDigest::of(text)));
-        let others = offers.map(|offer| offer.broker).filter(|&broker| broker != self.id);
+    fn await_stores(&mut self, id: StoreId, stored: &[String]) {
+        let others = Vec::from_iter(stored.iter().flat_map(|store| self.others_with(store)));
         self.stores.all.entry(id).and_modify(|store| store.row.awaited.extend(others));
     }
 
@@ -63,9 +89,8 @@ impl Core {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         let Fill::Asking { failures, mut again, .. } = store.fill else { return };
         if store.source.take().is_some() {
-            match &ending.incomplete {
-                Some(reason) => return self.abandon_fetch(id, &reason.to_string()),
-                None => store.row.is_fetching = false,
+            if let Some(reason) = &ending.incomplete {
+                return self.abandon_fetch(id, &reason.to_string());
             }
             again |= store.row.awaited.iter().any(is_within_reach);
         }

@@ -12,7 +12,6 @@ use crate::core::Core;
 use crate::core::disk::StoreId;
 use crate::core::management::Source;
 use crate::core::overlay::Map;
-use crate::core::stores::Store;
 
 pub(super) struct Change {
     pub gain: f32,
@@ -89,7 +88,7 @@ impl Core {
     fn units(&self) -> Vec<(FilterDigest, Unit)> {
         let mut units = BTreeMap::<FilterDigest, Unit>::new();
         let own = Vec::from_iter(self.stores.all.values().map(|store| self.replica(store)));
-        for replica in self.management.replicas().map(|(_, replica)| replica).chain(&own) {
+        for replica in self.management.replicas().chain(&own) {
             let (bytes, keeping) = (replica.bytes, replica.keeping);
             let since = self.now.moment - replica.standing;
             let unit =
@@ -98,7 +97,7 @@ impl Core {
             unit.keeping = unit.keeping.widest(keeping);
         }
         for (&id, store) in &self.stores.all {
-            match units.get_mut(&store.digest).filter(|_| self.is_managed(store)) {
+            match units.get_mut(&store.digest).filter(|_| store.is_managed()) {
                 Some(unit) => (unit.own, unit.bytes) = (Some(id), store.extent.bytes),
                 None => _ = units.remove(&store.digest),
             }
@@ -145,13 +144,8 @@ impl Core {
         outlooks
     }
 
-    /// Whether a store takes of the manager's capacity, and is its to give up.
-    pub(super) fn is_managed(&self, store: &Store) -> bool {
-        !store.is_pinned && store.departure.is_none()
-    }
-
     pub(super) fn slots_taken(&self) -> u64 {
-        let managed = self.stores.all.values().filter(|store| self.is_managed(store));
+        let managed = self.stores.all.values().filter(|store| store.is_managed());
         managed.map(|store| self.slots(store.extent.bytes)).sum()
     }
 

@@ -66,40 +66,23 @@ impl Core {
             Ok(filter) => {
                 self.demand.count(&query.filter, self.now.moment);
                 let query = Query { filter: filter.text().into(), fills: false, ..query };
-                self.ask_with(asker.connection, asker.id, query, filter);
+                self.ask_for_client(asker, query, filter);
             }
             Err(reason) => self.refuse_request(asker, Incomplete::Refused(reason)),
         }
         Ok(())
     }
 
-    /// Opens a request for one of this broker's own clients or stores.
-    pub(super) fn ask_with(
-        &mut self,
-        connection: ConnectionId,
-        id: RequestId,
-        mut query: Query,
-        filter: Filter,
-    ) {
+    fn ask_for_client(&mut self, asker: Asker, mut query: Query, filter: Filter) {
         self.refresh_tree();
         query.reach.get_or_insert(self.settings.cache.request);
         let stores = self.advertisements.overlapping(&filter);
-        if !query.fills {
-            self.note_demand(&stores, query.first);
-        }
-        // A fill asks stores first, since they have the oldest items and it keeps the order of arrival.
-        let ways_to =
-            |store: String| match query.fills && self.is_manager() && store == query.filter {
-                true => self.errands_to_all_copies(&store),
-                false => vec![Onward::Store(store)],
-            };
-        let (stores, here) =
-            (stores.into_iter().flat_map(ways_to), query.fills.then_some(Onward::Here));
-        let onward = stores.chain(here).chain([Onward::Tree]).collect();
-        self.ask_along(connection, id, query, filter, onward);
+        self.note_demand(&stores, query.first);
+        let onward = stores.into_iter().map(Onward::Store).chain([Onward::Tree]).collect();
+        self.ask_along(asker.connection, asker.id, query, filter, onward);
     }
 
-    /// Likewise, with the places that it is to go.
+    /// Opens a request for one of this broker's own clients or stores, with the places that it is to go.
     pub(super) fn ask_along(
         &mut self,
         connection: ConnectionId,
