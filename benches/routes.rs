@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use eddy_lab::topology::Topology;
-use eddy_placement::{Atlas, Quest};
+use eddy_placement::{RouteQuery, WeightedGraph};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -25,7 +25,7 @@ fn run(spec: &str, folder: &Path) {
     let topology = Topology::load(spec, folder, 0).unwrap();
     let brokers = 0..topology.nodes().len();
     let links = |at| topology.neighbours(at).iter().map(|&far| (far, 1)).collect();
-    let atlas = &Atlas::new(brokers.clone().map(links).collect());
+    let atlas = &WeightedGraph::new(brokers.clone().map(links).collect());
     let mut random = Xoshiro256PlusPlus::seed_from_u64(0);
     for greatest in [0.1, 0.5, 1.0] {
         let gap = |_| {
@@ -33,7 +33,7 @@ fn run(spec: &str, folder: &Path) {
             let chances = &Vec::from_iter(chances);
             let store = random.random_range(brokers.clone());
             let from = (store + random.random_range(1..brokers.end)) % brokers.end;
-            let route = Quest { atlas, stores: &[store], chances }.route(from);
+            let route = RouteQuery { atlas, stores: &[store], chances }.route(from);
             (route.cost / route.lower_bound - 1.0) * 100.0
         };
         let start = Instant::now();

@@ -3,7 +3,7 @@
 //! Aware Routing in Information-Centric Networking*. There is no I/O here, and a seed fixes every result.
 //!
 //! A [`Problem`] is planned whole. A running broker asks its [`Manager`] for one change at a time, and
-//! a [`Quest`] for a route past the best caches.
+//! a [`RouteQuery`] for a route past the best caches.
 //!
 //! Brokers and units go by number. A *unit* is whatever is copied whole: an item, or a filter's items.
 //!
@@ -19,7 +19,6 @@
 //! ```
 
 mod annealing;
-mod atlas;
 mod baselines;
 mod bound;
 mod lanes;
@@ -31,10 +30,17 @@ mod plan;
 mod problem;
 mod routes;
 mod sites;
+mod weighted_graph;
 
-pub use atlas::Atlas;
-pub use managers::{Holding, Manager, Manner, Outlook, Replacement};
+pub use managers::{Holding, Manager, ManagerAlgorithm, PlacementInput, Replacement};
 pub use network::Network;
 pub use plan::{Algorithm, Plan};
 pub use problem::{PlanError, Problem, Unit};
-pub use routes::{Quest, Route};
+pub use routes::{Route, RouteQuery};
+pub use weighted_graph::WeightedGraph;
+
+/// Earlier names of these types, kept so that code written against them still compiles.
+pub use self::{
+    ManagerAlgorithm as Manner, PlacementInput as Outlook, RouteQuery as Quest,
+    WeightedGraph as Atlas,
+};

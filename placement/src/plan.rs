@@ -5,7 +5,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::bound::{lagrangian, regular};
 use crate::ledger::Ledger;
-use crate::managers::{Manner, converge};
+use crate::managers::{ManagerAlgorithm, converge};
 use crate::modified_greedy::{self, Turns};
 use crate::{PlanError, Problem, annealing, baselines, sites};
 
@@ -87,10 +87,10 @@ impl Problem {
             Algorithm::WeightedRoundRobin => {
                 ledger = modified_greedy::plan(self, Turns::WeightedRoundRobin)?;
             }
-            Algorithm::Cooperative => manage(&mut ledger, Manner::Cooperative)?,
-            Algorithm::Holistic => manage(&mut ledger, Manner::Holistic)?,
-            Algorithm::HolisticAll => manage(&mut ledger, Manner::HolisticAll)?,
-            Algorithm::Myopic => manage(&mut ledger, Manner::Myopic)?,
+            Algorithm::Cooperative => manage(&mut ledger, ManagerAlgorithm::Cooperative)?,
+            Algorithm::Holistic => manage(&mut ledger, ManagerAlgorithm::Holistic)?,
+            Algorithm::HolisticAll => manage(&mut ledger, ManagerAlgorithm::HolisticAll)?,
+            Algorithm::Myopic => manage(&mut ledger, ManagerAlgorithm::Myopic)?,
             Algorithm::Local => baselines::local(&mut ledger)?,
             Algorithm::Random => baselines::random(&mut ledger, &mut random)?,
             Algorithm::Greedy => baselines::greedy(&mut ledger)?,
@@ -106,12 +106,12 @@ impl Problem {
 /// Returns the bound, which is sought on a thread of its own meanwhile.
 fn best(ledger: &mut Ledger<'_>, random: &mut Xoshiro256PlusPlus) -> Result<f64, PlanError> {
     baselines::greedy(ledger)?;
-    converge(ledger, Manner::HolisticAll);
+    converge(ledger, ManagerAlgorithm::HolisticAll);
     let start = ledger.clone();
     let bound = std::thread::scope(|scope| {
         let bound = scope.spawn(|| lagrangian::bound(&start));
         annealing::anneal(ledger, random);
-        converge(ledger, Manner::HolisticAll);
+        converge(ledger, ManagerAlgorithm::HolisticAll);
         bound.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
     if start.cost() <= ledger.cost() {

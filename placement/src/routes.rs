@@ -9,7 +9,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::Atlas;
+use crate::WeightedGraph;
 
 /// Paths are not searched for the sake of less than this share of the cost.
 const TOLERANCE: f64 = 0.001;
@@ -22,9 +22,9 @@ const MOST_SWEEPS: usize = 32;
 
 /// One item, as the brokers of an overlay have it.
 #[derive(Clone, Copy, Debug)]
-pub struct Quest<'a> {
+pub struct RouteQuery<'a> {
     /// The overlay.
-    pub atlas: &'a Atlas,
+    pub atlas: &'a WeightedGraph,
     /// The brokers that are sure to have the item. There must be one.
     pub stores: &'a [usize],
     /// For each broker, the chance that its cache has it. From a broker with none, a path goes
@@ -38,7 +38,7 @@ pub struct Quest<'a> {
 pub struct Route {
     /// The brokers after the first, each once. Only the last has a store.
     pub path: Vec<usize>,
-    /// See [`Quest::cost`].
+    /// See [`RouteQuery::cost`].
     pub cost: f64,
     /// No simple path costs less.
     pub lower_bound: f64,
@@ -54,7 +54,7 @@ struct Step {
     miss: f64,
 }
 
-impl Quest<'_> {
+impl RouteQuery<'_> {
     /// How far a request that has missed at `from` expects to travel, on a path of the brokers after
     /// that (equation 6.1). It is infinite if the path takes a link that is not there.
     pub fn cost(&self, from: usize, path: &[usize]) -> f64 {

@@ -1,6 +1,8 @@
 //! What running brokers use: routes against exhaustive search, and managers against plain sums.
 
-use eddy_placement::{Atlas, Holding, Manager, Manner, Outlook, Quest};
+use eddy_placement::{
+    Holding, Manager, ManagerAlgorithm, PlacementInput, RouteQuery, WeightedGraph,
+};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, RngExt, SeedableRng};
 
@@ -29,7 +31,7 @@ fn random_links(random: &mut impl Rng) -> Links {
 }
 
 /// The expected cost of every simple path that goes on from `visited`, as equation 6.1 sums it.
-fn all_paths(quest: &Quest<'_>, visited: &mut Vec<(usize, u64)>) -> Vec<(Vec<usize>, f64)> {
+fn all_paths(quest: &RouteQuery<'_>, visited: &mut Vec<(usize, u64)>) -> Vec<(Vec<usize>, f64)> {
     let (at, so_far) = visited[visited.len() - 1];
     if quest.stores.contains(&at) {
         let chance =
@@ -57,12 +59,12 @@ fn a_route_is_a_simple_path_within_a_thousandth_of_the_best_of_them_all() {
     let mut detours = 0;
     for seed in 0..3000 {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let atlas = &Atlas::new(random_links(&mut random));
+        let atlas = &WeightedGraph::new(random_links(&mut random));
         let brokers = atlas.links().len();
         let stores = [0, random.random_range(0..brokers) * (seed as usize % 2)];
         let chance = |_| Some(random.random_range(-0.5..1.1f64).clamp(0.0, 1.0));
         let chances = &Vec::from_iter((0..brokers).map(chance));
-        let (quest, from) = (Quest { atlas, stores: &stores, chances }, brokers - 1);
+        let (quest, from) = (RouteQuery { atlas, stores: &stores, chances }, brokers - 1);
 
         let (route, paths) = (quest.route(from), all_paths(&quest, &mut vec![(from, 0)]));
         let (_, cost) = paths.iter().find(|(path, _)| *path == route.path).expect("it is simple");
@@ -78,29 +80,29 @@ fn a_route_is_a_simple_path_within_a_thousandth_of_the_best_of_them_all() {
 fn a_good_cache_draws_a_route_unless_it_is_a_dead_end_or_behind_a_broker_that_takes_no_part() {
     // The store is 2. The long way round is by 3, 4 and 5, and 6 hangs off 1.
     let pairs = [(0, 1), (1, 2), (0, 3), (3, 4), (4, 5), (5, 2), (1, 6)];
-    let atlas = &Atlas::new(links_of(7, pairs.map(|(a, b)| (a, b, 1))));
+    let atlas = &WeightedGraph::new(links_of(7, pairs.map(|(a, b)| (a, b, 1))));
     let path = |changes: &[(usize, Option<f64>)]| {
         let mut chances = [Some(0.0); 7];
         changes.iter().for_each(|&(broker, chance)| chances[broker] = chance);
-        Quest { atlas, stores: &[2], chances: &chances }.route(0).path
+        RouteQuery { atlas, stores: &[2], chances: &chances }.route(0).path
     };
     assert_eq!(path(&[(3, Some(0.6))]), [1, 2]);
     assert_eq!(path(&[(3, Some(0.7))]), [3, 4, 5, 2]);
     assert_eq!(path(&[(6, Some(1.0))]), [1, 2]);
     assert_eq!(path(&[(3, Some(0.6)), (4, Some(0.9))]), [3, 4, 5, 2]);
-    let ring = &Atlas::new(links_of(9, (0..9).map(|at| (at, (at + 1) % 9, 1))));
+    let ring = &WeightedGraph::new(links_of(9, (0..9).map(|at| (at, (at + 1) % 9, 1))));
     let mut chances = [Some(0.0); 9];
     (chances[8], chances[7]) = (Some(0.99), None);
-    assert_eq!(Quest { atlas: ring, stores: &[2], chances: &chances }.route(0).path, [1, 2]);
+    assert_eq!(RouteQuery { atlas: ring, stores: &[2], chances: &chances }.route(0).path, [1, 2]);
 }
 
-fn exact(manner: Manner, broker: usize, capacity: u64) -> Manager {
+fn exact(manner: ManagerAlgorithm, broker: usize, capacity: u64) -> Manager {
     Manager { manner, broker, capacity, margin: 0.0, seconds: f64::INFINITY }
 }
 
 /// What the demand of some brokers costs, if broker 0 has these units.
-fn cost(links: &Links, units: &[Outlook], held: &[usize], askers: usize) -> f64 {
-    let of_unit = |(number, unit): (usize, &Outlook)| {
+fn cost(links: &Links, units: &[PlacementInput], held: &[usize], askers: usize) -> f64 {
+    let of_unit = |(number, unit): (usize, &PlacementInput)| {
         let mut far = vec![u64::MAX / 2; links.len()];
         unit.elsewhere
             .iter()
@@ -121,7 +123,7 @@ fn a_manager_makes_the_best_change_that_its_algorithm_allows_and_keeps_last_copi
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let links = random_links(&mut random);
         let (brokers, capacity) = (links.len(), random.random_range(1..=4));
-        let units = Vec::from_iter((0..UNITS).map(|number| Outlook {
+        let units = Vec::from_iter((0..UNITS).map(|number| PlacementInput {
             size: 1,
             rates: (0..brokers).map(|at| (at, random.random_range(0..9).into())).collect(),
             elsewhere: match number < capacity && random.random_bool(0.3) {
@@ -130,21 +132,23 @@ fn a_manager_makes_the_best_change_that_its_algorithm_allows_and_keeps_last_copi
             },
             here: if number < capacity { Holding::Movable } else { Holding::Absent },
         }));
-        let manner = [Manner::Holistic, Manner::HolisticAll, Manner::Myopic][seed as usize % 3];
-        let most_new = if manner == Manner::HolisticAll { UNITS } else { 1 };
+        let manner =
+            [ManagerAlgorithm::Holistic, ManagerAlgorithm::HolisticAll, ManagerAlgorithm::Myopic]
+                [seed as usize % 3];
+        let most_new = if manner == ManagerAlgorithm::HolisticAll { UNITS } else { 1 };
         let is_allowed = |held: &Vec<usize>| {
             let has_last = |unit| held.contains(&unit) || !units[unit].elsewhere.is_empty();
             let new = held.iter().filter(|&&unit| unit >= capacity).count();
             held.len() == capacity && new <= most_new && (0..UNITS).all(has_last)
         };
-        let askers = if manner == Manner::Myopic { 1 } else { brokers };
+        let askers = if manner == ManagerAlgorithm::Myopic { 1 } else { brokers };
         let cost = |held: Vec<usize>| cost(&links, &units, &held, askers);
         let all = (0..1 << UNITS).map(|bits| (0..UNITS).filter(|n| bits >> n & 1 == 1).collect());
         let least = all.filter(is_allowed).map(cost).fold(f64::MAX, f64::min);
 
         let (mut held, mut gain) = (Vec::from_iter(0..capacity), 0.0);
         let before = cost(held.clone());
-        let atlas = Atlas::new(links.clone());
+        let atlas = WeightedGraph::new(links.clone());
         if let Some(change) = exact(manner, 0, capacity as u64).propose(&atlas, &units) {
             held.retain(|unit| !change.going.contains(unit));
             held.extend(change.coming);
@@ -157,12 +161,13 @@ fn a_manager_makes_the_best_change_that_its_algorithm_allows_and_keeps_last_copi
 
 #[test]
 fn a_small_or_doubtful_gain_moves_nothing_and_an_overfull_broker_sheds_what_it_may() {
-    let atlas = Atlas::new(links_of(2, [(0, 1, 1)]));
-    let unit = |rate, here| Outlook { size: 2, rates: vec![(0, rate)], elsewhere: vec![1], here };
-    let change = |manager: Manager, units: &[Outlook]| {
+    let atlas = WeightedGraph::new(links_of(2, [(0, 1, 1)]));
+    let unit =
+        |rate, here| PlacementInput { size: 2, rates: vec![(0, rate)], elsewhere: vec![1], here };
+    let change = |manager: Manager, units: &[PlacementInput]| {
         manager.propose(&atlas, units).map(|change| (change.going, change.coming))
     };
-    let (plain, swap) = (exact(Manner::Holistic, 0, 2), Some((vec![0], vec![1])));
+    let (plain, swap) = (exact(ManagerAlgorithm::Holistic, 0, 2), Some((vec![0], vec![1])));
     let close = [unit(10.0, Holding::Movable), unit(10.9, Holding::Absent)];
     assert_eq!(change(plain, &close), swap);
     assert_eq!(change(Manager { margin: 0.1, ..plain }, &close), None);

@@ -30,11 +30,14 @@ pub use ids::{
     SessionId, SubscriptionId,
 };
 pub use item::{ItemError, ItemRef, Limits};
-pub use position::{Cursor, Lot, PathStamp, Position, Trail};
+pub use position::{BatchHeader, Cursor, PathContinuity, PathStamp, Position};
 pub use refusal::Refusal;
 pub use selection::Selection;
 pub use time::{Clock, Moment, Now, Timestamp};
 pub use wire::{Progress, Wire};
+
+/// Earlier names of these types, kept so that code written against them still compiles.
+pub use self::{BatchHeader as Lot, PathContinuity as Trail};
 
 /// The newest protocol version that this build speaks.
 pub const VERSION: u16 = 1;

@@ -58,7 +58,7 @@ pub struct Cursor {
 /// Where a batch stands in its origin's numbering and in its publisher's. It stays true of any
 /// part of the batch, since both count the same items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Lot {
+pub struct BatchHeader {
     /// The broker that accepted the batch.
     pub origin: BrokerId,
     /// The position of its last item.
@@ -72,7 +72,7 @@ pub struct Lot {
     pub resent: bool,
 }
 
-impl Lot {
+impl BatchHeader {
     /// The position of the item with this sequence number.
     pub fn position(&self, sequence: u64) -> Position {
         self.upto.minus(self.last.saturating_sub(sequence))
@@ -112,7 +112,7 @@ impl std::ops::Add for PathStamp {
 
 /// The way that a frame has come from its origin.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Trail {
+pub struct PathContinuity {
     /// The path.
     pub path: PathStamp,
     /// No broker on the path has dropped an item after this position.

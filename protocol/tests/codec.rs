@@ -23,9 +23,9 @@ fn batch() -> Batch {
     batch.finish()
 }
 
-const LOT: Lot =
-    Lot { origin: BrokerId(1000), upto: Position(9), last: 2, stint: 1, resent: false };
-const TRAIL: Trail = Trail { path: PathStamp(300), unbroken_after: Position(4) };
+const LOT: BatchHeader =
+    BatchHeader { origin: BrokerId(1000), upto: Position(9), last: 2, stint: 1, resent: false };
+const TRAIL: PathContinuity = PathContinuity { path: PathStamp(300), unbroken_after: Position(4) };
 
 /// One frame of each kind.
 fn samples() -> Vec<Frame> {
@@ -36,7 +36,7 @@ fn samples() -> Vec<Frame> {
 fn management_samples() -> Vec<Frame> {
     let (from, filter, interval) =
         (BrokerId(1000), FilterDigest::of("n>1"), Duration::from_secs(2));
-    let keeping = Keeping { bytes: 9, items: u64::MAX, age: interval, is_durable: true };
+    let keeping = RetentionLimits { bytes: 9, items: u64::MAX, age: interval, is_durable: true };
     let replica = Replica {
         filter,
         bytes: 3,
@@ -47,22 +47,26 @@ fn management_samples() -> Vec<Frame> {
         standing: interval,
     };
     let news = [
-        News::Stock(Stock { interval, is_moving: true, replicas: vec![replica.clone()] }),
-        News::Demand(vec![(filter, 1.5)]),
-        News::Call(4),
-        News::Chances(Chances { interval, hits: vec![(filter, 254)] }),
+        BroadcastBody::Stock(ReplicaReport {
+            interval,
+            is_moving: true,
+            replicas: vec![replica.clone()],
+        }),
+        BroadcastBody::Demand(vec![(filter, 1.5)]),
+        BroadcastBody::Call(4),
+        BroadcastBody::Chances(HitRates { interval, hits: vec![(filter, 254)] }),
     ];
     let messages = [
         Message::Illegible,
         Message::Bid(4, Some(1.5)),
         Message::Turn(4),
         Message::Done(4, true),
-        Message::Bequest(Box::new(Bequest { serial: 5, replica })),
+        Message::Bequest(Box::new(Migration { serial: 5, replica })),
         Message::Inherited(5, true),
     ];
-    let bulletin = |news| Bulletin { from, hops: 1, topic: "t".into(), body: seal(&news) };
+    let bulletin = |news| Broadcast { from, hops: 1, topic: "t".into(), body: seal(&news) };
     let letters =
-        messages.map(|message| Peer::Letter(Letter { from, to: BrokerId(6), hops: 1, message }));
+        messages.map(|message| Peer::Letter(Unicast { from, to: BrokerId(6), hops: 1, message }));
     news.map(bulletin).map(Peer::Bulletin).into_iter().chain(letters).map(Frame::from).collect()
 }
 
@@ -70,7 +74,7 @@ fn operator_samples() -> Vec<Frame> {
     let hello =
         Hello::new(Role::Client { secret: Secret([0xaa; 32]) }, Duration::from_secs(2), 4096);
     let letter =
-        |message| Peer::Letter(Letter { from: BrokerId(1000), to: BrokerId(6), hops: 1, message });
+        |message| Peer::Letter(Unicast { from: BrokerId(1000), to: BrokerId(6), hops: 1, message });
     vec![
         Hello { token: AccessToken::new("eddy_1"), ..hello }.into(),
         Close::new(CloseCode::Reloaded, "no").into(),
@@ -92,7 +96,7 @@ fn store_samples() -> Vec<Frame> {
         items: None,
         age: Some(Duration::from_secs(2)),
     };
-    let errand = Errand { route: vec![BrokerId(6)], store: filter() };
+    let errand = SourceRoute { route: vec![BrokerId(6)], store: filter() };
     vec![
         FromClient::ChangeStores(1, StoreChange::Add(spec)).into(),
         FromClient::ChangeStores(2, StoreChange::Remove(filter())).into(),
@@ -158,7 +162,7 @@ fn repair_samples() -> Vec<Frame> {
         pending: vec![origin],
     };
     let letter =
-        |message| Peer::Letter(Letter { from: origin, to: other, hops: 1, message }).into();
+        |message| Peer::Letter(Unicast { from: origin, to: other, hops: 1, message }).into();
     let gap = |loss| {
         ToClient::Gap { subscriptions: vec![subscription], loss, cursor: Some(cursor) }.into()
     };
@@ -180,7 +184,7 @@ fn repair_samples() -> Vec<Frame> {
         Peer::Probe(Probe { origin, asker: other, serial: 2, path, hops: 1 }).into(),
         Peer::Claims(Claims { claimant: other, hops: 1, sessions: vec![(session, generation)] })
             .into(),
-        letter(Message::Mark(Mark { serial: 2, path, upto, clock })),
+        letter(Message::Mark(ProbeReply { serial: 2, path, upto, clock })),
         letter(Message::Fetch(fetch)),
         letter(Message::Slice(slice)),
         letter(Message::Manifest(Box::new(manifest))),

@@ -127,7 +127,7 @@ impl Publisher {
 
 #[cfg(test)]
 mod tests {
-    use eddy_protocol::{BatchBuilder, BrokerId, ItemId, ItemRef, Lot, Position};
+    use eddy_protocol::{BatchBuilder, BatchHeader, BrokerId, ItemId, ItemRef, Position};
 
     use super::*;
 
@@ -139,7 +139,7 @@ mod tests {
             items.push(&ItemRef { id, published, ttl_millis: 0, attributes, body: b"" });
         }
         let last = sequences[sequences.len() - 1];
-        let lot = Lot { origin: BrokerId(1), upto: Position(last), last, stint, resent };
+        let lot = BatchHeader { origin: BrokerId(1), upto: Position(last), last, stint, resent };
         Deliveries { lot, source: Source::Journal, hops: 0, targets: vec![], items: items.finish() }
     }
 

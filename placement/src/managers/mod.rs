@@ -8,14 +8,14 @@ mod offline;
 mod online;
 
 pub(crate) use self::offline::converge;
-pub use self::online::{Holding, Manager, Outlook};
+pub use self::online::{Holding, Manager, PlacementInput};
 
 /// A change must gain this share of what it gives up, so that rounding cannot go round in circles.
 const LEAST_GAIN: f32 = 1e-5;
 
 /// How managers choose, and take turns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Manner {
+pub enum ManagerAlgorithm {
     /// All propose a replacement, and only the best of the overlay is made.
     Cooperative,
     /// Each in turn makes its best replacement.
@@ -50,7 +50,7 @@ struct Candidate {
 
 /// `room` is what the copies that cannot go leave for the `spares`, or for `others` in their place.
 fn choose(
-    manner: Manner,
+    manner: ManagerAlgorithm,
     room: u64,
     spares: Vec<Candidate>,
     others: impl Iterator<Item = Candidate>,
@@ -59,7 +59,7 @@ fn choose(
     let others = others.filter(|other| other.worth > 0.0 && other.size <= room);
     let (going, coming) = match manner {
         _ if is_overfull => (make_room(spares, room), Vec::new()),
-        Manner::HolisticAll => replace_all(spares, others, room),
+        ManagerAlgorithm::HolisticAll => replace_all(spares, others, room),
         _ => {
             let best = others.reduce(|a, b| if b.worth > a.worth { b } else { a })?;
             (make_room(spares, room - best.size), vec![best])

@@ -1,20 +1,20 @@
 //! Managers on a known demand, run until none gains by a change.
 
-use super::{Candidate, Manner, Replacement, choose, taken_by};
+use super::{Candidate, ManagerAlgorithm, Replacement, choose, taken_by};
 use crate::ledger::Ledger;
 
 struct Managers<'a, 'p> {
     ledger: &'a mut Ledger<'p>,
-    manner: Manner,
+    manner: ManagerAlgorithm,
     /// By broker and unit, for each unit of room. NaN once the unit's copies have changed.
     worths: Vec<Vec<f32>>,
 }
 
-pub(crate) fn converge(ledger: &mut Ledger<'_>, manner: Manner) {
+pub(crate) fn converge(ledger: &mut Ledger<'_>, manner: ManagerAlgorithm) {
     let (sites, units) = (ledger.sites.clone(), ledger.units());
     let worths = vec![vec![f32::NAN; units]; ledger.problem.brokers()];
     let mut managers = Managers { ledger, manner, worths };
-    if manner == Manner::Cooperative {
+    if manner == ManagerAlgorithm::Cooperative {
         while let Some(best) = (sites.iter().filter_map(|&site| managers.propose(site)))
             .max_by(|(_, a), (_, b)| a.gain.total_cmp(&b.gain))
         {
@@ -23,7 +23,8 @@ pub(crate) fn converge(ledger: &mut Ledger<'_>, manner: Manner) {
         return;
     }
     // The others lower one cost, and so must end. Myopic managers can undo each other for ever.
-    let most_rounds = if manner == Manner::Myopic { 100 + 10 * units } else { usize::MAX };
+    let most_rounds =
+        if manner == ManagerAlgorithm::Myopic { 100 + 10 * units } else { usize::MAX };
     for _ in 0..most_rounds {
         let turns =
             sites.iter().filter_map(|&site| managers.propose(site).map(|r| managers.make(r)));
@@ -36,8 +37,11 @@ pub(crate) fn converge(ledger: &mut Ledger<'_>, manner: Manner) {
 impl Managers<'_, '_> {
     fn propose(&mut self, broker: usize) -> Option<(usize, Replacement)> {
         let (ledger, worths) = (&*self.ledger, &mut self.worths[broker]);
-        let judge =
-            if self.manner == Manner::Myopic { Ledger::worth_at_home } else { Ledger::worth };
+        let judge = if self.manner == ManagerAlgorithm::Myopic {
+            Ledger::worth_at_home
+        } else {
+            Ledger::worth
+        };
         for (unit, worth) in worths.iter_mut().enumerate().filter(|(_, worth)| worth.is_nan()) {
             *worth = judge(ledger, broker, unit) / ledger.problem.size(unit) as f32;
         }

@@ -1,12 +1,12 @@
 //! One manager's choice in a running overlay. Its rates are estimates, so a copy that is here gets the
 //! benefit of the doubt, and chance alone moves little.
 
-use super::{Candidate, Manner, Replacement, choose};
-use crate::Atlas;
+use super::{Candidate, ManagerAlgorithm, Replacement, choose};
+use crate::WeightedGraph;
 
 /// What a manager knows of one unit.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Outlook {
+pub struct PlacementInput {
     /// The room that a copy takes, above zero.
     pub size: u64,
     /// The brokers whose clients ask for it, and how often a second.
@@ -32,7 +32,7 @@ pub enum Holding {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Manager {
     /// Its algorithm.
-    pub manner: Manner,
+    pub manner: ManagerAlgorithm,
     /// Its broker.
     pub broker: usize,
     /// The room that it has.
@@ -49,7 +49,7 @@ impl Manager {
     /// # Panics
     ///
     /// If a broker is not in the atlas.
-    pub fn propose(&self, atlas: &Atlas, units: &[Outlook]) -> Option<Replacement> {
+    pub fn propose(&self, atlas: &WeightedGraph, units: &[PlacementInput]) -> Option<Replacement> {
         let (mut room, mut spares, mut others) = (self.capacity, Vec::new(), Vec::new());
         for (unit, outlook) in units.iter().enumerate() {
             let is_held = outlook.here != Holding::Absent;
@@ -67,8 +67,12 @@ impl Manager {
     }
 
     /// What a copy here saves, and the standard deviation of that if requests come at random.
-    fn worth(&self, atlas: &Atlas, Outlook { rates, elsewhere, .. }: &Outlook) -> (f64, f64) {
-        let counts = |asker| self.manner != Manner::Myopic || asker == self.broker;
+    fn worth(
+        &self,
+        atlas: &WeightedGraph,
+        PlacementInput { rates, elsewhere, .. }: &PlacementInput,
+    ) -> (f64, f64) {
+        let counts = |asker| self.manner != ManagerAlgorithm::Myopic || asker == self.broker;
         let (mut worth, mut variance) = (0.0, 0.0);
         for &(asker, rate) in rates.iter().filter(|&&(asker, _)| counts(asker)) {
             let nearest = elsewhere.iter().map(|&copy| atlas.distance(copy, asker)).min();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Identity, StoreChange, Welcome};
-use crate::{Batch, Cursor, Generation, Lot, Moment, Selection, SubscriptionId};
+use crate::{Batch, BatchHeader, Cursor, Generation, Moment, Selection, SubscriptionId};
 
 /// From a client to its broker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -189,7 +189,7 @@ impl fmt::Display for Loss {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Deliveries {
     /// Who accepted the items, and where they stand. This is also the client's new cursor.
-    pub lot: Lot,
+    pub lot: BatchHeader,
     /// Where the items come from.
     pub source: Source,
     /// How many links between brokers they crossed.

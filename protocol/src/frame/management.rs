@@ -9,33 +9,33 @@ use crate::{BrokerId, FilterDigest};
 /// A publication from one broker to those that subscribe to its topic. It follows the same filters
 /// down the tree as an item would, but no client, cache, journal or store sees it, and it may be lost.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Bulletin {
+pub struct Broadcast {
     /// Its publisher.
     pub from: BrokerId,
     /// How many links it has crossed.
     pub hops: u16,
     /// It is matched as an item with this one [attribute](Self::ATTRIBUTE).
     pub topic: String,
-    /// [`News`], [sealed](crate::seal), so that brokers pass on kinds which they do not know.
+    /// [`BroadcastBody`], [sealed](crate::seal), so that brokers pass on kinds which they do not know.
     pub body: Vec<u8>,
 }
 
-impl Bulletin {
+impl Broadcast {
     /// The name that its topic has in filters.
     pub const ATTRIBUTE: &str = "eddy.bulletin";
 }
 
-/// What a [`Bulletin`] says. Each replaces the last of its kind from that broker.
+/// What a [`Broadcast`] says. Each replaces the last of its kind from that broker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub enum News {
+pub enum BroadcastBody {
     /// A manager's copies, and whether it is changing them.
-    Stock(Stock),
+    Stock(ReplicaReport),
     /// How often a second its broker's clients ask for what each stored filter has.
     Demand(Vec<(FilterDigest, f32)>),
     /// The chair asks every manager for a bid in this round.
     Call(u64),
     /// How well a broker's cache answers first requests.
-    Chances(Chances),
+    Chances(HitRates),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -43,7 +43,7 @@ pub enum News {
 
 /// A manager's report on itself.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Stock {
+pub struct ReplicaReport {
     /// How long until its next, at the most.
     pub interval: Duration,
     /// Whether it is in the middle of a change, so that no other should begin one.
@@ -60,9 +60,9 @@ pub struct Replica {
     /// The size of its items.
     pub bytes: u64,
     /// How well it keeps them.
-    pub keeping: Keeping,
+    pub keeping: RetentionLimits,
     /// The same, but no wider than the limits for which it last let an item go.
-    pub depth: Keeping,
+    pub depth: RetentionLimits,
     /// Whether it has been filled with all its broker's peers within reach.
     pub is_filled: bool,
     /// The brokers that went out of reach while it was filling from their stores.
@@ -73,7 +73,7 @@ pub struct Replica {
 
 /// A store's limits, each at its greatest value if there is none, and whether it is on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Keeping {
+pub struct RetentionLimits {
     /// The most bytes of items.
     pub bytes: u64,
     /// The most items.
@@ -84,7 +84,7 @@ pub struct Keeping {
     pub is_durable: bool,
 }
 
-impl Keeping {
+impl RetentionLimits {
     /// The least that keeps all that either of two would.
     #[must_use]
     pub fn widest(self, other: Self) -> Self {
@@ -116,7 +116,7 @@ impl Keeping {
 /// From a broker that wants to give up a store, to another with the same filter: check that you have
 /// all that mine holds, and say whether it is safe with you.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Bequest {
+pub struct Migration {
     /// The sender's number for it.
     pub serial: u64,
     /// The store that is to go.
@@ -125,7 +125,7 @@ pub struct Bequest {
 
 /// A broker's report on its cache.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Chances {
+pub struct HitRates {
     /// How long until its next, at the most.
     pub interval: Duration,
     /// For the filters that have lately hit, in ascending order: the share that did, in 255ths.

@@ -13,16 +13,24 @@ mod store;
 
 pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
 pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
-pub use management::{Bequest, Bulletin, Chances, Keeping, News, Replica, Stock};
+pub use management::{
+    Broadcast, BroadcastBody, HitRates, Migration, Replica, ReplicaReport, RetentionLimits,
+};
 pub use peer::{LinkState, Neighbour, Peer, Publications};
 pub use repair::{
-    Claims, Entry, Fetch, Identity, Letter, Manifest, Mark, Message, Missing, Notice, Probe,
-    Reading, Slice,
+    Claims, Entry, Fetch, Identity, Manifest, Message, Missing, Notice, Probe, ProbeReply, Reading,
+    Slice, Unicast,
 };
 pub use request::{Ending, Incomplete, Query, Reach, Request, Responses};
 use serde::{Deserialize, Serialize};
-pub use store::{Advertisement, Errand, StoreChange, StoreSpec};
+pub use store::{Advertisement, SourceRoute, StoreChange, StoreSpec};
 
+/// Earlier names of these types, kept so that code written against them still compiles.
+pub use self::{
+    Broadcast as Bulletin, BroadcastBody as News, HitRates as Chances, Migration as Bequest,
+    ProbeReply as Mark, ReplicaReport as Stock, RetentionLimits as Keeping, SourceRoute as Errand,
+    Unicast as Letter,
+};
 use crate::Batch;
 
 /// One frame. Nothing in it is recursive, since the decoder has no limit on depth. Frames are
@@ -76,7 +84,9 @@ impl Frame {
     pub fn cost(&self) -> usize {
         match self {
             Self::ToClient(ToClient::Deliver(deliveries)) => deliveries.cost(),
-            Self::Peer(Peer::Letter(Letter { message: Message::Slice(slice), .. })) => slice.cost(),
+            Self::Peer(Peer::Letter(Unicast { message: Message::Slice(slice), .. })) => {
+                slice.cost()
+            }
             other => other.items().map_or(0, Batch::cost),
         }
     }

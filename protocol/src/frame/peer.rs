@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Advertisement, Bulletin, Claims, Letter, Notice, Probe};
-use crate::{Batch, BrokerId, FilterId, Lot, Position, Timestamp, Trail};
+use super::{Advertisement, Broadcast, Claims, Notice, Probe, Unicast};
+use crate::{Batch, BatchHeader, BrokerId, FilterId, PathContinuity, Position, Timestamp};
 
 /// Between two brokers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -37,7 +37,7 @@ pub enum Peer {
         /// The position.
         upto: Position,
         /// The way that it has come.
-        trail: Trail,
+        trail: PathContinuity,
     },
     /// Word of an origin.
     Notice(Notice),
@@ -46,9 +46,9 @@ pub enum Peer {
     /// Sessions have resumed.
     Claims(Claims),
     /// A message for one broker.
-    Letter(Letter),
+    Letter(Unicast),
     /// A message for the brokers that subscribe to it.
-    Bulletin(Bulletin),
+    Bulletin(Broadcast),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
@@ -86,9 +86,9 @@ pub struct Neighbour {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Publications {
     /// Who accepted them, and where they stand.
-    pub lot: Lot,
+    pub lot: BatchHeader,
     /// The way that they have come.
-    pub trail: Trail,
+    pub trail: PathContinuity,
     /// How many links they have crossed, this one included.
     pub hops: u16,
     /// The items.

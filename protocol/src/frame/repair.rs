@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::Bequest;
+use super::Migration;
 use crate::{
-    Batch, BrokerId, Generation, Lot, Moment, PathStamp, Position, RecordId, SessionId, Timestamp,
+    Batch, BatchHeader, BrokerId, Generation, Moment, PathStamp, Position, RecordId, SessionId,
+    Timestamp,
 };
 
 /// Who an origin is.
@@ -36,7 +37,7 @@ pub struct Notice {
     pub lost_for: Option<Duration>,
 }
 
-/// Goes up the tree to an origin, behind the asker's filters. A [`Mark`] answers it.
+/// Goes up the tree to an origin, behind the asker's filters. A [`ProbeReply`] answers it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Probe {
     /// The origin.
@@ -65,7 +66,7 @@ pub struct Claims {
 
 /// A message for one broker, which others pass on. It may be lost while the overlay changes.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Letter {
+pub struct Unicast {
     /// The sender.
     pub from: BrokerId,
     /// The broker that it is for.
@@ -76,11 +77,11 @@ pub struct Letter {
     pub message: Message,
 }
 
-/// What a [`Letter`] says.
+/// What a [`Unicast`] says.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Message {
     /// From an origin, in answer to a [`Probe`].
-    Mark(Mark),
+    Mark(ProbeReply),
     /// Asks for items that were missed.
     Fetch(Fetch),
     /// Answers a [`Fetch`].
@@ -104,7 +105,7 @@ pub enum Message {
     /// To the chair: the round's turn is over, and whether it changed anything.
     Done(u64, bool),
     /// Asks the receiver to take a store over.
-    Bequest(Box<Bequest>),
+    Bequest(Box<Migration>),
     /// Answers the bequest with this serial: whether the store may go.
     Inherited(u64, bool),
     /// A kind from a later version.
@@ -137,7 +138,7 @@ pub struct Reading {
 
 /// An origin's word that what comes down a path after a position has met the asker's filters.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct ProbeReply {
     /// The probe's.
     pub serial: u64,
     /// The path that the probe took.
@@ -202,7 +203,7 @@ pub struct Missing {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     /// Where it stands.
-    pub lot: Lot,
+    pub lot: BatchHeader,
     /// It was accepted at least this long ago.
     pub age: Duration,
     /// The items.

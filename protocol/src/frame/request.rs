@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Errand, Source};
+use super::{Source, SourceRoute};
 use crate::{Batch, IdRun, RequestId, Timestamp};
 
 /// About a request.
@@ -39,7 +39,7 @@ pub enum Request {
         /// What it wants.
         query: Query,
         /// The way on from the receiver.
-        errand: Box<Errand>,
+        errand: Box<SourceRoute>,
         /// The APID list.
         answered: Vec<IdRun>,
     },

@@ -39,7 +39,7 @@ pub struct Advertisement {
 
 /// The way to one store.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Errand {
+pub struct SourceRoute {
     /// The brokers that are still to come, the store's own last.
     pub route: Vec<BrokerId>,
     /// The store's filter.

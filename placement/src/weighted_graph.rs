@@ -6,13 +6,13 @@ use std::sync::OnceLock;
 
 /// A connected overlay whose links have costs. Where each costs 1, a distance is in hops.
 #[derive(Clone, Debug)]
-pub struct Atlas {
+pub struct WeightedGraph {
     links: Vec<Vec<(usize, u64)>>,
     /// By destination and broker: the distance, and the next broker on the way.
     ways: Vec<OnceLock<Vec<(u64, usize)>>>,
 }
 
-impl Atlas {
+impl WeightedGraph {
     /// Takes each broker's neighbours, with the cost of the link to each, which is above zero.
     /// A link must be listed alike from both its ends.
     pub fn new(links: Vec<Vec<(usize, u64)>>) -> Self {
