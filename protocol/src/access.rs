@@ -1,4 +1,4 @@
-//! The tokens by which brokers know their users.
+//! Access tokens, by which brokers authenticate their users.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,12 +6,13 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-/// What a client shows to be taken for a user. An empty one is none. It is never printed.
+/// The credential that a client presents to authenticate as a user. An empty token means that the
+/// client has none. It is never printed.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AccessToken(Box<str>);
 
 impl AccessToken {
-    /// The longest that leaves a hello within its limit.
+    /// The longest token that keeps a hello frame within its size limit.
     pub const LONGEST_BYTES: usize = 1024;
 
     /// A token from its text, less any white space around it.
@@ -24,7 +25,7 @@ impl AccessToken {
         Self(format!("eddy_{}", Hex(&bytes)).into())
     }
 
-    /// Whether it is no token at all.
+    /// Whether the token is empty, which stands for no token.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -34,7 +35,8 @@ impl AccessToken {
         &self.0
     }
 
-    /// What a broker keeps in its place. A token is as random as a key, so it needs no salt.
+    /// The hash that a broker keeps in place of the token. A token is as random as a key, so the
+    /// hash needs no salt.
     pub fn hash(&self) -> TokenHash {
         TokenHash(Sha256::digest(self.0.as_bytes()).into())
     }
@@ -57,7 +59,7 @@ impl fmt::Display for TokenHash {
 }
 
 impl FromStr for TokenHash {
-    /// It does not quote the text, which may be the token itself.
+    /// The error does not quote the input, which may be a token given by mistake.
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {

@@ -49,7 +49,8 @@ impl Batch {
         &self.bytes
     }
 
-    /// What the batch takes of a [`Window`](crate::Window): its bytes, and the frame around them.
+    /// The credit that the batch uses in a [`Window`](crate::Window): its bytes, plus an allowance
+    /// for the frame around them.
     pub fn cost(&self) -> usize {
         const FRAME_BYTES: usize = 128;
         FRAME_BYTES + self.bytes.len()
@@ -97,13 +98,13 @@ impl Batch {
         builder.finish()
     }
 
-    /// The places of the items for which `keep` says yes.
+    /// The indexes of the items for which `keep` returns true.
     pub fn selection(&self, mut keep: impl FnMut(&ItemRef<'_>) -> bool) -> Selection {
         let kept = self.iter().enumerate().filter(|(_, (item, _))| keep(item));
         kept.map(|(position, _)| position).collect()
     }
 
-    /// The items for which `keep` says yes.
+    /// The items for which `keep` returns true.
     #[must_use]
     pub fn retain(&self, keep: impl FnMut(&ItemRef<'_>) -> bool) -> Self {
         self.select(&self.selection(keep))
@@ -116,7 +117,7 @@ struct Items<'a>(&'a [u8]);
 impl<'a> Iterator for Items<'a> {
     type Item = (ItemRef<'a>, &'a [u8]);
 
-    // As a call, it would hand back every field through memory.
+    // Without inlining, every field of the item would be returned through memory.
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let start = self.0;
@@ -184,7 +185,7 @@ impl BatchBuilder {
         self.count == 0
     }
 
-    /// Whether it must take no more.
+    /// Whether the batch has reached its limit on items, or its target size.
     #[inline]
     pub fn is_full(&self) -> bool {
         self.count == Batch::MAX_ITEMS || self.bytes.len() >= Batch::TARGET_BYTES

@@ -19,7 +19,8 @@ const CHECKSUM_BYTES: usize = 8;
 /// pinning a whole read buffer.
 pub(crate) const SHARED_BATCH_BYTES: usize = 16 << 10;
 
-/// Eddy's `tokio-util` codec. It allocates for the bytes that arrive, not for what they claim.
+/// Eddy's `tokio-util` codec. It allocates for the bytes that have arrived, not for the length that
+/// a frame claims.
 #[derive(Clone, Copy, Debug)]
 pub struct Codec {
     limit: usize,

@@ -1,4 +1,4 @@
-//! The two things that each end of a connection keeps track of: credit, and signs of life.
+//! The state that each end of a connection keeps: flow-control credit, and heartbeats.
 
 use std::time::Duration;
 
@@ -39,71 +39,75 @@ impl Window {
         self.in_flight
     }
 
-    /// Whether so much credit is worth a frame. Returning it in quarters keeps the sender busy
-    /// without a frame back for each one sent.
+    /// Whether this much credit justifies a `Credit` frame. Returning a quarter of the window at a
+    /// time keeps the sender busy without a reply to every frame.
     pub fn is_worth_returning(&self, bytes: usize) -> bool {
         bytes > 0 && bytes >= self.size / 4
     }
 }
 
-/// When a connection last spoke in each direction, and so when to ping it and when to give it up.
+/// Tracks when a connection last sent and received, to decide when to ping it and when it has timed
+/// out.
 #[derive(Clone, Copy, Debug)]
 pub struct Heartbeat {
-    heard: Moment,
-    spoke: Moment,
-    patience: Duration,
-    interval: Duration,
+    last_received: Moment,
+    last_sent: Moment,
+    idle_timeout: Duration,
+    ping_interval: Duration,
 }
 
 impl Heartbeat {
-    /// Pings in each of the other end's time-outs, so that a late one or two do no harm.
+    /// How many pings are sent within the other end's idle timeout, so that a late one or two do no
+    /// harm.
     const PINGS_PER_TIMEOUT: u32 = 4;
 
     /// The other end cannot ask for pings more often than this.
     const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 
-    /// A connection that has `patience` to finish its handshake, and sends no pings until then.
-    pub fn opening(now: Moment, patience: Duration) -> Self {
-        Self { heard: now, spoke: now, patience, interval: Duration::MAX }
+    /// A connection whose handshake must finish within `idle_timeout`. It sends no pings.
+    pub fn opening(now: Moment, idle_timeout: Duration) -> Self {
+        Self { last_received: now, last_sent: now, idle_timeout, ping_interval: Duration::MAX }
     }
 
-    /// An established connection. Each end gives up after its own patience has run out in silence.
-    pub fn new(now: Moment, ours: Duration, theirs: Duration) -> Self {
-        let interval = (theirs / Self::PINGS_PER_TIMEOUT).max(Self::SHORTEST_INTERVAL);
-        Self { heard: now, spoke: now, patience: ours, interval }
+    /// An established connection. Each end has its own idle timeout, and closes the connection when
+    /// it has received nothing for that long.
+    pub fn new(now: Moment, our_timeout: Duration, their_timeout: Duration) -> Self {
+        let ping_interval = (their_timeout / Self::PINGS_PER_TIMEOUT).max(Self::SHORTEST_INTERVAL);
+        Self { last_received: now, last_sent: now, idle_timeout: our_timeout, ping_interval }
     }
 
     /// Notes that something arrived.
     pub fn heard(&mut self, now: Moment) {
-        self.heard = now;
+        self.last_received = now;
     }
 
     /// Notes that something was sent.
     pub fn spoke(&mut self, now: Moment) {
-        self.spoke = now;
+        self.last_sent = now;
     }
 
-    /// How long this end bears silence.
+    /// This end's idle timeout.
     pub fn patience(&self) -> Duration {
-        self.patience
+        self.idle_timeout
     }
 
     /// Whether the other end has been silent for too long.
     pub fn is_silent(&self, now: Moment) -> bool {
-        now >= self.heard + self.patience
+        now >= self.last_received + self.idle_timeout
     }
 
-    /// Whether to send a ping now. A yes counts as having spoken.
+    /// Whether to send a ping now. If so, the ping is recorded as sent.
     pub fn take_ping(&mut self, now: Moment) -> bool {
-        let due = now >= self.spoke + self.interval;
+        let due = now >= self.last_sent + self.ping_interval;
         if due {
-            self.spoke = now;
+            self.last_sent = now;
         }
         due
     }
 
-    /// When one of the two answers above may next change.
+    /// When [`is_silent`](Self::is_silent) or [`take_ping`](Self::take_ping) next becomes true,
+    /// unless there is traffic first.
     pub fn deadline(&self) -> Moment {
-        (self.heard + self.patience).min(self.spoke + self.interval)
+        (self.last_received + self.idle_timeout).min(self.last_sent + self.ping_interval)
     }
 }

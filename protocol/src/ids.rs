@@ -28,8 +28,9 @@ macro_rules! id {
 }
 
 id! {
-    /// One incarnation of a broker, drawn at random when it starts. Routing goes by this and not
-    /// by name, so what is still said of a broker's last run cannot be taken for its next.
+    /// A broker's id, drawn at random when it starts without saved state. Routing goes by id and
+    /// not by name, so stale messages about an earlier broker of the same name cannot be mistaken
+    /// for this one's.
     BrokerId(u64), "{:016x}"
 }
 id! {
@@ -62,7 +63,7 @@ id! {
 }
 
 impl FilterDigest {
-    /// That of a filter, as it is spelled.
+    /// The digest of a filter's exact text.
     pub fn of(text: &str) -> Self {
         Self(first_64_bits(Sha256::new().chain_update(text)))
     }
@@ -106,7 +107,7 @@ impl fmt::Debug for Secret {
 pub struct Generation {
     /// When the client resumed from a token, or zero if it began the session.
     pub resumed: Timestamp,
-    /// Drawn at random then, to tell two such clients apart.
+    /// Drawn at random at that resume, to tell apart two clients that resume at the same time.
     pub nonce: u64,
     /// Counts the client's connections. Reconnecting raises only this, so it never wins a session
     /// back from a later resume.
@@ -126,7 +127,8 @@ impl SessionId {
 }
 
 impl SubscriptionId {
-    /// Stands for this subscription and its filter, where brokers compare what a session wants.
+    /// A digest of this id and the subscription's filter, by which brokers compare a session's
+    /// subscriptions.
     pub fn digest(self, filter: &str) -> u64 {
         first_64_bits(Sha256::new().chain_update(self.0.to_le_bytes()).chain_update(filter))
     }

@@ -16,9 +16,9 @@ pub struct ItemRef<'a> {
     pub published: Timestamp,
     /// How long caches may keep it, in milliseconds. Zero sets no limit.
     pub ttl_millis: u64,
-    /// What filters look at.
+    /// The attributes, which filters match on.
     pub attributes: AttributesRef<'a>,
-    /// What they do not.
+    /// The payload, which brokers do not interpret.
     pub body: &'a [u8],
 }
 
@@ -58,7 +58,7 @@ impl<'a> ItemRef<'a> {
         self.attributes.as_bytes().len() + self.body.len()
     }
 
-    /// When caches must let go of it, if ever.
+    /// When its time to live runs out, if it has one.
     #[inline]
     pub fn expires(&self) -> Option<Timestamp> {
         (self.ttl_millis > 0).then(|| self.published + Duration::from_millis(self.ttl_millis))

@@ -1,4 +1,6 @@
-//! Places in an origin's numbering. An *origin* is one run of a broker that has accepted items.
+//! Positions in an origin's numbering. An *origin* is a broker that has accepted items from
+//! publishers, which it numbers in order. A broker that restarts without a data folder is a new
+//! origin.
 
 use std::fmt;
 
@@ -49,14 +51,14 @@ impl fmt::Display for Position {
 pub struct Cursor {
     /// The origin.
     pub origin: BrokerId,
-    /// How far.
+    /// The position that the client has reached.
     pub position: Position,
     /// Whether the client knows that the origin has gone.
     pub ended: bool,
 }
 
-/// Where a batch stands in its origin's numbering and in its publisher's. It stays true of any
-/// part of the batch, since both count the same items.
+/// Locates a batch in two numberings: its origin's positions, and its publisher's sequence numbers.
+/// The two advance together, so the header stays valid for any subset of the batch's items.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BatchHeader {
     /// The broker that accepted the batch.
@@ -65,8 +67,8 @@ pub struct BatchHeader {
     pub upto: Position,
     /// That item's sequence number.
     pub last: u64,
-    /// The sequence number at which the publisher's connection began. The origin accepted every
-    /// item from there to `last`, in order, so one run of ids describes all that went before.
+    /// The first sequence number of the publisher's connection. The origin accepted every item from
+    /// there to `last`, in order, so one run of ids describes all that went before.
     pub stint: u64,
     /// Whether the publisher had sent these items before, so that they may have another origin too.
     pub resent: bool,
@@ -83,7 +85,7 @@ impl BatchHeader {
         items.first().map_or(self.upto, |first| self.position(first.id.sequence).minus(1))
     }
 
-    /// The lot of the items up to `position`.
+    /// The header for the part of the batch that ends at `position`.
     #[must_use]
     pub fn cut_at(self, position: Position) -> Self {
         let cut = self.upto.since(position);
@@ -97,8 +99,9 @@ impl BatchHeader {
     }
 }
 
-/// Names one path through the tree, for as long as every link on it stays in the tree. Each end of
-/// a link draws a number whenever the link joins or leaves, and a path's stamp is their sum.
+/// Identifies one path through the tree, for as long as every link on it stays in the tree. Each
+/// end of a link draws a random number whenever the link joins or leaves the tree, and a path's
+/// stamp is the sum of the numbers along it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PathStamp(pub u64);
 
@@ -110,10 +113,11 @@ impl std::ops::Add for PathStamp {
     }
 }
 
-/// The way that a frame has come from its origin.
+/// The path that a frame has taken from its origin, and since when that path has dropped nothing.
+/// The receiver uses both to detect items that it has missed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PathContinuity {
-    /// The path.
+    /// The path's stamp.
     pub path: PathStamp,
     /// No broker on the path has dropped an item after this position.
     pub unbroken_after: Position,

@@ -1,4 +1,4 @@
-//! The kinds of thing that a broker turns away.
+//! The kinds of refusal that a broker counts.
 
 use crate::frame::CloseCode;
 
@@ -8,7 +8,7 @@ use crate::frame::CloseCode;
 pub enum Refusal {
     /// A client showed no token.
     NoToken,
-    /// A client showed one that no user has.
+    /// A client showed a token that no user has.
     WrongToken,
     /// One end of a connection did not trust the other's certificate, or a peer showed none.
     Certificate,
@@ -16,7 +16,7 @@ pub enum Refusal {
     PlainText,
     /// A user went beyond its rights.
     Rights,
-    /// A web page from elsewhere called.
+    /// A web page from an origin that is not allowed called the HTTP gateway.
     Origin,
     /// Something was over a limit.
     Limit,
@@ -27,7 +27,7 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    /// Each, with its name in a status and in metrics.
+    /// Every kind, with its name in a status and in metrics.
     pub const NAMES: [(Self, &str); 9] = [
         (Self::NoToken, "no_token"),
         (Self::WrongToken, "wrong_token"),
@@ -40,7 +40,7 @@ impl Refusal {
         (Self::Handshake, "handshake"),
     ];
 
-    /// What it counts as when a broker ends a connection with this code.
+    /// The kind of refusal, if any, that closing a connection with this code counts as.
     pub fn of(code: CloseCode) -> Option<Self> {
         Some(match code {
             CloseCode::NoToken => Self::NoToken,

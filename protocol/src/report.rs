@@ -24,9 +24,9 @@ pub struct Report {
 pub struct Covering {
     /// The broker at its other end.
     pub peer: String,
-    /// Of those that are wanted from there.
+    /// A sample of the filters that are wanted from that broker, before covering.
     pub before: Vec<String>,
-    /// Of those that stand there, and cover the rest.
+    /// A sample of the filters that were sent to that broker, which cover the rest.
     pub after: Vec<String>,
 }
 

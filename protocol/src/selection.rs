@@ -53,7 +53,7 @@ impl Selection {
         })
     }
 
-    /// Where these items stand once the batch is cut down to `kept`.
+    /// The positions that these items have once the batch is cut down to `kept`.
     #[must_use]
     pub fn within(&self, kept: &Self) -> Self {
         if self == kept {

@@ -1,7 +1,7 @@
 //! A broker's report on itself, as `eddy status --json` prints it.
 //!
-//! Counts of filters, subscriptions, sessions and cached items are of what stands now. The others
-//! add up from the broker's start.
+//! Counts of filters, subscriptions, sessions and cached items are current values. The other counts
+//! are totals since the broker started.
 
 use std::collections::BTreeMap;
 
@@ -39,7 +39,8 @@ pub struct Status {
     pub journal: JournalStatus,
     /// Fetches from journals and buffers that are under way for its subscribers.
     pub pending_repairs: usize,
-    /// The runs of brokers that it knows to have accepted items, those that have gone included.
+    /// How many origins it knows of, including those that have gone. An origin is a broker that has
+    /// accepted items.
     pub origins: usize,
     /// Its clients' sessions. The one that asks is left out.
     pub sessions: SessionsStatus,
@@ -49,10 +50,10 @@ pub struct Status {
     pub advertisements: Vec<AdvertisementStatus>,
     /// Whether it has a data folder.
     pub durable: bool,
-    /// Why it cannot write to that, if its last attempt failed.
+    /// Why it cannot write to its data folder, if its last attempt failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub disk_error: Option<String>,
-    /// How often it has turned a caller or a call away, by the names of [`Refusal`](crate::Refusal).
+    /// How many callers and calls it has refused, by the names of [`Refusal`](crate::Refusal).
     pub refusals: BTreeMap<String, u64>,
     /// Its links, and the peers that it is trying to reach.
     pub links: Vec<LinkStatus>,
@@ -70,19 +71,19 @@ pub struct Status {
 pub struct ManagerStatus {
     /// Its `manager.algorithm`.
     pub algorithm: String,
-    /// The slots that it has.
+    /// Its capacity, in slots of `manager.slot` bytes.
     pub capacity: u64,
-    /// Those that its copies take.
+    /// The slots that its copies take.
     pub used: u64,
     /// The managers that it hears from, itself included.
     pub managers: usize,
-    /// The name of the one that gives out turns.
+    /// The name of the coordinator: the manager that gives out turns.
     pub chair: String,
     /// Whether it is in the middle of a change.
     pub moving: bool,
     /// Copies that it has fetched.
     pub fetched: u64,
-    /// Copies that it has given up.
+    /// Copies that it has deleted after migrating them.
     pub dropped: u64,
 }
 
@@ -90,11 +91,11 @@ pub struct ManagerStatus {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RoutesStatus {
-    /// The different requests whose paths it last reviewed.
+    /// How many distinct requests had their paths checked at the last review.
     pub paths: usize,
-    /// Those that have a way of their own, in place of a shortest path.
+    /// How many of those take a cache-aware route in place of a shortest path.
     pub detours: usize,
-    /// Whether 95% of the paths held at that review.
+    /// Whether at least 95% of the paths needed no change at that review.
     pub settled: bool,
     /// The reviews that changed paths.
     pub rounds: u64,
@@ -120,7 +121,7 @@ pub struct CacheStatus {
     pub buffered_bytes: usize,
 }
 
-/// A broker's part in answering requests. Journals, and stores that fill themselves, are left out.
+/// A broker's part in answering requests. Journal reads and backfills are not counted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct RequestsStatus {
@@ -164,9 +165,9 @@ pub struct StoreStatus {
     pub max_items: Option<u64>,
     /// Its limit on their age.
     pub max_age_seconds: Option<f64>,
-    /// Whether it is asking the overlay for past items.
+    /// Whether it is backfilling: copying past items from the overlay.
     pub filling: bool,
-    /// How often items may have passed it by, over its whole life.
+    /// How many gaps it has had over its whole life. At each, it may have missed items.
     pub gaps: u64,
     /// How many requests it has been asked.
     pub requests: u64,
@@ -192,7 +193,7 @@ pub struct AdvertisementStatus {
 pub struct SessionsStatus {
     /// Those with a connection.
     pub attached: usize,
-    /// Those without.
+    /// Those without a connection.
     pub detached: usize,
     /// Those of the attached that are treated as detached, for reading too slowly or not at all.
     pub lagging: usize,
@@ -214,9 +215,9 @@ pub struct LinkStatus {
     pub tree: bool,
     /// Distinct filters that are wanted from the other broker, before covering.
     pub filters_wanted: usize,
-    /// Filters that this broker has standing at the other, after covering.
+    /// Filters that this broker has registered at the other, after covering.
     pub filters_sent: usize,
-    /// Filters that the other has standing here.
+    /// Filters that the other broker has registered here.
     pub filters_received: usize,
     /// Items that wait to cross it.
     pub queued_bytes: usize,
@@ -256,7 +257,8 @@ pub struct Traffic {
 pub struct Demand {
     /// Its text, as they gave it.
     pub filter: String,
-    /// Requests a second. One counts for less as it ages, by a factor of e in ten minutes.
+    /// Requests a second, from a decaying counter: a request's weight falls by a factor of e in ten
+    /// minutes.
     pub rate: f64,
 }
 

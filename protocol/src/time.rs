@@ -118,8 +118,9 @@ impl Clock {
         Self { start: Instant::now(), wall_start: None }
     }
 
-    /// One that goes on while a laptop sleeps, as the system's monotonic clock does not. It also
-    /// follows a wall clock that is set forward, which only makes things seem older than they are.
+    /// A clock that keeps counting while the machine is suspended, which the system's monotonic
+    /// clock does not. It also follows a wall clock that is set forward, which only makes things
+    /// seem older than they are.
     pub fn start_sleepless() -> Self {
         Self { wall_start: Some(Timestamp::now()), ..Self::start() }
     }
@@ -131,7 +132,8 @@ impl Clock {
         Now { moment: Moment(0) + self.start.elapsed().max(by_wall), wall }
     }
 
-    /// Waits until `deadline`, or an hour if that is sooner. One that has passed only yields.
+    /// Waits until `deadline`, or an hour if that is sooner. If the deadline has passed, this only
+    /// yields.
     pub async fn sleep_until(&self, deadline: Moment) {
         match deadline.since(self.now().moment) {
             Duration::ZERO => tokio::task::yield_now().await,

@@ -35,7 +35,8 @@ impl TlsError {
     }
 }
 
-/// The cryptography. It is named each time, since an app may have installed another as its default.
+/// The cryptography provider. It is passed explicitly everywhere, since an app may have installed
+/// another as the process's default.
 pub fn provider() -> Arc<CryptoProvider> {
     Arc::new(aws_lc_rs::default_provider())
 }
@@ -48,7 +49,7 @@ pub fn certificates(pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, TlsError
         .ok_or_else(|| TlsError("expected a certificate, in PEM form".into()))
 }
 
-/// Whoever signs the certificates of an overlay's brokers.
+/// The certificate authority that signs the certificates of an overlay's brokers.
 ///
 /// ```no_run
 /// let authority = eddy_protocol::transport::Authority::load("ca.pem")?;
@@ -65,7 +66,7 @@ impl Authority {
         Self::from_pem(&pem).map_err(|error| TlsError::in_file(path, error))
     }
 
-    /// Likewise from the file's contents.
+    /// Reads one certificate or more from PEM text.
     pub fn from_pem(pem: &[u8]) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();
         match roots.add_parsable_certificates(certificates(pem)?) {
@@ -86,7 +87,7 @@ impl PartialEq for Authority {
     }
 }
 
-/// The calling end of TLS.
+/// The client side of TLS.
 #[derive(Clone, Debug)]
 pub struct Connector(Arc<ClientConfig>);
 

@@ -27,7 +27,7 @@ const LARGEST_READ_BYTES: usize = 256 << 10;
 /// How much is encoded ahead of the socket. A control frame waits behind no more than this.
 const WRITE_AHEAD_BYTES: usize = 256 << 10;
 
-/// What a [`Wire`] has got done.
+/// What [`Wire::progress`] has achieved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Progress {
     /// Bytes have come, so there may be frames to take.
@@ -168,7 +168,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     fn poll_flush(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         const SLICES: usize = 64;
         if !self.staged.is_empty() {
-            // A large buffer goes with its contents, so that an idle connection holds little.
+            // A large buffer is given away with its contents, so that an idle connection holds
+            // little memory.
             let staged = match self.staged.capacity() > SMALLEST_READ_BYTES {
                 true => std::mem::take(&mut self.staged),
                 false => self.staged.split(),
@@ -205,10 +206,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
 
     /// Sends what is queued and some last frames, and gives the other end a moment to hang up. Closing
     /// a socket with unread bytes in it resets the connection, which could destroy them.
-    pub async fn close(mut self, farewell: &[Frame]) {
+    pub async fn close(mut self, last_frames: &[Frame]) {
         const GRACE: Duration = Duration::from_secs(1);
         let closing = async {
-            farewell.iter().try_for_each(|frame| self.queue(frame))?;
+            last_frames.iter().try_for_each(|frame| self.queue(frame))?;
             poll_fn(|context| self.poll_flush(context)).await?;
             self.stream.shutdown().await?;
             tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await?;

@@ -23,9 +23,10 @@ fn batch() -> Batch {
     batch.finish()
 }
 
-const LOT: BatchHeader =
+const HEADER: BatchHeader =
     BatchHeader { origin: BrokerId(1000), upto: Position(9), last: 2, stint: 1, resent: false };
-const TRAIL: PathContinuity = PathContinuity { path: PathStamp(300), unbroken_after: Position(4) };
+const CONTINUITY: PathContinuity =
+    PathContinuity { path: PathStamp(300), unbroken_after: Position(4) };
 
 /// One frame of each kind.
 fn samples() -> Vec<Frame> {
@@ -46,7 +47,7 @@ fn management_samples() -> Vec<Frame> {
         awaited: vec![BrokerId(7)],
         standing: interval,
     };
-    let news = [
+    let bodies = [
         BroadcastBody::Stock(ReplicaReport {
             interval,
             is_moving: true,
@@ -64,16 +65,16 @@ fn management_samples() -> Vec<Frame> {
         Message::Bequest(Box::new(Migration { serial: 5, replica })),
         Message::Inherited(5, true),
     ];
-    let bulletin = |news| Broadcast { from, hops: 1, topic: "t".into(), body: seal(&news) };
-    let letters =
+    let broadcast = |body| Broadcast { from, hops: 1, topic: "t".into(), body: seal(&body) };
+    let unicasts =
         messages.map(|message| Peer::Letter(Unicast { from, to: BrokerId(6), hops: 1, message }));
-    news.map(bulletin).map(Peer::Bulletin).into_iter().chain(letters).map(Frame::from).collect()
+    bodies.map(broadcast).map(Peer::Bulletin).into_iter().chain(unicasts).map(Frame::from).collect()
 }
 
 fn operator_samples() -> Vec<Frame> {
     let hello =
         Hello::new(Role::Client { secret: Secret([0xaa; 32]) }, Duration::from_secs(2), 4096);
-    let letter =
+    let unicast =
         |message| Peer::Letter(Unicast { from: BrokerId(1000), to: BrokerId(6), hops: 1, message });
     vec![
         Hello { token: AccessToken::new("eddy_1"), ..hello }.into(),
@@ -81,8 +82,8 @@ fn operator_samples() -> Vec<Frame> {
         FromClient::Echo(1).into(),
         ToClient::Echo(1).into(),
         ToClient::NoStatus("no".into()).into(),
-        letter(Message::Survey).into(),
-        letter(Message::Report("{}".into())).into(),
+        unicast(Message::Survey).into(),
+        unicast(Message::Report("{}".into())).into(),
         FromClient::Demand(1).into(),
         ToClient::Demand(1, Ok("[]".into())).into(),
     ]
@@ -96,7 +97,7 @@ fn store_samples() -> Vec<Frame> {
         items: None,
         age: Some(Duration::from_secs(2)),
     };
-    let errand = SourceRoute { route: vec![BrokerId(6)], store: filter() };
+    let route = SourceRoute { route: vec![BrokerId(6)], store: filter() };
     vec![
         FromClient::ChangeStores(1, StoreChange::Add(spec)).into(),
         FromClient::ChangeStores(2, StoreChange::Remove(filter())).into(),
@@ -105,7 +106,7 @@ fn store_samples() -> Vec<Frame> {
         Request::Seek {
             id: RequestId(9),
             query: Query::default(),
-            errand: Box::new(errand),
+            errand: Box::new(route),
             answered: Vec::new(),
         }
         .into(),
@@ -115,7 +116,7 @@ fn store_samples() -> Vec<Frame> {
 fn repair_samples() -> Vec<Frame> {
     let (origin, other, age) = (BrokerId(1000), BrokerId(6), Duration::from_millis(1500));
     let (session, record, subscription) = (SessionId(11), RecordId(12), SubscriptionId(7));
-    let (after, upto, path) = (Position(4), Position(9), TRAIL.path);
+    let (after, upto, path) = (Position(4), Position(9), CONTINUITY.path);
     let generation = Generation { resumed: Timestamp(5), nonce: 6, attempt: 7 };
     let clock = Reading { run: after, moment: Moment(-2) };
     let cursor = Cursor { origin, position: upto, ended: true };
@@ -147,7 +148,7 @@ fn repair_samples() -> Vec<Frame> {
         not_before: Some(clock),
         filters,
     };
-    let entries = vec![Entry { lot: LOT, age, items: batch() }];
+    let entries = vec![Entry { lot: HEADER, age, items: batch() }];
     let slice =
         Slice { id: 1, missing: Some(Missing { upto: after, at_most: 3, age }), upto, entries };
     let ranges = vec![(origin, after, upto)];
@@ -161,7 +162,7 @@ fn repair_samples() -> Vec<Frame> {
         ranges,
         pending: vec![origin],
     };
-    let letter =
+    let unicast =
         |message| Peer::Letter(Unicast { from: origin, to: other, hops: 1, message }).into();
     let gap = |loss| {
         ToClient::Gap { subscriptions: vec![subscription], loss, cursor: Some(cursor) }.into()
@@ -179,17 +180,17 @@ fn repair_samples() -> Vec<Frame> {
         gap(Loss::Overflow { broker: "a".into(), at_most: 5 }),
         gap(Loss::BrokerLost { broker: "a".into() }),
         gap(Loss::Expired),
-        Peer::Watermark { origin, upto, trail: TRAIL }.into(),
+        Peer::Watermark { origin, upto, trail: CONTINUITY }.into(),
         Peer::Notice(notice).into(),
         Peer::Probe(Probe { origin, asker: other, serial: 2, path, hops: 1 }).into(),
         Peer::Claims(Claims { claimant: other, hops: 1, sessions: vec![(session, generation)] })
             .into(),
-        letter(Message::Mark(ProbeReply { serial: 2, path, upto, clock })),
-        letter(Message::Fetch(fetch)),
-        letter(Message::Slice(slice)),
-        letter(Message::Manifest(Box::new(manifest))),
-        letter(Message::Release(record, Some(vec![(origin, upto)]))),
-        letter(Message::Settled),
+        unicast(Message::Mark(ProbeReply { serial: 2, path, upto, clock })),
+        unicast(Message::Fetch(fetch)),
+        unicast(Message::Slice(slice)),
+        unicast(Message::Manifest(Box::new(manifest))),
+        unicast(Message::Release(record, Some(vec![(origin, upto)]))),
+        unicast(Message::Settled),
     ]
 }
 
@@ -246,7 +247,7 @@ fn routing_samples() -> Vec<Frame> {
         ToClient::Subscribed(subscription).into(),
         ToClient::Rejected { id: subscription, reason: "no".into() }.into(),
         ToClient::Deliver(Deliveries {
-            lot: LOT,
+            lot: HEADER,
             source: Source::Live,
             hops: 2,
             targets,
@@ -261,7 +262,13 @@ fn routing_samples() -> Vec<Frame> {
         Peer::ClearFilters.into(),
         Peer::Sync(3).into(),
         Peer::Synced(3).into(),
-        Peer::Publications(Publications { lot: LOT, trail: TRAIL, hops: 1, items: batch() }).into(),
+        Peer::Publications(Publications {
+            lot: HEADER,
+            trail: CONTINUITY,
+            hops: 1,
+            items: batch(),
+        })
+        .into(),
         Request::Ask(request, query.clone()).into(),
         Request::Forward { id: request, query, tree: 4, answered }.into(),
         Request::Respond(request, responses).into(),

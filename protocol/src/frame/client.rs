@@ -1,4 +1,4 @@
-//! What a client and its broker say to each other, apart from requests.
+//! Frames between a client and its broker, apart from requests.
 
 use std::fmt;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::{Batch, BatchHeader, Cursor, Generation, Moment, Selection, Subscript
 /// From a client to its broker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum FromClient {
-    /// Items. On one connection, their sequence numbers are consecutive.
+    /// Publishes items. On one connection, their sequence numbers are consecutive.
     Publish {
         /// Whether they were sent before, on a connection that did not acknowledge them.
         resent: bool,
@@ -30,22 +30,24 @@ pub enum FromClient {
     Unsubscribe(SubscriptionId),
     /// Asks for the broker's status.
     Status,
-    /// A subscription that the session has already. It is answered as `Subscribe` is.
+    /// Re-registers a subscription of a session that is being resumed. It is answered as
+    /// `Subscribe` is.
     Restore {
         /// The client's number for it.
         id: SubscriptionId,
         /// The filter's text.
         filter: String,
-        /// When it was made, or a little before, by the clock in the broker's welcome.
+        /// When the subscription was made, or a little before, by [`Welcome::clock`].
         since: Moment,
     },
-    /// Follows the last `Restore`. `Resumed` answers it.
+    /// Resumes the session. It follows the last `Restore`, and `Resumed` answers it.
     Resume(Box<Resume>),
-    /// The client has what was delivered up to these cursors, so brokers may let go of it.
+    /// Acknowledges deliveries up to these cursors, so that brokers may discard them.
     Received(Vec<Cursor>),
-    /// Keep the session as a detached one if the connection drops.
+    /// Asks the broker to treat a dropped connection as a detach, and so to keep the session for
+    /// its full time to live.
     Keep,
-    /// Adds or removes a store, with the client's number for that. `StoresChanged` answers it.
+    /// Adds or removes a store. `StoresChanged` answers it, with the same number.
     ChangeStores(u64, StoreChange),
     /// Asks for an `Echo` with the same number.
     Echo(u64),
@@ -56,23 +58,25 @@ pub enum FromClient {
     Unknown,
 }
 
-/// Where a returning client stands.
+/// The state from which a returning client resumes its session.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Resume {
-    /// How far it has got with each origin that it knows.
+    /// The client's cursor for each origin that it knows.
     pub cursors: Vec<Cursor>,
-    /// Who those origins are, for a broker that has not heard of them and may be a successor.
+    /// The identities of those origins. The new broker may not have heard of them, and may itself
+    /// be the successor of one.
     pub origins: Vec<Identity>,
     /// How much of its window is taken by items that its app has yet to read.
     pub unread_bytes: usize,
-    /// Whether it has just been started from a token, and so has not watched the overlay meanwhile.
+    /// Whether the client has just been started from a token, and so has seen nothing of the
+    /// overlay since the token was made.
     pub is_from_token: bool,
     /// How long it has been away.
     pub away: Duration,
     /// How long its last broker said that it would keep the session.
     pub session_ttl: Duration,
-    /// The last generation that began with a subscription still unconfirmed. An earlier one's broker
-    /// may have confirmed it too late, so its buffer is of no use.
+    /// The earliest generation whose buffer may be used: the last that began while a subscription
+    /// was still unconfirmed. An earlier generation's buffer may lack that subscription's items.
     pub trusts_from: Generation,
 }
 
@@ -104,33 +108,34 @@ pub enum ToClient {
     Deliver(Deliveries),
     /// A [`Status`](crate::status::Status), as JSON so that it can gain fields freely.
     Status(String),
-    /// The session is taken over. What it missed follows, and then live items.
+    /// The session has been handed over to this broker. The items that it missed follow, and then
+    /// live items.
     Resumed,
     /// Origins that the client may not know yet.
     Origins(Vec<Identity>),
-    /// Nothing more matches up to these cursors.
+    /// Advances the client's cursors: no further item up to them matches its subscriptions.
     Watermarks(Vec<Cursor>),
     /// Matching items may be missing at this point of the stream.
     Gap {
-        /// From which subscriptions.
+        /// The subscriptions that are affected.
         subscriptions: Vec<SubscriptionId>,
         /// Why.
         loss: Loss,
         /// The client's cursor beyond the gap, if it concerns one origin.
         cursor: Option<Cursor>,
     },
-    /// The broker has refused all that it had not accepted, up to a sequence number.
+    /// The broker has refused every item that it had not yet accepted, up to a sequence number.
     RefusedAll {
-        /// That number.
+        /// The sequence number of the last item refused.
         upto: u64,
         /// Why.
         reason: String,
     },
-    /// A change of stores has been made, or has not for a reason.
+    /// Answers the `ChangeStores` with this number. It has a reason if the change was refused.
     StoresChanged(u64, Option<String>),
     /// Answers an `Echo`.
     Echo(u64),
-    /// Takes the place of a `Status`, with the reason.
+    /// Refuses a `Status` request, with the reason.
     NoStatus(String),
     /// A list of [`Demand`](crate::status::Demand) as JSON, or the reason for refusing it.
     Demand(u64, Result<String, String>),
@@ -147,7 +152,7 @@ pub enum Loss {
     Overflow {
         /// The name of the broker that accepted them.
         broker: String,
-        /// How many items it accepted in that stretch, matching or not.
+        /// How many items that broker accepted in the missing range, matching or not.
         at_most: u64,
     },
     /// A broker that had accepted items has restarted, or stayed out of reach.
@@ -188,7 +193,7 @@ impl fmt::Display for Loss {
 /// Items for one client. An item that several of its subscriptions want is sent once.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Deliveries {
-    /// Who accepted the items, and where they stand. This is also the client's new cursor.
+    /// The batch header: the items' origin and positions. It also gives the client's new cursor.
     pub lot: BatchHeader,
     /// Where the items come from.
     pub source: Source,

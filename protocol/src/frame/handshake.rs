@@ -9,22 +9,22 @@ use crate::{
     AccessToken, BrokerId, Generation, Limits, Moment, OLDEST_VERSION, Secret, SessionId, VERSION,
 };
 
-/// Who is speaking, and in which versions of the protocol.
+/// Opens a connection: who the sender is, and which protocol versions it speaks.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Hello {
     /// [`Hello::MAGIC`].
     pub magic: [u8; 4],
     /// The oldest version that the sender speaks.
     pub oldest: u16,
-    /// The newest.
+    /// The newest version that the sender speaks.
     pub newest: u16,
-    /// The sender gives up on the connection after hearing nothing for this long.
+    /// The sender's idle timeout: it closes the connection after receiving nothing for this long.
     pub patience: Duration,
-    /// How many bytes of live items it takes ahead of its credit.
+    /// The sender's receive window: how many bytes of live items may be in flight to it.
     pub window: usize,
     /// Client or broker.
     pub role: Role,
-    /// What shows a client to be one of the broker's users.
+    /// The token that authenticates a client as one of the broker's users. It may be empty.
     pub token: AccessToken,
 }
 
@@ -33,9 +33,9 @@ impl Hello {
     pub const MAGIC: [u8; 4] = *b"EDDY";
 
     /// A hello in this build's versions.
-    pub fn new(role: Role, patience: Duration, window: usize) -> Self {
+    pub fn new(role: Role, idle_timeout: Duration, window: usize) -> Self {
         let (oldest, newest, token) = (OLDEST_VERSION, VERSION, AccessToken::default());
-        Self { magic: Self::MAGIC, oldest, newest, patience, window, role, token }
+        Self { magic: Self::MAGIC, oldest, newest, patience: idle_timeout, window, role, token }
     }
 
     /// The newest version that both ends speak, or the refusal to send.
@@ -61,23 +61,23 @@ impl Hello {
 pub enum Role {
     /// An app that begins a session.
     Client {
-        /// The proof of its session.
+        /// The secret from which the session's id is derived.
         secret: Secret,
     },
     /// Another broker.
     Peer {
-        /// Its incarnation.
+        /// Its id.
         id: BrokerId,
         /// Its name.
         name: String,
     },
-    /// An app that carries on with a session. `Restore` and `Resume` follow the welcome.
+    /// An app that resumes a session. `Restore` and `Resume` follow the welcome.
     Returning {
         /// The session.
         session: SessionId,
-        /// The proof that it is the app's own.
+        /// The secret that proves that the session is the app's own.
         secret: Secret,
-        /// Later than that of the session's last connection.
+        /// This connection's generation, which is later than that of the session's last connection.
         generation: Generation,
     },
     /// A role from a later version.
@@ -90,15 +90,15 @@ pub enum Role {
 pub struct Welcome {
     /// The version that the connection uses.
     pub version: u16,
-    /// The broker's incarnation.
+    /// The broker's id.
     pub broker: BrokerId,
     /// Its name.
     pub name: String,
-    /// It gives up on the connection after hearing nothing for this long.
+    /// The broker's idle timeout: it closes the connection after receiving nothing for this long.
     pub patience: Duration,
-    /// How many bytes of publications it takes ahead of its credit.
+    /// The broker's receive window: how many bytes of publications may be in flight to it.
     pub window: usize,
-    /// What it accepts.
+    /// Its limits on items, filters, subscriptions and requests.
     pub limits: Limits,
     /// A reading of its monotonic clock.
     pub clock: Moment,
@@ -120,14 +120,14 @@ pub struct Close {
 }
 
 impl Close {
-    /// A reason.
+    /// A reason for closing, from its code and message.
     pub fn new(code: CloseCode, message: impl fmt::Display) -> Self {
         Self { code, message: message.to_string() }
     }
 }
 
 impl fmt::Display for Close {
-    /// The message may come from the other end, so control characters are shown, not obeyed.
+    /// The message may come from the other end, so control characters are escaped.
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.message.chars().try_for_each(|character| match character.is_control() {
             true => write!(formatter, "{}", character.escape_default()),
@@ -145,7 +145,7 @@ pub enum CloseCode {
     Stopping,
     /// The connection broke, or could not be made. This one is never sent.
     Broken,
-    /// Nothing was heard for too long.
+    /// The idle timeout ran out.
     Silent,
     /// The other end broke the protocol.
     Protocol,
@@ -157,7 +157,7 @@ pub enum CloseCode {
     NameInUse,
     /// The two brokers are linked already.
     AlreadyLinked,
-    /// The session has gone on over another connection.
+    /// The session has been resumed on another connection.
     Superseded,
     /// The client wants its session kept until it resumes.
     Detached,
@@ -173,7 +173,7 @@ pub enum CloseCode {
     BadCertificate,
     /// The connection would have to be encrypted.
     NeedsTls,
-    /// The broker's settings have changed under the connection. A new one may well be taken.
+    /// The broker has reloaded settings that affect this connection. Reconnecting may well succeed.
     Reloaded,
     /// A reason from a later version.
     #[serde(other)]

@@ -1,4 +1,7 @@
-//! What brokers say when they manage their own copies and routes.
+//! Messages for replica management and cache-aware routing.
+//!
+//! A *replica*, or copy, is one broker's store of a filter. A broker's *manager* decides which
+//! replicas it keeps. One manager, the *coordinator*, lets the others make changes one at a time.
 
 use std::time::Duration;
 
@@ -6,49 +9,50 @@ use serde::{Deserialize, Serialize};
 
 use crate::{BrokerId, FilterDigest};
 
-/// A publication from one broker to those that subscribe to its topic. It follows the same filters
-/// down the tree as an item would, but no client, cache, journal or store sees it, and it may be lost.
+/// A message from one broker to all brokers that subscribe to its topic. It is routed down the tree
+/// by filters, as an item is, but no client, cache, journal or store sees it, and it may be lost.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Broadcast {
-    /// Its publisher.
+    /// The sender.
     pub from: BrokerId,
     /// How many links it has crossed.
     pub hops: u16,
-    /// It is matched as an item with this one [attribute](Self::ATTRIBUTE).
+    /// The topic. Filters see the message as an item with this one [attribute](Self::ATTRIBUTE).
     pub topic: String,
-    /// [`BroadcastBody`], [sealed](crate::seal), so that brokers pass on kinds which they do not know.
+    /// A [`BroadcastBody`], [sealed](crate::seal) so that brokers can forward kinds that they do
+    /// not know.
     pub body: Vec<u8>,
 }
 
 impl Broadcast {
-    /// The name that its topic has in filters.
+    /// The name of the attribute that holds the topic.
     pub const ATTRIBUTE: &str = "eddy.bulletin";
 }
 
-/// What a [`Broadcast`] says. Each replaces the last of its kind from that broker.
+/// The content of a [`Broadcast`]. Each replaces the last of its kind from the same broker.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum BroadcastBody {
-    /// A manager's copies, and whether it is changing them.
+    /// A replica report: a manager's replicas, and whether it is changing them.
     Stock(ReplicaReport),
-    /// How often a second its broker's clients ask for what each stored filter has.
+    /// For each stored filter, how many requests a second the sender's clients make for its items.
     Demand(Vec<(FilterDigest, f32)>),
-    /// The chair asks every manager for a bid in this round.
+    /// The coordinator asks every manager for a bid in the round with this number.
     Call(u64),
-    /// How well a broker's cache answers first requests.
+    /// The hit rates of the sender's cache for first requests.
     Chances(HitRates),
     /// A kind from a later version.
     #[serde(other)]
     Unknown,
 }
 
-/// A manager's report on itself.
+/// A manager's periodic report on the replicas that its broker holds.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ReplicaReport {
-    /// How long until its next, at the most.
+    /// The longest time until the sender's next report.
     pub interval: Duration,
-    /// Whether it is in the middle of a change, so that no other should begin one.
+    /// Whether the manager is in the middle of a change, so that no other should begin one.
     pub is_moving: bool,
-    /// Its stores, apart from any that are going.
+    /// Its broker's stores, apart from any that are migrating away.
     pub replicas: Vec<Replica>,
 }
 
@@ -59,19 +63,22 @@ pub struct Replica {
     pub filter: FilterDigest,
     /// The size of its items.
     pub bytes: u64,
-    /// How well it keeps them.
+    /// Its retention limits.
     pub keeping: RetentionLimits,
-    /// The same, but no wider than the limits for which it last let an item go.
+    /// The retention that its contents really meet: `keeping`, narrowed to the limits under which
+    /// it last evicted an item. Raising a limit does not bring evicted items back.
     pub depth: RetentionLimits,
-    /// Whether it has been filled with all its broker's peers within reach.
+    /// Whether it has completed a backfill with all of its broker's peers within reach.
     pub is_filled: bool,
-    /// The brokers that went out of reach while it was filling from their stores.
+    /// The brokers that went out of reach while it was backfilling from their stores.
     pub awaited: Vec<BrokerId>,
-    /// It is owed the items that were accepted within this long before now.
+    /// The age of its subscription: it should have every matching item that was accepted within
+    /// this long before now.
     pub standing: Duration,
 }
 
-/// A store's limits, each at its greatest value if there is none, and whether it is on disk.
+/// A store's retention limits, and whether it is on disk. A limit that is not set has its type's
+/// greatest value.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RetentionLimits {
     /// The most bytes of items.
@@ -85,7 +92,7 @@ pub struct RetentionLimits {
 }
 
 impl RetentionLimits {
-    /// The least that keeps all that either of two would.
+    /// The smallest limits that keep everything that either `self` or `other` keeps.
     #[must_use]
     pub fn widest(self, other: Self) -> Self {
         Self {
@@ -96,7 +103,7 @@ impl RetentionLimits {
         }
     }
 
-    /// What both of two would keep.
+    /// The limits that keep only what both `self` and `other` keep.
     #[must_use]
     pub fn narrowest(self, other: Self) -> Self {
         Self {
@@ -107,27 +114,30 @@ impl RetentionLimits {
         }
     }
 
-    /// Whether it keeps all that another would, and as safely.
+    /// Whether these limits keep everything that `other` keeps, and as durably.
     pub fn covers(self, other: Self) -> bool {
         self.widest(other) == self
     }
 }
 
-/// From a broker that wants to give up a store, to another with the same filter: check that you have
-/// all that mine holds, and say whether it is safe with you.
+/// A request to migrate a store. A broker that wants to delete its replica sends this to the
+/// *target*, a broker with another replica of the same filter. The target reads all of the sender's
+/// items, checks that it has each, and answers with
+/// [`Message::Inherited`](super::Message::Inherited).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Migration {
-    /// The sender's number for it.
+    /// The sender's number for this migration, which the answer repeats.
     pub serial: u64,
-    /// The store that is to go.
+    /// The replica that the sender wants to delete.
     pub replica: Replica,
 }
 
-/// A broker's report on its cache.
+/// A broker's periodic report on how often its cache answers first requests.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct HitRates {
-    /// How long until its next, at the most.
+    /// The longest time until the sender's next report.
     pub interval: Duration,
-    /// For the filters that have lately hit, in ascending order: the share that did, in 255ths.
+    /// Each filter that has had recent hits, with its hit rate in 255ths. The list is sorted by
+    /// digest.
     pub hits: Vec<(FilterDigest, u8)>,
 }

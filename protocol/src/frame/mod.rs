@@ -1,4 +1,4 @@
-//! Everything that can be said on a connection.
+//! Every kind of frame that a connection can carry.
 //!
 //! A variant's position is its number on the wire, so new ones go just before `Unknown`, and new
 //! fields go at the end of a frame that carries no items. Older readers skip both.
@@ -41,9 +41,10 @@ pub enum Frame {
     Hello(Hello),
     /// The last frame on a connection, with the reason.
     Close(Close),
-    /// A sign of life on a connection that has nothing else to say. It is not answered.
+    /// A heartbeat, sent when the connection is otherwise idle. It is not answered.
     Ping,
-    /// The receiver has dealt with so many bytes of live items, and has room for as many more.
+    /// Returns flow-control credit: the sender of this frame has room for this many more bytes of
+    /// live items.
     Credit(usize),
     /// From a client to its broker.
     FromClient(FromClient),
@@ -80,7 +81,8 @@ impl Frame {
         }
     }
 
-    /// What the frame takes of its queue or [`Window`](crate::Window). Control frames take nothing.
+    /// The bytes that the frame counts for in a queue or a [`Window`](crate::Window). Control
+    /// frames count for nothing.
     pub fn cost(&self) -> usize {
         match self {
             Self::ToClient(ToClient::Deliver(deliveries)) => deliveries.cost(),

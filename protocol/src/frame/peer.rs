@@ -1,4 +1,4 @@
-//! What linked brokers say to each other, apart from requests.
+//! Frames between linked brokers, apart from requests.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,12 +8,13 @@ use crate::{Batch, BatchHeader, BrokerId, FilterId, PathContinuity, Position, Ti
 /// Between two brokers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Peer {
-    /// This connection is the link. The broker with the lower id says so, once it has both hellos,
-    /// so that two brokers which dial each other keep the same one of their two connections.
+    /// Confirms this connection as the link. The broker with the lower id sends it once it has both
+    /// hellos, so that two brokers which dial each other keep the same one of their two
+    /// connections.
     Linked,
-    /// What one broker says of itself, flooded to all.
+    /// One broker's link state, flooded to all.
     State(LinkState),
-    /// Send me what matches this filter.
+    /// Asks the receiver to forward the items that match a filter.
     AddFilter {
         /// The sender's number for it.
         id: FilterId,
@@ -24,30 +25,31 @@ pub enum Peer {
     RemoveFilter(FilterId),
     /// Withdraws all filters: for the sender, the link has left the tree.
     ClearFilters,
-    /// Answer with `Synced` once every broker on your side has the filters sent so far.
+    /// Asks for a `Synced` once every broker on the receiver's side of the link has the filters
+    /// sent so far.
     Sync(u64),
     /// Answers each `Sync` up to this number.
     Synced(u64),
     /// Live items.
     Publications(Publications),
-    /// All that is wanted of an origin's items up to a position has come down this path.
+    /// Says that every wanted item of an origin, up to a position, has been sent down this path.
     Watermark {
         /// The origin.
         origin: BrokerId,
         /// The position.
         upto: Position,
-        /// The way that it has come.
+        /// The path that the watermark has taken, and from which position that has dropped nothing.
         trail: PathContinuity,
     },
-    /// Word of an origin.
+    /// Announces an origin, or a change in its state.
     Notice(Notice),
-    /// Asks an origin from where on a path can be trusted.
+    /// Asks an origin for the position after which a path delivers every wanted item.
     Probe(Probe),
-    /// Sessions have resumed.
+    /// Announces sessions that have resumed at a broker.
     Claims(Claims),
-    /// A message for one broker.
+    /// A unicast message, for one broker.
     Letter(Unicast),
-    /// A message for the brokers that subscribe to it.
+    /// A broadcast message, for the brokers that subscribe to its topic.
     Bulletin(Broadcast),
     /// A kind from a later version.
     #[serde(other)]
@@ -65,7 +67,7 @@ pub struct LinkState {
     pub name: String,
     /// When it started. Of two brokers with one name, the older keeps it.
     pub started: Timestamp,
-    /// The broker with the highest is the tree's root.
+    /// The broker with the highest priority is the tree's root.
     pub priority: i64,
     /// The brokers that it has links with.
     pub neighbours: Vec<Neighbour>,
@@ -85,9 +87,9 @@ pub struct Neighbour {
 /// Live items on their way down the tree.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Publications {
-    /// Who accepted them, and where they stand.
+    /// The batch header: the items' origin and positions.
     pub lot: BatchHeader,
-    /// The way that they have come.
+    /// The path that the items have taken, and from which position that has dropped nothing.
     pub trail: PathContinuity,
     /// How many links they have crossed, this one included.
     pub hops: u16,

@@ -1,4 +1,7 @@
-//! What brokers say to find holes and fill them, and to hand a session over.
+//! Messages for repair and for handing sessions over, and the [`Unicast`] envelope.
+//!
+//! A *hole* is a range of an origin's positions in which a subscriber may have missed items.
+//! *Repair* fetches that range from the origin's journal, or from a session's buffer.
 
 use std::time::Duration;
 
@@ -10,7 +13,7 @@ use crate::{
     Timestamp,
 };
 
-/// Who an origin is.
+/// An origin's id, name and start time.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
     /// The origin.
@@ -21,7 +24,8 @@ pub struct Identity {
     pub started: Timestamp,
 }
 
-/// Word that a broker has accepted items. It is flooded, and outlives the broker.
+/// Announces that a broker has accepted items, and so is an origin. It is flooded to all brokers,
+/// which keep it after the origin has gone.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Notice {
     /// The broker.
@@ -33,11 +37,13 @@ pub struct Notice {
     pub end: Option<(Position, Duration)>,
     /// How long it has been out of the sender's reach.
     pub absent_for: Duration,
-    /// How long ago the sender gave it up, if it has.
+    /// How long ago the sender declared the origin lost, if it has.
     pub lost_for: Option<Duration>,
 }
 
-/// Goes up the tree to an origin, behind the asker's filters. A [`ProbeReply`] answers it.
+/// Asks an origin for its current position. A probe travels along the tree behind the asker's
+/// filters, so the whole path has those filters by the time that it arrives. A [`ProbeReply`]
+/// answers it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Probe {
     /// The origin.
@@ -46,7 +52,7 @@ pub struct Probe {
     pub asker: BrokerId,
     /// Rises with each of the asker's probes.
     pub serial: u64,
-    /// The path so far.
+    /// The stamp of the path that the probe has taken so far.
     pub path: PathStamp,
     /// How many links it has crossed.
     pub hops: u16,
@@ -56,7 +62,7 @@ pub struct Probe {
 /// earlier record of one answers with a [`Manifest`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Claims {
-    /// Where they have resumed.
+    /// The broker at which they have resumed.
     pub claimant: BrokerId,
     /// How many links this has crossed.
     pub hops: u16,
@@ -73,14 +79,14 @@ pub struct Unicast {
     pub to: BrokerId,
     /// How many links it has crossed.
     pub hops: u16,
-    /// What it says.
+    /// The content.
     pub message: Message,
 }
 
-/// What a [`Unicast`] says.
+/// The content of a [`Unicast`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Message {
-    /// From an origin, in answer to a [`Probe`].
+    /// A probe reply: an origin's answer to a [`Probe`].
     Mark(ProbeReply),
     /// Asks for items that were missed.
     Fetch(Fetch),
@@ -88,7 +94,8 @@ pub enum Message {
     Slice(Slice),
     /// Answers [`Claims`].
     Manifest(Box<Manifest>),
-    /// The client has what a record holds up to these positions. With none, the record may go.
+    /// Tells the broker that holds a session's old record that the client has its items up to these
+    /// positions. With no positions, the whole record may be deleted.
     Release(RecordId, Option<Vec<(BrokerId, Position)>>),
     /// To an origin that is stopping: the sender needs nothing more of it.
     Settled,
@@ -96,17 +103,20 @@ pub enum Message {
     Survey,
     /// A [`Report`](crate::report::Report), as JSON so that it can gain fields freely.
     Report(String),
-    /// What a broker that knows none of the kinds below makes of them, when it passes a letter on.
+    /// Takes the number that is `Unknown` to brokers which know no kind after `Report`. They
+    /// forward any later kind as this one, and the receiver ignores it.
     Illegible,
-    /// To the chair: the round of its call, and what the sender's best change would gain.
+    /// To the coordinator: the round that it called, and the gain of the sender's best change, if
+    /// it has one.
     Bid(u64, Option<f32>),
-    /// From the chair: the receiver may change its copies in this round.
+    /// From the coordinator: the receiver may change its replicas in this round.
     Turn(u64),
-    /// To the chair: the round's turn is over, and whether it changed anything.
+    /// To the coordinator: the sender has finished its turn in this round, and whether it changed
+    /// anything.
     Done(u64, bool),
-    /// Asks the receiver to take a store over.
+    /// Asks the receiver to be the target of a store's migration.
     Bequest(Box<Migration>),
-    /// Answers the bequest with this serial: whether the store may go.
+    /// Answers the [`Migration`] with this serial: whether the sender of that may delete its store.
     Inherited(u64, bool),
     /// A kind from a later version.
     #[serde(other)]
@@ -114,12 +124,14 @@ pub enum Message {
 }
 
 impl Message {
-    /// Whether it goes along the tree. The others take a shortest path over all links.
+    /// Whether the message is routed along the tree. The others take a shortest path over all
+    /// links.
     pub fn follows_tree(&self) -> bool {
         match self {
-            // There they stay ahead of the `Synced` that follows them.
+            // On the tree, these cannot be overtaken by the `Synced` that follows them.
             Self::Mark(_) | Self::Manifest(_) => true,
-            // Managers' bulletins come that way, so no broker on it is too old to pass these on.
+            // Managers' broadcasts arrive along the tree, so every broker on that path is new
+            // enough to forward these.
             Self::Bid(..) | Self::Turn(_) | Self::Done(..) => true,
             Self::Bequest(_) | Self::Inherited(..) => true,
             _ => false,
@@ -127,7 +139,8 @@ impl Message {
     }
 }
 
-/// A reading of an origin's monotonic clock, which means nothing to another of its runs.
+/// A reading of an origin's monotonic clock. It is valid only within the run of the origin that
+/// made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Reading {
     /// The position at which the run started.
@@ -136,16 +149,17 @@ pub struct Reading {
     pub moment: Moment,
 }
 
-/// An origin's word that what comes down a path after a position has met the asker's filters.
+/// An origin's answer to a [`Probe`]. After position `upto`, the probed path carries every item
+/// that matches the asker's filters. Earlier items may have been filtered out on the way.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ProbeReply {
-    /// The probe's.
+    /// The serial of the probe that this answers.
     pub serial: u64,
     /// The path that the probe took.
     pub path: PathStamp,
-    /// The origin's position when it came.
+    /// The origin's position when the probe arrived.
     pub upto: Position,
-    /// The origin's clock then.
+    /// The origin's clock when the probe arrived.
     pub clock: Reading,
 }
 
@@ -154,13 +168,13 @@ pub struct ProbeReply {
 pub struct Fetch {
     /// The asker's number for it.
     pub id: u64,
-    /// Whose items.
+    /// The origin whose items are wanted.
     pub origin: BrokerId,
     /// The range starts after this position.
     pub after: Position,
-    /// It ends with this one.
+    /// The range ends with this position.
     pub upto: Position,
-    /// The record whose buffer to read. With none, the journal.
+    /// The session record whose buffer to read. With none, the journal is read.
     pub record: Option<RecordId>,
     /// Items that the journal took before this reading of its own clock are not wanted.
     pub not_before: Option<Reading>,
@@ -168,12 +182,12 @@ pub struct Fetch {
     pub filters: Option<Vec<String>>,
 }
 
-/// The start of what a [`Fetch`] asked for. The asker fetches the rest when it has room.
+/// The first part of what a [`Fetch`] asked for. The asker fetches the rest when it has room.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Slice {
-    /// The fetch's.
+    /// The id of the fetch that this answers.
     pub id: u64,
-    /// The start of the range is not to be had here.
+    /// The first part of the range, if the sender does not have it.
     pub missing: Option<Missing>,
     /// Apart from that, `entries` has every wanted item up to this position.
     pub upto: Position,
@@ -191,9 +205,10 @@ impl Slice {
 /// Items that a journal or a buffer does not have.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Missing {
-    /// The position of the last.
+    /// The position of the last missing item.
     pub upto: Position,
-    /// They are no more than this many. Positions leap at a restart, so they do not say.
+    /// An upper bound on their number. Positions jump at a restart, so it cannot be worked out from
+    /// those.
     pub at_most: u64,
     /// They were all accepted at least this long ago.
     pub age: Duration,
@@ -202,7 +217,7 @@ pub struct Missing {
 /// One batch of a [`Slice`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
-    /// Where it stands.
+    /// The batch header: the items' origin and positions.
     pub lot: BatchHeader,
     /// It was accepted at least this long ago.
     pub age: Duration,
@@ -225,8 +240,9 @@ pub struct Manifest {
     pub subscriptions: Vec<(u64, Duration)>,
     /// How long ago it stopped buffering.
     pub age: Duration,
-    /// For each origin, the buffer starts after one position and ends with another.
+    /// The range that the buffer covers for each origin: after the first position, up to the
+    /// second.
     pub ranges: Vec<(BrokerId, Position, Position)>,
-    /// The origins of which it has anything for the client: items, holes or gaps.
+    /// The origins for which the record has anything to pass to the client: items, holes or gaps.
     pub pending: Vec<BrokerId>,
 }

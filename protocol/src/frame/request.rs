@@ -13,7 +13,7 @@ use crate::{Batch, IdRun, RequestId, Timestamp};
 pub enum Request {
     /// A client asks its broker.
     Ask(RequestId, Query),
-    /// A broker asks the next.
+    /// A broker forwards a request to its neighbour on the tree.
     Forward {
         /// The request.
         id: RequestId,
@@ -21,7 +21,8 @@ pub enum Request {
         query: Query,
         /// A digest of the sender's tree. If the receiver's differs, brokers may be missed.
         tree: u64,
-        /// The thesis's APID list: items that brokers nearer the requester have sent already.
+        /// The ids of the items that brokers nearer the requester have sent already (the thesis's
+        /// APID list).
         answered: Vec<IdRun>,
     },
     /// Matching items.
@@ -32,15 +33,15 @@ pub enum Request {
     Cancel(RequestId),
     /// Nothing more will come.
     End(RequestId, Ending),
-    /// A broker asks the next on the way to a store.
+    /// A broker forwards a request to the next broker on a source route to a store.
     Seek {
-        /// The request, as the two of them know it.
+        /// The request's id on this hop.
         id: RequestId,
         /// What it wants.
         query: Query,
-        /// The way on from the receiver.
+        /// The source route from the receiver onward.
         errand: Box<SourceRoute>,
-        /// The APID list.
+        /// The ids of the items that have been sent already, as in `Forward`.
         answered: Vec<IdRun>,
     },
     /// A kind from a later version.
@@ -66,9 +67,11 @@ pub struct Query {
     pub limit: Option<u64>,
     /// The asker joins the answer to a subscription, so the end must not overtake live items.
     pub joins_live: bool,
-    /// One item is wanted, from the first cache or store on the way that has any: its latest.
+    /// Makes this a *first request*: only the latest matching item is wanted, from the first cache
+    /// or store on the way that has any.
     pub first: bool,
-    /// The asker is a store that is filling itself. It drops repeats itself.
+    /// The asker is a store that is backfilling, or checking a migration. It drops duplicates
+    /// itself.
     pub fills: bool,
 }
 

@@ -1,4 +1,5 @@
-//! Stores: brokers that subscribe for good, keep what matches, and say so.
+//! Messages about stores. A *store* is a permanent subscription at a broker, which keeps the
+//! matching items and is advertised to the overlay.
 
 use std::time::Duration;
 
@@ -28,16 +29,17 @@ pub enum StoreChange {
     Remove(String),
 }
 
-/// A broker's word, in its link state, that it has a store.
+/// The entry in a broker's link state that announces one of its stores.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Advertisement {
     /// The store's filter.
     pub filter: String,
-    /// Whether it is still filling itself, so that any other store of the filter is better.
+    /// Whether the store is backfilling or migrating away, so that requests should prefer any other
+    /// store of the filter.
     pub is_filling: bool,
 }
 
-/// The way to one store.
+/// The path that a request is to take to one store, chosen by the broker that sends it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SourceRoute {
     /// The brokers that are still to come, the store's own last.
