@@ -13,14 +13,13 @@ mod item;
 mod position;
 mod refusal;
 pub mod report;
-mod selection;
 pub mod status;
 mod time;
 pub mod transport;
 mod wire;
 
 pub use access::{AccessToken, TokenHash};
-pub use batch::{Batch, BatchBuilder};
+pub use batch::{Batch, BatchBuilder, Selection};
 pub use codec::{Codec, CodecError, seal, unseal};
 pub use flow::{Heartbeat, Window};
 pub use frame::Frame;
@@ -32,7 +31,6 @@ pub use ids::{
 pub use item::{ItemError, ItemRef, Limits};
 pub use position::{BatchHeader, Cursor, PathContinuity, PathStamp, Position};
 pub use refusal::Refusal;
-pub use selection::Selection;
 pub use time::{Clock, Moment, Now, Timestamp};
 pub use wire::{Progress, Wire};
 

@@ -4,7 +4,7 @@ use std::ops::{BitAnd, BitOrAssign};
 
 use serde::{Deserialize, Serialize};
 
-use crate::Batch;
+use super::Batch;
 
 /// One bit for each item of a batch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -1,12 +1,15 @@
 //! Items travel in batches: their encodings end to end, in one shared buffer.
 
+mod selection;
+
 use std::fmt;
 
 use bytes::Bytes;
 use eddy_filter::varint;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::{ItemRef, Selection};
+pub use self::selection::Selection;
+use crate::ItemRef;
 
 /// Up to [`MAX_ITEMS`](Self::MAX_ITEMS) well-formed items. Cloning shares the bytes.
 #[derive(Clone, Default, PartialEq, Eq)]
