@@ -1,5 +1,5 @@
-//! The simple placements that the others start from, or are measured against. Each first gives every
-//! unit a home, since a placement that leaves one out has no finite cost.
+//! The simple placements that the other algorithms start from, or are measured against. Each first
+//! places one copy of every unit, since a placement that leaves a unit out has infinite cost.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -8,79 +8,85 @@ use rand::seq::SliceRandom;
 use rand::{Rng, RngExt};
 
 use crate::PlanError;
-use crate::ledger::Ledger;
 use crate::problem::descending;
+use crate::working_placement::WorkingPlacement;
 
-/// Copies anywhere.
-pub(crate) fn random(ledger: &mut Ledger<'_>, random: &mut impl Rng) -> Result<(), PlanError> {
-    give_homes(ledger, |_, _, _| random.random())?;
-    let mut units = Vec::from_iter(0..ledger.units());
-    for broker in ledger.sites.clone() {
+/// Fills the brokers with copies chosen at random.
+pub(crate) fn random(
+    working: &mut WorkingPlacement<'_>,
+    random: &mut impl Rng,
+) -> Result<(), PlanError> {
+    place_first_copies(working, |_, _, _| random.random())?;
+    let mut units = Vec::from_iter(0..working.units());
+    for broker in working.sites.clone() {
         units.shuffle(random);
-        fill(ledger, broker, units.iter().copied());
+        fill(working, broker, units.iter().copied());
     }
     Ok(())
 }
 
 /// Each broker keeps what its own clients ask for most, whatever its neighbours keep.
-pub(crate) fn local(ledger: &mut Ledger<'_>) -> Result<(), PlanError> {
-    let units = &ledger.problem.units;
-    give_homes(ledger, |_, broker, unit| units[unit].rates[broker])?;
-    for broker in ledger.sites.clone() {
+pub(crate) fn local(working: &mut WorkingPlacement<'_>) -> Result<(), PlanError> {
+    let units = &working.problem.units;
+    place_first_copies(working, |_, broker, unit| units[unit].rates[broker])?;
+    for broker in working.sites.clone() {
         let own = Vec::from_iter(units.iter().map(|u| u.rates[broker] / f64::from(u.size)));
-        fill(ledger, broker, descending(&own).into_iter().filter(|&unit| own[unit] > 0.0));
+        fill(working, broker, descending(&own).into_iter().filter(|&unit| own[unit] > 0.0));
     }
     Ok(())
 }
 
 /// Adds the copy that saves most for its size, again and again.
-pub(crate) fn greedy(ledger: &mut Ledger<'_>) -> Result<(), PlanError> {
-    give_homes(ledger, |ledger, broker, unit| ledger.worth(broker, unit).into())?;
+pub(crate) fn greedy(working: &mut WorkingPlacement<'_>) -> Result<(), PlanError> {
+    place_first_copies(working, |working, broker, unit| working.worth(broker, unit).into())?;
     // The bits of positive floats sort as the floats do.
-    let offer = |ledger: &Ledger<'_>, broker, unit| {
-        let worth = ledger.worth(broker, unit) / ledger.problem.size(unit) as f32;
-        (worth > 0.0 && ledger.fits(broker, unit)).then_some((worth.to_bits(), broker, unit))
+    let offer = |working: &WorkingPlacement<'_>, broker, unit| {
+        let worth = working.worth(broker, unit) / working.problem.size(unit) as f32;
+        (worth > 0.0 && working.fits(broker, unit)).then_some((worth.to_bits(), broker, unit))
     };
-    let pairs = ledger.sites.iter().flat_map(|&site| (0..ledger.units()).map(move |u| (site, u)));
-    let mut offers = BinaryHeap::from_iter(pairs.filter_map(|(site, u)| offer(ledger, site, u)));
-    // A copy is only ever worth less as others are added, so an offer that still holds is the best.
+    let pairs = working.sites.iter().flat_map(|&site| (0..working.units()).map(move |u| (site, u)));
+    let mut offers = BinaryHeap::from_iter(pairs.filter_map(|(site, u)| offer(working, site, u)));
+    // A copy's worth only falls as others are added. So if the top offer's worth has not fallen, it
+    // is still the best.
     while let Some(old @ (_, broker, unit)) = offers.pop() {
-        match offer(ledger, broker, unit) {
-            Some(new) if new >= old => ledger.add(broker, unit),
+        match offer(working, broker, unit) {
+            Some(new) if new >= old => working.add(broker, unit),
             new => offers.extend(new),
         }
     }
     Ok(())
 }
 
-/// Puts one copy of each unit into an empty ledger, at the site with room that it likes best. The
-/// largest units choose first, and among equals the most asked for. If sizes then leave one out, each
-/// takes the first site with room instead, which packs more tightly.
-pub(crate) fn give_homes(
-    ledger: &mut Ledger<'_>,
-    mut liking: impl FnMut(&Ledger<'_>, usize, usize) -> f64,
+/// Puts one copy of each unit into an empty placement, at the site with room for which `preference`
+/// is highest. The largest units go first, and among equals the most requested. If a unit then does
+/// not fit, it starts again with first-fit, which packs more tightly.
+pub(crate) fn place_first_copies(
+    working: &mut WorkingPlacement<'_>,
+    mut preference: impl FnMut(&WorkingPlacement<'_>, usize, usize) -> f64,
 ) -> Result<(), PlanError> {
-    let mut units = ledger.problem.by_rate();
-    units.sort_by_key(|&unit| Reverse(ledger.problem.size(unit)));
-    let mut attempt = |is_choosy: bool| {
-        let mut ledger = ledger.clone();
+    let mut units = working.problem.by_rate();
+    units.sort_by_key(|&unit| Reverse(working.problem.size(unit)));
+    let mut attempt = |uses_preference: bool| {
+        let mut working = working.clone();
         for &unit in &units {
-            let sites = ledger.sites.iter().filter(|&&site| ledger.fits(site, unit));
-            let liked = sites.map(|&site| (is_choosy.then(|| liking(&ledger, site, unit)), site));
-            let (_, home) = liked.reduce(|best, next| if next.0 > best.0 { next } else { best })?;
-            ledger.add(home, unit);
+            let sites = working.sites.iter().filter(|&&site| working.fits(site, unit));
+            let scored = sites
+                .map(|&site| (uses_preference.then(|| preference(&working, site, unit)), site));
+            let (_, home) =
+                scored.reduce(|best, next| if next.0 > best.0 { next } else { best })?;
+            working.add(home, unit);
         }
-        Some(ledger)
+        Some(working)
     };
-    let housed = attempt(true).or_else(|| attempt(false));
-    *ledger = housed.ok_or(PlanError::DoesNotPack(ledger.problem.capacity))?;
+    let placed = attempt(true).or_else(|| attempt(false));
+    *working = placed.ok_or(PlanError::DoesNotPack(working.problem.capacity))?;
     Ok(())
 }
 
-fn fill(ledger: &mut Ledger<'_>, broker: usize, units: impl Iterator<Item = usize>) {
+fn fill(working: &mut WorkingPlacement<'_>, broker: usize, units: impl Iterator<Item = usize>) {
     for unit in units {
-        if ledger.fits(broker, unit) {
-            ledger.add(broker, unit);
+        if working.fits(broker, unit) {
+            working.add(broker, unit);
         }
     }
 }

@@ -2,10 +2,11 @@
 //! fewest hops. It follows chapters 3.4, 4 and 6 of Vasilis Sourlas, *Replication Management and Cache
 //! Aware Routing in Information-Centric Networking*. There is no I/O here, and a seed fixes every result.
 //!
-//! A [`Problem`] is planned whole. A running broker asks its [`Manager`] for one change at a time, and
-//! a [`RouteQuery`] for a route past the best caches.
+//! A [`Problem`] is planned off-line, all at once. A running broker asks its [`Manager`] for one
+//! change at a time, and uses a [`RouteQuery`] to find a route past the best caches.
 //!
-//! Brokers and units go by number. A *unit* is whatever is copied whole: an item, or a filter's items.
+//! Brokers and units are identified by their indexes. A *unit* is whatever is copied whole: an
+//! item, or a filter's items.
 //!
 //! ```
 //! use eddy_placement::{Algorithm, Network, Problem, Unit};
@@ -21,8 +22,9 @@
 mod annealing;
 mod baselines;
 mod bound;
-mod lanes;
-mod ledger;
+mod broker_vector;
+mod error;
+mod limits;
 mod managers;
 mod modified_greedy;
 mod network;
@@ -31,11 +33,13 @@ mod problem;
 mod routes;
 mod sites;
 mod weighted_graph;
+mod working_placement;
 
+pub use error::PlanError;
 pub use managers::{Holding, Manager, ManagerAlgorithm, PlacementInput, Replacement};
 pub use network::Network;
 pub use plan::{Algorithm, Plan};
-pub use problem::{PlanError, Problem, Unit};
+pub use problem::{Problem, Unit};
 pub use routes::{Route, RouteQuery};
 pub use weighted_graph::WeightedGraph;
 

@@ -4,22 +4,22 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::baselines::give_homes;
-use crate::ledger::Ledger;
+use crate::baselines::place_first_copies;
 use crate::network::Tree;
 use crate::problem::descending;
+use crate::working_placement::WorkingPlacement;
 use crate::{PlanError, Problem};
 
 /// The order in which units take their copies.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Turns {
-    /// The most asked for takes all of its own, then the next.
+    /// The most requested unit takes all of its copies, then the next.
     Sequential,
     /// In rounds, each taking as many as its relative weight (3.4.5).
     WeightedRoundRobin,
 }
 
-pub(crate) fn plan(problem: &Problem, turns: Turns) -> Result<Ledger<'_>, PlanError> {
+pub(crate) fn plan(problem: &Problem, turns: Turns) -> Result<WorkingPlacement<'_>, PlanError> {
     let degrees = degrees(problem);
     let votes = problem.units.iter().zip(&degrees).map(|(unit, &degree)| {
         let mut votes = vec![0.0; problem.brokers()];
@@ -30,22 +30,23 @@ pub(crate) fn plan(problem: &Problem, turns: Turns) -> Result<Ledger<'_>, PlanEr
     assign(problem, &Vec::from_iter(votes), &degrees, turns)
 }
 
-/// How many copies each unit is to have: one, and then the room shared out in proportion to rates.
+/// Each unit's replication degree: one copy, plus a share of the remaining room in proportion to
+/// its rate.
 fn degrees(problem: &Problem) -> Vec<usize> {
     let (rates, units) = (rates(problem), 0..problem.units.len());
     let mut degrees = vec![1; rates.len()];
     let mut room = problem.capacity * problem.stores as u64
         - units.clone().map(|unit| problem.size(unit)).sum::<u64>();
     // The bits of positive floats sort as the floats do.
-    let claim = |unit: usize, degree: usize| {
-        let claim = rates[unit] / (degree + 1) as f64 / problem.size(unit) as f64;
-        (claim > 0.0 && degree < problem.stores).then_some((claim.to_bits(), Reverse(unit)))
+    let priority = |unit: usize, degree: usize| {
+        let priority = rates[unit] / (degree + 1) as f64 / problem.size(unit) as f64;
+        (priority > 0.0 && degree < problem.stores).then_some((priority.to_bits(), Reverse(unit)))
     };
-    let mut claims = BinaryHeap::from_iter(units.filter_map(|unit| claim(unit, 1)));
-    while let Some((_, Reverse(unit))) = claims.pop() {
+    let mut queue = BinaryHeap::from_iter(units.filter_map(|unit| priority(unit, 1)));
+    while let Some((_, Reverse(unit))) = queue.pop() {
         if let Some(left) = room.checked_sub(problem.size(unit)) {
             (room, degrees[unit]) = (left, degrees[unit] + 1);
-            claims.extend(claim(unit, degrees[unit]));
+            queue.extend(priority(unit, degrees[unit]));
         }
     }
     degrees
@@ -93,29 +94,30 @@ fn assign<'a>(
     votes: &[Vec<f64>],
     degrees: &[usize],
     turns: Turns,
-) -> Result<Ledger<'a>, PlanError> {
+) -> Result<WorkingPlacement<'a>, PlanError> {
     let sites = descending(&tally(problem, votes))[..problem.stores].to_vec();
-    let take_turns = |mut ledger: Ledger<'a>| {
+    let take_turns = |mut working: WorkingPlacement<'a>| {
         for unit in order(problem, degrees, turns) {
-            let free = sites.iter().copied().filter(|&site| ledger.fits(site, unit));
+            let free = sites.iter().copied().filter(|&site| working.fits(site, unit));
             let best = free.reduce(|a, b| if votes[unit][b] > votes[unit][a] { b } else { a });
-            if let Some(site) = best.filter(|_| ledger.copies(unit).len() < degrees[unit]) {
-                ledger.add(site, unit);
+            if let Some(site) = best.filter(|_| working.copies(unit).len() < degrees[unit]) {
+                working.add(site, unit);
             }
         }
-        ledger
+        working
     };
-    let mut empty = Ledger::new(problem, sites.clone());
-    let ledger = take_turns(empty.clone());
-    if (0..ledger.units()).all(|unit| !ledger.copies(unit).is_empty()) {
-        return Ok(ledger);
+    let mut empty = WorkingPlacement::new(problem, sites.clone());
+    let working = take_turns(empty.clone());
+    if (0..working.units()).all(|unit| !working.copies(unit).is_empty()) {
+        return Ok(working);
     }
-    // Unequal sizes have left no piece of room for some unit, so each gets a first copy beforehand.
-    give_homes(&mut empty, |_, site, unit| votes[unit][site])?;
+    // With unequal sizes, some unit has found no room. Start again, placing a first copy of each
+    // unit beforehand.
+    place_first_copies(&mut empty, |_, site, unit| votes[unit][site])?;
     Ok(take_turns(empty))
 }
 
-/// A unit for each turn.
+/// The order of turns: the unit that places a copy at each.
 fn order(problem: &Problem, degrees: &[usize], turns: Turns) -> Vec<usize> {
     let rates = rates(problem);
     let least = rates.iter().copied().filter(|&rate| rate > 0.0).fold(f64::MAX, f64::min);
@@ -149,7 +151,8 @@ mod tests {
         Network::new(&Vec::from_iter((0..brokers).map(beside))).unwrap()
     }
 
-    /// That of 3.4.3. From step 2 on only the units' whole rates count, and not the topology.
+    /// The worked example of thesis 3.4.3. From step 2 on, only the units' total rates count, and
+    /// not the topology.
     fn example() -> (Problem, [Vec<f64>; 3]) {
         let unit = |rate| Unit { size: 1, rates: vec![rate, 0.0, 0.0, 0.0, 0.0, 0.0] };
         let votes = [[0, 3, 5, 0, 2, 2], [0, 2, 5, 0, 5, 0], [0, 2, 5, 0, 5, 0]];
@@ -164,10 +167,10 @@ mod tests {
             tally(&problem, &votes).into_iter().map(|sum| (sum * 100.0).round() as u32);
         assert_eq!(Vec::from_iter(hundredths), [0, 234, 500, 0, 398, 68]);
         for turns in [Turns::Sequential, Turns::WeightedRoundRobin] {
-            let ledger = assign(&problem, &votes, &[2; 3], turns).unwrap();
+            let working = assign(&problem, &votes, &[2; 3], turns).unwrap();
             // The thesis numbers its nodes from 1.
-            assert_eq!(Vec::from_iter(ledger.sites.iter().map(|site| site + 1)), [3, 5, 2]);
-            assert_eq!(ledger.placement(), [&[][..], &[A, C], &[A, B], &[], &[B, C], &[]]);
+            assert_eq!(Vec::from_iter(working.sites.iter().map(|site| site + 1)), [3, 5, 2]);
+            assert_eq!(working.placement(), [&[][..], &[A, C], &[A, B], &[], &[B, C], &[]]);
         }
     }
 

@@ -12,15 +12,15 @@ pub struct Network {
 #[derive(Clone, Debug)]
 pub(crate) struct Tree {
     pub hops: Vec<u16>,
-    /// Each broker's next on the way. The root's is itself.
+    /// Each broker's next hop toward the root. The root's is itself.
     pub next: Vec<u16>,
     /// The brokers from the nearest to the furthest, so the root first.
     pub outward: Vec<u16>,
 }
 
 impl Network {
-    /// The tables grow with the square of this.
-    pub const MOST_BROKERS: usize = 4096;
+    /// The most brokers that a network may have. Its tables grow with the square of this.
+    pub const MOST_BROKERS: usize = crate::limits::MOST_BROKERS;
 
     /// Takes the neighbours of each broker. Each link must be listed from both its ends.
     ///

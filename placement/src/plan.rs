@@ -4,9 +4,9 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::bound::{lagrangian, regular};
-use crate::ledger::Ledger;
 use crate::managers::{ManagerAlgorithm, converge};
 use crate::modified_greedy::{self, Turns};
+use crate::working_placement::WorkingPlacement;
 use crate::{PlanError, Problem, annealing, baselines, sites};
 
 /// A way to place copies.
@@ -30,7 +30,7 @@ pub enum Algorithm {
     Myopic,
     /// Each broker keeps what its own clients ask for most.
     Local,
-    /// Copies anywhere.
+    /// Copies are placed at random.
     Random,
     /// The copy that saves most, again and again.
     Greedy,
@@ -73,54 +73,57 @@ impl Problem {
     /// If their sizes are unequal, and no way was found to pack them.
     pub fn plan(&self, algorithm: Algorithm, seed: u64) -> Result<Plan, PlanError> {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let (mut ledger, mut bound) =
-            (Ledger::new(self, sites::choose(self)), regular::bound(self));
-        let mut manage = |ledger: &mut Ledger<'_>, manner| {
-            baselines::random(ledger, &mut random).map(|()| converge(ledger, manner))
+        let (mut working, mut bound) =
+            (WorkingPlacement::new(self, sites::choose(self)), regular::bound(self));
+        let mut manage = |working: &mut WorkingPlacement<'_>, manager_algorithm| {
+            baselines::random(working, &mut random).map(|()| converge(working, manager_algorithm))
         };
         match algorithm {
             Algorithm::Best => {
-                let own = best(&mut ledger, &mut random)?;
+                let own = best(&mut working, &mut random)?;
                 bound = Some(own.max(bound.unwrap_or(own)));
             }
-            Algorithm::Sequential => ledger = modified_greedy::plan(self, Turns::Sequential)?,
+            Algorithm::Sequential => working = modified_greedy::plan(self, Turns::Sequential)?,
             Algorithm::WeightedRoundRobin => {
-                ledger = modified_greedy::plan(self, Turns::WeightedRoundRobin)?;
+                working = modified_greedy::plan(self, Turns::WeightedRoundRobin)?;
             }
-            Algorithm::Cooperative => manage(&mut ledger, ManagerAlgorithm::Cooperative)?,
-            Algorithm::Holistic => manage(&mut ledger, ManagerAlgorithm::Holistic)?,
-            Algorithm::HolisticAll => manage(&mut ledger, ManagerAlgorithm::HolisticAll)?,
-            Algorithm::Myopic => manage(&mut ledger, ManagerAlgorithm::Myopic)?,
-            Algorithm::Local => baselines::local(&mut ledger)?,
-            Algorithm::Random => baselines::random(&mut ledger, &mut random)?,
-            Algorithm::Greedy => baselines::greedy(&mut ledger)?,
+            Algorithm::Cooperative => manage(&mut working, ManagerAlgorithm::Cooperative)?,
+            Algorithm::Holistic => manage(&mut working, ManagerAlgorithm::Holistic)?,
+            Algorithm::HolisticAll => manage(&mut working, ManagerAlgorithm::HolisticAll)?,
+            Algorithm::Myopic => manage(&mut working, ManagerAlgorithm::Myopic)?,
+            Algorithm::Local => baselines::local(&mut working)?,
+            Algorithm::Random => baselines::random(&mut working, &mut random)?,
+            Algorithm::Greedy => baselines::greedy(&mut working)?,
         }
-        let cost = ledger.cost();
+        let cost = working.cost();
         // Rounding can put the bound of a perfect plan a hair above its cost.
         let trimmed =
             |bound: f64| if (bound - cost).abs() <= self.rate() * 1e-9 { cost } else { bound };
-        Ok(Plan { placement: ledger.placement(), cost, lower_bound: bound.map(trimmed) })
+        Ok(Plan { placement: working.placement(), cost, lower_bound: bound.map(trimmed) })
     }
 }
 
-/// Returns the bound, which is sought on a thread of its own meanwhile.
-fn best(ledger: &mut Ledger<'_>, random: &mut Xoshiro256PlusPlus) -> Result<f64, PlanError> {
-    baselines::greedy(ledger)?;
-    converge(ledger, ManagerAlgorithm::HolisticAll);
-    let start = ledger.clone();
+/// Runs [`Algorithm::Best`]. Returns the lower bound, which another thread computes meanwhile.
+fn best(
+    working: &mut WorkingPlacement<'_>,
+    random: &mut Xoshiro256PlusPlus,
+) -> Result<f64, PlanError> {
+    baselines::greedy(working)?;
+    converge(working, ManagerAlgorithm::HolisticAll);
+    let start = working.clone();
     let bound = std::thread::scope(|scope| {
         let bound = scope.spawn(|| lagrangian::bound(&start));
-        annealing::anneal(ledger, random);
-        converge(ledger, ManagerAlgorithm::HolisticAll);
+        annealing::anneal(working, random);
+        converge(working, ManagerAlgorithm::HolisticAll);
         bound.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     });
-    if start.cost() <= ledger.cost() {
-        *ledger = start;
+    if start.cost() <= working.cost() {
+        *working = start;
     }
-    for site in ledger.sites.clone() {
-        for unit in ledger.held(site).to_vec() {
-            if ledger.has_spare(unit) && ledger.worth(site, unit) == 0.0 {
-                ledger.remove(site, unit);
+    for site in working.sites.clone() {
+        for unit in working.held(site).to_vec() {
+            if working.has_spare(unit) && working.worth(site, unit) == 0.0 {
+                working.remove(site, unit);
             }
         }
     }

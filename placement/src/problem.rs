@@ -1,9 +1,7 @@
 //! What is to be placed, on what, and what a placement costs (thesis 4.3).
 
-use crate::Network;
-
-/// The most brokers times units. Each such pair takes some tens of bytes.
-const MOST_PAIRS: usize = 20_000_000;
+use crate::limits::MOST_PAIRS;
+use crate::{Network, PlanError};
 
 /// Something that is copied whole.
 #[derive(Clone, Debug, PartialEq)]
@@ -20,7 +18,8 @@ impl Unit {
     }
 }
 
-/// Every unit needs a copy somewhere, and no broker may hold more than its capacity.
+/// A placement problem: a network, the units to place on it, and each broker's capacity. Every unit
+/// needs a copy somewhere, and no broker may hold more than its capacity.
 #[derive(Clone, Debug)]
 pub struct Problem {
     pub(crate) network: Network,
@@ -28,41 +27,6 @@ pub struct Problem {
     pub(crate) capacity: u64,
     /// How many brokers may hold copies.
     pub(crate) stores: usize,
-}
-
-/// Why there is no plan.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum PlanError {
-    /// There are no brokers, or too many.
-    #[error("a plan takes 1 to {} brokers, not {}", Network::MOST_BROKERS, .0)]
-    Brokers(usize),
-    /// The network is in parts.
-    #[error("some brokers have no path between them; plan each part of the topology by itself")]
-    Disconnected,
-    /// There are too many units for so many brokers.
-    #[error("brokers times items is over {MOST_PAIRS}; group the items into fewer filters")]
-    TooLarge,
-    /// The unit with this number has no size, or lacks a finite rate of zero or more at each broker.
-    #[error("item {0} needs a size above zero, and a finite rate of zero or more at each broker")]
-    BadUnit(usize),
-    /// One copy of each unit is more than there is room for.
-    #[error(
-        "one copy of each item takes room for {needed}, but {stores} stores with a capacity of \
-         {capacity} have room for only {}",
-        *stores as u64 * capacity
-    )]
-    NoRoom {
-        /// The units' sizes together.
-        needed: u64,
-        /// How many brokers may hold copies.
-        stores: usize,
-        /// The room at each.
-        capacity: u64,
-    },
-    /// There is room in all, but it was not found in pieces of the right sizes.
-    #[error("the items' sizes do not pack into stores with a capacity of {0}; raise the capacity")]
-    DoesNotPack(u64),
 }
 
 impl Problem {
@@ -84,12 +48,12 @@ impl Problem {
         if brokers * units.len() > MOST_PAIRS {
             return Err(PlanError::TooLarge);
         }
-        let is_sound = |unit: &Unit| {
+        let is_valid = |unit: &Unit| {
             let has_rates = unit.rates.len() == brokers && unit.rates.iter().all(|r| *r >= 0.0);
             // So that no cost overflows either.
             unit.size > 0 && has_rates && (unit.rate() * MOST_PAIRS as f64).is_finite()
         };
-        if let Some(bad) = units.iter().position(|unit| !is_sound(unit)) {
+        if let Some(bad) = units.iter().position(|unit| !is_valid(unit)) {
             return Err(PlanError::BadUnit(bad));
         }
         let stores = stores.map_or(brokers, |stores| stores.min(brokers));
@@ -135,15 +99,15 @@ impl Problem {
         self.units[unit].size.into()
     }
 
-    /// The units, from the most asked for.
+    /// The units, from the most requested to the least.
     pub(crate) fn by_rate(&self) -> Vec<usize> {
         descending(&Vec::from_iter(self.units.iter().map(Unit::rate)))
     }
 }
 
-/// The places of some figures, from the greatest. Ties keep their order.
-pub(crate) fn descending(figures: &[f64]) -> Vec<usize> {
-    let mut places = Vec::from_iter(0..figures.len());
-    places.sort_by(|&a, &b| figures[b].total_cmp(&figures[a]));
-    places
+/// The indexes of `values`, from that of the greatest to that of the least. Ties keep their order.
+pub(crate) fn descending(values: &[f64]) -> Vec<usize> {
+    let mut indexes = Vec::from_iter(0..values.len());
+    indexes.sort_by(|&a, &b| values[b].total_cmp(&values[a]));
+    indexes
 }

@@ -4,14 +4,14 @@
 //! The thesis's recursion (6.7) extends the path that is most likely to have hit so far, which need
 //! not be the cheapest. A recursion from the store backward is exact for walks, but a walk that circles
 //! through one good cache counts its chance again each time. So walks give only a bound here, and
-//! that steers a best-first search (A*) through the simple paths.
+//! that guides a best-first search (A*) through the simple paths.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use crate::WeightedGraph;
 
-/// Paths are not searched for the sake of less than this share of the cost.
+/// The search stops once no path can beat the best by more than this share of its cost.
 const TOLERANCE: f64 = 0.001;
 
 /// The search ends with the best that it has once it has extended so many paths.
@@ -20,19 +20,20 @@ const MOST_STEPS: usize = 1000;
 /// The bound rises with each sweep over the brokers, and is a bound after any number of them.
 const MOST_SWEEPS: usize = 32;
 
-/// One item, as the brokers of an overlay have it.
+/// The input for finding a cache-aware route to one item: the overlay, the item's stores, and each
+/// cache's hit rate for it.
 #[derive(Clone, Copy, Debug)]
 pub struct RouteQuery<'a> {
-    /// The overlay.
+    /// The overlay's graph.
     pub atlas: &'a WeightedGraph,
     /// The brokers that are sure to have the item. There must be one.
     pub stores: &'a [usize],
-    /// For each broker, the chance that its cache has it. From a broker with none, a path goes
-    /// straight on to the nearest store.
+    /// For each broker, its hit rate: the chance that its cache has the item. From a broker with
+    /// `None`, a path goes straight on to the nearest store.
     pub chances: &'a [Option<f64>],
 }
 
-/// A way to a store.
+/// A route to a store.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Route {
@@ -71,7 +72,7 @@ impl RouteQuery<'_> {
     ///
     /// # Panics
     ///
-    /// If there is no store, or a broker is not in the atlas.
+    /// If there is no store, or a broker is not in the graph.
     pub fn route(&self, from: usize) -> Route {
         let ahead = self.bounds(from);
         let mut steps = vec![Step { broker: from, before: None, cost: 0.0, miss: 1.0 }];
@@ -88,7 +89,7 @@ impl RouteQuery<'_> {
             let back = std::iter::successors(Some(step), |step| Some(steps[step.before?]));
             let mut visited = Vec::from_iter(back.map(|step| step.broker));
             visited.reverse();
-            let rest = self.straight_on(step.broker);
+            let rest = self.shortest_path_to_store(step.broker);
             let cost = step.cost + step.miss * self.cost(step.broker, &rest);
             if cost < best.cost && !rest.iter().any(|broker| visited.contains(broker)) {
                 (best.path, best.cost) = ([&visited[1..], &rest].concat(), cost);
@@ -121,12 +122,13 @@ impl RouteQuery<'_> {
     }
 
     /// A shortest path to the nearest store.
-    fn straight_on(&self, from: usize) -> Vec<usize> {
+    fn shortest_path_to_store(&self, from: usize) -> Vec<usize> {
         let nearest = self.stores.iter().min_by_key(|&&store| self.atlas.distance(store, from));
         self.atlas.path(from, *nearest.expect("a quest has a store")).collect()
     }
 
-    /// For each broker, no more than the least that a walk costs from there, if it keeps away from `start`.
+    /// For each broker, a lower bound on the cost of any walk from there to a store that avoids
+    /// `start`.
     fn bounds(&self, start: usize) -> Vec<f64> {
         let links = self.atlas.links();
         let misses = Vec::from_iter((0..links.len()).map(|broker| self.miss(broker)));

@@ -55,7 +55,8 @@ impl Case {
         Self { hops, units, capacity, stores, problem }
     }
 
-    /// Each broker's units are bits. `None` if that breaks a rule.
+    /// The cost of a placement, given as a bit set of units for each broker. `None` if it breaks a
+    /// constraint.
     fn cost(&self, held: &[u32]) -> Option<f64> {
         let units = || self.units.iter().enumerate();
         let size =

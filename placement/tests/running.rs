@@ -31,11 +31,11 @@ fn random_links(random: &mut impl Rng) -> Links {
 }
 
 /// The expected cost of every simple path that goes on from `visited`, as equation 6.1 sums it.
-fn all_paths(quest: &RouteQuery<'_>, visited: &mut Vec<(usize, u64)>) -> Vec<(Vec<usize>, f64)> {
+fn all_paths(query: &RouteQuery<'_>, visited: &mut Vec<(usize, u64)>) -> Vec<(Vec<usize>, f64)> {
     let (at, so_far) = visited[visited.len() - 1];
-    if quest.stores.contains(&at) {
+    if query.stores.contains(&at) {
         let chance =
-            |broker: usize| if broker == at { 1.0 } else { quest.chances[broker].unwrap_or(0.0) };
+            |broker: usize| if broker == at { 1.0 } else { query.chances[broker].unwrap_or(0.0) };
         let term = |place: usize| {
             let missed = visited[1..place].iter().map(|&(broker, _)| 1.0 - chance(broker));
             visited[place].1 as f64 * chance(visited[place].0) * missed.product::<f64>()
@@ -44,10 +44,10 @@ fn all_paths(quest: &RouteQuery<'_>, visited: &mut Vec<(usize, u64)>) -> Vec<(Ve
         return vec![(path, (1..visited.len()).map(term).sum())];
     }
     let mut paths = Vec::new();
-    for &(far, cost) in &quest.atlas.links()[at] {
+    for &(far, cost) in &query.atlas.links()[at] {
         if visited.iter().all(|(broker, _)| *broker != far) {
             visited.push((far, so_far + cost));
-            paths.extend(all_paths(quest, visited));
+            paths.extend(all_paths(query, visited));
             visited.pop();
         }
     }
@@ -64,9 +64,9 @@ fn a_route_is_a_simple_path_within_a_thousandth_of_the_best_of_them_all() {
         let stores = [0, random.random_range(0..brokers) * (seed as usize % 2)];
         let chance = |_| Some(random.random_range(-0.5..1.1f64).clamp(0.0, 1.0));
         let chances = &Vec::from_iter((0..brokers).map(chance));
-        let (quest, from) = (RouteQuery { atlas, stores: &stores, chances }, brokers - 1);
+        let (query, from) = (RouteQuery { atlas, stores: &stores, chances }, brokers - 1);
 
-        let (route, paths) = (quest.route(from), all_paths(&quest, &mut vec![(from, 0)]));
+        let (route, paths) = (query.route(from), all_paths(&query, &mut vec![(from, 0)]));
         let (_, cost) = paths.iter().find(|(path, _)| *path == route.path).expect("it is simple");
         let least = paths.iter().map(|(_, cost)| *cost).fold(f64::MAX, f64::min);
         assert!((route.cost - cost).abs() < 1e-9 && route.cost * 0.999 <= least, "seed {seed}");
@@ -96,8 +96,8 @@ fn a_good_cache_draws_a_route_unless_it_is_a_dead_end_or_behind_a_broker_that_ta
     assert_eq!(RouteQuery { atlas: ring, stores: &[2], chances: &chances }.route(0).path, [1, 2]);
 }
 
-fn exact(manner: ManagerAlgorithm, broker: usize, capacity: u64) -> Manager {
-    Manager { manner, broker, capacity, margin: 0.0, seconds: f64::INFINITY }
+fn exact(algorithm: ManagerAlgorithm, broker: usize, capacity: u64) -> Manager {
+    Manager { manner: algorithm, broker, capacity, margin: 0.0, seconds: f64::INFINITY }
 }
 
 /// What the demand of some brokers costs, if broker 0 has these units.
@@ -132,24 +132,24 @@ fn a_manager_makes_the_best_change_that_its_algorithm_allows_and_keeps_last_copi
             },
             here: if number < capacity { Holding::Movable } else { Holding::Absent },
         }));
-        let manner =
+        let algorithm =
             [ManagerAlgorithm::Holistic, ManagerAlgorithm::HolisticAll, ManagerAlgorithm::Myopic]
                 [seed as usize % 3];
-        let most_new = if manner == ManagerAlgorithm::HolisticAll { UNITS } else { 1 };
+        let most_new = if algorithm == ManagerAlgorithm::HolisticAll { UNITS } else { 1 };
         let is_allowed = |held: &Vec<usize>| {
             let has_last = |unit| held.contains(&unit) || !units[unit].elsewhere.is_empty();
             let new = held.iter().filter(|&&unit| unit >= capacity).count();
             held.len() == capacity && new <= most_new && (0..UNITS).all(has_last)
         };
-        let askers = if manner == ManagerAlgorithm::Myopic { 1 } else { brokers };
+        let askers = if algorithm == ManagerAlgorithm::Myopic { 1 } else { brokers };
         let cost = |held: Vec<usize>| cost(&links, &units, &held, askers);
         let all = (0..1 << UNITS).map(|bits| (0..UNITS).filter(|n| bits >> n & 1 == 1).collect());
         let least = all.filter(is_allowed).map(cost).fold(f64::MAX, f64::min);
 
         let (mut held, mut gain) = (Vec::from_iter(0..capacity), 0.0);
         let before = cost(held.clone());
-        let atlas = WeightedGraph::new(links.clone());
-        if let Some(change) = exact(manner, 0, capacity as u64).propose(&atlas, &units) {
+        let graph = WeightedGraph::new(links.clone());
+        if let Some(change) = exact(algorithm, 0, capacity as u64).propose(&graph, &units) {
             held.retain(|unit| !change.going.contains(unit));
             held.extend(change.coming);
             gain = change.gain.into();
@@ -160,12 +160,12 @@ fn a_manager_makes_the_best_change_that_its_algorithm_allows_and_keeps_last_copi
 }
 
 #[test]
-fn a_small_or_doubtful_gain_moves_nothing_and_an_overfull_broker_sheds_what_it_may() {
-    let atlas = WeightedGraph::new(links_of(2, [(0, 1, 1)]));
+fn a_small_or_uncertain_gain_moves_nothing_and_an_overfull_broker_sheds_what_it_may() {
+    let graph = WeightedGraph::new(links_of(2, [(0, 1, 1)]));
     let unit =
         |rate, here| PlacementInput { size: 2, rates: vec![(0, rate)], elsewhere: vec![1], here };
     let change = |manager: Manager, units: &[PlacementInput]| {
-        manager.propose(&atlas, units).map(|change| (change.going, change.coming))
+        manager.propose(&graph, units).map(|change| (change.going, change.coming))
     };
     let (plain, swap) = (exact(ManagerAlgorithm::Holistic, 0, 2), Some((vec![0], vec![1])));
     let close = [unit(10.0, Holding::Movable), unit(10.9, Holding::Absent)];

@@ -1,15 +1,17 @@
 //! A bound for any topology and demand, by Lagrangian relaxation.
 //!
-//! Two rules are traded for prices. A request need not be served exactly once, but pays for a
-//! *radius* in hops, and any copy within that earns the difference. A unit need not have a copy, but
-//! pays a *fee* that each of its copies earns. Every broker then simply holds what earns most. What is
-//! paid, less what is earned, is a bound whatever the prices are. The volume algorithm of Barahona and
-//! Anbil looks for the prices that make it highest, which is the bound of linear programming.
+//! Two constraints are replaced by prices (Lagrange multipliers). A request need not be served
+//! exactly once, but pays for a *radius* in hops, and any copy within that earns the difference. A
+//! unit need not have a copy, but pays a *fee* that each of its copies earns. Every broker then
+//! simply holds what earns most. What is paid, less what is earned, is a lower bound whatever the
+//! prices are. The volume algorithm of Barahona and Anbil looks for the prices that make it
+//! highest, which is the linear programming bound.
 
 use crate::Problem;
-use crate::ledger::Ledger;
+use crate::working_placement::WorkingPlacement;
 
-/// The most rounds, and the most in rounds times units times brokers squared: a few seconds' work.
+/// The limits on rounds. Between them, rounds times units times brokers squared is capped at
+/// `MOST_WORK`, which takes a few seconds.
 const MOST_ROUNDS: usize = 5000;
 const FEWEST_ROUNDS: usize = 30;
 const MOST_WORK: usize = 3_000_000_000;
@@ -18,24 +20,25 @@ const MOST_WORK: usize = 3_000_000_000;
 const BLEND: f64 = 0.1;
 
 /// After so many rounds without a better bound, the steps shrink.
-const PATIENCE: usize = 12;
+const FAILURES_BEFORE_SHRINKING: usize = 12;
 
-/// A unit's radius at each broker, and then its fee. Or the bound's slope along each of those.
+/// For each unit, its radius at each broker and then its fee. The bound's slopes along those prices
+/// have the same shape.
 type Prices = Vec<Vec<f64>>;
 
-/// `ledger` is a good placement. The search starts from it, and aims at its cost.
-pub(crate) fn bound(ledger: &Ledger<'_>) -> f64 {
-    let (problem, target, brokers) = (ledger.problem, ledger.cost(), ledger.problem.brokers());
-    let copies = (0..ledger.units()).map(|unit| ledger.copies(unit).len()).sum::<usize>();
+/// `working` is a good placement. The search starts from it, and aims at its cost.
+pub(crate) fn bound(working: &WorkingPlacement<'_>) -> f64 {
+    let (problem, target, brokers) = (working.problem, working.cost(), working.problem.brokers());
+    let copies = (0..working.units()).map(|unit| working.copies(unit).len()).sum::<usize>();
     // A radius is paid for at its rate. This puts fees on about the same scale.
     let fee_rate = target / copies.max(1) as f64 / 4.0;
     let weights = problem.units.iter().map(|unit| [&unit.rates[..], &[fee_rate]].concat());
     let relaxation = Relaxation { problem, weights: weights.collect() };
 
-    let mut prices = first_prices(ledger);
+    let mut prices = first_prices(working);
     let (mut best, mut direction) = relaxation.solve(&prices);
     let (mut stride, mut failures, mut trial) = (0.1, 0, prices.clone());
-    let rounds = MOST_WORK / (ledger.units() * brokers * brokers).max(1);
+    let rounds = MOST_WORK / (working.units() * brokers * brokers).max(1);
     for _ in 0..rounds.clamp(FEWEST_ROUNDS, MOST_ROUNDS) {
         // A price of zero can go no lower, so a slope that way counts for nothing.
         let each = flat(&direction).zip(flat(&prices)).zip(flat(&relaxation.weights));
@@ -57,7 +60,7 @@ pub(crate) fn bound(ledger: &Ledger<'_>) -> f64 {
             (best, stride, failures) = (bound, f64::min(stride * 1.1, 2.0), 0);
         } else {
             failures += 1;
-            stride *= if failures % PATIENCE == 0 { 0.66 } else { 1.0 };
+            stride *= if failures % FAILURES_BEFORE_SHRINKING == 0 { 0.66 } else { 1.0 };
         }
     }
     best.max(0.0)
@@ -67,16 +70,17 @@ fn flat(prices: &Prices) -> impl Iterator<Item = f64> {
     prices.iter().flatten().copied()
 }
 
-/// A radius lies between the nearest copy and the next.
-fn first_prices(ledger: &Ledger<'_>) -> Prices {
+/// The starting prices. Each radius lies between the distances to the nearest copy and to the next,
+/// and fees are zero.
+fn first_prices(working: &WorkingPlacement<'_>) -> Prices {
     let of_unit = |unit| {
-        let radii = (0..ledger.problem.brokers()).map(|broker| {
-            let [nearest, second] = ledger.distances(broker, unit).map(f64::from);
+        let radii = (0..working.problem.brokers()).map(|broker| {
+            let [nearest, second] = working.distances(broker, unit).map(f64::from);
             nearest.midpoint(second.min(nearest + 2.0))
         });
         radii.chain([0.0]).collect()
     };
-    (0..ledger.units()).map(of_unit).collect()
+    (0..working.units()).map(of_unit).collect()
 }
 
 struct Relaxation<'a> {
@@ -99,11 +103,12 @@ impl Relaxation<'_> {
             earnings
         });
         let earnings = Vec::from_iter(earnings);
-        let mut shelves = Vec::from_iter((0..brokers).map(|site| self.shelve(site, &earnings)));
-        shelves.sort_by(|a, b| b.earns.total_cmp(&a.earns));
+        let mut allocations =
+            Vec::from_iter((0..brokers).map(|site| self.allocate(site, &earnings)));
+        allocations.sort_by(|a, b| b.earns.total_cmp(&a.earns));
 
         let mut slopes = vec![vec![1.0; brokers + 1]; prices.len()];
-        for Shelf { site, earns, shares } in &shelves[..self.problem.stores] {
+        for Allocation { site, earns, shares } in &allocations[..self.problem.stores] {
             bound -= earns;
             for &(unit, share) in shares {
                 let askers = slopes[unit].iter_mut().zip(&prices[unit]).zip(&trees[*site].hops);
@@ -120,7 +125,7 @@ impl Relaxation<'_> {
     }
 
     /// Fills a broker with what earns most for its size. The last unit may go in only in part.
-    fn shelve(&self, site: usize, earnings: &[Vec<f64>]) -> Shelf {
+    fn allocate(&self, site: usize, earnings: &[Vec<f64>]) -> Allocation {
         let size = |unit| self.problem.size(unit) as f64;
         let offers = earnings.iter().enumerate().map(|(unit, at)| (at[site] / size(unit), unit));
         let mut offers = Vec::from_iter(offers.filter(|&(worth, _)| worth > 0.0));
@@ -132,18 +137,19 @@ impl Relaxation<'_> {
             offers.truncate(most);
         }
         offers.sort_unstable_by(by_worth);
-        let (mut shelf, mut room) = (Shelf { site, earns: 0.0, shares: Vec::new() }, most as f64);
+        let (mut allocation, mut room) =
+            (Allocation { site, earns: 0.0, shares: Vec::new() }, most as f64);
         for (worth, unit) in offers {
             let taken = size(unit).min(room);
-            (shelf.earns, room) = (shelf.earns + worth * taken, room - taken);
-            shelf.shares.extend((taken > 0.0).then_some((unit, taken / size(unit))));
+            (allocation.earns, room) = (allocation.earns + worth * taken, room - taken);
+            allocation.shares.extend((taken > 0.0).then_some((unit, taken / size(unit))));
         }
-        shelf
+        allocation
     }
 }
 
 /// What one broker holds in the relaxation.
-struct Shelf {
+struct Allocation {
     site: usize,
     earns: f64,
     /// Each unit, and how much of it.

@@ -1,8 +1,8 @@
-//! The four on-line algorithms (thesis 4.4). Each broker's manager sees what a copy is worth there,
-//! and replaces those that are worth least. With unequal sizes, worth counts for each unit of room.
+//! The four on-line algorithms (thesis 4.4). A copy's *worth* at a broker is the cost that it saves
+//! there, divided by its size. Each broker's manager replaces the copies that are worth least.
 //!
-//! This is the choice itself. `offline` repeats it on a known demand until nobody gains, and `online`
-//! makes it once, from a running broker's estimates.
+//! This module makes one such choice. `offline` repeats it on a known demand until no manager
+//! gains, and `online` makes it once, from a running broker's estimates.
 
 mod offline;
 mod online;
@@ -10,7 +10,8 @@ mod online;
 pub(crate) use self::offline::converge;
 pub use self::online::{Holding, Manager, PlacementInput};
 
-/// A change must gain this share of what it gives up, so that rounding cannot go round in circles.
+/// A change must gain this share of what it gives up, so that rounding errors cannot cause an
+/// endless loop.
 const LEAST_GAIN: f32 = 1e-5;
 
 /// How managers choose, and take turns.
@@ -30,7 +31,8 @@ pub enum ManagerAlgorithm {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Replacement {
-    /// By how much it lowers the cost. Only at a broker that is over its capacity is it not above zero.
+    /// By how much it lowers the cost. This is above zero, unless the broker is over its capacity
+    /// and must give copies up.
     pub gain: f32,
     /// The units to give up, from the least worth.
     pub going: Vec<usize>,
@@ -43,21 +45,22 @@ pub struct Replacement {
 struct Candidate {
     unit: usize,
     size: u64,
-    /// For each unit of room.
+    /// The cost that it saves, divided by its size.
     worth: f32,
     is_held: bool,
 }
 
-/// `room` is what the copies that cannot go leave for the `spares`, or for `others` in their place.
+/// The best change at one broker. `spares` are its copies that may be given up, `others` are those
+/// that it could fetch, and `room` is its capacity less the copies that must stay.
 fn choose(
-    manner: ManagerAlgorithm,
+    algorithm: ManagerAlgorithm,
     room: u64,
     spares: Vec<Candidate>,
     others: impl Iterator<Item = Candidate>,
 ) -> Option<Replacement> {
     let is_overfull = taken_by(&spares) > room;
     let others = others.filter(|other| other.worth > 0.0 && other.size <= room);
-    let (going, coming) = match manner {
+    let (going, coming) = match algorithm {
         _ if is_overfull => (make_room(spares, room), Vec::new()),
         ManagerAlgorithm::HolisticAll => replace_all(spares, others, room),
         _ => {
@@ -88,7 +91,7 @@ fn make_room(mut spares: Vec<Candidate>, room: u64) -> Vec<Candidate> {
     going
 }
 
-/// What goes and comes, if the room is filled anew.
+/// The copies to give up and to fetch, if the room is refilled in order of worth.
 fn replace_all(
     mut all: Vec<Candidate>,
     others: impl Iterator<Item = Candidate>,

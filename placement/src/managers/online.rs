@@ -1,5 +1,6 @@
-//! One manager's choice in a running overlay. Its rates are estimates, so a copy that is here gets the
-//! benefit of the doubt, and chance alone moves little.
+//! One manager's choice in a running overlay. Its request rates are estimates, so a copy that it
+//! holds is overvalued, and one that it lacks undervalued, by a standard deviation. Noise alone
+//! then rarely moves a copy.
 
 use super::{Candidate, ManagerAlgorithm, Replacement, choose};
 use crate::WeightedGraph;
@@ -13,7 +14,7 @@ pub struct PlacementInput {
     pub rates: Vec<(usize, f64)>,
     /// The other brokers that have a copy.
     pub elsewhere: Vec<usize>,
-    /// Whether the manager's own has.
+    /// Whether the manager's own broker has a copy.
     pub here: Holding,
 }
 
@@ -44,22 +45,24 @@ pub struct Manager {
 }
 
 impl Manager {
-    /// The change that it would make now, if any is worth making. Units go by their places.
+    /// The change that it would make now, if any is worth making. The result names units by their
+    /// indexes in `units`.
     ///
     /// # Panics
     ///
-    /// If a broker is not in the atlas.
-    pub fn propose(&self, atlas: &WeightedGraph, units: &[PlacementInput]) -> Option<Replacement> {
+    /// If a broker is not in the graph.
+    pub fn propose(&self, graph: &WeightedGraph, units: &[PlacementInput]) -> Option<Replacement> {
         let (mut room, mut spares, mut others) = (self.capacity, Vec::new(), Vec::new());
-        for (unit, outlook) in units.iter().enumerate() {
-            let is_held = outlook.here != Holding::Absent;
-            if outlook.here == Holding::Fixed || outlook.elsewhere.is_empty() {
-                room = room.saturating_sub(if is_held { outlook.size } else { 0 });
+        for (unit, input) in units.iter().enumerate() {
+            let is_held = input.here != Holding::Absent;
+            if input.here == Holding::Fixed || input.elsewhere.is_empty() {
+                room = room.saturating_sub(if is_held { input.size } else { 0 });
                 continue;
             }
-            let (worth, doubt) = self.worth(atlas, outlook);
-            let worth = if is_held { worth * (1.0 + self.margin) + doubt } else { worth - doubt };
-            let (size, worth) = (outlook.size, (worth / outlook.size as f64) as f32);
+            let (worth, deviation) = self.worth(graph, input);
+            let worth =
+                if is_held { worth * (1.0 + self.margin) + deviation } else { worth - deviation };
+            let (size, worth) = (input.size, (worth / input.size as f64) as f32);
             let list = if is_held { &mut spares } else { &mut others };
             list.push(Candidate { unit, size, worth, is_held });
         }
@@ -69,14 +72,14 @@ impl Manager {
     /// What a copy here saves, and the standard deviation of that if requests come at random.
     fn worth(
         &self,
-        atlas: &WeightedGraph,
+        graph: &WeightedGraph,
         PlacementInput { rates, elsewhere, .. }: &PlacementInput,
     ) -> (f64, f64) {
         let counts = |asker| self.manner != ManagerAlgorithm::Myopic || asker == self.broker;
         let (mut worth, mut variance) = (0.0, 0.0);
         for &(asker, rate) in rates.iter().filter(|&&(asker, _)| counts(asker)) {
-            let nearest = elsewhere.iter().map(|&copy| atlas.distance(copy, asker)).min();
-            let saved = nearest.unwrap_or(0).saturating_sub(atlas.distance(self.broker, asker));
+            let nearest = elsewhere.iter().map(|&copy| graph.distance(copy, asker)).min();
+            let saved = nearest.unwrap_or(0).saturating_sub(graph.distance(self.broker, asker));
             worth += rate * saved as f64;
             variance += rate * (saved as f64).powi(2) / self.seconds;
         }

@@ -1,44 +1,46 @@
 //! A placement that is being worked on, and what any one change to it would cost.
 //!
-//! Costs here are shares of the whole rate, in single precision. They only steer a search.
+//! Costs here are divided by the total request rate, and are in single precision. They only guide a
+//! search.
 
 use crate::Problem;
-use crate::lanes::{Lanes, WIDTH, least};
+use crate::broker_vector::{BrokerVector, WIDTH, least};
 
-/// How far a copy counts as where there is none.
+/// The distance that stands for "no copy". No path is this long.
 const FAR: f32 = crate::Network::MOST_BROKERS as f32;
 
 #[derive(Clone)]
-pub(crate) struct Ledger<'a> {
+pub(crate) struct WorkingPlacement<'a> {
     pub problem: &'a Problem,
     /// The brokers that may hold copies.
     pub sites: Vec<usize>,
-    hops: Vec<Lanes>,
-    /// The hops to a broker that is further than any copy.
-    nowhere: Lanes,
-    accounts: Vec<Account>,
+    hops: Vec<BrokerVector>,
+    /// The distances to an imaginary broker that is further away than `FAR`. It stands for a
+    /// missing `from` or `to` in `change`.
+    nowhere: BrokerVector,
+    unit_states: Vec<UnitState>,
     held: Vec<Vec<usize>>,
     holds: Vec<Vec<bool>>,
     room: Vec<u64>,
 }
 
-/// One unit's.
+/// One unit's demand, its copies, and each broker's distance to them.
 #[derive(Clone)]
-struct Account {
-    rates: Lanes,
+struct UnitState {
+    rates: BrokerVector,
     copies: Vec<usize>,
     /// Each broker's hops to the nearest copy, and to the next, which may be as near.
-    nearest: Lanes,
-    second: Lanes,
+    nearest: BrokerVector,
+    second: BrokerVector,
 }
 
-impl<'a> Ledger<'a> {
-    /// With no copies yet.
+impl<'a> WorkingPlacement<'a> {
+    /// A placement with no copies yet.
     pub fn new(problem: &'a Problem, sites: Vec<usize>) -> Self {
         let (brokers, rate) = (problem.brokers(), problem.rate().max(f64::MIN_POSITIVE));
-        let all = |hops| Lanes::new(std::iter::repeat_n(hops, brokers));
-        let accounts = problem.units.iter().map(|unit| Account {
-            rates: Lanes::new(unit.rates.iter().map(|own| (own / rate) as f32)),
+        let all = |hops| BrokerVector::new(std::iter::repeat_n(hops, brokers));
+        let unit_states = problem.units.iter().map(|unit| UnitState {
+            rates: BrokerVector::new(unit.rates.iter().map(|own| (own / rate) as f32)),
             copies: Vec::new(),
             nearest: all(FAR),
             second: all(FAR),
@@ -49,9 +51,11 @@ impl<'a> Ledger<'a> {
         Self {
             problem,
             sites,
-            hops: trees.map(|tree| Lanes::new(tree.hops.iter().map(|&n| n.into()))).collect(),
+            hops: trees
+                .map(|tree| BrokerVector::new(tree.hops.iter().map(|&n| n.into())))
+                .collect(),
             nowhere: all(FAR + 1.0),
-            accounts: accounts.collect(),
+            unit_states: unit_states.collect(),
             held: vec![Vec::new(); brokers],
             holds: vec![vec![false; problem.units.len()]; brokers],
             room,
@@ -59,11 +63,11 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn units(&self) -> usize {
-        self.accounts.len()
+        self.unit_states.len()
     }
 
     pub fn copies(&self, unit: usize) -> &[usize] {
-        &self.accounts[unit].copies
+        &self.unit_states[unit].copies
     }
 
     pub fn held(&self, broker: usize) -> &[usize] {
@@ -79,20 +83,20 @@ impl<'a> Ledger<'a> {
         self.room[broker]
     }
 
-    /// Whether a broker could take a copy with no more ado.
+    /// Whether a broker lacks a unit, and has room for it.
     pub fn fits(&self, broker: usize, unit: usize) -> bool {
         !self.holds(broker, unit) && self.problem.size(unit) <= self.room[broker]
     }
 
-    /// Whether a copy could go, and leave another.
+    /// Whether a unit has more than one copy, so that one may be removed.
     #[inline]
     pub fn has_spare(&self, unit: usize) -> bool {
-        self.accounts[unit].copies.len() > 1
+        self.unit_states[unit].copies.len() > 1
     }
 
     /// How the cost would change if a copy left one broker, came to another, or both.
     pub fn change(&self, unit: usize, from: Option<usize>, to: Option<usize>) -> f32 {
-        let Account { rates, nearest, second, .. } = &self.accounts[unit];
+        let UnitState { rates, nearest, second, .. } = &self.unit_states[unit];
         let [from, to] = [from, to].map(|end| end.map_or(&self.nowhere, |end| &self.hops[end]));
         let mut sums = [0.0; WIDTH];
         let rows = rates.0.iter().zip(&nearest.0).zip(&second.0).zip(from.0.iter().zip(&to.0));
@@ -113,16 +117,16 @@ impl<'a> Ledger<'a> {
         }
     }
 
-    /// Likewise, but to that broker's own clients alone (equation 4.4).
-    pub fn worth_at_home(&self, broker: usize, unit: usize) -> f32 {
-        let Account { rates, nearest, second, .. } = &self.accounts[unit];
+    /// The same as `worth`, but counting only that broker's own clients (equation 4.4).
+    pub fn worth_to_own_clients(&self, broker: usize, unit: usize) -> f32 {
+        let UnitState { rates, nearest, second, .. } = &self.unit_states[unit];
         let elsewhere = if self.holds(broker, unit) { second } else { nearest };
         rates.flat()[broker] * elsewhere.flat()[broker]
     }
 
     /// A broker's hops to a unit's nearest copy, and to the next.
     pub fn distances(&self, broker: usize, unit: usize) -> [f32; 2] {
-        let Account { nearest, second, .. } = &self.accounts[unit];
+        let UnitState { nearest, second, .. } = &self.unit_states[unit];
         [nearest.flat()[broker], second.flat()[broker]]
     }
 
@@ -131,9 +135,9 @@ impl<'a> Ledger<'a> {
         self.room[broker] -= self.problem.size(unit);
         self.holds[broker][unit] = true;
         self.held[broker].push(unit);
-        let Account { copies, nearest, second, .. } = &mut self.accounts[unit];
+        let UnitState { copies, nearest, second, .. } = &mut self.unit_states[unit];
         copies.push(broker);
-        take_in(nearest, second, &self.hops[broker]);
+        update_distances(nearest, second, &self.hops[broker]);
     }
 
     pub fn remove(&mut self, broker: usize, unit: usize) {
@@ -141,11 +145,11 @@ impl<'a> Ledger<'a> {
         self.room[broker] += self.problem.size(unit);
         self.holds[broker][unit] = false;
         self.held[broker].retain(|&other| other != unit);
-        let Account { copies, nearest, second, .. } = &mut self.accounts[unit];
+        let UnitState { copies, nearest, second, .. } = &mut self.unit_states[unit];
         copies.retain(|&other| other != broker);
         nearest.flat_mut().fill(FAR);
         second.flat_mut().fill(FAR);
-        copies.iter().for_each(|&copy| take_in(nearest, second, &self.hops[copy]));
+        copies.iter().for_each(|&copy| update_distances(nearest, second, &self.hops[copy]));
     }
 
     /// Each broker's units, in order.
@@ -155,13 +159,13 @@ impl<'a> Ledger<'a> {
         placement
     }
 
-    /// The true cost, in the problem's own terms.
+    /// The exact cost, as [`Problem::cost`] gives it.
     pub fn cost(&self) -> f64 {
         self.problem.cost(&self.held)
     }
 }
 
-fn take_in(nearest: &mut Lanes, second: &mut Lanes, hops: &Lanes) {
+fn update_distances(nearest: &mut BrokerVector, second: &mut BrokerVector, hops: &BrokerVector) {
     let rows = nearest.flat_mut().iter_mut().zip(second.flat_mut()).zip(hops.flat());
     for ((nearest, second), &hops) in rows {
         *second = least(*second, if hops < *nearest { *nearest } else { hops });
