@@ -7,8 +7,8 @@ use eddy_protocol::transport::{Connector, Stream};
 use eddy_protocol::{AccessToken, Clock, DEFAULT_ADDRESS, Secret};
 
 use crate::machine::{Machine, Options, Wake};
-use crate::route::Route;
 use crate::shared::{Handle, Shared};
+use crate::transport::Transport;
 use crate::{Authority, Client, Result, Subscription, Token, connection};
 
 /// Connects to the broker at `HOST:PORT`. [`Client::builder`] has the options.
@@ -26,8 +26,8 @@ pub async fn connect(address: impl ToString) -> Result<Client> {
     Client::builder().broker(address).connect().await
 }
 
-/// Carries on with a session at any broker of the overlay. The subscriptions come in the order in
-/// which they were made, and each yields next what it would have before the token was made.
+/// Resumes a session at any broker of the overlay. The subscriptions come in the order in which
+/// they were made, and each continues from where it was when the token was made.
 ///
 /// ```no_run
 /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -42,6 +42,19 @@ pub async fn connect(address: impl ToString) -> Result<Client> {
 /// error: its subscriptions say so with a gap.
 pub async fn resume(address: impl ToString, token: Token) -> Result<(Client, Vec<Subscription>)> {
     Client::builder().broker(address).resume(token).await
+}
+
+impl Client {
+    /// Starts a client with options.
+    ///
+    /// ```no_run
+    /// # async fn example() -> eddy_client::Result<()> {
+    /// let client = eddy_client::Client::builder().broker("127.0.0.1:7441").connect().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
 }
 
 /// A client's options.
@@ -59,7 +72,7 @@ pub async fn resume(address: impl ToString, token: Token) -> Result<(Client, Vec
 #[must_use]
 pub struct Builder {
     options: Options,
-    route: Route,
+    transport: Transport,
 }
 
 impl Builder {
@@ -92,11 +105,12 @@ impl Builder {
     /// # Ok::<(), eddy_client::TlsError>(())
     /// ```
     pub fn tls(mut self, authority: &Authority) -> Self {
-        self.route.tls = Some(Connector::new(authority));
+        self.transport.tls = Some(Connector::new(authority));
         self
     }
 
-    /// What to show to brokers that have users. It leaves this machine only over [TLS](Self::tls).
+    /// The token with which to authenticate at brokers that have users. It leaves this machine only
+    /// over [TLS](Self::tls).
     ///
     /// ```no_run
     /// let token = std::fs::read_to_string("ada.token")?;
@@ -114,14 +128,14 @@ impl Builder {
     /// let builder = eddy_client::Client::builder().access_token("eddy_…").insecure();
     /// ```
     pub fn insecure(mut self) -> Self {
-        self.route.is_trusted = true;
+        self.transport.is_trusted = true;
         self
     }
 
     /// Connects within the process, for Eddy's own HTTP gateway.
     #[doc(hidden)]
     pub fn within_process(mut self, open: impl Fn() -> Stream + Send + Sync + 'static) -> Self {
-        self.route.local = Some(Arc::new(open));
+        self.transport.local = Some(Arc::new(open));
         self
     }
 
@@ -136,8 +150,8 @@ impl Builder {
         self
     }
 
-    /// How long the broker may be silent before the connection counts as lost. It sends four signs
-    /// of life in that time. The default is 30 s, and the least is 500 ms.
+    /// The idle timeout: how long the broker may be silent before the connection counts as lost.
+    /// The broker sends four heartbeats in that time. The default is 30 s, and the least is 500 ms.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -155,8 +169,8 @@ impl Builder {
     /// # use std::time::Duration;
     /// let builder = eddy_client::Client::builder().reconnect_for(Duration::from_secs(60));
     /// ```
-    pub fn reconnect_for(mut self, patience: Duration) -> Self {
-        self.options.reconnect_for = patience;
+    pub fn reconnect_for(mut self, duration: Duration) -> Self {
+        self.options.reconnect_for = duration;
         self
     }
 
@@ -206,11 +220,12 @@ impl Builder {
     /// If none does.
     pub async fn connect(self) -> Result<Client> {
         let clock = Clock::start_sleepless();
-        let (options, route) = self.into_parts();
-        start(Machine::new(Secret(rand::random()), options, clock.now().moment), route, clock).await
+        let (options, transport) = self.into_parts();
+        start(Machine::new(Secret(rand::random()), options, clock.now().moment), transport, clock)
+            .await
     }
 
-    /// Carries on with a session at the first broker that answers, as [`resume`] does.
+    /// Resumes a session at the first broker that answers, as [`resume`] does.
     ///
     /// ```no_run
     /// # async fn example(token: eddy_client::Token) -> eddy_client::Result<()> {
@@ -224,26 +239,26 @@ impl Builder {
     /// If none does, or the token's secret is wrong.
     pub async fn resume(self, token: Token) -> Result<(Client, Vec<Subscription>)> {
         let clock = Clock::start_sleepless();
-        let (options, route) = self.into_parts();
+        let (options, transport) = self.into_parts();
         let (machine, saved) = Machine::resume(token, rand::random(), options, clock.now());
-        let client = start(machine, route, clock).await?;
+        let client = start(machine, transport, clock).await?;
         let restore = |(id, filter)| Subscription::new(client.handle.clone(), id, filter);
         let subscriptions = saved.into_iter().map(restore).collect();
         Ok((client, subscriptions))
     }
 
-    fn into_parts(mut self) -> (Options, Route) {
+    fn into_parts(mut self) -> (Options, Transport) {
         if self.options.brokers.is_empty() {
             self.options.brokers.push(DEFAULT_ADDRESS.into());
         }
-        self.route.carries_secret = !self.options.access_token.is_empty();
-        (self.options, self.route)
+        self.transport.sends_token = !self.options.access_token.is_empty();
+        (self.options, self.transport)
     }
 }
 
-async fn start(machine: Machine, route: Route, clock: Clock) -> Result<Client> {
+async fn start(machine: Machine, transport: Transport, clock: Clock) -> Result<Client> {
     let handle = Handle(Arc::new(Shared::new(machine, clock)));
-    connection::spawn(handle.0.clone(), route);
+    connection::spawn(handle.0.clone(), transport);
     handle.until(Wake::All, |machine| machine.poll_started()).await?;
     Ok(Client { handle: Arc::new(handle) })
 }

@@ -10,9 +10,7 @@ use eddy_protocol::{ItemId, Timestamp};
 
 use crate::machine::{Machine, State, Wake};
 use crate::shared::Handle;
-use crate::{
-    Builder, ConnectionEvents, Error, IntoFilter, Item, Request, Result, Store, Subscribe, Token,
-};
+use crate::{ConnectionEvents, Error, IntoFilter, Item, Request, Result, Store, Subscribe, Token};
 
 /// A session with the overlay. Clones are cheap, and share it.
 ///
@@ -36,17 +34,6 @@ pub struct Client {
 }
 
 impl Client {
-    /// Starts a client with options.
-    ///
-    /// ```no_run
-    /// # async fn example() -> eddy_client::Result<()> {
-    /// let client = eddy_client::Client::builder().broker("127.0.0.1:7441").connect().await?;
-    /// # Ok(()) }
-    /// ```
-    pub fn builder() -> Builder {
-        Builder::default()
-    }
-
     /// The name of the broker that the client is at, or was last at.
     ///
     /// ```
@@ -239,14 +226,14 @@ impl Client {
         self.ask(|machine| machine.change_stores(&change)).await.map(drop)
     }
 
-    async fn ask(&self, question: impl FnMut(&mut Machine) -> Poll<Result<u64>>) -> Result<String> {
+    async fn ask(&self, call: impl FnMut(&mut Machine) -> Poll<Result<u64>>) -> Result<String> {
         struct Asked<'a>(&'a Handle, u64);
         impl Drop for Asked<'_> {
             fn drop(&mut self) {
                 self.0.with(|machine| machine.forget_answer(self.1));
             }
         }
-        let asked = Asked(&self.handle, self.handle.until(Wake::All, question).await?);
+        let asked = Asked(&self.handle, self.handle.until(Wake::All, call).await?);
         self.handle.until(Wake::Answer, |machine| machine.poll_answer(asked.1)).await
     }
 
@@ -344,7 +331,7 @@ impl Client {
     /// # Errors
     ///
     /// As for [`flush`](Self::flush). Without a broker, it gives up after the client's
-    /// [`timeout`](Builder::timeout).
+    /// [`timeout`](crate::Builder::timeout).
     pub async fn close(&self) -> Result<()> {
         self.handle.with(Machine::leave);
         self.finish().await

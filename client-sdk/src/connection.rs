@@ -10,35 +10,36 @@ use eddy_protocol::{Codec, CodecError, Frame, Moment, Progress, Wire};
 use tokio::task::JoinSet;
 
 use crate::machine::{Machine, State};
-use crate::route::Route;
 use crate::shared::Shared;
+use crate::transport::Transport;
 
 /// Ends the machine when the task goes, even if its runtime drops it, so that no call waits for ever.
-struct Attended(Arc<Shared>);
+struct EndOnDrop(Arc<Shared>);
 
-impl Drop for Attended {
+impl Drop for EndOnDrop {
     fn drop(&mut self) {
         let reason = Close::new(CloseCode::Broken, "the client's runtime was shut down");
         self.0.with(|machine| machine.end(reason));
     }
 }
 
-pub(crate) fn spawn(shared: Arc<Shared>, route: Route) {
+pub(crate) fn spawn(shared: Arc<Shared>, transport: Transport) {
     let running = shared.running.subscribe();
-    let attended = Attended(shared);
+    let guard = EndOnDrop(shared);
     tokio::spawn(async move {
-        run(&attended.0, &route).await;
+        run(&guard.0, &transport).await;
         drop(running);
     });
 }
 
-async fn run(shared: &Shared, route: &Route) {
-    // A broker that is silent must not hold up the next connection while it is told goodbye.
-    let mut farewells = JoinSet::new();
+async fn run(shared: &Shared, transport: &Transport) {
+    // Connections are closed in the background, so that a silent broker does not hold up the next
+    // one.
+    let mut closing = JoinSet::new();
     while let Some(address) = next_address(shared).await {
-        while farewells.try_join_next().is_some() {}
+        while closing.try_join_next().is_some() {}
         let opened = tokio::select! {
-            opened = route.open(&address) => opened,
+            opened = transport.open(&address) => opened,
             () = wait_until(shared, |machine, _| (!machine.wants_connection()).then_some(())) => continue,
         };
         let fail = |reason| shared.with(|machine| machine.handle_closed(shared.now(), reason));
@@ -52,13 +53,13 @@ async fn run(shared: &Shared, route: &Route) {
         shared.with(|machine| machine.handle_connected(shared.now()));
         match exchange(shared, &mut wire).await {
             Ok(()) => {
-                let farewell = shared.with(Machine::take_farewell);
-                farewells.spawn(async move { wire.close(&farewell).await });
+                let last_frames = shared.with(Machine::take_farewell);
+                closing.spawn(async move { wire.close(&last_frames).await });
             }
             Err(error) => fail(wire.explain(&error)),
         }
     }
-    farewells.join_all().await;
+    closing.join_all().await;
 }
 
 /// Waits until it is time to dial, or the client has ended.
@@ -70,7 +71,7 @@ async fn next_address(shared: &Shared) -> Option<String> {
     ready.await
 }
 
-/// Keeps the machine's time while it has no connection, until `check` finds something.
+/// Runs the machine's timers while it has no connection, until `check` returns a value.
 async fn wait_until<T>(shared: &Shared, check: impl Fn(&mut Machine, Moment) -> Option<T>) -> T {
     loop {
         let (found, deadline) = shared.with(|machine| {
@@ -88,7 +89,8 @@ async fn wait_until<T>(shared: &Shared, check: impl Fn(&mut Machine, Moment) -> 
     }
 }
 
-/// Moves frames both ways until the machine lets go of the connection, or that fails.
+/// Moves frames both ways until the machine no longer wants the connection, or the connection
+/// fails.
 async fn exchange(shared: &Shared, wire: &mut Wire<Stream>) -> Result<(), CodecError> {
     let mut alarm_at = Moment::LONG_AGO;
     let mut alarm = pin!(shared.clock.sleep_until(alarm_at));
@@ -108,7 +110,8 @@ async fn exchange(shared: &Shared, wire: &mut Wire<Stream>) -> Result<(), CodecE
                 machine.handle_activity(now);
             }
             frames.drain(..).for_each(|frame| machine.handle_frame(now, frame));
-            // Not only at the alarm, which a connection that is never idle would not get to.
+            // Checked on every pass, since the alarm's branch never runs on a connection that is
+            // always busy.
             if now >= alarm_at {
                 machine.handle_timeout(now);
             }

@@ -35,7 +35,7 @@ impl Delivery {
         ItemRef::take(&mut &self.encoded[..]).expect("a batch holds only well-formed items")
     }
 
-    /// What identifies the item everywhere: its publisher, and its place among that one's items.
+    /// The item's id, which is the same everywhere: its publisher, and its sequence number.
     ///
     /// ```
     /// # fn example(item: eddy_client::Delivery) {
@@ -128,7 +128,7 @@ impl Delivery {
     ///
     /// ```
     /// # fn example(item: eddy_client::Delivery) {
-    /// let is_news = item.source() == eddy_client::Source::Live;
+    /// let is_live = item.source() == eddy_client::Source::Live;
     /// # }
     /// ```
     pub fn source(&self) -> Source {

@@ -46,10 +46,10 @@ pub enum Error {
     #[error(transparent)]
     Item(#[from] ItemError),
     /// The broker would not take a subscription, a request, an item or a token.
-    #[error("the broker refused: {}", shown(.0))]
+    #[error("the broker refused: {}", escaped(.0))]
     Refused(String),
     /// The item is not among those that the client's user may publish.
-    #[error("{}", shown(.0))]
+    #[error("{}", escaped(.0))]
     Forbidden(String),
     /// A value cannot be turned into attributes, or attributes into a value.
     #[error("cannot convert: {0}")]
@@ -61,7 +61,7 @@ fn list(attempts: &[(String, Close)]) -> String {
     each.collect::<Vec<_>>().join("; ")
 }
 
-/// A broker's words, with control characters spelled out.
-fn shown(reason: &str) -> Close {
+/// A broker's message, wrapped so that it prints with its control characters escaped.
+fn escaped(reason: &str) -> Close {
     Close::new(CloseCode::Unknown, reason)
 }

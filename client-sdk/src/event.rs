@@ -1,4 +1,4 @@
-//! What a subscription yields: items, and word of items that may be missing.
+//! What a subscription yields: items, and gaps where items may be missing.
 
 use eddy_protocol::frame::{Close, Incomplete, Loss};
 use serde::{Deserialize, Serialize};
@@ -86,7 +86,8 @@ pub enum Gap {
 }
 
 impl Gap {
-    /// Takes in the gap that follows this one directly, if one can stand for both.
+    /// Merges the gap that directly follows this one into it, if one gap can stand for both.
+    /// Returns whether it did.
     pub(crate) fn absorb(&mut self, next: &Self) -> bool {
         match (self, next) {
             (

@@ -24,7 +24,9 @@
 mod builder;
 mod client;
 mod connection;
+mod connection_event;
 mod convert;
+mod dedup;
 mod delivery;
 mod error;
 mod event;
@@ -34,17 +36,18 @@ mod json;
 #[doc(hidden)]
 pub mod machine;
 mod request;
-mod route;
 mod shared;
 mod store;
 mod subscription;
 #[doc(hidden)]
 pub mod tail;
 mod token;
+mod transport;
 mod watch;
 
 pub use builder::{Builder, connect, resume};
 pub use client::Client;
+pub use connection_event::ConnectionEvent;
 pub use delivery::Delivery;
 pub use eddy_filter::{Attr, Attributes, AttributesRef, Filter, ParseError, Value, attr};
 pub use eddy_protocol::frame::{Close, CloseCode, Incomplete, Loss, Reach, Source};
@@ -58,4 +61,4 @@ pub use request::{Answer, Request, Responses};
 pub use store::Store;
 pub use subscription::{Subscribe, Subscription};
 pub use token::Token;
-pub use watch::{ConnectionEvent, ConnectionEvents};
+pub use watch::ConnectionEvents;

@@ -11,13 +11,14 @@ use tokio::sync::{Notify, watch};
 
 use crate::machine::{Machine, Wake};
 
-/// tokio has a task yield after 128 steps, and a publisher's batch goes out when it does. Counting
-/// only one call in this many lets a batch fill, which takes a fraction of a millisecond.
+/// tokio makes a task yield after 128 units of its cooperative budget, and a publisher's batch is
+/// sent when it does. Spending a unit on only one call in this many lets a batch fill first, which
+/// takes a fraction of a millisecond.
 const CALLS_PER_STEP: u8 = 4;
 
 struct Locked {
     machine: Machine,
-    sleepers: HashMap<Wake, Vec<Waker>>,
+    waiters: HashMap<Wake, Vec<Waker>>,
     calls: u8,
 }
 
@@ -32,7 +33,7 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(machine: Machine, clock: Clock) -> Self {
-        let locked = Mutex::new(Locked { machine, sleepers: HashMap::default(), calls: 0 });
+        let locked = Mutex::new(Locked { machine, waiters: HashMap::default(), calls: 0 });
         Self { locked, clock, driver: Notify::new(), running: watch::Sender::new(()) }
     }
 
@@ -67,9 +68,9 @@ impl Shared {
                 turn.made_progress();
             }
         } else {
-            let sleepers = locked.sleepers.entry(wake).or_default();
-            if !sleepers.iter().any(|sleeper| sleeper.will_wake(context.waker())) {
-                sleepers.push(context.waker().clone());
+            let waiters = locked.waiters.entry(wake).or_default();
+            if !waiters.iter().any(|waiter| waiter.will_wake(context.waker())) {
+                waiters.push(context.waker().clone());
             }
         }
         self.unlock(locked);
@@ -82,14 +83,15 @@ impl Shared {
         poll_fn(|context| self.poll(context, wake, &mut call)).await
     }
 
-    /// Forgets those who sleep until `wake`, which will never come.
+    /// Drops the wakers registered for `wake`, which will never come.
     pub fn forget(&self, wake: Wake) {
         // A waker may own a task, so it is dropped outside the lock.
-        let sleepers = self.lock().sleepers.remove(&wake);
-        drop(sleepers);
+        let waiters = self.lock().waiters.remove(&wake);
+        drop(waiters);
     }
 
-    /// Handles lock this when they are dropped, which must not add a second panic to a first.
+    /// Ignores poisoning, since handles take the lock when they are dropped, and must not panic
+    /// during a panic.
     #[inline]
     fn lock(&self) -> MutexGuard<'_, Locked> {
         self.locked.lock().unwrap_or_else(PoisonError::into_inner)
@@ -108,8 +110,8 @@ impl Shared {
             wakes_driver |= matches!(wake, Wake::Driver | Wake::All);
             match wake {
                 Wake::Driver => {}
-                Wake::All => woken.extend(locked.sleepers.drain().flat_map(|(_, all)| all)),
-                _ => woken.extend(locked.sleepers.remove(&wake).into_iter().flatten()),
+                Wake::All => woken.extend(locked.waiters.drain().flat_map(|(_, all)| all)),
+                _ => woken.extend(locked.waiters.remove(&wake).into_iter().flatten()),
             }
         }
         drop(locked);
@@ -120,7 +122,8 @@ impl Shared {
     }
 }
 
-/// The app's hold on a client. When the last goes, the client sends what is queued and leaves.
+/// The app's reference to a client. When the last is dropped, the client sends what is queued and
+/// ends its session.
 pub(crate) struct Handle(pub Arc<Shared>);
 
 impl Deref for Handle {

@@ -86,9 +86,9 @@ impl Future for Subscribe {
             }
         };
         let wake = Wake::Subscription(id);
-        let verdict = ready!(handle.poll(context, wake, |machine| machine.poll_subscribed(id)));
+        let outcome = ready!(handle.poll(context, wake, |machine| machine.poll_subscribed(id)));
         let mut subscription = started.take().expect("it was started above");
-        subscription.history_len = verdict?;
+        subscription.history_len = outcome?;
         Poll::Ready(Ok(subscription))
     }
 }

@@ -1,92 +1,16 @@
 //! Watching a client's connection come and go.
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use eddy_protocol::frame::Close;
 use futures_core::Stream;
 
+use crate::ConnectionEvent;
 use crate::machine::Wake;
 use crate::shared::Shared;
-
-/// A watcher that falls further behind than this misses the oldest.
-const MOST_EVENTS: usize = 64;
-
-/// A change in a client's connection. None of them needs any action.
-///
-/// ```
-/// use eddy_client::ConnectionEvent;
-///
-/// fn is_online(latest: &ConnectionEvent) -> bool {
-///     matches!(latest, ConnectionEvent::Connected { .. })
-/// }
-/// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum ConnectionEvent {
-    /// A broker has the session.
-    Connected {
-        /// Its name.
-        broker: String,
-        /// Its `HOST:PORT`, as it was given.
-        address: String,
-    },
-    /// The connection has ended, and the client is looking for another.
-    Disconnected {
-        /// Why.
-        reason: Close,
-    },
-    /// The client has ended. This is the last event.
-    Closed {
-        /// Why.
-        reason: Close,
-    },
-}
-
-impl fmt::Display for ConnectionEvent {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Connected { broker, address } => {
-                write!(formatter, "connected to {broker:?} at {}", address.escape_debug())
-            }
-            Self::Disconnected { reason } => write!(formatter, "disconnected: {reason}"),
-            Self::Closed { reason } => write!(formatter, "closed: {reason}"),
-        }
-    }
-}
-
-/// The latest events, numbered from the client's start.
-#[derive(Default)]
-pub(crate) struct EventLog {
-    events: VecDeque<ConnectionEvent>,
-    dropped: u64,
-}
-
-impl EventLog {
-    pub fn push(&mut self, event: ConnectionEvent) {
-        self.events.push_back(event);
-        if self.events.len() > MOST_EVENTS {
-            self.events.pop_front();
-            self.dropped += 1;
-        }
-    }
-
-    pub fn count(&self) -> u64 {
-        self.dropped + self.events.len() as u64
-    }
-
-    /// The event with a number, or the oldest if that has gone. The number moves on past it.
-    pub fn read(&self, number: &mut u64) -> Option<ConnectionEvent> {
-        *number = self.dropped.max(*number);
-        let event = self.events.get((*number - self.dropped) as usize)?;
-        *number += 1;
-        Some(event.clone())
-    }
-}
 
 /// A [`Stream`] of a client's connection events. It does not keep the client open.
 ///

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use eddy_filter::{AttributesRef, Value};
 use serde::de::value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer};
 use serde::de::{self, DeserializeOwned, Deserializer, IntoDeserializer, Visitor};
-use serde_json::Error as Fault;
+use serde_json::Error as JsonError;
 
 use super::join;
 use crate::{Error, Result};
@@ -18,7 +18,7 @@ const MOST_SKIPPED: usize = 1024;
 pub(crate) fn restore<T: DeserializeOwned>(attributes: AttributesRef<'_>) -> Result<T> {
     let all = attributes.iter().map(|(name, value)| (name.into_owned(), value)).collect();
     T::deserialize(Node { all: &all, name: String::new(), depth: 0 })
-        .map_err(|fault| Error::Convert(fault.to_string()))
+        .map_err(|error| Error::Convert(error.to_string()))
 }
 
 /// The attribute of one name, and those whose names go on from it with a dot.
@@ -29,7 +29,7 @@ struct Node<'a> {
 }
 
 impl<'a> Node<'a> {
-    /// Names come from other people, so they do not get to choose how deep the stack goes.
+    /// Attribute names are untrusted input, so the recursion that they cause is limited.
     const DEEPEST: usize = 128;
 
     fn value(&self) -> Option<&'a Value> {
@@ -52,7 +52,7 @@ impl<'a> Node<'a> {
     }
 
     /// The names of the children. One of `fields` may have dots in it.
-    fn parts(&self, fields: &[&'static str]) -> Result<BTreeSet<&'a str>, Fault> {
+    fn parts(&self, fields: &[&'static str]) -> Result<BTreeSet<&'a str>, JsonError> {
         if self.depth >= Self::DEEPEST {
             return Err(de::Error::custom("the attributes' names nest too deeply"));
         }
@@ -68,7 +68,7 @@ impl<'a> Node<'a> {
     }
 
     /// How long a sequence the children make, if their names are all indexes.
-    fn length(&self) -> Result<Option<usize>, Fault> {
+    fn length(&self) -> Result<Option<usize>, JsonError> {
         let parts = self.parts(&[])?;
         let indexes: Option<Vec<usize>> = parts.iter().map(|part| part.parse().ok()).collect();
         let last = indexes.and_then(|indexes| indexes.into_iter().max());
@@ -78,7 +78,8 @@ impl<'a> Node<'a> {
     fn entries(
         &self,
         fields: &[&'static str],
-    ) -> Result<MapDeserializer<'a, impl Iterator<Item = (Key<'a>, Self)>, Fault>, Fault> {
+    ) -> Result<MapDeserializer<'a, impl Iterator<Item = (Key<'a>, Self)>, JsonError>, JsonError>
+    {
         let parts = self.parts(fields)?.into_iter();
         Ok(MapDeserializer::new(parts.map(|part| (Key(part), self.child(part)))))
     }
@@ -88,19 +89,19 @@ impl<'a> Node<'a> {
         self.value().filter(|value| !matches!(value, Value::List(list) if list.is_empty()))
     }
 
-    fn blame(&self, fault: Fault) -> Fault {
-        de::Error::custom(format_args!("{:?}: {fault}", self.name))
+    fn with_name(&self, error: JsonError) -> JsonError {
+        de::Error::custom(format_args!("{:?}: {error}", self.name))
     }
 }
 
 impl<'a> Deserializer<'a> for Node<'a> {
-    type Error = Fault;
+    type Error = JsonError;
 
-    fn deserialize_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, JsonError> {
         if let Some(value) = self.value() {
             return serde_json::to_value(value)?
                 .deserialize_any(visitor)
-                .map_err(|f| self.blame(f));
+                .map_err(|f| self.with_name(f));
         }
         match self.length()? {
             Some(length) if self.depth > 0 => {
@@ -112,11 +113,11 @@ impl<'a> Deserializer<'a> for Node<'a> {
         }
     }
 
-    fn deserialize_option<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_option<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, JsonError> {
         if self.is_absent() { visitor.visit_none() } else { visitor.visit_some(self) }
     }
 
-    fn deserialize_map<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_map<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, JsonError> {
         self.deserialize_struct("", &[], visitor)
     }
 
@@ -125,7 +126,7 @@ impl<'a> Deserializer<'a> for Node<'a> {
         _: &'static str,
         fields: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, JsonError> {
         match self.leaf() {
             Some(_) => self.deserialize_any(visitor),
             None => visitor.visit_map(self.entries(fields)?),
@@ -137,11 +138,11 @@ impl<'a> Deserializer<'a> for Node<'a> {
         name: &'static str,
         variants: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, JsonError> {
         match self.leaf() {
             Some(value) => serde_json::to_value(value)?
                 .deserialize_enum(name, variants, visitor)
-                .map_err(|fault| self.blame(fault)),
+                .map_err(|error| self.with_name(error)),
             None => visitor.visit_enum(MapAccessDeserializer::new(self.entries(variants)?)),
         }
     }
@@ -150,11 +151,11 @@ impl<'a> Deserializer<'a> for Node<'a> {
         self,
         _: &'static str,
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, JsonError> {
         visitor.visit_newtype_struct(self)
     }
 
-    fn deserialize_ignored_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_ignored_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, JsonError> {
         visitor.visit_unit()
     }
 
@@ -170,16 +171,16 @@ struct Key<'a>(&'a str);
 
 macro_rules! parse_key {
     ($($method:ident)+) => {$(
-        fn $method<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Fault> {
+        fn $method<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, JsonError> {
             serde_json::from_str::<serde_json::Value>(self.0)?.$method(visitor)
         }
     )+};
 }
 
 impl<'a> Deserializer<'a> for Key<'a> {
-    type Error = Fault;
+    type Error = JsonError;
 
-    fn deserialize_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, Fault> {
+    fn deserialize_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, JsonError> {
         visitor.visit_borrowed_str(self.0)
     }
 
@@ -188,7 +189,7 @@ impl<'a> Deserializer<'a> for Key<'a> {
         _: &'static str,
         _: &'static [&'static str],
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, JsonError> {
         visitor.visit_enum(self.0.into_deserializer())
     }
 
@@ -196,7 +197,7 @@ impl<'a> Deserializer<'a> for Key<'a> {
         self,
         _: &'static str,
         visitor: V,
-    ) -> Result<V::Value, Fault> {
+    ) -> Result<V::Value, JsonError> {
         visitor.visit_newtype_struct(self)
     }
 
@@ -214,7 +215,7 @@ impl<'a> Deserializer<'a> for Key<'a> {
 
 macro_rules! own_deserializer {
     ($($name:ident),+) => {$(
-        impl<'a> IntoDeserializer<'a, Fault> for $name<'a> {
+        impl<'a> IntoDeserializer<'a, JsonError> for $name<'a> {
             type Deserializer = Self;
 
             fn into_deserializer(self) -> Self {

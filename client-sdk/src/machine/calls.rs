@@ -1,4 +1,4 @@
-//! What an app asks of the machine.
+//! The machine's side of the app's calls: publishing, subscribing, requesting and status.
 
 use std::task::Poll;
 
@@ -13,10 +13,11 @@ use super::{Machine, State, Wake};
 use crate::{ConnectionEvent, Delivery, Error, Event, Gap, Item, Result};
 
 impl Machine {
-    /// The last broker's terms, or why no call can be made.
+    /// The last broker's welcome, which has its limits. It is `Pending` before the first, and an
+    /// error once the client is closing or has ended.
     #[inline]
-    pub(super) fn terms(&self) -> Poll<Result<&Welcome>> {
-        match (&self.state, &self.leaving, &self.terms) {
+    pub(super) fn welcome(&self) -> Poll<Result<&Welcome>> {
+        match (&self.state, &self.leaving, &self.welcome) {
             (State::Closed(reason), ..) | (_, Some(reason), _) => {
                 Poll::Ready(Err(Error::Closed(reason.clone())))
             }
@@ -27,7 +28,7 @@ impl Machine {
 
     /// The name of the broker that the client is at, or was last at.
     pub fn broker_name(&self) -> &str {
-        self.terms.as_ref().map_or("", |welcome| &welcome.name)
+        self.welcome.as_ref().map_or("", |welcome| &welcome.name)
     }
 
     /// How many connection events there have been.
@@ -35,7 +36,8 @@ impl Machine {
         self.events.count()
     }
 
-    /// The connection event with a number, which moves on past it. `None` after the last.
+    /// The connection event numbered `number`, which is then advanced. `None` once the client has
+    /// ended and there are no more.
     pub fn poll_connection_event(&self, number: &mut u64) -> Poll<Option<ConnectionEvent>> {
         match self.events.read(number) {
             None if !matches!(self.state, State::Closed(_)) => Poll::Pending,
@@ -54,7 +56,7 @@ impl Machine {
     /// Queues an item, if there is room.
     #[inline]
     pub fn publish(&mut self, item: &Item, now: Timestamp) -> Poll<Result<ItemId>> {
-        let limits = std::task::ready!(self.terms())?.limits;
+        let limits = std::task::ready!(self.welcome())?.limits;
         if let Some(reason) = self.publisher.refusal() {
             return Poll::Ready(Err(Error::Refused(reason.clone())));
         }
@@ -91,19 +93,19 @@ impl Machine {
         history: Option<Query>,
         now: Moment,
     ) -> Poll<Result<SubscriptionId>> {
-        let text = std::task::ready!(self.checked(filter))?;
+        let text = std::task::ready!(self.checked_text(filter))?;
         let history = history.map(|query| {
             let query = Query { filter: text.clone(), joins_live: true, ..query };
             Box::new(History::new(query, self.options.history_bytes))
         });
         let id = self.subscriptions.open(filter.clone(), history, now);
-        self.outbox.send_if_welcome(FromClient::Subscribe { id, filter: text });
+        self.outbox.send_if_welcomed(FromClient::Subscribe { id, filter: text });
         Poll::Ready(Ok(id))
     }
 
     /// A filter's text, if it is not too long for a frame. The broker checks the rest.
-    fn checked(&self, filter: &Filter) -> Poll<Result<String>> {
-        let limits = std::task::ready!(self.terms())?.limits;
+    fn checked_text(&self, filter: &Filter) -> Poll<Result<String>> {
+        let limits = std::task::ready!(self.welcome())?.limits;
         if filter.text().len() > limits.filter_bytes {
             Filter::parse_with(filter.text(), limits.filter())?;
         }
@@ -111,14 +113,16 @@ impl Machine {
     }
 
     pub(super) fn confirm_subscription(&mut self, id: SubscriptionId) {
-        // Only now, so that what the request is too early for is sure to arrive live.
+        // The history is requested only once the subscription is live, so that any item too new for
+        // the request is sure to arrive live.
         if let Some(history) = self.subscriptions.confirm(id, &mut self.outbox) {
             let query = history.query.clone();
             history.request = Some(self.requests.open(query, Some(id), None, &mut self.outbox));
         }
     }
 
-    /// If a request is for a history: takes what has come, and at the end joins it to the live items.
+    /// If the request is for a history, moves its responses there. When the request ends, queues
+    /// the history ahead of the live items.
     pub(super) fn collect_history(&mut self, request: RequestId) {
         let Some(id) = self.requests.subscription_of(request) else { return };
         let Some(history) = self.subscriptions.history_mut(id) else { return };
@@ -128,7 +132,7 @@ impl Machine {
                 Err(ending) => return self.finish_history(id, ending.incomplete),
             }
         }
-        if history.is_overgrown() {
+        if history.is_over_limit() {
             self.abandon_history(id);
         }
     }
@@ -143,11 +147,11 @@ impl Machine {
         }
     }
 
-    /// Ready once the whole overlay knows of a subscription and its history is in, with the number
-    /// of items in that.
+    /// Ready once the whole overlay knows of a subscription and its history has arrived. Gives the
+    /// number of items in the history.
     pub fn poll_subscribed(&self, id: SubscriptionId) -> Poll<Result<usize>> {
-        match self.subscriptions.verdict(id) {
-            Some(verdict) => Poll::Ready(verdict.map_err(Error::Refused)),
+        match self.subscriptions.outcome(id) {
+            Some(outcome) => Poll::Ready(outcome.map_err(Error::Refused)),
             None => self.wait(),
         }
     }
@@ -162,14 +166,15 @@ impl Machine {
             (Some(event), _) => Poll::Ready(Some(event)),
             (None, _) if self.subscriptions.is_rejected(id) => Poll::Ready(None),
             (None, State::Closed(reason)) => {
-                let is_news = reason.code != CloseCode::Goodbye && self.subscriptions.take_end(id);
-                Poll::Ready(is_news.then(|| Event::Gap(Gap::Closed(reason.clone()))))
+                let is_unreported =
+                    reason.code != CloseCode::Goodbye && self.subscriptions.take_end(id);
+                Poll::Ready(is_unreported.then(|| Event::Gap(Gap::Closed(reason.clone()))))
             }
             (None, _) => Poll::Pending,
         }
     }
 
-    /// From the call to detach on, the subscriptions belong to the token.
+    /// Once the app has called `detach`, unread events go into the token and are not yielded.
     #[inline]
     fn is_detached(&self) -> bool {
         self.leaving.as_ref().is_some_and(|reason| reason.code == CloseCode::Detached)
@@ -184,7 +189,7 @@ impl Machine {
             self.cancel(request);
         }
         self.subscriptions.remove(id, &mut self.outbox);
-        self.outbox.send_if_welcome(FromClient::Unsubscribe(id));
+        self.outbox.send_if_welcomed(FromClient::Unsubscribe(id));
     }
 
     /// Starts a request, which ends as incomplete if it is still open at `deadline`.
@@ -194,7 +199,7 @@ impl Machine {
         query: Query,
         deadline: Option<Moment>,
     ) -> Poll<Result<RequestId>> {
-        let query = Query { filter: std::task::ready!(self.checked(filter))?, ..query };
+        let query = Query { filter: std::task::ready!(self.checked_text(filter))?, ..query };
         Poll::Ready(Ok(self.requests.open(query, None, deadline, &mut self.outbox)))
     }
 
@@ -210,41 +215,41 @@ impl Machine {
 
     /// Asks for the broker's status, and returns the number to collect it by.
     pub fn ask_status(&mut self) -> Poll<Result<u64>> {
-        std::task::ready!(self.terms())?;
-        Poll::Ready(Ok(self.questions.ask_status(&mut self.outbox)))
+        std::task::ready!(self.welcome())?;
+        Poll::Ready(Ok(self.pending_calls.ask_status(&mut self.outbox)))
     }
 
     /// Asks the broker for an echo, and returns the number to collect it by.
     pub fn ask_echo(&mut self) -> Poll<Result<u64>> {
-        std::task::ready!(self.terms())?;
-        Poll::Ready(Ok(self.questions.ask(FromClient::Echo, &mut self.outbox)))
+        std::task::ready!(self.welcome())?;
+        Poll::Ready(Ok(self.pending_calls.ask(FromClient::Echo, &mut self.outbox)))
     }
 
-    /// Likewise for the broker's demand.
+    /// Asks for the broker's request rates, and returns the number to collect them by.
     pub fn ask_demand(&mut self) -> Poll<Result<u64>> {
-        std::task::ready!(self.terms())?;
-        Poll::Ready(Ok(self.questions.ask(FromClient::Demand, &mut self.outbox)))
+        std::task::ready!(self.welcome())?;
+        Poll::Ready(Ok(self.pending_calls.ask(FromClient::Demand, &mut self.outbox)))
     }
 
-    /// Asks the broker to change its stores, once there is one, and returns the number to collect
-    /// its answer by.
+    /// Asks the broker to change its stores, and returns the number to collect the answer by. It is
+    /// `Pending` while there is no connection.
     pub fn change_stores(&mut self, change: &StoreChange) -> Poll<Result<u64>> {
-        std::task::ready!(self.terms())?;
+        std::task::ready!(self.welcome())?;
         match self.state {
             State::Open => {
-                Poll::Ready(Ok(self.questions.change_stores(change.clone(), &mut self.outbox)))
+                Poll::Ready(Ok(self.pending_calls.change_stores(change.clone(), &mut self.outbox)))
             }
             _ => Poll::Pending,
         }
     }
 
-    /// The answer to any of those, once it has come.
+    /// The answer to a status, echo, demand or store call, once it has come.
     pub fn poll_answer(&self, number: u64) -> Poll<Result<String>> {
-        self.questions.get(number).cloned().map_or_else(|| self.wait(), Poll::Ready)
+        self.pending_calls.get(number).cloned().map_or_else(|| self.wait(), Poll::Ready)
     }
 
-    /// Lets go of an answer, whether it has come or not.
+    /// Forgets a call, whether its answer has come or not.
     pub fn forget_answer(&mut self, number: u64) {
-        self.questions.forget(number);
+        self.pending_calls.forget(number);
     }
 }

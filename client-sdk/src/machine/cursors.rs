@@ -1,27 +1,31 @@
-//! How far the client has got with each origin, and what it has yet to tell its broker of that.
+//! The client's cursors: the position that it has reached in the items of each origin (a broker
+//! that has accepted items), and which of those it has yet to acknowledge.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_protocol::frame::Identity;
 use eddy_protocol::{BrokerId, Cursor};
 
-/// As many origins that have gone as a broker remembers. Forgetting one can only repeat its gap.
+/// How many ended origins are remembered, which is as many as a broker remembers. Forgetting one
+/// can only repeat its gap.
 const MOST_ENDED: usize = 1024;
 
 #[derive(Default)]
 pub(super) struct Cursors {
     cursors: BTreeMap<BrokerId, Cursor>,
-    /// Who the origins are, for as long as they last.
+    /// The origins' names and start times, which a resume passes to the new broker.
     identities: BTreeMap<BrokerId, Identity>,
     ended: VecDeque<BrokerId>,
-    /// The origins from which something has come that the broker keeps until it hears so.
+    /// The origins with deliveries or gaps that are not yet acknowledged. The broker keeps those
+    /// until they are.
     unacknowledged: BTreeSet<BrokerId>,
     unacknowledged_bytes: usize,
 }
 
 impl Cursors {
     pub fn introduce(&mut self, identity: Identity) {
-        // One that never gets a cursor is never seen to end, so these have a bound of their own.
+        // An origin that never gets a cursor is never seen to end, so identities need a limit of
+        // their own.
         if self.identities.len() >= self.cursors.len() + MOST_ENDED {
             self.identities.retain(|origin, _| self.cursors.contains_key(origin));
         }
@@ -45,7 +49,7 @@ impl Cursors {
         }
     }
 
-    /// Likewise for a delivery or a gap, which must be acknowledged.
+    /// Advances a cursor for a delivery or a gap, which must then be acknowledged.
     pub fn receive(&mut self, cursor: Cursor, bytes: usize) {
         self.advance(cursor);
         self.unacknowledged.insert(cursor.origin);
@@ -63,7 +67,7 @@ impl Cursors {
         (!origins.is_empty()).then(|| cursors.collect())
     }
 
-    /// Every cursor, and who the origins are that have not ended.
+    /// Every cursor, and the identities of the origins that have not ended.
     pub fn save(&self) -> (Vec<Cursor>, Vec<Identity>) {
         let has_ended = |origin| self.cursors.get(&origin).is_some_and(|cursor| cursor.ended);
         let identities = self.identities.values().filter(|identity| !has_ended(identity.origin));

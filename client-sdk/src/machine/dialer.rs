@@ -19,14 +19,14 @@ const SHORTEST_SUCCESS: Duration = Duration::from_secs(1);
 
 pub(super) struct Dialer {
     listed: Vec<String>,
-    /// Where the app has moved the client to. It goes before those listed.
+    /// The address that the app has moved the client to. It is tried before the listed ones.
     chosen: Option<String>,
-    /// Those that are left to try before the next pause.
+    /// The addresses that are left to try before the next pause.
     round: VecDeque<String>,
-    /// The one being tried, or in use.
+    /// The address being tried, or in use.
     pub current: String,
     connected: Moment,
-    /// What went wrong with each in this round.
+    /// Each address that has failed in this round, and why.
     pub attempts: Vec<(String, Close)>,
     delay: Duration,
     jitter: Xoshiro256PlusPlus,
@@ -60,7 +60,7 @@ impl Dialer {
         self.attempts.clear();
     }
 
-    pub fn relist(&mut self, listed: Vec<String>) {
+    pub fn set_listed(&mut self, listed: Vec<String>) {
         (self.listed, self.chosen) = (listed, None);
     }
 
@@ -99,14 +99,16 @@ impl Dialer {
         self.round.is_empty()
     }
 
-    /// Whether every broker has said that it does not know the client's user, which no wait mends.
+    /// Whether every broker has refused the client's access token, or its lack of one. Retrying
+    /// would not help.
     pub fn is_refused_by_all(&self) -> bool {
         let mut codes = self.attempts.iter().map(|(_, reason)| reason.code);
         self.has_tried_all()
             && codes.all(|code| matches!(code, CloseCode::NoToken | CloseCode::WrongToken))
     }
 
-    /// Jitter keeps the clients of a broker that has failed from coming back in step.
+    /// When the next round may start. The backoff doubles each time, and jitter keeps the clients
+    /// of a failed broker from all coming back at once.
     fn pause(&mut self, now: Moment) -> Moment {
         let pause = self.delay.mul_f64(self.jitter.random_range(0.5..1.0));
         self.delay = (self.delay * 2).clamp(FIRST_DELAY, LONGEST_DELAY);

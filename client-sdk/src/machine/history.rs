@@ -1,4 +1,5 @@
-//! The past of one subscription, gathered until it can be sorted and joined to the live items.
+//! A subscription's history: past items, gathered until they can be sorted and queued ahead of the
+//! live ones.
 
 use eddy_protocol::frame::{Query, Source};
 use eddy_protocol::{IdSet, RequestId};
@@ -25,11 +26,12 @@ impl History {
         self.items.push(item);
     }
 
-    pub fn is_overgrown(&self) -> bool {
+    pub fn is_over_limit(&self) -> bool {
         self.room_bytes == 0
     }
 
-    /// Each item once, oldest first, and the ids of those that have not come live, as they yet may.
+    /// Returns each item once, oldest first. Also returns the ids of those that have not arrived
+    /// live, so that they can be dropped if they still do.
     pub fn sort(mut self) -> (Vec<Delivery>, IdSet) {
         self.items.sort_by_cached_key(|held| {
             let item = held.item();

@@ -1,4 +1,5 @@
-//! The machine's connections, one after another: dialling, greeting, resuming, losing, and ending.
+//! The life of the machine's connections: dialling, the handshake, resuming, reconnecting, moving
+//! and closing.
 
 use std::task::Poll;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use eddy_protocol::{Frame, Heartbeat, Moment};
 use super::{Machine, Wake, goodbye};
 use crate::{ConnectionEvent, Error, Result};
 
-/// Where the client stands.
+/// The state of the client's connection.
 #[derive(Clone, Debug)]
 pub enum State {
     /// It has no connection, and will try for one at this time.
@@ -18,15 +19,15 @@ pub enum State {
     Dialling,
     /// The hello is not answered yet.
     Greeting,
-    /// The broker has answered, and is taking the session over.
+    /// The broker has sent its welcome, and the session is being handed over to it.
     Resuming,
-    /// All is well.
+    /// The session is active at a broker.
     Open,
-    /// It is over, for this reason.
+    /// The client has ended, for this reason.
     Closed(Close),
 }
 
-/// How the app's last call to move is going.
+/// The progress of the app's latest `move_to`.
 pub(super) struct Move {
     number: u64,
     /// `None` while it is under way.
@@ -34,24 +35,24 @@ pub(super) struct Move {
 }
 
 impl Machine {
-    /// Where the client stands.
+    /// The state of the client's connection.
     pub fn state(&self) -> &State {
         &self.state
     }
 
-    /// Whether the driver should have a connection, or be opening one. When this turns false, it
-    /// sends the [`farewell`](Self::take_farewell) if it can, and hangs up.
+    /// Whether the driver should have a connection, or be opening one. When this turns false, the
+    /// driver sends the [closing frames](Self::take_farewell) if it can, and closes the connection.
     pub fn wants_connection(&self) -> bool {
         !matches!(self.state, State::Waiting(_) | State::Closed(_))
     }
 
-    pub(super) fn is_welcome(&self) -> bool {
+    pub(super) fn is_welcomed(&self) -> bool {
         matches!(self.state, State::Resuming | State::Open)
     }
 
-    /// The last frames for a connection that the machine has let go of.
+    /// The frames to send before closing a connection that the machine no longer wants.
     pub fn take_farewell(&mut self) -> Vec<Frame> {
-        std::mem::take(&mut self.farewell)
+        std::mem::take(&mut self.closing_frames)
     }
 
     /// The `HOST:PORT` to resolve and connect to, when it is time. The driver then calls
@@ -76,7 +77,7 @@ impl Machine {
             Some(_) => Role::Returning { session, secret, generation },
             None => Role::Client { secret },
         };
-        self.farewell.clear();
+        self.closing_frames.clear();
         let hello = Hello::new(role, self.options.timeout, self.options.receive_bytes);
         self.outbox.send(Hello { token: self.options.access_token.clone(), ..hello });
     }
@@ -90,9 +91,11 @@ impl Machine {
         self.dialer.note_connected(now);
         self.state = State::Resuming;
         self.outbox.open();
-        // The reading is from a little before now, so each time errs on the early side.
-        let on_its_clock = |made: Moment| welcome.clock - now.since(made) - now.since(made) / 1000;
-        let (restored, fresh) = self.subscriptions.renew(on_its_clock);
+        // The broker read its clock a little before now, and 0.1% is allowed for drift, so each
+        // converted time errs on the early side.
+        let to_broker_clock =
+            |created: Moment| welcome.clock - now.since(created) - now.since(created) / 1000;
+        let (restored, fresh) = self.subscriptions.resubscribe_frames(to_broker_clock);
         restored.into_iter().for_each(|frame| self.outbox.send(frame));
         if !fresh.is_empty() {
             self.trusts_from = self.generation;
@@ -115,17 +118,17 @@ impl Machine {
             self.outbox.send(FromClient::Keep);
         }
         self.requests.ask_again(&mut self.outbox);
-        self.questions.ask_again(&mut self.outbox);
-        self.terms = Some(welcome);
+        self.pending_calls.ask_again(&mut self.outbox);
+        self.welcome = Some(welcome);
         if self.away.is_none() {
             self.handle_resumed();
         }
     }
 
     pub(super) fn handle_resumed(&mut self) {
-        let Some(Welcome { name, .. }) = &self.terms else { return };
+        let Some(Welcome { name, .. }) = &self.welcome else { return };
         let (broker, address) = (name.clone(), self.dialer.current.clone());
-        (self.state, self.away, self.give_up) = (State::Open, None, Moment::NEVER);
+        (self.state, self.away, self.reconnect_deadline) = (State::Open, None, Moment::NEVER);
         if self.moving.outcome.is_none() {
             self.moving.outcome = Some(Ok(()));
             self.dialer.choose_current();
@@ -153,8 +156,8 @@ impl Machine {
             self.moving.outcome = Some(Err(Error::Connect { attempts }));
         }
         self.requests.end_all_but_histories(&mut self.outbox);
-        self.let_go(reason.clone(), now, retry_at);
-        self.last_fault = Some(reason.clone());
+        self.drop_connection(reason.clone(), now, retry_at);
+        self.last_failure = Some(reason.clone());
         if !self.has_connected && self.dialer.has_tried_all() {
             self.end(Close::new(CloseCode::Broken, "no broker could be reached"));
         } else if self.dialer.is_refused_by_all() {
@@ -165,43 +168,44 @@ impl Machine {
 
     /// Ends the connection from this side, as a failure.
     pub(super) fn hang_up(&mut self, reason: Close, now: Moment) {
-        self.farewell = vec![reason.clone().into()];
+        self.closing_frames = vec![reason.clone().into()];
         self.handle_closed(now, reason);
     }
 
-    fn let_go(&mut self, reason: Close, now: Moment, retry_at: Moment) {
-        if let (State::Open, Some(terms)) = (&self.state, &self.terms) {
-            self.away = Some((now, terms.session_ttl));
-            self.give_up = now + self.options.reconnect_for;
+    fn drop_connection(&mut self, reason: Close, now: Moment, retry_at: Moment) {
+        if let (State::Open, Some(welcome)) = (&self.state, &self.welcome) {
+            self.away = Some((now, welcome.session_ttl));
+            self.reconnect_deadline = now + self.options.reconnect_for;
             self.events.push(ConnectionEvent::Disconnected { reason: reason.clone() });
         }
-        self.questions.fail_changes(&reason);
+        self.pending_calls.fail_changes(&reason);
         // A history starts again once its subscription is live again.
         for request in self.subscriptions.suspend_histories() {
             self.requests.remove(request, &mut self.outbox);
         }
         self.state = State::Waiting(retry_at);
-        self.outbox.shut();
+        self.outbox.close();
         self.outbox.wake(Wake::All);
     }
 
     pub(super) fn give_up_if_due(&mut self, now: Moment) {
         self.leave_if_done();
         if now >= self.give_up_at() {
-            let last = self.last_fault.clone().unwrap_or_else(goodbye);
+            let last = self.last_failure.clone().unwrap_or_else(goodbye);
             self.end(Close::new(last.code, format!("{last}; gave up reconnecting")));
         }
     }
 
-    /// A client that the app has closed does not wait for a broker for ever.
+    /// When to stop reconnecting. A client that the app has closed waits for a broker no longer
+    /// than its idle timeout.
     pub(super) fn give_up_at(&self) -> Moment {
         match (&self.state, self.away) {
             (State::Open | State::Closed(_), _) => Moment::NEVER,
             _ if self.moving.outcome.is_none() => Moment::NEVER,
             (_, Some((since, _))) if self.leaving.is_some() => {
-                self.give_up.min(since + self.options.timeout)
+                self.reconnect_deadline.min(since + self.options.timeout)
             }
-            _ => self.give_up,
+            _ => self.reconnect_deadline,
         }
     }
 
@@ -214,11 +218,11 @@ impl Machine {
         self.moving.outcome.get_or_insert(Err(Error::Closed(reason.clone())));
         self.events.push(ConnectionEvent::Closed { reason: reason.clone() });
         self.state = State::Closed(reason);
-        self.outbox.shut();
+        self.outbox.close();
         self.outbox.wake(Wake::All);
     }
 
-    /// Says goodbye, once all that was published is acknowledged.
+    /// Ends the session, once all that was published is acknowledged.
     pub fn leave(&mut self) {
         match self.has_connected {
             true => self.leave_with(goodbye()),
@@ -227,7 +231,7 @@ impl Machine {
         }
     }
 
-    /// Likewise, but the broker keeps the session.
+    /// Ends the client as [`leave`](Self::leave) does, but the broker keeps the session.
     pub fn detach(&mut self) {
         self.leave_with(Close::new(CloseCode::Detached, "the client detached"));
     }
@@ -240,34 +244,35 @@ impl Machine {
 
     pub(super) fn leave_if_done(&mut self) {
         if let Some(reason) = self.leaving.clone().filter(|_| self.publisher.is_settled()) {
-            self.say_farewell(reason.clone());
+            self.queue_closing_frames(reason.clone());
             self.end(reason);
         }
     }
 
-    /// What is queued goes first, so that the broker's record has the same subscriptions.
-    fn say_farewell(&mut self, reason: Close) {
-        if self.is_welcome() {
+    /// Queued control frames go before the `Close`, so that the broker's record of the session has
+    /// the same subscriptions as the client.
+    fn queue_closing_frames(&mut self, reason: Close) {
+        if self.is_welcomed() {
             self.acknowledge();
-            self.farewell =
+            self.closing_frames =
                 std::iter::from_fn(|| self.outbox.pop()).chain([reason.into()]).collect();
         }
     }
 
     /// Replaces the brokers that it tries when it has lost its connection.
     pub fn set_brokers(&mut self, addresses: Vec<String>) {
-        self.dialer.relist(addresses);
+        self.dialer.set_listed(addresses);
     }
 
     /// Leaves the present broker for another, and returns the number to collect the outcome by.
     pub fn move_to(&mut self, address: String, now: Moment) -> Poll<Result<u64>> {
-        std::task::ready!(self.terms())?;
+        std::task::ready!(self.welcome())?;
         if self.moving.outcome.is_none() {
             return Poll::Pending;
         }
         let reason = Close::new(CloseCode::Moved, "the client is moving to another broker");
-        self.say_farewell(reason.clone());
-        self.let_go(reason, now, now);
+        self.queue_closing_frames(reason.clone());
+        self.drop_connection(reason, now, now);
         self.dialer.prefer(address);
         self.moving = Move { number: self.moving.number + 1, outcome: None };
         Poll::Ready(Ok(self.moving.number))
@@ -294,11 +299,11 @@ impl Machine {
         }
     }
 
-    /// How long a client may hold an acknowledgement back. It also shows a slow reader to be reading,
-    /// so it is well inside the time after which the broker takes it to have stalled.
+    /// The longest that the client delays acknowledgements and credit. They also show that a slow
+    /// reader is still reading, so this is well inside the broker's stall time.
     pub(super) fn report_interval(&self) -> Duration {
         const RANGE: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(250));
-        self.terms.as_ref().map_or(RANGE.1, |terms| (terms.stall / 4).clamp(RANGE.0, RANGE.1))
+        self.welcome.as_ref().map_or(RANGE.1, |welcome| (welcome.stall / 4).clamp(RANGE.0, RANGE.1))
     }
 }
 

@@ -5,20 +5,20 @@
 //! [`poll_transmit`](Machine::poll_transmit) gives. Calls that cannot finish yet return `Pending`,
 //! and [`poll_wake`](Machine::poll_wake) says when to try them again.
 //!
-//! This module is for Eddy's own tools, and may change in any release.
+//! This module is plumbing between Eddy's own crates. It is not part of the SDK's API, and may
+//! change in any release.
 
+mod buffered_batch;
 mod calls;
+mod checkpoint;
 mod cursors;
 mod dialer;
 mod history;
 mod link;
 mod outbox;
-mod parcel;
+mod pending_calls;
 mod publisher;
-mod questions;
 mod requests;
-mod saving;
-pub(crate) mod seen;
 mod subscriptions;
 
 use std::time::Duration;
@@ -34,15 +34,16 @@ use self::dialer::Dialer;
 use self::link::Move;
 pub use self::link::State;
 use self::outbox::Outbox;
+use self::pending_calls::PendingCalls;
 use self::publisher::Publisher;
-use self::questions::Questions;
 use self::requests::Requests;
-use self::seen::Seen;
 use self::subscriptions::Subscriptions;
-use crate::watch::EventLog;
+use crate::connection_event::EventLog;
+use crate::dedup::Deduplicator;
 use crate::{Error, Gap};
 
-/// Deliveries are acknowledged after this much at the latest, so that the broker keeps little.
+/// Deliveries are acknowledged after this many bytes at the latest, so that the broker has little
+/// to keep.
 const ACKNOWLEDGE_BYTES: usize = 256 << 10;
 
 /// A client's brokers and bounds. [`Builder`](crate::Builder) describes each.
@@ -50,19 +51,19 @@ const ACKNOWLEDGE_BYTES: usize = 256 << 10;
 pub struct Options {
     /// `HOST:PORT`s, in the order in which to try them.
     pub brokers: Vec<String>,
-    /// What shows the client to be one of their users.
+    /// The token that authenticates the client to them.
     pub access_token: AccessToken,
     /// How long a connection and its handshake may take.
     pub connect_timeout: Duration,
-    /// How long the broker may be silent.
+    /// The idle timeout: how long the broker may be silent.
     pub timeout: Duration,
     /// How long to go on trying after the connection is lost.
     pub reconnect_for: Duration,
-    /// Live items that may wait for the app.
+    /// How many bytes of live items may wait for the app.
     pub receive_bytes: usize,
-    /// Published items that may wait for the broker's acknowledgement.
+    /// How many bytes of published items may wait for the broker's acknowledgement.
     pub publish_bytes: usize,
-    /// Items that may be held to sort one history.
+    /// How many bytes of items may be held to sort one history.
     pub history_bytes: usize,
 }
 
@@ -81,7 +82,7 @@ impl Default for Options {
     }
 }
 
-/// Who should look at the machine again.
+/// Which waiting tasks should poll the machine again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Wake {
     /// The driver: there are frames to send, or the next time-out has moved.
@@ -92,19 +93,20 @@ pub enum Wake {
     Subscription(SubscriptionId),
     /// The reader of a request.
     Request(RequestId),
-    /// Those who wait for a status, or for a change of stores.
+    /// Those who wait for the answer to a status, echo, demand or store call.
     Answer,
     /// Everybody: the state of the connection has changed.
     All,
 }
 
-/// One client.
+/// The state machine of one client.
 pub struct Machine {
     options: Options,
     session: SessionId,
     secret: Secret,
     generation: Generation,
-    /// The last generation that began with a subscription still unconfirmed.
+    /// The last generation that began with a subscription still unconfirmed. Buffers kept for
+    /// earlier generations may lack that subscription's items, so a resume must not use them.
     trusts_from: Generation,
     /// Whether brokers are to keep the session if the connection drops.
     is_kept: bool,
@@ -112,17 +114,19 @@ pub struct Machine {
     state: State,
     dialer: Dialer,
     heartbeat: Heartbeat,
-    /// The last welcome.
-    terms: Option<Welcome>,
+    /// The latest broker's welcome, which has its name and limits.
+    welcome: Option<Welcome>,
     has_connected: bool,
-    /// While the session is to be resumed: since when, and for how long it was to be kept.
+    /// While the session needs resuming: when its connection ended, and the session time to live of
+    /// that broker.
     away: Option<(Moment, Duration)>,
-    give_up: Moment,
-    last_fault: Option<Close>,
+    reconnect_deadline: Moment,
+    last_failure: Option<Close>,
     moving: Move,
-    /// What to say as soon as all that was published is acknowledged.
+    /// Once the app has closed or detached: the `Close` to send when all that was published is
+    /// acknowledged.
     leaving: Option<Close>,
-    farewell: Vec<Frame>,
+    closing_frames: Vec<Frame>,
     events: EventLog,
     /// When to tell the broker what has been received and read.
     report_at: Moment,
@@ -131,9 +135,9 @@ pub struct Machine {
     publisher: Publisher,
     subscriptions: Subscriptions,
     cursors: Cursors,
-    seen: Seen,
+    dedup: Deduplicator,
     requests: Requests,
-    questions: Questions,
+    pending_calls: PendingCalls,
 }
 
 impl Machine {
@@ -159,30 +163,30 @@ impl Machine {
             state: State::Waiting(now),
             dialer: Dialer::new(options.brokers.clone(), publisher.0),
             heartbeat: Heartbeat::opening(now, options.connect_timeout),
-            terms: None,
+            welcome: None,
             has_connected: false,
             away: None,
-            give_up: Moment::NEVER,
-            last_fault: None,
+            reconnect_deadline: Moment::NEVER,
+            last_failure: None,
             moving: Move::none(),
             leaving: None,
-            farewell: Vec::new(),
+            closing_frames: Vec::new(),
             events: EventLog::default(),
             report_at: Moment::NEVER,
             outbox: Outbox::new(options.receive_bytes),
             publisher: Publisher::new(publisher, options.publish_bytes),
             subscriptions: Subscriptions::default(),
             cursors: Cursors::default(),
-            seen: Seen::new(Vec::new(), Default::default()),
+            dedup: Deduplicator::new(Vec::new(), Default::default()),
             requests: Requests::default(),
-            questions: Questions::default(),
+            pending_calls: PendingCalls::default(),
             options,
         }
     }
 
     /// Bytes have arrived, if not yet a whole frame.
     pub fn handle_activity(&mut self, now: Moment) {
-        if self.is_welcome() {
+        if self.is_welcomed() {
             self.heartbeat.heard(now);
         }
     }
@@ -194,15 +198,15 @@ impl Machine {
             _ if !self.wants_connection() => {}
             Frame::Ping | Frame::Unknown => {}
             Frame::Close(reason) => self.handle_closed(now, reason),
-            Frame::ToClient(ToClient::Welcome(welcome)) if !self.is_welcome() => {
+            Frame::ToClient(ToClient::Welcome(welcome)) if !self.is_welcomed() => {
                 self.handle_welcome(*welcome, now);
             }
-            Frame::Credit(bytes) if self.is_welcome() => {
+            Frame::Credit(bytes) if self.is_welcomed() => {
                 self.publisher.receive_credit(bytes);
                 self.outbox.wake(Wake::Driver);
             }
-            Frame::ToClient(frame) if self.is_welcome() => self.handle_from_broker(frame, now),
-            Frame::Request(frame) if self.is_welcome() => self.handle_response(frame),
+            Frame::ToClient(frame) if self.is_welcomed() => self.handle_from_broker(frame, now),
+            Frame::Request(frame) if self.is_welcomed() => self.handle_response(frame),
             _ => {
                 self.hang_up(Close::new(CloseCode::Protocol, "the broker sent a stray frame"), now)
             }
@@ -239,19 +243,19 @@ impl Machine {
             ToClient::Rejected { id, reason } => {
                 self.subscriptions.reject(id, reason, &mut self.outbox);
             }
-            ToClient::Status(json) => self.questions.receive_status(Ok(json), &mut self.outbox),
+            ToClient::Status(json) => self.pending_calls.receive_status(Ok(json), &mut self.outbox),
             ToClient::NoStatus(reason) => {
-                self.questions.receive_status(Err(Error::Refused(reason)), &mut self.outbox);
+                self.pending_calls.receive_status(Err(Error::Refused(reason)), &mut self.outbox);
             }
             ToClient::Demand(number, json) => {
-                self.questions.answer(number, json.map_err(Error::Refused), &mut self.outbox);
+                self.pending_calls.answer(number, json.map_err(Error::Refused), &mut self.outbox);
             }
             ToClient::Echo(number) => {
-                self.questions.answer(number, Ok(String::new()), &mut self.outbox)
+                self.pending_calls.answer(number, Ok(String::new()), &mut self.outbox)
             }
             ToClient::StoresChanged(number, refusal) => {
                 let answer = refusal.map(Error::Refused).map_or(Ok(String::new()), Err);
-                self.questions.answer(number, answer, &mut self.outbox);
+                self.pending_calls.answer(number, answer, &mut self.outbox);
             }
             ToClient::RefusedAll { upto, reason } => {
                 self.publisher.refuse_up_to(upto, reason);
@@ -263,23 +267,24 @@ impl Machine {
     }
 
     fn handle_deliveries(&mut self, mut deliveries: Deliveries, now: Moment) {
-        let (lot, cost) = (deliveries.lot, deliveries.cost());
-        if let Some(verdict) = self.seen.note(&deliveries) {
+        let (header, cost) = (deliveries.lot, deliveries.cost());
+        if let Some(classified) = self.dedup.note(&deliveries) {
             for target in &mut deliveries.targets {
-                if !(target.items & verdict.doubtful).is_empty() {
+                if !(target.items & classified.uncertain).is_empty() {
                     self.subscriptions.report_gap(
                         target.subscription,
                         Gap::Resent,
                         &mut self.outbox,
                     );
                 }
-                target.items = target.items & verdict.fresh;
+                target.items = target.items & classified.fresh;
             }
         }
-        for overgrown in self.subscriptions.deliver(deliveries, &mut self.outbox) {
-            self.abandon_history(overgrown);
+        for over_limit in self.subscriptions.deliver(deliveries, &mut self.outbox) {
+            self.abandon_history(over_limit);
         }
-        self.cursors.receive(Cursor { origin: lot.origin, position: lot.upto, ended: false }, cost);
+        self.cursors
+            .receive(Cursor { origin: header.origin, position: header.upto, ended: false }, cost);
         if self.cursors.unacknowledged_bytes() >= ACKNOWLEDGE_BYTES.min(self.options.receive_bytes)
         {
             self.acknowledge();
@@ -289,7 +294,7 @@ impl Machine {
 
     fn acknowledge(&mut self) {
         if let Some(cursors) = self.cursors.take_unacknowledged() {
-            self.outbox.send_if_welcome(FromClient::Received(cursors));
+            self.outbox.send_if_welcomed(FromClient::Received(cursors));
         }
     }
 
@@ -302,7 +307,7 @@ impl Machine {
     fn report(&mut self, now: Moment) {
         self.report_at = Moment::NEVER;
         if self.outbox.is_full() {
-            self.subscriptions.shed_unread(now, self.options.timeout, &mut self.outbox);
+            self.subscriptions.drop_unread(now, self.options.timeout, &mut self.outbox);
         }
         self.acknowledge();
         self.outbox.return_credit();
@@ -334,7 +339,7 @@ impl Machine {
                 _ => format!("the broker said nothing for {:?}", self.heartbeat.patience()),
             };
             self.hang_up(Close::new(CloseCode::Silent, message), now);
-        } else if self.is_welcome() && self.heartbeat.take_ping(now) {
+        } else if self.is_welcomed() && self.heartbeat.take_ping(now) {
             self.outbox.send(Frame::Ping);
         }
         if now >= self.report_at {
@@ -357,14 +362,14 @@ impl Machine {
     /// The next frame to send. Control frames go before items.
     pub fn poll_transmit(&mut self, now: Moment) -> Option<Frame> {
         let frame = match self.outbox.pop() {
-            None if self.is_welcome() => self.publisher.poll_transmit()?,
+            None if self.is_welcomed() => self.publisher.poll_transmit()?,
             control => control?,
         };
         self.heartbeat.spoke(now);
         Some(frame)
     }
 
-    /// The next party to wake. Call it until it gives `None` after anything else.
+    /// The next waiter to wake. After any other call, call this until it returns `None`.
     #[inline]
     pub fn poll_wake(&mut self) -> Option<Wake> {
         self.outbox.pop_wake()

@@ -1,4 +1,4 @@
-//! What the machine's parts have to say: control frames, credit, and who is to be woken.
+//! The machine's output: control frames to send, credit to return, and tasks to wake.
 
 use std::collections::VecDeque;
 
@@ -9,13 +9,13 @@ use super::Wake;
 pub(super) struct Outbox {
     frames: VecDeque<Frame>,
     /// Whether a broker has welcomed this connection.
-    pub is_welcome: bool,
+    pub is_welcomed: bool,
     wakes: Vec<Wake>,
-    /// The live items that wait for the app. They outlast a connection.
+    /// The cost of the live items that wait for the app. They outlast a connection.
     unread: Window,
-    /// The cost of those that the app has dealt with since credit was last returned.
-    owed: usize,
-    /// Whether it has read any item since then.
+    /// The cost of the items that the app has consumed since credit was last returned.
+    credit_due: usize,
+    /// Whether the app has read any item since then.
     has_read: bool,
 }
 
@@ -23,10 +23,10 @@ impl Outbox {
     pub fn new(window_bytes: usize) -> Self {
         Self {
             frames: VecDeque::new(),
-            is_welcome: false,
+            is_welcomed: false,
             wakes: Vec::new(),
             unread: Window::new(window_bytes),
-            owed: 0,
+            credit_due: 0,
             has_read: false,
         }
     }
@@ -36,9 +36,10 @@ impl Outbox {
         self.wake(Wake::Driver);
     }
 
-    /// For a frame that needs no sending without a broker: the next welcome makes up for it.
-    pub fn send_if_welcome(&mut self, frame: impl Into<Frame>) {
-        if self.is_welcome {
+    /// Sends a frame if a broker has welcomed the connection, and otherwise drops it. The state
+    /// that is sent after the next welcome must make up for it.
+    pub fn send_if_welcomed(&mut self, frame: impl Into<Frame>) {
+        if self.is_welcomed {
             self.send(frame);
         }
     }
@@ -48,11 +49,11 @@ impl Outbox {
         self.unread.spend(cost);
     }
 
-    /// Notes that live items have left them.
+    /// Notes that live items have left the client's queues.
     pub fn credit(&mut self, cost: usize) {
         self.unread.refund(cost);
-        self.owed += cost;
-        if self.unread.is_worth_returning(self.owed) {
+        self.credit_due += cost;
+        if self.unread.is_worth_returning(self.credit_due) {
             self.return_credit();
         }
     }
@@ -62,11 +63,12 @@ impl Outbox {
         self.has_read = true;
     }
 
-    /// Returns what credit there is. With none, that still tells the broker that the app is reading.
+    /// Returns the credit that is due. If none is but the app has read something, a credit of zero
+    /// tells the broker that the app has not stalled.
     pub fn return_credit(&mut self) {
-        let credit = std::mem::take(&mut self.owed);
+        let credit = std::mem::take(&mut self.credit_due);
         if std::mem::take(&mut self.has_read) || credit > 0 {
-            self.send_if_welcome(Frame::Credit(credit));
+            self.send_if_welcomed(Frame::Credit(credit));
         }
     }
 
@@ -83,14 +85,15 @@ impl Outbox {
         self.frames.pop_front()
     }
 
-    /// A broker has welcomed the connection, and is about to be told what is unread.
+    /// A broker has welcomed the connection. No credit is due to it, since the resume tells it how
+    /// much is unread.
     pub fn open(&mut self) {
-        (self.is_welcome, self.owed) = (true, 0);
+        (self.is_welcomed, self.credit_due) = (true, 0);
     }
 
-    pub fn shut(&mut self) {
+    pub fn close(&mut self) {
         self.frames.clear();
-        self.is_welcome = false;
+        self.is_welcomed = false;
     }
 
     pub fn wake(&mut self, wake: Wake) {

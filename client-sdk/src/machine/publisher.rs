@@ -22,11 +22,11 @@ pub(super) struct Publisher {
     filling: BatchBuilder,
     /// The batches that are not acknowledged, each with its last sequence number.
     batches: VecDeque<(u64, Batch)>,
-    /// How many of them have been sent.
+    /// How many of `batches` have been sent on this connection.
     sent: usize,
     /// The last sequence number that was sent on an earlier connection.
     sent_before: u64,
-    /// What they cost together.
+    /// The total cost of `batches`.
     bytes: usize,
     most_bytes: usize,
     window: Window,
@@ -74,7 +74,7 @@ impl Publisher {
         self.refusing.clear();
         self.allowed = match welcome.may_publish.as_deref() {
             None => Some(Filter::any([])),
-            // One that this release cannot read is left for the broker to enforce.
+            // A filter that this release cannot parse is left for the broker to enforce.
             Some(text) => Filter::parse(text).ok().filter(|_| !text.is_empty()),
         };
         Ok(())

@@ -8,31 +8,32 @@ use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
 use eddy_protocol::{IdSet, Moment, RequestId, SubscriptionId, Window};
 
 use super::Wake;
+use super::buffered_batch::{BatchReader, BufferedBatch};
 use super::outbox::Outbox;
-use super::parcel::{Parcel, Share};
 use crate::Delivery;
 
-/// A request that has been answered with more runs of ids than this cannot outlast a move.
+/// The most runs of item ids that a request remembers. A request with more cannot be repeated after
+/// a move, since its duplicates could not be dropped.
 const MOST_RUNS: usize = 1 << 20;
 
 #[derive(Default)]
-struct Open {
+struct OpenRequest {
     query: Query,
-    /// What has come, so that the answer of the broker after a move adds only the rest.
+    /// The ids received so far, for dropping duplicates when the request is repeated after a move.
     received: IdSet,
     count: u64,
     /// The subscription whose history this is, if it is one.
     subscription: Option<SubscriptionId>,
     deadline: Option<Moment>,
-    queue: VecDeque<Share>,
+    queue: VecDeque<BatchReader>,
     /// The cost of the responses that have been read since credit was last returned.
-    owed: usize,
+    credit_due: usize,
     ending: Option<Ending>,
 }
 
 #[derive(Default)]
 pub(super) struct Requests {
-    open: BTreeMap<RequestId, Open>,
+    open: BTreeMap<RequestId, OpenRequest>,
     deadlines: BTreeSet<(Moment, RequestId)>,
     last_id: u64,
 }
@@ -47,15 +48,17 @@ impl Requests {
     ) -> RequestId {
         self.last_id += 1;
         let id = RequestId(self.last_id);
-        self.open
-            .insert(id, Open { query: query.clone(), subscription, deadline, ..Open::default() });
+        self.open.insert(
+            id,
+            OpenRequest { query: query.clone(), subscription, deadline, ..OpenRequest::default() },
+        );
         self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
         outbox.wake(Wake::Driver);
-        outbox.send_if_welcome(Request::Ask(id, query));
+        outbox.send_if_welcomed(Request::Ask(id, query));
         id
     }
 
-    /// Puts the requests that are still open to a new broker.
+    /// Repeats the requests that are still open, at a new broker.
     pub fn ask_again(&mut self, outbox: &mut Outbox) {
         let mut too_large = Vec::new();
         for (&id, request) in self.open.iter_mut().filter(|(_, request)| request.ending.is_none()) {
@@ -82,8 +85,8 @@ impl Requests {
             request.count += u64::from(is_new);
             is_new && request.query.limit.is_none_or(|limit| request.count <= limit)
         });
-        let parcel = Parcel { cost: items.cost(), items, source, hops };
-        request.queue.push_back(Share::new(Arc::new(parcel), all));
+        let batch = BufferedBatch { cost: items.cost(), items, source, hops };
+        request.queue.push_back(BatchReader::new(Arc::new(batch), all));
         outbox.wake(Wake::Request(id));
     }
 
@@ -101,7 +104,7 @@ impl Requests {
     /// Ends a request from this side, and tells the broker.
     fn cut_short(&mut self, id: RequestId, reason: Incomplete, outbox: &mut Outbox) {
         if self.end(id, Ending { incomplete: Some(reason), brokers: 0 }, outbox) {
-            outbox.send_if_welcome(Request::Cancel(id));
+            outbox.send_if_welcomed(Request::Cancel(id));
         }
     }
 
@@ -128,13 +131,14 @@ impl Requests {
         outbox: &mut Outbox,
     ) -> Poll<Result<Delivery, Ending>> {
         let Some(request) = self.open.get_mut(&id) else { return Poll::Pending };
-        while let Some(share) = request.queue.front_mut() {
-            if let Some(item) = share.next() {
+        while let Some(reader) = request.queue.front_mut() {
+            if let Some(item) = reader.next() {
                 return Poll::Ready(Ok(item));
             }
-            request.owed += request.queue.pop_front().map_or(0, Share::release);
-            if Window::new(Request::WINDOW_BYTES).is_worth_returning(request.owed) {
-                outbox.send_if_welcome(Request::Credit(id, std::mem::take(&mut request.owed)));
+            request.credit_due += request.queue.pop_front().map_or(0, BatchReader::release);
+            if Window::new(Request::WINDOW_BYTES).is_worth_returning(request.credit_due) {
+                outbox
+                    .send_if_welcomed(Request::Credit(id, std::mem::take(&mut request.credit_due)));
             }
         }
         request.ending.clone().map_or(Poll::Pending, |ending| Poll::Ready(Err(ending)))
@@ -145,7 +149,7 @@ impl Requests {
         self.open.remove(&id);
     }
 
-    fn unended(&mut self, id: RequestId) -> Option<&mut Open> {
+    fn unended(&mut self, id: RequestId) -> Option<&mut OpenRequest> {
         self.open.get_mut(&id).filter(|request| request.ending.is_none())
     }
 }

@@ -10,37 +10,38 @@ use eddy_protocol::{IdSet, Moment, RequestId, SubscriptionId};
 use foldhash::HashMap;
 
 use super::Wake;
+use super::buffered_batch::{BatchReader, BufferedBatch};
 use super::history::History;
 use super::outbox::Outbox;
-use super::parcel::{Parcel, Share};
 use crate::token::SavedSubscription;
 use crate::{Delivery, Event, Gap};
 
 enum Queued {
-    Live(Share),
-    /// An item that has been checked against the history, and the credit to return for it.
+    Live(BatchReader),
+    /// An item of a history or a token, and the credit to return for it.
     Item(Delivery, usize),
     Gap(Gap),
 }
 
 #[derive(Clone, PartialEq)]
-enum Standing {
-    Asked,
+enum Stage {
+    Unconfirmed,
     Live,
     Rejected(String),
 }
 
 struct Inbox {
     filter: Filter,
-    made: Moment,
-    standing: Standing,
+    created: Moment,
+    stage: Stage,
     history: Option<Box<History>>,
     history_items: usize,
     /// Items that the history has yielded, and which must not come again live.
     yielded: IdSet,
     queue: VecDeque<Queued>,
-    /// Whether the app has asked for an event, and since when it has not, as far as has been seen.
+    /// Whether the app has asked for an event since the last `drop_unread`.
     is_read: bool,
+    /// When `drop_unread` first found its items unread while the app waited on another subscription.
     unread_since: Option<Moment>,
     /// Whether the app found it empty when it last asked.
     is_starved: bool,
@@ -49,11 +50,11 @@ struct Inbox {
 }
 
 impl Inbox {
-    fn new(filter: Filter, made: Moment) -> Self {
+    fn new(filter: Filter, created: Moment) -> Self {
         Self {
             filter,
-            made,
-            standing: Standing::Asked,
+            created,
+            stage: Stage::Unconfirmed,
             history: None,
             history_items: 0,
             yielded: IdSet::default(),
@@ -74,7 +75,7 @@ impl Queued {
     /// The credit to return now that this has left its queue.
     fn release(self) -> usize {
         match self {
-            Self::Live(share) => share.release(),
+            Self::Live(reader) => reader.release(),
             Self::Item(_, cost) => cost,
             Self::Gap(_) => 0,
         }
@@ -109,18 +110,19 @@ impl Subscriptions {
         all
     }
 
-    /// The frames that tell a new broker of the subscriptions: those that were live, and the rest.
-    pub fn renew(
+    /// The frames that register the subscriptions at a new broker: a `Restore` for each that was
+    /// live, and a `Subscribe` for each that was unconfirmed.
+    pub fn resubscribe_frames(
         &self,
-        on_its_clock: impl Fn(Moment) -> Moment,
+        to_broker_clock: impl Fn(Moment) -> Moment,
     ) -> (Vec<FromClient>, Vec<FromClient>) {
         let (mut restored, mut fresh) = (Vec::new(), Vec::new());
         for (id, inbox) in self.in_order() {
-            let (filter, since) = (inbox.filter.text().into(), on_its_clock(inbox.made));
-            match inbox.standing {
-                Standing::Live => restored.push(FromClient::Restore { id, filter, since }),
-                Standing::Asked => fresh.push(FromClient::Subscribe { id, filter }),
-                Standing::Rejected(_) => {}
+            let (filter, since) = (inbox.filter.text().into(), to_broker_clock(inbox.created));
+            match inbox.stage {
+                Stage::Live => restored.push(FromClient::Restore { id, filter, since }),
+                Stage::Unconfirmed => fresh.push(FromClient::Subscribe { id, filter }),
+                Stage::Rejected(_) => {}
             }
         }
         (restored, fresh)
@@ -128,27 +130,28 @@ impl Subscriptions {
 
     /// Notes that a subscription is live, and returns its history, if it is to have one.
     pub fn confirm(&mut self, id: SubscriptionId, outbox: &mut Outbox) -> Option<&mut History> {
-        self.inboxes.get_mut(&id)?.standing = Standing::Live;
+        self.inboxes.get_mut(&id)?.stage = Stage::Live;
         outbox.wake(Wake::Subscription(id));
         self.history_mut(id)
     }
 
     pub fn reject(&mut self, id: SubscriptionId, reason: String, outbox: &mut Outbox) {
         self.report_gap(id, Gap::Refused(reason.clone()), outbox);
-        self.inboxes.entry(id).and_modify(|inbox| inbox.standing = Standing::Rejected(reason));
+        self.inboxes.entry(id).and_modify(|inbox| inbox.stage = Stage::Rejected(reason));
     }
 
     pub fn is_rejected(&self, id: SubscriptionId) -> bool {
-        self.inboxes.get(&id).is_some_and(|inbox| matches!(inbox.standing, Standing::Rejected(_)))
+        self.inboxes.get(&id).is_some_and(|inbox| matches!(inbox.stage, Stage::Rejected(_)))
     }
 
-    /// Once a subscription is ready to be read: how many items its history has.
-    pub fn verdict(&self, id: SubscriptionId) -> Option<Result<usize, String>> {
+    /// Once a subscription is ready to be read, how many items its history has. Once it is
+    /// rejected, why.
+    pub fn outcome(&self, id: SubscriptionId) -> Option<Result<usize, String>> {
         let inbox = self.inboxes.get(&id)?;
-        match &inbox.standing {
-            Standing::Asked => None,
-            Standing::Live => inbox.history.is_none().then_some(Ok(inbox.history_items)),
-            Standing::Rejected(reason) => Some(Err(reason.clone())),
+        match &inbox.stage {
+            Stage::Unconfirmed => None,
+            Stage::Live => inbox.history.is_none().then_some(Ok(inbox.history_items)),
+            Stage::Rejected(reason) => Some(Err(reason.clone())),
         }
     }
 
@@ -156,7 +159,7 @@ impl Subscriptions {
         self.inboxes.get_mut(&id)?.history.as_deref_mut()
     }
 
-    /// Takes the requests away from the histories that are being gathered.
+    /// Removes and returns the request ids of the histories that are still being gathered.
     pub fn suspend_histories(&mut self) -> Vec<RequestId> {
         self.inboxes
             .values_mut()
@@ -164,29 +167,31 @@ impl Subscriptions {
             .collect()
     }
 
-    /// Shares a batch out. Returns the subscriptions whose histories it has made too large.
+    /// Queues a batch for each subscription that it targets. Returns those whose histories it has
+    /// made too large.
     pub fn deliver(&mut self, deliveries: Deliveries, outbox: &mut Outbox) -> Vec<SubscriptionId> {
         let cost = deliveries.cost();
         let Deliveries { source, hops, targets, items, .. } = deliveries;
-        let parcel = Arc::new(Parcel { items, source, hops, cost });
+        let batch = Arc::new(BufferedBatch { items, source, hops, cost });
         outbox.charge(cost);
-        let mut overgrown = Vec::new();
+        let mut over_limit = Vec::new();
         for target in targets {
             let Some(inbox) = self.inboxes.get_mut(&target.subscription) else { continue };
-            let share = Share::new(parcel.clone(), target.items);
-            // What a history holds takes no credit, or its end could never get through.
+            let reader = BatchReader::new(batch.clone(), target.items);
+            // Items that a history holds do not count against the window. The app cannot read them
+            // yet, so they could otherwise block the end of the history for ever.
             if let Some(history) = &mut inbox.history {
-                share.for_each(|item| history.hold(item));
-                overgrown.extend(history.is_overgrown().then_some(target.subscription));
+                reader.for_each(|item| history.hold(item));
+                over_limit.extend(history.is_over_limit().then_some(target.subscription));
                 continue;
             }
             if inbox.queue.is_empty() {
                 outbox.wake(Wake::Subscription(target.subscription));
             }
-            inbox.queue.push_back(Queued::Live(share));
+            inbox.queue.push_back(Queued::Live(reader));
         }
-        outbox.credit(Arc::into_inner(parcel).map_or(0, |unwanted| unwanted.cost));
-        overgrown
+        outbox.credit(Arc::into_inner(batch).map_or(0, |unwanted| unwanted.cost));
+        over_limit
     }
 
     /// Queues a gap, unless the same one is the last thing in the queue.
@@ -200,31 +205,35 @@ impl Subscriptions {
         outbox.wake(Wake::Subscription(id));
     }
 
-    /// Called while the shared buffer is full. If the app is waiting on one subscription, and has
-    /// left others unread for a long time, those give up their items so that it does not wait for ever.
-    pub fn shed_unread(&mut self, now: Moment, patience: Duration, outbox: &mut Outbox) {
-        // A wait may have been cancelled since. One that goes on shows itself again when woken.
+    /// Called while the receive buffer is full. If the app is waiting on one subscription, and has
+    /// left others unread for `timeout`, their items are dropped, with a gap. The app would
+    /// otherwise wait for ever.
+    pub fn drop_unread(&mut self, now: Moment, timeout: Duration, outbox: &mut Outbox) {
+        // The app may have cancelled its wait. Waking it tests that: a task that is still waiting
+        // polls again, which sets `is_starved` again.
         for (&id, inbox) in &mut self.inboxes {
             if std::mem::take(&mut inbox.is_starved) && inbox.queue.is_empty() {
                 self.last_wait = Some(now);
                 outbox.wake(Wake::Subscription(id));
             }
         }
-        let has_waiter = self.last_wait.is_some_and(|seen| now.since(seen) < patience / 2);
+        let has_waiter = self.last_wait.is_some_and(|at| now.since(at) < timeout / 2);
         for inbox in self.inboxes.values_mut() {
             let has_items = inbox.queue.iter().any(|queued| !matches!(queued, Queued::Gap(_)));
             if std::mem::take(&mut inbox.is_read) || !has_waiter || !has_items {
                 inbox.unread_since = None;
-            } else if now.since(*inbox.unread_since.get_or_insert(now)) >= patience {
+            } else if now.since(*inbox.unread_since.get_or_insert(now)) >= timeout {
                 inbox.discard_queue(outbox);
-                // Nothing is owed to one whose `subscribe` has yet to return.
-                let is_owed = inbox.standing != Standing::Asked;
-                inbox.queue.extend(is_owed.then_some(Queued::Gap(Gap::Unread)));
+                // The delivery promise begins only when `subscribe` returns, so an unconfirmed
+                // subscription needs no gap.
+                let needs_gap = inbox.stage != Stage::Unconfirmed;
+                inbox.queue.extend(needs_gap.then_some(Queued::Gap(Gap::Unread)));
             }
         }
     }
 
-    /// Queues a history, and lets live items follow it. Returns the request that it is done with.
+    /// Queues a history, and lets live items follow it. Returns the history's request, which is no
+    /// longer needed.
     pub fn join_history(
         &mut self,
         id: SubscriptionId,
@@ -247,9 +256,9 @@ impl Subscriptions {
         let Inbox { queue, yielded, is_read, is_starved, .. } = self.inboxes.get_mut(&id)?;
         (*is_read, *is_starved) = (true, true);
         let event = loop {
-            if let Queued::Live(share) = queue.front_mut()? {
-                let item = share.find(|item| yielded.is_empty() || !yielded.contains(item.id()));
-                if share.is_finished() {
+            if let Queued::Live(reader) = queue.front_mut()? {
+                let item = reader.find(|item| yielded.is_empty() || !yielded.contains(item.id()));
+                if reader.is_finished() {
                     outbox.credit(queue.pop_front()?.release());
                 }
                 match item {
@@ -288,21 +297,21 @@ impl Subscriptions {
 
     /// The subscriptions that the app has been given, each with what it has not read.
     pub fn save(&self, now: Moment) -> Vec<SavedSubscription> {
-        let given = |inbox: &Inbox| inbox.standing == Standing::Live && inbox.history.is_none();
+        let given = |inbox: &Inbox| inbox.stage == Stage::Live && inbox.history.is_none();
         let save = |(id, inbox): (_, &Inbox)| {
             let mut unread = Vec::new();
             for queued in &inbox.queue {
                 match queued {
-                    Queued::Live(share) => {
+                    Queued::Live(reader) => {
                         let is_new = |item: &Delivery| !inbox.yielded.contains(item.id());
-                        unread.extend(share.clone().filter(is_new).map(Event::Item));
+                        unread.extend(reader.clone().filter(is_new).map(Event::Item));
                     }
                     Queued::Item(item, _) => unread.push(Event::Item(item.clone())),
                     Queued::Gap(gap) => unread.push(Event::Gap(gap.clone())),
                 }
             }
             let (filter, history) = (inbox.filter.clone(), inbox.yielded.runs().collect());
-            SavedSubscription { id, filter, age: now.since(inbox.made), history, unread }
+            SavedSubscription { id, filter, age: now.since(inbox.created), history, unread }
         };
         self.in_order().into_iter().filter(|(_, inbox)| given(inbox)).map(save).collect()
     }
@@ -325,7 +334,7 @@ impl Subscriptions {
                 Event::Gap(gap) => Queued::Gap(gap),
             });
             let inbox = Inbox {
-                standing: Standing::Live,
+                stage: Stage::Live,
                 yielded: history.into_iter().collect(),
                 queue: queue.collect(),
                 ..Inbox::new(filter, saved_at - age)

@@ -1,4 +1,4 @@
-//! A place in a subscription's stream, small enough to go with every event.
+//! A resume point in a subscription's stream, small enough to send with every event.
 
 use std::fmt;
 use std::str::FromStr;
@@ -15,7 +15,7 @@ use crate::token::{Saved, SavedSubscription};
 /// The version of the format. What follows it is the fields below, sealed, in base64.
 const PREFIX: &str = "1.";
 
-/// A [`Token`] cut down to its secret, its times and its cursors.
+/// A resume point: a [`Token`] cut down to its secret, its times and its cursors.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Bookmark {
     pub(super) seed: [u8; 16],

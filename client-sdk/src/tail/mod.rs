@@ -1,7 +1,8 @@
-//! One subscription on one connection, with a [`Bookmark`] after each event from which any broker
-//! carries on exactly. Server-sent events are made of this.
+//! One subscription on one connection. Each event comes with a [`Bookmark`], from which any broker
+//! can resume the stream exactly. The HTTP gateway builds server-sent events on this.
 //!
-//! This module is for Eddy's own tools, and may change in any release.
+//! This module is plumbing between Eddy's own crates. It is not part of the SDK's API, and may
+//! change in any release.
 
 mod bookmark;
 
@@ -11,14 +12,16 @@ use std::time::Duration;
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Close, ToClient};
 use eddy_protocol::transport::Stream;
-use eddy_protocol::{AccessToken, Clock, Codec, CodecError, Frame, Lot, SubscriptionId, Wire};
+use eddy_protocol::{
+    AccessToken, BatchHeader, Clock, Codec, CodecError, Frame, SubscriptionId, Wire,
+};
 
 pub use self::bookmark::Bookmark;
 use crate::machine::{Machine, Options, State};
 use crate::{Event, Gap, Result};
 
 /// The number that a machine gives its first subscription.
-const ONLY: SubscriptionId = SubscriptionId(1);
+const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
 
 /// Events are passed on as they come, so few need to wait.
 const WINDOW_BYTES: usize = 256 << 10;
@@ -26,19 +29,19 @@ const WINDOW_BYTES: usize = 256 << 10;
 /// A bookmark keeps the cursors of this many origins that have gone.
 const MOST_ENDED: usize = 16;
 
-/// A subscription that reads only while it is asked to.
+/// A subscription with no task of its own. It reads its connection only while it is polled.
 pub struct Tail {
     machine: Machine,
     wire: Wire<Stream>,
     clock: Clock,
     start: Bookmark,
     /// The filter, until the machine can be told of it.
-    unasked: Option<Filter>,
+    pending_filter: Option<Filter>,
     events: Vec<(Event, Bookmark)>,
 }
 
 impl Tail {
-    /// Subscribes, or carries on from a bookmark.
+    /// Subscribes, or resumes from a bookmark.
     pub async fn open(
         stream: Stream,
         access_token: AccessToken,
@@ -47,12 +50,12 @@ impl Tail {
     ) -> Result<Self> {
         let (clock, reconnect_for, receive_bytes) = (Clock::start(), Duration::ZERO, WINDOW_BYTES);
         let options = Options { access_token, reconnect_for, receive_bytes, ..Options::default() };
-        let (now, unasked) = (clock.now(), from.is_none().then(|| filter.clone()));
+        let (now, pending_filter) = (clock.now(), from.is_none().then(|| filter.clone()));
         let (mut machine, start) = match from {
             Some(from) => {
-                let token = from.to_token(ONLY, filter);
+                let token = from.to_token(SUBSCRIPTION, filter);
                 let (mut machine, _) = Machine::resume(token, rand::random(), options, now);
-                machine.let_linger();
+                machine.cancel_keep();
                 let resumed = machine.generation().resumed;
                 (machine, Bookmark { resumed, ..from })
             }
@@ -66,7 +69,7 @@ impl Tail {
         machine.poll_dial(now.moment);
         machine.handle_connected(now.moment);
         let wire = Wire::new(stream, Codec::WIDEST);
-        let mut tail = Self { machine, wire, clock, start, unasked, events: Vec::new() };
+        let mut tail = Self { machine, wire, clock, start, pending_filter, events: Vec::new() };
         while tail.poll_live()?.is_pending() {
             tail.exchange().await;
         }
@@ -75,13 +78,13 @@ impl Tail {
 
     fn poll_live(&mut self) -> Poll<Result<()>> {
         std::task::ready!(self.machine.poll_started())?;
-        if let Some(filter) = self.unasked.take() {
+        if let Some(filter) = self.pending_filter.take() {
             let _ = self.machine.subscribe(&filter, None, self.clock.now().moment)?;
         }
-        self.machine.poll_subscribed(ONLY).map_ok(drop)
+        self.machine.poll_subscribed(SUBSCRIPTION).map_ok(drop)
     }
 
-    /// The next events, each with the place just after it. It can be cancelled without loss.
+    /// The next events, each with the bookmark just after it. It can be cancelled without loss.
     pub async fn next(&mut self) -> Result<Vec<(Event, Bookmark)>, Close> {
         while self.events.is_empty() {
             if let State::Closed(reason) = self.machine.state() {
@@ -92,12 +95,12 @@ impl Tail {
         Ok(std::mem::take(&mut self.events))
     }
 
-    /// The place after the last event that has been given out, unless there are more to give.
+    /// The bookmark after the last event that was returned. `None` while more events are waiting.
     pub fn bookmark(&self) -> Option<Bookmark> {
-        self.events.is_empty().then(|| self.place())
+        self.events.is_empty().then(|| self.current_bookmark())
     }
 
-    fn place(&self) -> Bookmark {
+    fn current_bookmark(&self) -> Bookmark {
         let mut cursors = self.machine.cursors();
         let ended = cursors.iter().filter(|cursor| cursor.ended).count();
         cursors.drain(..ended.saturating_sub(MOST_ENDED));
@@ -119,38 +122,40 @@ impl Tail {
             () = self.clock.sleep_until(self.machine.poll_timeout()) => {}
         }
         while let Some(frame) = self.wire.next_frame()? {
-            let lot = match &frame {
+            let header = match &frame {
                 Frame::ToClient(ToClient::Deliver(batch)) => {
                     Some(batch.lot.cut_at(batch.lot.start_of(&batch.items)))
                 }
                 _ => None,
             };
             self.machine.handle_frame(self.clock.now().moment, frame);
-            self.take_events(lot);
+            self.take_events(header);
         }
         self.machine.handle_timeout(self.clock.now().moment);
         Ok(())
     }
 
-    /// Takes what one frame has yielded. The machine's cursor is at the end of the frame's batch, so
-    /// each event but the last has it wound back. `before` is the batch's lot, cut at its start.
-    fn take_events(&mut self, before: Option<Lot>) {
+    /// Queues the events that one frame has yielded. The machine's cursor is at the end of the
+    /// frame's batch, so the bookmark of each event but the last is moved back to that event.
+    /// `before` is the batch's header, cut just before its first item.
+    fn take_events(&mut self, before: Option<BatchHeader>) {
         let mut events = Vec::new();
-        while let Poll::Ready(Some(event)) = self.machine.poll_event(ONLY) {
-            // The reader can carry on from its bookmark, so the connection's end loses it nothing.
+        while let Poll::Ready(Some(event)) = self.machine.poll_event(SUBSCRIPTION) {
+            // A closed connection is not a gap here, since the reader can resume from its bookmark.
             events.extend(Some(event).filter(|event| !matches!(event, Event::Gap(Gap::Closed(_)))));
         }
         let last = events.pop();
         for event in events {
-            let mut bookmark = self.place();
-            if let Some(lot) = before
-                && let Some(cursor) = bookmark.cursors.iter_mut().find(|c| c.origin == lot.origin)
+            let mut bookmark = self.current_bookmark();
+            if let Some(header) = before
+                && let Some(cursor) =
+                    bookmark.cursors.iter_mut().find(|c| c.origin == header.origin)
             {
                 let sequence = if let Event::Item(item) = &event { item.id().sequence } else { 0 };
-                cursor.position = lot.upto.plus(sequence.saturating_sub(lot.last));
+                cursor.position = header.upto.plus(sequence.saturating_sub(header.last));
             }
             self.events.push((event, bookmark));
         }
-        self.events.extend(last.map(|event| (event, self.place())));
+        self.events.extend(last.map(|event| (event, self.current_bookmark())));
     }
 }

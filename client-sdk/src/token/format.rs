@@ -12,7 +12,7 @@ use eddy_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::{Saved, SavedSubscription};
-use crate::machine::seen::{Horizon, Publisher};
+use crate::dedup::{LatestTimes, PublisherRuns};
 use crate::{Delivery, Event, Gap};
 
 #[derive(Serialize, Deserialize)]
@@ -25,8 +25,8 @@ struct State {
     subscriptions: Vec<Subscription>,
     cursors: Vec<Cursor>,
     origins: Vec<Identity>,
-    publishers: Vec<(PublisherId, Publisher)>,
-    forgotten: Horizon,
+    publishers: Vec<(PublisherId, PublisherRuns)>,
+    forgotten: LatestTimes,
     trusts_from: Generation,
 }
 

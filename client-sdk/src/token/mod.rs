@@ -1,4 +1,4 @@
-//! A session in a form that can be stored, and taken up again at any broker.
+//! A session in a form that can be stored, and resumed at any broker.
 
 mod format;
 
@@ -14,7 +14,7 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::Event;
-use crate::machine::seen::{Horizon, Publisher};
+use crate::dedup::{LatestTimes, PublisherRuns};
 
 /// The format that this release writes. Every later release must read it.
 const VERSION: u32 = 1;
@@ -39,15 +39,15 @@ pub(crate) struct Saved {
     pub secret: Secret,
     pub resumed: Timestamp,
     pub saved: Timestamp,
-    /// How long the client had been without a broker by then.
+    /// How long the client had been without a broker when the token was made.
     pub away: Duration,
     pub session_ttl: Duration,
     pub last_subscription: u64,
     pub subscriptions: Vec<SavedSubscription>,
     pub cursors: Vec<Cursor>,
     pub origins: Vec<Identity>,
-    pub publishers: Vec<(PublisherId, Publisher)>,
-    pub forgotten: Horizon,
+    pub publishers: Vec<(PublisherId, PublisherRuns)>,
+    pub forgotten: LatestTimes,
     pub trusts_from: Generation,
 }
 

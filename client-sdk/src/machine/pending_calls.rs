@@ -1,4 +1,4 @@
-//! The calls that a broker answers with one frame: for its status, its demand or an echo, and to change its stores.
+//! The calls that a broker answers with one frame: status, demand, echo, and changes to its stores.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -8,64 +8,63 @@ use super::Wake;
 use super::outbox::Outbox;
 use crate::{Error, Result};
 
-enum Question {
+enum Call {
     Status,
-    /// One that carries its number, and can be asked again of the next broker.
+    /// A call whose frame carries its number, and which can be repeated at the next broker.
     Numbered(fn(u64) -> FromClient),
     Change,
     Answered(Result<String>),
 }
 
 #[derive(Default)]
-pub(super) struct Questions {
-    open: BTreeMap<u64, Question>,
-    /// The statuses that this connection has been asked for, in the order of its answers.
+pub(super) struct PendingCalls {
+    open: BTreeMap<u64, Call>,
+    /// The status calls sent on this connection, in order. Their answers carry no number, and come
+    /// in the same order.
     statuses: VecDeque<u64>,
     last_number: u64,
 }
 
-impl Questions {
+impl PendingCalls {
     pub fn ask_status(&mut self, outbox: &mut Outbox) -> u64 {
-        let number = self.open(Question::Status);
+        let number = self.open(Call::Status);
         self.statuses.push_back(number);
-        outbox.send_if_welcome(FromClient::Status);
+        outbox.send_if_welcomed(FromClient::Status);
         number
     }
 
     pub fn ask(&mut self, frame: fn(u64) -> FromClient, outbox: &mut Outbox) -> u64 {
-        let number = self.open(Question::Numbered(frame));
-        outbox.send_if_welcome(frame(number));
+        let number = self.open(Call::Numbered(frame));
+        outbox.send_if_welcomed(frame(number));
         number
     }
 
     pub fn change_stores(&mut self, change: StoreChange, outbox: &mut Outbox) -> u64 {
-        let number = self.open(Question::Change);
+        let number = self.open(Call::Change);
         outbox.send(FromClient::ChangeStores(number, change));
         number
     }
 
-    fn open(&mut self, question: Question) -> u64 {
+    fn open(&mut self, call: Call) -> u64 {
         self.last_number += 1;
-        self.open.insert(self.last_number, question);
+        self.open.insert(self.last_number, call);
         self.last_number
     }
 
-    /// A change is not made again, since the next broker may be another.
+    /// Fails the store changes that are unanswered. They are not retried, since the next connection
+    /// may be to a different broker.
     pub fn fail_changes(&mut self, reason: &Close) {
-        for question in
-            self.open.values_mut().filter(|question| matches!(question, Question::Change))
-        {
-            *question = Question::Answered(Err(Error::Closed(reason.clone())));
+        for call in self.open.values_mut().filter(|call| matches!(call, Call::Change)) {
+            *call = Call::Answered(Err(Error::Closed(reason.clone())));
         }
     }
 
     pub fn ask_again(&mut self, outbox: &mut Outbox) {
-        let statuses =
-            self.open.iter().filter(|(_, question)| matches!(question, Question::Status));
+        let statuses = self.open.iter().filter(|(_, call)| matches!(call, Call::Status));
         self.statuses = statuses.map(|(&number, _)| number).collect();
         self.statuses.iter().for_each(|_| outbox.send(FromClient::Status));
-        for (&number, question) in &self.open {
-            if let Question::Numbered(frame) = question {
+        for (&number, call) in &self.open {
+            if let Call::Numbered(frame) = call {
                 outbox.send(frame(number));
             }
         }
@@ -78,12 +77,12 @@ impl Questions {
     }
 
     pub fn answer(&mut self, number: u64, answer: Result<String>, outbox: &mut Outbox) {
-        self.open.entry(number).and_modify(|question| *question = Question::Answered(answer));
+        self.open.entry(number).and_modify(|call| *call = Call::Answered(answer));
         outbox.wake(Wake::Answer);
     }
 
     pub fn get(&self, number: u64) -> Option<&Result<String>> {
-        let Question::Answered(answer) = self.open.get(&number)? else { return None };
+        let Call::Answered(answer) = self.open.get(&number)? else { return None };
         Some(answer)
     }
 

@@ -1,4 +1,4 @@
-//! A batch that has arrived, and one reader's way through its share of it.
+//! Delivered batches that wait for the app, and each reader's progress through one.
 
 use std::sync::Arc;
 
@@ -9,46 +9,47 @@ use eddy_protocol::{Batch, Selection};
 use crate::Delivery;
 
 /// A batch, shared by the subscriptions that want any of it.
-pub(super) struct Parcel {
+pub(super) struct BufferedBatch {
     pub items: Batch,
     pub source: Source,
     pub hops: u16,
-    /// The credit to return once all of them are done with it.
+    /// The credit to return once every reader has finished with the batch.
     pub cost: usize,
 }
 
-/// The items of a parcel that one reader has yet to see.
+/// An iterator over the items of a buffered batch that one subscription or request wants.
 #[derive(Clone)]
-pub(super) struct Share {
-    parcel: Arc<Parcel>,
+pub(super) struct BatchReader {
+    batch: Arc<BufferedBatch>,
     wanted: Selection,
     left: usize,
-    /// The next item's place in the batch, by count and in bytes.
+    /// The next item's index in the batch, and its offset in bytes.
     position: usize,
     offset: usize,
 }
 
-impl Share {
-    pub fn new(parcel: Arc<Parcel>, wanted: Selection) -> Self {
-        Self { parcel, wanted, left: wanted.len(), position: 0, offset: 0 }
+impl BatchReader {
+    pub fn new(batch: Arc<BufferedBatch>, wanted: Selection) -> Self {
+        Self { batch, wanted, left: wanted.len(), position: 0, offset: 0 }
     }
 
     pub fn is_finished(&self) -> bool {
         self.left == 0
     }
 
-    /// Lets go of the parcel. The last reader to do so gets its cost, and the others nothing.
+    /// Drops this reader, and returns the credit that frees: the batch's cost for its last reader,
+    /// and zero for the others.
     pub fn release(self) -> usize {
-        Arc::into_inner(self.parcel).map_or(0, |parcel| parcel.cost)
+        Arc::into_inner(self.batch).map_or(0, |batch| batch.cost)
     }
 }
 
-impl Iterator for Share {
+impl Iterator for BatchReader {
     type Item = Delivery;
 
     #[inline]
     fn next(&mut self) -> Option<Delivery> {
-        let Parcel { items, source, hops, .. } = &*self.parcel;
+        let BufferedBatch { items, source, hops, .. } = &*self.batch;
         while self.left > 0 {
             let (start, mut rest) = (self.offset, &items.bytes()[self.offset..]);
             if varint::take_slice(&mut rest).is_none() {

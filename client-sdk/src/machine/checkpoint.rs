@@ -1,21 +1,22 @@
-//! From a machine to a token, and from a token to a new machine.
+//! Saving a machine's session as a token, and resuming from one.
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::FromClient;
 use eddy_protocol::{Cursor, Generation, Now, SubscriptionId, Timestamp};
 
-use super::seen::Seen;
 use super::{Machine, Options};
+use crate::dedup::Deduplicator;
 use crate::token::{Saved, Token};
 
 impl Machine {
-    /// How far the client has got with each origin: first those that have gone, oldest first.
+    /// The client's cursor for each origin. Those of ended origins come first, oldest first.
     pub(crate) fn cursors(&self) -> Vec<Cursor> {
         self.cursors.list()
     }
 
-    /// Undoes, before the first connection, the keeping that resuming from a token asks for.
-    pub(crate) fn let_linger(&mut self) {
+    /// Stops a resumed machine from sending `Keep`, so that its session only lingers when the
+    /// connection drops. Call it before the first connection.
+    pub(crate) fn cancel_keep(&mut self) {
         self.is_kept = false;
     }
 
@@ -26,15 +27,15 @@ impl Machine {
     /// Asks brokers to keep the session as a detached one if the connection drops.
     pub fn keep(&mut self) {
         if !std::mem::replace(&mut self.is_kept, true) {
-            self.outbox.send_if_welcome(FromClient::Keep);
+            self.outbox.send_if_welcomed(FromClient::Keep);
         }
     }
 
     /// The session as it stands. A client that resumes from this yields what this one would next.
     pub fn token(&self, now: Now) -> Token {
         let (cursors, origins) = self.cursors.save();
-        let (publishers, forgotten) = self.seen.save();
-        let ttl = self.terms.as_ref().map(|terms| terms.session_ttl).unwrap_or_default();
+        let (publishers, forgotten) = self.dedup.save();
+        let ttl = self.welcome.as_ref().map(|welcome| welcome.session_ttl).unwrap_or_default();
         let (away_since, session_ttl) = self.away.unwrap_or((now.moment, ttl));
         Token(Box::new(Saved {
             session: self.session,
@@ -53,7 +54,7 @@ impl Machine {
         }))
     }
 
-    /// A client that carries on from a token, and is yet to connect. `nonce` must be random.
+    /// A client that resumes from a token, and is yet to connect. `nonce` must be random.
     pub fn resume(
         Token(saved): Token,
         nonce: u64,
@@ -67,7 +68,7 @@ impl Machine {
         let saved_at = now.moment - now.wall.since(saved.saved);
         (machine.is_kept, machine.trusts_from) = (true, saved.trusts_from);
         machine.away = Some((saved_at - saved.away, saved.session_ttl));
-        machine.seen = Seen::new(saved.publishers, saved.forgotten);
+        machine.dedup = Deduplicator::new(saved.publishers, saved.forgotten);
         saved.cursors.into_iter().for_each(|cursor| machine.cursors.advance(cursor));
         saved.origins.into_iter().for_each(|identity| machine.cursors.introduce(identity));
         let subscriptions = saved.subscriptions.iter().map(|s| (s.id, s.filter.clone())).collect();

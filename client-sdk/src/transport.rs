@@ -7,16 +7,16 @@ use eddy_protocol::frame::{Close, CloseCode};
 use eddy_protocol::transport::{self, Connector, Stream};
 
 #[derive(Clone, Default)]
-pub(crate) struct Route {
+pub(crate) struct Transport {
     pub tls: Option<Connector>,
     pub local: Option<Arc<dyn Fn() -> Stream + Send + Sync>>,
     /// Whether the hello will hold an access token.
-    pub carries_secret: bool,
-    /// Whether the app has said that the network may see it.
+    pub sends_token: bool,
+    /// Whether the app has allowed the token to cross the network unencrypted.
     pub is_trusted: bool,
 }
 
-impl Route {
+impl Transport {
     pub async fn open(&self, address: &str) -> Result<Stream, Close> {
         if let Some(open) = &self.local {
             return Ok(open());
@@ -26,8 +26,8 @@ impl Route {
         if let Some(tls) = &self.tls {
             return Box::pin(tls.secure(address, stream)).await.map_err(failed);
         }
-        let is_near = stream.peer_addr().map_err(failed)?.ip().to_canonical().is_loopback();
-        if self.carries_secret && !is_near && !self.is_trusted {
+        let is_loopback = stream.peer_addr().map_err(failed)?.ip().to_canonical().is_loopback();
+        if self.sends_token && !is_loopback && !self.is_trusted {
             let message = "an access token is not sent to another machine without TLS";
             return Err(Close::new(CloseCode::NeedsTls, message));
         }
@@ -35,8 +35,11 @@ impl Route {
     }
 }
 
-impl fmt::Debug for Route {
+impl fmt::Debug for Transport {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_struct("Route").field("tls", &self.tls.is_some()).finish_non_exhaustive()
+        formatter
+            .debug_struct("Transport")
+            .field("tls", &self.tls.is_some())
+            .finish_non_exhaustive()
     }
 }

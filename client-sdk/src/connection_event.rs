@@ -1,0 +1,82 @@
+//! The changes in a client's connection, and the log that keeps the latest for watchers.
+
+use std::collections::VecDeque;
+use std::fmt;
+
+use eddy_protocol::frame::Close;
+
+/// A watcher that falls further behind than this misses the oldest.
+const MOST_EVENTS: usize = 64;
+
+/// A change in a client's connection. None of them needs any action.
+///
+/// ```
+/// use eddy_client::ConnectionEvent;
+///
+/// fn is_online(latest: &ConnectionEvent) -> bool {
+///     matches!(latest, ConnectionEvent::Connected { .. })
+/// }
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ConnectionEvent {
+    /// A broker has the session.
+    Connected {
+        /// Its name.
+        broker: String,
+        /// Its `HOST:PORT`, as it was given.
+        address: String,
+    },
+    /// The connection has ended, and the client is looking for another.
+    Disconnected {
+        /// Why.
+        reason: Close,
+    },
+    /// The client has ended. This is the last event.
+    Closed {
+        /// Why.
+        reason: Close,
+    },
+}
+
+impl fmt::Display for ConnectionEvent {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Connected { broker, address } => {
+                write!(formatter, "connected to {broker:?} at {}", address.escape_debug())
+            }
+            Self::Disconnected { reason } => write!(formatter, "disconnected: {reason}"),
+            Self::Closed { reason } => write!(formatter, "closed: {reason}"),
+        }
+    }
+}
+
+/// The latest events, numbered from the client's start.
+#[derive(Default)]
+pub(crate) struct EventLog {
+    events: VecDeque<ConnectionEvent>,
+    dropped: u64,
+}
+
+impl EventLog {
+    pub fn push(&mut self, event: ConnectionEvent) {
+        self.events.push_back(event);
+        if self.events.len() > MOST_EVENTS {
+            self.events.pop_front();
+            self.dropped += 1;
+        }
+    }
+
+    pub fn count(&self) -> u64 {
+        self.dropped + self.events.len() as u64
+    }
+
+    /// The event numbered `number`, or the oldest if that has been dropped. `number` is advanced
+    /// past it.
+    pub fn read(&self, number: &mut u64) -> Option<ConnectionEvent> {
+        *number = self.dropped.max(*number);
+        let event = self.events.get((*number - self.dropped) as usize)?;
+        *number += 1;
+        Some(event.clone())
+    }
+}
