@@ -20,7 +20,7 @@ struct Fixture {
     index: FilterIndex<usize>,
     items: Vec<Attributes>,
     /// More filters of the same kind, which are not in the index.
-    newcomers: Vec<Filter>,
+    unindexed: Vec<Filter>,
 }
 
 impl Fixture {
@@ -32,7 +32,7 @@ impl Fixture {
             index: filters.iter().cloned().enumerate().collect(),
             filters,
             items: (0..ITEMS).map(|_| workload.item()).collect(),
-            newcomers: workload.filters(kind),
+            unindexed: workload.filters(kind),
         }
     }
 
@@ -56,21 +56,21 @@ impl Fixture {
     }
 
     fn subscribing(&mut self, criterion: &mut Criterion) {
-        let Self { name, index, newcomers, .. } = self;
+        let Self { name, index, unindexed, .. } = self;
         criterion.bench_function(&format!("parse/{name}"), |bencher| {
-            in_turn(bencher, newcomers, |filter| Filter::parse(filter.text()));
+            in_turn(bencher, unindexed, |filter| Filter::parse(filter.text()));
         });
         criterion.bench_function(&format!("insert_remove/{name}"), |bencher| {
-            in_turn(bencher, newcomers, |filter| {
+            in_turn(bencher, unindexed, |filter| {
                 index.insert(usize::MAX, filter.clone());
                 index.remove(usize::MAX)
             });
         });
         criterion.bench_function(&format!("find_covering/{name}"), |bencher| {
-            in_turn(bencher, newcomers, |filter| index.find_covering(filter));
+            in_turn(bencher, unindexed, |filter| index.find_covering(filter));
         });
         criterion.bench_function(&format!("covered_by/{name}"), |bencher| {
-            in_turn(bencher, newcomers, |filter| index.covered_by(filter));
+            in_turn(bencher, unindexed, |filter| index.covered_by(filter));
         });
     }
 }

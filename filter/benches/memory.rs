@@ -11,7 +11,7 @@ const FILTERS: u32 = 100_000;
 const ITEMS: u32 = 4096;
 
 /// What `build` makes, and the bytes that it holds for each of `count` parts.
-fn weighed<T>(count: u32, build: impl FnOnce() -> T) -> (T, i64) {
+fn measured<T>(count: u32, build: impl FnOnce() -> T) -> (T, i64) {
     let mut built = None;
     let heap = allocation_counter::measure(|| built = Some(build()));
     (built.expect("the closure has run"), heap.bytes_current / i64::from(count))
@@ -20,12 +20,13 @@ fn weighed<T>(count: u32, build: impl FnOnce() -> T) -> (T, i64) {
 fn main() {
     let mut workload = Workload::new(FILTERS);
     for kind in KINDS {
-        let (filters, parsed) = weighed(FILTERS, || workload.filters(kind));
+        let (filters, parsed) = measured(FILTERS, || workload.filters(kind));
         let (_, indexed) =
-            weighed(FILTERS, || FilterIndex::from_iter((0_u64..).zip(filters.clone())));
+            measured(FILTERS, || FilterIndex::from_iter((0_u64..).zip(filters.clone())));
         println!("{kind:?}: {parsed} bytes a filter, and {indexed} more in the index");
     }
     let items: Vec<_> = (0..ITEMS).map(|_| workload.item()).collect();
-    let (_, indexed) = weighed(ITEMS, || AttributeIndex::build(items.iter().map(Attributes::view)));
+    let (_, indexed) =
+        measured(ITEMS, || AttributeIndex::build(items.iter().map(Attributes::view)));
     println!("AttributeIndex: {indexed} bytes an item of {} attributes", items[0].view().len());
 }

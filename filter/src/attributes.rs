@@ -25,7 +25,8 @@ pub struct Attributes {
     encoded: Vec<u8>,
     /// A bit for each name that was set. A clear bit spares `set` the search for an old value.
     names_seen: u64,
-    /// How many were ever set, or `usize::MAX` once one may be unfit to publish.
+    /// How many times `set` was called, or `usize::MAX` once a value may be one that cannot be
+    /// published. It lets `check` skip reading the attributes.
     plain_sets: usize,
 }
 
@@ -47,7 +48,7 @@ impl Attributes {
     }
 
     /// Sets an attribute. One of the same name is removed first.
-    // Inlined, a constant name takes a few stores, and its bit is worked out by the compiler.
+    // When this is inlined, a constant name costs a few stores, and the compiler works out its bit.
     #[inline(always)]
     pub fn set(&mut self, name: &str, value: impl Into<Value>) {
         let bit = name_bit(name.as_bytes());
@@ -227,7 +228,8 @@ pub(crate) struct Entries<'a>(&'a [u8]);
 impl<'a> Iterator for Entries<'a> {
     type Item = (&'a [u8], Raw<'a>);
 
-    // As a call it hands the value back through memory, which took a third of a broker's time.
+    // Without inlining, the value is returned through memory, which costs a third of a broker's
+    // time.
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         Some((varint::take_slice(&mut self.0)?, Raw::take(&mut self.0)?))
@@ -292,7 +294,8 @@ fn check_text(text: &[u8]) -> Result<(), AttributesError> {
     if valid { Ok(()) } else { Err(AttributesError::Malformed) }
 }
 
-/// Most names and many values are. It reads the two ends, which may overlap, and takes no loop.
+/// Whether `text` is ASCII of up to 8 bytes, as most names and many values are. It reads the two
+/// ends, which may overlap, and so needs no loop.
 #[inline(always)]
 fn is_short_ascii(text: &[u8]) -> bool {
     if let (Some(first), Some(last)) = (text.first_chunk(), text.last_chunk()) {

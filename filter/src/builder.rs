@@ -134,7 +134,8 @@ impl Attr {
         if comparison.accepts(every_number_is) { self.le(f64::MAX) } else { self.never() }
     }
 
-    /// False of every value and, unlike `FALSE`, unknown of an absent one, as a comparison is.
+    /// A filter that is false for every value. Unlike `FALSE`, it is unknown for an absent
+    /// attribute, as a comparison is.
     fn never(&self) -> Filter {
         self.gt(f64::MAX)
     }
@@ -178,9 +179,9 @@ impl Filter {
     pub fn all(filters: impl IntoIterator<Item = Self>) -> Self {
         let mut text = String::new();
         for filter in filters.into_iter().filter(|filter| !filter.is_blank()) {
-            let joint = if text.is_empty() { "" } else { " AND " };
-            let (open, close) = if filter.is_loose() { ("(", ")") } else { ("", "") };
-            text.extend([joint, open, filter.text(), close]);
+            let separator = if text.is_empty() { "" } else { " AND " };
+            let (open, close) = if filter.has_top_level_or() { ("(", ")") } else { ("", "") };
+            text.extend([separator, open, filter.text(), close]);
         }
         Self::from_built(text, false)
     }

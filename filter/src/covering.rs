@@ -6,18 +6,18 @@
 
 use crate::condition::Condition;
 
-/// The weight that one question may spend on pairs of cases: a few milliseconds' worth.
-const ALLOWANCE: usize = 250_000;
+/// The weight that one call may spend on pairs of cases, which takes a few milliseconds.
+const BUDGET: usize = 250_000;
 
 /// Whether every item in one of the `narrow` cases is in one of the `wide` ones.
 pub(crate) fn covers(wide: &[Condition], narrow: &[Condition]) -> bool {
     if let [wide] = wide {
         return narrow.iter().all(|narrow| encloses(wide, narrow));
     }
-    let mut allowance = Allowance(ALLOWANCE);
+    let mut budget = Budget(BUDGET);
     narrow.iter().all(|narrow| {
         wide.binary_search(narrow).is_ok()
-            || together_enclose(wide, narrow, &mut allowance).unwrap_or(false)
+            || together_enclose(wide, narrow, &mut budget).unwrap_or(false)
     })
 }
 
@@ -26,14 +26,15 @@ pub(crate) fn overlaps(left: &[Condition], right: &[Condition]) -> bool {
     if let ([one], many) | (many, [one]) = (left, right) {
         return many.iter().any(|case| meet(case, one));
     }
-    let mut allowance = Allowance(ALLOWANCE);
+    let mut budget = Budget(BUDGET);
     left.iter().any(|left| {
         let weight = left.weight();
-        right.iter().any(|right| allowance.spend(weight).is_none() || meet(left, right))
+        right.iter().any(|right| budget.spend(weight).is_none() || meet(left, right))
     })
 }
 
-/// Whether two cases share an item. The time that it takes goes by the weight of `left`.
+/// Whether some item could be in both cases. The time that it takes is in proportion to the weight
+/// of `left`.
 pub(crate) fn meet(left: &Condition, right: &Condition) -> bool {
     left.terms().iter().all(|term| match (term, right.term_on(term.subject())) {
         (_, None) => true,
@@ -54,32 +55,29 @@ fn implies(case: &Condition, term: &Condition) -> bool {
 }
 
 /// Cuts the `wide` cases out of `narrow` one by one, to see if anything is left. `None` if the
-/// allowance runs out first.
-fn together_enclose(
-    wide: &[Condition],
-    narrow: &Condition,
-    allowance: &mut Allowance,
-) -> Option<bool> {
-    let mut pieces = vec![(narrow.clone(), wide)];
-    'pieces: while let Some((piece, untried)) = pieces.pop() {
-        let weight = piece.weight();
+/// budget runs out first.
+fn together_enclose(wide: &[Condition], narrow: &Condition, budget: &mut Budget) -> Option<bool> {
+    let mut remainders = vec![(narrow.clone(), wide)];
+    'remainders: while let Some((remainder, untried)) = remainders.pop() {
+        let weight = remainder.weight();
         let mut first_met = None;
         for (position, case) in untried.iter().enumerate() {
-            allowance.spend(weight)?;
-            if encloses(case, &piece) {
-                continue 'pieces;
+            budget.spend(weight)?;
+            if encloses(case, &remainder) {
+                continue 'remainders;
             }
-            first_met = first_met.or_else(|| meet(&piece, case).then_some(position));
+            first_met = first_met.or_else(|| meet(&remainder, case).then_some(position));
         }
         let Some(position) = first_met else { return Some(false) };
 
-        // What escapes the case breaks its first term, or keeps that and breaks the second, ...
-        let mut inside = piece;
+        // Split off what lies outside the case: the part that fails its first term, then the part
+        // that meets the first and fails the second, and so on.
+        let mut inside = remainder;
         for term in untried[position].terms() {
-            allowance.spend(inside.weight() + term.weight())?;
+            budget.spend(inside.weight() + term.weight())?;
             if !implies(&inside, term) {
                 let outside = Condition::all([inside.clone(), opposite(term)]);
-                pieces.push((outside, &untried[position + 1..]));
+                remainders.push((outside, &untried[position + 1..]));
                 inside = Condition::all([inside, term.clone()]);
             }
         }
@@ -96,9 +94,9 @@ fn opposite(term: &Condition) -> Condition {
     }
 }
 
-struct Allowance(usize);
+struct Budget(usize);
 
-impl Allowance {
+impl Budget {
     fn spend(&mut self, weight: usize) -> Option<()> {
         self.0 = self.0.checked_sub(weight.max(1))?;
         Some(())

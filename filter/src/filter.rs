@@ -7,7 +7,8 @@ use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::condition::{Condition, compile};
+use crate::compile::compile;
+use crate::condition::Condition;
 use crate::parse::{Syntax, parse};
 use crate::{AttributesRef, Limits, ParseError, covering};
 
@@ -32,7 +33,7 @@ pub struct Filter(Arc<Shared>);
 struct Shared {
     text: Box<str>,
     /// Whether an `OR` may stand outside all parentheses, so that `AND` has to add a pair.
-    is_loose: bool,
+    has_top_level_or: bool,
     /// A filter built in code is compiled on first use, not again at each step of building it.
     compiled: OnceLock<Compiled>,
 }
@@ -58,9 +59,9 @@ impl Filter {
     /// Reads a filter, within `limits` and within [`Limits::WIDEST`].
     pub fn parse_with(text: &str, limits: Limits) -> Result<Self, ParseError> {
         let syntax = parse(text, limits.clamped())?;
-        let is_loose = matches!(syntax, Syntax::Or(_));
+        let has_top_level_or = matches!(syntax, Syntax::Or(_));
         let compiled = Compiled::from(compile(syntax, true)).into();
-        Ok(Self(Arc::new(Shared { text: text.into(), is_loose, compiled })))
+        Ok(Self(Arc::new(Shared { text: text.into(), has_top_level_or, compiled })))
     }
 
     /// The empty filter, which matches every item.
@@ -69,8 +70,8 @@ impl Filter {
     }
 
     /// Takes text that the builder wrote, and that is therefore well formed.
-    pub(crate) fn from_built(text: String, is_loose: bool) -> Self {
-        Self(Arc::new(Shared { text: text.into(), is_loose, compiled: OnceLock::new() }))
+    pub(crate) fn from_built(text: String, has_top_level_or: bool) -> Self {
+        Self(Arc::new(Shared { text: text.into(), has_top_level_or, compiled: OnceLock::new() }))
     }
 
     /// The text as it was given, which is what travels between brokers.
@@ -106,8 +107,8 @@ impl Filter {
         covering::overlaps(self.cases(), other.cases())
     }
 
-    pub(crate) fn is_loose(&self) -> bool {
-        self.0.is_loose
+    pub(crate) fn has_top_level_or(&self) -> bool {
+        self.0.has_top_level_or
     }
 
     /// The conjunctions of terms of which an item has to meet one.

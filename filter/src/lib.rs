@@ -3,6 +3,7 @@
 mod attribute_index;
 mod attributes;
 mod builder;
+mod compile;
 mod condition;
 mod covering;
 mod domain;

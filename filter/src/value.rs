@@ -61,7 +61,7 @@ impl Value {
         }
     }
 
-    // A caller mostly knows the type, and is then left with one arm, and no `String` to allocate.
+    // Callers mostly know the type, so inlining leaves them one arm, and no `String` to allocate.
     #[inline(always)]
     pub(crate) fn encode(self, out: &mut Vec<u8>) {
         match self {

@@ -19,8 +19,9 @@ impl Column {
         Self((hash(name) >> if is_element { 32 } else { 0 }) as u32)
     }
 
-    /// By 32-bit FNV-1a, which is slower and is the same in every release.
-    pub(super) fn lasting(name: &[u8], is_element: bool) -> Self {
+    /// The column for keys that are stored on disk. It uses 32-bit FNV-1a, which is slower than
+    /// `of` but is the same in every release.
+    pub(super) fn stable(name: &[u8], is_element: bool) -> Self {
         let bytes = name.iter().copied().chain([u8::from(is_element)]);
         Self(
             bytes
@@ -32,7 +33,7 @@ impl Column {
 /// The length of what comes before the value in a key: its column and its type.
 pub(super) const HEADER_BYTES: usize = size_of::<Column>() + 1;
 
-/// Writes a key, in pieces.
+/// Writes a key, a few bytes at a time.
 #[inline]
 pub(super) fn write(column: Column, point: PointRef<'_>, mut put: impl FnMut(&[u8])) {
     put(&column.0.to_be_bytes());
@@ -53,7 +54,8 @@ pub(super) fn write(column: Column, point: PointRef<'_>, mut put: impl FnMut(&[u
     }
 }
 
-/// The first `N` bytes, padded with zeros. Cutting keys short can make them tie, but not cross.
+/// The first `N` bytes, padded with zeros. Truncating keys can make them equal, but never reverses
+/// their order.
 #[inline]
 pub(super) fn leading<const N: usize>(bytes: &[u8]) -> [u8; N] {
     bytes.first_chunk().copied().unwrap_or_else(|| {

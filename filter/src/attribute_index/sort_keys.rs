@@ -24,13 +24,14 @@ use crate::{AttributesRef, Filter};
 /// Longer keys are cut to this length, which can only add candidates.
 pub const LONGEST_BYTES: usize = 128;
 
-/// The keys among which an item has one, if it meets one term of a filter.
+/// The ranges of keys for one term of a filter. An item that meets the term has a key in one of
+/// them.
 pub type Term = Vec<Range<Vec<u8>>>;
 
 /// Gives the key of each value, and of each element of a list.
 pub fn each(attributes: AttributesRef<'_>, mut visit: impl FnMut(&[u8])) {
     each_value(attributes, |name, is_element, point| {
-        let key = key_of(Column::lasting(name, is_element), point);
+        let key = key_of(Column::stable(name, is_element), point);
         visit(&key[..key.len().min(LONGEST_BYTES)]);
     });
 }
@@ -39,7 +40,7 @@ pub fn each(attributes: AttributesRef<'_>, mut visit: impl FnMut(&[u8])) {
 /// with no term that can be looked up.
 pub fn cases(filter: &Filter) -> Option<Vec<Vec<Term>>> {
     let term = |Lookup { name, is_element, spans }: Lookup<'_>| {
-        let column = Column::lasting(name, is_element);
+        let column = Column::stable(name, is_element);
         let range = |span: &Span| {
             let mut start = key_of(column, span.start.view()).to_vec();
             start.truncate(LONGEST_BYTES);
@@ -56,6 +57,6 @@ pub fn cases(filter: &Filter) -> Option<Vec<Vec<Term>>> {
 
 fn key_of(column: Column, point: PointRef<'_>) -> SmallVec<[u8; 64]> {
     let mut key = SmallVec::new();
-    key::write(column, point, |piece| key.extend_from_slice(piece));
+    key::write(column, point, |bytes| key.extend_from_slice(bytes));
     key
 }

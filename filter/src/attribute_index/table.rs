@@ -1,9 +1,9 @@
 //! A sorted table from keys to rows that keeps eight bytes of each entry.
 //!
-//! Entries come in short pages. A page has a *fence* that parts it exactly from the page before.
-//! An entry keeps the four bytes of its key that follow what the whole page shares, so a long common
-//! prefix costs nothing, and a hash of all of it to tell equal from nearly equal. A search is thus
-//! off by at most part of a page at each end.
+//! Entries come in short pages. A page has a *fence*: a key that separates it exactly from the page
+//! before. An entry keeps the four bytes of its key that follow what the whole page shares, so a
+//! long common prefix costs nothing. It also keeps a hash of the whole key, to tell equal from
+//! nearly equal. A search therefore returns at most part of a page too much at each end.
 
 use std::ops::Range;
 
@@ -42,7 +42,7 @@ struct Page {
     shared: usize,
 }
 
-/// Neighbouring entries, of which only those with a certain hash may count.
+/// A range of entries. With a `hash`, only the entries that have that hash count.
 pub(super) struct Run {
     entries: Range<usize>,
     hash: Option<u16>,
@@ -59,11 +59,11 @@ impl Table {
     pub(super) fn find(&self, column: Column, span: &Span) -> Option<Run> {
         let key_of = |point: PointRef<'_>| {
             let mut key = Key::new();
-            key::write(column, point, |piece| key.extend_from_slice(piece));
+            key::write(column, point, |bytes| key.extend_from_slice(bytes));
             key
         };
         let (start, end) = (key_of(span.start.view()), key_of(span.end.view()));
-        let entries = self.unsure_of(&start).start..self.unsure_of(&end).end;
+        let entries = self.ambiguous_entries(&start).start..self.ambiguous_entries(&end).end;
         let hash = span.is_single().then(|| key::hash(&start) as u16);
         (!entries.is_empty()).then_some(Run { entries, hash })
     }
@@ -77,7 +77,7 @@ impl Table {
 
     /// The entries that may lie on either side of `key`. Those before them are less, and those after
     /// them are not.
-    fn unsure_of(&self, key: &[u8]) -> Range<usize> {
+    fn ambiguous_entries(&self, key: &[u8]) -> Range<usize> {
         let next = self.pages.partition_point(|page| self.fences[page.fence.clone()] < *key);
         let Some(page) = self.pages[..next].last() else { return 0..0 };
         let end = self.pages.get(next).map_or(self.entries.len(), |next| next.first_entry);
@@ -105,14 +105,14 @@ fn order_of(rest_of_key: &[u8]) -> u32 {
     u32::from_be_bytes(key::leading(rest_of_key))
 }
 
-/// Gathers whole keys, to sort them and cut them down.
+/// Gathers whole keys, sorts them, and truncates them into a [`Table`].
 #[derive(Default)]
 pub(super) struct TableBuilder {
     keys: Vec<u8>,
-    drafts: Vec<Draft>,
+    full_entries: Vec<FullEntry>,
 }
 
-struct Draft {
+struct FullEntry {
     column: Column,
     row: u16,
     key: Range<usize>,
@@ -124,18 +124,18 @@ impl TableBuilder {
     #[inline]
     pub(super) fn push(&mut self, column: Column, point: PointRef<'_>, row: u16) {
         let start = self.keys.len();
-        key::write(column, point, |piece| self.keys.extend_from_slice(piece));
-        self.drafts.push(Draft { column, row, key: start..self.keys.len(), head: 0 });
+        key::write(column, point, |bytes| self.keys.extend_from_slice(bytes));
+        self.full_entries.push(FullEntry { column, row, key: start..self.keys.len(), head: 0 });
     }
 
     pub(super) fn finish(mut self) -> Table {
-        let mut drafts = std::mem::take(&mut self.drafts);
+        let mut full_entries = std::mem::take(&mut self.full_entries);
         // A stable sort keeps each column in the order of arrival, which is often sorted already.
-        drafts.sort_by_key(|draft| draft.column);
+        full_entries.sort_by_key(|entry| entry.column);
 
         let mut page_starts = Vec::new();
         let (mut position, mut page_end) = (0, 0);
-        for column in drafts.chunk_by_mut(|left, right| left.column == right.column) {
+        for column in full_entries.chunk_by_mut(|left, right| left.column == right.column) {
             self.sort(column);
             let (end, has_own_pages) = (position + column.len(), column.len() >= OWN_PAGES_FROM);
             if has_own_pages {
@@ -152,33 +152,38 @@ impl TableBuilder {
         }
 
         let mut table = Table::default();
-        table.entries.reserve_exact(drafts.len());
+        table.entries.reserve_exact(full_entries.len());
         table.pages.reserve_exact(page_starts.len());
-        let page_ends = page_starts.iter().copied().skip(1).chain([drafts.len()]);
+        let page_ends = page_starts.iter().copied().skip(1).chain([full_entries.len()]);
         for (&start, end) in page_starts.iter().zip(page_ends) {
-            self.add_page(&mut table, drafts[..start].last(), &drafts[start..end]);
+            self.add_page(&mut table, full_entries[..start].last(), &full_entries[start..end]);
         }
         table.fences.shrink_to_fit();
         table
     }
 
-    fn sort(&self, column: &mut [Draft]) {
+    fn sort(&self, column: &mut [FullEntry]) {
         let first = self.key(&column[0]);
         let shared = column
             .iter()
-            .fold(first, |shared, draft| &shared[..key::shared_length(shared, self.key(draft))]);
-        for draft in &mut *column {
-            draft.head = u64::from_be_bytes(key::leading(&self.key(draft)[shared.len()..]));
+            .fold(first, |shared, entry| &shared[..key::shared_length(shared, self.key(entry))]);
+        for entry in &mut *column {
+            entry.head = u64::from_be_bytes(key::leading(&self.key(entry)[shared.len()..]));
         }
-        column.sort_unstable_by_key(|draft| draft.head);
+        column.sort_unstable_by_key(|entry| entry.head);
         for tied in column.chunk_by_mut(|left, right| left.head == right.head) {
-            tied.sort_unstable_by_key(|draft| self.key(draft));
+            tied.sort_unstable_by_key(|entry| self.key(entry));
         }
     }
 
-    fn add_page(&self, table: &mut Table, previous: Option<&Draft>, drafts: &[Draft]) {
-        let first = self.key(&drafts[0]);
-        let shared = key::shared_length(first, self.key(&drafts[drafts.len() - 1]));
+    fn add_page(
+        &self,
+        table: &mut Table,
+        previous: Option<&FullEntry>,
+        full_entries: &[FullEntry],
+    ) {
+        let first = self.key(&full_entries[0]);
+        let shared = key::shared_length(first, self.key(&full_entries[full_entries.len() - 1]));
         let in_common =
             previous.map_or(0, |previous| key::shared_length(self.key(previous), first));
         let fence = &first[..first.len().min(shared.max(in_common + 1))];
@@ -187,13 +192,13 @@ impl TableBuilder {
         table.fences.extend_from_slice(fence);
         let (first_entry, fence) = (table.entries.len(), start..table.fences.len());
         table.pages.push(Page { first_entry, fence, shared });
-        table.entries.extend(drafts.iter().map(|draft| {
-            let key = self.key(draft);
-            Entry { order: order_of(&key[shared..]), hash: key::hash(key) as u16, row: draft.row }
+        table.entries.extend(full_entries.iter().map(|entry| {
+            let key = self.key(entry);
+            Entry { order: order_of(&key[shared..]), hash: key::hash(key) as u16, row: entry.row }
         }));
     }
 
-    fn key(&self, draft: &Draft) -> &[u8] {
-        &self.keys[draft.key.clone()]
+    fn key(&self, entry: &FullEntry) -> &[u8] {
+        &self.keys[entry.key.clone()]
     }
 }

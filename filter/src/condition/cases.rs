@@ -1,17 +1,18 @@
 //! A condition as a list of *cases*: an item meets it if it meets all the terms of any one case.
 //! Covering and both indexes work on this form.
 //!
-//! Multiplying out can grow exponentially, so it runs on an allowance. An `OR` that the allowance
-//! cannot pay for stays whole, as one opaque term. Either way the meaning is unchanged.
+//! This is disjunctive normal form. Multiplying out can grow exponentially, so it has a budget,
+//! counted in `Condition::weight`. An `OR` that would exceed the budget stays whole, as one opaque
+//! term. Either way the meaning is unchanged.
 
 use super::{Condition, Junction, Predicate, Subject};
 use crate::domain::{Text, ValueSet};
 
 /// The weight that any filter may spend. It pays for five two-way `OR`s multiplied together.
-const BASE_ALLOWANCE: usize = 512;
+const BASE_BUDGET: usize = 512;
 /// What a filter may spend on top, for each unit of its own weight. It pays for spreading a few
 /// terms over an `OR` of any length.
-const ALLOWANCE_PER_WEIGHT: usize = 4;
+const BUDGET_PER_WEIGHT: usize = 4;
 
 impl Condition {
     /// The same condition as a list of cases, or `None` if it is one already.
@@ -20,7 +21,7 @@ impl Condition {
         if self.cases().iter().flat_map(Self::terms).all(is_term) {
             return None;
         }
-        Some(expand(self, &mut (BASE_ALLOWANCE + ALLOWANCE_PER_WEIGHT * self.weight())))
+        Some(expand(self, &mut (BASE_BUDGET + BUDGET_PER_WEIGHT * self.weight())))
     }
 
     /// The cases of an expanded condition, in sorted order.
@@ -35,7 +36,7 @@ impl Condition {
         self.parts(Junction::All)
     }
 
-    /// The term of a case that speaks of `subject`.
+    /// The term of a case that is about `subject`.
     pub(crate) fn term_on(&self, subject: Subject<'_>) -> Option<&Self> {
         let terms = self.terms();
         terms.binary_search_by(|term| term.subject().cmp(&subject)).ok().map(|found| &terms[found])
@@ -47,24 +48,24 @@ impl Condition {
     }
 }
 
-fn expand(condition: &Condition, allowance: &mut usize) -> Condition {
+fn expand(condition: &Condition, budget: &mut usize) -> Condition {
     match condition {
-        Condition::Any(parts) => Condition::any(parts.iter().map(|part| expand(part, allowance))),
-        Condition::All(parts) => expand_all(parts, allowance),
+        Condition::Any(parts) => Condition::any(parts.iter().map(|part| expand(part, budget))),
+        Condition::All(parts) => expand_all(parts, budget),
         term => term.clone(),
     }
 }
 
-fn expand_all(parts: &[Condition], allowance: &mut usize) -> Condition {
+fn expand_all(parts: &[Condition], budget: &mut usize) -> Condition {
     let (choices, terms): (Vec<_>, Vec<_>) =
         parts.iter().partition(|part| matches!(part, Condition::Any(_)));
     let mut product = Product::of(Condition::all(terms.into_iter().cloned()));
     let mut left_whole = Vec::new();
     for choice in choices {
-        let factor = Product::of(expand(choice, allowance));
-        match allowance.checked_sub(product.cost_of_multiplying(&factor)) {
+        let factor = Product::of(expand(choice, budget));
+        match budget.checked_sub(product.cost_of_multiplying(&factor)) {
             Some(rest) => {
-                *allowance = rest;
+                *budget = rest;
                 product = product.times(&factor.condition);
             }
             None => left_whole.push(choice.clone()),
@@ -76,9 +77,9 @@ fn expand_all(parts: &[Condition], allowance: &mut usize) -> Condition {
 
     // Every case gets a copy of the opaque terms, and that too has to be paid for.
     let rest = Product::of(opaque(left_whole.iter()));
-    match allowance.checked_sub(product.cost_of_multiplying(&rest)) {
+    match budget.checked_sub(product.cost_of_multiplying(&rest)) {
         Some(remaining) => {
-            *allowance = remaining;
+            *budget = remaining;
             product.times(&rest.condition).condition
         }
         None => opaque(parts.iter()),

@@ -1,14 +1,14 @@
 //! `LIKE` patterns, matched without backtracking.
 //!
-//! The `%`s cut a pattern into stretches of fixed length. The first is held to the start of the
-//! text and the last to its end. Taking each of the others at its earliest place is never wrong, so
-//! the text is read once.
+//! The `%`s cut a pattern into *sections* of fixed length. The first is anchored to the start of
+//! the text and the last to its end. Matching each of the others at its earliest place is never
+//! wrong, so the text is read once.
 
 use smallvec::{SmallVec, smallvec};
 
 use crate::domain::{Point, Span, Text};
 
-/// A character of a stretch. `None` stands for `_`.
+/// A character of a section. `None` stands for `_`.
 type Symbol = Option<char>;
 
 /// A compiled pattern.
@@ -16,33 +16,35 @@ type Symbol = Option<char>;
 pub(crate) struct Pattern {
     /// What comes before the first wildcard.
     prefix: Box<str>,
-    /// The rest of the first stretch.
+    /// The rest of the first section.
     head: Box<[Symbol]>,
     middle: Box<[Needle]>,
     /// What follows the last `%`, if there is one.
     tail: Option<Box<[Symbol]>>,
-    piece: Box<str>,
+    substring: Box<str>,
 }
 
 impl Pattern {
-    /// The most that is kept of a [`piece`](Self::piece). More would seldom tell patterns apart.
-    pub(crate) const MOST_PIECE_BYTES: usize = 64;
+    /// The most that is kept of a [`substring`](Self::substring). More would seldom tell patterns
+    /// apart.
+    pub(crate) const MOST_SUBSTRING_BYTES: usize = 64;
 
-    /// A search for a stretch with a `_` takes a step for each 64 of its characters, at each character
-    /// of the text. With no bound, one pattern could hold a broker up for seconds an item.
+    /// A search for a section with a `_` takes a step for each 64 of its characters, at each
+    /// character of the text. With no bound, one pattern could hold a broker up for seconds an
+    /// item.
     pub(crate) const MOST_GAPPED_CHARACTERS: usize = 64 * ShiftAnd::STACK_WORDS;
 
     /// `None` if the pattern ends in the middle of an escape.
     pub(crate) fn new(pattern: &str, escape: Option<char>) -> Option<Self> {
-        let mut stretches = stretches(pattern, escape)?;
-        let prefix: String = stretches[0].iter().map_while(|symbol| *symbol).collect();
-        stretches[0].drain(..prefix.chars().count());
-        let piece = longest_piece(&stretches);
+        let mut sections = sections(pattern, escape)?;
+        let prefix: String = sections[0].iter().map_while(|symbol| *symbol).collect();
+        sections[0].drain(..prefix.chars().count());
+        let substring = longest_substring(&sections);
 
-        let mut stretches = stretches.into_iter();
-        let (head, tail) = (stretches.next()?.into(), stretches.next_back().map(Into::into));
-        let middle = stretches.map(|stretch| Needle::new(&stretch)).collect();
-        Some(Self { prefix: prefix.into(), head, middle, tail, piece })
+        let mut sections = sections.into_iter();
+        let (head, tail) = (sections.next()?.into(), sections.next_back().map(Into::into));
+        let middle = sections.map(|section| Needle::new(&section)).collect();
+        Some(Self { prefix: prefix.into(), head, middle, tail, substring })
     }
 
     pub(crate) fn is_too_slow(&self) -> bool {
@@ -56,8 +58,8 @@ impl Pattern {
     }
 
     /// Text that every matching string holds somewhere after the prefix. It may be empty.
-    pub(crate) fn piece(&self) -> &str {
-        &self.piece
+    pub(crate) fn substring(&self) -> &str {
+        &self.substring
     }
 
     /// The matching strings, if the pattern is a plain string or a plain prefix.
@@ -93,34 +95,34 @@ impl Pattern {
 }
 
 /// What lies between runs of `%`, and before the first and after the last.
-fn stretches(pattern: &str, escape: Option<char>) -> Option<Vec<Vec<Symbol>>> {
-    let (mut stretches, mut stretch) = (Vec::new(), Vec::new());
+fn sections(pattern: &str, escape: Option<char>) -> Option<Vec<Vec<Symbol>>> {
+    let (mut sections, mut section) = (Vec::new(), Vec::new());
     let mut characters = pattern.chars();
     while let Some(character) = characters.next() {
         match character {
-            _ if Some(character) == escape => stretch.push(Some(characters.next()?)),
-            '%' if stretch.is_empty() && !stretches.is_empty() => {}
-            '%' => stretches.push(std::mem::take(&mut stretch)),
-            '_' => stretch.push(None),
-            _ => stretch.push(Some(character)),
+            _ if Some(character) == escape => section.push(Some(characters.next()?)),
+            '%' if section.is_empty() && !sections.is_empty() => {}
+            '%' => sections.push(std::mem::take(&mut section)),
+            '_' => section.push(None),
+            _ => section.push(Some(character)),
         }
     }
-    stretches.push(stretch);
-    Some(stretches)
+    sections.push(section);
+    Some(sections)
 }
 
-fn longest_piece(stretches: &[Vec<Symbol>]) -> Box<str> {
-    let runs = stretches.iter().flat_map(|stretch| stretch.split(Option::is_none));
+fn longest_substring(sections: &[Vec<Symbol>]) -> Box<str> {
+    let runs = sections.iter().flat_map(|section| section.split(Option::is_none));
     let longest: String =
         runs.max_by_key(|run| run.len()).into_iter().flatten().flatten().collect();
-    longest[..longest.floor_char_boundary(Pattern::MOST_PIECE_BYTES)].into()
+    longest[..longest.floor_char_boundary(Pattern::MOST_SUBSTRING_BYTES)].into()
 }
 
 fn fits(symbol: Symbol, character: Option<char>) -> bool {
     character.is_some() && (symbol.is_none() || symbol == character)
 }
 
-/// A stretch between two `%`s, ready to be searched for.
+/// A section between two `%`s, ready to be searched for.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 enum Needle {
     Plain(Box<str>),
@@ -128,10 +130,10 @@ enum Needle {
 }
 
 impl Needle {
-    fn new(stretch: &[Symbol]) -> Self {
-        match stretch.iter().copied().collect::<Option<String>>() {
+    fn new(section: &[Symbol]) -> Self {
+        match section.iter().copied().collect::<Option<String>>() {
             Some(plain) => Self::Plain(plain.into()),
-            None => Self::Gapped(Box::new(ShiftAnd::new(stretch))),
+            None => Self::Gapped(Box::new(ShiftAnd::new(section))),
         }
     }
 
@@ -163,13 +165,13 @@ struct ShiftAnd {
 }
 
 impl ShiftAnd {
-    /// The state of the longest stretch that a filter may have.
+    /// The state of the longest section that a filter may have.
     const STACK_WORDS: usize = 16;
 
-    fn new(stretch: &[Symbol]) -> Self {
-        let mut wildcards = vec![0; stretch.len().div_ceil(64)];
+    fn new(section: &[Symbol]) -> Self {
+        let mut wildcards = vec![0; section.len().div_ceil(64)];
         let mut places = Vec::new();
-        for (place, symbol) in stretch.iter().enumerate() {
+        for (place, symbol) in section.iter().enumerate() {
             let (word, bit) = (place / 64, 1 << (place % 64));
             match symbol {
                 Some(character) => places.push((*character, word as u32, bit)),
@@ -181,7 +183,7 @@ impl ShiftAnd {
             .chunk_by(|left, right| (left.0, left.1) == (right.0, right.1))
             .map(|same| (same[0].0, same[0].1, same.iter().map(|(.., bit)| bit).sum()))
             .collect();
-        Self { length: stretch.len(), wildcards: wildcards.into(), places }
+        Self { length: section.len(), wildcards: wildcards.into(), places }
     }
 
     fn skip<'a>(&self, text: &'a str) -> Option<&'a str> {

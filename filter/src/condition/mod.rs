@@ -1,17 +1,15 @@
 //! What a filter is compiled to, and how it is evaluated.
 //!
 //! A [`Condition`] is plainly true or false of an item, and has no `NOT` above its terms:
-//! [`compile`] has already dealt with negation and with the third truth value.
+//! [`compile`](crate::compile) has already dealt with negation and with the third truth value.
 
 mod cases;
-mod compile;
 mod like;
 mod operand;
 mod predicate;
 
 use std::sync::Arc;
 
-pub(crate) use compile::compile;
 pub(crate) use like::Pattern;
 pub(crate) use operand::{Operand, Operator};
 pub(crate) use predicate::{Comparison, Predicate};
@@ -33,7 +31,7 @@ pub(crate) enum Condition {
     Any(Arc<[Condition]>),
 }
 
-/// What a term speaks of. Subjects sort as their terms do.
+/// What a term is about. Subjects sort as their terms do.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Subject<'a> {
     Attribute(&'a Text),

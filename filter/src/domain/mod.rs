@@ -1,4 +1,4 @@
-//! Everything that an attribute can be, laid out on one line, and sets of stretches of that line.
+//! One total order over every value that an attribute can have, and sets of ranges in that order.
 //!
 //! Comparisons, ranges, `IN`, prefixes, `IS NULL` and their negations all become a [`ValueSet`], so
 //! matching, covering and both indexes have one kind of term to reason about.

@@ -35,7 +35,7 @@ pub(crate) enum Point<S = Text> {
 pub(crate) type PointRef<'a> = Point<&'a [u8]>;
 
 impl<S> Point<S> {
-    /// The order of points, but for that among numbers and among strings.
+    /// Orders points by type. All numbers have one rank, and so do all strings.
     #[inline(always)]
     fn rank(&self) -> u8 {
         match self {

@@ -1,4 +1,4 @@
-//! A tree for each shape in use, and the ways to find the trees that a question concerns.
+//! A tree for each shape in use, and indexes for finding the trees that a search has to visit.
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
@@ -14,17 +14,17 @@ use crate::domain::Text;
 /// The hash maps here are only looked up, never walked, so no order depends on their seeds.
 #[derive(Default)]
 pub(super) struct Forest {
-    groves: Slab<Grove>,
+    shape_trees: Slab<ShapeTree>,
     by_shape: HashMap<Shape, usize>,
-    names: Names<Users>,
-    /// The groves that require no attribute.
-    ungated: Vec<usize>,
-    /// The groves whose cases may require more than their shape shows.
+    names: Names<RequiredBy>,
+    /// The trees that require no attribute, which every item has to search.
+    unconditional: Vec<usize>,
+    /// The trees whose cases may require more than their shape shows.
     partial: BTreeSet<usize>,
 }
 
 /// The cases of one shape.
-pub(super) struct Grove {
+pub(super) struct ShapeTree {
     pub(super) shape: Shape,
     pub(super) tree: Tree,
     pub(super) rows: usize,
@@ -32,41 +32,42 @@ pub(super) struct Grove {
     pub(super) attributes: Box<[Option<NameId>]>,
 }
 
-impl Grove {
+impl ShapeTree {
     fn required(&self) -> impl Iterator<Item = NameId> {
         let axes = self.shape.axes.iter().zip(&self.attributes);
         axes.filter_map(|(axis, name)| name.filter(|_| matches!(axis, Axis::Required(_))))
     }
 }
 
-/// The groves that require one attribute.
+/// The trees that require one attribute.
 #[derive(Default)]
-struct Users {
+struct RequiredBy {
     all: BTreeSet<usize>,
-    /// Those that an item finds by way of this attribute. A grove has only one such gate.
-    gated: Vec<usize>,
+    /// The trees that are keyed by this attribute. Each tree is keyed by just one of its required
+    /// attributes, so a search visits it once.
+    keyed: Vec<usize>,
 }
 
 impl Forest {
     pub(super) fn insert(&mut self, layout: &Layout, posting: Posting) {
         let known = self.by_shape.get(&layout.shape).copied();
-        let id = known.unwrap_or_else(|| self.plant(&layout.shape));
-        let grove = &mut self.groves[id];
-        layout.for_each_row(|spans| grove.tree.insert(spans, posting));
-        grove.rows += layout.rows();
+        let id = known.unwrap_or_else(|| self.add_tree(&layout.shape));
+        let shape_tree = &mut self.shape_trees[id];
+        layout.for_each_row(|spans| shape_tree.tree.insert(spans, posting));
+        shape_tree.rows += layout.rows();
     }
 
     pub(super) fn remove(&mut self, layout: &Layout, posting: Posting) {
         let id = self.by_shape[&layout.shape];
-        let grove = &mut self.groves[id];
-        layout.for_each_row(|spans| grove.tree.remove(spans, posting));
-        grove.rows -= layout.rows();
-        if grove.rows == 0 {
-            self.fell(id);
+        let shape_tree = &mut self.shape_trees[id];
+        layout.for_each_row(|spans| shape_tree.tree.remove(spans, posting));
+        shape_tree.rows -= layout.rows();
+        if shape_tree.rows == 0 {
+            self.remove_tree(id);
         }
     }
 
-    /// The number of an attribute, if its value is an axis of any grove.
+    /// The number of an attribute, if its value is an axis of any tree.
     #[inline]
     pub(super) fn id_of(&self, name: &[u8]) -> Option<NameId> {
         self.names.find(name)
@@ -78,67 +79,73 @@ impl Forest {
         self.names.len()
     }
 
-    /// Visits, once each, at least the groves that require no attributes but `names`.
+    /// Visits, once each, at least the trees that require no attributes but `names`.
     #[inline]
     pub(super) fn satisfied_by<B>(
         &self,
         names: impl Iterator<Item = NameId>,
-        mut visit: impl FnMut(&Grove) -> ControlFlow<B>,
+        mut visit: impl FnMut(&ShapeTree) -> ControlFlow<B>,
     ) -> ControlFlow<B> {
-        let gated = names.map(|name| &self.names[name].gated);
-        for ids in gated.chain([&self.ungated]) {
+        let keyed = names.map(|name| &self.names[name].keyed);
+        for ids in keyed.chain([&self.unconditional]) {
             for id in ids {
-                visit(&self.groves[*id])?;
+                visit(&self.shape_trees[*id])?;
             }
         }
         ControlFlow::Continue(())
     }
 
-    /// At least the groves whose cases require all of `names`.
-    pub(super) fn requiring(&self, names: &[&Text]) -> Vec<&Grove> {
+    /// At least the trees whose cases require all of `names`.
+    pub(super) fn requiring(&self, names: &[&Text]) -> Vec<&ShapeTree> {
         let none = BTreeSet::new();
-        let users =
+        let required_by =
             |name: &&Text| self.id_of(name.as_bytes()).map_or(&none, |id| &self.names[id].all);
-        match names.iter().map(users).min_by_key(|users| users.len()) {
-            Some(fewest) => fewest.union(&self.partial).map(|id| &self.groves[*id]).collect(),
+        match names.iter().map(required_by).min_by_key(|required_by| required_by.len()) {
+            Some(fewest) => fewest.union(&self.partial).map(|id| &self.shape_trees[*id]).collect(),
             None => self.all().collect(),
         }
     }
 
-    pub(super) fn all(&self) -> impl Iterator<Item = &Grove> {
-        self.groves.iter().map(|(_, grove)| grove)
+    pub(super) fn all(&self) -> impl Iterator<Item = &ShapeTree> {
+        self.shape_trees.iter().map(|(_, shape_tree)| shape_tree)
     }
 
-    fn plant(&mut self, shape: &Shape) -> usize {
+    fn add_tree(&mut self, shape: &Shape) -> usize {
         let attributes = shape.axes.iter().map(|axis| Some(self.names.hold(axis.attribute()?)));
         let (attributes, tree) = (attributes.collect(), Tree::new(shape.axes.len()));
-        let id = self.groves.insert(Grove { shape: shape.clone(), tree, rows: 0, attributes });
+        let id =
+            self.shape_trees.insert(ShapeTree { shape: shape.clone(), tree, rows: 0, attributes });
         self.by_shape.insert(shape.clone(), id);
         if shape.fit == Fit::Partial {
             self.partial.insert(id);
         }
-        for name in self.groves[id].required() {
+        for name in self.shape_trees[id].required() {
             self.names[name].all.insert(id);
         }
         // An attribute that few shapes ask for is likely one that few items have.
-        match self.groves[id].required().min_by_key(|name| self.names[*name].all.len()) {
-            Some(gate) => self.names[gate].gated.push(id),
-            None => self.ungated.push(id),
+        match self.shape_trees[id].required().min_by_key(|name| self.names[*name].all.len()) {
+            Some(key_name) => self.names[key_name].keyed.push(id),
+            None => self.unconditional.push(id),
         }
         id
     }
 
-    fn fell(&mut self, id: usize) {
-        let grove = self.groves.remove(id);
-        self.by_shape.remove(&grove.shape);
+    fn remove_tree(&mut self, id: usize) {
+        let shape_tree = self.shape_trees.remove(id);
+        self.by_shape.remove(&shape_tree.shape);
         self.partial.remove(&id);
-        if grove.required().next().is_none() {
-            self.ungated.retain(|other| *other != id);
+        if shape_tree.required().next().is_none() {
+            self.unconditional.retain(|other| *other != id);
         }
-        for name in grove.required() {
+        for name in shape_tree.required() {
             self.names[name].all.remove(&id);
-            self.names[name].gated.retain(|other| *other != id);
+            self.names[name].keyed.retain(|other| *other != id);
         }
-        grove.shape.axes.iter().flat_map(Axis::attribute).for_each(|name| self.names.release(name));
+        shape_tree
+            .shape
+            .axes
+            .iter()
+            .flat_map(Axis::attribute)
+            .for_each(|name| self.names.release(name));
     }
 }

@@ -6,7 +6,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use smallvec::SmallVec;
 
 use super::FilterIndex;
-use super::forest::Grove;
+use super::forest::ShapeTree;
 use super::names::NameId;
 use super::parts::Parts;
 use super::shape::{Axis, Fit, MOST_AXES, Shape};
@@ -30,7 +30,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         }
         let mut may_repeat = SmallVec::<[u32; STACK_MATCHES]>::new();
         let _: ControlFlow<()> = self.for_each_match(attributes, |shape, slot| {
-            if shape.is_alone {
+            if shape.is_only_row {
                 found.push(self.key_in(slot));
             } else {
                 may_repeat.push(slot);
@@ -75,27 +75,29 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
             }
         }
         let values = values.as_slice();
-        self.forest.satisfied_by(values.iter().map(|(id, _)| *id), |grove| {
-            search(grove, attributes, values, &mut |_, posting| {
+        self.forest.satisfied_by(values.iter().map(|(id, _)| *id), |shape_tree| {
+            search(shape_tree, attributes, values, &mut |_, posting| {
                 let meets =
-                    grove.shape.fit == Fit::Exact || self.case_of(posting).holds(attributes);
-                if meets { visit(&grove.shape, posting.slot) } else { Continue(()) }
+                    shape_tree.shape.fit == Fit::Exact || self.case_of(posting).holds(attributes);
+                if meets { visit(&shape_tree.shape, posting.slot) } else { Continue(()) }
             })
         })
     }
 }
 
-/// Visits the rows of a grove in which an item lies.
+/// Visits the rows of a tree in which an item lies.
 #[inline]
 fn search(
-    grove: &Grove,
+    shape_tree: &ShapeTree,
     attributes: AttributesRef<'_>,
     values: &[(NameId, Probe<'_>)],
     visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
 ) -> ControlFlow<()> {
     let mut probes = [&Probe::ABSENT; MOST_AXES];
     let mut has_tests = false;
-    for ((axis, name), probe) in grove.shape.axes.iter().zip(&grove.attributes).zip(&mut probes) {
+    for ((axis, name), probe) in
+        shape_tree.shape.axes.iter().zip(&shape_tree.attributes).zip(&mut probes)
+    {
         match values.iter().find(|(id, _)| Some(*id) == *name) {
             Some((_, value)) => *probe = value,
             None if matches!(axis, Axis::Required(_)) => return Continue(()),
@@ -103,30 +105,31 @@ fn search(
         }
     }
     if has_tests {
-        return search_with_tests(grove, attributes, &probes, visit);
+        return search_with_tests(shape_tree, attributes, &probes, visit);
     }
     // Backwards, since among sorted neighbours the last axis differs most.
     let lies_in =
         |spans: &[Span]| spans.iter().zip(&probes).rev().all(|(span, probe)| probe.lies_in(span));
-    grove.tree.search(&lies_in, visit)
+    shape_tree.tree.search(&lies_in, visit)
 }
 
-/// The same for axes that are not all plain values. It stands apart to keep the usual search small.
+/// The rest of `search`, for a shape with axes that are not plain values. It is a separate function
+/// to keep the usual search small.
 #[inline(never)]
 fn search_with_tests(
-    grove: &Grove,
+    shape_tree: &ShapeTree,
     attributes: AttributesRef<'_>,
     probes: &[&Probe<'_>],
     visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
 ) -> ControlFlow<()> {
     let mut parts = Parts::default();
-    parts.gather(attributes, grove);
+    parts.gather(attributes, shape_tree);
     let lies_in = |spans: &[Span]| {
-        let mut sides = spans.iter().zip(&grove.attributes).zip(probes).enumerate();
+        let mut sides = spans.iter().zip(&shape_tree.attributes).zip(probes).enumerate();
         sides.all(|(axis, ((span, name), probe))| match name {
             Some(_) => probe.lies_in(span),
             None => parts.may_lie_in(axis, span),
         })
     };
-    grove.tree.search(&lies_in, visit)
+    shape_tree.tree.search(&lies_in, visit)
 }

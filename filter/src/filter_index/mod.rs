@@ -1,8 +1,9 @@
 //! An index of filters, which finds those that match an item or relate to another filter.
 //!
-//! Each case of each filter becomes a box ([`shape`]). Boxes along the same axes share a [`tree`],
-//! and the trees form a [`forest`]. [`matching`] and [`relations`] are the searches over it.
-//! Attributes go by number ([`names`]), and [`parts`] looks inside lists and strings.
+//! A filter is a list of *cases*, each an `AND` of terms. Each case becomes one or more boxes, with
+//! a range of values along each axis ([`shape`]). Boxes along the same axes share a [`tree`], and
+//! the trees form a [`forest`]. [`matching`] and [`relations`] are the searches over it. Attribute
+//! names are numbered ([`names`]), and [`parts`] looks inside lists and strings.
 
 mod forest;
 mod matching;
@@ -59,7 +60,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         Self::default()
     }
 
-    /// Files `filter` under `key`, in place of the key's earlier filter if it has one.
+    /// Inserts `filter` under `key`, in place of the key's earlier filter if it has one.
     pub fn insert(&mut self, key: K, filter: Filter) {
         self.remove(key);
         let slot = u32::try_from(self.filters.vacant_key()).expect("fewer than 2^32 filters");

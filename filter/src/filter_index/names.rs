@@ -11,7 +11,7 @@ use crate::domain::Text;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct NameId(usize);
 
-/// Names, each kept with a `T` for as long as something holds it.
+/// Reference-counted names, each with a `T`.
 #[derive(Default)]
 pub(super) struct Names<T> {
     ids: HashMap<Text, NameId>,

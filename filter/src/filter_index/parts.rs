@@ -1,9 +1,10 @@
 //! Where an item lies along the axes that look inside a value: at each element of a list, and at
-//! each ending of a string. A string holds a piece exactly if one of its endings starts with it.
+//! each suffix of a string. A string contains a substring exactly if one of its suffixes starts
+//! with it.
 
 use smallvec::SmallVec;
 
-use super::forest::Grove;
+use super::forest::ShapeTree;
 use super::shape::{Axis, MOST_AXES};
 use crate::AttributesRef;
 use crate::condition::Pattern;
@@ -17,21 +18,21 @@ const STACK_PARTS: usize = 64;
 pub(super) struct Parts<'a> {
     /// Each with the position of its axis. Sorted.
     points: SmallVec<[(usize, PointRef<'a>); STACK_PARTS]>,
-    /// Along the other axes, the item could lie anywhere.
+    /// Which axes have their points in `points`. Along the others, the item could lie anywhere.
     is_gathered: [bool; MOST_AXES],
 }
 
 impl<'a> Parts<'a> {
-    pub(super) fn gather(&mut self, attributes: AttributesRef<'a>, grove: &Grove) {
-        for (position, axis) in grove.shape.axes.iter().enumerate() {
-            let (Axis::Element(name) | Axis::Piece(name)) = axis else { continue };
+    pub(super) fn gather(&mut self, attributes: AttributesRef<'a>, shape_tree: &ShapeTree) {
+        for (position, axis) in shape_tree.shape.axes.iter().enumerate() {
+            let (Axis::Element(name) | Axis::Substring(name)) = axis else { continue };
             match (axis, attributes.raw(name.as_bytes())) {
                 (Axis::Element(_), Some(Raw::List(elements))) => {
                     self.add(position, elements.map(|element| Point::of(Some(element))));
                 }
-                // Trying a few patterns is quicker than sorting the endings of a long string.
-                (Axis::Piece(_), Some(Raw::String(text))) if text.len() > grove.rows => {}
-                (Axis::Piece(_), Some(Raw::String(text))) => self.add(position, endings(text)),
+                // Trying a few patterns is quicker than sorting the suffixes of a long string.
+                (Axis::Substring(_), Some(Raw::String(text))) if text.len() > shape_tree.rows => {}
+                (Axis::Substring(_), Some(Raw::String(text))) => self.add(position, suffixes(text)),
                 _ => self.add(position, []),
             }
         }
@@ -51,8 +52,9 @@ impl<'a> Parts<'a> {
     }
 }
 
-/// Each is cut to the longest piece, so that a repetitive string is not slow to sort.
-fn endings(text: &[u8]) -> impl Iterator<Item = PointRef<'_>> {
-    let cut = |start: usize| &text[start..text.len().min(start + Pattern::MOST_PIECE_BYTES)];
+/// The suffixes of `text`. Each is cut to the longest substring that a pattern keeps, so that a
+/// repetitive string is not slow to sort.
+fn suffixes(text: &[u8]) -> impl Iterator<Item = PointRef<'_>> {
+    let cut = |start: usize| &text[start..text.len().min(start + Pattern::MOST_SUBSTRING_BYTES)];
     (0..text.len()).map(cut).map(Point::String)
 }

@@ -9,8 +9,8 @@ use std::hash::Hash;
 use std::ops::ControlFlow::{self, Break, Continue};
 
 use super::FilterIndex;
-use super::forest::Grove;
-use super::shape::{Axis, Fit, Shape, mark};
+use super::forest::ShapeTree;
+use super::shape::{Axis, Fit, Shape, test_span};
 use crate::condition::Condition;
 use crate::domain::{Span, Text, ValueSet};
 use crate::{Filter, covering};
@@ -27,7 +27,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         let query = Query::of(case);
         let names = query.required.iter().filter_map(|name| self.forest.id_of(name.as_bytes()));
         let mut asked = BTreeSet::new();
-        let search = self.forest.satisfied_by(names, |Grove { shape, tree, .. }| {
+        let search = self.forest.satisfied_by(names, |ShapeTree { shape, tree, .. }| {
             let needs: Vec<_> = shape.axes.iter().map(|axis| query.need(shape, axis)).collect();
             let could_cover = |spans: &[Span]| {
                 spans.iter().zip(&needs).rev().all(|(span, need)| need.is_met_by(span))
@@ -63,7 +63,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         self.any_overlapping_where(other, |_| true)
     }
 
-    /// Likewise, among the filters that pass a test.
+    /// Whether any filter that passes `test` overlaps `other`.
     pub fn any_overlapping_where(&self, other: &Filter, test: impl Fn(&Filter) -> bool) -> bool {
         let visit = |slot| if test(self.filter_in(slot)) { Break(()) } else { Continue(()) };
         self.visit_overlapping(other, visit).is_break()
@@ -82,7 +82,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         mut visit: impl FnMut(u32) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         other.cases().iter().try_for_each(|case| {
-            self.forest.all().try_for_each(|Grove { shape, tree, .. }| {
+            self.forest.all().try_for_each(|ShapeTree { shape, tree, .. }| {
                 let sets = sets_along(case, shape);
                 tree.search(&|spans| meets(&sets, spans), &mut |_, posting| {
                     let overlaps = covering::meet(case, self.case_of(posting));
@@ -99,7 +99,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
             set.has_any_between(&bound.start, &core.start)
                 && !(is_only_case && set.ends_before(&core.end))
         };
-        for Grove { shape, tree, .. } in self.forest.requiring(&query.required) {
+        for ShapeTree { shape, tree, .. } in self.forest.requiring(&query.required) {
             // A partial shape may have left out the very terms that the case asks for.
             let is_partial = shape.fit == Fit::Partial;
             let is_required = |name: &&Text| shape.required().any(|other| other == *name);
@@ -110,7 +110,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
             let could_lie_inside = |bounds: &[Span], core: &[Span]| {
                 let mut sides = sets.iter().zip(bounds.iter().zip(core)).rev();
                 sides.all(|(set, (bound, core))| set.is_none_or(|set| has_room(set, bound, core)))
-                    && (is_partial || query.is_marked_in(shape, bounds))
+                    && (is_partial || query.tests_fit_in(shape, bounds))
             };
             tree.search_by_core(&could_lie_inside, &mut |posting| slots.push(posting.slot));
         }
@@ -122,8 +122,8 @@ struct Query<'a> {
     case: &'a Condition,
     /// The attributes that have to be present.
     required: Vec<&'a Text>,
-    /// Where its tests lie.
-    marks: Vec<(Axis, Span)>,
+    /// The axis and span of each of its tests.
+    test_spans: Vec<(Axis, Span)>,
 }
 
 impl<'a> Query<'a> {
@@ -135,25 +135,25 @@ impl<'a> Query<'a> {
         Self {
             case,
             required: required.collect(),
-            marks: case.terms().iter().flat_map(mark).collect(),
+            test_spans: case.terms().iter().flat_map(test_span).collect(),
         }
     }
 
     /// What a row of `shape` needs along `axis`, if its filter is to cover this case.
     fn need(&self, shape: &Shape, axis: &Axis) -> Need<'_> {
         let Some(name) = axis.attribute() else {
-            let along = self.marks.iter().filter(|(other, _)| other == axis);
-            return Need::OneOf(along.map(|(_, mark)| mark).collect());
+            let along = self.test_spans.iter().filter(|(other, _)| other == axis);
+            return Need::OneOf(along.map(|(_, test_span)| test_span).collect());
         };
         let hull = self.case.set_on(name).map_or(Span::EVERYTHING, ValueSet::hull);
-        Need::All(if shape.is_alone { hull } else { Span::only(hull.start) })
+        Need::All(if shape.is_only_row { hull } else { Span::only(hull.start) })
     }
 
     /// Whether a box has room for every test of this case.
-    fn is_marked_in(&self, shape: &Shape, spans: &[Span]) -> bool {
-        self.marks.iter().all(|(axis, mark)| {
+    fn tests_fit_in(&self, shape: &Shape, spans: &[Span]) -> bool {
+        self.test_spans.iter().all(|(axis, test_span)| {
             let mut sides = shape.axes.iter().zip(spans);
-            sides.any(|(other, span)| other == axis && span.encloses(mark))
+            sides.any(|(other, span)| other == axis && span.encloses(test_span))
         })
     }
 }

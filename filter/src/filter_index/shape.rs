@@ -22,8 +22,8 @@ pub(super) enum Axis {
     Optional(Text),
     /// An element that a list has to hold.
     Element(Text),
-    /// A piece of text that a string has to hold, if it is to fit a pattern.
-    Piece(Text),
+    /// A substring that a string has to contain, if it is to fit a pattern.
+    Substring(Text),
     /// The fingerprint of any other predicate that has to hold. It narrows covering, not matching.
     Predicate,
 }
@@ -41,7 +41,7 @@ pub(super) struct Shape {
     pub(super) axes: Box<[Axis]>,
     pub(super) fit: Fit,
     /// Whether a row is the only one that its filter has.
-    pub(super) is_alone: bool,
+    pub(super) is_only_row: bool,
 }
 
 impl Shape {
@@ -73,10 +73,10 @@ impl Layout {
     pub(super) fn of(case: &Condition, is_only_case: bool) -> Self {
         let mut sides: Vec<_> = case.terms().iter().filter_map(Side::of).collect();
         let mut is_exact = sides.len() == case.terms().len()
-            && sides.iter().all(|side| !matches!(side.axis, Axis::Piece(_) | Axis::Predicate));
+            && sides.iter().all(|side| !matches!(side.axis, Axis::Substring(_) | Axis::Predicate));
 
         // The longest list of values has the first claim on rows, since its hull would say least.
-        sides.sort_by_key(|side| (side.breadth, Reverse(side.set.spans().len())));
+        sides.sort_by_key(|side| (side.selectivity, Reverse(side.set.spans().len())));
         let is_partial = sides.len() > MOST_AXES;
         sides.truncate(MOST_AXES);
         let most_rows = SPARE_ROWS + sides.iter().map(|side| side.set.spans().len()).sum::<usize>();
@@ -99,7 +99,10 @@ impl Layout {
             (false, false) => Fit::Loose,
             (false, true) => Fit::Exact,
         };
-        Self { shape: Shape { axes: axes.into(), fit, is_alone: is_only_case && rows == 1 }, sets }
+        Self {
+            shape: Shape { axes: axes.into(), fit, is_only_row: is_only_case && rows == 1 },
+            sets,
+        }
     }
 
     pub(super) fn rows(&self) -> usize {
@@ -122,14 +125,14 @@ impl Layout {
 
 /// Where a term that is a test lies: its axis, and its span on that axis. A test that has to
 /// fail lies nowhere.
-pub(super) fn mark(term: &Condition) -> Option<(Axis, Span)> {
+pub(super) fn test_span(term: &Condition) -> Option<(Axis, Span)> {
     let Condition::Test(predicate, true) = term else { return None };
     Some(match &**predicate {
         Predicate::Has { list, element } => {
             (Axis::Element(list.clone()), Span::only(element.clone()))
         }
-        Predicate::Like(Operand::Attribute(name), pattern) if !pattern.piece().is_empty() => {
-            (Axis::Piece(name.clone()), Span::starting_with(pattern.piece()))
+        Predicate::Like(Operand::Attribute(name), pattern) if !pattern.substring().is_empty() => {
+            (Axis::Substring(name.clone()), Span::starting_with(pattern.substring()))
         }
         other => {
             let fingerprint = FixedState::default().hash_one(other);
@@ -138,11 +141,11 @@ pub(super) fn mark(term: &Condition) -> Option<(Axis, Span)> {
     })
 }
 
-/// A term on its way to becoming an axis.
+/// One side of a box: a term's axis, and its values along that.
 struct Side {
     axis: Axis,
     set: ValueSet,
-    breadth: Breadth,
+    selectivity: Selectivity,
 }
 
 impl Side {
@@ -152,26 +155,27 @@ impl Side {
                 Self::new(Axis::Optional(name.clone()), set.clone())
             }
             Condition::Within(name, set) => Self::new(Axis::Required(name.clone()), set.clone()),
-            test => mark(test).map(|(axis, span)| Self::new(axis, span.into()))?,
+            test => test_span(test).map(|(axis, span)| Self::new(axis, span.into()))?,
         })
     }
 
     fn new(axis: Axis, set: ValueSet) -> Self {
-        let breadth = match axis {
-            Axis::Predicate => Breadth::Opaque,
-            _ => set.spans().iter().map(Breadth::of).max().unwrap_or(Breadth::Single),
+        let selectivity = match axis {
+            Axis::Predicate => Selectivity::Opaque,
+            _ => set.spans().iter().map(Selectivity::of).max().unwrap_or(Selectivity::Single),
         };
-        Self { axis, set, breadth }
+        Self { axis, set, selectivity }
     }
 
-    fn rank(&self) -> (Breadth, Option<&Text>) {
-        (self.breadth, self.axis.attribute())
+    fn rank(&self) -> (Selectivity, Option<&Text>) {
+        (self.selectivity, self.axis.attribute())
     }
 }
 
-/// A guess at how many items a span lets through. The narrowest axes lead, and so sort the tree.
+/// A guess at how few items a span lets through, from the fewest. The most selective axes come
+/// first, and so decide the tree's order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Breadth {
+enum Selectivity {
     Single,
     /// A prefix, or another range of text. Prefixes nest or stand apart, so rows that are sorted by
     /// them keep tight bounds along the next axis too.
@@ -185,7 +189,7 @@ enum Breadth {
     Opaque,
 }
 
-impl Breadth {
+impl Selectivity {
     fn of(span: &Span) -> Self {
         let alike = Span::type_of(&span.start);
         match (span.start == alike.start, span.end >= alike.end) {

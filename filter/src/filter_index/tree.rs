@@ -27,8 +27,8 @@ pub(super) struct Tree {
     axes: usize,
     /// A box for each entry, end to end: a row's own, or the bounds of a child.
     boxes: Vec<Span>,
-    /// Along each axis, the latest start and the earliest end of any row here. They may cross.
-    /// A root does not keep it up to date.
+    /// The *core*: along each axis, the latest start and the earliest end of any row here. They may
+    /// cross. A root does not keep it up to date.
     core: Box<[Span]>,
     entries: Entries,
 }
@@ -65,7 +65,7 @@ impl Tree {
         }
     }
 
-    /// Apart from `search`, so that a tree of one node is searched without a call.
+    /// Kept out of `search`, so that a tree of one node is searched without a call.
     #[inline(never)]
     fn search_children<B>(
         &self,
@@ -101,7 +101,7 @@ impl Tree {
         if self.len() > MOST_ENTRIES {
             let mut root = Self { entries: Entries::Children(Vec::new()), ..Self::new(self.axes) };
             std::mem::swap(self, &mut root);
-            self.adopt(0, root);
+            self.insert_child(0, root);
         }
     }
 
@@ -109,7 +109,7 @@ impl Tree {
     pub(super) fn remove(&mut self, spans: &[Span], posting: Posting) {
         self.remove_below((spans, posting));
         if matches!(&self.entries, Entries::Children(children) if children.len() == 1) {
-            *self = self.release(0);
+            *self = self.remove_child(0);
         }
     }
 
@@ -126,8 +126,8 @@ impl Tree {
                 let position = position.saturating_sub(1);
                 children[position].insert_below(row);
                 if children[position].len() > MOST_ENTRIES {
-                    let child = self.release(position);
-                    self.adopt(position, child);
+                    let child = self.remove_child(position);
+                    self.insert_child(position, child);
                 } else {
                     narrow(&mut children[position].core, row.0);
                     widen(self.box_at_mut(position), row.0);
@@ -148,13 +148,13 @@ impl Tree {
                 let child = &mut children[position];
                 child.remove_below(row);
                 if child.len() >= FEWEST_ENTRIES {
-                    let bounds = child.measure();
+                    let bounds = child.recompute_bounds();
                     self.box_at_mut(position).clone_from_slice(&bounds);
                 } else {
                     let left = position.saturating_sub(1);
-                    let mut joined = self.release(left);
-                    joined.append(self.release(left));
-                    self.adopt(left, joined);
+                    let mut joined = self.remove_child(left);
+                    joined.append(self.remove_child(left));
+                    self.insert_child(left, joined);
                 }
             }
         }
@@ -181,16 +181,16 @@ impl Tree {
         }
     }
 
-    /// Takes in a child, as two if it is too full.
-    fn adopt(&mut self, position: usize, mut child: Self) {
+    /// Inserts a child, split in two if it is too full.
+    fn insert_child(&mut self, position: usize, mut child: Self) {
         if child.len() > MOST_ENTRIES {
-            self.adopt(position, child.split_off(child.len() / 2));
+            self.insert_child(position, child.split_off(child.len() / 2));
         }
-        self.insert_box(position, child.measure());
+        self.insert_box(position, child.recompute_bounds());
         self.children().insert(position, child);
     }
 
-    fn release(&mut self, position: usize) -> Self {
+    fn remove_child(&mut self, position: usize) -> Self {
         self.remove_box(position);
         self.children().remove(position)
     }
@@ -222,7 +222,7 @@ impl Tree {
     }
 
     /// Works out the core anew, and returns the least box that encloses all entries.
-    fn measure(&mut self) -> Vec<Span> {
+    fn recompute_bounds(&mut self) -> Vec<Span> {
         let (mut bounds, mut core) = (self.box_at(0).to_vec(), Box::from(self.core_at(0)));
         for position in 1..self.len() {
             widen(&mut bounds, self.box_at(position));

@@ -1,4 +1,4 @@
-//! The parser's place in the text: the token at hand, the depth, and errors that point there.
+//! The parser's place in the text: the current token, the depth, and errors that point there.
 
 use std::ops::Range;
 
@@ -35,7 +35,7 @@ impl<'a> Cursor<'a> {
         &self.token
     }
 
-    /// Where the token at hand starts.
+    /// Where the current token starts.
     pub(super) fn offset(&self) -> usize {
         self.place.start
     }
@@ -47,7 +47,7 @@ impl<'a> Cursor<'a> {
         Ok(())
     }
 
-    /// Moves past `token` if it is at hand.
+    /// Moves past `token` if it is the current token.
     pub(super) fn take(&mut self, token: &Token<'_>) -> Result<bool, ParseError> {
         if self.token != *token {
             return Ok(false);
@@ -63,7 +63,7 @@ impl<'a> Cursor<'a> {
         if self.take(token)? { Ok(()) } else { Err(self.unexpected(expected)) }
     }
 
-    /// Moves past the opening parenthesis at hand.
+    /// Moves past the current token, which is an opening parenthesis.
     pub(super) fn open(&mut self) -> Result<(), ParseError> {
         if self.depth == self.depth_limit {
             let message = format!("the filter nests too deeply: the limit is {}", self.depth_limit);
@@ -74,13 +74,13 @@ impl<'a> Cursor<'a> {
         self.advance()
     }
 
-    /// Moves past the closing parenthesis that should be at hand.
+    /// Moves past the current token, which must be a closing parenthesis.
     pub(super) fn close(&mut self, expected: &str) -> Result<(), ParseError> {
         self.depth -= 1;
         self.expect(&Token::Close, expected)
     }
 
-    /// An error at the token at hand.
+    /// An error at the current token.
     pub(super) fn unexpected(&self, expected: &str) -> ParseError {
         let error = if self.token == Token::End {
             // Just after the last token, since a caret past trailing line breaks points at nothing.
@@ -93,7 +93,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// An error at what has been read since `start`.
-    pub(super) fn unfit(&self, start: usize, expected: &str) -> ParseError {
+    pub(super) fn unexpected_since(&self, start: usize, expected: &str) -> ParseError {
         self.error(start..self.previous_end, expected)
     }
 

@@ -73,7 +73,7 @@ impl ParseError {
         &self.0.message
     }
 
-    /// Advice on putting it right, if the slip is a usual one.
+    /// Advice on fixing it, if the mistake is a common one.
     pub fn hint(&self) -> Option<&str> {
         self.0.hint
     }

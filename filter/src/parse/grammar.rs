@@ -47,7 +47,9 @@ impl Phrase {
     fn value(self, cursor: &Cursor<'_>, start: usize) -> Parse<Operand> {
         match self {
             Self::Value(operand) => Ok(operand),
-            Self::Condition(_) => Err(cursor.unfit(start, "a value rather than a condition")),
+            Self::Condition(_) => {
+                Err(cursor.unexpected_since(start, "a value rather than a condition"))
+            }
         }
     }
 
@@ -55,7 +57,7 @@ impl Phrase {
     fn number(self, cursor: &Cursor<'_>, start: usize) -> Parse<Operand> {
         match self.value(cursor, start)? {
             Operand::Bool(_) | Operand::String(_) => {
-                Err(cursor.unfit(start, "a number to do arithmetic on"))
+                Err(cursor.unexpected_since(start, "a number to do arithmetic on"))
             }
             operand => Ok(operand),
         }
@@ -188,7 +190,9 @@ fn constants(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
         let start = cursor.offset();
         match value(cursor)?.constant() {
             None | Some(Point::Absent) => {
-                return Err(cursor.unfit(start, "a number, a quoted string, TRUE or FALSE"));
+                return Err(
+                    cursor.unexpected_since(start, "a number, a quoted string, TRUE or FALSE")
+                );
             }
             Some(constant) => values.push(Span::only(constant)),
         }
@@ -206,13 +210,13 @@ fn like(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
     let escape = if cursor.take_keyword(Keyword::Escape)? { Some(escape(cursor)?) } else { None };
     let pattern = Pattern::new(&pattern, escape).ok_or_else(|| {
         let expected = "a pattern that does not end in its escape character";
-        cursor.unfit(start, expected).with_hint(hints::DANGLING_ESCAPE)
+        cursor.unexpected_since(start, expected).with_hint(hints::DANGLING_ESCAPE)
     })?;
     if pattern.is_too_slow() {
         let most = Pattern::MOST_GAPPED_CHARACTERS;
         let expected =
             format!("a pattern with at most {most} characters from % to % where _ is one");
-        return Err(cursor.unfit(start, &expected));
+        return Err(cursor.unexpected_since(start, &expected));
     }
     Ok(Syntax::Like(left, Box::new(pattern)))
 }

@@ -1,4 +1,4 @@
-//! Advice for the slips that people usually make in a filter.
+//! Advice for the mistakes that people commonly make in a filter.
 
 use super::lexer::{Keyword, Token};
 use crate::condition::Comparison;

@@ -36,7 +36,7 @@ fn built(expression: &Expression) -> Filter {
 }
 
 /// Text that would change a filter if it were spliced into one.
-fn meddling_text() -> impl Strategy<Value = String> {
+fn injection_text() -> impl Strategy<Value = String> {
     const PIECES: &[&str] = &[
         "'", "\"", "[", "]", "%", "_", "!", "\\", " OR ", "true", "null", ")", ",", "1", ".", "a",
         "é", "\n", "\0",
@@ -66,9 +66,9 @@ proptest! {
 
     #[test]
     fn users_text_stays_text(
-        name in meddling_text(),
-        text in meddling_text(),
-        other in meddling_text(),
+        name in injection_text(),
+        text in injection_text(),
+        other in injection_text(),
     ) {
         let named = attr(&name);
         for held in [text.clone(), format!("{text}{other}"), format!("{other}{text}"), other] {

@@ -124,7 +124,7 @@ fn long_lists_of_alternatives_are_still_compared_exactly() {
 }
 
 #[test]
-fn five_two_way_choices_are_seen_through() {
+fn five_two_way_choices_are_compared_exactly() {
     let choices = |least: i32| {
         Filter::all((0..5).map(|id| filter(&format!("a{id} > {least} OR b{id} > {least}"))))
     };

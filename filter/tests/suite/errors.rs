@@ -50,7 +50,7 @@ fn the_caret_is_at_the_fault_and_the_message_says_what_was_expected() {
 }
 
 #[test]
-fn usual_slips_get_advice() {
+fn common_mistakes_get_advice() {
     for (text, advice) in [
         ("a = 1 || b = 2", "OR"),
         ("a = NULL", "IS NULL"),

@@ -18,12 +18,12 @@ const LONG_WORD: &str = "Donaudampfschifffahrtselektrizitätengesellschaft";
 
 /// An index, and beside it a plain map of the same filters.
 #[derive(Default)]
-struct Twins {
+struct IndexAndMap {
     index: FilterIndex<usize>,
     plain: BTreeMap<usize, Filter>,
 }
 
-impl Twins {
+impl IndexAndMap {
     fn set(&mut self, key: usize, filter: Option<Filter>) {
         if let Some(filter) = filter {
             self.index.insert(key, filter.clone());
@@ -86,7 +86,7 @@ fn changes(keys: usize, most: usize) -> impl Strategy<Value = Vec<Change>> {
 fn agree_throughout(family: &[Expression], changes: &[Change], items: &[Item]) {
     let filters: Vec<_> = family.iter().map(Expression::parsed).collect();
     let items: Vec<_> = items.iter().map(encoded).collect();
-    let mut twins = Twins::default();
+    let mut twins = IndexAndMap::default();
     for (step, (key, member)) in changes.iter().enumerate() {
         twins.set(*key, member.map(|member| member.get(&filters).clone()));
         items.iter().for_each(|item| twins.agree_on_item(item));
@@ -125,13 +125,14 @@ proptest! {
         agree_throughout(&family, &changes, &items);
     }
 
-    /// Enough patterns that the index looks for their pieces, some of which are too long to keep.
+    /// Enough patterns that the index looks for their substrings, some of which are too long to
+    /// keep.
     #[test]
     fn many_patterns_agree_with_a_scan(
         patterns in vec(text_of(&["a", "b", "é", "%", "%", "_", LONG_WORD], 5), 400),
         texts in vec(text_of(&["a", "b", "é", LONG_WORD], 5), 40),
     ) {
-        let mut twins = Twins::default();
+        let mut twins = IndexAndMap::default();
         for (key, pattern) in patterns.iter().enumerate() {
             twins.set(key, Some(attr("a").like(&format!("%{pattern}"))));
         }
@@ -156,7 +157,7 @@ fn deep_trees_agree_with_a_scan_as_they_grow_and_shrink() {
             _ => format!("path LIKE 'a long shared prefix/{a}%'"),
         })
     };
-    let mut twins = Twins::default();
+    let mut twins = IndexAndMap::default();
     let mut keys: Vec<_> = (0..FILTERS).collect();
     for is_growing in [true, false] {
         keys.shuffle(random);

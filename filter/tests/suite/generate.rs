@@ -41,7 +41,7 @@ pub fn cases(count: u32) -> ProptestConfig {
     config
 }
 
-/// A value from each of the stretches into which the constants cut the order of values. Two
+/// A value from each of the ranges into which the constants cut the order of values. Two
 /// [`exact`] filters that agree on these agree on everything.
 pub fn witnesses() -> Vec<Value> {
     let mut values = vec![false.into(), true.into(), [1].into()];

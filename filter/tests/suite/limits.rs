@@ -85,7 +85,7 @@ proptest! {
     }
 
     #[test]
-    fn no_slip_in_a_good_filter_causes_a_panic(
+    fn no_typo_in_a_good_filter_causes_a_panic(
         expression in expression(NAMES, 2),
         place in any::<Index>(),
         slip in text_of(TOKENS, 2),
@@ -98,8 +98,8 @@ proptest! {
     }
 }
 
-fn chain(count: usize, joint: &str, term: impl Fn(usize) -> String) -> String {
-    (0..count).map(term).collect::<Vec<_>>().join(joint)
+fn chain(count: usize, separator: &str, term: impl Fn(usize) -> String) -> String {
+    (0..count).map(term).collect::<Vec<_>>().join(separator)
 }
 
 fn nest(depth: usize, opening: &str, core: &str) -> String {

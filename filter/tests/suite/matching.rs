@@ -70,7 +70,7 @@ proptest! {
     }
 
     #[test]
-    fn long_stretches_with_wildcards_are_found(
+    fn long_sections_with_wildcards_are_found(
         stretch in text_of(&["a", "b", "_"], 200),
         padding in text_of(&["a", "b"], 70),
     ) {

@@ -180,8 +180,8 @@ impl fmt::Display for Term {
 
 impl fmt::Display for Expression {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let joined = |parts: &[Self], joint| {
-            parts.iter().map(Self::to_string).collect::<Vec<_>>().join(joint)
+        let joined = |parts: &[Self], separator| {
+            parts.iter().map(Self::to_string).collect::<Vec<_>>().join(separator)
         };
         match self {
             Self::Compare(left, symbol, right) => write!(out, "{left} {symbol} {right}"),

@@ -1,9 +1,9 @@
 //! From syntax to a condition, which is where three-valued logic becomes two-valued.
 //!
-//! Each piece of syntax is asked either when it is true or, under a `NOT`, when it is false. Where
-//! it is unknown, it is neither.
+//! Each node of the syntax is compiled to the condition under which it is true or, under a `NOT`,
+//! under which it is false. Where the node is unknown, neither holds.
 
-use super::{Comparison, Condition, Junction, Operand, Pattern, Predicate};
+use crate::condition::{Comparison, Condition, Junction, Operand, Pattern, Predicate};
 use crate::domain::{Point, Span, Text, ValueSet};
 use crate::parse::Syntax;
 
