@@ -25,7 +25,7 @@ export function layOut(names, links, before) {
     return { name, x: 0, y: 0, distances: names.map((other) => hops.get(other) ?? apart) };
   });
 
-  // Distances from three far-flung brokers make a first sketch with few folds in it.
+  // Distances from three brokers that are far apart give a starting layout with few crossings.
   /** @param {(node: (typeof nodes)[number]) => number} score */
   const best = (score) =>
     nodes.map(score).reduce((top, value, at, all) => (value > (all[top] ?? 0) ? at : top), 0);
@@ -40,7 +40,7 @@ export function layOut(names, links, before) {
   });
 
   for (let round = Math.min(300, MOST_STEPS / nodes.length ** 2); round > 0; round--) {
-    for (const node of nodes) Object.assign(node, settle(node, nodes));
+    for (const node of nodes) Object.assign(node, nextPosition(node, nodes));
   }
   return new Map(nodes.map(({ name, x, y }) => [name, { x, y }]));
 }
@@ -50,7 +50,7 @@ export function layOut(names, links, before) {
  * @param {Point & {distances: number[]}} node
  * @param {Point[]} all
  */
-function settle(node, all) {
+function nextPosition(node, all) {
   let [x, y, weights] = [0, 0, 0];
   all.forEach((other, at) => {
     const wanted = node.distances[at];

@@ -1,20 +1,20 @@
-// The dashboard: it asks for a survey every second while it is in sight, and draws the answer.
+// The dashboard: while it is visible, it fetches the brokers' reports every second and draws them.
 
 /** @import { Overlay } from "./overlay.js" */
 
 import { get, hasToken, Refusal, signIn } from "./broker.js";
 import { byId, counted } from "./dom.js";
 import { drawGraph } from "./graph.js";
-import { digest } from "./overlay.js";
+import { buildOverlay } from "./overlay.js";
+import { setUpPreview } from "./preview.js";
 import { fillTables } from "./tables.js";
-import { offerTrial } from "./trial.js";
 
 const INTERVAL_MILLISECONDS = 1000;
-const PATIENCE_MILLISECONDS = 5000;
+const TIMEOUT_MILLISECONDS = 5000;
 
 const page = byId("overlay", HTMLElement);
 const signInForm = byId("sign-in", HTMLFormElement);
-const trouble = byId("trouble", HTMLElement);
+const problem = byId("problem", HTMLElement);
 
 /** @type {Overlay | undefined} */
 let overlay;
@@ -36,14 +36,14 @@ function draw() {
 async function refresh() {
   try {
     if (!document.hidden) {
-      const response = await get("overlay", AbortSignal.timeout(PATIENCE_MILLISECONDS));
-      overlay = digest(await response.json(), overlay);
-      [page.hidden, page.className, trouble.textContent] = [false, "", ""];
+      const response = await get("overlay", AbortSignal.timeout(TIMEOUT_MILLISECONDS));
+      overlay = buildOverlay(await response.json(), overlay);
+      [page.hidden, page.className, problem.textContent] = [false, "", ""];
       draw();
     }
   } catch (error) {
     if (error instanceof Refusal && [401, 403].includes(error.status)) return askForToken(error);
-    [page.className, trouble.textContent] = ["stale", "The broker does not answer. Still trying."];
+    [page.className, problem.textContent] = ["stale", "The broker does not answer. Still trying."];
   }
   setTimeout(refresh, INTERVAL_MILLISECONDS);
 }
@@ -51,7 +51,7 @@ async function refresh() {
 /** @param {Refusal} refusal */
 function askForToken({ status, message }) {
   [page.hidden, signInForm.hidden] = [true, false];
-  trouble.textContent = hasToken() || status === 403 ? (message.split(";")[0] ?? "") : "";
+  problem.textContent = hasToken() || status === 403 ? (message.split(";")[0] ?? "") : "";
   byId("token", HTMLInputElement).focus();
 }
 
@@ -70,5 +70,5 @@ page.addEventListener("click", ({ target }) => {
   draw();
 });
 
-offerTrial();
+setUpPreview();
 refresh();

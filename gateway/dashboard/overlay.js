@@ -1,4 +1,4 @@
-// From the brokers' reports to one picture of the overlay, with rates from each two reports.
+// Combines the brokers' reports into one view of the overlay, with rates from consecutive reports.
 
 /**
  * @typedef {object} LinkStatus
@@ -43,7 +43,7 @@
  * @param {Overlay | undefined} before
  * @returns {Overlay}
  */
-export function digest({ status, reports }, before) {
+export function buildOverlay({ status, reports }, before) {
   const known = reports.map((report) => measure(report, before?.brokers.get(report.status.name)));
   const brokers = new Map(known.map((broker) => [broker.name, broker]));
   const peers = known.flatMap((broker) => broker.ends.map((end) => end.peer));

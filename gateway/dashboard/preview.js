@@ -1,4 +1,4 @@
-// The box that tries a filter on live items.
+// The live preview: it subscribes to a filter, and shows the latest items that match.
 
 import { get } from "./broker.js";
 import { abridged, byId, counted, fillTable } from "./dom.js";
@@ -16,13 +16,13 @@ import { abridged, byId, counted, fillTable } from "./dom.js";
 const SHOWN = 15;
 const REDRAW_MILLISECONDS = 200;
 
-const state = byId("trial-state", HTMLElement);
+const state = byId("preview-state", HTMLElement);
 const stop = byId("stop", HTMLButtonElement);
 let watching = new AbortController();
 
-export function offerTrial() {
+export function setUpPreview() {
   stop.addEventListener("click", () => watching.abort());
-  byId("trial", HTMLFormElement).addEventListener("submit", async (event) => {
+  byId("preview", HTMLFormElement).addEventListener("submit", async (event) => {
     event.preventDefault();
     watching.abort();
     watching = new AbortController();
@@ -52,12 +52,14 @@ async function watch(filter, signal) {
   // Only what is shown is parsed, so that a fast stream does not freeze the page.
   const redraw = () => {
     state.textContent = `Watching: ${counted(count, "item")} so far.`;
-    show(latest.map((line) => JSON.parse(line.slice("data: ".length), exactly)).reverse());
+    show(
+      latest.map((line) => JSON.parse(line.slice("data: ".length), keepLargeIntegers)).reverse(),
+    );
   };
   const timer = setInterval(redraw, REDRAW_MILLISECONDS);
   try {
-    for (let piece = await reader?.read(); piece?.value; piece = await reader?.read()) {
-      const lines = (unfinished + piece.value).split("\n");
+    for (let chunk = await reader?.read(); chunk?.value; chunk = await reader?.read()) {
+      const lines = (unfinished + chunk.value).split("\n");
       unfinished = lines.pop() ?? "";
       const events = lines.filter((line) => line.startsWith("data: "));
       count += events.filter((line) => !line.startsWith('data: {"gap"')).length;
@@ -72,14 +74,14 @@ async function watch(filter, signal) {
  * Keeps the digits of an integer that is too large for JavaScript's numbers.
  * @type {(key: string, value: unknown, context?: {source?: string}) => unknown}
  */
-const exactly = (_, value, context) =>
+const keepLargeIntegers = (_, value, context) =>
   Number.isInteger(value) && /^-?\d{16,}$/.test(context?.source ?? "")
     ? BigInt(context?.source ?? 0)
     : value;
 
 /** @type {(value: unknown) => string} */
-function spelt(value) {
-  if (Array.isArray(value)) return `[${value.map(spelt).join(", ")}]`;
+function formatValue(value) {
+  if (Array.isArray(value)) return `[${value.map(formatValue).join(", ")}]`;
   return typeof value === "string" ? JSON.stringify(value) : `${value}`;
 }
 
@@ -87,7 +89,9 @@ function spelt(value) {
 function show(lines) {
   /** @param {Line} line */
   const attributes = ({ attributes = {}, gap }) => {
-    const pairs = Object.entries(attributes).map(([name, value]) => `${name}=${spelt(value)}`);
+    const pairs = Object.entries(attributes).map(
+      ([name, value]) => `${name}=${formatValue(value)}`,
+    );
     return gap ? `gap: ${gap.reason}` : abridged(pairs.join("  "), 600);
   };
   fillTable(

@@ -1,4 +1,5 @@
-//! Who is calling. A route that takes a [`Caller`] is closed to those whom the broker does not know.
+//! Authenticating HTTP callers. A route that takes a [`Caller`] refuses anyone whom the broker does
+//! not accept.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -70,7 +71,7 @@ impl Caller {
         narrowed.map(|_| filter).map_err(|reason| self.forbid(reason))
     }
 
-    pub fn check_may_watch(&self) -> Result<(), Failure> {
+    pub fn check_may_read_status(&self) -> Result<(), Failure> {
         let barred = self.user.as_ref().filter(|user| !user.status);
         barred.map_or(Ok(()), |user| Err(self.forbid(user.may_not("read the status"))))
     }
@@ -79,7 +80,7 @@ impl Caller {
         self.count(Failure::new(StatusCode::FORBIDDEN, reason))
     }
 
-    /// Has the broker count a failure, if it is a refusal.
+    /// Adds a failure to the broker's refusal counts, if it is a refusal, and returns it.
     pub fn count(&self, failure: Failure) -> Failure {
         let kind = match failure.status {
             StatusCode::FORBIDDEN => Refusal::Rights,

@@ -1,4 +1,4 @@
-//! HTTP connections: how many there may be, how long each has to speak, and how they end.
+//! HTTP connections: their limit, their timeouts, and how they are closed.
 
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -21,7 +21,7 @@ use tokio::time::timeout;
 /// The most that is kept of a request's line and headers.
 const HEAD_BYTES: usize = 128 << 10;
 
-/// How long last words are given to arrive.
+/// How long a closing connection is given to deliver its last response.
 const GRACE: Duration = Duration::from_secs(1);
 
 /// Where a request comes from, as the logs name it.
@@ -44,33 +44,39 @@ pub(crate) async fn serve(
         while tasks.try_join_next().is_some() {}
         let limit = broker.settings().limits.connections;
         if tasks.len() < limit {
-            tasks.spawn(converse(broker.clone(), routes.clone(), stream, remote, stopping.clone()));
+            tasks.spawn(serve_connection(
+                broker.clone(),
+                routes.clone(),
+                stream,
+                remote,
+                stopping.clone(),
+            ));
         } else {
             let reason = format!("the broker has its limits.connections of {limit} already");
             broker.note_refusal(Refusal::Limit, &remote.to_string(), &reason);
-            tokio::spawn(turn_away(Box::new(stream), "503 Service Unavailable", reason));
+            tokio::spawn(refuse(Box::new(stream), "503 Service Unavailable", reason));
         }
     }
     drop(stop);
     let _ = timeout(GRACE, tasks.join_all()).await;
 }
 
-async fn converse(
+async fn serve_connection(
     broker: Handle,
     routes: Router,
     stream: TcpStream,
     remote: SocketAddr,
     mut stopping: watch::Receiver<()>,
 ) {
-    let (remote, patience) = (remote.to_string(), broker.settings().limits.handshake);
-    let stream = match timeout(patience, broker.answer_http(stream)).await {
+    let (remote, handshake_timeout) = (remote.to_string(), broker.settings().limits.handshake);
+    let stream = match timeout(handshake_timeout, broker.answer_http(stream)).await {
         Ok(Ok(Answered { stream, .. })) => stream,
         Ok(Err(Unanswered { reason, plain })) => {
             if let Some(kind) = Refusal::of(reason.code) {
                 broker.note_refusal(kind, &remote, &reason.message);
             }
             if let Some(stream) = plain {
-                turn_away(stream, "400 Bad Request", format!("{reason}; use https://")).await;
+                refuse(stream, "400 Bad Request", format!("{reason}; use https://")).await;
             }
             return;
         }
@@ -80,7 +86,10 @@ async fn converse(
     };
     let service = TowerToHyperService::new(routes.layer(Extension(Remote(remote.as_str().into()))));
     let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(HEAD_BYTES);
+    builder
+        .timer(TokioTimer::new())
+        .header_read_timeout(handshake_timeout)
+        .max_buf_size(HEAD_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let outcome = tokio::select! {
         outcome = &mut connection => outcome,
@@ -96,17 +105,17 @@ async fn converse(
 
 /// Answers without reading the request, and waits for the caller to hang up: closing on unread bytes
 /// would reset the connection under the answer.
-async fn turn_away(mut stream: Stream, status: &str, reason: String) {
+async fn refuse(mut stream: Stream, status: &str, reason: String) {
     let body = format!("{}\n", serde_json::json!({ "error": reason }));
     let answer = format!(
         "HTTP/1.1 {status}\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\
          connection: close\r\n\r\n{body}",
         body.len()
     );
-    let say = async {
+    let respond = async {
         stream.write_all(answer.as_bytes()).await?;
         stream.shutdown().await?;
         tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
     };
-    let _ = timeout(GRACE, say).await;
+    let _ = timeout(GRACE, respond).await;
 }

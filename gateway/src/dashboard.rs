@@ -21,9 +21,9 @@ pub(crate) fn routes() -> Router<Handle> {
         "layout.js",
         "main.js",
         "overlay.js",
+        "preview.js",
         "style.css",
-        "tables.js",
-        "trial.js"
+        "tables.js"
     ];
     files.into_iter().chain([page]).fold(Router::new(), |routes, (path, text)| {
         let kind = match path.rsplit('.').next() {

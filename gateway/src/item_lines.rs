@@ -1,5 +1,5 @@
-//! Reading the items in an upload as it arrives. They are JSON objects with anything between them that
-//! could part two, or nothing: `curl -d` takes a file's line ends out.
+//! Reads the items in an upload as it arrives. They are JSON objects, separated by white space,
+//! commas, array brackets or nothing at all, since `curl -d` strips a file's line ends.
 
 use axum::http::StatusCode;
 use base64::prelude::{BASE64_STANDARD, Engine};
@@ -15,7 +15,8 @@ use crate::failure::Failure;
 
 const SHAPE: &str = r#"an item reads {"attributes": {...}, "body": "..."}"#;
 
-/// What `eddy sub` adds to an item is passed over, so that its output can be published again.
+/// One item of an upload. The fields that `eddy sub` adds are ignored, so that its output can be
+/// published again.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Line<'a> {
@@ -35,9 +36,9 @@ struct Line<'a> {
 }
 
 pub(crate) struct ItemLines {
-    /// From the start of the next item.
+    /// The bytes received, from the start of the next item.
     unread: BytesMut,
-    /// How much of that has been looked at, and where in the JSON that is.
+    /// How much of `unread` has been scanned. The next three fields are the scanner's state there.
     scanned: usize,
     depth: usize,
     in_string: bool,
@@ -53,7 +54,7 @@ impl ItemLines {
     pub fn new(limits: &LimitSettings) -> Self {
         let mut options = Options::default();
         (options.max_nesting, options.keep_accents) = (limits.json_nesting, true);
-        // JSON takes up to six bytes to say one.
+        // A JSON escape takes up to six bytes for one byte of text.
         options.max_record_bytes = 6 * limits.client.item_bytes + (64 << 10);
         let (unread, scanned, depth, in_string, is_escaped, is_within_array, number) =
             Default::default();
@@ -137,11 +138,11 @@ mod tests {
 
     use super::*;
 
-    fn read_in_pieces(text: &[u8], piece: usize) -> Result<Vec<Item>, String> {
+    fn read_in_chunks(text: &[u8], chunk: usize) -> Result<Vec<Item>, String> {
         let (mut lines, mut items) =
             (ItemLines::new(&eddy_broker::Settings::default().limits), vec![]);
-        for piece in text.chunks(piece) {
-            lines.push(piece);
+        for chunk in text.chunks(chunk) {
+            lines.push(chunk);
             while let Some(item) = lines.next().map_err(|failure| failure.error)? {
                 items.push(item);
             }
@@ -153,15 +154,15 @@ mod tests {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..<_>::default() })]
 
         #[test]
-        fn items_read_the_same_however_they_are_parted_and_cut(
+        fn items_read_the_same_however_they_are_separated_and_chunked(
             texts in prop::collection::vec(r#"[{}\[\]"\\é\n a]{0,8}"#, 0..5),
             between in prop::sample::select(&["", "\n", "\r\n", " , "][..]),
-            piece in 1..40_usize,
+            chunk in 1..40_usize,
         ) {
             let line = |text: &String| serde_json::json!({"attributes": {"a": {"b": text}}, "body": text});
             let lines = Vec::from_iter(texts.iter().map(|text| format!("{:#}", line(text))));
             let item = |text: &String| Item::new().with("a.b", text.as_str()).body(text.clone());
-            let read = read_in_pieces(lines.join(between).as_bytes(), piece);
+            let read = read_in_chunks(lines.join(between).as_bytes(), chunk);
             prop_assert_eq!(read, Ok(texts.iter().map(item).collect()));
         }
     }
@@ -170,7 +171,7 @@ mod tests {
     fn what_is_no_item_is_refused_with_its_cause() {
         let nested =
             |depth| format!("{{\"attributes\":{}1{}}}", "{\"a\":".repeat(depth), "}".repeat(depth));
-        assert_eq!(read_in_pieces(nested(64).as_bytes(), 99).unwrap().len(), 1);
+        assert_eq!(read_in_chunks(nested(64).as_bytes(), 99).unwrap().len(), 1);
         let cases = [
             ("mag=5".into(), "expected a JSON object"),
             (r#"{"mag": 5}"#.into(), "unknown field `mag`; an item reads"),
@@ -182,7 +183,7 @@ mod tests {
             (format!("{{\"body\": \"{}", "a".repeat(7 << 20)), "limits.item_size"),
         ];
         for (text, words) in cases {
-            let error = read_in_pieces(text.as_bytes(), 1 << 16).unwrap_err();
+            let error = read_in_chunks(text.as_bytes(), 1 << 16).unwrap_err();
             assert!(error.contains(words), "{error}");
         }
     }

@@ -1,7 +1,7 @@
 //! A broker's HTTP side. `docs/http.md` has the routes.
 //!
-//! Items pass through an ordinary client connection within the process, which shows the caller's own
-//! token. So the broker holds HTTP callers to their rights with the code that holds all others.
+//! Items pass through an ordinary client connection within the process, which presents the caller's
+//! own token. So the broker enforces HTTP callers' rights with the same code as everyone else's.
 //!
 //! ```
 //! # #[tokio::main(flavor = "current_thread")]
@@ -23,11 +23,11 @@ mod dashboard;
 mod failure;
 mod item_lines;
 mod metrics;
-mod origin;
+mod monitoring;
 mod publish;
 mod request;
+mod same_origin;
 mod subscribe;
-mod watch;
 
 use std::net::SocketAddr;
 
@@ -58,8 +58,8 @@ impl Gateway {
 
     /// Serves for as long as the broker runs, and then lets the last answers go out.
     pub async fn run_beside(self, broker_run: impl Future<Output = ()>) {
-        let site = origin::Site::new(self.address(), self.broker.clone());
-        let routes = routes().layer(middleware::from_fn_with_state(site, origin::guard));
+        let site = same_origin::Site::new(self.address(), self.broker.clone());
+        let routes = routes().layer(middleware::from_fn_with_state(site, same_origin::guard));
         let routes = routes.with_state(self.broker.clone());
         connections::serve(self.listener, self.broker, routes, broker_run).await;
     }
@@ -73,10 +73,10 @@ fn routes() -> Router<Handle> {
         .route("/publish", post(publish::publish))
         .route("/subscribe", get(subscribe::subscribe))
         .route("/request", get(request::request))
-        .route("/status", get(watch::status))
-        .route("/overlay", get(watch::overlay))
-        .route("/metrics", get(watch::metrics))
-        .route("/healthz", get(watch::health))
+        .route("/status", get(monitoring::status))
+        .route("/overlay", get(monitoring::overlay))
+        .route("/metrics", get(monitoring::metrics))
+        .route("/healthz", get(monitoring::health))
         .merge(dashboard::routes())
         .method_not_allowed_fallback(async move || {
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, wrong_method)

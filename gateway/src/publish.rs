@@ -34,18 +34,19 @@ async fn send(
     lines: &mut ItemLines,
     body: Body,
 ) -> Result<(), Failure> {
-    let (mut pieces, patience) =
+    let (mut chunks, idle_timeout) =
         (body.into_data_stream(), caller.broker.settings().session.timeout);
     loop {
-        // An upload may rest between items for as long as it likes, since it then holds nothing.
-        let piece = match lines.is_within_item() {
-            true => timeout(patience, pieces.next()).await.map_err(|_| {
+        // An upload may pause between items for any length of time, since no partial item is
+        // buffered then.
+        let chunk = match lines.is_within_item() {
+            true => timeout(idle_timeout, chunks.next()).await.map_err(|_| {
                 Failure::new(StatusCode::REQUEST_TIMEOUT, "the rest of it did not come in time")
             })?,
-            false => pieces.next().await,
+            false => chunks.next().await,
         };
-        match piece {
-            Some(piece) => lines.push(&piece.map_err(Failure::bad)?),
+        match chunk {
+            Some(chunk) => lines.push(&chunk.map_err(Failure::bad)?),
             None if lines.is_within_item() => return Err(Failure::bad("it is cut short")),
             None if lines.is_within_array => {
                 lines.number += 1;

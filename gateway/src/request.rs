@@ -15,8 +15,8 @@ use serde::Deserialize;
 use crate::caller::Caller;
 use crate::failure::Failure;
 
-/// Items that are at hand go out together, up to about this much.
-const PIECE_BYTES: usize = 64 << 10;
+/// Items that have already arrived are sent in one chunk, of up to about this size.
+const CHUNK_BYTES: usize = 64 << 10;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -56,7 +56,8 @@ impl Options {
     }
 }
 
-/// The status has gone out by the time that an answer turns out incomplete, so a gap line says so.
+/// The HTTP status is sent before it is known whether the answer is complete, so an incomplete
+/// answer ends with a gap line.
 pub(crate) async fn request(
     caller: Caller,
     options: Result<Query<Options>, QueryRejection>,
@@ -64,27 +65,27 @@ pub(crate) async fn request(
     let options = options?;
     let filter = caller.filter(&options.filter)?;
     let request = options.apply(caller.client().await?.request(filter)).map_err(Failure::bad)?;
-    let pieces =
-        stream::unfold(Some(request.await?), async |responses| Some(next_piece(responses?).await));
-    let body = Body::from_stream(pieces.map(Ok::<_, Infallible>));
+    let chunks =
+        stream::unfold(Some(request.await?), async |responses| Some(next_chunk(responses?).await));
+    let body = Body::from_stream(chunks.map(Ok::<_, Infallible>));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response())
 }
 
-async fn next_piece(mut responses: Responses) -> (Vec<u8>, Option<Responses>) {
-    let (mut piece, mut next) = (Vec::new(), Some(responses.next().await));
+async fn next_chunk(mut responses: Responses) -> (Vec<u8>, Option<Responses>) {
+    let (mut chunk, mut next) = (Vec::new(), Some(responses.next().await));
     while let Some(item) = next {
         let Some(item) = item else {
             let gap = responses.incomplete().cloned().map(Gap::History);
-            gap.into_iter().for_each(|gap| add_line(&mut piece, &Event::Gap(gap)));
-            return (piece, None);
+            gap.into_iter().for_each(|gap| add_line(&mut chunk, &Event::Gap(gap)));
+            return (chunk, None);
         };
-        add_line(&mut piece, &Event::Item(item));
-        next = (piece.len() < PIECE_BYTES).then(|| responses.next().now_or_never()).flatten();
+        add_line(&mut chunk, &Event::Item(item));
+        next = (chunk.len() < CHUNK_BYTES).then(|| responses.next().now_or_never()).flatten();
     }
-    (piece, Some(responses))
+    (chunk, Some(responses))
 }
 
-fn add_line(piece: &mut Vec<u8>, event: &Event) {
-    serde_json::to_writer(&mut *piece, event).expect("an event is plain data");
-    piece.push(b'\n');
+fn add_line(chunk: &mut Vec<u8>, event: &Event) {
+    serde_json::to_writer(&mut *chunk, event).expect("an event is plain data");
+    chunk.push(b'\n');
 }

@@ -1,5 +1,5 @@
-//! Keeping other web pages out. A browser lets any page send requests to loopback, where a broker
-//! without users trusts whoever calls.
+//! Refuses requests from other web pages. A browser lets any page send requests to loopback, where
+//! a broker without users trusts whoever calls.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -37,9 +37,10 @@ impl Site {
     fn check(&self, path: &str, headers: &HeaderMap) -> Result<(), &'static str> {
         let text = |name| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
         let host = text("host");
-        // A page can have its own name resolve to loopback, and so be of the same origin.
+        // DNS rebinding: a page can make its own name resolve to loopback, and so pass for the same
+        // origin.
         let is_open = || self.broker.identify(&Default::default()).is_ok();
-        if self.is_loopback && !host.is_none_or(is_own_name) && is_open() {
+        if self.is_loopback && !host.is_none_or(is_localhost_or_address) && is_open() {
             return Err("a loopback broker without users answers only to localhost or its address");
         }
         let origin = text("origin").map(|origin| origin.split_once("://").map(|(_, host)| host));
@@ -57,8 +58,8 @@ impl Site {
     }
 }
 
-/// Whether a `Host` is one that nobody's DNS has a say in.
-fn is_own_name(host: &str) -> bool {
+/// Whether a `Host` header is `localhost` or an IP address, which DNS cannot redirect.
+fn is_localhost_or_address(host: &str) -> bool {
     let name =
         host.rsplit_once(':').filter(|_| !host.ends_with(']')).map_or(host, |(name, _)| name);
     name.eq_ignore_ascii_case("localhost")

@@ -1,5 +1,5 @@
-//! `GET /subscribe`, as server-sent events. An event's id holds all that it takes to carry on after
-//! it, so the gateway keeps nothing, and any broker will do.
+//! `GET /subscribe`, as server-sent events. An event's id is a bookmark, with all that is needed to
+//! resume after it. So the gateway keeps no state, and a reader may resume at any broker.
 
 use std::convert::Infallible;
 use std::fmt::Write;
@@ -18,8 +18,8 @@ use tokio::time::timeout;
 use crate::caller::Caller;
 use crate::failure::Failure;
 
-/// A quiet stream gets a new id this often. That keeps proxies from closing it, and keeps the
-/// reader's place within the journals' reach.
+/// An idle stream gets a new id this often. That keeps proxies from closing it, and keeps the
+/// reader's bookmark within the range that journals still hold.
 const HEARTBEAT: Duration = Duration::from_secs(10);
 
 #[derive(Deserialize)]
@@ -36,14 +36,14 @@ pub(crate) async fn subscribe(
 ) -> Result<Response, Failure> {
     let (filter, from) = (caller.filter(&options?.filter)?, last_event(&headers)?);
     let tail = Tail::open(caller.stream(), caller.token, filter, from).await?;
-    let opening = format!(": subscribed\n{}", place_of(&tail));
+    let opening = format!(": subscribed\n{}", bookmark_event(&tail));
     let events = stream::unfold(Some(tail), async |tail| {
         let mut tail = tail?;
         let mut text = String::new();
         match timeout(HEARTBEAT, tail.next()).await {
-            Err(_) => text = format!(":\n{}", place_of(&tail)),
+            Err(_) => text = format!(":\n{}", bookmark_event(&tail)),
             Ok(Err(reason)) => {
-                return Some((format!(": ended: {reason}\n{}", place_of(&tail)), None));
+                return Some((format!(": ended: {reason}\n{}", bookmark_event(&tail)), None));
             }
             Ok(Ok(events)) => {
                 for (event, id) in events {
@@ -59,8 +59,8 @@ pub(crate) async fn subscribe(
     Ok(([(header::CONTENT_TYPE, "text/event-stream")], body).into_response())
 }
 
-/// The end of an event that has an id and no data. It moves a reader's place, and shows it nothing.
-fn place_of(tail: &Tail) -> String {
+/// An event with an id and no data. It advances the reader's `Last-Event-ID`, and is not shown.
+fn bookmark_event(tail: &Tail) -> String {
     tail.bookmark().map_or(String::new(), |id| format!("id: {id}\n\n"))
 }
 

@@ -33,9 +33,9 @@ async fn it_shows_a_link_going_down_and_markup_as_text() {
     browser.sees("#detached", &filter).await;
 
     browser.enter("#filter", "note >").await;
-    browser.sees("#trial-state.failed", "expected").await;
+    browser.sees("#preview-state.failed", "expected").await;
     browser.enter("#filter", "note IS NOT NULL").await;
-    browser.sees("#trial-state", "Watching").await;
+    browser.sees("#preview-state", "Watching").await;
     browser.sees("#links", "note IS NOT NULL").await;
     c.run(&["pub", &format!("note={MARKUP}"), "big=9007199254740993", "--body", MARKUP])
         .await
@@ -62,11 +62,11 @@ async fn it_asks_for_a_token_where_there_are_users() {
     browser.visit(&url).await;
     browser.sees("#sign-in:not([hidden])", "Access token").await;
     browser.enter("#token", "wrong").await;
-    browser.sees("#trouble", "no user of this broker").await;
+    browser.sees("#problem", "no user of this broker").await;
     browser.enter("#token", std::fs::read_to_string(token).unwrap().trim()).await;
     browser.sees("#summary", "1 broker").await;
     browser.enter("#filter", "").await;
-    browser.sees("#trial-state", "ada may not receive anything").await;
+    browser.sees("#preview-state", "ada may not receive anything").await;
 }
 
 #[tokio::test]
