@@ -146,7 +146,7 @@ pub enum ErrorKind {
     InvalidJson {
         /// What is wrong.
         cause: String,
-        /// The text at the fault.
+        /// The text around the error.
         near: String,
     },
     /// The input ends inside a JSON value.

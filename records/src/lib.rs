@@ -19,12 +19,14 @@
 
 mod builder;
 mod csv;
+mod detect;
 mod error;
 mod format;
 mod json;
 mod message;
 mod options;
 mod pairs;
+mod record;
 mod records;
 mod text;
 mod warning;
@@ -34,6 +36,7 @@ pub use format::Format;
 pub use json::read_object;
 pub use options::{DecimalMark, Delimiter, Options};
 pub use pairs::read_pairs;
-pub use records::{Record, Records};
+pub use record::Record;
+pub use records::Records;
 pub use text::{decode_text, decode_text_with_warnings};
 pub use warning::{Warning, WarningKind};

@@ -1,4 +1,4 @@
-//! Pieces that errors and warnings share.
+//! Helpers that errors and warnings share.
 //!
 //! Messages print users' text with `{:?}`, so that no control character reaches a terminal.
 

@@ -35,7 +35,8 @@ pub struct Options {
     pub max_nesting: usize,
     /// The largest record, both as UTF-8 text and once flattened. This bounds the memory in use.
     pub max_record_bytes: usize,
-    /// How long a stream is given to send more to judge by, once it has sent enough to go on with.
+    /// How long to wait for more of a stream when there is enough to go on with, but more would
+    /// improve the guesses at its encoding, layout and types.
     pub sample_wait: Duration,
 }
 

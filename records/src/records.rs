@@ -6,24 +6,15 @@ use std::io::Read;
 use std::iter::FusedIterator;
 use std::path::Path;
 
-use eddy_filter::Attributes;
-
 use crate::csv::CsvReader;
+use crate::detect::detect_format;
 use crate::error::{Error, ErrorKind};
 use crate::format::Format;
 use crate::json::JsonReader;
 use crate::options::Options;
+use crate::record::Record;
 use crate::text::{Input, Source};
 use crate::warning::{Warning, WarningKind};
-
-/// A row of a table, or a JSON object.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Record {
-    /// Its fields, in the order of the file.
-    pub attributes: Attributes,
-    /// The line on which it starts, counted from 1.
-    pub line: u64,
-}
 
 /// The records of a file or stream. The iteration ends after an error.
 pub struct Records {
@@ -75,7 +66,7 @@ impl Records {
     ///
     /// # Errors
     ///
-    /// If the options name an unknown encoding. Faults in the input come from the iterator.
+    /// If the options name an unknown encoding. Errors in the input come from the iterator.
     pub fn from_reader(
         reader: impl Read + Send + 'static,
         options: &Options,
@@ -111,7 +102,7 @@ impl Records {
         let Self { input, options, .. } = self;
         let format = match options.format {
             Some(format) => format,
-            None => Format::detect(input, self.by_extension)?,
+            None => detect_format(input, self.by_extension)?,
         };
         self.reader = match format {
             Format::Csv => {

@@ -1,4 +1,5 @@
-//! What a user should know about input that was read all the same: guesses, skips and misfits.
+//! Warnings about input that was read all the same: guesses, skipped lines, and cells of the wrong
+//! type.
 
 use std::collections::HashMap;
 use std::fmt;
@@ -7,7 +8,7 @@ use std::mem::{self, Discriminant};
 use crate::message::{suggestion, write_with_line};
 use crate::options::DecimalMark;
 
-/// A remark on the input. It prints as one line that is safe to show in a terminal.
+/// A warning about the input. It prints as one line that is safe to show in a terminal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Warning {
     line: Option<u64>,
@@ -72,7 +73,7 @@ pub enum WarningKind {
     /// The first row is used as the header, though it looks like a record.
     #[error("this row names the columns, but {name:?} looks like data; is the header missing?")]
     HeaderLooksLikeData {
-        /// The telling cell.
+        /// The cell that looks like data.
         name: String,
     },
     /// The only column has a delimiter in its name.

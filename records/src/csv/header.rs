@@ -1,4 +1,4 @@
-//! Makes a column with a name of its own out of each cell of the header.
+//! Makes a uniquely named column from each cell of the header.
 
 use std::collections::{HashMap, HashSet};
 
@@ -18,7 +18,7 @@ pub(super) fn columns(header: &Row, options: &Options) -> Result<Vec<Column>, Er
         return Err(ErrorKind::TooManyColumns { limit: MOST_COLUMNS }.at(header.line));
     }
     let given: Vec<_> = header.cells().map(|cell| options.normalize(trim(cell))).collect();
-    let mut columns = name_apart(given.iter().map(AsRef::as_ref));
+    let mut columns = name_uniquely(given.iter().map(AsRef::as_ref));
     for name in &options.text_columns {
         let name = options.normalize(name.trim());
         match columns.iter_mut().find(|column| column.name == name) {
@@ -33,8 +33,8 @@ pub(super) fn columns(header: &Row, options: &Options) -> Result<Vec<Column>, Er
     Ok(columns)
 }
 
-/// Points out a header that may be none, unless the options have settled the matter.
-pub(super) fn warn_of_doubts(header: &Row, options: &Options, warnings: &mut Warnings) {
+/// Warns of a header that looks like data or was not split, unless the options settle the matter.
+pub(super) fn warn_if_suspect(header: &Row, options: &Options, warnings: &mut Warnings) {
     if options.header_line.is_none()
         && let Some(name) = header.values().find(|cell| title::looks_like_data(cell))
     {
@@ -49,7 +49,7 @@ pub(super) fn warn_of_doubts(header: &Row, options: &Options, warnings: &mut War
 
 /// Calls a nameless third column `column_3`, and the second `depth` `depth_2`. A name that is made
 /// up never takes one that the header gives further on.
-fn name_apart<'a>(given: impl Iterator<Item = &'a str> + Clone) -> Vec<Column> {
+fn name_uniquely<'a>(given: impl Iterator<Item = &'a str> + Clone) -> Vec<Column> {
     let mut taken: HashSet<String> = given.clone().map(str::to_owned).collect();
     let mut uses = HashMap::<&str, usize>::new();
     let name_one = |(index, name): (usize, &'a str)| {

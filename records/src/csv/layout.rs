@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::number;
 use super::row::{self, Row};
-use super::title::{find_header, is_remark};
+use super::title::{find_header, is_comment};
 use crate::error::{Error, ErrorKind};
 use crate::message::excerpt;
 use crate::options::{Delimiter, Options};
@@ -15,7 +15,8 @@ use crate::warning::WarningKind;
 pub(super) const SAMPLE_BYTES: usize = 1 << 20;
 /// Enough rows to outnumber the longest preamble.
 const SAMPLE_ROWS: usize = 1000;
-/// Of two that fit equally well, the later is taken, as the less likely to be part of the text.
+/// Of two delimiters that fit equally well, the later is taken, as the less likely to be part of
+/// the text.
 const DELIMITERS: [Delimiter; 4] =
     [Delimiter::COMMA, Delimiter::BAR, Delimiter::SEMICOLON, Delimiter::TAB];
 
@@ -77,7 +78,7 @@ struct Layout {
 struct Fit {
     within_columns: u64,
     filling_columns: u64,
-    tangled: Reverse<u64>,
+    missplit: Reverse<u64>,
     columns: usize,
 }
 
@@ -118,25 +119,25 @@ impl Layout {
         Fit {
             within_columns: lines(&|row| row.width() > 1 && row.extent() <= columns),
             filling_columns: lines(&|row| row.width() == columns),
-            tangled: Reverse(lines(&is_tangled)),
+            missplit: Reverse(lines(&is_missplit)),
             columns,
         }
     }
 
-    /// Whether a record has arrived. A lone row that is too wide, or a remark, is no proof of one:
+    /// Whether a record has arrived. A lone row that is too wide, or a comment, is no proof of one:
     /// the real header may be that row, or still to come.
     fn is_settled(&self) -> bool {
         match self.records() {
             [] => false,
             [only] if only.extent() > self.columns() => false,
-            _ => !self.rows.iter().all(is_remark),
+            _ => !self.rows.iter().all(is_comment),
         }
     }
 }
 
 /// Whether a row seems split in the wrong places, as `1,5;2,5` is at its commas. Quotes that line
 /// up with the cells speak against that, and a mark with a space after it is taken for prose.
-fn is_tangled(row: &Row) -> bool {
+fn is_missplit(row: &Row) -> bool {
     let holds_delimiter = |cell: &str| {
         let mut pairs = cell.as_bytes().windows(2);
         pairs.any(|pair| DELIMITERS.map(Delimiter::as_byte).contains(&pair[0]) && pair[1] != b' ')

@@ -1,11 +1,12 @@
-//! Reads a table: finds its header, surveys its cells to type the columns, then makes records.
+//! Reads a table: finds its header, scans its cells to infer the columns' types, then makes
+//! records.
 
 mod column;
 mod header;
+mod inference;
 mod layout;
 mod number;
 mod row;
-mod tally;
 mod title;
 
 use std::mem;
@@ -14,12 +15,12 @@ use crate::builder::Builder;
 use crate::error::{Error, ErrorKind};
 use crate::message::excerpt;
 use crate::options::{DecimalMark, Options};
-use crate::records::Record;
+use crate::record::Record;
 use crate::text::Input;
 use crate::warning::{WarningKind, Warnings};
-use column::{Column, Reading};
+use column::{CellValue, Column};
+use inference::Convention;
 use row::Row;
-use tally::Convention;
 
 pub(crate) struct CsvReader {
     header: Row,
@@ -44,7 +45,7 @@ impl CsvReader {
         if !header.read(input, delimiter)? {
             return options.header_line.map_or(Ok(None), |line| Err(ErrorKind::NoHeader.at(line)));
         }
-        header::warn_of_doubts(&header, options, &mut input.warnings);
+        header::warn_if_suspect(&header, options, &mut input.warnings);
         let mut reader = Self {
             columns: header::columns(&header, options)?,
             header,
@@ -53,10 +54,10 @@ impl CsvReader {
             totals: None,
         };
         match copy {
-            Some(copy) => reader.survey_all(copy, input.line())?,
-            None => reader.survey_sample(input),
+            Some(copy) => reader.observe_all(copy, input.line())?,
+            None => reader.observe_sample(input),
         }
-        reader.judge(&mut input.warnings);
+        reader.infer_types(&mut input.warnings);
         Ok(Some(reader))
     }
 
@@ -80,34 +81,34 @@ impl CsvReader {
         Ok(None)
     }
 
-    /// A fault only ends the survey: reading meets it again, after the records before it.
-    fn survey_all(&mut self, mut copy: Input, first_line: u64) -> Result<(), Error> {
+    /// An error only ends this scan: reading meets it again, after the records before it.
+    fn observe_all(&mut self, mut copy: Input, first_line: u64) -> Result<(), Error> {
         copy.skip_to_line(first_line)?;
         let mut row = Row::default();
         while let Ok(true) = row.read(&mut copy, self.convention.delimiter) {
-            self.survey(&row);
+            self.observe(&row);
         }
         Ok(())
     }
 
-    fn survey_sample(&mut self, input: &Input) {
-        // How far beyond the sample the last read went must not sway the verdict.
+    fn observe_sample(&mut self, input: &Input) {
+        // The inferred types must not depend on how far beyond the sample the last read went.
         let sample = &input.text()[..input.text().floor_char_boundary(layout::SAMPLE_BYTES)];
         for row in row::preview(sample, input.line(), self.convention.delimiter) {
-            self.survey(&row);
+            self.observe(&row);
         }
     }
 
-    fn survey(&mut self, row: &Row) {
+    fn observe(&mut self, row: &Row) {
         // The cells of a row that is too wide are not under their columns.
         if row.extent() <= self.columns.len() && !self.repeats_header(row) {
             for (column, cell) in self.columns.iter_mut().zip(row.cells()) {
-                column.survey(cell, row.line);
+                column.observe(cell, row.line);
             }
         }
     }
 
-    fn judge(&mut self, warnings: &mut Warnings) {
+    fn infer_types(&mut self, warnings: &mut Warnings) {
         let proves = |mark| self.columns.iter().any(|column| column.proven_mark() == Some(mark));
         self.convention.shown = match (proves(DecimalMark::Point), proves(DecimalMark::Comma)) {
             (true, false) => Some(DecimalMark::Point),
@@ -115,7 +116,7 @@ impl CsvReader {
             _ => None,
         };
         for column in &mut self.columns {
-            column.judge(self.convention, warnings);
+            column.infer_type(self.convention, warnings);
         }
     }
 
@@ -148,11 +149,12 @@ impl CsvReader {
         let cells = self.columns.iter_mut().zip(self.row.cells()).zip(1..);
         for ((column, cell), position) in cells.filter(|((_, cell), _)| !cell.is_empty()) {
             let value = match column.read(cell, line, self.convention, warnings) {
-                Reading::Absent => continue,
-                Reading::Text => options.normalize(cell).into_owned().into(),
-                Reading::Typed(value) => value,
+                CellValue::Absent => continue,
+                CellValue::Text => options.normalize(cell).into_owned().into(),
+                CellValue::Typed(value) => value,
             };
-            // Told only now, since a delimiter at the end of each line makes a column of nothing.
+            // The warning waits for the column's first value, since a delimiter at the end of each
+            // line makes an empty column that needs none.
             if mem::take(&mut column.is_renamed) {
                 let warning = WarningKind::RenamedColumn { position, name: excerpt(&column.name) };
                 warnings.raise(self.header.line, warning);

@@ -1,4 +1,4 @@
-//! Which cells are numbers, and what they are worth.
+//! Which cells are numbers, and their values.
 
 use std::net::Ipv4Addr;
 
@@ -34,7 +34,7 @@ pub(super) fn parse(cell: &str, mark: DecimalMark) -> Option<Value> {
         return None;
     }
     if is_grouped || cell.starts_with('−') || (mark == DecimalMark::Comma && !is_integer) {
-        convert(&respell(cell, mark), is_integer)
+        convert(&normalize_number(cell, mark), is_integer)
     } else {
         convert(cell, is_integer)
     }
@@ -96,13 +96,13 @@ fn is_exponent_or_empty(text: &str) -> bool {
 }
 
 /// A number as Rust writes it.
-fn respell(number: &str, mark: DecimalMark) -> String {
-    let respell_one = |character| match character {
+fn normalize_number(number: &str, mark: DecimalMark) -> String {
+    let normalize_one = |character| match character {
         '−' => Some('-'),
         '0'..='9' | '-' | '+' | 'e' | 'E' => Some(character),
         _ => (character == mark.as_char()).then_some('.'),
     };
-    number.chars().filter_map(respell_one).collect()
+    number.chars().filter_map(normalize_one).collect()
 }
 
 fn convert(number: &str, is_integer: bool) -> Option<Value> {

@@ -22,11 +22,11 @@ pub(super) struct Row {
 }
 
 /// Why text does not start with a row.
-enum Fault {
+enum SplitError {
     Unfinished,
-    /// The quote at this offset has no partner yet.
+    /// The quote at this offset is not closed yet.
     OpenQuote(usize),
-    /// The partner of the quote at this offset is in the middle of a later cell.
+    /// The quote at this offset is closed in the middle of a later cell.
     StrayQuote(usize),
 }
 
@@ -62,7 +62,7 @@ impl Row {
     /// Reads the next row that is not blank. False at the end of the input.
     pub(super) fn read(&mut self, input: &mut Input, delimiter: Delimiter) -> Result<bool, Error> {
         loop {
-            let fault = match self.split(input.text(), delimiter) {
+            let error = match self.split(input.text(), delimiter) {
                 Ok(length) => {
                     self.line = input.consume_record(length)?;
                     if self.is_blank() {
@@ -70,12 +70,13 @@ impl Row {
                     }
                     return Ok(true);
                 }
-                Err(fault) => fault,
+                Err(error) => error,
             };
-            match fault {
-                Fault::Unfinished | Fault::OpenQuote(_) if input.read_more_of_record()? => {}
-                Fault::Unfinished => return Ok(false),
-                Fault::OpenQuote(start) | Fault::StrayQuote(start) => {
+            match error {
+                SplitError::Unfinished | SplitError::OpenQuote(_)
+                    if input.read_more_of_record()? => {}
+                SplitError::Unfinished => return Ok(false),
+                SplitError::OpenQuote(start) | SplitError::StrayQuote(start) => {
                     let cell = excerpt(input.text()[start..].lines().next().unwrap_or_default());
                     return Err(ErrorKind::UnclosedQuote { cell }.at(input.line()));
                 }
@@ -90,8 +91,8 @@ impl Row {
             || (self.width() == 1 && self.text.strip_prefix("```").is_some_and(is_fence))
     }
 
-    /// Becomes the row with which `text` starts, and returns how many bytes that takes.
-    fn split(&mut self, text: &str, delimiter: Delimiter) -> Result<usize, Fault> {
+    /// Parses the first row of `text` into this one, and returns how many bytes it takes.
+    fn split(&mut self, text: &str, delimiter: Delimiter) -> Result<usize, SplitError> {
         self.text.clear();
         self.cells.clear();
         self.has_quoted_cell = false;
@@ -108,24 +109,24 @@ impl Row {
     }
 
     /// Appends the cell at `start`, and returns the offset of the delimiter or line end after it.
-    fn push_cell(&mut self, text: &str, start: usize, delimiter: u8) -> Result<usize, Fault> {
+    fn push_cell(&mut self, text: &str, start: usize, delimiter: u8) -> Result<usize, SplitError> {
         let end_from = |position: usize| {
             let mut rest = text.as_bytes()[position..].iter();
             let length = rest.position(|&byte| byte == delimiter || byte == b'\n');
-            length.map(|length| position + length).ok_or(Fault::Unfinished)
+            length.map(|length| position + length).ok_or(SplitError::Unfinished)
         };
         let bare_end = end_from(start)?;
         let bare = trim(&text[start..bare_end]);
         if bare.starts_with('"') {
             let opening = start + text[start..].find('"').unwrap_or_default();
-            let closing = closing_quote(text, opening).ok_or(Fault::OpenQuote(opening))?;
+            let closing = closing_quote(text, opening).ok_or(SplitError::OpenQuote(opening))?;
             let end = end_from(closing)?;
             if trim(&text[closing + 1..end]).is_empty() {
                 self.push_quoted(&text[opening + 1..closing]);
                 return Ok(end);
             }
             if end != bare_end {
-                return Err(Fault::StrayQuote(opening));
+                return Err(SplitError::StrayQuote(opening));
             }
             // The quotes hide no delimiter, so they are part of the text: `"Weird Al" Yankovic`.
         }
@@ -143,7 +144,7 @@ impl Row {
     }
 }
 
-/// The rows that have wholly arrived, up to the first fault, without consuming them.
+/// The rows that have wholly arrived, up to the first error, without consuming them.
 pub(super) fn preview(
     mut text: &str,
     mut line: u64,

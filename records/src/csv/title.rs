@@ -1,4 +1,4 @@
-//! Tells the header of a table from the title, notes and remarks above it.
+//! Tells the header of a table from the title, notes and comments above it.
 
 use std::collections::BTreeMap;
 
@@ -16,18 +16,19 @@ pub(super) fn find_header(rows: &[Row]) -> usize {
         let names_follow = rows.get(index + 1).is_some_and(reads_like_names);
         row.width() < columns
             || named * 2 <= columns
-            || (is_remark(row) && names_follow)
+            || (is_comment(row) && names_follow)
             || is_above_header(&rows[index..], columns)
     };
     let spanning = (0..rows.len()).find(|&index| !is_title(index)).unwrap_or(0);
-    let could_be_header = |row: &Row| row.values().count() > 1 && !is_remark(row);
+    let could_be_header = |row: &Row| row.values().count() > 1 && !is_comment(row);
     let rival = rows[..spanning].iter().position(could_be_header);
     match rows.get(spanning..) {
         Some([row, _, ..]) if reads_like_names(row) => spanning,
         Some([row]) if reads_like_names(row) => rival.unwrap_or(spanning),
-        _ => {
-            rival.or_else(|| rows.iter().position(|row| !is_remark(row))).unwrap_or(0).min(spanning)
-        }
+        _ => rival
+            .or_else(|| rows.iter().position(|row| !is_comment(row)))
+            .unwrap_or(0)
+            .min(spanning),
     }
 }
 
@@ -49,7 +50,7 @@ fn is_above_header(rows: &[Row], columns: usize) -> bool {
 /// The commonest width, less any columns at the end that are empty throughout.
 fn usual_columns(rows: &[Row]) -> usize {
     let (mut rows_by_width, mut extent) = (BTreeMap::<usize, usize>::new(), 0);
-    for row in rows.iter().filter(|row| !is_remark(row)) {
+    for row in rows.iter().filter(|row| !is_comment(row)) {
         *rows_by_width.entry(row.width()).or_default() += 1;
         extent = extent.max(row.extent());
     }
@@ -58,7 +59,7 @@ fn usual_columns(rows: &[Row]) -> usize {
 }
 
 /// Whether a row starts like a comment, and unlike the column names `#` and `#id`.
-pub(super) fn is_remark(row: &Row) -> bool {
+pub(super) fn is_comment(row: &Row) -> bool {
     let first = row.first();
     ["# ", "##", "//"].iter().any(|mark| first.starts_with(mark))
         || (first == "#" && row.extent() == 1)

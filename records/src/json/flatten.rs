@@ -8,7 +8,7 @@ use foldhash::HashSet;
 use foldhash::quality::RandomState;
 use serde::de::{self, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
-use super::syntax::Numerals;
+use super::syntax::NumberTexts;
 use super::text_names::TextNames;
 use crate::builder::Builder;
 use crate::error::ErrorKind;
@@ -40,7 +40,7 @@ pub(super) struct Flattened {
     pub(super) attributes: Attributes,
     /// How many bytes of text the object took.
     pub(super) length: usize,
-    /// The first thing to remark on.
+    /// The first warning about the object, if there is one.
     pub(super) warning: Option<WarningKind>,
 }
 
@@ -65,7 +65,7 @@ pub(super) fn object(text: &str, rules: &Rules, scratch: &mut Scratch) -> Result
         attributes: Builder::default(),
         depth: 0,
         list: None,
-        numerals: Numerals::new(text),
+        number_texts: NumberTexts::new(text),
         warning: None,
         stop: None,
     };
@@ -87,7 +87,7 @@ struct Flattener<'a> {
     depth: usize,
     /// The elements of the array being parsed, for as long as they are all scalars or null.
     list: Option<Vec<Option<Value>>>,
-    numerals: Numerals<'a>,
+    number_texts: NumberTexts<'a>,
     warning: Option<WarningKind>,
     /// The real reason behind an error that was handed to the parser to make it stop.
     stop: Option<Stop>,
@@ -109,12 +109,12 @@ impl Flattener<'_> {
 
     /// A number. One that is beyond 64-bit integers arrives rounded to a float.
     fn number<E: de::Error>(&mut self, value: Value) -> Result<(), E> {
-        self.numerals.pass_one();
+        self.number_texts.pass_one();
         let is_huge = matches!(value, Value::Float(float) if float.abs() >= i64::MAX as f64);
         let value = if self.stays_text() {
-            self.numerals.latest().into()
-        } else if is_huge && !self.numerals.latest().contains(['.', 'e', 'E']) {
-            let (name, digits) = (excerpt(&self.scratch.name), self.numerals.latest());
+            self.number_texts.latest().into()
+        } else if is_huge && !self.number_texts.latest().contains(['.', 'e', 'E']) {
+            let (name, digits) = (excerpt(&self.scratch.name), self.number_texts.latest());
             self.warning.get_or_insert(WarningKind::HugeInteger { name, digits: excerpt(digits) });
             digits.into()
         } else {

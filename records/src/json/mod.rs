@@ -13,7 +13,7 @@ pub(crate) use syntax::{may_start_comment, skip_filler};
 
 use crate::error::{Error, ErrorKind};
 use crate::options::Options;
-use crate::records::Record;
+use crate::record::Record;
 use crate::text::Input;
 use crate::warning::WarningKind;
 use flatten::{Flattened, Stop};

@@ -1,5 +1,5 @@
 //! The parts of JSON text that `serde_json` does not hand over: what stands between records, how a
-//! number was written, and what surrounds a fault.
+//! number was written, and what surrounds an error.
 
 use std::mem;
 
@@ -7,7 +7,7 @@ use crate::error::{Error, ErrorKind};
 use crate::message::excerpt;
 use crate::text::Input;
 
-/// What starts a line of remarks between records. The last is a Markdown code fence.
+/// What starts a comment line between records. The last is a Markdown code fence.
 const COMMENT_MARKS: [&str; 3] = ["//", "#", "```"];
 
 /// The text after any white space and whole comment lines.
@@ -31,14 +31,14 @@ pub(crate) fn may_start_comment(text: &str) -> bool {
 
 /// Follows the parser through the numbers of a text, to tell how the latest one was written.
 /// That is seldom asked, so it searches only then.
-pub(super) struct Numerals<'a> {
+pub(super) struct NumberTexts<'a> {
     unsearched: &'a str,
     /// How many numbers the parser has passed in `unsearched`.
     behind: usize,
     latest: &'a str,
 }
 
-impl<'a> Numerals<'a> {
+impl<'a> NumberTexts<'a> {
     pub(super) fn new(text: &'a str) -> Self {
         Self { unsearched: text, behind: 0, latest: "" }
     }
@@ -70,14 +70,14 @@ pub(super) fn ran_out(error: &serde_json::Error, input: &Input) -> bool {
         || (!input.has_ended() && !text.ends_with('\n') && offset(error, text) == text.len())
 }
 
-/// Describes a fault in the value at the front of the input.
+/// Describes an error in the value at the front of the input.
 pub(super) fn explain(error: &serde_json::Error, input: &Input) -> Error {
-    /// How much to quote on each side of the fault.
+    /// How much to quote on each side of the error.
     const CONTEXT_BYTES: usize = 20;
     let text = input.text();
-    let fault = text.floor_char_boundary(offset(error, text).saturating_sub(1));
-    let (before, after) = text.split_at(fault);
-    let before = &before[before.ceil_char_boundary(fault.saturating_sub(CONTEXT_BYTES))..];
+    let error_at = text.floor_char_boundary(offset(error, text).saturating_sub(1));
+    let (before, after) = text.split_at(error_at);
+    let before = &before[before.ceil_char_boundary(error_at.saturating_sub(CONTEXT_BYTES))..];
     let after = &after[..after.floor_char_boundary(CONTEXT_BYTES)];
     let near = format!("{}{}", before.rsplit('\n').next().unwrap_or_default(), first_line(after));
 
@@ -96,7 +96,7 @@ pub(super) fn explain(error: &serde_json::Error, input: &Input) -> Error {
         other => other,
     }
     .to_owned();
-    let lines_below = text[..fault].matches('\n').count() as u64;
+    let lines_below = text[..error_at].matches('\n').count() as u64;
     if lines_below > 0 {
         cause += &format!(" (noticed on line {})", input.line() + lines_below);
     }

@@ -49,7 +49,7 @@ impl Decoder {
         self.source.bytes_read - self.source.pending.len() as u64
     }
 
-    /// Reads once and appends what can be decoded, which includes the text before a fault.
+    /// Reads once and appends what can be decoded, which includes the text before an error.
     /// Not to be called again after the end or an error.
     pub(super) fn read(
         &mut self,

@@ -17,8 +17,8 @@ pub(crate) struct Input {
     line: u64,
     max_record_bytes: usize,
     has_ended: bool,
-    /// A fault beyond the buffer. It waits until the records before it have been read.
-    fault: Option<Error>,
+    /// An error beyond the buffer. It waits until the records before it have been read.
+    error: Option<Error>,
     pub(crate) warnings: Warnings,
 }
 
@@ -33,7 +33,7 @@ impl Input {
             line: 1,
             max_record_bytes: options.max_record_bytes,
             has_ended: false,
-            fault: None,
+            error: None,
             warnings: Warnings::default(),
         })
     }
@@ -87,10 +87,10 @@ impl Input {
 
     /// Waits for more text. False if there is no more.
     pub(crate) fn read(&mut self) -> Result<bool, Error> {
-        if self.wait_for_text() { Ok(true) } else { self.fault.take().map_or(Ok(false), Err) }
+        if self.wait_for_text() { Ok(true) } else { self.error.take().map_or(Ok(false), Err) }
     }
 
-    /// Like [`read`](Self::read), but keeps a fault until the text before it has been used.
+    /// Like [`read`](Self::read), but keeps an error until the text before it has been used.
     pub(crate) fn wait_for_text(&mut self) -> bool {
         let before = self.text().len();
         while self.text().len() == before && self.decode(Wait::UntilInput) {}
@@ -117,7 +117,7 @@ impl Input {
 
     /// Decodes one read. False if there was nothing to read.
     fn decode(&mut self, wait: Wait) -> bool {
-        if self.has_ended || self.fault.is_some() {
+        if self.has_ended || self.error.is_some() {
             return false;
         }
         self.buffer.drain(..self.consumed);
@@ -131,7 +131,7 @@ impl Input {
                     self.buffer.push('\n');
                 }
             }
-            Err(fault) => self.fault = Some(fault),
+            Err(error) => self.error = Some(error),
         }
         true
     }

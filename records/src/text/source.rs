@@ -21,14 +21,14 @@ pub(super) enum Wait {
 
 /// The bytes that have been read and not yet decoded, and where more come from.
 pub(crate) struct Source {
-    origin: Origin,
+    kind: Kind,
     pub(super) pending: Vec<u8>,
     pub(super) bytes_read: u64,
     /// Set once there is no more: `Ok` at the end of the input, or else why it broke off.
     pub(super) end: Option<io::Result<()>>,
 }
 
-enum Origin {
+enum Kind {
     Stored(Box<dyn Read + Send>),
     Live(Stream),
 }
@@ -36,13 +36,13 @@ enum Origin {
 impl Source {
     /// Input that never has to be waited for.
     pub(crate) fn stored(reader: impl Read + Send + 'static) -> Self {
-        Self::new(Origin::Stored(Box::new(reader)))
+        Self::new(Kind::Stored(Box::new(reader)))
     }
 
     /// A stream. [`Read`] cannot time out, so a thread reads and the waiting is on a channel.
     pub(crate) fn live(
         mut reader: impl Read + Send + 'static,
-        patience: Duration,
+        sample_wait: Duration,
     ) -> io::Result<Self> {
         let (sender, chunks) = mpsc::sync_channel(CHUNKS_AHEAD);
         thread::Builder::new().name("eddy-records".into()).spawn(move || {
@@ -55,11 +55,11 @@ impl Source {
                 }
             }
         })?;
-        Ok(Self::new(Origin::Live(Stream { chunks, patience, last_needed: Instant::now() })))
+        Ok(Self::new(Kind::Live(Stream { chunks, sample_wait, last_needed: Instant::now() })))
     }
 
-    fn new(origin: Origin) -> Self {
-        Self { origin, pending: Vec::new(), bytes_read: 0, end: None }
+    fn new(kind: Kind) -> Self {
+        Self { kind, pending: Vec::new(), bytes_read: 0, end: None }
     }
 
     /// Whether the input has come to its proper end.
@@ -72,9 +72,9 @@ impl Source {
         if self.end.is_some() {
             return false;
         }
-        let chunk = match &mut self.origin {
-            Origin::Stored(reader) => Some(read_chunk(reader, &mut vec![0; CHUNK_BYTES])),
-            Origin::Live(stream) => stream.receive(wait),
+        let chunk = match &mut self.kind {
+            Kind::Stored(reader) => Some(read_chunk(reader, &mut vec![0; CHUNK_BYTES])),
+            Kind::Live(stream) => stream.receive(wait),
         };
         match chunk {
             None => return false,
@@ -97,9 +97,9 @@ impl Source {
 
 struct Stream {
     chunks: Receiver<io::Result<Vec<u8>>>,
-    patience: Duration,
-    /// When input last came that could not be done without. All brief waits count from here, so
-    /// that together they delay a record by no more than `patience`.
+    sample_wait: Duration,
+    /// When the last `Wait::UntilInput` ended. All brief waits count from here, so that together
+    /// they delay a record by no more than `sample_wait`.
     last_needed: Instant,
 }
 
@@ -111,9 +111,9 @@ impl Stream {
                 self.last_needed = Instant::now();
                 received
             }
-            Wait::Briefly => {
-                self.chunks.recv_timeout(self.patience.saturating_sub(self.last_needed.elapsed()))
-            }
+            Wait::Briefly => self
+                .chunks
+                .recv_timeout(self.sample_wait.saturating_sub(self.last_needed.elapsed())),
         };
         match received {
             Ok(chunk) => Some(chunk),

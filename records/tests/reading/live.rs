@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use eddy_records::{Options, Records};
 
-use crate::support::{PATIENCE, utf16};
+use crate::support::{TIMEOUT, utf16};
 
-/// Writes each piece to a pipe, and requires its record before it writes the next.
+/// Writes each chunk to a pipe, and requires its record before it writes the next.
 #[track_caller]
 fn assert_prompt(steps: &[(impl AsRef<[u8]>, &str)]) {
     let (reader, mut writer) = io::pipe().unwrap();
@@ -17,9 +17,9 @@ fn assert_prompt(steps: &[(impl AsRef<[u8]>, &str)]) {
     let mut records = Records::from_reader(reader, &options).unwrap();
     let (sender, received) = mpsc::channel();
     thread::spawn(move || records.try_for_each(|record| sender.send(record)));
-    for (piece, expected) in steps {
-        writer.write_all(piece.as_ref()).unwrap();
-        let record = received.recv_timeout(PATIENCE).expect("the record was held back").unwrap();
+    for (chunk, expected) in steps {
+        writer.write_all(chunk.as_ref()).unwrap();
+        let record = received.recv_timeout(TIMEOUT).expect("the record was held back").unwrap();
         assert_eq!(serde_json::to_string(&record.attributes).unwrap(), *expected);
     }
 }

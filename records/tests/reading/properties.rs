@@ -132,12 +132,12 @@ fn parsed(outcome: &Outcome) -> Vec<Map<String, Value>> {
 
 /// Bytes made of the pieces that the readers treat specially, with some that mean nothing.
 fn noise() -> impl Strategy<Value = Vec<u8>> {
-    let pieces = "{~}~[~]~\"~\"\"~,~;~\t~:~\n~\r~ ~\\~a~1~0~-~.~e~é~\u{301}~\u{feff}~\0~# ~//~```~\
+    let chunks = "{~}~[~]~\"~\"\"~,~;~\t~:~\n~\r~ ~\\~a~1~0~-~.~e~é~\u{301}~\u{feff}~\0~# ~//~```~\
         null~sep=~{\"a\":~a,b\n~\"features\":[~{\"type\":\"FeatureCollection\",~\
         99999999999999999999";
-    let pieces: Vec<Vec<u8>> = pieces.split('~').map(Vec::from).collect();
-    vec(prop_oneof![12 => select(pieces), 1 => vec(any::<u8>(), 1..4)], 0..30)
-        .prop_map(|pieces| pieces.concat())
+    let chunks: Vec<Vec<u8>> = chunks.split('~').map(Vec::from).collect();
+    vec(prop_oneof![12 => select(chunks), 1 => vec(any::<u8>(), 1..4)], 0..30)
+        .prop_map(|chunks| chunks.concat())
 }
 
 fn assert_splits_read_alike(bytes: &[u8]) {
@@ -198,13 +198,13 @@ proptest! {
     }
 
     #[test]
-    fn json_flattens_as_its_tree_does(objects in vec(object(), 0..4), piece_bytes in 1..40_usize) {
+    fn json_flattens_as_its_tree_does(objects in vec(object(), 0..4), chunk_bytes in 1..40_usize) {
         let expected: Vec<Map<_, _>> =
             objects.iter().map(|object| flatten("", object).into_iter().collect()).collect();
         let lines = objects.iter().map(|object| format!("{object}\n")).collect();
         let collection = format!(r#"{{"type":"FeatureCollection","features":{}}}"#, json!(objects));
         for text in [lines, format!("{:#}", json!(objects)), collection] {
-            let outcome = stream(text.as_bytes().chunks(piece_bytes), &Options::default());
+            let outcome = stream(text.as_bytes().chunks(chunk_bytes), &Options::default());
             prop_assert_eq!(&parsed(&outcome), &expected);
         }
     }

@@ -25,7 +25,7 @@ fn assert_counts(name: &str, counts: &[(&str, usize)]) {
 
 #[test]
 #[ignore = "needs the public data in EDDY_PUBLIC_DATA"]
-fn every_file_reads_without_remark_and_the_same_as_a_stream() {
+fn every_file_reads_without_warnings_and_the_same_as_a_stream() {
     for entry in fs::read_dir(events()).unwrap() {
         let path = entry.unwrap().path();
         let stored = Outcome::of(Records::open(&path, &Options::default()));

@@ -8,7 +8,7 @@ use std::time::Duration;
 use eddy_records::{Error, Options, Records};
 
 /// Longer than any test takes, so that a busy machine never changes a result.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// What a user would see. Records are JSON, which tells `1` from `1.0` and from `"1"`.
 #[derive(Debug, Default, PartialEq)]
@@ -40,7 +40,7 @@ impl Outcome {
         outcome
     }
 
-    /// Asserts that these are all the records, and that there was nothing to remark on.
+    /// Asserts that these are all the records, and that there was no warning.
     #[track_caller]
     pub fn is(&self, records: &[&str]) {
         self.warns(&[]).has(records);
@@ -91,19 +91,19 @@ pub fn file(name: &str, content: impl AsRef<[u8]>, options: &Options) -> Outcome
     Outcome::of(Records::open(&path, options))
 }
 
-/// Reads a stream that never pauses, and gives no more than one piece to a read.
-pub fn stream<'a>(pieces: impl IntoIterator<Item = &'a [u8]>, options: &Options) -> Outcome {
-    let pieces = pieces.into_iter().map(|piece| piece.to_vec().into()).collect();
-    let options = Options { sample_wait: PATIENCE, ..options.clone() };
-    Outcome::of(Records::from_reader(Pieces(pieces), &options))
+/// Reads a stream that never pauses, and gives no more than one chunk to a read.
+pub fn stream<'a>(chunks: impl IntoIterator<Item = &'a [u8]>, options: &Options) -> Outcome {
+    let chunks = chunks.into_iter().map(|chunk| chunk.to_vec().into()).collect();
+    let options = Options { sample_wait: TIMEOUT, ..options.clone() };
+    Outcome::of(Records::from_reader(Chunks(chunks), &options))
 }
 
-struct Pieces(VecDeque<VecDeque<u8>>);
+struct Chunks(VecDeque<VecDeque<u8>>);
 
-impl Read for Pieces {
+impl Read for Chunks {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.0.pop_front_if(|piece| piece.is_empty()).is_some() {}
-        self.0.front_mut().map_or(Ok(0), |piece| piece.read(buffer))
+        while self.0.pop_front_if(|chunk| chunk.is_empty()).is_some() {}
+        self.0.front_mut().map_or(Ok(0), |chunk| chunk.read(buffer))
     }
 }
 

@@ -1,4 +1,4 @@
-//! What the cells of a column show about its type, and the verdict that follows.
+//! Infers a column's type from its cells.
 
 use super::number;
 use crate::message::excerpt;
@@ -24,8 +24,8 @@ pub(super) struct Example {
     pub(super) cell: String,
 }
 
-/// What the user should hear about a verdict.
-pub(super) enum Doubt {
+/// A reason to warn the user about an inferred type.
+pub(super) enum TypeWarning {
     /// This cell keeps a column from being numbers.
     NotNumber(Example),
     /// The decimal mark of this cell is a guess.
@@ -43,7 +43,7 @@ pub(super) struct Convention {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Tally {
+pub(super) struct ColumnStats {
     values: u64,
     booleans: u64,
     numbers: u64,
@@ -58,7 +58,7 @@ pub(super) struct Tally {
     first_against_comma: Option<Example>,
 }
 
-impl Tally {
+impl ColumnStats {
     /// Takes note of a cell that is trimmed and not empty.
     pub(super) fn add(&mut self, cell: &str, line: u64) {
         let note = |slot: &mut Option<Example>| {
@@ -107,7 +107,7 @@ impl Tally {
         }
     }
 
-    pub(super) fn verdict(&self, convention: Convention) -> (Type, Option<Doubt>) {
+    pub(super) fn infer_type(&self, convention: Convention) -> (Type, Option<TypeWarning>) {
         if self.values == 0 {
             return (Type::Unknown, None);
         }
@@ -117,16 +117,16 @@ impl Tally {
         if let Some(example) = &self.first_not_number {
             let meant_for_numbers = self.numbers * 2 >= self.values || !self.has_words;
             let is_surprise = meant_for_numbers && !number::is_padded_code(&example.cell);
-            return (Type::Text, is_surprise.then(|| Doubt::NotNumber(example.clone())));
+            return (Type::Text, is_surprise.then(|| TypeWarning::NotNumber(example.clone())));
         }
         if !self.has_sure_number {
-            return (Type::Text, self.first_spaced.clone().map(Doubt::NotNumber));
+            return (Type::Text, self.first_spaced.clone().map(TypeWarning::NotNumber));
         }
         let Some(marked) = &self.first_marked else { return (Type::Unmarked, None) };
         let (mark, is_guess) = self.choose_mark(convention);
         match self.against(mark) {
-            Some(example) => (Type::Text, Some(Doubt::NotNumber(example.clone()))),
-            None => (Type::Number(mark), is_guess.then(|| Doubt::Mark(marked.clone(), mark))),
+            Some(example) => (Type::Text, Some(TypeWarning::NotNumber(example.clone()))),
+            None => (Type::Number(mark), is_guess.then(|| TypeWarning::Mark(marked.clone(), mark))),
         }
     }
 
