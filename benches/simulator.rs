@@ -43,7 +43,7 @@ fn run(name: &str, seconds: u32, variables: &[(&str, &str)]) -> Result<()> {
     summary.verdict.breaches.first().map_or(Ok(()), |breach| Err(breach.as_str().into()))
 }
 
-/// That of this process so far.
+/// The peak memory of this process so far.
 fn peak_memory() -> Result<String> {
     let status = std::fs::read_to_string("/proc/self/status")?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).ok_or("no VmHWM")?;

@@ -45,7 +45,7 @@ async fn ring(fault: Fault) {
     let publisher = publish(&a.address, RATE, RATE * 10).await;
 
     let mut reader = Reader::default();
-    let strike = async {
+    let inject = async {
         sleep(Duration::from_secs(2)).await;
         match fault {
             Fault::KillOnThePath => b.end(Signal::SIGKILL).await,
@@ -55,7 +55,7 @@ async fn ring(fault: Fault) {
             Fault::SilenceALinkOneWay => link.hold_answers(),
         }
     };
-    tokio::join!(strike, reader.read_up_to(RATE * 10, &mut subscription));
+    tokio::join!(inject, reader.read_up_to(RATE * 10, &mut subscription));
     publisher.await.unwrap();
     println!("ring, {fault:?}: {reader}; longest pause {:.0?}", reader.longest_pause);
 }

@@ -81,17 +81,17 @@ async fn drain(subscriber: &mut tokio::process::Child, last: u64) -> String {
 /// Each round is a new client with a filter of its own, in the middle of a chain with an origin.
 pub async fn churn() {
     const AT_ONCE: u32 = 10;
-    const STRETCH: u32 = 20_000;
+    const ROUNDS_PER_SAMPLE: u32 = 20_000;
     let brokers = chain().await;
     crate::stream::publish(&brokers[0].address, 1, 1).await.await.unwrap();
     let mut sizes = vec![brokers[1].memory("VmRSS")];
-    for stretch in 0..5 {
+    for sample in 0..5 {
         let mut clients = JoinSet::new();
-        for lane in 0..AT_ONCE {
+        for worker in 0..AT_ONCE {
             let address = brokers[1].address.clone();
             clients.spawn(async move {
-                for round in
-                    (stretch * STRETCH + lane..(stretch + 1) * STRETCH).step_by(AT_ONCE as usize)
+                for round in (sample * ROUNDS_PER_SAMPLE + worker..(sample + 1) * ROUNDS_PER_SAMPLE)
+                    .step_by(AT_ONCE as usize)
                 {
                     let client = eddy_client::connect(&address).await.unwrap();
                     let _subscription = client.subscribe(format!("n = {round}")).await.unwrap();
@@ -110,5 +110,5 @@ pub async fn churn() {
         })
         .await;
     }
-    println!("broker's MiB at each {STRETCH} rounds: {sizes:.1?}; every table is empty");
+    println!("broker's MiB at each {ROUNDS_PER_SAMPLE} rounds: {sizes:.1?}; every table is empty");
 }

@@ -1,4 +1,4 @@
-//! What brokers say to each other after one link fails, in the simulator.
+//! The control traffic between brokers after one link fails, in the simulator.
 
 use std::fmt::Write;
 
@@ -8,7 +8,7 @@ use eddy_lab::{Script, Summary};
 /// How many brokers publish, each an item a second. Every broker has a subscriber to one of them.
 const PUBLISHERS: usize = 10;
 
-/// The link is the root's busiest. What a run without the failure says is taken off.
+/// Fails the root's busiest link. The traffic of a run without the failure is subtracted.
 pub fn after_a_link_fails(brokers: usize) {
     let shape = format!("waxman {brokers}");
     let topology = Topology::load(&shape, ".".as_ref(), 0).unwrap();

@@ -26,7 +26,8 @@ pub enum Kind {
     Alternatives,
 }
 
-/// Those of a file, or else 20,000 among 220 airports, of which a few are far busier than the rest.
+/// The flights in a file, or else 20,000 generated among 220 airports, of which a few are far
+/// busier than the rest.
 pub fn load(file: Option<&Path>) -> std::io::Result<Vec<Flight>> {
     if let Some(file) = file {
         return Ok(serde_json::from_slice(&std::fs::read(file)?)?);
@@ -44,7 +45,7 @@ pub fn load(file: Option<&Path>) -> std::io::Result<Vec<Flight>> {
     Ok((0..20_000).map(flight).collect())
 }
 
-/// They are in the words that both languages share, but for `LIKE`.
+/// Filters in the syntax that Eddy and the `a-tree` crate share, apart from `LIKE`.
 pub fn filters(kind: Kind, flights: &[Flight], count: usize) -> Vec<String> {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
     let filter = |_| {

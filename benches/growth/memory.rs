@@ -1,11 +1,11 @@
-//! What a broker's memory comes to.
+//! A broker's memory use.
 
 use std::time::Instant;
 
 use crate::cluster::Broker;
 use crate::stream::item;
 
-/// Each has a subscription of its own.
+/// The memory of idle clients, each with a subscription of its own.
 pub async fn idle_clients(count: usize) {
     rlimit::increase_nofile_limit(u64::MAX).unwrap();
     let broker = Broker::start("a", &[]).await;

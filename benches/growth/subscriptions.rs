@@ -37,7 +37,7 @@ pub async fn forward(count: usize) {
     );
 }
 
-/// Withdraws a filter that hides all the others, while a stream of items runs along the chain.
+/// Withdraws a filter that covers all the others, while a stream of items runs along the chain.
 pub async fn uncover(count: usize) {
     let (brokers, filters) = (chain().await, filters(count));
     let client = eddy_client::connect(&brokers[2].address).await.unwrap();

@@ -17,11 +17,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     serve(frames);
 });
 
-/// The frames before the first fault, with the bytes arriving `step` at a time.
+/// The frames before the first error, with the bytes arriving `step` at a time.
 fn decode(bytes: &[u8], step: usize) -> Vec<Frame> {
     let (mut codec, mut input, mut frames) = (Codec::WIDEST, BytesMut::new(), Vec::new());
-    for piece in bytes.chunks(step) {
-        input.extend_from_slice(piece);
+    for chunk in bytes.chunks(step) {
+        input.extend_from_slice(chunk);
         loop {
             match codec.decode(&mut input) {
                 Ok(Some(frame)) => frames.push(frame),

@@ -36,7 +36,7 @@ async fn subscribers_that_get_nothing_make_it_incomplete() {
 }
 
 #[tokio::test]
-async fn a_load_that_cannot_be_is_refused() {
+async fn an_impossible_load_is_refused() {
     let broker = Broker::start(&[]).await;
     broker.run(&["bench", "--size", "2MiB"]).await.expect(2, "limits.item_size");
     broker.run(&["bench", "--size", "9GiB"]).await.expect(2, "64MiB");

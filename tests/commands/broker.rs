@@ -7,7 +7,7 @@ use crate::process::{Broker, file, run, spawn_with};
 use crate::support::{converged, status};
 
 #[tokio::test]
-async fn settings_are_laid_file_then_environment_then_flags() {
+async fn flags_override_the_environment_which_overrides_the_file() {
     let text = "name = 'file'\nlisten = '127.0.0.1:0'\n[cache]\nplacement = 'nrt'\n\
                 replacement = 'lfu'\nrequest = 'sub'\n";
     let (_folder, path) = file("broker.toml", text);
@@ -62,7 +62,7 @@ async fn sigterm_stops_a_broker_cleanly_and_its_peer_is_told() {
 }
 
 #[tokio::test]
-async fn a_refused_namesake_logs_the_reason() {
+async fn a_broker_refused_for_a_duplicate_name_logs_the_reason() {
     let first = Broker::start(&["--name", "a"]).await;
     let mut second = Broker::start(&["--name", "a", "--peer", &first.address]).await;
     second.process.until_it_says("the name \"a\" is already in use").await;

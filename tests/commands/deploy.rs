@@ -56,7 +56,7 @@ async fn writing_twice_changes_nothing_and_brokers_keep_their_places_as_hosts_co
 }
 
 #[tokio::test]
-async fn what_was_chosen_holds_until_it_is_chosen_anew() {
+async fn an_option_persists_until_it_is_given_again() {
     let (scratch, hosts) = file("hosts", "one");
     let out = scratch.path().join("out");
     let write = async |flags: &[&str]| {

@@ -1,4 +1,4 @@
-//! A broker with a cap on its memory, under what callers may throw at it.
+//! A broker with a cap on its memory, under malformed and abusive input.
 #![cfg(target_os = "linux")]
 
 use std::time::Duration;
@@ -19,8 +19,8 @@ async fn is_served(client: &Client, subscription: &mut Subscription) {
     assert_eq!(soon(subscription.next()).await.unwrap().into_item().unwrap().id(), id);
 }
 
-/// Sends bytes, and waits to be hung up on.
-async fn throw(address: &str, bytes: &[u8]) {
+/// Sends bytes, and waits for the broker to close the connection.
+async fn send_raw(address: &str, bytes: &[u8]) {
     let mut stream = TcpStream::connect(address).await.unwrap();
     let _ = stream.write_all(bytes).await;
     let _ = soon(stream.read_to_end(&mut Vec::new())).await;
@@ -62,10 +62,11 @@ async fn a_good_client_is_served_throughout() {
 
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
     for target in [address, &http].repeat(25) {
-        throw(target, &Vec::from_iter((0..20_000).map(|_| random.random::<u8>()))).await;
+        send_raw(target, &Vec::from_iter((0..20_000).map(|_| random.random::<u8>()))).await;
     }
-    throw(address, &[0xff; 64]).await;
-    throw(&http, b"POST /publish HTTP/1.1\r\ncontent-length: 4294967296\r\n\r\nnot an item").await;
+    send_raw(address, &[0xff; 64]).await;
+    send_raw(&http, b"POST /publish HTTP/1.1\r\ncontent-length: 4294967296\r\n\r\nnot an item")
+        .await;
     is_served(&client, &mut subscription).await;
 
     let mut idle = Vec::new();

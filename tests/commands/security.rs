@@ -73,13 +73,13 @@ async fn the_right_to_stores_alone_is_enough_to_add_one() {
 }
 
 #[tokio::test]
-async fn slips_in_appending_to_settings_are_named() {
-    let slips = [
+async fn mistakes_in_appending_to_settings_are_named() {
+    let mistakes = [
         ("[tls]\nlog = 'debug'", "line 2: log must go above the first [table]"),
         ("[[users]]\nname = 'a'\npeers = []", "line 3: peers must go above the first [table]"),
         ("[tls]\n[tls]", r#"line 2: this is not valid TOML: "[tls]" is given twice"#),
     ];
-    for (text, words) in slips {
+    for (text, words) in mistakes {
         let (_folder, config) = file("broker.toml", text);
         run(&["broker", "--listen", "127.0.0.1:0", "--config", &config]).await.expect(2, words);
     }

@@ -9,7 +9,7 @@ use crate::gate::Gate;
 use crate::harness::{Broker, chain, converged, expect, item, overlay, sorted_numbers};
 use crate::support::soon;
 
-/// Has one item, with `n = 1`, cached at each of `holders`, and returns their subscriptions.
+/// Caches one item, with `n = 1`, at each of `holders`, and returns their subscriptions.
 async fn cache_one_item_at(holders: &[&Broker]) -> Vec<Subscription> {
     let mut subscriptions = Vec::new();
     for holder in holders {
@@ -86,7 +86,7 @@ async fn a_response_is_not_lost_when_its_item_enters_a_cache_in_mid_request() {
 }
 
 /// What is left in a cache of three after: 1 and 2 arrive, 2's subscriber leaves, 3 and 4 arrive.
-async fn survivors_of_a_departure(policy: &str) -> Vec<i64> {
+async fn survivors_after_unsubscribe(policy: &str) -> Vec<i64> {
     let broker = Broker::alone(&[("cache.items", "3"), ("cache.replacement", policy)]).await;
     let (_stays, leaves) = (broker.subscribe("n <> 2").await, broker.subscribe("n = 2").await);
     broker.publish(1..3).await;
@@ -102,8 +102,8 @@ async fn survivors_of_a_departure(policy: &str) -> Vec<i64> {
 
 #[tokio::test]
 async fn prt_evicts_an_item_whose_last_subscriber_left_before_an_older_one() {
-    assert_eq!(survivors_of_a_departure("prt").await, [1, 3, 4]);
-    assert_eq!(survivors_of_a_departure("lru").await, [2, 3, 4]);
+    assert_eq!(survivors_after_unsubscribe("prt").await, [1, 3, 4]);
+    assert_eq!(survivors_after_unsubscribe("lru").await, [2, 3, 4]);
 }
 
 #[tokio::test]

@@ -1,4 +1,4 @@
-//! Handshakes, limits, and callers that do not keep to the protocol.
+//! Handshakes, limits, and callers that break the protocol.
 
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ pub fn hello() -> Hello {
 }
 
 /// Sends raw bytes and then frames, and returns the first answer that `pick` takes.
-pub async fn converse<T>(
+pub async fn send_and_read<T>(
     broker: &Broker,
     raw: &[u8],
     frames: Vec<Frame>,
@@ -39,7 +39,7 @@ pub async fn converse<T>(
 
 pub async fn closed_for(broker: &Broker, raw: &[u8], frames: Vec<Frame>) -> Close {
     let close = |frame| if let Frame::Close(reason) = frame { Some(reason) } else { None };
-    converse(broker, raw, frames, close).await
+    send_and_read(broker, raw, frames, close).await
 }
 
 pub fn publication(secret: Secret, body: &[u8]) -> Frame {
@@ -77,7 +77,7 @@ async fn each_bad_opening_is_closed_with_its_reason_and_the_broker_goes_on() {
 async fn the_broker_checks_items_itself_and_skips_frames_from_later_versions() {
     let broker = Broker::alone(&[("limits.item_size", "10")]).await;
     let frames = vec![hello().into(), Frame::Unknown, publication(SECRET, &[0; 11])];
-    let reason = converse(&broker, b"", frames, |frame| match frame {
+    let reason = send_and_read(&broker, b"", frames, |frame| match frame {
         Frame::ToClient(ToClient::Refused { reason, .. }) => Some(reason),
         _ => None,
     });

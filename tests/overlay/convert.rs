@@ -82,7 +82,7 @@ fn what_cannot_be_flattened_without_loss_is_an_error() {
 }
 
 #[tokio::test]
-async fn a_misfit_names_its_attribute_and_odd_names_take_no_great_room() {
+async fn a_type_error_names_its_attribute_and_odd_names_take_little_memory() {
     let item = delivered(Item::new().with("depth", "deep"), "").await;
     let error = item.deserialize::<Place>().unwrap_err().to_string();
     assert!(error.contains(r#""depth": invalid type"#), "{error}");

@@ -1,4 +1,4 @@
-//! A relay in front of a broker, which can hold up what passes through it.
+//! A TCP proxy in front of a broker, which can hold up the traffic in either direction.
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
@@ -12,7 +12,7 @@ pub struct Gate {
     /// Where connections go. They wait while there is none.
     target: watch::Sender<Option<String>>,
     /// How many more bytes may go to the callee, and come back from it.
-    allowances: [Allowance; 2],
+    budgets: [ByteBudget; 2],
     _task: JoinSet<()>,
 }
 
@@ -21,9 +21,9 @@ impl Gate {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
         let (target, watched) = watch::channel(None);
-        let (allowances, mut task) = ([0, 0].map(Allowance::new), JoinSet::new());
-        task.spawn(serve(listener, watched, allowances.clone()));
-        Self { address, target, allowances, _task: task }
+        let (budgets, mut task) = ([0, 0].map(ByteBudget::new), JoinSet::new());
+        task.spawn(serve(listener, watched, budgets.clone()));
+        Self { address, target, budgets, _task: task }
     }
 
     pub async fn to(target: &str) -> Self {
@@ -34,13 +34,13 @@ impl Gate {
 
     pub fn open(&self, target: &str) {
         self.target.send_replace(Some(target.into()));
-        self.allowances.iter().for_each(|allowance| _ = allowance.send_replace(usize::MAX));
+        self.budgets.iter().for_each(|budget| _ = budget.send_replace(usize::MAX));
     }
 
     /// Lets nothing through, and closes nothing.
     pub fn hold(&self) {
         self.target.send_replace(None);
-        self.allowances.iter().for_each(|allowance| _ = allowance.send_replace(0));
+        self.budgets.iter().for_each(|budget| _ = budget.send_replace(0));
     }
 
     /// Lets nothing back to the callers.
@@ -48,16 +48,16 @@ impl Gate {
         self.hold_answers_after(0);
     }
 
-    /// Likewise, once about so many more bytes have come back.
+    /// Lets nothing back to the callers, once about so many more bytes have come back.
     pub fn hold_answers_after(&self, bytes: usize) {
-        self.allowances[1].send_replace(bytes);
+        self.budgets[1].send_replace(bytes);
     }
 }
 
 type Target = watch::Receiver<Option<String>>;
-type Allowance = watch::Sender<usize>;
+type ByteBudget = watch::Sender<usize>;
 
-async fn serve(listener: TcpListener, mut target: Target, [calls, answers]: [Allowance; 2]) {
+async fn serve(listener: TcpListener, mut target: Target, [calls, answers]: [ByteBudget; 2]) {
     let mut pumps = JoinSet::new();
     while let Ok((caller, _)) = listener.accept().await {
         let Some(address) = opened(&mut target).await else { return };
@@ -74,13 +74,13 @@ async fn opened(target: &mut Target) -> Option<String> {
     target.wait_for(Option::is_some).await.ok()?.clone()
 }
 
-async fn pump(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, allowance: Allowance) -> Option<()> {
+async fn pump(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, budget: ByteBudget) -> Option<()> {
     let mut buffer = vec![0; 64 << 10];
     loop {
         let read = from.read(&mut buffer).await;
-        allowance.subscribe().wait_for(|&left| left > 0).await.ok()?;
+        budget.subscribe().wait_for(|&left| left > 0).await.ok()?;
         let bytes = read.ok().filter(|&bytes| bytes > 0)?;
-        allowance.send_modify(|left| *left = left.saturating_sub(bytes));
+        budget.send_modify(|left| *left = left.saturating_sub(bytes));
         to.write_all(&buffer[..bytes]).await.ok()?;
     }
 }

@@ -151,7 +151,7 @@ pub async fn expect(subscription: &mut Subscription, numbers: impl IntoIterator<
     }
 }
 
-/// Likewise, and that they all come from one source.
+/// Checks that the next events are exactly these items, in order, and all from one source.
 pub async fn expect_from(subscription: &mut Subscription, source: Source, numbers: Range<i64>) {
     for n in numbers {
         let item = next(subscription).await;

@@ -6,9 +6,9 @@ use rand::{RngExt, SeedableRng};
 use serde_json::json;
 use tokio::io::AsyncReadExt;
 
-use crate::guarded::{USERS, once, publish_pairs, settings};
 use crate::harness::{Broker, chain, item, publish};
 use crate::http_client::{get, post};
+use crate::secure::{USERS, publish_pairs, settings, until_status};
 use crate::support::soon;
 
 const ITEM: &str = r#"{"attributes": {"n": 1, "net": "ak"}}"#;
@@ -34,7 +34,7 @@ async fn what_is_published_comes_back_live_and_on_request_and_can_be_published_a
 }
 
 #[tokio::test]
-async fn a_stream_carries_on_from_any_event_at_any_broker() {
+async fn a_stream_resumes_from_any_event_at_any_broker() {
     let brokers: [Broker; 3] = chain(&[]).await;
     let publishers = [brokers[0].client().await, brokers[2].client().await];
     let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
@@ -63,13 +63,13 @@ async fn a_stream_carries_on_from_any_event_at_any_broker() {
 }
 
 #[tokio::test]
-async fn a_stream_that_cannot_carry_on_whole_says_so_with_a_gap() {
+async fn a_stream_that_cannot_resume_without_loss_says_so_with_a_gap() {
     let broker = Broker::alone(&[("journal.size", "1KiB"), ("session.linger", "0s")]).await;
     let (mut stream, client) = (get(&broker, "/subscribe", &[]).await, broker.client().await);
     publish(&client, 0..1).await;
     let last = stream.expect_items(0..1).await;
     drop(stream);
-    once(&broker, |status| status.subscriptions == 0).await;
+    until_status(&broker, |status| status.subscriptions == 0).await;
     publish(&client, 1..1000).await;
     let (data, _) = get(&broker, "/subscribe", &[&last]).await.data().await;
     assert!(data["gap"]["reason"].as_str().unwrap().contains("journal.size"), "{data}");
@@ -178,8 +178,8 @@ async fn http_connections_are_held_to_the_limits_on_number_and_time() {
     let _occupant = get(&full, "/subscribe", &[]).await;
     get(&full, "/healthz", &[]).await.expect(503, "limits.connections").await;
 
-    let hasty = Broker::alone(&[("limits.handshake", "100ms")]).await;
-    let mut idle = tokio::net::TcpStream::connect(&hasty.http).await.unwrap();
+    let short_timeout = Broker::alone(&[("limits.handshake", "100ms")]).await;
+    let mut idle = tokio::net::TcpStream::connect(&short_timeout.http).await.unwrap();
     assert_eq!(soon(idle.read(&mut [0])).await.unwrap(), 0);
 }
 

@@ -5,7 +5,6 @@ mod connections;
 mod convert;
 mod flow;
 mod gate;
-mod guarded;
 mod harness;
 mod history;
 mod http;
@@ -17,6 +16,7 @@ mod repair;
 mod requests;
 mod rights;
 mod routing;
+mod secure;
 mod slow;
 mod stores;
 #[path = "../support/mod.rs"]

@@ -32,7 +32,7 @@ async fn first(client: &Client, filter: &str) -> (i64, u32) {
 }
 
 /// Asks until the answer comes from the broker's own copy.
-async fn draw_near(broker: &Broker, filter: &str) {
+async fn request_until_local(broker: &Broker, filter: &str) {
     let client = broker.client().await;
     soon(async { while first(&client, filter).await.1 > 0 {} }).await;
 }
@@ -48,7 +48,7 @@ async fn a_copy_comes_whole_to_its_askers_and_the_last_of_another_stays() {
     c.status_when(|status| status.advertisements.len() == 2).await;
     let beside = b.client().await;
     tokio::select! {
-        () = draw_near(&c, "n = 7") => {}
+        () = request_until_local(&c, "n = 7") => {}
         () = async { loop { first(&beside, "n = 7").await; } } => {}
     }
     assert_eq!(stores(&c.status().await), [("n < 1000", 1000)]);
@@ -56,21 +56,21 @@ async fn a_copy_comes_whole_to_its_askers_and_the_last_of_another_stays() {
 }
 
 #[tokio::test]
-async fn the_others_carry_on_when_the_chair_dies() {
+async fn the_others_carry_on_when_the_coordinator_dies() {
     let mut brokers = Vec::from(overlay::<3>(&[(1, 0), (2, 0), (2, 1)], &MANAGED).await);
     let all_heard = |status: &Status| status.manager.as_ref().unwrap().managers == 3;
-    let chair = brokers[0].status_when(all_heard).await.manager.unwrap().chair;
-    brokers.remove(["a", "b", "c"].iter().position(|name| *name == chair).unwrap());
+    let coordinator = brokers[0].status_when(all_heard).await.manager.unwrap().chair;
+    brokers.remove(["a", "b", "c"].iter().position(|name| *name == coordinator).unwrap());
     converged(&[&brokers[0], &brokers[1]], 1).await;
     add_store(&brokers[0], Store::new("")).await;
     brokers[0].publish(0..1).await;
     brokers[1].status_when(|status| status.advertisements.len() == 1).await;
-    draw_near(&brokers[1], "n = 0").await;
-    assert_ne!(brokers[1].status().await.manager.unwrap().chair, chair);
+    request_until_local(&brokers[1], "n = 0").await;
+    assert_ne!(brokers[1].status().await.manager.unwrap().chair, coordinator);
 }
 
 #[tokio::test]
-async fn a_copy_is_left_only_to_one_that_has_all_its_items() {
+async fn a_copy_migrates_only_to_one_that_has_all_its_items() {
     let folder = tempfile::tempdir().unwrap();
     let data_dir = [("data_dir", folder.path().to_str().unwrap())];
     let b = managed("b", &[], &[("manager.capacity", "0")]).await;
@@ -80,7 +80,8 @@ async fn a_copy_is_left_only_to_one_that_has_all_its_items() {
     add_store(&a, Store::new("").max_items(2)).await;
     b.publish(0..10).await;
     a.status_when(|status| stores(status) == [("", 2)]).await;
-    // Once its limit is raised it looks as good, but it will never take back what it has shed.
+    // With its limit raised, `a` looks as good as `b`, but the items that it has evicted never come
+    // back. So `b` must not migrate to it.
     add_store(&a, Store::new("").max_items(u64::MAX)).await;
     a.stop().await;
     let a = managed("a", &[&b.address], &data_dir).await;
@@ -99,7 +100,7 @@ async fn a_copy_is_left_only_to_one_that_has_all_its_items() {
 }
 
 #[tokio::test]
-async fn a_store_that_is_being_published_to_is_handed_over_whole() {
+async fn a_store_that_is_being_published_to_migrates_whole() {
     let a = managed("a", &[], &[]).await;
     let b = managed("b", &[&a.address], &[("manager.capacity", "0")]).await;
     converged(&[&a, &b], 1).await;
@@ -116,7 +117,7 @@ async fn a_store_that_is_being_published_to_is_handed_over_whole() {
 }
 
 #[tokio::test]
-async fn a_pinned_store_stays_and_one_on_disk_is_not_left_to_one_in_memory() {
+async fn a_pinned_store_stays_and_one_on_disk_does_not_migrate_to_memory() {
     let folder = tempfile::tempdir().unwrap();
     let a = managed("a", &[], &[("stores", "n > 0"), ("store.size", "1GiB")]).await;
     let start = async |name, more: Overrides<'_>| {
@@ -126,7 +127,8 @@ async fn a_pinned_store_stays_and_one_on_disk_is_not_left_to_one_in_memory() {
     let pinned = start("b", &[]).await;
     let data_dir = ("data_dir", folder.path().to_str().unwrap());
     let durable = start("c", &[("manager.pin", "false"), data_dir]).await;
-    // The later turns of a broker that is like them otherwise show that these two have had theirs.
+    // `d` and `e` differ only in being unpinned and in memory. Once both have given up their
+    // copies, `b` and `c` have had turns too.
     for name in ["d", "e"] {
         let plain = start(name, &[("manager.pin", "false")]).await;
         plain.status_when(|status| status.manager.as_ref().unwrap().dropped == 1).await;

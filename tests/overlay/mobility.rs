@@ -20,7 +20,7 @@ async fn detached(broker: &Broker, filter: &str) -> Token {
     soon(client.detach()).await.unwrap()
 }
 
-/// By way of JSON, as a token that was stored.
+/// Resumes from a token that has been through JSON, as a stored one has.
 async fn resume(broker: &Broker, token: &Token) -> (Client, Subscription) {
     let token = serde_json::from_value(json!(token)).unwrap();
     let (client, mut subscriptions) =
@@ -257,7 +257,7 @@ fn a_damaged_or_newer_token_is_refused_with_the_cause() {
 }
 
 #[tokio::test]
-async fn an_overlay_that_restarted_while_the_session_was_away_owns_up_to_a_gap() {
+async fn an_overlay_that_restarted_while_the_session_was_away_reports_a_gap() {
     let first = Broker::alone(&[]).await;
     let token = detached(&first, "").await;
     first.publish(0..3).await;
@@ -302,7 +302,8 @@ async fn the_buffer_is_handed_over_even_for_an_origin_that_the_new_broker_has_fo
     expect_from(&mut resume(&b, &token).await.1, Source::Buffer, 0..3).await;
 }
 
-/// The token's dates are all that its clock has a say in, so one from an hour ahead stands for it.
+/// The client's wall clock affects only a token's dates, so a token dated an hour ahead stands for
+/// a clock that has been set back.
 #[tokio::test]
 async fn a_clock_that_has_lost_time_loses_no_items() {
     for forgets in [false, true] {

@@ -17,7 +17,7 @@ async fn pair(overrides: Overrides<'_>) -> (Broker, Gate, Broker) {
     (a, link, b)
 }
 
-async fn part(link: &Gate, a: &Broker, b: &Broker) {
+async fn partition(link: &Gate, a: &Broker, b: &Broker) {
     link.hold();
     for broker in [a, b] {
         broker.status_when(|status| status.brokers.len() == 1).await;
@@ -30,7 +30,7 @@ const QUICK: (&str, &str) = ("overlay.link_timeout", "500ms");
 async fn what_was_published_in_a_partition_comes_from_the_journal_when_it_heals() {
     let (a, link, b) = pair(&[QUICK]).await;
     let mut early = b.subscribe("n < 100 OR n >= 200").await;
-    part(&link, &a, &b).await;
+    partition(&link, &a, &b).await;
     // This makes `a` an origin that `b` has never heard of.
     a.publish(0..300).await;
     link.open(&a.address);
@@ -47,7 +47,7 @@ async fn a_journal_that_has_moved_on_makes_a_gap_in_the_right_place() {
     let mut subscription = b.subscribe("").await;
     a.publish(0..1).await;
     expect(&mut subscription, [0]).await;
-    part(&link, &a, &b).await;
+    partition(&link, &a, &b).await;
     a.publish(1..1001).await;
     a.publish(1001..1002).await;
     let kept = a.status().await.journal.items as i64;
@@ -63,7 +63,7 @@ async fn an_origin_that_stays_away_is_a_gap_and_its_items_still_come_if_it_retur
     let mut subscription = b.subscribe("").await;
     a.publish(0..1).await;
     expect(&mut subscription, [0]).await;
-    part(&link, &a, &b).await;
+    partition(&link, &a, &b).await;
     a.publish(1..5).await;
     let lost = Gap::Lost(Loss::BrokerLost { broker: "a".into() });
     assert_eq!(next_gap(&mut subscription).await, lost);
@@ -99,15 +99,16 @@ async fn a_lone_broker_that_restarts_makes_a_gap_only_if_it_crashed() {
 async fn items_that_two_brokers_accepted_are_delivered_once() {
     let (a, _link, b) = pair(&[]).await;
     let mut subscription = b.subscribe("").await;
-    let deaf = Gate::to(&a.address).await;
-    let publisher = Client::builder().brokers([&deaf.address, &b.address]).connect().await.unwrap();
-    deaf.hold_answers();
+    let one_way = Gate::to(&a.address).await;
+    let publisher =
+        Client::builder().brokers([&one_way.address, &b.address]).connect().await.unwrap();
+    one_way.hold_answers();
     for n in 0..100 {
         publisher.publish(item(n)).await.unwrap();
     }
     expect(&mut subscription, 0..100).await;
     assert_eq!(publisher.acknowledged(), 0);
-    drop(deaf);
+    drop(one_way);
 
     publish(&publisher, 100..101).await;
     expect(&mut subscription, [100]).await;

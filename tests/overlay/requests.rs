@@ -16,10 +16,10 @@ async fn fill_cache(broker: &Broker, items: i64) -> Subscription {
 
 /// A far broker that caches ten items, behind a gate that holds everything up.
 async fn behind_a_held_gate(overrides: Overrides<'_>) -> (Broker, Gate, Broker, Subscription) {
-    let patient = ("overlay.link_timeout", "10m");
-    let far = Broker::alone(&[patient]).await;
+    let long_timeout = ("overlay.link_timeout", "10m");
+    let far = Broker::alone(&[long_timeout]).await;
     let gate = Gate::to(&far.address).await;
-    let near = Broker::start("b", &[&gate.address], &[overrides, &[patient]].concat()).await;
+    let near = Broker::start("b", &[&gate.address], &[overrides, &[long_timeout]].concat()).await;
     converged(&[&far, &near], 1).await;
     let subscription = fill_cache(&far, 10).await;
     gate.hold();

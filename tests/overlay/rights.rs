@@ -4,23 +4,23 @@ use eddy_client::{Error, Reach, Source, Store};
 use eddy_protocol::frame::{Hello, ToClient};
 use eddy_protocol::{AccessToken, Frame};
 
-use crate::connections::{SECRET, converse, hello, publication};
-use crate::guarded::{Realm, USERS, once, publish_pairs, settings};
+use crate::connections::{SECRET, hello, publication, send_and_read};
 use crate::harness::{Broker, expect, expect_from, item, number, sorted_numbers};
+use crate::secure::{TestAuthority, USERS, publish_pairs, settings, until_status};
 use crate::support::soon;
 
 /// Filters that match everything, and would still if they were joined carelessly to another.
-const GREEDY: [&str; 4] = ["", "n < 0 OR n >= 0", "NOT net = 'ak' OR TRUE", "(FALSE) OR (TRUE)"];
+const MATCH_ALL: [&str; 4] = ["", "n < 0 OR n >= 0", "NOT net = 'ak' OR TRUE", "(FALSE) OR (TRUE)"];
 
 #[tokio::test]
 async fn live_items_and_histories_are_held_to_the_right_whatever_the_filter() {
-    let realm = Realm::new();
-    let a = realm.start("a", &[], "").await;
-    let b = realm.start("b", &[&a], "").await;
-    let (admin, alaska) = (realm.client(&a, "admin").await, realm.client(&b, "alaska").await);
-    let _everything = realm.client(&b, "admin").await.subscribe("").await.unwrap();
+    let ca = TestAuthority::new();
+    let a = ca.start("a", &[], "").await;
+    let b = ca.start("b", &[&a], "").await;
+    let (admin, alaska) = (ca.client(&a, "admin").await, ca.client(&b, "alaska").await);
+    let _everything = ca.client(&b, "admin").await.subscribe("").await.unwrap();
     let mut all = Vec::new();
-    for filter in GREEDY {
+    for filter in MATCH_ALL {
         all.push(alaska.subscribe(filter).await.unwrap());
     }
     publish_pairs(&admin, 0..10).await;
@@ -36,21 +36,23 @@ async fn live_items_and_histories_are_held_to_the_right_whatever_the_filter() {
 async fn caches_stores_and_journals_answer_only_with_what_is_allowed() {
     let cases = [("", Source::Cache), ("stores = ['']", Source::Store), ("", Source::Journal)];
     for (document, source) in cases {
-        let realm = Realm::new();
-        let a = realm.start("a", &[], document).await;
-        let b = realm.start("b", &[&a], "cache.placement = 'none'").await;
-        once(&b, |status| status.advertisements.len() == usize::from(source == Source::Store))
-            .await;
-        let admin = realm.client(&a, "admin").await;
+        let ca = TestAuthority::new();
+        let a = ca.start("a", &[], document).await;
+        let b = ca.start("b", &[&a], "cache.placement = 'none'").await;
+        until_status(&b, |status| {
+            status.advertisements.len() == usize::from(source == Source::Store)
+        })
+        .await;
+        let admin = ca.client(&a, "admin").await;
         let _cached =
             admin.subscribe(if source == Source::Cache { "" } else { "FALSE" }).await.unwrap();
         publish_pairs(&admin, 0..10).await;
         admin.publish(item(-99).with("net", "ci")).await.unwrap();
         admin.flush().await.unwrap();
 
-        let alaska = realm.client(&b, "alaska").await;
+        let alaska = ca.client(&b, "alaska").await;
         let reach = if source == Source::Journal { Reach::All } else { Reach::Flood };
-        for filter in GREEDY {
+        for filter in MATCH_ALL {
             let answer =
                 alaska.request(filter).reach(reach).await.unwrap().collect().await.unwrap();
             assert_eq!(sorted_numbers(&answer), Vec::from_iter(0..10), "{source}");
@@ -65,14 +67,14 @@ async fn caches_stores_and_journals_answer_only_with_what_is_allowed() {
 async fn a_resumed_session_gets_only_what_the_user_who_resumes_it_may() {
     // The admin's buffer holds everything, so it is not for another's session.
     for (owner, source) in [("alaska", Source::Buffer), ("admin", Source::Journal)] {
-        let realm = Realm::new();
-        let a = realm.start("a", &[], "").await;
-        let b = realm.start("b", &[&a], "").await;
-        let (admin, leaver) = (realm.client(&a, "admin").await, realm.client(&a, owner).await);
+        let ca = TestAuthority::new();
+        let a = ca.start("a", &[], "").await;
+        let b = ca.start("b", &[&a], "").await;
+        let (admin, leaver) = (ca.client(&a, "admin").await, ca.client(&a, owner).await);
         let _subscription = leaver.subscribe("").await.unwrap();
         let token = leaver.detach().await.unwrap();
         publish_pairs(&admin, 0..10).await;
-        let (_client, mut resumed) = realm.builder(&b, "alaska").resume(token).await.unwrap();
+        let (_client, mut resumed) = ca.builder(&b, "alaska").resume(token).await.unwrap();
         expect_from(&mut resumed[0], source, 0..10).await;
         publish_pairs(&admin, 10..12).await;
         expect(&mut resumed[0], 10..12).await;
@@ -81,10 +83,9 @@ async fn a_resumed_session_gets_only_what_the_user_who_resumes_it_may() {
 
 #[tokio::test]
 async fn each_call_beyond_a_users_rights_is_refused_with_the_reason() {
-    let realm = Realm::new();
-    let broker = realm.start("a", &[], "").await;
-    let (alaska, sensor) =
-        (realm.client(&broker, "alaska").await, realm.client(&broker, "sensor").await);
+    let ca = TestAuthority::new();
+    let broker = ca.start("a", &[], "").await;
+    let (alaska, sensor) = (ca.client(&broker, "alaska").await, ca.client(&broker, "sensor").await);
     let refusals = [
         (alaska.subscribe("net = 'ci'").await.err(), "anything but net = 'ak'"),
         (sensor.subscribe("").await.err(), "sensor may not receive anything"),
@@ -92,7 +93,7 @@ async fn each_call_beyond_a_users_rights_is_refused_with_the_reason() {
         (alaska.status().await.err(), "may not read the status"),
         (alaska.demand().await.err(), "may not read the demand"),
         (alaska.add_store(Store::new("")).await.err(), "may not change stores"),
-        (realm.client(&broker, "watcher").await.remove_store("").await.err(), "may not change"),
+        (ca.client(&broker, "watcher").await.remove_store("").await.err(), "may not change"),
     ];
     for (error, words) in &refusals {
         assert!(matches!(error, Some(Error::Refused(why)) if why.contains(words)), "{error:?}");
@@ -103,7 +104,7 @@ async fn each_call_beyond_a_users_rights_is_refused_with_the_reason() {
     sensor.publish(item(0).with("net", "hv")).await.unwrap();
     soon(sensor.flush()).await.unwrap();
     soon(sensor.ping()).await.unwrap();
-    let status = realm.client(&broker, "watcher").await.status().await.unwrap();
+    let status = ca.client(&broker, "watcher").await.status().await.unwrap();
     assert_eq!((status.items_accepted, status.refusals["rights"]), (1, refusals.len() as u64));
 }
 
@@ -112,7 +113,7 @@ async fn the_broker_checks_publications_itself() {
     let broker = Broker::with(settings("", &USERS)).await;
     let hello = Hello { token: AccessToken::new("sensor"), ..hello() };
     let frames = vec![hello.into(), publication(SECRET, b"with no net")];
-    let reason = converse(&broker, b"", frames, |frame| match frame {
+    let reason = send_and_read(&broker, b"", frames, |frame| match frame {
         Frame::ToClient(ToClient::Refused { reason, .. }) => Some(reason),
         _ => None,
     });

@@ -1,4 +1,4 @@
-//! Subscriptions, covering, and the way of live items.
+//! Subscriptions, covering, and the routing of live items.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -75,12 +75,12 @@ async fn a_broker_that_falls_silent_cannot_hang_a_subscribe() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn narrow_filters_hide_behind_a_wide_one_and_miss_nothing_when_it_leaves() {
+async fn narrow_filters_are_covered_by_a_wide_one_and_miss_nothing_when_it_leaves() {
     let [a, b, c] = chain(&[]).await;
-    let wide = c.subscribe("lane >= 0").await;
+    let wide = c.subscribe("group >= 0").await;
     let mut narrow = Vec::new();
-    for lane in 0..50 {
-        narrow.push(c.subscribe(&format!("lane = {lane}")).await);
+    for group in 0..50 {
+        narrow.push(c.subscribe(&format!("group = {group}")).await);
     }
     assert_eq!((c.link("b").await.filters_sent, b.link("a").await.filters_sent), (1, 1));
 
@@ -89,8 +89,8 @@ async fn narrow_filters_hide_behind_a_wide_one_and_miss_nothing_when_it_leaves()
     let stream = async {
         let mut n = 0;
         while !withdrawn.load(Ordering::Relaxed) {
-            for lane in 0..50 {
-                publisher.publish(item(n).with("lane", lane)).await.unwrap();
+            for group in 0..50 {
+                publisher.publish(item(n).with("group", group)).await.unwrap();
             }
             publisher.flush().await.unwrap();
             n += 1;

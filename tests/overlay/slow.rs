@@ -8,7 +8,7 @@ use crate::gate::Gate;
 use crate::harness::{Broker, chain, converged, expect, next_gap, number};
 use crate::support::soon;
 
-const IMPATIENT: [(&str, &str); 3] =
+const QUICK_STALL: [(&str, &str); 3] =
     [("flow.window", "16KiB"), ("flow.queue", "16KiB"), ("session.stall", "200ms")];
 
 async fn small_subscriber(broker: &Broker) -> Subscription {
@@ -18,7 +18,7 @@ async fn small_subscriber(broker: &Broker) -> Subscription {
 
 #[tokio::test]
 async fn a_stalled_reader_lets_others_go_on_and_then_gets_everything() {
-    let [a, b] = chain(&IMPATIENT).await;
+    let [a, b] = chain(&QUICK_STALL).await;
     let (mut stalled, mut other) = (small_subscriber(&b).await, a.subscribe("").await);
     tokio::join!(a.publish(0..50_000), expect(&mut other, 0..50_000));
     let status = b.status_when(|status| status.sessions.lagging == 1).await;
@@ -30,7 +30,7 @@ async fn a_stalled_reader_lets_others_go_on_and_then_gets_everything() {
 #[tokio::test]
 async fn a_reader_that_stalls_past_every_buffer_gets_a_gap_for_just_what_is_missing() {
     let small = [("cache.items", "1000"), ("journal.size", "0")];
-    let broker = Broker::alone(&[&IMPATIENT[..], &small].concat()).await;
+    let broker = Broker::alone(&[&QUICK_STALL[..], &small].concat()).await;
     let mut stalled = small_subscriber(&broker).await;
     broker.publish(0..50_000).await;
     assert!(broker.status().await.cache.buffered_items <= 750);
@@ -48,7 +48,7 @@ async fn a_reader_that_stalls_past_every_buffer_gets_a_gap_for_just_what_is_miss
 }
 
 /// Reads an item every few milliseconds until `others` is done, and returns how many.
-async fn trickle(subscription: &mut Subscription, others: impl Future) -> i64 {
+async fn read_slowly(subscription: &mut Subscription, others: impl Future) -> i64 {
     let mut read = 0;
     let reading = async {
         loop {
@@ -66,34 +66,34 @@ async fn trickle(subscription: &mut Subscription, others: impl Future) -> i64 {
 
 #[tokio::test]
 async fn a_reader_that_is_far_slower_than_others_is_left_behind_and_loses_nothing() {
-    let [a, b, c] = chain(&IMPATIENT).await;
+    let [a, b, c] = chain(&QUICK_STALL).await;
     // At this reader's pace the run would take minutes, and only `a` sees that others wait.
     let (mut slow, mut fast) = (small_subscriber(&c).await, a.subscribe("").await);
     let others = async { tokio::join!(a.publish(0..100_000), expect(&mut fast, 0..100_000)) };
-    let read = trickle(&mut slow, others).await;
+    let read = read_slowly(&mut slow, others).await;
     assert!(read < 25_000);
     expect(&mut slow, read..100_000).await;
     assert!(b.link("c").await.traffic.repairs_sent > 0);
 }
 
 #[tokio::test]
-async fn a_slow_reader_with_nobody_waiting_keeps_its_hold() {
-    let [a, b] = chain(&[IMPATIENT[0], IMPATIENT[1], ("session.stall", "500ms")]).await;
+async fn a_slow_reader_with_nobody_waiting_keeps_holding_its_publisher_back() {
+    let [a, b] = chain(&[QUICK_STALL[0], QUICK_STALL[1], ("session.stall", "500ms")]).await;
     let mut slow = small_subscriber(&b).await;
     let publisher = a.client().await;
     let publishing = crate::harness::publish(&publisher, 0..50_000);
     let watched = tokio::time::timeout(Duration::from_secs(2), publishing);
-    let read = trickle(&mut slow, watched).await;
+    let read = read_slowly(&mut slow, watched).await;
     assert!((publisher.acknowledged() as i64) < read + 10_000);
     assert_eq!(b.status().await.cache.buffered_items, 0);
 }
 
 #[tokio::test]
 async fn a_stalled_peer_gets_a_bounded_queue_and_repairs_the_rest() {
-    let patient = [&IMPATIENT[..], &[("overlay.link_timeout", "1h")]].concat();
-    let a = Broker::start("a", &[], &patient).await;
+    let long_timeout = [&QUICK_STALL[..], &[("overlay.link_timeout", "1h")]].concat();
+    let a = Broker::start("a", &[], &long_timeout).await;
     let link = Gate::to(&a.address).await;
-    let b = Broker::start("b", &[&link.address], &patient).await;
+    let b = Broker::start("b", &[&link.address], &long_timeout).await;
     converged(&[&a, &b], 1).await;
     let mut subscription = b.subscribe("").await;
     a.publish(0..1).await;
@@ -106,7 +106,7 @@ async fn a_stalled_peer_gets_a_bounded_queue_and_repairs_the_rest() {
 
 #[tokio::test]
 async fn an_unread_subscription_does_not_starve_its_sibling_for_ever() {
-    let broker = Broker::alone(&IMPATIENT).await;
+    let broker = Broker::alone(&QUICK_STALL).await;
     let builder = Client::builder().broker(&broker.address).receive_buffer(16 << 10);
     let client = builder.timeout(Duration::from_secs(1)).connect().await.unwrap();
     let mut unread = client.subscribe("n < 5000").await.unwrap();
@@ -119,7 +119,7 @@ async fn an_unread_subscription_does_not_starve_its_sibling_for_ever() {
 #[tokio::test]
 async fn what_a_stalled_reader_has_lost_takes_no_memory() {
     let small = [("cache.items", "40"), ("journal.size", "0")];
-    let broker = Broker::alone(&[&IMPATIENT[..], &small].concat()).await;
+    let broker = Broker::alone(&[&QUICK_STALL[..], &small].concat()).await;
     let _stalled = small_subscriber(&broker).await;
     broker.publish(0..5000).await;
     let publisher = broker.client().await;
@@ -131,7 +131,7 @@ async fn what_a_stalled_reader_has_lost_takes_no_memory() {
 
 #[tokio::test]
 async fn a_history_ends_while_another_subscription_of_its_client_is_left_unread() {
-    let broker = Broker::alone(&IMPATIENT).await;
+    let broker = Broker::alone(&QUICK_STALL).await;
     let client = Client::builder().broker(&broker.address).receive_buffer(16 << 10);
     let client = client.connect().await.unwrap();
     let mut unread = client.subscribe("").await.unwrap();

@@ -118,7 +118,7 @@ async fn a_request_takes_a_link_outside_the_tree_to_a_store() {
 }
 
 #[tokio::test]
-async fn a_new_store_fills_itself_from_journals_and_from_other_stores() {
+async fn a_new_store_backfills_from_journals_and_from_other_stores() {
     let a = Broker::alone(&[]).await;
     let forgetful =
         Broker::start("b", &[&a.address], &[("journal.size", "0"), ("stores", "n < 0")]).await;
@@ -128,13 +128,13 @@ async fn a_new_store_fills_itself_from_journals_and_from_other_stores() {
     add_store(&a, Store::new("n <> 7")).await;
     assert_eq!(a.status().await.stores[0].items, 9999);
 
-    // This one starts alone, and fills once it has been linked.
+    // This one starts alone, and backfills once it has been linked.
     let late = Broker::start("c", &[&a.address], &[("stores", "n <> 7")]).await;
     late.status_when(|status| status.stores[0].items == 9999 && !status.stores[0].filling).await;
 }
 
 #[tokio::test]
-async fn a_fill_that_is_cut_short_owns_up_and_is_finished_when_its_source_is_back() {
+async fn a_backfill_that_is_cut_short_counts_a_gap_and_is_finished_when_its_source_is_back() {
     let folder = tempfile::tempdir().unwrap();
     let quick = [
         NO_CACHE,
@@ -145,7 +145,7 @@ async fn a_fill_that_is_cut_short_owns_up_and_is_finished_when_its_source_is_bac
     let durable = [&quick[..], &[("data_dir", folder.path().to_str().unwrap())]].concat();
     let a = Broker::start("a", &[], &quick).await;
     add_store(&a, Store::new("")).await;
-    // The publisher's broker is gone by then, so no gap about it sets off another fill.
+    // The publisher's broker is gone by then, so no gap about it sets off another backfill.
     let feed = Broker::start("feed", &[&a.address], &quick).await;
     converged(&[&a, &feed], 1).await;
     feed.publish(0..40_000).await;
@@ -275,7 +275,7 @@ async fn a_selective_request_examines_few_items_once_they_are_indexed() {
 }
 
 #[tokio::test]
-async fn a_fill_does_not_push_out_later_items() {
+async fn a_backfill_does_not_evict_later_items() {
     let [a, b] = chain(&[NO_CACHE]).await;
     a.publish(0..3).await;
     b.publish(3..6).await;

@@ -69,8 +69,8 @@ async fn a_broker_may_be_listed_among_its_own_peers() {
 async fn a_second_broker_with_a_name_in_use_is_refused_with_the_reason() {
     let [a, b, c] = chain(&[]).await;
     for reached in [&a, &c] {
-        let namesake = Broker::start("a", &[&reached.address], &[]).await;
-        let status = namesake.status_when(|status| status.links[0].error.is_some()).await;
+        let same_name = Broker::start("a", &[&reached.address], &[]).await;
+        let status = same_name.status_when(|status| status.links[0].error.is_some()).await;
         let error = status.links[0].error.as_ref().unwrap();
         assert!(error.contains(r#"the name "a" is already in use"#), "{error}");
         assert_eq!(status.brokers, ["a"]);

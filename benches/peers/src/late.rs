@@ -69,7 +69,7 @@ pub async fn pulled(programs: &Programs, load: Load) -> Result<f64> {
     .await
 }
 
-/// A full stream in memory, after what must outlive it.
+/// A filled stream in memory, with the server and folder that must outlive it.
 async fn jetstream(programs: &Programs, load: Load) -> Result<((Server, TempDir), stream::Stream)> {
     let folder = tempfile::tempdir()?;
     let settings = format!("jetstream {{ store_dir: {:?} }}", folder.path());
@@ -87,7 +87,7 @@ async fn time<F>(load: Load, read: impl FnOnce(Tally) -> F) -> Result<f64>
 where
     F: Future<Output = Result<()>> + Send + 'static,
 {
-    let ((mut tallies, mut news), start) = (Tally::for_each(load, false), Instant::now());
+    let ((mut tallies, mut progress), start) = (Tally::for_each(load, false), Instant::now());
     tokio::spawn(read(tallies.remove(0))).await??;
-    Ok(load.count as f64 / (arrival(&mut news).await? - start).as_secs_f64())
+    Ok(load.count as f64 / (arrival(&mut progress).await? - start).as_secs_f64())
 }

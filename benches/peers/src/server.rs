@@ -16,7 +16,7 @@ pub struct Server {
 }
 
 #[derive(Clone, Copy)]
-pub enum Says {
+pub enum ReadyLine {
     OnStdout(&'static str),
     OnStderr(&'static str),
 }
@@ -52,24 +52,29 @@ impl Certificate {
 }
 
 impl Server {
-    /// As many as a load takes of one of this program's own brokers, the second linked to the first.
+    /// Starts this program as a broker of some kind: once, or twice with the second linked to the
+    /// first if the load crosses two brokers.
     pub async fn copies_of_this(kind: &str, load: Load) -> Result<Vec<Self>> {
-        let (program, says) = (std::env::current_exe()?, Says::OnStdout("listening on"));
-        let mut all = vec![Self::start(&program, &[kind], says).await?];
+        let (program, ready_line) = (std::env::current_exe()?, ReadyLine::OnStdout("listening on"));
+        let mut all = vec![Self::start(&program, &[kind], ready_line).await?];
         if load.is_across {
-            all.push(Self::start(&program, &[kind, &all[0].address], says).await?);
+            all.push(Self::start(&program, &[kind, &all[0].address], ready_line).await?);
         }
         Ok(all)
     }
 
     /// Starts a program, and waits for the line in which its address follows some words.
-    pub async fn start(program: &Path, arguments: &[&str], says: Says) -> Result<Self> {
+    pub async fn start(program: &Path, arguments: &[&str], ready_line: ReadyLine) -> Result<Self> {
         let mut command = Command::new(program);
         command.args(arguments).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
         let mut child = command.spawn().with_context(|| program.display().to_string())?;
-        let (output, words): (Box<dyn AsyncRead + Send + Unpin>, _) = match says {
-            Says::OnStdout(words) => (Box::new(child.stdout.take().context("no pipe")?), words),
-            Says::OnStderr(words) => (Box::new(child.stderr.take().context("no pipe")?), words),
+        let (output, words): (Box<dyn AsyncRead + Send + Unpin>, _) = match ready_line {
+            ReadyLine::OnStdout(words) => {
+                (Box::new(child.stdout.take().context("no pipe")?), words)
+            }
+            ReadyLine::OnStderr(words) => {
+                (Box::new(child.stderr.take().context("no pipe")?), words)
+            }
         };
         let mut lines = BufReader::new(output).lines();
         while let Some(line) = lines.next_line().await? {

@@ -9,15 +9,15 @@ use tokio::time::{sleep, timeout};
 use crate::Programs;
 use crate::load::Load;
 use crate::systems::{Publisher, System};
-use crate::tally::{News, Tally};
+use crate::tally::{Progress, Tally};
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
-type Inbox = UnboundedReceiver<Result<News>>;
+type Inbox = UnboundedReceiver<Result<Progress>>;
 
 /// Items published a second, from the first publication until every subscriber has the last.
 pub async fn throughput<S: System>(programs: &Programs, load: Load) -> Result<f64> {
-    let (system, mut publisher, mut news) = open::<S>(programs, load, false).await?;
+    let (system, mut publisher, mut progress) = open::<S>(programs, load, false).await?;
     let start = Instant::now();
     let publishing = tokio::spawn(async move {
         for number in 1..=load.count {
@@ -27,7 +27,7 @@ pub async fn throughput<S: System>(programs: &Programs, load: Load) -> Result<f6
     });
     let mut end = start;
     for _ in 0..load.subscribers {
-        end = end.max(arrival(&mut news).await?);
+        end = end.max(arrival(&mut progress).await?);
     }
     let _publisher = publishing.await??;
     system.check().await?;
@@ -36,7 +36,7 @@ pub async fn throughput<S: System>(programs: &Programs, load: Load) -> Result<f6
 
 /// The median and 99th percentile in microseconds, with one item a millisecond.
 pub async fn latency<S: System>(programs: &Programs, load: Load) -> Result<[f64; 2]> {
-    let (_system, mut publisher, mut news) = open::<S>(programs, load, true).await?;
+    let (_system, mut publisher, mut progress) = open::<S>(programs, load, true).await?;
     let timing = tokio::spawn(async move {
         let mut times = Vec::new();
         for number in 1..=load.count {
@@ -44,7 +44,7 @@ pub async fn latency<S: System>(programs: &Programs, load: Load) -> Result<[f64;
             let sent = Instant::now();
             publisher.publish(number, load.body(number)).await?;
             publisher.push().await?;
-            times.push(arrival(&mut news).await? - sent);
+            times.push(arrival(&mut progress).await? - sent);
         }
         anyhow::Ok(times)
     });
@@ -60,7 +60,7 @@ async fn open<S: System>(
     is_for_latency: bool,
 ) -> Result<(S, S::Publisher, Inbox)> {
     let mut system = S::start(programs, load).await?;
-    let (tallies, mut news) = Tally::for_each(load, is_for_latency);
+    let (tallies, mut progress) = Tally::for_each(load, is_for_latency);
     for tally in tallies {
         system.subscribe(tally).await?;
     }
@@ -71,17 +71,17 @@ async fn open<S: System>(
             publisher.publish(0, load.body(0)).await?;
             publisher.push().await?;
             sleep(Duration::from_millis(50)).await;
-            ready += std::iter::from_fn(|| news.try_recv().ok()).count();
+            ready += std::iter::from_fn(|| progress.try_recv().ok()).count();
         }
         anyhow::Ok(())
     };
-    timeout(PATIENCE, probing).await.context("no probe came")??;
-    Ok((system, publisher, news))
+    timeout(TIMEOUT, probing).await.context("no probe came")??;
+    Ok((system, publisher, progress))
 }
 
-pub async fn arrival(news: &mut Inbox) -> Result<Instant> {
-    match timeout(PATIENCE, news.recv()).await.ok().flatten().context("items were lost")?? {
-        News::Arrived(time) => Ok(time),
-        News::Ready => anyhow::bail!("a probe came late"),
+pub async fn arrival(progress: &mut Inbox) -> Result<Instant> {
+    match timeout(TIMEOUT, progress.recv()).await.ok().flatten().context("items were lost")?? {
+        Progress::Arrived(time) => Ok(time),
+        Progress::Ready => anyhow::bail!("a probe came late"),
     }
 }

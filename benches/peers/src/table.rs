@@ -60,7 +60,7 @@ fn print_row<'a>(label: &str, better: Better, systems: impl Iterator<Item = (&'a
         cells.push(format!("{name} {median} ({least} to {most})"));
         match (name, better) {
             ("eddy", _) => own = Some(spread[1]),
-            // It is the limit, and no peer.
+            // The relay is an upper bound, not a competitor.
             ("relay", _) => {}
             (_, Better::More) => ratios.extend(own.map(|own| own / spread[1])),
             (_, Better::Less) => ratios.extend(own.map(|own| spread[1] / own)),

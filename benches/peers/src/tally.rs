@@ -7,7 +7,7 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 
 use crate::load::Load;
 
-pub enum News {
+pub enum Progress {
     /// A probe has come, so the subscription is live.
     Ready,
     /// The last item has come, or when timing latency any item.
@@ -19,17 +19,18 @@ pub struct Tally {
     reports_each: bool,
     is_ready: bool,
     last: u64,
-    news: UnboundedSender<Result<News>>,
+    progress: UnboundedSender<Result<Progress>>,
 }
 
 impl Tally {
-    /// One for each of a load's subscribers, and their news.
+    /// One for each of a load's subscribers, and the channel on which they report progress.
     pub fn for_each(
         load: Load,
         reports_each: bool,
-    ) -> (Vec<Self>, UnboundedReceiver<Result<News>>) {
-        let (news, receiver) = unbounded_channel();
-        let one = |_| Self { load, reports_each, is_ready: false, last: 0, news: news.clone() };
+    ) -> (Vec<Self>, UnboundedReceiver<Result<Progress>>) {
+        let (progress, receiver) = unbounded_channel();
+        let one =
+            |_| Self { load, reports_each, is_ready: false, last: 0, progress: progress.clone() };
         ((0..load.subscribers).map(one).collect(), receiver)
     }
 
@@ -38,14 +39,14 @@ impl Tally {
     pub fn note(&mut self, body: &[u8]) {
         let Load { count, size, every, .. } = self.load;
         let number = body.first_chunk().map_or(u64::MAX, |bytes| u64::from_le_bytes(*bytes));
-        let news = if number == self.last + every && body.len() == size {
+        let progress = if number == self.last + every && body.len() == size {
             self.last = number;
-            (self.reports_each || number == count).then(|| Ok(News::Arrived(Instant::now())))
+            (self.reports_each || number == count).then(|| Ok(Progress::Arrived(Instant::now())))
         } else if number == 0 {
-            (!std::mem::replace(&mut self.is_ready, true)).then_some(Ok(News::Ready))
+            (!std::mem::replace(&mut self.is_ready, true)).then_some(Ok(Progress::Ready))
         } else {
             (number % every == 0).then(|| Err(anyhow!("item {number} came after {}", self.last)))
         };
-        news.into_iter().for_each(|news| _ = self.news.send(news));
+        progress.into_iter().for_each(|progress| _ = self.progress.send(progress));
     }
 }

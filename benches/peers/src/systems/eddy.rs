@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use super::{Publisher, System};
 use crate::Programs;
 use crate::load::Load;
-use crate::server::{Certificate, Says, Server};
+use crate::server::{Certificate, ReadyLine, Server};
 use crate::tally::Tally;
 
 pub struct Eddy {
@@ -21,7 +21,7 @@ pub struct Eddy {
 
 pub async fn serve(programs: &Programs, flags: &[&str]) -> Result<Server> {
     let arguments = [&["broker", "--listen", "127.0.0.1:0"], flags].concat();
-    Server::start(&programs.eddy, &arguments, Says::OnStdout("listening on")).await
+    Server::start(&programs.eddy, &arguments, ReadyLine::OnStdout("listening on")).await
 }
 
 pub fn item(number: u64, body: Bytes) -> Item {

@@ -33,7 +33,7 @@ pub trait System: Sized {
 pub trait Publisher: Send + 'static {
     fn publish(&mut self, number: u64, body: Bytes) -> impl Future<Output = Result<()>> + Send;
 
-    /// Sends what it holds, where it would not do so by itself.
+    /// Flushes buffered items, for a publisher that does not do so by itself.
     fn push(&mut self) -> impl Future<Output = Result<()>> + Send {
         async { Ok(()) }
     }

@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use super::{Publisher, System};
 use crate::Programs;
 use crate::load::Load;
-use crate::server::{Certificate, Says, Server, free_address};
+use crate::server::{Certificate, ReadyLine, Server, free_address};
 use crate::tally::Tally;
 
 const SUBJECT: Subject = Subject::from_static("quake");
@@ -27,8 +27,8 @@ pub async fn serve(programs: &Programs, settings: &str) -> Result<Server> {
     std::fs::write(&file, format!("max_pending: 4GB\n{settings}"))?;
     let path = file.path().to_str().context("a path")?;
     let arguments = ["--addr", "127.0.0.1", "--port", "-1", "--config", path];
-    let says = Says::OnStderr("Listening for client connections on");
-    Server::start(&programs.nats_server, &arguments, says).await
+    let ready_line = ReadyLine::OnStderr("Listening for client connections on");
+    Server::start(&programs.nats_server, &arguments, ready_line).await
 }
 
 impl Nats {

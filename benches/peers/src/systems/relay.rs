@@ -1,4 +1,5 @@
-//! The limit: a process that copies bytes from one socket to others, and understands none of them.
+//! The upper bound: a process that copies bytes from one socket to others, and understands none of
+//! them.
 
 use std::sync::Arc;
 
@@ -29,7 +30,7 @@ pub struct Relay {
     subscribers: JoinSet<()>,
 }
 
-/// Is a relay until it is killed.
+/// Runs a relay until the process is killed.
 pub async fn relay(peer: Option<String>) -> Result<()> {
     let (listener, subscribers) = (TcpListener::bind("127.0.0.1:0").await?, Subscribers::default());
     if let Some(peer) = peer {

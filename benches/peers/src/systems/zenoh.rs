@@ -21,7 +21,7 @@ pub struct Zenoh<const IS_LOW_LATENCY: bool = false> {
     routers: Vec<Server>,
 }
 
-/// Is a router until it is killed.
+/// Runs a router until the process is killed.
 pub async fn route(peer: Option<String>, is_low_latency: bool) -> Result<()> {
     let address = free_address()?;
     let _session = open("router", Some(&address), peer.as_deref(), is_low_latency).await?;

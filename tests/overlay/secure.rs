@@ -29,9 +29,9 @@ pub fn settings(document: &str, users: &[(&str, &str)]) -> Settings {
 }
 
 /// An authority, and a certificate from it that any broker on loopback can use.
-pub struct Realm(pub tempfile::TempDir);
+pub struct TestAuthority(pub tempfile::TempDir);
 
-impl Realm {
+impl TestAuthority {
     pub fn new() -> Self {
         let folder = tempfile::tempdir().unwrap();
         let [cert, key] = ["cert.pem", "key.pem"].map(|name| folder.path().join(name));
@@ -53,7 +53,7 @@ impl Realm {
     pub async fn start(&self, name: &str, peers: &[&Broker], document: &str) -> Broker {
         let broker = Broker::with(self.settings(name, peers, document)).await;
         for one in peers.iter().copied().chain([&broker]) {
-            once(one, |status| status.brokers.len() > peers.len()).await;
+            until_status(one, |status| status.brokers.len() > peers.len()).await;
         }
         broker
     }
@@ -69,7 +69,7 @@ impl Realm {
 }
 
 /// Waits until a broker's status passes a test, with no need of a connection to it.
-pub async fn once(broker: &Broker, test: impl Fn(&Status) -> bool) -> Status {
+pub async fn until_status(broker: &Broker, test: impl Fn(&Status) -> bool) -> Status {
     soon(async {
         loop {
             match broker.handle.status() {
