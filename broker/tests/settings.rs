@@ -1,6 +1,8 @@
 //! Reading settings from text.
 
 use eddy_broker::Settings;
+use eddy_broker::settings::Layers;
+use eddy_protocol::AccessToken;
 
 fn from_toml(document: &str) -> Result<Settings, String> {
     let mut settings = Settings::default();
@@ -99,5 +101,84 @@ fn a_manager_needs_room_for_one_copy_more_than_it_keeps() {
             check(rest).unwrap_err().contains("limits.stores is 3, and must be above"),
             "{rest}"
         );
+    }
+}
+
+fn variables(pairs: &[(&str, &str)]) -> Vec<(String, String)> {
+    pairs.iter().map(|&(name, value)| (name.into(), value.into())).collect()
+}
+
+#[test]
+fn flags_overrule_variables_which_overrule_files_which_overrule_defaults_key_by_key() {
+    let mut layers = Layers::default();
+    layers.add_flag("limits.stores", "9").unwrap();
+    layers.add_flag("limits.stores", "4").unwrap();
+    let environment = [("EDDY_LIMITS_STORES", "3"), ("EDDY_LIMITS_JSON_NESTING", "3")];
+    layers.add_environment(variables(&environment)).unwrap();
+    layers
+        .add_toml("[limits]\nstores = 1\njson_nesting = 1\nconnections = 1\nrequests = 1")
+        .unwrap();
+    layers.add_toml("[limits]\nstores = 2\njson_nesting = 2\nconnections = 2").unwrap();
+
+    let mut expected = Settings::default();
+    expected.limits.client.requests = 1;
+    expected.limits.connections = 2;
+    expected.limits.json_nesting = 3;
+    expected.limits.stores = 4;
+    assert_eq!(layers.merge(), expected);
+}
+
+#[test]
+fn a_list_replaces_the_whole_list_of_a_lower_layer_even_if_it_is_empty() {
+    let user = |name: &str| {
+        format!("{{ name = '{name}', token_hash = '{}' }}", AccessToken::new(name).hash())
+    };
+    let mut lower = Layers::default();
+    let lists = "peers = ['a:1', 'b:1']\nstores = [{ filter = 'n > 1', items = 5 }, 'n > 2']";
+    lower.add_toml(&format!("{lists}\nusers = [{}, {}]", user("a"), user("b"))).unwrap();
+    for document in [
+        format!("peers = ['c:1']\nstores = ['n > 3']\nusers = [{}]", user("c")),
+        "peers = []\nstores = []\nusers = []".into(),
+    ] {
+        let mut layers = lower.clone();
+        layers.add_toml(&document).unwrap();
+        assert_eq!(Ok(layers.merge()), from_toml(&document));
+    }
+    lower.add_environment(variables(&[("EDDY_PEERS", ""), ("EDDY_STORES", "n > 4")])).unwrap();
+    let Settings { peers, stores, users, .. } = lower.merge();
+    assert_eq!((peers.len(), stores.len(), users.unwrap().count()), (0, 1, 2));
+    assert_eq!((stores[0].filter.as_str(), stores[0].items), ("n > 4", None));
+}
+
+#[test]
+fn an_empty_list_of_users_is_not_the_same_as_no_list() {
+    assert_eq!(from_toml("users = []").unwrap().users.map(|users| users.count()), Some(0));
+    assert_eq!(from_toml("").unwrap().users, None);
+}
+
+#[test]
+fn a_bad_value_is_an_error_even_where_a_higher_layer_overrules_it() {
+    let mut layers = Layers::default();
+    layers.add_flag("insecure", "true").unwrap();
+    let error = layers.add_toml("\ninsecure = 'yes'").unwrap_err();
+    assert_eq!(error.to_string(), "line 2: insecure cannot be \"yes\": expected true or false");
+    let error = layers.add_environment(variables(&[("EDDY_INSECURE", "1")])).unwrap_err();
+    assert_eq!(error.to_string(), "EDDY_INSECURE cannot be \"1\": expected true or false");
+}
+
+#[test]
+fn merging_changes_neither_the_case_nor_the_type_of_anything() {
+    for name in ["MixedCase", "007", "TRUE", "1e3"] {
+        assert_eq!(from_variable("EDDY_NAME", name).unwrap().name, name);
+    }
+    assert_eq!(from_variable("eddy_name", "a"), Ok(Settings::default()));
+    assert!(from_toml("NAME = 'a'").unwrap_err().contains("there is no setting \"NAME\""));
+}
+
+/// Layers are merged as nested tables, in which one name cannot hold both a value and a table.
+#[test]
+fn no_key_is_also_the_name_of_a_section() {
+    for key in Settings::keys() {
+        assert!(!Settings::keys().any(|other| other.starts_with(&format!("{key}."))), "{key}");
     }
 }

@@ -1,4 +1,4 @@
-//! What no one key can tell: whether settings go together, and what a change of them takes.
+//! Checks across keys: whether settings go together, and whether a change needs a restart.
 
 use eddy_filter::Filter;
 
@@ -36,7 +36,7 @@ impl Settings {
         bad.map_or(Ok(()), |error| Err(SettingsError::BadStore(error.to_string())))
     }
 
-    /// Whether `new` differs from these in anything that a reload does not take on.
+    /// Whether `new` differs from these in anything that a reload cannot apply.
     pub fn needs_restart_for(&self, new: &Self) -> bool {
         let Self { peers, users, tls, .. } = new.clone();
         self.tls.is_on() != tls.is_on() || *new != Self { peers, users, tls, ..self.clone() }

@@ -6,10 +6,10 @@ use eddy_protocol::Limits;
 use eddy_protocol::frame::Reach;
 
 use super::values::{
-    addresses, boolean, check_name, choice, duration, log_filter, number, optional, parse_address,
-    path, percent, size,
+    addresses, boolean, check_name, choice, duration, log_filter, nearest, number, optional,
+    parse_address, path, percent, size,
 };
-use super::{Manner, Placement, Replacement, Settings, stores};
+use super::{Manner, Placement, Replacement, Settings, SettingsError, stores};
 
 /// Reads a value into the settings, or says what was expected.
 type Setter = fn(&mut Settings, &str) -> Result<(), String>;
@@ -36,20 +36,20 @@ const MANAGERS: &[(&str, Option<Manner>)] = &[
 
 const ROUTINGS: &[(&str, bool)] = &[("shortest", false), ("cache-aware", true)];
 
-/// Reports are looked at on a tick, which may take this long to come round.
+/// Intervals are checked on the core's tick, whose period may be this long.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Any shorter, and a busy machine's pauses would pass for failures.
+/// Any shorter, and a busy machine's pauses would be mistaken for failures.
 const SHORTEST_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// Large enough to mean no limit, and small enough that sums of such sizes cannot overflow.
-const MOST: usize = usize::MAX / 8;
+const MAX: usize = usize::MAX / 8;
 
 /// Each subscription may add 80 bytes to a delivery, which must fit a frame with the largest item.
-const MOST_SUBSCRIPTIONS: usize = 750_000;
+const MAX_SUBSCRIPTIONS: usize = 750_000;
 
 /// The JSON parser has a limit of its own, just above this.
-const DEEPEST_JSON: usize = 120;
+const MAX_JSON_NESTING: usize = 120;
 
 macro_rules! keys {
     ($text:ident; $($key:literal => $($field:ident).+ = $value:expr,)+) => {
@@ -57,7 +57,7 @@ macro_rules! keys {
     };
 }
 
-pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
+const KEYS: &[(&str, Setter)] = keys! { text;
     "name" => name = check_name(text).map(|()| text.into()),
     "listen" => listen = parse_address(text),
     "http" => http = (!text.is_empty()).then(|| parse_address(text)).transpose(),
@@ -74,15 +74,15 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "cache.placement" => cache.placement = choice(text, PLACEMENTS),
     "cache.replacement" => cache.replacement = choice(text, REPLACEMENTS),
     "cache.request" => cache.request = choice(text, REACHES),
-    "cache.size" => cache.size_bytes = size(text, 0..=MOST),
-    "cache.items" => cache.items = optional(text, |text| number(text, 0..=MOST)),
+    "cache.size" => cache.size_bytes = size(text, 0..=MAX),
+    "cache.items" => cache.items = optional(text, |text| number(text, 0..=MAX)),
 
     "store.size" => store.size_bytes = stores::size(text),
     "store.items" => store.items = stores::items(text),
     "store.age" => store.age = stores::age(text),
 
     "manager.algorithm" => manager.algorithm = choice(text, MANAGERS),
-    "manager.capacity" => manager.capacity = number(text, 0..=MOST),
+    "manager.capacity" => manager.capacity = number(text, 0..=MAX),
     "manager.slot" => manager.slot_bytes = stores::slot(text),
     "manager.pin" => manager.pins = boolean(text),
     "manager.interval" => manager.interval = duration(text, SHORTEST_INTERVAL),
@@ -92,7 +92,7 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "routing.algorithm" => routing.is_cache_aware = choice(text, ROUTINGS),
     "routing.interval" => routing.interval = duration(text, SHORTEST_INTERVAL),
 
-    "journal.size" => journal.size_bytes = size(text, 0..=MOST),
+    "journal.size" => journal.size_bytes = size(text, 0..=MAX),
 
     "overlay.priority" => overlay.priority = number(text, i64::MIN..=i64::MAX),
     "overlay.link_cost" => overlay.link_cost = number(text, 1..=u32::MAX),
@@ -101,7 +101,7 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
 
     "request.timeout" => request.timeout = duration(text, SHORTEST_TIMEOUT),
     "request.apid_runs" => request.apid_runs = number(text, 0..=1_000_000),
-    "request.remembered_runs" => request.remembered_runs = number(text, 1..=MOST),
+    "request.remembered_runs" => request.remembered_runs = number(text, 1..=MAX),
 
     "session.timeout" => session.timeout = duration(text, SHORTEST_TIMEOUT),
     "session.ttl" => session.ttl = duration(text, Duration::ZERO),
@@ -110,25 +110,39 @@ pub(super) const KEYS: &[(&str, Setter)] = keys! { text;
     "session.stall" => session.stall = duration(text, SHORTEST_TIMEOUT),
 
     "flow.window" => flow.window_bytes = size(text, 1 << 10..=1 << 30),
-    "flow.queue" => flow.queue_bytes = size(text, 1 << 10..=MOST),
+    "flow.queue" => flow.queue_bytes = size(text, 1 << 10..=MAX),
 
     "limits.item_size" => limits.client.item_bytes = size(text, 1..=Limits::LARGEST_ITEM_BYTES),
-    "limits.attributes" => limits.client.attributes = number(text, 0..=MOST),
-    "limits.json_nesting" => limits.json_nesting = number(text, 1..=DEEPEST_JSON),
+    "limits.attributes" => limits.client.attributes = number(text, 0..=MAX),
+    "limits.json_nesting" => limits.json_nesting = number(text, 1..=MAX_JSON_NESTING),
     "limits.filter_size" =>
         limits.client.filter_bytes = size(text, 0..=eddy_filter::Limits::WIDEST.bytes),
     "limits.filter_nesting" =>
         limits.client.filter_nesting = number(text, 1..=eddy_filter::Limits::WIDEST.nesting),
-    "limits.subscriptions" => limits.client.subscriptions = number(text, 0..=MOST_SUBSCRIPTIONS),
-    "limits.requests" => limits.client.requests = number(text, 0..=MOST),
-    "limits.connections" => limits.connections = number(text, 1..=MOST),
-    "limits.stores" => limits.stores = number(text, 0..=MOST),
-    "limits.detached_sessions" => limits.detached_sessions = number(text, 0..=MOST),
+    "limits.subscriptions" => limits.client.subscriptions = number(text, 0..=MAX_SUBSCRIPTIONS),
+    "limits.requests" => limits.client.requests = number(text, 0..=MAX),
+    "limits.connections" => limits.connections = number(text, 1..=MAX),
+    "limits.stores" => limits.stores = number(text, 0..=MAX),
+    "limits.detached_sessions" => limits.detached_sessions = number(text, 0..=MAX),
     "limits.handshake" => limits.handshake = duration(text, SHORTEST_TIMEOUT),
-    "limits.backlog" => limits.backlog_bytes = size(text, 1 << 20..=MOST),
+    "limits.backlog" => limits.backlog_bytes = size(text, 1 << 20..=MAX),
 };
 
 impl Settings {
+    /// Sets one key, such as `cache.size`, from its text.
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), SettingsError> {
+        if key == "users" {
+            return Err(SettingsError::BadUser("they are set only in a settings file".into()));
+        }
+        let (_, set) = KEYS.iter().find(|(known, _)| *known == key).ok_or_else(|| {
+            SettingsError::UnknownKey {
+                key: key.into(),
+                nearest: nearest(key, Self::keys()).into(),
+            }
+        })?;
+        set(self, value).map_err(|expected| SettingsError::bad_value(key, value, expected))
+    }
+
     /// The name of every key.
     pub fn keys() -> impl Iterator<Item = &'static str> {
         KEYS.iter().map(|(key, _)| *key)

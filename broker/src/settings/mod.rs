@@ -1,7 +1,11 @@
 //! What an operator can set, and the defaults. `config/broker.toml` describes each key.
 
 mod check;
+mod environment;
+mod error;
+mod file;
 mod keys;
+mod layer;
 mod layers;
 mod stores;
 mod users;
@@ -14,13 +18,15 @@ pub use eddy_placement::Manner;
 use eddy_protocol::frame::Reach;
 pub use eddy_protocol::frame::StoreSpec;
 use eddy_protocol::{DEFAULT_ADDRESS, Limits};
-pub use layers::{SettingsError, explain_toml};
+pub use error::SettingsError;
+pub use file::explain_toml;
+pub use layers::Layers;
 pub use users::{User, Users, toml_string};
 pub use values::{check_name, nearest, parse_address, parse_duration, parse_size};
 
-/// A broker's settings. Start from the defaults, then lay a file, the environment and flags over
-/// them with [`apply_toml`](Self::apply_toml), [`apply_environment`](Self::apply_environment) and
-/// [`set`](Self::set), which check every value.
+/// A broker's settings. [`Layers`] builds them from files, the environment and flags. Or start from
+/// the defaults, and change them with [`apply_toml`](Self::apply_toml),
+/// [`apply_environment`](Self::apply_environment) and [`set`](Self::set). All check every value.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Settings {
@@ -38,9 +44,9 @@ pub struct Settings {
     pub log: String,
     /// Where to keep stores, the journal and detached sessions. With none, all is in memory.
     pub data_dir: Option<PathBuf>,
-    /// The stores that it has from its start.
+    /// The stores that the broker creates when it starts.
     pub stores: Vec<StoreSpec>,
-    /// Whom to let in. With no list at all, anybody gets in and may do anything.
+    /// Who may connect. With `None`, anybody may connect and do anything.
     pub users: Option<Users>,
     /// The keys under `tls`.
     pub tls: TlsSettings,
@@ -70,11 +76,11 @@ pub struct Settings {
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct TlsSettings {
-    /// The broker's certificate, and any between it and the authority's.
+    /// The broker's certificate, followed by any intermediate ones.
     pub cert: Option<PathBuf>,
     /// Its private key.
     pub key: Option<PathBuf>,
-    /// The authority whose certificates make their holders peers.
+    /// The certificate authority. Whoever has a certificate from it may link as a peer.
     pub ca: Option<PathBuf>,
 }
 
@@ -97,7 +103,7 @@ pub struct StoreSettings {
     pub age: Option<Duration>,
 }
 
-/// Where items are cached, which go first, and how far requests look.
+/// Which items are cached, which are evicted first, and how far requests go.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct CacheSettings {
@@ -148,19 +154,19 @@ pub enum Replacement {
     Oldest,
 }
 
-/// The cache manager, which moves copies of stores to where they are asked for (thesis 4.4).
+/// The cache manager, which moves copies of stores toward the brokers that request them (thesis 4.4).
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct ManagerSettings {
     /// With none, the broker has no manager.
     pub algorithm: Option<Manner>,
-    /// The slots that it has for copies.
+    /// How many slots the broker has for copies of stores.
     pub capacity: usize,
-    /// A copy takes a slot for each so many bytes. With none, it is the default size of a store.
+    /// The size of a slot; a larger copy takes several. With `None`, it is a store's default size.
     pub slot_bytes: Option<u64>,
-    /// Whether the stores in these settings stay, outside that capacity.
+    /// Whether the stores in these settings are pinned: never moved, and not counted in `capacity`.
     pub pins: bool,
-    /// How often it reports, and how long managers rest once none has a change to make.
+    /// How often the manager reports, and how long managers wait once none has a change to make.
     pub interval: Duration,
     /// A request's weight falls by a factor of e in this time.
     pub memory: Duration,
@@ -168,11 +174,11 @@ pub struct ManagerSettings {
     pub margin_percent: u8,
 }
 
-/// The way of first requests (thesis 6).
+/// How requests for the first matching item are routed (thesis 6).
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct RoutingSettings {
-    /// Whether they go past the caches that are likely to answer, or by a shortest path.
+    /// Whether they go through the caches that are likely to answer, or else by a shortest path.
     pub is_cache_aware: bool,
     /// How often hits are reported, and paths reviewed.
     pub interval: Duration,
@@ -182,7 +188,7 @@ pub struct RoutingSettings {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct JournalSettings {
-    /// The most memory that they take.
+    /// The most memory that the journal takes.
     pub size_bytes: usize,
 }
 
@@ -190,7 +196,7 @@ pub struct JournalSettings {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct OverlaySettings {
-    /// The broker with the highest is the root of the tree.
+    /// The broker with the highest priority is the root of the tree.
     pub priority: i64,
     /// What each of this broker's links adds to a path.
     pub link_cost: u32,
@@ -206,7 +212,7 @@ pub struct OverlaySettings {
 pub struct RequestSettings {
     /// A request ends as incomplete when the overlay has sent nothing for it for this long.
     pub timeout: Duration,
-    /// The most runs of ids in the APID list.
+    /// The most runs of ids in a request's list of the items that were already found (APID).
     pub apid_runs: usize,
     /// The most runs of ids that are remembered to drop duplicates.
     pub remembered_runs: usize,
@@ -220,7 +226,7 @@ pub struct SessionSettings {
     pub timeout: Duration,
     /// How long a detached session is kept.
     pub ttl: Duration,
-    /// How long one is kept whose connection dropped, if it never asked to be kept.
+    /// How long a session is kept after its connection drops, if it never asked to be kept.
     pub linger: Duration,
     /// The percentage of the cache that items buffered for sessions may take.
     pub share_percent: u8,
@@ -234,7 +240,7 @@ pub struct SessionSettings {
 pub struct FlowSettings {
     /// How much a publisher or a peer may send ahead of this broker's credit.
     pub window_bytes: usize,
-    /// How much may wait for a subscriber or a peer before those who feed it are held back.
+    /// How much may wait for a subscriber or a peer before its senders get no more credit.
     pub queue_bytes: usize,
 }
 
@@ -242,7 +248,7 @@ pub struct FlowSettings {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct LimitSettings {
-    /// The limits on each client, which it is told.
+    /// The limits on each client, which it learns in the handshake.
     pub client: Limits,
     /// Connections at once.
     pub connections: usize,

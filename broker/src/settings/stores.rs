@@ -7,12 +7,12 @@ use eddy_protocol::frame::StoreSpec;
 
 use super::values::{duration, nearest, number, optional, parse_size};
 
-pub(super) fn of_filter(text: &str) -> Result<StoreSpec, String> {
+fn of_filter(text: &str) -> Result<StoreSpec, String> {
     Filter::parse_with(text, eddy_filter::Limits::WIDEST).map_err(|error| error.to_string())?;
     Ok(StoreSpec { filter: text.into(), ..StoreSpec::default() })
 }
 
-/// Outside a file the text is one filter, since a filter may hold any mark that could part two.
+/// Outside a file the text is one filter, since any separator could also be part of a filter.
 pub(super) fn at_most_one(text: &str) -> Result<Vec<StoreSpec>, String> {
     (!text.trim().is_empty()).then(|| of_filter(text)).into_iter().collect()
 }

@@ -1,4 +1,4 @@
-//! Users: whom a broker lets in, and what each may do.
+//! Users: who may connect to a broker, and what each may do.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,13 +15,13 @@ pub struct Users(BTreeMap<TokenHash, Arc<User>>);
 /// The holder of one token.
 #[derive(Clone, Debug, PartialEq)]
 pub struct User {
-    /// What the logs call it. Two tokens may have one name, as while one replaces the other.
+    /// Its name in logs. Two tokens may share a name, for example while one replaces the other.
     pub name: String,
     /// The hash of its token.
     pub token_hash: TokenHash,
     /// The items that it may publish, if any.
     pub publish: Option<Filter>,
-    /// The items that it may get, by any way, if any.
+    /// The items that it may receive, by subscription or request, if any.
     pub receive: Option<Filter>,
     /// Whether it may read status, metrics and the dashboard.
     pub status: bool,
@@ -39,12 +39,16 @@ impl Users {
         Ok(())
     }
 
+    pub(super) fn add_table(&mut self, fields: &[(String, String)]) -> Result<(), String> {
+        self.add(User::of_table(fields)?)
+    }
+
     /// How many there are.
     pub fn count(&self) -> usize {
         self.0.len()
     }
 
-    /// The time that this takes depends on the token's hash, which tells nothing of any token.
+    /// The look-up is by hash, so its timing reveals nothing about any valid token.
     pub(crate) fn holder_of(&self, token: &AccessToken) -> Option<&Arc<User>> {
         self.with_hash(token.hash())
     }
@@ -65,8 +69,8 @@ impl User {
         Ok(Self { name, token_hash, publish: None, receive: None, status: false, stores: false })
     }
 
-    /// What it may get of all that a filter matches. A subscription or request is narrowed so before
-    /// any table sees it, and no cache, store, buffer or journal needs to know of rights.
+    /// Restricts a filter to the items that this user may receive. Every subscription and request is
+    /// restricted on arrival, so caches, stores, buffers and journals need not check rights.
     pub fn narrow(&self, filter: Filter) -> Result<Filter, String> {
         let Some(allowed) = &self.receive else { return Err(self.may_not("receive anything")) };
         if allowed.text().trim().is_empty() {
@@ -79,9 +83,9 @@ impl User {
         Filter::parse_with(both.text(), Limits::WIDEST).map_err(|error| error.to_string())
     }
 
-    /// The words of a refusal.
-    pub fn may_not(&self, deed: impl std::fmt::Display) -> String {
-        format!("the user {} may not {deed}", self.name)
+    /// The message that refuses this user an action, such as `receive anything`.
+    pub fn may_not(&self, action: impl std::fmt::Display) -> String {
+        format!("the user {} may not {action}", self.name)
     }
 
     /// Its entry in a settings file.
@@ -99,7 +103,7 @@ impl User {
         )
     }
 
-    pub(super) fn of_table(fields: &[(String, String)]) -> Result<Self, String> {
+    fn of_table(fields: &[(String, String)]) -> Result<Self, String> {
         const KEYS: [&str; 6] = User::KEYS;
         if let Some((key, _)) = fields.iter().find(|(key, _)| !KEYS.contains(&key.as_str())) {
             let nearest = if key == "token" { KEYS[1] } else { nearest(key, KEYS.into_iter()) };
@@ -132,13 +136,13 @@ impl User {
 fn right(text: &str) -> Result<Option<Filter>, String> {
     match boolean(text) {
         Ok(is_given) => Ok(is_given.then(Filter::everything)),
-        // Elsewhere that is the filter of everything, but here it could as well mean nothing.
+        // An empty filter matches everything, but here it could be meant as no right at all.
         Err(_) if text.trim().is_empty() => Err("expected a filter, true or false".into()),
         Err(_) => Filter::parse(text).map(Some).map_err(|error| error.to_string()),
     }
 }
 
-/// Any text, as a TOML string. JSON's escapes are all TOML's too, which also bars a bare DEL.
+/// Quotes text as a TOML string. JSON's escapes are valid TOML, which also needs DEL escaped.
 pub fn toml_string(text: &str) -> String {
     serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007f")
 }

@@ -8,6 +8,9 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
+/// A table in a list, such as one store or one user: its keys, with their values as text.
+pub(super) type Fields = Vec<(String, String)>;
+
 /// Reads a duration such as `500ms` or `10s`.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     humantime::parse_duration(text.trim())
