@@ -1,27 +1,18 @@
 //! What `eddy deploy` does before it reaches a host. `tests/system` has the rest.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use eddy_broker::Settings;
 use serde_json::Value as Json;
 
-use crate::process::{Finished, file, run};
+use crate::process::{Finished, contents, file, run};
 
 async fn write(folder: &Path, topology: &str, hosts: &str) -> Finished {
     let [file, out] = ["hosts", "out"].map(|name| folder.join(name).to_str().unwrap().to_owned());
     std::fs::write(&file, hosts).unwrap();
     run(&["deploy", "write", topology, "--hosts", &file, "--dir", &out, "--set", "cache.items=7"])
         .await
-}
-
-fn contents(folder: &Path) -> BTreeMap<PathBuf, String> {
-    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let read = |path: PathBuf| match path.is_dir() {
-        true => contents(&path),
-        false => [(path.clone(), std::fs::read_to_string(path).unwrap())].into(),
-    };
-    paths.flat_map(read).collect()
 }
 
 /// Each broker's host and port.

@@ -1,6 +1,8 @@
 //! Running the binary. Every process is ended when its handle is dropped.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 
 use nix::sys::signal::{Signal, kill};
@@ -139,8 +141,36 @@ impl Broker {
         Self { address: address.into(), process }
     }
 
+    fn client(&self) -> Client<'_> {
+        Client { program: env!("CARGO_BIN_EXE_eddy"), address: &self.address }
+    }
+
     pub fn spawn(&self, arguments: &[&str]) -> Process {
-        spawn(&[arguments, &["-b", &self.address]].concat())
+        self.client().spawn(arguments)
+    }
+
+    pub async fn run(&self, arguments: &[&str]) -> Finished {
+        self.client().run(arguments).await
+    }
+
+    pub async fn publish(&self, numbers: Range<i64>) {
+        self.client().publish(numbers).await;
+    }
+
+    pub async fn subscribe(&self, arguments: &[&str]) -> Process {
+        self.client().subscribe(arguments).await
+    }
+}
+
+/// The client commands of one `eddy` binary, at one broker.
+pub struct Client<'a> {
+    pub program: &'a str,
+    pub address: &'a str,
+}
+
+impl Client<'_> {
+    pub fn spawn(&self, arguments: &[&str]) -> Process {
+        spawn_program(self.program, &[arguments, &["-b", self.address]].concat(), &[])
     }
 
     pub async fn run(&self, arguments: &[&str]) -> Finished {
@@ -167,6 +197,16 @@ pub fn file(name: &str, content: impl AsRef<[u8]>) -> (tempfile::TempDir, String
     let path = folder.path().join(name);
     std::fs::write(&path, content).unwrap();
     (folder, path.to_str().unwrap().into())
+}
+
+/// The text of every file under a folder.
+pub fn contents(folder: &Path) -> BTreeMap<PathBuf, String> {
+    let paths = folder.read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let read = |path: PathBuf| match path.is_dir() {
+        true => contents(&path),
+        false => [(path.clone(), std::fs::read_to_string(path).unwrap())].into(),
+    };
+    paths.flat_map(read).collect()
 }
 
 /// The attribute `n` of each line.

@@ -9,6 +9,7 @@ use eddy_gateway::Gateway;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
+use crate::http_client::HttpServer;
 use crate::support::{self, soon};
 
 pub type Overrides<'a> = &'a [(&'a str, &'a str)];
@@ -20,6 +21,12 @@ pub struct Broker {
     pub handle: Handle,
     stop: Option<oneshot::Sender<()>>,
     task: JoinHandle<()>,
+}
+
+impl HttpServer for Broker {
+    fn http_address(&self) -> &str {
+        &self.http
+    }
 }
 
 impl Broker {

@@ -4,24 +4,28 @@ use serde_json::Value as Json;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 
-use crate::harness::Broker;
 use crate::support::soon;
+
+/// A broker that serves HTTP, in this process or in another.
+pub trait HttpServer {
+    fn http_address(&self) -> &str;
+}
 
 pub struct Answer {
     pub status: u16,
     body: BufReader<TcpStream>,
 }
 
-pub async fn get(broker: &Broker, path: &str, headers: &[&str]) -> Answer {
+pub async fn get(broker: &impl HttpServer, path: &str, headers: &[&str]) -> Answer {
     send(broker, &format!("GET {}", path.replace(' ', "+").replace('>', "%3E")), headers, "").await
 }
 
-pub async fn post(broker: &Broker, body: &str, headers: &[&str]) -> Answer {
+pub async fn post(broker: &impl HttpServer, body: &str, headers: &[&str]) -> Answer {
     send(broker, "POST /publish", headers, body).await
 }
 
-async fn send(broker: &Broker, start: &str, headers: &[&str], body: &str) -> Answer {
-    let mut stream = BufReader::new(TcpStream::connect(&broker.http).await.unwrap());
+async fn send(broker: &impl HttpServer, start: &str, headers: &[&str], body: &str) -> Answer {
+    let mut stream = BufReader::new(TcpStream::connect(broker.http_address()).await.unwrap());
     let headers = String::from_iter(headers.iter().flat_map(|header| [header, "\r\n"]));
     let request =
         format!("{start} HTTP/1.0\r\n{headers}content-length: {}\r\n\r\n{body}", body.len());
