@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::process::{file, numbers};
+use crate::process::{file, numbers, records};
 use crate::version::Version::{self, New, Old};
 use crate::version::requested;
 
@@ -12,8 +12,15 @@ async fn every_client_command_works(clients: Version, broker: Version) {
     client.run(&["store", "add", "n >= 0", "--items", "5000"]).await.expect(0, "");
 
     let mut subscriber = client.subscribe(&["n >= 0", "--count", "2000"]).await;
-    client.publish(-100..2000).await;
-    subscriber.expect_items(0..2000).await;
+    // In several batches, since one alone is sent without waiting for credit. A new connection
+    // would bring new credit, so the publisher may not make one.
+    let mut publisher = client.spawn(&["pub", "--file", "-", "--reconnect-for", "0s"]);
+    publisher.write(&records(-100..0)).await;
+    for first in (0..2000).step_by(500) {
+        publisher.write(&records(first..first + 500)).await;
+        subscriber.expect_items(first..first + 500).await;
+    }
+    publisher.finish().await.expect(0, "");
     subscriber.finish().await.expect(0, "");
 
     assert_eq!(requested(&client, &["n >= 1500"]).await, Vec::from_iter(1500..2000));

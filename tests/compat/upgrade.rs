@@ -27,8 +27,12 @@ async fn start(version: Version, folder: &Path, address: &str, earlier: &[Broker
     version.broker_at(address, &flags).await
 }
 
-async fn until_linked(brokers: &[Broker]) {
+/// Waits for the links, and then for backfills, since one that a stop cuts short counts as a gap.
+async fn until_settled(brokers: &[Broker]) {
     converged(&Vec::from_iter(brokers.iter().map(|broker| &*broker.address)), BROKERS).await;
+    for broker in brokers {
+        status_when(&broker.address, |status| !status.stores[0].filling).await;
+    }
 }
 
 /// Gives each publisher its next batch, and waits until this broker has stored some more items.
@@ -57,7 +61,7 @@ async fn a_rolling_upgrade_under_load_delivers_and_stores_every_item_once() {
     for _ in 0..BROKERS {
         brokers.push(start(Old, folder.path(), "127.0.0.1:0", &brokers).await);
     }
-    until_linked(&brokers).await;
+    until_settled(&brokers).await;
 
     let (total, rate) = ((BROKERS as i64 * ITEMS_EACH).to_string(), BATCH.to_string());
     let (mut subscribers, mut publishers) = (Vec::new(), Vec::new());
@@ -76,7 +80,7 @@ async fn a_rolling_upgrade_under_load_delivers_and_stores_every_item_once() {
         feed(&mut publishers, &mut written, &brokers[(index + 1) % BROKERS]).await;
         let address = &brokers[index].address;
         brokers[index] = start(New, folder.path(), address, &brokers[..index]).await;
-        until_linked(&brokers).await;
+        until_settled(&brokers).await;
     }
 
     for publisher in publishers {

@@ -40,7 +40,9 @@ impl Version {
     }
 
     pub async fn broker_at(self, address: &str, flags: &[&str]) -> Broker {
-        let arguments = [&["broker", "--listen", address], flags].concat();
+        // The window is so small that every stream stalls unless credit crosses between versions.
+        let arguments =
+            [&["broker", "--listen", address, "--set", "flow.window=4KiB"], flags].concat();
         Broker::ready(spawn_program(self.program(), &arguments, &[])).await
     }
 
