@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use eddy_client::{Client, Reach};
-use eddy_lab::deploy::Hosts;
-use eddy_lab::topology::Topology;
+use eddy_deploy::Hosts;
+use eddy_deploy::topology::Topology;
 
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::note;

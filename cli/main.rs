@@ -13,7 +13,7 @@ mod terminal;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     bench, broker, certificate, completions, demand, demo, deploy, experiment, filter, plan,
@@ -81,6 +81,6 @@ fn main() -> ExitCode {
         Command::Replay(replay) => runtime::on_this_thread(replay.run()),
         Command::Experiment(experiment) => experiment.run(),
         Command::Simulate(simulate) => simulate.run(),
-        Command::Completions(completions) => completions.run(),
+        Command::Completions(completions) => completions.run(Eddy::command()),
     })
 }

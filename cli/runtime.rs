@@ -41,9 +41,9 @@ pub fn allow_many_files() {
 }
 
 /// How to start brokers as copies of this program. Each takes several of this process's files.
-pub fn launch() -> Outcome<eddy_lab::Launch> {
+pub fn launch() -> Outcome<eddy_deploy::Launch> {
     allow_many_files();
-    Ok(eddy_lab::Launch {
+    Ok(eddy_deploy::Launch {
         program: std::env::current_exe().map_err(cannot_start)?,
         ..Default::default()
     })

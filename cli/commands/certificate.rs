@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use eddy_broker::settings::toml_string;
-use eddy_lab::deploy::Signer;
+use eddy_deploy::Signer;
 
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::note;

@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use clap::{Args, CommandFactory};
+use clap::{Args, Command};
 use clap_complete::Shell;
 
 use crate::outcome::Outcome;
@@ -16,10 +16,11 @@ pub struct Completions {
 }
 
 impl Completions {
-    pub fn run(self) -> Outcome {
+    /// `program` describes the whole command line.
+    pub fn run(self, mut program: Command) -> Outcome {
         // The generator panics if a write fails, so it is not given the pipe itself.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut crate::Eddy::command(), "eddy", &mut script);
+        clap_complete::generate(self.shell, &mut program, "eddy", &mut script);
         Ok(io::stdout().write_all(&script)?)
     }
 }

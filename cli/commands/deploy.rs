@@ -5,8 +5,7 @@ use std::path::PathBuf;
 
 use clap::{Args, Subcommand};
 use eddy_client::status::Status;
-use eddy_lab::Layout;
-use eddy_lab::deploy::{self, Choices, Deployment, Program};
+use eddy_deploy::{Choices, Deployment, Layout, Program};
 use serde::Serialize;
 use serde_json::json;
 
@@ -121,7 +120,7 @@ impl Deploy {
                 self.print(&outcomes, "change", ToString::to_string)
             }
             #[cfg(unix)]
-            Command::Agent => deploy::agent::run().await.map_err(Stop::failed),
+            Command::Agent => eddy_deploy::agent::run().await.map_err(Stop::failed),
         }
     }
 
@@ -150,7 +149,7 @@ impl Deploy {
         drop(busy);
         let printed = self.print(&outcomes, "change", ToString::to_string);
         missing.iter().for_each(|line| note(format_args!("warning: {line}")));
-        if let Some(deploy::Outcome { host, broker: Some(broker), .. }) =
+        if let Some(eddy_deploy::Outcome { host, broker: Some(broker), .. }) =
             outcomes.iter().find(|one| one.result.is_ok())
         {
             note(format_args!(
@@ -165,13 +164,13 @@ impl Deploy {
 
     fn print<T: Serialize>(
         &self,
-        outcomes: &[deploy::Outcome<T>],
+        outcomes: &[eddy_deploy::Outcome<T>],
         key: &str,
         show: fn(&T) -> String,
     ) -> Outcome {
         let mut rows = vec![["broker", "host", "address", "state"].map(String::from)];
         let mut printer = Printer::new(true);
-        for deploy::Outcome { host, broker, result, .. } in outcomes {
+        for eddy_deploy::Outcome { host, broker, result, .. } in outcomes {
             let name = broker.as_ref().map(|broker| broker.name.clone());
             let address = broker.as_ref().map(|broker| host.address_of(broker));
             let mut line = json!({"name": name, "host": host.to_string(), "address": address});
@@ -194,7 +193,7 @@ impl Deploy {
         report_failures(outcomes)
     }
 
-    fn print_logs(&self, logs: &[deploy::Outcome<String>]) -> Outcome {
+    fn print_logs(&self, logs: &[eddy_deploy::Outcome<String>]) -> Outcome {
         if self.json {
             return self.print(logs, "log", String::clone);
         }
@@ -209,7 +208,7 @@ impl Deploy {
     }
 }
 
-fn report_failures<T>(outcomes: &[deploy::Outcome<T>]) -> Outcome {
+fn report_failures<T>(outcomes: &[eddy_deploy::Outcome<T>]) -> Outcome {
     let failures = outcomes.iter().filter_map(|one| {
         let name = one.broker.as_ref().map_or("former brokers", |broker| &broker.name);
         Some(format!("{name} on {}: {}", one.host, one.result.as_ref().err()?))

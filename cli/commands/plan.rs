@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use eddy_deploy::topology::Topology;
 use eddy_lab::planning::{self, Demand};
 use eddy_lab::rounded;
-use eddy_lab::topology::Topology;
 use eddy_placement::{Algorithm, Problem};
 use serde_json::{Map, json};
 

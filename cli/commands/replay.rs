@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
-use eddy_lab::{Launch, Script, Summary, rounded};
+use eddy_deploy::Launch;
+use eddy_lab::{Script, Summary, rounded};
 
 use crate::args::{HostArgs, parse_assignment};
 use crate::outcome::{Outcome, Stop};

@@ -3,8 +3,8 @@
 use std::io::{self, Write};
 
 use clap::Args;
+use eddy_deploy::topology::{DEFAULT_DELAY, DelaySource, Link, Topology as Network};
 use eddy_lab::rounded;
-use eddy_lab::topology::{DEFAULT_DELAY, DelaySource, Link, Topology as Network};
 use serde_json::json;
 
 use crate::args::TopologyArgs;

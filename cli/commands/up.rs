@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use eddy_broker::settings::parse_address;
-use eddy_lab::{Addresses, Launch, Layout};
+use eddy_deploy::{Addresses, Launch, Layout};
 
 use crate::args::{TopologyArgs, parse_assignment};
 use crate::outcome::{Outcome, Stop};

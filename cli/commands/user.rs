@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use clap::Args;
 use eddy_broker::settings;
 use eddy_client::Filter;
-use eddy_lab::deploy::write_secret;
+use eddy_deploy::write_token;
 use eddy_protocol::AccessToken;
 
 use crate::outcome::{Outcome, Stop};
@@ -64,7 +64,7 @@ impl User {
                 "{file} exists already; name another with --token-file"
             )));
         }
-        write_secret(&file, &format!("{}\n", token.reveal())).map_err(Stop::failed)?;
+        write_token(&file, &token).map_err(Stop::failed)?;
         note(format_args!("the token is in {}", file.display()));
         Ok(write!(io::stdout(), "\n{}", user.to_toml())?)
     }

@@ -21,26 +21,20 @@
 
 mod bench;
 mod chaos;
-mod cluster;
 pub mod deploy;
 mod experiment;
-mod layout;
 pub mod planning;
 mod replay;
 mod report;
 mod script;
 mod step;
-mod text;
-pub mod topology;
 mod workload;
 mod world;
 
 pub use bench::{Bench, Figures};
 pub use chaos::{Breach, Plan, Point, Report, Sabotage, Tally};
-pub use cluster::{Addresses, ClusterError, Launch};
+pub use eddy_deploy::{Addresses, ClusterError, InputError, Launch, Layout, topology};
 pub use experiment::{Experiment, Results};
-pub use layout::Layout;
 pub use replay::{ClientSummary, Control, LinkLoad, Measure, Replay, Summary, Verdict};
 pub use report::rounded;
 pub use script::Script;
-pub use text::InputError;

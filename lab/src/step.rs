@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_client::{Attributes, Filter, Item, Reach};
-use serde::{Deserialize, Serialize};
+pub(crate) use eddy_deploy::internal::{BrokerChange, LinkChange};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
@@ -33,22 +33,6 @@ pub(crate) enum Call {
 pub(crate) struct Asking {
     pub reach: Option<Reach>,
     pub is_first: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum LinkChange {
-    Down,
-    /// Nothing passes, and nothing is closed.
-    Silent,
-    Up,
-    Delay(Duration),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum BrokerChange {
-    Start,
-    Stop,
-    Crash,
 }
 
 #[derive(Debug)]

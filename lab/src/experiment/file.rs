@@ -5,13 +5,14 @@ use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use eddy_deploy::InputError;
+use eddy_deploy::internal::read_text;
 use rayon::prelude::*;
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 use toml::Spanned;
 
 use super::{Experiment, Sweep, Variables};
 use crate::replay::Measure;
-use crate::text::{self, InputError};
 
 const MOST_REPETITIONS: u64 = 10_000;
 
@@ -61,7 +62,7 @@ impl Experiment {
     pub fn load(file: &Path) -> Result<Self, InputError> {
         let mut warnings = Vec::new();
         let document =
-            text::read(file, &mut warnings).map_err(|cause| InputError::new(file, None, cause))?;
+            read_text(file, &mut warnings).map_err(|cause| InputError::new(file, None, cause))?;
         let tables = toml::from_str::<File>(&document).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             (

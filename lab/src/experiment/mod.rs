@@ -7,11 +7,11 @@ mod statistics;
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use eddy_deploy::InputError;
 use rayon::prelude::*;
 
 use crate::replay::{Measure, Summary};
 use crate::script::Script;
-use crate::text::InputError;
 
 type Variables = BTreeMap<String, String>;
 

@@ -43,7 +43,7 @@ impl Results<'_> {
             page.paragraph(&format!("The experiment sets {}.", Vec::from_iter(fixed).join(", ")));
         }
         page.listing(
-            &crate::text::read(&self.experiment.script, &mut Vec::new())
+            &eddy_deploy::internal::read_text(&self.experiment.script, &mut Vec::new())
                 .unwrap_or_else(|cause| cause),
         );
         write(folder, "report.html", page.finish())

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use eddy_client::{Client, Filter, Store};
+use eddy_deploy::topology::Topology;
 use eddy_filter::Limits;
 use futures_util::future::try_join_all;
 
 use super::names::Spellings;
-use crate::topology::Topology;
 
 /// What [`apply`] has done.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

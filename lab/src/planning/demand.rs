@@ -3,6 +3,8 @@
 use std::path::Path;
 
 use eddy_client::{Attributes, Filter, Value};
+use eddy_deploy::InputError;
+use eddy_deploy::topology::Topology;
 use eddy_placement::{Network, PlanError, Problem, Unit};
 use eddy_protocol::status;
 use eddy_records::{ErrorKind, Options, Records};
@@ -10,9 +12,7 @@ use foldhash::HashMap;
 use indexmap::IndexMap;
 
 use super::names::{Spellings, filter_of, item_of};
-use crate::InputError;
 use crate::report::Sheet;
-use crate::topology::Topology;
 
 const COLUMNS: [&str; 4] = ["broker", "item", "rate", "size"];
 const SHAPE: &str = "a demand file has the columns broker, item and rate";

@@ -4,8 +4,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use eddy_deploy::topology::Topology;
+
 use crate::step::{BrokerChange, LinkChange};
-use crate::topology::Topology;
 
 /// Each broker's part of the overlay, named by its first broker. One that is down has none.
 type Parts = Vec<Option<u32>>;

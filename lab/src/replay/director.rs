@@ -6,13 +6,14 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use eddy_client::status::Status;
+use eddy_deploy::ClusterError;
+use eddy_deploy::internal::has_joined;
 
 use super::connectivity::Connectivity;
 use super::measures::Meters;
 use super::record::Record;
 use super::summary::Replay;
 use super::verdict::{Verdict, judge, patience};
-use crate::cluster::{ClusterError, is_assembled};
 use crate::script::Script;
 use crate::step::{BrokerChange, Call, LinkChange, Step};
 
@@ -116,7 +117,7 @@ impl<'a, S: Stage> Director<'a, S> {
         for part in topology.components() {
             for &broker in &part {
                 let is_ready =
-                    |status| is_assembled(&status, topology.neighbours(broker).len(), part.len());
+                    |status| has_joined(&status, topology.neighbours(broker).len(), part.len());
                 while !self.stage.status(broker).await.is_some_and(is_ready) {
                     if self.stage.time() > deadline {
                         return Err(ClusterError::Unlinked(self.script.layout.name(broker).into()));

@@ -8,6 +8,7 @@ mod director;
 mod live;
 mod measures;
 mod record;
+mod report;
 mod simulated;
 mod summary;
 #[cfg(test)]
@@ -15,6 +16,5 @@ mod tests;
 mod verdict;
 
 pub use measures::Measure;
-pub(crate) use record::Arrival;
 pub use summary::{ClientSummary, Control, LinkLoad, Replay, Summary};
 pub use verdict::Verdict;

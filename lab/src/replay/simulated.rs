@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use eddy_broker::core::Core;
 use eddy_client::status::Status;
+use eddy_deploy::ClusterError;
+use eddy_deploy::topology::Topology;
 use eddy_protocol::Frame;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -13,10 +15,8 @@ use rand::{RngExt, SeedableRng};
 use super::actor::{Actor, names_of};
 use super::director::{SharedBooks, Stage, open_books, perform};
 use super::summary::Replay;
-use crate::cluster::ClusterError;
 use crate::script::Script;
 use crate::step::{BrokerChange, Call, LinkChange};
-use crate::topology::Topology;
 use crate::world::{Clock, Conditions, Node, Packet, Scene, SocketId, World};
 
 /// About what loopback takes. It is the delay between a client and its broker, and the least that a
@@ -38,8 +38,8 @@ impl Script {
         let actor =
             |number| Actor::new(number, names.clone(), Clock::random(&mut random), random.random());
         let actors = (0..self.clients.len()).map(actor).collect();
-        let settings = layout.brokers.iter().enumerate().map(|(broker, setup)| {
-            let mut settings = setup.settings.clone();
+        let settings = layout.all_settings().enumerate().map(|(broker, settings)| {
+            let mut settings = settings.clone();
             settings.peers =
                 layout.dialled_by(broker).map(|(_, peer)| names[peer].clone()).collect();
             settings

@@ -2,7 +2,6 @@
 
 mod chart;
 mod page;
-mod replay;
 mod scale;
 mod sheet;
 

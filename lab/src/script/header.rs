@@ -1,10 +1,11 @@
 //! The lines without a time, which say what the overlay is.
 
+use eddy_deploy::Layout;
+use eddy_deploy::topology::Topology;
+
 use super::plan::Planning;
 use super::words::{Words, unknown};
 use super::{Draft, Outcome, options};
-use crate::layout::Layout;
-use crate::topology::Topology;
 
 pub(super) const KEYWORDS: [&str; 7] =
     ["topology", "set", "store", "plan", "durable", "warmup", "let"];

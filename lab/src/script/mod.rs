@@ -10,6 +10,8 @@ mod sense;
 mod steps;
 mod variables;
 mod words;
+#[cfg(test)]
+mod workload_tests;
 mod workloads;
 
 use std::collections::BTreeMap;
@@ -17,14 +19,15 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use eddy_client::Filter;
+use eddy_deploy::InputError;
+use eddy_deploy::Layout;
+use eddy_deploy::internal::read_text;
+use eddy_deploy::topology::Topology;
 
 use self::plan::Planning;
 use self::variables::Variables;
-pub(crate) use self::words::Words;
-use crate::layout::Layout;
+use self::words::Words;
 use crate::step::{LinkChange, Step, Timeline};
-use crate::text::{self, InputError};
-use crate::topology::Topology;
 use crate::workload::{self, Workload};
 
 /// A fault is a few words, and [`Script::load`] adds its line.
@@ -75,7 +78,7 @@ impl Script {
         let fault = |line, cause| InputError::new(file, line, cause);
         let folder = file.parent().unwrap_or(Path::new("")).into();
         let mut draft = Draft { folder, seed, ..Draft::default() };
-        let text = text::read(file, &mut draft.warnings).map_err(|cause| fault(None, cause))?;
+        let text = read_text(file, &mut draft.warnings).map_err(|cause| fault(None, cause))?;
         let mut variables = Variables::new(variables);
         for (line, number) in text.lines().zip(1..) {
             draft.line = number;

@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::time::Duration;
 
 use eddy_client::Filter;
+use eddy_deploy::Layout;
 use eddy_placement::{Algorithm, PlanError, Problem, Unit};
 use indexmap::IndexMap;
 
 use super::Outcome;
 use super::options::{Options, count, time};
 use super::words::Words;
-use crate::layout::Layout;
 use crate::planning::network_of;
 use crate::step::{Call, Step, Timeline};
 

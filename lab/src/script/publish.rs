@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use eddy_client::Attributes;
+use eddy_deploy::internal::unquote;
 use eddy_records::Records;
 
 use super::options::{Options, count, positive};
-use super::words::{Words, unknown, unquote};
+use super::words::{Words, unknown};
 use super::{Draft, Outcome};
 use crate::step::{Step, Timeline};
 use crate::workload::TOPIC;

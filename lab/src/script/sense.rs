@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use eddy_client::Filter;
+use eddy_deploy::Layout;
 
 use super::{Draft, Outcome};
-use crate::layout::Layout;
 use crate::step::{Call, LinkChange, Step, Timeline};
 
 impl Draft {
@@ -27,7 +27,7 @@ impl Draft {
 
 fn check_delay(layout: &Layout, link: usize, delay: Duration) -> Outcome {
     let ends = layout.topology().links()[link].ends;
-    let limits = ends.iter().map(|&end| &layout.brokers[end].settings).flat_map(|own| {
+    let limits = ends.iter().map(|&end| layout.settings(end)).flat_map(|own| {
         [
             ("overlay.link_timeout", own.overlay.link_timeout),
             ("limits.handshake", own.limits.handshake),

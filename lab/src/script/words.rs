@@ -2,11 +2,12 @@
 
 use eddy_broker::settings::nearest;
 use eddy_client::Filter;
+use eddy_deploy::internal::{split_word, unquote};
 
 use super::Outcome;
 
 #[derive(Clone)]
-pub(crate) struct Words<'a> {
+pub(super) struct Words<'a> {
     rest: &'a str,
 }
 
@@ -17,28 +18,7 @@ impl<'a> Words<'a> {
 
     /// The next word as it is written. A value after `=` may be in single quotes, as in a shell.
     pub fn next_raw(&mut self) -> Outcome<Option<&'a str>> {
-        let text = self.rest.trim_start();
-        if text.is_empty() || text.starts_with('#') {
-            return Ok(None);
-        }
-        let (mut quote, mut last, mut end) = (None, ' ', text.len());
-        for (at, character) in text.char_indices() {
-            match (quote, character) {
-                (None, _) if character.is_whitespace() => {
-                    end = at;
-                    break;
-                }
-                (None, '"') => quote = Some('"'),
-                (None, '\'') if last == '=' => quote = Some('\''),
-                (Some(open), _) if open == character && last != '\\' => quote = None,
-                _ => {}
-            }
-            last = character;
-        }
-        if let Some(quote) = quote {
-            return Err(format!("a {quote} is opened and never closed"));
-        }
-        let (word, rest) = text.split_at(end);
+        let Some((word, rest)) = split_word(self.rest)? else { return Ok(None) };
         self.rest = rest;
         Ok(Some(word))
     }
@@ -109,11 +89,6 @@ impl<'a> Words<'a> {
             None => Ok(()),
         }
     }
-}
-
-pub(super) fn unquote(word: &str) -> String {
-    let inner = word.strip_prefix('"').and_then(|word| word.strip_suffix('"'));
-    inner.map_or_else(|| word.into(), |inner| inner.replace("\\\"", "\""))
 }
 
 pub(super) fn unknown(word: &str, known: &[&str]) -> String {

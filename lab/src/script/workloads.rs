@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use eddy_deploy::internal::read_text;
+
 use super::options::{Options, count, number, positive, span, time};
 use super::words::Words;
 use super::{Draft, Outcome};
 use crate::step::{BrokerChange, Call, LinkChange};
-use crate::text;
 use crate::workload::{Clusters, Demand, Failures, Process, Roaming, Trace, Workload};
 
 pub(super) const WORKLOADS: [&str; 4] = ["publishers", "subscribers", "requests", "churn"];
@@ -174,7 +175,7 @@ impl Draft {
         let path = self.folder.join(options.need("trace", |file| Ok(file.to_owned()))?);
         let scale = options.get("scale", positive)?.unwrap_or(1.0);
         let trace =
-            text::read(&path, &mut self.warnings).and_then(|text| Trace::parse(&text, scale));
+            read_text(&path, &mut self.warnings).and_then(|text| Trace::parse(&text, scale));
         trace.map_err(|cause| format!("{}: {cause}", path.display()))
     }
 }

@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use eddy_deploy::topology::Topology;
 use rand::seq::IteratorRandom;
 
 use super::{Expansion, Outcome, Trace};
 use crate::step::{BrokerChange, LinkChange, Step, Timeline};
-use crate::topology::Topology;
 
 pub(crate) enum Failures {
     /// The mean time between two failures anywhere, and the mean length of one.

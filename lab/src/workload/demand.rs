@@ -3,10 +3,9 @@
 use std::collections::BTreeMap;
 
 use eddy_client::{Filter, attr};
+use eddy_deploy::topology::Topology;
 use rand::seq::IndexedRandom;
 use rand::{Rng, RngExt};
-
-use crate::topology::Topology;
 
 /// The attribute that holds an item's topic, a number from 1.
 pub(crate) const TOPIC: &str = "topic";

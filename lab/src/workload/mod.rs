@@ -7,13 +7,12 @@ mod clusters;
 mod crowds;
 mod demand;
 mod mobility;
-#[cfg(test)]
-mod tests;
 mod trace;
 
 use std::ops::Range;
 use std::time::Duration;
 
+use eddy_deploy::topology::Topology;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::Exp1;
@@ -26,7 +25,6 @@ pub(crate) use self::demand::{Demand, TOPIC};
 pub(crate) use self::mobility::Roaming;
 pub(crate) use self::trace::Trace;
 use crate::step::{Asking, BrokerChange, Call, LinkChange, Payload, Timeline};
-use crate::topology::Topology;
 
 type Outcome<T = ()> = Result<T, String>;
 

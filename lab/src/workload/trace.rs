@@ -80,3 +80,34 @@ fn sessions(words: &[&str], scale: f64) -> Outcome<Vec<Range<Duration>>> {
     }
     Ok(sessions)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_trace_is_scaled_shifted_and_cut_to_its_span() {
+        let trace =
+            Trace::parse("# a comment\nn1 4 0 10 10 20 40 60 90 95\n\nn2 0\n", 10.0).unwrap();
+        let seconds = |from, to| Duration::from_secs(from)..Duration::from_secs(to);
+        let sessions = Vec::from_iter(trace.nodes[0].within(&seconds(100, 105)));
+        assert_eq!(sessions, [seconds(100, 102), seconds(104, 105)]);
+        assert_eq!((trace.nodes.len(), trace.length()), (2, Duration::from_millis(9500)));
+    }
+
+    #[test]
+    fn a_faulty_trace_names_its_line() {
+        for (line, cause) in [
+            ("b 2 0 1", "2 sessions need two times each"),
+            ("b 1 5 4", "ends before it"),
+            ("b 2 5 6 1 2", "out of order"),
+            ("b 1 0 NaN", "expected a time in seconds"),
+            ("b 1 0 1e99", "over a year"),
+            ("b", "the number of sessions"),
+            ("a 0", "has a line already"),
+        ] {
+            let fault = Trace::parse(&format!("a 1 0 1\n{line}"), 1.0).err().unwrap();
+            assert!(fault.starts_with("line 2: ") && fault.contains(cause), "{fault}");
+        }
+    }
+}

@@ -7,13 +7,13 @@ use std::rc::Rc;
 
 use eddy_client::machine::Machine;
 use eddy_client::{Close, CloseCode};
+use eddy_deploy::internal::Directory;
 use eddy_protocol::transport::Stream;
 use eddy_protocol::{Codec, CodecError, Moment, Progress, Wire};
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::spawn_local;
 
 use super::Desk;
-use crate::cluster::Directory;
 use crate::replay::actor::{Actor, Names};
 use crate::step::Call;
 use crate::world::App;
@@ -24,7 +24,7 @@ enum Connection {
     Open(Box<Wire<Stream>>),
 }
 
-enum News {
+enum ProcessEvent {
     Opened(Stream),
     Progress(Progress),
 }
@@ -51,17 +51,17 @@ pub(super) async fn drive(
             connection.open(names.get_index_of(&name), directory.clone());
         }
         let wake = actor.next_wake(time);
-        let news = tokio::select! {
+        let event = tokio::select! {
             count = calls.recv_many(&mut queued, 1024) => match count {
                 0 => return,
                 _ => None,
             },
-            news = connection.exchange(actor.machine(), now, &directory) => Some(news),
+            event = connection.exchange(actor.machine(), now, &directory) => Some(event),
             () = tokio::time::sleep(wake.since(now)), if wake < Moment::NEVER => None,
         };
         queued.drain(..).for_each(|call| actor.queue(call));
         let (machine, now) = (actor.machine(), clock.read(desk.started.elapsed()).moment);
-        if let Some(Err(error)) = news.map(|news| connection.take_in(news?, machine, now)) {
+        if let Some(Err(error)) = event.map(|event| connection.take_in(event?, machine, now)) {
             machine.handle_closed(now, Close::new(CloseCode::Broken, error));
         }
     }
@@ -87,35 +87,35 @@ impl Connection {
         machine: &mut Machine,
         now: Moment,
         directory: &Directory,
-    ) -> Result<News, CodecError> {
+    ) -> Result<ProcessEvent, CodecError> {
         Ok(match self {
             Self::None => pending().await,
-            Self::Opening(opening) => News::Opened(opening.await?),
+            Self::Opening(opening) => ProcessEvent::Opened(opening.await?),
             Self::Open(wire) => {
-                wire.fill(|| machine.poll_transmit(now).map(|frame| directory.sign(frame)))?;
-                News::Progress(wire.progress().await?)
+                wire.fill(|| machine.poll_transmit(now).map(|frame| directory.add_token(frame)))?;
+                ProcessEvent::Progress(wire.progress().await?)
             }
         })
     }
 
     fn take_in(
         &mut self,
-        news: News,
+        event: ProcessEvent,
         machine: &mut Machine,
         now: Moment,
     ) -> Result<(), CodecError> {
-        match (news, self) {
-            (News::Opened(stream), this) => {
+        match (event, self) {
+            (ProcessEvent::Opened(stream), this) => {
                 *this = Self::Open(Box::new(Wire::new(stream, Codec::WIDEST)));
                 machine.handle_connected(now);
             }
-            (News::Progress(Progress::Read { .. }), Self::Open(wire)) => {
+            (ProcessEvent::Progress(Progress::Read { .. }), Self::Open(wire)) => {
                 machine.handle_activity(now);
                 while let Some(frame) = wire.next_frame()? {
                     machine.handle_frame(now, frame);
                 }
             }
-            (News::Progress(_), _) => {}
+            (ProcessEvent::Progress(_), _) => {}
         }
         Ok(())
     }

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use eddy_broker::core::CacheChange;
 use eddy_client::status::Status;
+use eddy_deploy::internal::{Cluster, ClusterObserver, OverlayChange};
+use eddy_deploy::{ClusterError, Launch};
 use eddy_protocol::frame::Request;
 use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::task::{LocalSet, spawn_local};
@@ -15,7 +17,6 @@ use tokio::time::Instant;
 use super::actor::{Actor, names_of};
 use super::director::{SharedBooks, Stage, open_books, perform};
 use super::summary::Replay;
-use crate::cluster::{Cluster, ClusterError, Cue, Launch, Watcher};
 use crate::script::Script;
 use crate::step::{BrokerChange, Call, LinkChange, Step};
 use crate::world::Clock;
@@ -115,11 +116,11 @@ impl Stage for Live<'_> {
     }
 
     fn change_link(&mut self, link: usize, change: LinkChange) {
-        self.cluster.cue(Cue::Link(link, change));
+        self.cluster.apply(OverlayChange::Link(link, change));
     }
 
     fn change_broker(&mut self, broker: usize, change: BrokerChange) {
-        self.cluster.cue(Cue::Broker(broker, change));
+        self.cluster.apply(OverlayChange::Broker(broker, change));
     }
 
     async fn status(&mut self, broker: usize) -> Option<Status> {
@@ -127,7 +128,7 @@ impl Stage for Live<'_> {
     }
 }
 
-impl Watcher for Desk {
+impl ClusterObserver for Desk {
     fn note_cache(&self, broker: usize, change: CacheChange) {
         self.books.borrow_mut().meters.absorption.note(broker, change, self.started.elapsed());
     }

@@ -4,8 +4,7 @@
 use std::collections::BTreeMap;
 
 use eddy_client::status::{RequestsStatus, Status};
-
-use crate::topology::Topology;
+use eddy_deploy::topology::Topology;
 
 /// Live items, responses, and repairs.
 type Load = [u64; 3];

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use eddy_client::Source;
+use eddy_deploy::topology::Topology;
 
 use crate::replay::record::{Arrival, Published, Record};
-use crate::topology::Topology;
 
 fn live(record: &Record, since: Duration) -> impl Iterator<Item = (&Arrival, &Published)> {
     let arrivals = record.subscriptions.iter().flat_map(|subscription| &subscription.arrivals);

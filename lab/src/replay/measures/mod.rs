@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 use eddy_client::Source;
+use eddy_deploy::topology::Topology;
 use eddy_protocol::frame::Request;
 use eddy_protocol::{Codec, Frame};
 use indexmap::IndexMap;
@@ -23,7 +24,6 @@ pub use self::measure::Measure;
 use self::nearest::Nearest;
 use super::record::{Record, Requested};
 use super::summary::Control;
-use crate::topology::Topology;
 
 /// What is gathered while a replay runs, beside its record.
 pub(super) struct Meters {

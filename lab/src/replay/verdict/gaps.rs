@@ -17,7 +17,7 @@ impl Judge<'_> {
     }
 
     pub(super) fn has_cause(&self, gap: &Gap, at: Duration, client: usize) -> bool {
-        let settings = || self.script.layout.brokers.iter().map(|broker| &broker.settings);
+        let settings = || self.script.layout.all_settings();
         match gap {
             Gap::Lost(Loss::BrokerLost { broker }) => {
                 self.connectivity.was_apart(self.named(broker), at)
@@ -31,7 +31,7 @@ impl Judge<'_> {
                     Some(*bytes)
                 });
                 let room = match broker {
-                    Some(broker) => self.script.layout.brokers[broker].settings.journal.size_bytes,
+                    Some(broker) => self.script.layout.settings(broker).journal.size_bytes,
                     None => {
                         settings().map(|settings| settings.journal.size_bytes).min().unwrap_or(0)
                     }

@@ -64,7 +64,7 @@ pub(super) struct Judge<'a> {
 
 /// How long a connected overlay may take to deliver: to find a dead link, to dial, and to repair.
 pub(super) fn patience(script: &Script) -> Duration {
-    let timeouts = script.layout.brokers.iter().map(|broker| broker.settings.overlay.link_timeout);
+    let timeouts = script.layout.all_settings().map(|settings| settings.overlay.link_timeout);
     let topology = script.topology();
     let slowest = topology.links().iter().map(|link| link.delay).chain(script.delays()).max();
     let round_trips = slowest.unwrap_or_default() * 8 * topology.diameter();

@@ -1,0 +1,145 @@
+//! One broker on a host, which outlasts the agent that starts it. It holds a lock on its pid file, so
+//! a pid that has passed to another process is never signalled.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use eddy_broker::Settings;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tokio::time::{Instant, sleep};
+
+use super::PROGRAM;
+use crate::agent_protocol::{BROKER_ARGUMENTS, BrokerFiles, Change, LOG, PID, SETTINGS};
+use crate::processes::{BrokerCommand, log_tail};
+use crate::secrets::write_secret;
+
+/// The build that the running broker was started from, and below that its settings then.
+const STARTED: &str = "started";
+
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+/// A start may have a large data folder to open. A stop takes a few seconds at the most.
+const LONGEST_START: Duration = Duration::from_secs(120);
+const LONGEST_STOP: Duration = Duration::from_secs(15);
+
+/// A log that has grown past this is put aside at the next start, and no more of one is ever read.
+const LOG_BYTES: u64 = 16 << 20;
+
+pub(super) struct Daemon(PathBuf);
+
+impl Daemon {
+    pub fn at(folder: impl AsRef<Path>) -> Self {
+        Self(folder.as_ref().into())
+    }
+
+    /// Its process, if it is running.
+    pub fn process(&self) -> io::Result<Option<Pid>> {
+        let mut file = match File::open(self.0.join(PID)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened?,
+        };
+        match file.try_lock_shared() {
+            Ok(()) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+            Err(TryLockError::WouldBlock) => {
+                let pid = io::read_to_string(&mut file)?.trim().parse().ok().filter(|pid| *pid > 1);
+                pid.map(Pid::from_raw)
+                    .map(Some)
+                    .ok_or(io::Error::other("it is just starting; try again"))
+            }
+        }
+    }
+
+    /// Writes its files, and says whether any was different.
+    pub fn install(&self, broker_files: &BrokerFiles) -> io::Result<bool> {
+        let mut has_changed = false;
+        for (path, text) in broker_files.files.iter().map(|(name, text)| (self.0.join(name), text))
+        {
+            if fs::read_to_string(&path).ok().as_ref() != Some(text) {
+                write_secret(&path, text).map_err(io::Error::other)?;
+                has_changed = true;
+            }
+        }
+        Ok(has_changed)
+    }
+
+    /// Does all that `up` takes short of starting it, and says what that will have come to.
+    pub async fn prepare(&self, broker_files: &BrokerFiles, build: &str) -> io::Result<Change> {
+        let has_changed = self.install(broker_files)?;
+        let Some(process) = self.process()? else { return Ok(Change::Started) };
+        let read = |document: &str| {
+            let mut settings = Settings::default();
+            settings.apply_toml(document).ok().map(|()| settings)
+        };
+        let started = fs::read_to_string(self.0.join(STARTED)).unwrap_or_default();
+        let old = started.strip_prefix(build).and_then(read);
+        let new = broker_files.files.get(SETTINGS).and_then(|document| read(document));
+        if old.zip(new).is_none_or(|(old, new)| old.needs_restart_for(&new)) {
+            return self.stop().await.map(|_| Change::Restarted);
+        }
+        // Even with nothing new, since an earlier agent may have been cut off just before this.
+        kill(process, Signal::SIGHUP)?;
+        Ok(if has_changed { Change::Reloaded } else { Change::Unchanged })
+    }
+
+    pub fn command_line(&self, program: PathBuf) -> BrokerCommand {
+        let arguments = BROKER_ARGUMENTS.map(Into::into).into();
+        BrokerCommand { program, arguments, folder: Some(self.0.clone()), log: self.0.join(LOG) }
+    }
+
+    /// Starts it, and waits until it listens.
+    pub async fn start(&self, build: &str) -> io::Result<()> {
+        let command_line = self.command_line(std::env::current_dir()?.join(PROGRAM));
+        if fs::metadata(&command_line.log).is_ok_and(|log| log.len() > LOG_BYTES) {
+            fs::rename(&command_line.log, command_line.log.with_extension("log.old"))?;
+        }
+        let log = command_line.open_log()?;
+        let from = log.metadata()?.len();
+        let mut child = command_line.command()?.stdin(Stdio::null()).stdout(log).spawn()?;
+        let deadline = Instant::now() + LONGEST_START;
+        while !self.log_from(from)?.contains("listening on ") {
+            if child.try_wait()?.is_some() || Instant::now() > deadline {
+                let tail = log_tail(&self.log_from(from)?);
+                return Err(io::Error::other(format!("it did not start{tail}")));
+            }
+            sleep(POLL_INTERVAL).await;
+        }
+        fs::write(
+            self.0.join(STARTED),
+            format!("{build}\n{}", fs::read_to_string(self.0.join(SETTINGS))?),
+        )
+    }
+
+    /// Stops it cleanly, or failing that kills it.
+    pub async fn stop(&self) -> io::Result<Change> {
+        let Some(process) = self.process()? else { return Ok(Change::Unchanged) };
+        for signal in [Signal::SIGTERM, Signal::SIGKILL] {
+            kill(process, signal)?;
+            let deadline = Instant::now() + LONGEST_STOP;
+            while Instant::now() < deadline {
+                sleep(POLL_INTERVAL).await;
+                if self.process()? != Some(process) {
+                    return Ok(Change::Stopped);
+                }
+            }
+        }
+        Err(io::Error::other(format!("process {process} does not end")))
+    }
+
+    pub fn log_tail(&self, lines: usize) -> io::Result<String> {
+        let log = self.log_from(0)?;
+        let earlier = log.lines().count().saturating_sub(lines);
+        Ok(log.split_inclusive('\n').skip(earlier).collect())
+    }
+
+    fn log_from(&self, offset: u64) -> io::Result<String> {
+        let (mut file, mut bytes) = (File::open(self.0.join(LOG))?, Vec::new());
+        file.seek(SeekFrom::Start(offset.max(file.metadata()?.len().saturating_sub(LOG_BYTES))))?;
+        file.read_to_end(&mut bytes)?;
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+}

@@ -1,0 +1,190 @@
+//! Reaching a host's agent through the system's `ssh`. The commands hold only names that are plain.
+
+use std::fmt;
+use std::path::Path;
+use std::process::Stdio;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Split};
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::task::JoinHandle;
+
+use super::Deployment;
+use crate::agent_protocol::{AgentRequest, LINE_PREFIX};
+use crate::error::DeployError;
+use crate::hosts::{Host, digest};
+
+/// How many hosts are spoken to at a time.
+pub(crate) const CONCURRENT_HOSTS: usize = 32;
+
+/// A host must need no password, and is given up after 10 s without an answer, or 15 s of silence.
+const OPTIONS: [&str; 4] =
+    ["BatchMode=yes", "ConnectTimeout=10", "ServerAliveInterval=5", "ServerAliveCountMax=3"];
+
+/// The exit status of a host's shell when the agent is not there.
+const ABSENT: i32 = 97;
+
+/// The `eddy` program, for taking to hosts.
+pub struct Program {
+    bytes: Vec<u8>,
+    /// Its name on a host, which tells it from any other build.
+    pub(super) name: String,
+}
+
+/// An agent that is running.
+pub(crate) struct AgentConnection {
+    ssh: Child,
+    input: Option<ChildStdin>,
+    lines: Split<BufReader<ChildStdout>>,
+    stderr: JoinHandle<String>,
+}
+
+/// Why a host gave no answer.
+pub(crate) enum AgentError {
+    NotInstalled,
+    Failed(String),
+}
+
+impl Program {
+    /// Reads it from a file.
+    pub fn read(path: &Path) -> Result<Self, DeployError> {
+        let bytes = std::fs::read(path).map_err(|error| DeployError::in_file(path, error))?;
+        Ok(Self { name: format!("eddy.{}", digest(&bytes)), bytes })
+    }
+}
+
+impl Deployment {
+    /// Gives an order, and returns the first answer with the conversation. With a program, that is
+    /// the agent, and is taken to the host if need be. Otherwise the agent is the one last deployed.
+    pub(super) async fn send_request<T: DeserializeOwned>(
+        &self,
+        host: &Host,
+        program: Option<&Program>,
+        request: &AgentRequest,
+    ) -> Result<(T, AgentConnection), AgentError> {
+        let (home, agent) = (self.home_on(host), program.map_or("eddy", |program| &program.name));
+        let script = format!(
+            "test -f {home}/{agent} || exit {ABSENT}; cd {home} && exec ./{agent} deploy agent"
+        );
+        let attempt = async || {
+            let mut connection = self.connect(host, &script)?;
+            connection.send(request).await;
+            match connection.receive::<Result<T, String>>().await {
+                Some(answer) => Ok((answer.map_err(AgentError::Failed)?, connection)),
+                None => Err(connection.finish().await),
+            }
+        };
+        match (attempt().await, program) {
+            (Err(AgentError::NotInstalled), Some(program)) => self.upload(host, program).await?,
+            (outcome, _) => return outcome,
+        }
+        attempt().await
+    }
+
+    /// It gets its name only once it is whole.
+    async fn upload(
+        &self,
+        host: &Host,
+        Program { bytes, name }: &Program,
+    ) -> Result<(), AgentError> {
+        let (home, size) = (self.home_on(host), bytes.len());
+        let script = format!(
+            "umask 077 && mkdir -p {home} && cd {home} && cat >eddy.$$ && test $(wc -c <eddy.$$) -eq {size} \
+             && chmod 700 eddy.$$ && mv eddy.$$ {name} && echo \"{LINE_PREFIX}null\""
+        );
+        let mut connection = self.connect(host, &script)?;
+        connection.write(bytes).await;
+        connection.hang_up();
+        let (answer, error) = (connection.receive().await, connection.finish().await);
+        answer.ok_or(error)
+    }
+
+    fn connect(&self, host: &Host, script: &str) -> Result<AgentConnection, AgentError> {
+        let mut command = Command::new("ssh");
+        command.arg("-T").args(OPTIONS.iter().flat_map(|option| ["-o", option]));
+        command.args(
+            self.manifest.ssh_config.iter().flat_map(|file| ["-F".as_ref(), file.as_os_str()]),
+        );
+        command.args(host.ssh_port.iter().flat_map(|port| ["-p".into(), port.to_string()]));
+        // The login shell may be of any kind, so it is only asked to start a POSIX one.
+        command.args(["--", &host.destination, &format!("sh -c '{script}'")]);
+        command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .kill_on_drop(true);
+        // Ctrl-C is for this process, which then ends the conversation in its own way.
+        #[cfg(unix)]
+        command.process_group(0);
+        let mut ssh = command
+            .spawn()
+            .map_err(|error| AgentError::Failed(format!("cannot run ssh: {error}")))?;
+        let (output, mut errors) =
+            ssh.stdout.take().zip(ssh.stderr.take()).expect("they are piped");
+        let stderr = tokio::spawn(async move {
+            let mut bytes = Vec::new();
+            let _ = errors.read_to_end(&mut bytes).await;
+            String::from_utf8_lossy(&bytes).into_owned()
+        });
+        let (input, lines) = (ssh.stdin.take(), BufReader::new(output).split(b'\n'));
+        Ok(AgentConnection { ssh, input, lines, stderr })
+    }
+}
+
+impl AgentConnection {
+    pub async fn send(&mut self, message: &impl Serialize) {
+        let line = serde_json::to_string(message).expect("a request is plain data") + "\n";
+        self.write(line.as_bytes()).await;
+    }
+
+    /// If this fails there will be no answer, and `finish` says why.
+    async fn write(&mut self, bytes: &[u8]) {
+        if let Some(input) = &mut self.input {
+            let _ = input.write_all(bytes).await;
+        }
+    }
+
+    pub fn hang_up(&mut self) {
+        self.input = None;
+    }
+
+    /// The agent's next line. It can be cancelled without loss.
+    pub async fn receive<T: DeserializeOwned>(&mut self) -> Option<T> {
+        loop {
+            let line = self.lines.next_segment().await.ok()??;
+            if let Some((_, json)) = String::from_utf8_lossy(&line).split_once(LINE_PREFIX) {
+                return serde_json::from_str(json).ok();
+            }
+        }
+    }
+
+    /// Waits for the end, and gives what would explain a missing answer.
+    pub async fn finish(mut self) -> AgentError {
+        self.hang_up();
+        drop(self.lines);
+        let code = self.ssh.wait().await.ok().and_then(|status| status.code());
+        // A master connection that `ssh` leaves behind may keep the pipe open.
+        let stderr = tokio::time::timeout(std::time::Duration::from_secs(1), self.stderr).await;
+        let stderr = stderr.ok().and_then(Result::ok).unwrap_or_default();
+        let last = stderr.lines().map(str::trim).rfind(|line| !line.is_empty());
+        let last = last.unwrap_or("the agent ended without an answer");
+        AgentError::Failed(match code {
+            Some(ABSENT) => return AgentError::NotInstalled,
+            Some(255) | None => last.into(),
+            Some(_) if last.contains("eddy.") => {
+                format!("{last}; if this build cannot run there, give one that can with --binary")
+            }
+            Some(_) => last.into(),
+        })
+    }
+}
+
+impl fmt::Display for AgentError {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::NotInstalled => "it has not been deployed there",
+            Self::Failed(cause) => cause,
+        })
+    }
+}

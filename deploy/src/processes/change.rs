@@ -1,0 +1,38 @@
+//! The faults and repairs that can be applied to a running overlay. Agents get them as JSON.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// A change to a broker or a link, which is given by its number in the topology.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum OverlayChange {
+    /// A change to a broker.
+    Broker(usize, BrokerChange),
+    /// A change to a link.
+    Link(usize, LinkChange),
+}
+
+/// What happens to a broker's process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum BrokerChange {
+    /// It starts, unless it is running.
+    Start,
+    /// It shuts down cleanly.
+    Stop,
+    /// It is killed.
+    Crash,
+}
+
+/// What happens to a link.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum LinkChange {
+    /// Its connections break, and new ones are refused.
+    Down,
+    /// Nothing passes, and nothing is closed.
+    Silent,
+    /// It works again.
+    Up,
+    /// It takes this long to cross, one way.
+    Delay(Duration),
+}
