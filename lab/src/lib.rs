@@ -21,8 +21,12 @@
 
 mod bench;
 mod chaos;
+mod check;
+mod client;
+mod clock;
 pub mod deploy;
 mod experiment;
+mod oracle;
 pub mod planning;
 mod replay;
 mod report;
@@ -32,7 +36,10 @@ mod workload;
 mod world;
 
 pub use bench::{Bench, Figures};
-pub use chaos::{Breach, Plan, Point, Report, Sabotage, Tally};
+/// The earlier name of [`PlantedFault`].
+pub use chaos::PlantedFault as Sabotage;
+pub use chaos::{Plan, PlantedFault, Report, Tally};
+pub use check::{Breach, Point};
 pub use eddy_deploy::{Addresses, ClusterError, InputError, Launch, Layout, topology};
 pub use experiment::{Experiment, Results};
 pub use replay::{ClientSummary, Control, LinkLoad, Measure, Replay, Summary, Verdict};

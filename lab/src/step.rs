@@ -1,44 +1,18 @@
 //! What can happen in a replay. Scripts and workloads come down to these, and brokers and links are
 //! numbered as in the topology.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use eddy_client::{Attributes, Filter, Item, Reach};
+use eddy_client::{Attributes, Item};
 pub(crate) use eddy_deploy::internal::{BrokerChange, LinkChange};
+
+use crate::client::{Call, Publication};
 
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
     Client(usize, Call),
     Link(usize, LinkChange),
     Broker(usize, BrokerChange),
-}
-
-#[derive(Clone, Debug)]
-pub(crate) enum Call {
-    /// Connects, resumes or moves. The brokers after the first are for fail-over.
-    Attach(Vec<usize>),
-    Detach,
-    /// Loses the connection with no goodbye.
-    Drop,
-    Leave,
-    Subscribe(Filter),
-    /// Ends the oldest subscription with a filter, or all of them.
-    Unsubscribe(Option<Filter>),
-    Publish(Arc<Publication>),
-    Request(Filter, Asking),
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Asking {
-    pub reach: Option<Reach>,
-    pub is_first: bool,
-}
-
-#[derive(Debug)]
-pub(crate) struct Publication {
-    pub item: Item,
-    pub bytes: usize,
 }
 
 /// What a run of items have in common.
@@ -50,10 +24,9 @@ pub(crate) struct Payload {
 
 impl Payload {
     pub fn publish(&self, attributes: Attributes) -> Call {
-        let bytes = attributes.view().as_bytes().len() + self.body.len();
         let item = Item::from(attributes).body(self.body.clone());
         let item = self.ttl.into_iter().fold(item, Item::ttl);
-        Call::Publish(Arc::new(Publication { item, bytes }))
+        Call::Publish(Publication::new(item, self.body.len(), None))
     }
 }
 

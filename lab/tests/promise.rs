@@ -1,6 +1,6 @@
 //! The promise under seeded faults, and the checker under planted ones.
 
-use eddy_lab::{Plan, Point, Sabotage, Tally};
+use eddy_lab::{Plan, PlantedFault, Point, Tally};
 
 fn sweep(seeds: std::ops::Range<u64>) {
     let mut tally = Tally::default();
@@ -38,19 +38,19 @@ fn one_seed_gives_one_run() {
 #[test]
 fn each_planted_fault_is_caught_as_a_breach_of_its_own_point() {
     let cases = [
-        (Sabotage::DeliverTwice, Point::Live),
-        (Sabotage::SkipRepair, Point::NoSilentLoss),
-        (Sabotage::WithdrawEarly, Point::NoSilentLoss),
-        (Sabotage::HideGap, Point::NoSilentLoss),
-        (Sabotage::DropResponses, Point::Past),
-        (Sabotage::EmptyStore, Point::Past),
-        (Sabotage::NeverWithdraw, Point::Economy),
-        (Sabotage::NeverWithdraw, Point::Bounds),
+        (PlantedFault::DeliverTwice, Point::Live),
+        (PlantedFault::SkipRepair, Point::NoSilentLoss),
+        (PlantedFault::WithdrawEarly, Point::NoSilentLoss),
+        (PlantedFault::HideGap, Point::NoSilentLoss),
+        (PlantedFault::DropResponses, Point::Past),
+        (PlantedFault::EmptyStore, Point::Past),
+        (PlantedFault::NeverWithdraw, Point::Economy),
+        (PlantedFault::NeverWithdraw, Point::Bounds),
     ];
-    for (sabotage, point) in cases {
-        let mut reports = (0..24).map(|seed| Plan::from_seed(seed).with_sabotage(sabotage).run());
+    for (fault, point) in cases {
+        let mut reports = (0..24).map(|seed| Plan::from_seed(seed).with_planted_fault(fault).run());
         let caught = reports.find(|report| report.breaches.iter().any(|b| b.point == point));
-        let report = caught.unwrap_or_else(|| panic!("{sabotage:?} went unnoticed"));
+        let report = caught.unwrap_or_else(|| panic!("{fault:?} went unnoticed"));
         assert!(report.to_string().contains(&format!("simulate --seed {}", report.seed)));
     }
 }

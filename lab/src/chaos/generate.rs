@@ -15,21 +15,22 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-use super::plan::{Call, Interest, Plan, Step, Topic, Weather};
+use super::plan::{FaultProfile, Plan, PlannedCall, Step};
+use crate::oracle::{Interest, Topic};
 use crate::world::Node;
 
 /// In milliseconds from the start.
-const STORM: Range<u64> = 0..7000;
-const CALM: u64 = 14_000;
+const FAULT_PHASE: Range<u64> = 0..7000;
+const SETTLED: u64 = 14_000;
 const LEAVING: u64 = 16_000;
 const END: u64 = 17_500;
 
 const LEVELS: i64 = 20;
 const COLOURS: i64 = 3;
 
-struct Chaos {
+struct Generator {
     random: Xoshiro256PlusPlus,
-    weather: Weather,
+    profile: FaultProfile,
     brokers: usize,
     /// Each as the broker that dials and the one that is dialled.
     links: BTreeSet<(usize, usize)>,
@@ -41,45 +42,50 @@ struct Chaos {
 impl Plan {
     /// The run that a seed stands for. Seeds take turns at six kinds of run.
     pub fn from_seed(seed: u64) -> Self {
-        use Weather::{Cramped, Deadly, Durable, Rolling, Rough, Starved};
-        let weather = [Rough, Cramped, Deadly, Starved, Rolling, Durable][(seed % 6) as usize];
+        use FaultProfile::{
+            Durable, OriginCrashes, RollingRestart, SafeOrigins, SmallBuffers, SmallLimits,
+        };
+        let profile =
+            [SafeOrigins, SmallBuffers, OriginCrashes, SmallLimits, RollingRestart, Durable]
+                [(seed % 6) as usize];
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let most = *[6, 12, 30].choose(&mut random).expect("there are sizes");
         let brokers = random.random_range(3..=most);
-        let mut chaos = Chaos {
+        let mut generator = Generator {
             random,
-            weather,
+            profile,
             brokers,
             links: BTreeSet::new(),
             safe: Vec::new(),
             steps: Vec::new(),
         };
-        chaos.wire();
-        let longest_delay = Duration::from_micros(chaos.pick(&[200, 3000, 15_000]));
-        let clients = (0..chaos.random.random_range(3..=10)).map(|c| chaos.client(c)).collect();
-        match weather {
-            Rolling => chaos.restart_in_turn(),
-            _ => chaos.faults(),
+        generator.make_links();
+        let longest_delay = Duration::from_micros(generator.pick(&[200, 3000, 15_000]));
+        let clients =
+            (0..generator.random.random_range(3..=10)).map(|c| generator.client(c)).collect();
+        match profile {
+            RollingRestart => generator.rolling_restart(),
+            _ => generator.faults(),
         }
-        chaos.at(CALM, Step::Calm);
-        chaos.at(END, Step::End);
-        let mut brokers: Vec<_> = (0..brokers).map(|broker| chaos.settings(broker)).collect();
-        let stores = chaos.stores(&mut brokers);
-        chaos.steps.sort_by_key(|(time, _)| *time);
+        generator.at(SETTLED, Step::Settled);
+        generator.at(END, Step::End);
+        let mut brokers: Vec<_> = (0..brokers).map(|broker| generator.settings(broker)).collect();
+        let stores = generator.stores(&mut brokers);
+        generator.steps.sort_by_key(|(time, _)| *time);
         Self {
             seed,
-            weather,
+            profile,
             brokers,
             clients,
             stores,
             longest_delay,
-            steps: chaos.steps,
-            sabotage: None,
+            steps: generator.steps,
+            planted_fault: None,
         }
     }
 }
 
-impl Chaos {
+impl Generator {
     fn at(&mut self, millis: u64, step: Step) {
         let jitter = Duration::from_micros(self.random.random_range(0..1000));
         self.steps.push((Duration::from_millis(millis) + jitter, step));
@@ -90,14 +96,14 @@ impl Chaos {
     }
 
     /// A stretch of the storm, from a flap to longer than any time-out.
-    fn spell(&mut self) -> Range<u64> {
-        let start = self.random.random_range(STORM);
+    fn period(&mut self) -> Range<u64> {
+        let start = self.random.random_range(FAULT_PHASE);
         let longest = self.pick(&[30, 500, 4000]);
-        start..(start + self.random.random_range(2..longest)).min(STORM.end + 1)
+        start..(start + self.random.random_range(2..longest)).min(FAULT_PHASE.end + 1)
     }
 
     /// A random tree, and more links to make cycles. Some are dialled from both ends.
-    fn wire(&mut self) {
+    fn make_links(&mut self) {
         for broker in 1..self.brokers {
             let earliest = self.pick(&[0, broker - 1]);
             self.links.insert((broker, self.random.random_range(earliest..broker)));
@@ -109,8 +115,8 @@ impl Chaos {
         }
         self.safe = (0..self.brokers).collect();
         self.safe.shuffle(&mut self.random);
-        self.safe.truncate(match self.weather {
-            Weather::Rough | Weather::Cramped => self.brokers.div_ceil(3),
+        self.safe.truncate(match self.profile {
+            FaultProfile::SafeOrigins | FaultProfile::SmallBuffers => self.brokers.div_ceil(3),
             _ => 0,
         });
         (0..self.brokers).for_each(|broker| self.at(0, Step::Start(broker)));
@@ -130,12 +136,12 @@ impl Chaos {
             ("cache.placement", self.pick(&["sel", "nrt"])),
             ("cache.replacement", self.pick(&["prt", "lru", "lfu", "fifo"])),
         ];
-        if matches!(self.weather, Weather::Cramped | Weather::Starved) {
+        if self.profile.has_small_buffers() {
             chosen.push(("flow.window", self.pick(&["1KiB", "8KiB"])));
             chosen.push(("flow.queue", self.pick(&["1KiB", "4KiB"])));
             chosen.push(("cache.items", self.pick(&["0", "10", "100"])));
         }
-        if self.weather == Weather::Starved {
+        if self.profile == FaultProfile::SmallLimits {
             chosen.extend([
                 ("overlay.forget_after", "1500ms"),
                 ("journal.size", self.pick(&["0", "2KiB", "16KiB"])),
@@ -172,27 +178,27 @@ impl Chaos {
     /// Every other client publishes, and all but the first subscribe.
     fn client(&mut self, client: usize) -> Options {
         let publishes = client.is_multiple_of(2);
-        let places = match publishes && !self.safe.is_empty() {
+        let brokers = match publishes && !self.safe.is_empty() {
             true => self.safe.clone(),
             false => (0..self.brokers).collect(),
         };
         let known: Vec<_> =
-            (0..self.random.random_range(1..=3)).map(|_| self.pick(&places)).collect();
+            (0..self.random.random_range(1..=3)).map(|_| self.pick(&brokers)).collect();
         if publishes {
             self.publications(client);
         }
         if client > 0 {
             self.subscriptions(client);
         }
-        if self.weather != Weather::Rolling {
-            self.wandering(client, &places, known[0]);
+        if self.profile != FaultProfile::RollingRestart {
+            self.client_faults(client, &brokers, known[0]);
         }
         let (interest, reach) =
             (self.interest(), self.pick(&[Reach::Subscribed, Reach::Flood, Reach::All]));
-        self.at(CALM + 900, Step::Client(client, Call::First(interest)));
-        self.at(CALM + 1000, Step::Client(client, Call::Request(interest, reach)));
-        self.at(LEAVING, Step::Client(client, Call::Leave));
-        let is_small = matches!(self.weather, Weather::Cramped | Weather::Starved);
+        self.at(SETTLED + 900, Step::Client(client, PlannedCall::First(interest)));
+        self.at(SETTLED + 1000, Step::Client(client, PlannedCall::Request(interest, reach)));
+        self.at(LEAVING, Step::Client(client, PlannedCall::Leave));
+        let is_small = self.profile.has_small_buffers();
         Options {
             brokers: known.iter().map(|&broker| Node::Broker(broker).to_string()).collect(),
             connect_timeout: Duration::from_secs(1),
@@ -203,14 +209,15 @@ impl Chaos {
     }
 
     fn publications(&mut self, client: usize) {
-        let stormy = (0..self.random.random_range(5..80)).map(|_| self.random.random_range(STORM));
-        for time in stormy.chain([CALM + 100]).collect::<Vec<_>>() {
+        let during_faults =
+            (0..self.random.random_range(5..80)).map(|_| self.random.random_range(FAULT_PHASE));
+        for time in during_faults.chain([SETTLED + 100]).collect::<Vec<_>>() {
             let most = self.pick(&[1, 1, 8, 60]);
             let topics = (0..self.random.random_range(1..=most)).map(|_| Topic {
                 level: self.random.random_range(0..LEVELS),
                 colour: self.random.random_range(0..COLOURS),
             });
-            let call = Call::Publish(topics.collect());
+            let call = PlannedCall::Publish(topics.collect());
             self.at(time, Step::Client(client, call));
         }
     }
@@ -224,29 +231,29 @@ impl Chaos {
 
     fn subscriptions(&mut self, client: usize) {
         for number in 0..self.random.random_range(1..=6) {
-            let time = self.random.random_range(if number == 0 { 0..1000 } else { STORM });
+            let time = self.random.random_range(if number == 0 { 0..1000 } else { FAULT_PHASE });
             let interest = self.interest();
             let call = match self.random.random_range(0..8) {
-                0 if number > 0 => Call::Unsubscribe,
-                1 | 2 if number > 0 => Call::Request(
+                0 if number > 0 => PlannedCall::Unsubscribe,
+                1 | 2 if number > 0 => PlannedCall::Request(
                     interest,
                     self.pick(&[Reach::Subscribed, Reach::Flood, Reach::All]),
                 ),
-                4 if number > 0 => Call::First(interest),
-                kind => Call::Subscribe { interest, with_history: kind == 3 },
+                4 if number > 0 => PlannedCall::First(interest),
+                kind => PlannedCall::Subscribe { interest, with_history: kind == 3 },
             };
             self.at(time, Step::Client(client, call));
         }
     }
 
-    fn wandering(&mut self, client: usize, places: &[usize], home: usize) {
+    fn client_faults(&mut self, client: usize, brokers: &[usize], home: usize) {
         let (own, home) = (Node::Client(client), Node::Broker(home));
         for _ in 0..self.random.random_range(0..6) {
-            let (spell, place) = (self.spell(), self.pick(places));
+            let (period, place) = (self.period(), self.pick(brokers));
             let call = |call| Step::Client(client, call);
             let (first, then) = match self.random.random_range(0..6) {
-                0 => (call(Call::Move(place)), call(Call::Move(self.pick(places)))),
-                1 | 2 => (call(Call::Detach), call(Call::Resume(place))),
+                0 => (call(PlannedCall::Move(place)), call(PlannedCall::Move(self.pick(brokers)))),
+                1 | 2 => (call(PlannedCall::Detach), call(PlannedCall::Resume(place))),
                 3 => (
                     Step::Throttle(client, Some(self.pick(&[0, 1, 10]))),
                     Step::Throttle(client, None),
@@ -257,42 +264,42 @@ impl Chaos {
                     (Step::Silence(from, to), Step::Heal(own, home))
                 }
             };
-            self.at(spell.start, first);
-            self.at(spell.end, then);
+            self.at(period.start, first);
+            self.at(period.end, then);
         }
     }
 
     fn faults(&mut self) {
         let links: Vec<_> = self.links.iter().copied().collect();
         for _ in 0..self.random.random_range(1..=12) {
-            let spell = self.spell();
+            let period = self.period();
             let broker = self.random.random_range(0..self.brokers);
             match self.random.random_range(0..10) {
-                0 if self.weather == Weather::Durable => {
-                    self.at(spell.start, Step::DiskFull(broker, true));
-                    self.at(spell.end, Step::DiskFull(broker, false));
+                0 if self.profile == FaultProfile::Durable => {
+                    self.at(period.start, Step::DiskFull(broker, true));
+                    self.at(period.end, Step::DiskFull(broker, false));
                 }
                 0..5 => {
                     let link = self.pick(&links);
-                    self.break_link(link, &spell);
+                    self.break_link(link, &period);
                 }
                 5 | 6 => {
                     let side: Vec<bool> = (0..self.brokers).map(|_| self.random.random()).collect();
                     let crossing = links.iter().filter(|(from, to)| side[*from] != side[*to]);
-                    crossing.for_each(|&link| self.break_link(link, &spell));
+                    crossing.for_each(|&link| self.break_link(link, &period));
                 }
                 kind => {
                     if !self.safe.contains(&broker) {
                         let crash = Step::Crash { broker, is_silent: kind == 8 };
-                        self.at(spell.start, if kind == 9 { Step::Stop(broker) } else { crash });
-                        self.at(spell.end, Step::Start(broker));
+                        self.at(period.start, if kind == 9 { Step::Stop(broker) } else { crash });
+                        self.at(period.end, Step::Start(broker));
                     }
                 }
             }
         }
     }
 
-    fn break_link(&mut self, (from, to): (usize, usize), spell: &Range<u64>) {
+    fn break_link(&mut self, (from, to): (usize, usize), period: &Range<u64>) {
         let (from, to) = (Node::Broker(from), Node::Broker(to));
         let faults = match self.random.random_range(0..5) {
             0 | 1 => vec![Step::Cut(from, to)],
@@ -300,12 +307,12 @@ impl Chaos {
             3 => vec![Step::Silence(to, from)],
             _ => vec![Step::Silence(from, to), Step::Silence(to, from)],
         };
-        faults.into_iter().for_each(|fault| self.at(spell.start, fault));
-        self.at(spell.end, Step::Heal(from, to));
+        faults.into_iter().for_each(|fault| self.at(period.start, fault));
+        self.at(period.end, Step::Heal(from, to));
     }
 
     /// Far enough apart for the overlay to have caught up with the one before.
-    fn restart_in_turn(&mut self) {
+    fn rolling_restart(&mut self) {
         for time in [2000, 4500, 7000] {
             let broker = self.random.random_range(0..self.brokers);
             self.at(time, Step::Stop(broker));

@@ -1,18 +1,16 @@
-//! Random overlays under random faults, held against all five points of the promise.
+//! Seeded runs: random overlays under random faults, checked against the whole promise.
 //!
-//! A [`Plan`] says what is to happen. The `run` carries it out and writes a `log`, which is all that
-//! `check` reads.
+//! `generate` turns a seed into a [`Plan`]. `run` carries the plan out in the simulator, with a `tap`
+//! on every connection. `verdict` gives the evidence to the checker.
 
-mod app;
-mod check;
 mod generate;
-mod log;
 mod plan;
+mod planted;
 mod report;
 mod run;
-mod sabotage;
 mod tap;
+mod verdict;
 
 pub use plan::Plan;
-pub use report::{Breach, Point, Report, Tally};
-pub use sabotage::Sabotage;
+pub use planted::PlantedFault;
+pub use report::{Report, Tally};

@@ -1,6 +1,8 @@
-//! The checker's verdict on a run.
+//! What came of a seeded run.
 
 use std::fmt;
+
+use crate::check::Breach;
 
 /// How a run went. It displays as its breaches, and the command that replays it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -11,30 +13,6 @@ pub struct Report {
     pub tally: Tally,
     /// Where the promise broke.
     pub breaches: Vec<Breach>,
-}
-
-/// One way in which the promise broke.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Breach {
-    /// Which part of it.
-    pub point: Point,
-    /// What happened.
-    pub what: String,
-}
-
-/// The five points of the promise.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Point {
-    /// Matching items come once, in their publisher's order.
-    Live,
-    /// What is missing has a gap, and every gap has a cause.
-    NoSilentLoss,
-    /// A request gets what is held, once each, and ends.
-    Past,
-    /// Items and filters cross no link needlessly.
-    Economy,
-    /// Nothing outgrows its limit, or is left behind.
-    Bounds,
 }
 
 macro_rules! tally {

@@ -1,141 +1,201 @@
-//! Carrying out a plan in the virtual world.
+//! Carrying out a plan in the simulator.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::rc::Rc;
 use std::time::Duration;
 
+use eddy_client::{Filter, Item, Reach};
 use eddy_protocol::Frame;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::app::App;
-use super::log::{Log, Run, RunId};
-use super::plan::{Plan, Step, Weather};
+use super::plan::{FaultProfile, Plan, PlannedCall, Step};
 use super::tap::Tap;
-use crate::world::{Conditions, Node, Packet, Scene, SocketId, World};
+use super::{Report, Tally, verdict};
+use crate::check::{Breach, Point};
+use crate::client::{BrokerNames, Call, Client, Context, Publication, Record, RequestOptions};
+use crate::oracle::{Interest, Topic};
+use crate::world::{Conditions, Node, Packet, Scenario, SocketId, World};
 
-/// How often every broker's status is noted.
+/// How often every broker's status is sampled.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 
 /// What a socket takes before its writer must wait.
 const SOCKET_BYTES: usize = 16 << 10;
 
-pub(super) type Trace<'a> = &'a mut dyn FnMut(fmt::Arguments<'_>);
+type Trace<'a> = &'a mut dyn FnMut(fmt::Arguments<'_>);
 
-pub(super) struct Trial<'a> {
+struct SeededRun<'a> {
     plan: &'a Plan,
-    /// Each broker's latest run.
-    pub runs: Vec<RunId>,
-    pub tap: Tap,
-    pub log: Log,
+    record: Record,
+    tap: Tap,
     trace: Option<Trace<'a>>,
 }
 
-pub(super) fn run<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> Log {
+impl Plan {
+    /// Carries the plan out, and checks the promise.
+    pub fn run(&self) -> Report {
+        self.run_and_check(None)
+    }
+
+    /// Like [`run`](Self::run), and gives each step and frame to `line`.
+    pub fn trace(&self, line: &mut dyn FnMut(fmt::Arguments<'_>)) -> Report {
+        self.run_and_check(Some(line))
+    }
+
+    fn run_and_check(&self, trace: Option<Trace<'_>>) -> Report {
+        match catch_unwind(AssertUnwindSafe(|| simulate(self, trace.map(|line| line as _)))) {
+            Ok((record, tap)) => verdict::report(self, &record, &tap),
+            Err(_) => {
+                let breaches =
+                    vec![Breach { point: Point::Bounds, what: "the run panicked".into() }];
+                Report { seed: self.seed, tally: Tally::default(), breaches }
+            }
+        }
+    }
+}
+
+fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!plan.seed);
-    let clients = plan.clients.iter().enumerate();
-    let apps = clients.map(|(number, options)| App::new(number, options, &mut random)).collect();
-    let runs = vec![0; plan.brokers.len()];
-    let trial = Trial { plan, runs, tap: Tap::default(), log: Log::default(), trace };
+    let names: BrokerNames = Rc::new(plan.brokers.iter().map(|one| one.name.clone()).collect());
+    let clients = plan.clients.iter().cloned().enumerate();
+    let clients =
+        clients.map(|(n, options)| Client::dialling(n, names.clone(), options, &mut random));
+    let clients = clients.collect();
+    let run =
+        SeededRun { plan, record: Record::new(plan.clients.len()), tap: Tap::new(plan), trace };
     let conditions = Conditions {
         socket_bytes: Some(SOCKET_BYTES),
         has_jitter: true,
-        is_durable: plan.weather == Weather::Durable,
+        is_durable: plan.profile == FaultProfile::Durable,
     };
-    let mut world = World::new(trial, plan.brokers.clone(), apps, conditions, random);
-    (0..plan.clients.len()).for_each(|client| world.turn_client(client));
+    let mut world = World::new(run, plan.brokers.clone(), clients, conditions, random);
+    (0..plan.clients.len()).for_each(|client| world.poll_client(client));
 
     let mut next_sample = SAMPLE_INTERVAL;
     for (time, step) in &plan.steps {
         while next_sample < *time {
             world.advance_to(next_sample);
             let statuses: Vec<_> = world.statuses().map(|(n, s)| (next_sample, n, s)).collect();
-            world.scene.log.statuses.extend(statuses);
+            world.scenario.tap.log.statuses.extend(statuses);
             next_sample += SAMPLE_INTERVAL;
         }
         world.advance_to(*time);
         world.take_step(step);
     }
-    world.scene.log.last_statuses = world.statuses().map(|(_, status)| status).collect();
-    world.scene.log
+    world.scenario.tap.log.last_statuses = world.statuses().map(|(_, status)| status).collect();
+    (world.scenario.record, world.scenario.tap)
 }
 
-impl World<Trial<'_>> {
-    pub(super) fn say(&mut self, line: fmt::Arguments<'_>) {
-        if let Some(trace) = &mut self.scene.trace {
+impl World<SeededRun<'_>> {
+    fn trace(&mut self, line: fmt::Arguments<'_>) {
+        if let Some(trace) = &mut self.scenario.trace {
             trace(format_args!("{:>10.6} {line}", self.time.as_secs_f64()));
         }
     }
 
     fn take_step(&mut self, step: &Step) {
-        self.say(format_args!("== {step:?}"));
-        let is_fault = matches!(
-            step,
-            Step::Stop(_)
-                | Step::Crash { .. }
-                | Step::DiskFull(_, true)
-                | Step::Cut(..)
-                | Step::Silence(..)
-        );
-        self.scene.log.faults += u64::from(is_fault);
+        match step {
+            Step::Settled => self.trace(format_args!("== Calm")),
+            _ => self.trace(format_args!("== {step:?}")),
+        }
         match *step {
             Step::Client(client, ref call) => {
-                self.apps[client].calls.push_back(call.clone());
-                self.turn_client(client);
+                queue(&mut self.clients[client], call);
+                self.poll_client(client);
             }
             Step::Throttle(client, events) => {
-                self.apps[client].throttle(events, self.time);
-                self.turn_client(client);
+                self.clients[client].set_throttle(events, self.time);
+                self.poll_client(client);
             }
             Step::Start(broker) => self.start(broker),
             Step::Stop(broker) => self.stop(broker),
             Step::Crash { broker, is_silent } => self.crash(broker, is_silent),
-            Step::DiskFull(broker, is_full) => self.fill_disk(broker, is_full),
+            Step::DiskFull(broker, is_full) => self.set_disk_full(broker, is_full),
             Step::Cut(a, b) => self.cut(a, b),
             Step::Silence(from, to) => self.network.silence(from, to),
             Step::Heal(a, b) => self.heal(a, b),
-            Step::Calm => self.note_calm(),
+            Step::Settled => {
+                let brokers =
+                    (0..self.clients.len()).map(|client| self.broker_of(client)).collect();
+                self.scenario.tap.note_settled(brokers, &self.network, self.time);
+            }
             Step::End => {}
         }
     }
 }
 
-impl Scene for Trial<'_> {
-    type App = App;
+/// Gives a client a planned call, with the oracle's filters and topics turned into real ones.
+fn queue(client: &mut Client, call: &PlannedCall) {
+    let filter =
+        |interest: Interest| Filter::parse(&interest.to_string()).expect("an interest is a filter");
+    let request = |interest, reach, is_first| {
+        Call::Request(filter(interest), RequestOptions { reach: Some(reach), is_first })
+    };
+    let publish = |&topic: &Topic| {
+        let item = Item::new().with("level", topic.level).with("colour", topic.colour);
+        Call::Publish(Publication::new(item, 0, Some(topic)))
+    };
+    let call = match *call {
+        PlannedCall::Publish(ref topics) => {
+            return topics.iter().rev().for_each(|topic| client.queue(publish(topic)));
+        }
+        PlannedCall::Subscribe { interest, with_history: false } => {
+            Call::Subscribe(filter(interest))
+        }
+        PlannedCall::Subscribe { interest, with_history: true } => Call::History(filter(interest)),
+        PlannedCall::Unsubscribe => Call::UnsubscribeFirst,
+        PlannedCall::Request(interest, reach) => request(interest, reach, false),
+        PlannedCall::First(interest) => request(interest, Reach::Subscribed, true),
+        PlannedCall::Move(broker) => Call::Move(broker),
+        PlannedCall::Detach => Call::Detach,
+        PlannedCall::Resume(broker) => Call::Resume(broker),
+        PlannedCall::Leave => Call::Leave,
+    };
+    client.queue(call);
+}
 
-    fn step(world: &mut World<Self>, client: usize) -> bool {
-        world.apps[client].step(world.time, &mut world.scene.log, &mut world.random)
+impl Scenario for SeededRun<'_> {
+    fn step_client(world: &mut World<Self>, client: usize) -> bool {
+        let (Self { record, tap, .. }, random) = (&mut world.scenario, &mut world.random);
+        let has_acted = world.clients[client].step(Context { time: world.time, record, random });
+        tap.follow_new_items(record);
+        has_acted
     }
 
     fn delay(world: &mut World<Self>, _: Node, _: Node) -> Duration {
-        world.scene.plan.longest_delay.mul_f64(world.random.random_range(0.05..0.5))
+        world.scenario.plan.longest_delay.mul_f64(world.random.random_range(0.05..0.5))
     }
 
-    fn send(world: &mut World<Self>, socket: SocketId, from: Node, to: Node, frame: Frame) {
-        let frames = match world.scene.plan.sabotage {
-            Some(sabotage) => sabotage.apply(frame),
+    fn send(world: &mut World<Self>, socket: SocketId, _: Node, _: Node, frame: Frame) {
+        let frames = match world.scenario.plan.planted_fault {
+            Some(fault) => fault.apply(frame),
             None => vec![frame],
         };
         for frame in frames {
-            world.note_sent(socket, from, to, &frame);
+            let Self { record, tap, .. } = &mut world.scenario;
+            tap.note_sent(socket, &frame, record, &world.network, world.time);
             world.send(socket, Packet::Frame(frame));
         }
     }
 
     fn received(world: &mut World<Self>, from: Node, to: Node, packet: &Packet) {
         match packet {
-            Packet::Frame(frame) => world.note_received(from, to, frame),
-            Packet::HangUp => world.say(format_args!("{from} > {to} hangs up")),
-            Packet::Call | Packet::Answer => {}
+            Packet::Frame(Frame::Ping | Frame::Credit(0)) | Packet::Connect | Packet::Accept => {}
+            Packet::Frame(frame) => {
+                world.trace(format_args!("{from} > {to} {frame:?}"));
+                world.scenario.tap.note_received(to, frame, &world.scenario.record, world.time);
+            }
+            Packet::HangUp => world.trace(format_args!("{from} > {to} hangs up")),
         }
     }
 
-    fn started(world: &mut World<Self>, broker: usize) {
-        let (Self { runs, log, .. }, started) = (&mut world.scene, world.time);
-        runs[broker] = log.runs.len();
-        log.runs.push(Run { broker, id: None, started, ended: None, witnesses: None });
+    fn broker_started(world: &mut World<Self>, broker: usize) {
+        world.scenario.tap.note_started(broker, world.time);
     }
 
-    fn ended(world: &mut World<Self>, broker: usize) {
-        world.scene.log.runs[world.scene.runs[broker]].ended = Some(world.time);
+    fn broker_ended(world: &mut World<Self>, broker: usize) {
+        world.scenario.tap.note_ended(broker, world.time);
     }
 }

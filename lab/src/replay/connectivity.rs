@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use eddy_deploy::topology::Topology;
 
+use crate::check::{Run, RunId};
 use crate::step::{BrokerChange, LinkChange};
 
 /// Each broker's part of the overlay, named by its first broker. One that is down has none.
@@ -15,6 +16,9 @@ pub(super) struct Connectivity<'a> {
     topology: &'a Topology,
     is_link_up: Vec<bool>,
     is_broker_up: Vec<bool>,
+    pub runs: Vec<Run>,
+    /// Each broker's runs, in order.
+    runs_by_broker: Vec<Vec<RunId>>,
     /// The parts from each time on. The first are those of the whole topology.
     epochs: Vec<(Duration, Parts)>,
 }
@@ -23,7 +27,11 @@ impl<'a> Connectivity<'a> {
     pub fn new(topology: &'a Topology) -> Self {
         let is_link_up = vec![true; topology.links().len()];
         let is_broker_up = vec![true; topology.nodes().len()];
-        let mut all = Self { topology, is_link_up, is_broker_up, epochs: Vec::new() };
+        let brokers = 0..topology.nodes().len();
+        let runs = brokers.clone().map(|broker| Run::new(broker, Duration::ZERO)).collect();
+        let runs_by_broker = brokers.map(|run| vec![run]).collect();
+        let mut all =
+            Self { topology, is_link_up, is_broker_up, runs, runs_by_broker, epochs: Vec::new() };
         all.begin_epoch(Duration::ZERO);
         all
     }
@@ -36,7 +44,18 @@ impl<'a> Connectivity<'a> {
     }
 
     pub fn change_broker(&mut self, broker: usize, change: BrokerChange, time: Duration) {
-        self.is_broker_up[broker] = change == BrokerChange::Start;
+        let is_up = change == BrokerChange::Start;
+        match (std::mem::replace(&mut self.is_broker_up[broker], is_up), is_up) {
+            (false, true) => {
+                self.runs_by_broker[broker].push(self.runs.len());
+                self.runs.push(Run::new(broker, time));
+            }
+            (true, false) => {
+                let run = self.run_at(broker, time);
+                self.runs[run].ended = Some(time);
+            }
+            _ => {}
+        }
         self.begin_epoch(time);
     }
 
@@ -93,27 +112,38 @@ impl<'a> Connectivity<'a> {
         None
     }
 
-    /// When the run of a broker began that was under way, or had last been, at a time.
-    pub fn run_began(&self, broker: usize, time: Duration) -> Duration {
-        let back = self.during(Duration::ZERO..time).rev();
-        let run = back.skip_while(|(_, parts)| parts[broker].is_none());
-        run.map_while(|(epoch, parts)| parts[broker].map(|_| epoch.start))
-            .last()
-            .unwrap_or_default()
+    /// The longest that two brokers were apart, before a time. An outage ends only when they have
+    /// been joined again for `recovery`, and includes that time.
+    pub fn longest_outage(
+        &self,
+        [a, b]: [usize; 2],
+        before: Duration,
+        recovery: Duration,
+    ) -> Duration {
+        let (mut longest, mut apart_since, mut joined_since) = (Duration::ZERO, None, None);
+        for (epoch, parts) in self.during(Duration::ZERO..before) {
+            let (end, mut recovered) = (epoch.end.min(before), Duration::MAX);
+            if parts[a].is_some() && parts[a] == parts[b] {
+                recovered = *joined_since.get_or_insert(epoch.start) + recovery;
+            } else {
+                (apart_since, joined_since) = (apart_since.or(Some(epoch.start)), None);
+            }
+            longest = apart_since.map_or(longest, |since| longest.max(end.min(recovered) - since));
+            apart_since.take_if(|_| recovered <= end);
+        }
+        longest
     }
 
-    pub fn was_down(&self, broker: usize, times: Range<Duration>) -> bool {
-        self.during(times).any(|(_, parts)| parts[broker].is_none())
+    /// The run of a broker that was under way at a time, or else the last one before.
+    pub fn run_at(&self, broker: usize, time: Duration) -> RunId {
+        let runs = &self.runs_by_broker[broker];
+        runs[runs.partition_point(|&run| self.runs[run].started <= time) - 1]
     }
 
-    /// Whether a broker, or with none any, had been down or cut off from another by a time.
-    pub fn was_apart(&self, broker: Option<usize>, by: Duration) -> bool {
+    /// The brokers that the topology joins to one, and that one itself.
+    pub fn component_of(&self, broker: usize) -> impl Iterator<Item = usize> {
         let whole = &self.epochs[0].1;
-        let is_concerned = |other: usize| broker.is_none_or(|broker| whole[broker] == whole[other]);
-        self.during(Duration::ZERO..by).any(|(_, parts)| {
-            let mut others = (0..whole.len()).filter(|&other| is_concerned(other));
-            others.any(|other| parts[other] != whole[other])
-        })
+        (0..whole.len()).filter(move |&other| whole[other] == whole[broker])
     }
 
     /// The brokers that were joined to one all through a stretch of time.

@@ -1,14 +1,11 @@
-//! Replaying a script. One director takes its steps, and the same actors make its clients' calls,
-//! whether the stage is the simulator or real processes. The actors write a record, from which the
-//! verdict and the measures follow.
+//! Replaying a script. The `runner` takes its steps on a backend, which is `simulated` or `live`.
+//! The clients write a record, from which the verdict and the measures follow.
 
-mod actor;
 mod connectivity;
-mod director;
 mod live;
 mod measures;
-mod record;
 mod report;
+mod runner;
 mod simulated;
 mod summary;
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::time::Duration;
 use eddy_client::Source;
 
 use super::Replay;
-use super::record::Arrival;
+use crate::client::Arrival;
 use crate::report::{Chart, Page, Point, Scale, Series, Sheet, rounded, write};
 use crate::script::Script;
 
@@ -46,7 +46,7 @@ impl Replay {
         let mut all = vec![Received::default(); self.record.clients.len()];
         for subscription in &self.record.subscriptions {
             all[subscription.client].arrivals.extend(&subscription.arrivals);
-            all[subscription.client].gaps.extend(subscription.gaps.iter().map(|(at, _)| at));
+            all[subscription.client].gaps.extend(subscription.gaps.iter().map(|gap| gap.at));
         }
         for request in &self.record.requests {
             all[request.client].arrivals.extend(&request.arrivals);
@@ -92,9 +92,9 @@ impl Replay {
             summary.promise_kept,
             if summary.promise_kept { "The promise held." } else { "The promise broke." },
         );
-        let troubles =
+        let problems =
             summary.verdict.breaches.iter().chain(script.warnings()).chain(&summary.warnings);
-        troubles.for_each(|trouble| page.banner(false, trouble));
+        problems.for_each(|problem| page.banner(false, problem));
 
         page.heading("Deliveries over time");
         let plotted = || {
@@ -180,11 +180,9 @@ impl Replay {
                 (!points.is_empty()).then(|| Series { name: name.into(), style, points })
             },
         );
-        let stays = &self.record.clients[client].stays;
-        let returns = stays.iter().skip(1).map(|stay| stay.from).chain([Duration::MAX]);
-        let absences = stays.iter().zip(returns).filter(|(stay, _)| stay.to < Duration::MAX);
-        let absences: Vec<_> =
-            absences.map(|(stay, back)| self.seconds(stay.to)..self.seconds(back)).collect();
+        let absences = self.record.clients[client].absences();
+        let absences =
+            Vec::from_iter(absences.map(|away| self.seconds(away.start)..self.seconds(away.end)));
         let shaded = (!absences.is_empty()).then_some(("without a broker", absences));
         Chart { title: name.into(), series: series.collect(), x, y, is_joined: false, shaded }
     }

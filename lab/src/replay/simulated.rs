@@ -1,7 +1,7 @@
 //! The simulator as a stage.
 
 use std::pin::pin;
-use std::task::{Context, Poll, Waker};
+use std::task::{self, Poll, Waker};
 use std::time::Duration;
 
 use eddy_broker::core::Core;
@@ -12,12 +12,13 @@ use eddy_protocol::Frame;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::actor::{Actor, names_of};
-use super::director::{SharedBooks, Stage, open_books, perform};
+use super::runner::{Backend, SharedRecording, broker_names, new_recording, run_script};
 use super::summary::Replay;
+use crate::client::{Call, Client, Context};
+use crate::clock::Clock;
 use crate::script::Script;
-use crate::step::{BrokerChange, Call, LinkChange};
-use crate::world::{Clock, Conditions, Node, Packet, Scene, SocketId, World};
+use crate::step::{BrokerChange, LinkChange};
+use crate::world::{Conditions, Node, Packet, Scenario, SocketId, World};
 
 /// About what loopback takes. It is the delay between a client and its broker, and the least that a
 /// link has. While the overlay forms every link has it, so that link states come in few waves.
@@ -26,18 +27,22 @@ const LOOPBACK: Duration = Duration::from_micros(50);
 struct Simulation<'a> {
     topology: &'a Topology,
     delays: Vec<Duration>,
-    books: SharedBooks,
+    /// Each client has its own generator, so that one client's calls do not change another's ids.
+    client_randoms: Vec<Xoshiro256PlusPlus>,
+    recording: SharedRecording,
 }
 
 impl Script {
     /// Replays it on a virtual clock. The same script and seed give the same result. `progress` is
     /// told how far into the script the run has got.
     pub fn simulate(&self, progress: &mut dyn FnMut(Duration)) -> Result<Replay, ClusterError> {
-        let (layout, books, names) = (&self.layout, open_books(self), names_of(self));
+        let (layout, recording, names) = (&self.layout, new_recording(self), broker_names(self));
         let mut random = Xoshiro256PlusPlus::seed_from_u64(!self.seed);
-        let actor =
-            |number| Actor::new(number, names.clone(), Clock::random(&mut random), random.random());
-        let actors = (0..self.clients.len()).map(actor).collect();
+        let new_client = |number| {
+            let client = Client::new(number, names.clone(), Clock::random(&mut random));
+            (client, Xoshiro256PlusPlus::seed_from_u64(random.random()))
+        };
+        let (clients, client_randoms) = (0..self.clients.len()).map(new_client).unzip();
         let settings = layout.all_settings().enumerate().map(|(broker, settings)| {
             let mut settings = settings.clone();
             settings.peers =
@@ -45,23 +50,28 @@ impl Script {
             settings
         });
         let delays = vec![LOOPBACK; self.topology().links().len()];
-        let scene = Simulation { topology: self.topology(), delays, books: books.clone() };
+        let scenario = Simulation {
+            topology: self.topology(),
+            delays,
+            client_randoms,
+            recording: recording.clone(),
+        };
         let conditions =
             Conditions { socket_bytes: None, has_jitter: false, is_durable: layout.is_durable };
-        let mut world = World::new(scene, settings.collect(), actors, conditions, random);
+        let mut world = World::new(scenario, settings.collect(), clients, conditions, random);
         (0..names.len()).for_each(|broker| world.start(broker));
 
-        let outcome = pin!(perform(self, &mut world, &books, progress))
-            .poll(&mut Context::from_waker(Waker::noop()));
+        let outcome = pin!(run_script(self, &mut world, &recording, progress))
+            .poll(&mut task::Context::from_waker(Waker::noop()));
         let Poll::Ready(replay) = outcome else { unreachable!("the simulator never waits") };
         let mut replay = replay?;
         replay.summary.broker_events = Some(world.broker_events);
-        replay.summary.control = Some(books.borrow().meters.control);
+        replay.summary.control = Some(recording.borrow().meters.control);
         Ok(replay)
     }
 }
 
-impl Stage for World<Simulation<'_>> {
+impl Backend for World<Simulation<'_>> {
     fn time(&self) -> Duration {
         self.time
     }
@@ -72,18 +82,18 @@ impl Stage for World<Simulation<'_>> {
     }
 
     fn begin(&mut self) {
-        for (number, link) in self.scene.topology.links().iter().enumerate() {
+        for (number, link) in self.scenario.topology.links().iter().enumerate() {
             self.change_link(number, LinkChange::Delay(link.delay));
         }
     }
 
     fn call(&mut self, client: usize, call: Call) {
-        self.apps[client].queue(call);
-        self.turn_client(client);
+        self.clients[client].queue(call);
+        self.poll_client(client);
     }
 
     fn change_link(&mut self, link: usize, change: LinkChange) {
-        let [a, b] = self.scene.topology.links()[link].ends.map(Node::Broker);
+        let [a, b] = self.scenario.topology.links()[link].ends.map(Node::Broker);
         match change {
             LinkChange::Down => {
                 self.heal(a, b);
@@ -94,9 +104,9 @@ impl Stage for World<Simulation<'_>> {
             }
             LinkChange::Up => self.heal(a, b),
             LinkChange::Delay(delay) => {
-                self.scene.delays[link] = delay.max(LOOPBACK);
+                self.scenario.delays[link] = delay.max(LOOPBACK);
                 for socket in self.network.between(a, b) {
-                    self.network.set_delay(socket, self.scene.delays[link]);
+                    self.network.set_delay(socket, self.scenario.delays[link]);
                 }
             }
         }
@@ -115,25 +125,25 @@ impl Stage for World<Simulation<'_>> {
     }
 }
 
-impl Scene for Simulation<'_> {
-    type App = Actor;
-
-    fn step(world: &mut World<Self>, client: usize) -> bool {
-        world.apps[client].step(world.time, &mut world.scene.books.borrow_mut().record)
+impl Scenario for Simulation<'_> {
+    fn step_client(world: &mut World<Self>, client: usize) -> bool {
+        let record = &mut world.scenario.recording.borrow_mut().record;
+        let random = &mut world.scenario.client_randoms[client];
+        world.clients[client].step(Context { time: world.time, record, random })
     }
 
     fn delay(world: &mut World<Self>, from: Node, to: Node) -> Duration {
         let (Node::Broker(from), Node::Broker(to)) = (from, to) else { return LOOPBACK };
         world
-            .scene
+            .scenario
             .topology
             .link_between(from, to)
-            .map_or(LOOPBACK, |link| world.scene.delays[link])
+            .map_or(LOOPBACK, |link| world.scenario.delays[link])
     }
 
     fn send(world: &mut World<Self>, socket: SocketId, from: Node, to: Node, frame: Frame) {
         if let (Node::Broker(from), Node::Broker(to)) = (from, to) {
-            let meters = &mut world.scene.books.borrow_mut().meters;
+            let meters = &mut world.scenario.recording.borrow_mut().meters;
             match &frame {
                 Frame::Request(request) => meters.note_request(from, to, request, world.time),
                 Frame::Peer(_) if frame.cost() == 0 => meters.note_control(&frame, world.time),
@@ -143,17 +153,17 @@ impl Scene for Simulation<'_> {
         world.send(socket, Packet::Frame(frame));
     }
 
-    fn started(world: &mut World<Self>, broker: usize) {
+    fn broker_started(world: &mut World<Self>, broker: usize) {
         world.core(broker).into_iter().for_each(Core::watch_cache);
     }
 
-    fn ended(world: &mut World<Self>, broker: usize) {
-        world.scene.books.borrow_mut().meters.note_end(broker, world.time);
+    fn broker_ended(world: &mut World<Self>, broker: usize) {
+        world.scenario.recording.borrow_mut().meters.note_end(broker, world.time);
     }
 
-    fn rested(&mut self, broker: usize, core: &mut Core, time: Duration) {
+    fn broker_idle(&mut self, broker: usize, core: &mut Core, time: Duration) {
         for change in core.take_cache_changes() {
-            self.books.borrow_mut().meters.absorption.note(broker, change, time);
+            self.recording.borrow_mut().meters.absorption.note(broker, change, time);
         }
     }
 }

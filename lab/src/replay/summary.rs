@@ -6,8 +6,8 @@ use indexmap::IndexMap;
 use serde::Serialize;
 
 use super::measures::{Measure, Meters};
-use super::record::Record;
 use super::verdict::Verdict;
+use crate::client::{Failure, Record};
 use crate::script::Script;
 
 /// A replay that has finished.
@@ -112,7 +112,7 @@ impl Replay {
                 (link.ends.map(|end| script.layout.name(end).into()), *load);
             LinkLoad { between, items, responses, repairs }
         });
-        let incomplete = record.requests.iter().filter(|request| request.is_complete != Some(true));
+        let incomplete = record.requests.iter().filter(|request| !request.is_complete());
         let summary = Summary {
             seed: script.seed,
             brokers: topology.nodes().len(),
@@ -182,30 +182,34 @@ fn count_by_client(record: &Record) -> Vec<ClientSummary> {
         clients[request.client].responses += request.arrivals.len() as u64;
     }
     for (client, own) in clients.iter_mut().zip(&record.clients) {
-        client.hand_overs = own.stays.iter().filter(|stay| stay.sent.is_some()).count() as u64;
+        client.hand_overs = own
+            .connections
+            .iter()
+            .filter(|connection| connection.hand_over_began.is_some())
+            .count() as u64;
     }
     clients
 }
 
 fn warnings(script: &Script, record: &Record) -> Vec<String> {
     let mut warnings = Vec::new();
-    if let Some((client, cause)) = record.failures.first() {
+    if let Some(Failure { client, cause, .. }) = record.failures.first() {
         let (count, client) = (record.failures.len(), &script.clients[*client]);
         warnings.push(format!(
             "{count} of the script's calls failed; the first was by {client:?}: {cause}"
         ));
     }
-    let stranded =
+    let waiting =
         record.clients.iter().zip(&script.clients).filter(|(client, _)| client.has_calls_left);
-    let names: Vec<_> = stranded.map(|(_, name)| name).take(5).collect();
+    let names: Vec<_> = waiting.map(|(_, name)| name).take(5).collect();
     if !names.is_empty() {
         warnings
             .push(format!("these clients ended with calls still waiting for a broker: {names:?}"));
     }
-    let cut_off = record.clients.iter().zip(&script.clients).filter(|(client, _)| {
-        let is_connected = client.stays.last().is_some_and(|stay| stay.to == Duration::MAX);
-        client.is_busy && !is_connected && !client.has_calls_left
-    });
+    let cut_off =
+        record.clients.iter().zip(&script.clients).filter(|(client, _)| {
+            client.is_busy && !client.is_connected() && !client.has_calls_left
+        });
     let names: Vec<_> = cut_off.map(|(_, name)| name).take(5).collect();
     if !names.is_empty() {
         warnings.push(format!(

@@ -7,7 +7,8 @@ use eddy_client::Reach;
 
 use super::Outcome;
 use super::words::{Words, unknown};
-use crate::step::{Asking, Payload, Timeline};
+use crate::client::RequestOptions;
+use crate::step::{Payload, Timeline};
 
 /// The words that stand alone, and the keys that may be given more than once.
 const FLAGS: [&str; 7] = ["first", "quiet", "drop", "nearby", "home", "stop", "silent"];
@@ -66,10 +67,10 @@ impl Options {
         self.get(key, parse)?.ok_or_else(|| format!("this needs `{key}`, and a value for it"))
     }
 
-    pub fn asking(&self) -> Outcome<Asking> {
+    pub fn request_options(&self) -> Outcome<RequestOptions> {
         let reaches = [("sub", Reach::Subscribed), ("fld", Reach::Flood), ("all", Reach::All)];
         let reach = self.get("reach", |text| Words::new(text).choose(&reaches))?;
-        Ok(Asking { reach, is_first: self.has("first") })
+        Ok(RequestOptions { reach, is_first: self.has("first") })
     }
 
     pub fn payload(&self) -> Outcome<Payload> {

@@ -6,7 +6,8 @@ use std::time::Duration;
 use eddy_client::Filter;
 
 use super::{Draft, Outcome};
-use crate::step::{Call, Step};
+use crate::client::Call;
+use crate::step::Step;
 use crate::workload::Process;
 
 /// A fault, with its line.
@@ -103,7 +104,7 @@ impl Client {
                 let absent = format!("has no subscription that is written so; it has {own:?}");
                 self.filters.remove(place.ok_or(absent)?);
             }
-            Some(Call::Publish(_) | Call::Request(..)) => {}
+            Some(_) => {}
         }
         Ok(())
     }

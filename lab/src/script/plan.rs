@@ -11,8 +11,9 @@ use indexmap::IndexMap;
 use super::Outcome;
 use super::options::{Options, count, time};
 use super::words::Words;
+use crate::client::Call;
 use crate::planning::network_of;
-use crate::step::{Call, Step, Timeline};
+use crate::step::{Step, Timeline};
 
 pub(super) struct Planning {
     algorithm: Algorithm,

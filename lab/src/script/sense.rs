@@ -7,7 +7,8 @@ use eddy_client::Filter;
 use eddy_deploy::Layout;
 
 use super::{Draft, Outcome};
-use crate::step::{Call, LinkChange, Step, Timeline};
+use crate::client::Call;
+use crate::step::{LinkChange, Step, Timeline};
 
 impl Draft {
     /// A link that is too slow to come up would look like a broken promise.

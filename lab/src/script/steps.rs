@@ -7,7 +7,8 @@ use super::options::{self, Options};
 use super::words::{Words, unknown};
 use super::workloads::WORKLOADS;
 use super::{Draft, Outcome};
-use crate::step::{BrokerChange, Call, LinkChange, Step};
+use crate::client::Call;
+use crate::step::{BrokerChange, LinkChange, Step};
 use crate::workload::CROWD_MARK;
 
 const VERBS: [&str; 9] =
@@ -105,7 +106,7 @@ impl Draft {
                     words.skip("--");
                     options.read_one(words, &["first", "reach"])?;
                 }
-                Call::Request(words.filter()?, options.asking()?)
+                Call::Request(words.filter()?, options.request_options()?)
             }
             "publish" => return self.read_publication(time, client, words),
             _ => return self.read_roaming(time, client, words),

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use super::Script;
-use crate::step::{BrokerChange, Call, LinkChange, Step};
+use crate::client::Call;
+use crate::step::{BrokerChange, LinkChange, Step};
 
 /// Each call's time in seconds, and its client's name.
 fn calls(script: &Script) -> impl Iterator<Item = (f64, &str, &Call)> {

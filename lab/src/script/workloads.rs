@@ -7,7 +7,8 @@ use eddy_deploy::internal::read_text;
 use super::options::{Options, count, number, positive, span, time};
 use super::words::Words;
 use super::{Draft, Outcome};
-use crate::step::{BrokerChange, Call, LinkChange};
+use crate::client::Call;
+use crate::step::{BrokerChange, LinkChange};
 use crate::workload::{Clusters, Demand, Failures, Process, Roaming, Trace, Workload};
 
 pub(super) const WORKLOADS: [&str; 4] = ["publishers", "subscribers", "requests", "churn"];
@@ -45,13 +46,13 @@ impl Draft {
                 demand,
                 intensity: options.need("intensity", positive)?,
                 stay: options.get("stay", span)?.unwrap_or(Duration::from_secs(1)),
-                asking: Some(options.asking()?).filter(|_| !options.has("quiet")),
+                request_options: Some(options.request_options()?).filter(|_| !options.has("quiet")),
             },
             _ => Process::Requests {
                 clusters: clusters(&options, &demand)?,
                 demand,
                 rate: options.need("rate", positive)?,
-                asking: options.asking()?,
+                request_options: options.request_options()?,
             },
         };
         self.add_workload(start, &options, process)

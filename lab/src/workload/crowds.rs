@@ -6,7 +6,8 @@ use eddy_client::Attributes;
 use rand::seq::IndexedRandom;
 
 use super::{Clusters, Demand, Expansion, Outcome, TOPIC};
-use crate::step::{Asking, Call, Payload, Step, Timeline};
+use crate::client::{Call, RequestOptions};
+use crate::step::{Payload, Step, Timeline};
 
 /// A crowd's client is named for its broker, after this.
 pub(crate) const CROWD_MARK: char = '@';
@@ -26,7 +27,7 @@ impl Expansion<'_> {
         demand: &Demand,
         intensity: f64,
         stay: Duration,
-        asking: Option<Asking>,
+        request_options: Option<RequestOptions>,
     ) -> Outcome {
         let (mut popularity, stay) =
             (demand.draw(self.topology, &mut self.random), stay.as_secs_f64());
@@ -35,8 +36,8 @@ impl Expansion<'_> {
                 let filter = popularity.filter(popularity.pick(broker, &mut self.random));
                 let leaves = self.after(time, stay);
                 if self.arrive(time, broker, Call::Subscribe(filter.clone()))? {
-                    if let Some(asking) = asking {
-                        self.arrive(time, broker, Call::Request(filter.clone(), asking))?;
+                    if let Some(request_options) = request_options {
+                        self.arrive(time, broker, Call::Request(filter.clone(), request_options))?;
                     }
                     self.call_crowd(leaves, broker, Call::Unsubscribe(Some(filter)))?;
                 }
@@ -49,7 +50,7 @@ impl Expansion<'_> {
         &mut self,
         demand: &Demand,
         rate: f64,
-        asking: Asking,
+        request_options: RequestOptions,
         clusters: Option<Clusters>,
     ) -> Outcome {
         let mut popularity = demand.draw(self.topology, &mut self.random);
@@ -63,7 +64,7 @@ impl Expansion<'_> {
                 .collect(),
         };
         for (time, broker, topic) in requests {
-            self.arrive(time, broker, Call::Request(popularity.filter(topic), asking))?;
+            self.arrive(time, broker, Call::Request(popularity.filter(topic), request_options))?;
         }
         Ok(())
     }

@@ -5,7 +5,8 @@ use std::time::Duration;
 use rand::seq::IteratorRandom;
 
 use super::{Demand, Expansion, Outcome, Trace};
-use crate::step::{Call, Step};
+use crate::client::Call;
+use crate::step::Step;
 
 pub(crate) struct Roaming {
     pub client: usize,

@@ -24,7 +24,8 @@ pub(crate) use self::crowds::CROWD_MARK;
 pub(crate) use self::demand::{Demand, TOPIC};
 pub(crate) use self::mobility::Roaming;
 pub(crate) use self::trace::Trace;
-use crate::step::{Asking, BrokerChange, Call, LinkChange, Payload, Timeline};
+use crate::client::{Call, RequestOptions};
+use crate::step::{BrokerChange, LinkChange, Payload, Timeline};
 
 type Outcome<T = ()> = Result<T, String>;
 
@@ -45,12 +46,12 @@ pub(crate) enum Process {
         demand: Demand,
         intensity: f64,
         stay: Duration,
-        asking: Option<Asking>,
+        request_options: Option<RequestOptions>,
     },
     Requests {
         demand: Demand,
         rate: f64,
-        asking: Asking,
+        request_options: RequestOptions,
         clusters: Option<Clusters>,
     },
     Roaming(Roaming),
@@ -124,11 +125,11 @@ impl Expansion<'_> {
             Process::Publishers { ref demand, rate, ref payload } => {
                 self.publishers(demand, rate, payload)
             }
-            Process::Subscribers { ref demand, intensity, stay, asking } => {
-                self.subscribers(demand, intensity, stay, asking)
+            Process::Subscribers { ref demand, intensity, stay, request_options } => {
+                self.subscribers(demand, intensity, stay, request_options)
             }
-            Process::Requests { ref demand, rate, asking, clusters } => {
-                self.requests(demand, rate, asking, clusters)
+            Process::Requests { ref demand, rate, request_options, clusters } => {
+                self.requests(demand, rate, request_options, clusters)
             }
             Process::Roaming(ref roaming) => self.roam(roaming),
             Process::LinkChurn { ref failures, fault } => self.churn_links(failures, fault),

@@ -11,23 +11,24 @@ use eddy_protocol::frame::Identity;
 use rand::RngExt;
 
 use super::disk::Job;
-use super::{Clock, Node, Packet, Scene, SocketId, World};
+use super::{Node, Packet, Scenario, SocketId, World};
+use crate::clock::Clock;
 
 /// The machine that a broker runs on.
 #[derive(Default)]
-pub(super) struct Host {
+pub(super) struct BrokerHost {
     pub core: Option<Core>,
     pub clock: Clock,
-    pub alarm: Option<Duration>,
+    pub timer: Option<Duration>,
     sockets: BTreeMap<ConnectionId, SocketId>,
     is_stopping: bool,
     /// Whether it is to start again as soon as it has stopped.
     restarts: bool,
 }
 
-impl<S: Scene> World<S> {
+impl<S: Scenario> World<S> {
     pub fn start(&mut self, broker: usize) {
-        let host = &mut self.hosts[broker];
+        let host = &mut self.broker_hosts[broker];
         if host.core.is_some() {
             host.restarts = host.is_stopping;
             return;
@@ -47,28 +48,28 @@ impl<S: Scene> World<S> {
             }
             false => Core::new(settings, seed, now),
         };
-        *host = Host { core: Some(core), clock, ..Host::default() };
-        S::started(self, broker);
-        self.turn_broker(broker, None);
+        *host = BrokerHost { core: Some(core), clock, ..BrokerHost::default() };
+        S::broker_started(self, broker);
+        self.poll_broker(broker, None);
     }
 
     pub fn stop(&mut self, broker: usize) {
-        let host = &mut self.hosts[broker];
+        let host = &mut self.broker_hosts[broker];
         let Some(core) = &mut host.core else { return };
         host.is_stopping = true;
         core.stop(host.clock.read(self.time));
-        self.turn_broker(broker, None);
+        self.poll_broker(broker, None);
     }
 
     /// What a process has written before it is killed may or may not get out.
     pub fn crash(&mut self, broker: usize, is_silent: bool) {
-        let host = &mut self.hosts[broker];
+        let host = &mut self.broker_hosts[broker];
         if host.core.take().is_none() {
             return;
         }
         let sockets = std::mem::take(&mut host.sockets);
-        S::ended(self, broker);
-        self.disks[broker].cut_power(self.conditions.is_durable, self.random.random());
+        S::broker_ended(self, broker);
+        self.disks[broker].crash(self.conditions.is_durable, self.random.random());
         for socket in sockets.into_values() {
             if self.random.random() {
                 self.network.lose_incoming(socket.far_end());
@@ -81,56 +82,57 @@ impl<S: Scene> World<S> {
     }
 
     pub fn statuses(&self) -> impl Iterator<Item = (usize, Status)> {
-        self.hosts
+        self.broker_hosts
             .iter()
             .enumerate()
             .filter_map(|(n, host)| Some((n, host.core.as_ref()?.status())))
     }
 
     pub fn core(&mut self, broker: usize) -> Option<&mut Core> {
-        self.hosts[broker].core.as_mut()
+        self.broker_hosts[broker].core.as_mut()
     }
 
     pub(super) fn wake_broker(&mut self, broker: usize) {
-        let host = &mut self.hosts[broker];
+        let host = &mut self.broker_hosts[broker];
         if let Some(core) = &mut host.core {
             self.broker_events += 1;
             core.handle_timeout(host.clock.read(self.time));
-            self.turn_broker(broker, None);
+            self.poll_broker(broker, None);
         }
     }
 
     pub(super) fn receive_at_broker(&mut self, broker: usize, at: SocketId, packet: Packet) {
-        let host = &mut self.hosts[broker];
+        let host = &mut self.broker_hosts[broker];
         let now = host.clock.read(self.time);
         let (Some(core), Some(socket)) = (&mut host.core, self.network.get_mut(at)) else {
             return self.hang_up(at);
         };
         self.broker_events += 1;
         match (packet, socket.connection) {
-            (Packet::Call, _) if !host.is_stopping => {
+            (Packet::Connect, _) if !host.is_stopping => {
                 let connection = *socket.connection.insert(core.accept(now, format!("{at:?}")));
                 host.sockets.insert(connection, at);
-                self.send(at, Packet::Answer);
+                self.send(at, Packet::Accept);
             }
             (Packet::Frame(frame), Some(connection)) => core.handle_frame(now, connection, frame),
             (Packet::HangUp, Some(connection)) => {
                 core.handle_closed(now, connection, Close::new(CloseCode::Broken, "it hung up"));
             }
-            (Packet::Answer, _) => {}
+            (Packet::Accept, _) => {}
             _ => self.hang_up(at),
         }
     }
 
     /// Does all that a broker asks, after writing to a socket that may have room again.
-    pub(super) fn turn_broker(&mut self, broker: usize, writable: Option<SocketId>) {
+    pub(super) fn poll_broker(&mut self, broker: usize, writable: Option<SocketId>) {
         let connection = writable.and_then(|socket| self.network.get(socket)?.connection);
         if let Some(connection) =
-            connection.filter(|id| self.hosts[broker].sockets.get(id) == writable.as_ref())
+            connection.filter(|id| self.broker_hosts[broker].sockets.get(id) == writable.as_ref())
         {
             self.transmit(broker, connection);
         }
-        while let Some(action) = self.hosts[broker].core.as_mut().and_then(Core::poll_action) {
+        while let Some(action) = self.broker_hosts[broker].core.as_mut().and_then(Core::poll_action)
+        {
             match action {
                 Action::Transmit(connection) => self.transmit(broker, connection),
                 Action::Commit(commit) => self.begin_job(broker, Job::Commit(commit)),
@@ -141,10 +143,10 @@ impl<S: Scene> World<S> {
                         .get_mut(socket)
                         .into_iter()
                         .for_each(|s| s.connection = Some(connection));
-                    self.hosts[broker].sockets.insert(connection, socket);
+                    self.broker_hosts[broker].sockets.insert(connection, socket);
                 }
                 Action::Close { connection, farewell } => {
-                    let Some(socket) = self.hosts[broker].sockets.remove(&connection) else {
+                    let Some(socket) = self.broker_hosts[broker].sockets.remove(&connection) else {
                         continue;
                     };
                     if self.network.has_room(socket) {
@@ -154,13 +156,15 @@ impl<S: Scene> World<S> {
                 }
             }
         }
-        let Host { core: Some(ref mut core), clock, restarts, .. } = self.hosts[broker] else {
+        let BrokerHost { core: Some(ref mut core), clock, restarts, .. } =
+            self.broker_hosts[broker]
+        else {
             return;
         };
-        self.scene.rested(broker, core, self.time);
+        self.scenario.broker_idle(broker, core, self.time);
         if !core.is_stopped() {
             let deadline = core.poll_timeout();
-            return self.set_alarm(Node::Broker(broker), clock, deadline);
+            return self.set_timer(Node::Broker(broker), clock, deadline);
         }
         self.crash(broker, false);
         if restarts {
@@ -169,10 +173,10 @@ impl<S: Scene> World<S> {
     }
 
     fn transmit(&mut self, broker: usize, connection: ConnectionId) {
-        let now = self.hosts[broker].clock.read(self.time);
-        while let Some(&socket) = self.hosts[broker].sockets.get(&connection)
+        let now = self.broker_hosts[broker].clock.read(self.time);
+        while let Some(&socket) = self.broker_hosts[broker].sockets.get(&connection)
             && self.network.has_room(socket)
-            && let Some(core) = &mut self.hosts[broker].core
+            && let Some(core) = &mut self.broker_hosts[broker].core
             && let Some(frame) = core.poll_transmit(now, connection)
         {
             self.send_frame(socket, frame);

@@ -4,72 +4,73 @@ use std::time::Duration;
 
 use eddy_client::{Close, CloseCode};
 
-use super::{App, Node, Packet, Scene, SocketId, World};
+use super::{Node, Packet, Scenario, SocketId, World};
 
 /// The machine that an app runs on.
 #[derive(Default)]
-pub(super) struct Terminal {
+pub(super) struct ClientHost {
     socket: Option<SocketId>,
-    pub alarm: Option<Duration>,
+    pub timer: Option<Duration>,
 }
 
-impl<S: Scene> World<S> {
+impl<S: Scenario> World<S> {
     /// The broker that a client has a connection to.
     pub fn broker_of(&self, client: usize) -> Option<usize> {
-        match self.network.nodes(self.terminals[client].socket?)? {
+        match self.network.nodes(self.client_hosts[client].socket?)? {
             (_, Node::Broker(broker)) => Some(broker),
             (_, Node::Client(_)) => None,
         }
     }
 
     pub(super) fn wake_client(&mut self, client: usize) {
-        let app = &mut self.apps[client];
-        let now = app.clock().read(self.time).moment;
-        app.machine().handle_timeout(now);
-        self.turn_client(client);
+        let driver = &mut self.clients[client];
+        let now = driver.clock.read(self.time).moment;
+        driver.machine.handle_timeout(now);
+        self.poll_client(client);
     }
 
     pub(super) fn receive_at_client(&mut self, client: usize, at: SocketId, packet: Packet) {
-        let app = &mut self.apps[client];
-        let (now, machine) = (app.clock().read(self.time).moment, app.machine());
+        let driver = &mut self.clients[client];
+        let (now, machine) = (driver.clock.read(self.time).moment, &mut driver.machine);
         match packet {
-            _ if self.terminals[client].socket != Some(at) => {}
-            Packet::Answer => machine.handle_connected(now),
+            _ if self.client_hosts[client].socket != Some(at) => {}
+            Packet::Accept => machine.handle_connected(now),
             Packet::Frame(frame) => machine.handle_frame(now, frame),
             Packet::HangUp => {
                 machine.handle_closed(now, Close::new(CloseCode::Broken, "it hung up"))
             }
-            Packet::Call => {}
+            Packet::Connect => {}
         }
     }
 
     /// Lets an app make its calls, and does all that its machine asks.
-    pub fn turn_client(&mut self, client: usize) {
+    pub fn poll_client(&mut self, client: usize) {
         loop {
             self.hang_up_if_done(client);
-            if !S::step(self, client) {
+            if !S::step_client(self, client) {
                 break;
             }
         }
-        let app = &mut self.apps[client];
-        let (clock, now) = (app.clock(), app.clock().read(self.time).moment);
-        if app.is_online()
-            && let Some(address) = app.machine().poll_dial(now)
+        let driver = &mut self.clients[client];
+        let (clock, now) = (driver.clock, driver.clock.read(self.time).moment);
+        if driver.is_online()
+            && let Some(address) = driver.machine.poll_dial(now)
         {
-            self.terminals[client].socket = Some(self.dial(Node::Client(client), &address));
+            self.client_hosts[client].socket = Some(self.dial(Node::Client(client), &address));
         }
-        while let Some(socket) = self.terminals[client].socket
+        while let Some(socket) = self.client_hosts[client].socket
             && self.network.has_room(socket)
-            && let Some(frame) = self.apps[client].machine().poll_transmit(now)
+            && let Some(frame) = self.clients[client].machine.poll_transmit(now)
         {
             self.send_frame(socket, frame);
         }
-        self.set_alarm(Node::Client(client), clock, self.apps[client].next_wake(self.time));
+        self.set_timer(Node::Client(client), clock, self.clients[client].next_wake(self.time));
     }
 
     fn hang_up_if_done(&mut self, client: usize) {
-        let machine = self.apps[client].machine();
-        if let Some(socket) = self.terminals[client].socket.take_if(|_| !machine.wants_connection())
+        let machine = &mut self.clients[client].machine;
+        if let Some(socket) =
+            self.client_hosts[client].socket.take_if(|_| !machine.wants_connection())
         {
             let farewell = machine.take_farewell();
             if self.network.has_room(socket) {

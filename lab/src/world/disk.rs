@@ -9,7 +9,7 @@ use eddy_broker::core::{Commit, Search};
 use eddy_broker::storage::Storage;
 use rand::RngExt;
 
-use super::{Event, Scene, World};
+use super::{Event, Scenario, World};
 
 /// What a disk takes where there is no jitter: about what a solid-state one does.
 const SYNC: Duration = Duration::from_millis(1);
@@ -34,7 +34,7 @@ impl Disk {
     }
 
     /// What a crash leaves. Without a data folder, that is nothing.
-    pub fn cut_power(&mut self, is_durable: bool, finishes_commit: bool) {
+    pub fn crash(&mut self, is_durable: bool, finishes_commit: bool) {
         for job in std::mem::take(&mut self.jobs).into_values() {
             if let (Job::Commit(commit), true) = (job, finishes_commit && !self.is_full) {
                 self.storage().commit(&commit).expect("memory does not fail");
@@ -44,8 +44,8 @@ impl Disk {
     }
 }
 
-impl<S: Scene> World<S> {
-    pub fn fill_disk(&mut self, broker: usize, is_full: bool) {
+impl<S: Scenario> World<S> {
+    pub fn set_disk_full(&mut self, broker: usize, is_full: bool) {
         self.disks[broker].is_full = is_full;
     }
 
@@ -64,7 +64,7 @@ impl<S: Scene> World<S> {
     }
 
     pub(super) fn finish_job(&mut self, broker: usize, number: u64) {
-        let (disk, host) = (&mut self.disks[broker], &mut self.hosts[broker]);
+        let (disk, host) = (&mut self.disks[broker], &mut self.broker_hosts[broker]);
         let (Some(job), Some(core)) = (disk.jobs.remove(&number), &mut host.core) else { return };
         let now = host.clock.read(self.time);
         self.broker_events += 1;
@@ -88,6 +88,6 @@ impl<S: Scene> World<S> {
                 core.handle_found(now, &search, Ok(found));
             }
         }
-        self.turn_broker(broker, None);
+        self.poll_broker(broker, None);
     }
 }

@@ -4,9 +4,9 @@ mod brokers;
 mod clients;
 mod disk;
 mod network;
+mod packets;
 mod queue;
-mod scene;
-mod wires;
+mod scenario;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -15,21 +15,22 @@ use eddy_broker::Settings;
 use eddy_protocol::Moment;
 use rand::rngs::Xoshiro256PlusPlus;
 
-use self::brokers::Host;
-use self::clients::Terminal;
+use self::brokers::BrokerHost;
+use self::clients::ClientHost;
 use self::disk::Disk;
-use self::network::Network;
-pub(crate) use self::network::{Node, Packet, SocketId, Stage};
+pub(crate) use self::network::{Network, Node, Packet, SocketId, SocketState};
 use self::queue::Queue;
-pub(crate) use self::scene::{App, Clock, Scene};
+pub(crate) use self::scenario::Scenario;
+use crate::client::Client;
+use crate::clock::Clock;
 
 /// What the least piece of work takes, so that time moves on while a long job is done in slices.
-const TURN: Duration = Duration::from_micros(20);
+const LEAST_TIMER_DELAY: Duration = Duration::from_micros(20);
 
 #[derive(Clone, Copy)]
 enum Event {
     Arrival(SocketId),
-    Alarm(Node),
+    Timer(Node),
     /// A job of a broker's disk is done.
     Disk(usize, u64),
 }
@@ -44,50 +45,50 @@ pub(crate) struct Conditions {
     pub is_durable: bool,
 }
 
-pub(crate) struct World<S: Scene> {
-    pub scene: S,
+pub(crate) struct World<S: Scenario> {
+    pub scenario: S,
     pub time: Duration,
     pub random: Xoshiro256PlusPlus,
     pub network: Network,
-    pub apps: Vec<S::App>,
+    pub clients: Vec<Client>,
     /// How many frames, connections, time-outs and disk jobs brokers have been handed.
     pub broker_events: u64,
     conditions: Conditions,
     queue: Queue<Event>,
     /// The sockets whose owners get a turn once all that arrives at this very time has.
-    stirred: Vec<(Node, SocketId)>,
+    ready: Vec<(Node, SocketId)>,
     settings: Vec<Settings>,
     /// A broker's address is its name.
     addresses: BTreeMap<String, usize>,
-    hosts: Vec<Host>,
+    broker_hosts: Vec<BrokerHost>,
     disks: Vec<Disk>,
-    terminals: Vec<Terminal>,
+    client_hosts: Vec<ClientHost>,
 }
 
-impl<S: Scene> World<S> {
+impl<S: Scenario> World<S> {
     /// A world in which no broker has started yet.
     pub fn new(
-        scene: S,
+        scenario: S,
         settings: Vec<Settings>,
-        apps: Vec<S::App>,
+        clients: Vec<Client>,
         conditions: Conditions,
         random: Xoshiro256PlusPlus,
     ) -> Self {
         Self {
-            scene,
+            scenario,
             time: Duration::ZERO,
             random,
             network: Network::new(conditions.socket_bytes),
             broker_events: 0,
             conditions,
             queue: Queue::default(),
-            stirred: Vec::new(),
+            ready: Vec::new(),
             addresses: settings.iter().map(|broker| broker.name.clone()).zip(0..).collect(),
-            hosts: settings.iter().map(|_| Host::default()).collect(),
+            broker_hosts: settings.iter().map(|_| BrokerHost::default()).collect(),
             disks: settings.iter().map(|_| Disk::default()).collect(),
-            terminals: apps.iter().map(|_| Terminal::default()).collect(),
+            client_hosts: clients.iter().map(|_| ClientHost::default()).collect(),
             settings,
-            apps,
+            clients,
         }
     }
 
@@ -97,46 +98,46 @@ impl<S: Scene> World<S> {
             self.time = time;
             match event {
                 Event::Arrival(socket) => self.deliver(socket),
-                Event::Alarm(node) => self.ring(node),
+                Event::Timer(node) => self.fire_timer(node),
                 Event::Disk(broker, job) => self.finish_job(broker, job),
             }
             if !self.queue.has_more_at(time) {
-                self.give_turns();
+                self.poll_ready();
             }
         }
         self.time = self.time.max(until);
     }
 
-    fn give_turns(&mut self) {
-        let mut stirred = std::mem::take(&mut self.stirred);
-        for (node, socket) in stirred.drain(..) {
+    fn poll_ready(&mut self) {
+        let mut ready = std::mem::take(&mut self.ready);
+        for (node, socket) in ready.drain(..) {
             match node {
-                Node::Broker(broker) => self.turn_broker(broker, Some(socket)),
-                Node::Client(client) => self.turn_client(client),
+                Node::Broker(broker) => self.poll_broker(broker, Some(socket)),
+                Node::Client(client) => self.poll_client(client),
             }
         }
-        self.stirred = stirred;
+        self.ready = ready;
     }
 
     /// When a process has asked to be woken.
-    fn alarm(&mut self, node: Node) -> &mut Option<Duration> {
+    fn timer(&mut self, node: Node) -> &mut Option<Duration> {
         match node {
-            Node::Broker(broker) => &mut self.hosts[broker].alarm,
-            Node::Client(client) => &mut self.terminals[client].alarm,
+            Node::Broker(broker) => &mut self.broker_hosts[broker].timer,
+            Node::Client(client) => &mut self.client_hosts[client].timer,
         }
     }
 
-    fn set_alarm(&mut self, node: Node, clock: Clock, deadline: Moment) {
-        let due = clock.time_of(deadline).max(self.time + TURN);
-        if deadline < Moment::NEVER && self.alarm(node).is_none_or(|alarm| due < alarm) {
-            *self.alarm(node) = Some(due);
-            self.queue.push(due, Event::Alarm(node));
+    fn set_timer(&mut self, node: Node, clock: Clock, deadline: Moment) {
+        let due = clock.time_of(deadline).max(self.time + LEAST_TIMER_DELAY);
+        if deadline < Moment::NEVER && self.timer(node).is_none_or(|timer| due < timer) {
+            *self.timer(node) = Some(due);
+            self.queue.push(due, Event::Timer(node));
         }
     }
 
-    fn ring(&mut self, node: Node) {
+    fn fire_timer(&mut self, node: Node) {
         let time = self.time;
-        if self.alarm(node).take_if(|alarm| *alarm <= time).is_some() {
+        if self.timer(node).take_if(|timer| *timer <= time).is_some() {
             match node {
                 Node::Broker(broker) => self.wake_broker(broker),
                 Node::Client(client) => self.wake_client(client),

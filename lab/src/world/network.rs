@@ -24,8 +24,8 @@ impl fmt::Display for Node {
 }
 
 pub(crate) enum Packet {
-    Call,
-    Answer,
+    Connect,
+    Accept,
     Frame(Frame),
     HangUp,
 }
@@ -48,7 +48,7 @@ impl SocketId {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stage {
+pub(crate) enum SocketState {
     Opening,
     Open { since: Duration },
     Closed,
@@ -56,7 +56,7 @@ pub(crate) enum Stage {
 
 pub(crate) struct Socket {
     pub node: Node,
-    pub stage: Stage,
+    pub state: SocketState,
     /// What a broker calls it.
     pub connection: Option<ConnectionId>,
     delay: Duration,
@@ -84,8 +84,8 @@ impl Network {
     /// A new connection. Returns the caller's end.
     pub fn connect(&mut self, from: Node, to: Node, delay: Duration) -> SocketId {
         let socket = |node| {
-            let (stage, incoming) = (Stage::Opening, VecDeque::new());
-            Socket { node, stage, connection: None, delay, incoming, incoming_bytes: 0 }
+            let (state, incoming) = (SocketState::Opening, VecDeque::new());
+            Socket { node, state, connection: None, delay, incoming, incoming_bytes: 0 }
         };
         let number = self.connections.len();
         self.connections.push(Some(Box::new([from, to].map(socket))));
@@ -113,7 +113,7 @@ impl Network {
     }
 
     pub fn has_room(&self, from: SocketId) -> bool {
-        self.get(from).is_some_and(|own| matches!(own.stage, Stage::Open { .. }))
+        self.get(from).is_some_and(|own| matches!(own.state, SocketState::Open { .. }))
             && self.get(from.far_end()).is_some_and(|far| far.incoming_bytes < self.socket_bytes)
     }
 
@@ -156,8 +156,8 @@ impl Network {
     }
 
     pub fn close(&mut self, id: SocketId) {
-        self.get_mut(id).into_iter().for_each(|socket| socket.stage = Stage::Closed);
-        if self.get(id.far_end()).is_some_and(|far| far.stage == Stage::Closed) {
+        self.get_mut(id).into_iter().for_each(|socket| socket.state = SocketState::Closed);
+        if self.get(id.far_end()).is_some_and(|far| far.state == SocketState::Closed) {
             self.connections[id.0 / 2] = None;
             self.open.remove(&(id.0 / 2));
         }
@@ -167,7 +167,7 @@ impl Network {
         self.cut.contains(&(a.min(b), a.max(b)))
     }
 
-    pub fn is_sound(&self, a: Node, b: Node) -> bool {
+    pub fn is_working(&self, a: Node, b: Node) -> bool {
         !self.is_cut(a, b) && !self.silent.contains(&(a, b)) && !self.silent.contains(&(b, a))
     }
 

@@ -1,6 +1,6 @@
 //! Real broker processes as a stage. The actors share one thread with the director and the relays.
 
-mod client;
+mod socket;
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -14,25 +14,25 @@ use tokio::sync::mpsc::{UnboundedSender, unbounded_channel};
 use tokio::task::{LocalSet, spawn_local};
 use tokio::time::Instant;
 
-use super::actor::{Actor, names_of};
-use super::director::{SharedBooks, Stage, open_books, perform};
+use super::runner::{Backend, SharedRecording, broker_names, new_recording, run_script};
 use super::summary::Replay;
+use crate::client::{Call, Client};
+use crate::clock::Clock;
 use crate::script::Script;
-use crate::step::{BrokerChange, Call, LinkChange, Step};
-use crate::world::Clock;
+use crate::step::{BrokerChange, LinkChange, Step};
 
 /// The books, and the clock that they are kept by.
 #[derive(Clone)]
-struct Desk {
-    books: SharedBooks,
+struct Recorder {
+    recording: SharedRecording,
     started: Instant,
     has_requests: bool,
 }
 
 struct Live<'a> {
     cluster: &'a Cluster,
-    desk: Desk,
-    actors: Vec<UnboundedSender<Call>>,
+    recorder: Recorder,
+    clients: Vec<UnboundedSender<Call>>,
 }
 
 impl Script {
@@ -47,18 +47,19 @@ impl Script {
     ) -> Result<Replay, ClusterError> {
         let is_request = |(_, step): &(_, Step)| matches!(step, Step::Client(_, Call::Request(..)));
         let has_requests = self.steps.iter().any(is_request);
-        let desk = Desk { books: open_books(self), started: Instant::now(), has_requests };
+        let recorder =
+            Recorder { recording: new_recording(self), started: Instant::now(), has_requests };
         let clock = Clock(eddy_protocol::Now {
             wall: eddy_protocol::Timestamp::now(),
             ..Clock::default().0
         });
         let launch = Launch { has_relays: true, ..launch };
         let run = async {
-            let mut cluster = Cluster::new(&self.layout, launch, Some(Rc::new(desk.clone())))?;
+            let mut cluster = Cluster::new(&self.layout, launch, Some(Rc::new(recorder.clone())))?;
             let play = async {
                 cluster.start().await?;
-                let mut stage = Live::new(self, &cluster, desk.clone(), clock);
-                perform(self, &mut stage, &desk.books, progress).await
+                let mut backend = Live::new(self, &cluster, recorder.clone(), clock);
+                run_script(self, &mut backend, &recorder.recording, progress).await
             };
             let outcome = tokio::select! {
                 outcome = play => outcome,
@@ -72,27 +73,27 @@ impl Script {
 }
 
 impl<'a> Live<'a> {
-    fn new(script: &'a Script, cluster: &'a Cluster, desk: Desk, clock: Clock) -> Self {
-        let names = names_of(script);
-        let actors = (0..script.clients.len()).map(|number| {
-            let (actor, (calls, queued)) =
-                (Actor::new(number, names.clone(), clock, rand::random()), unbounded_channel());
-            spawn_local(client::drive(
-                actor,
+    fn new(script: &'a Script, cluster: &'a Cluster, recorder: Recorder, clock: Clock) -> Self {
+        let names = broker_names(script);
+        let clients = (0..script.clients.len()).map(|number| {
+            let (client, (calls, queued)) =
+                (Client::new(number, names.clone(), clock), unbounded_channel());
+            spawn_local(socket::drive(
+                client,
                 queued,
-                desk.clone(),
+                recorder.clone(),
                 names.clone(),
                 cluster.directory().clone(),
             ));
             calls
         });
-        Self { cluster, actors: actors.collect(), desk }
+        Self { cluster, clients: clients.collect(), recorder }
     }
 }
 
-impl Stage for Live<'_> {
+impl Backend for Live<'_> {
     fn time(&self) -> Duration {
-        self.desk.started.elapsed()
+        self.recorder.started.elapsed()
     }
 
     async fn wait_until(&mut self, time: Duration) -> Result<(), ClusterError> {
@@ -102,7 +103,7 @@ impl Stage for Live<'_> {
             return Ok(());
         }
         tokio::select! {
-            () = tokio::time::sleep_until(self.desk.started + time) => Ok(()),
+            () = tokio::time::sleep_until(self.recorder.started + time) => Ok(()),
             failure = self.cluster.failure() => Err(failure),
         }
     }
@@ -112,7 +113,7 @@ impl Stage for Live<'_> {
     }
 
     fn call(&mut self, client: usize, call: Call) {
-        self.actors[client].send(call).expect("an actor lasts as long as its stage");
+        self.clients[client].send(call).expect("a client lasts as long as its backend");
     }
 
     fn change_link(&mut self, link: usize, change: LinkChange) {
@@ -128,13 +129,13 @@ impl Stage for Live<'_> {
     }
 }
 
-impl ClusterObserver for Desk {
+impl ClusterObserver for Recorder {
     fn note_cache(&self, broker: usize, change: CacheChange) {
-        self.books.borrow_mut().meters.absorption.note(broker, change, self.started.elapsed());
+        self.recording.borrow_mut().meters.absorption.note(broker, change, self.started.elapsed());
     }
 
     fn note_end(&self, broker: usize) {
-        self.books.borrow_mut().meters.note_end(broker, self.started.elapsed());
+        self.recording.borrow_mut().meters.note_end(broker, self.started.elapsed());
     }
 
     fn wants_requests(&self) -> bool {
@@ -142,6 +143,6 @@ impl ClusterObserver for Desk {
     }
 
     fn note_request(&self, from: usize, to: usize, request: &Request) {
-        self.books.borrow_mut().meters.note_request(from, to, request, self.started.elapsed());
+        self.recording.borrow_mut().meters.note_request(from, to, request, self.started.elapsed());
     }
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use eddy_client::Source;
 use eddy_deploy::topology::Topology;
 
-use crate::replay::record::{Arrival, Published, Record};
+use crate::client::{Arrival, Published, Record};
 
 fn live(record: &Record, since: Duration) -> impl Iterator<Item = (&Arrival, &Published)> {
     let arrivals = record.subscriptions.iter().flat_map(|subscription| &subscription.arrivals);
@@ -28,7 +28,7 @@ pub(super) fn latencies(record: &Record, since: Duration) -> impl Iterator<Item 
 pub(super) fn path_stretch(record: &Record, since: Duration, topology: &Topology) -> Vec<f64> {
     let mut fewest = BTreeMap::new();
     let stretches = live(record, since).filter_map(|(arrival, item)| {
-        let (origin, _) = item.accepted.filter(|_| item.is_ordered)?;
+        let (origin, _) = item.accepted.filter(|_| item.was_sent_once)?;
         let fewest =
             fewest.entry(origin).or_insert_with(|| topology.hops_from(origin))[arrival.broker];
         Some(f64::from(arrival.hops) / f64::from(fewest.filter(|&hops| hops > 0)?))
@@ -39,24 +39,33 @@ pub(super) fn path_stretch(record: &Record, since: Duration, topology: &Topology
 /// From each call to move or come back, until the client has its session and the last item that it
 /// got there of those published before the call.
 pub(super) fn hand_overs(record: &Record, since: Duration) -> Vec<f64> {
-    let ends =
-        record.clients.iter().map(|client| client.stays.iter().map(|stay| stay.from).collect());
+    let ends = record
+        .clients
+        .iter()
+        .map(|client| client.connections.iter().map(|connection| connection.from).collect());
     let mut ends: Vec<Vec<_>> = ends.collect();
     for subscription in &record.subscriptions {
-        let stays = &record.clients[subscription.client].stays;
+        let connections = &record.clients[subscription.client].connections;
         for arrival in &subscription.arrivals {
-            let begun = stays.partition_point(|stay| stay.from <= arrival.at);
-            if let Some(stay) = begun.checked_sub(1)
-                && record.item(arrival.id).is_some_and(|item| Some(item.at) < stays[stay].sent)
+            let begun = connections.partition_point(|connection| connection.from <= arrival.at);
+            if let Some(connection) = begun.checked_sub(1)
+                && record
+                    .item(arrival.id)
+                    .is_some_and(|item| Some(item.at) < connections[connection].hand_over_began)
             {
-                let end = &mut ends[subscription.client][stay];
+                let end = &mut ends[subscription.client][connection];
                 *end = arrival.at.max(*end);
             }
         }
     }
-    let stays =
-        record.clients.iter().flat_map(|client| &client.stays).zip(ends.into_iter().flatten());
-    stays
-        .filter_map(|(stay, end)| Some(milliseconds(end - stay.sent.filter(|&at| at >= since)?)))
+    let connections = record
+        .clients
+        .iter()
+        .flat_map(|client| &client.connections)
+        .zip(ends.into_iter().flatten());
+    connections
+        .filter_map(|(connection, end)| {
+            Some(milliseconds(end - connection.hand_over_began.filter(|&at| at >= since)?))
+        })
         .collect()
 }

@@ -22,8 +22,8 @@ use self::counters::Counters;
 use self::deliveries::{hand_overs, latencies, path_stretch};
 pub use self::measure::Measure;
 use self::nearest::Nearest;
-use super::record::{Record, Requested};
 use super::summary::Control;
+use crate::client::{Record, Requested};
 
 /// What is gathered while a replay runs, beside its record.
 pub(super) struct Meters {
@@ -31,7 +31,7 @@ pub(super) struct Meters {
     pub counters: Counters,
     pub control: Control,
     /// Where a frame is encoded, to learn its size.
-    scales: BytesMut,
+    scratch: BytesMut,
     nearest: Nearest,
     /// The times that count: from the end of the warm-up to the end of the script.
     window: Range<Duration>,
@@ -43,7 +43,7 @@ impl Meters {
             absorption: Absorption::new(topology.nodes().len()),
             counters: Counters::new(topology),
             control: Control::default(),
-            scales: BytesMut::new(),
+            scratch: BytesMut::new(),
             nearest: Nearest::default(),
             window: Duration::MAX..Duration::MAX,
         }
@@ -65,11 +65,11 @@ impl Meters {
 
     /// Likewise for one that carries no items.
     pub fn note_control(&mut self, frame: &Frame, time: Duration) {
-        if self.window.contains(&time) && { Codec::WIDEST }.encode(frame, &mut self.scales).is_ok()
+        if self.window.contains(&time) && { Codec::WIDEST }.encode(frame, &mut self.scratch).is_ok()
         {
             self.control.frames += 1;
-            self.control.bytes += self.scales.len() as u64;
-            self.scales.clear();
+            self.control.bytes += self.scratch.len() as u64;
+            self.scratch.clear();
         }
     }
 
@@ -138,7 +138,7 @@ impl Meters {
 
 impl Requested {
     /// What came from caches and stores. Journals stay out of the cache measures.
-    fn responses(&self) -> impl Iterator<Item = &super::record::Arrival> {
+    fn responses(&self) -> impl Iterator<Item = &crate::client::Arrival> {
         self.arrivals.iter().filter(|arrival| arrival.source != Source::Journal)
     }
 }

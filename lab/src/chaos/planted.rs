@@ -6,7 +6,7 @@ use eddy_protocol::{BatchBuilder, FilterId, Frame, Selection};
 
 /// What a faulty broker might do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sabotage {
+pub enum PlantedFault {
     /// Answer a fetch as if nothing had been missed.
     SkipRepair,
     /// Withdraw a filter that is still wanted.
@@ -23,7 +23,7 @@ pub enum Sabotage {
     NeverWithdraw,
 }
 
-impl Sabotage {
+impl PlantedFault {
     /// What is sent in place of a frame.
     pub(crate) fn apply(self, mut frame: Frame) -> Vec<Frame> {
         match (self, &mut frame) {

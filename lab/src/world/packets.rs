@@ -3,9 +3,9 @@
 use eddy_protocol::Frame;
 use rand::RngExt;
 
-use super::{Event, Node, Packet, Scene, SocketId, Stage, World};
+use super::{Event, Node, Packet, Scenario, SocketId, SocketState, World};
 
-impl<S: Scene> World<S> {
+impl<S: Scenario> World<S> {
     /// Breaks the connections between two nodes, and refuses new ones.
     pub fn cut(&mut self, a: Node, b: Node) {
         self.network.cut(a, b);
@@ -30,7 +30,7 @@ impl<S: Scene> World<S> {
         let socket = self.network.connect(from, to, delay);
         match self.network.is_cut(from, to) {
             true => self.hang_up(socket.far_end()),
-            false => self.send(socket, Packet::Call),
+            false => self.send(socket, Packet::Connect),
         }
         socket
     }
@@ -58,12 +58,13 @@ impl<S: Scene> World<S> {
     pub(super) fn deliver(&mut self, at: SocketId) {
         let Some((receiver, sender)) = self.network.nodes(at) else { return };
         while let Some(packet) = self.network.receive(at, self.time) {
-            let Some(socket) = self.network.get_mut(at).filter(|own| own.stage != Stage::Closed)
+            let Some(socket) =
+                self.network.get_mut(at).filter(|own| own.state != SocketState::Closed)
             else {
                 continue;
             };
-            if matches!(packet, Packet::Call | Packet::Answer) {
-                socket.stage = Stage::Open { since: self.time };
+            if matches!(packet, Packet::Connect | Packet::Accept) {
+                socket.state = SocketState::Open { since: self.time };
             }
             S::received(self, sender, receiver, &packet);
             match receiver {
@@ -71,8 +72,8 @@ impl<S: Scene> World<S> {
                 Node::Client(client) => self.receive_at_client(client, at, packet),
             }
         }
-        self.stirred.push((receiver, at));
+        self.ready.push((receiver, at));
         // The sender may have been waiting for the room.
-        self.stirred.extend(self.conditions.socket_bytes.map(|_| (sender, at.far_end())));
+        self.ready.extend(self.conditions.socket_bytes.map(|_| (sender, at.far_end())));
     }
 }

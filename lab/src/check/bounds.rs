@@ -3,41 +3,46 @@
 use eddy_broker::Settings;
 use eddy_client::status::Status;
 
-use super::Checker;
-use crate::Point;
+use super::{Evidence, Findings, Kind};
 
 /// More than the largest frame that a plan's publishers make.
 const FRAME_BYTES: usize = 32 << 10;
 
-impl Checker<'_> {
-    pub(super) fn bounds(&mut self) {
-        let widest_window = self.plan.brokers.iter().map(|broker| broker.flow.window_bytes).max();
-        for (time, broker, status) in &self.log.statuses {
-            let senders = status.links.len() + self.plan.clients.len();
-            let overshoot = senders * (widest_window.unwrap_or(0) + FRAME_BYTES);
-            for (what, amount, limit) in limits(status, &self.plan.brokers[*broker], overshoot) {
-                if amount > limit {
-                    self.breach(
-                        Point::Bounds,
-                        format!("b{broker} had {amount} {what} at {time:?}"),
-                    );
-                }
-            }
-        }
-        for status in &self.log.last_statuses {
-            for (what, amount) in leftovers(status, self.plan.stores.len())
-                .into_iter()
-                .filter(|(_, amount)| *amount > 0)
-            {
-                self.breach(
-                    Point::Bounds,
-                    format!("{} was left with {amount} {what}", status.name),
+pub(super) fn nothing_exceeds_its_limit(evidence: &Evidence<'_>, findings: &mut Findings) {
+    let Some(tap) = evidence.tap else { return };
+    let widest_window = evidence.brokers.iter().map(|broker| broker.flow.window_bytes).max();
+    for (time, broker, status) in &tap.statuses {
+        // A full queue still takes what each sender has credit for.
+        let senders = status.links.len() + evidence.client_names.len();
+        let overshoot = senders * (widest_window.unwrap_or(0) + FRAME_BYTES);
+        for (what, amount, limit) in limits(status, evidence.brokers[*broker], overshoot) {
+            if amount > limit {
+                findings.add(
+                    Kind::Other,
+                    &status.name,
+                    format_args!("it had {amount} {what} at {time:?}"),
                 );
             }
         }
     }
 }
 
+pub(super) fn nothing_is_left_behind(evidence: &Evidence<'_>, findings: &mut Findings) {
+    let Some(tap) = evidence.tap else { return };
+    for status in &tap.last_statuses {
+        for (what, amount) in leftovers(status, tap.stores.len()) {
+            if amount > 0 {
+                findings.add(
+                    Kind::Other,
+                    &status.name,
+                    format_args!("it was left with {amount} {what}"),
+                );
+            }
+        }
+    }
+}
+
+/// What a broker holds: each thing's name, its amount and its limit.
 fn limits(
     status: &Status,
     settings: &Settings,
@@ -62,6 +67,7 @@ fn limits(
     ]
 }
 
+/// What must be zero once every client has left. Each store may keep one filter on a link.
 fn leftovers(status: &Status, stores: usize) -> [(&'static str, usize); 7] {
     let filters = status
         .links

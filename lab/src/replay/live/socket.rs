@@ -10,13 +10,13 @@ use eddy_client::{Close, CloseCode};
 use eddy_deploy::internal::Directory;
 use eddy_protocol::transport::Stream;
 use eddy_protocol::{Codec, CodecError, Moment, Progress, Wire};
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::task::spawn_local;
 
-use super::Desk;
-use crate::replay::actor::{Actor, Names};
-use crate::step::Call;
-use crate::world::App;
+use super::Recorder;
+use crate::client::{BrokerNames, Call, Client, Context};
 
 enum Connection {
     None,
@@ -30,38 +30,43 @@ enum ProcessEvent {
 }
 
 pub(super) async fn drive(
-    mut actor: Actor,
+    mut client: Client,
     mut calls: UnboundedReceiver<Call>,
-    desk: Desk,
-    names: Names,
+    recorder: Recorder,
+    names: BrokerNames,
     directory: Rc<Directory>,
 ) {
-    let (mut connection, clock, mut queued) = (Connection::None, actor.clock(), Vec::new());
+    let (mut connection, clock, mut queued) = (Connection::None, client.clock, Vec::new());
+    let random = &mut Xoshiro256PlusPlus::seed_from_u64(rand::random());
     loop {
-        let time = desk.started.elapsed();
+        let time = recorder.started.elapsed();
         let now = clock.read(time).moment;
-        actor.machine().handle_timeout(now);
-        connection.hang_up_if_done(actor.machine());
-        while actor.step(time, &mut desk.books.borrow_mut().record) {
-            connection.hang_up_if_done(actor.machine());
+        client.machine.handle_timeout(now);
+        connection.hang_up_if_done(&mut client.machine);
+        while client.step(Context {
+            time,
+            record: &mut recorder.recording.borrow_mut().record,
+            random,
+        }) {
+            connection.hang_up_if_done(&mut client.machine);
         }
-        if actor.is_online()
-            && let Some(name) = actor.machine().poll_dial(now)
+        if client.is_online()
+            && let Some(name) = client.machine.poll_dial(now)
         {
             connection.open(names.get_index_of(&name), directory.clone());
         }
-        let wake = actor.next_wake(time);
+        let wake = client.next_wake(time);
         let event = tokio::select! {
             count = calls.recv_many(&mut queued, 1024) => match count {
                 0 => return,
                 _ => None,
             },
-            event = connection.exchange(actor.machine(), now, &directory) => Some(event),
+            event = connection.exchange(&mut client.machine, now, &directory) => Some(event),
             () = tokio::time::sleep(wake.since(now)), if wake < Moment::NEVER => None,
         };
-        queued.drain(..).for_each(|call| actor.queue(call));
-        let (machine, now) = (actor.machine(), clock.read(desk.started.elapsed()).moment);
-        if let Some(Err(error)) = event.map(|event| connection.take_in(event?, machine, now)) {
+        queued.drain(..).for_each(|call| client.queue(call));
+        let (machine, now) = (&mut client.machine, clock.read(recorder.started.elapsed()).moment);
+        if let Some(Err(error)) = event.map(|event| connection.handle_event(event?, machine, now)) {
             machine.handle_closed(now, Close::new(CloseCode::Broken, error));
         }
     }
@@ -98,7 +103,7 @@ impl Connection {
         })
     }
 
-    fn take_in(
+    fn handle_event(
         &mut self,
         event: ProcessEvent,
         machine: &mut Machine,

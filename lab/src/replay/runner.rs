@@ -11,19 +11,19 @@ use eddy_deploy::internal::has_joined;
 
 use super::connectivity::Connectivity;
 use super::measures::Meters;
-use super::record::Record;
 use super::summary::Replay;
-use super::verdict::{Verdict, judge, patience};
+use super::verdict::{Verdict, settling_time, verdict};
+use crate::client::{BrokerNames, Call, Record};
 use crate::script::Script;
-use crate::step::{BrokerChange, Call, LinkChange, Step};
+use crate::step::{BrokerChange, LinkChange, Step};
 
 /// How often the director looks, while it waits for the overlay.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Link states that are still on their way when every link is up have arrived by then.
-const ASSEMBLY_PAUSE: Duration = Duration::from_millis(300);
+const FORMING_PAUSE: Duration = Duration::from_millis(300);
 
-const LONGEST_ASSEMBLY: Duration = Duration::from_secs(60);
+const LONGEST_FORMING: Duration = Duration::from_secs(60);
 
 /// After the end, what is under way gets this long, and then as long again until it has all come.
 const DRAIN_PAUSE: Duration = Duration::from_millis(500);
@@ -32,7 +32,7 @@ const DRAIN_PAUSE: Duration = Duration::from_millis(500);
 const TOLERABLE_LATENESS: Duration = Duration::from_millis(500);
 
 /// Where a script is played: the brokers, the links between them, the actors, and a clock.
-pub(super) trait Stage {
+pub(super) trait Backend {
     fn time(&self) -> Duration;
 
     async fn wait_until(&mut self, time: Duration) -> Result<(), ClusterError>;
@@ -51,22 +51,26 @@ pub(super) trait Stage {
 }
 
 /// What the stage, its actors and the director all write in.
-pub(super) struct Books {
+pub(super) struct Recording {
     pub record: Record,
     pub meters: Meters,
 }
 
-pub(super) type SharedBooks = Rc<RefCell<Books>>;
+pub(super) type SharedRecording = Rc<RefCell<Recording>>;
 
-pub(super) fn open_books(script: &Script) -> SharedBooks {
+pub(super) fn new_recording(script: &Script) -> SharedRecording {
     let (record, meters) = (Record::new(script.clients.len()), Meters::new(script.topology()));
-    Rc::new(RefCell::new(Books { record, meters }))
+    Rc::new(RefCell::new(Recording { record, meters }))
 }
 
-struct Director<'a, S> {
+pub(super) fn broker_names(script: &Script) -> BrokerNames {
+    Rc::new(script.topology().nodes().iter().map(|node| node.name.clone()).collect())
+}
+
+struct Runner<'a, S> {
     script: &'a Script,
-    stage: &'a mut S,
-    books: &'a SharedBooks,
+    backend: &'a mut S,
+    recording: &'a SharedRecording,
     progress: &'a mut dyn FnMut(Duration),
     connectivity: Connectivity<'a>,
     /// The stage's time at the script's zero.
@@ -77,63 +81,63 @@ struct Director<'a, S> {
 
 /// Plays a script on a stage whose brokers have been started. `progress` is told its time, and
 /// once a time beyond its end if the run goes on for long after that.
-pub(super) async fn perform(
+pub(super) async fn run_script(
     script: &Script,
-    stage: &mut impl Stage,
-    books: &SharedBooks,
+    backend: &mut impl Backend,
+    recording: &SharedRecording,
     progress: &mut dyn FnMut(Duration),
 ) -> Result<Replay, ClusterError> {
     let (zero, next_report, lateness) = Default::default();
     let connectivity = Connectivity::new(script.topology());
-    let mut director =
-        Director { script, stage, books, progress, connectivity, zero, next_report, lateness };
-    director.assemble().await?;
-    let steps = director.open().await?;
+    let mut runner =
+        Runner { script, backend, recording, progress, connectivity, zero, next_report, lateness };
+    runner.wait_until_formed().await?;
+    let steps = runner.set_up_clients().await?;
     let (warming, measured) =
         steps.split_at(steps.partition_point(|(time, _)| *time < script.warmup));
-    director.take_all(warming, script.warmup).await?;
-    director.read_all_counters().await;
-    books.borrow_mut().meters.begin(director.zero + script.warmup..director.zero + script.end);
-    director.take_all(measured, script.end).await?;
-    let verdict = director.drain().await?;
-    director.read_all_counters().await;
+    runner.take_all(warming, script.warmup).await?;
+    runner.read_all_counters().await;
+    recording.borrow_mut().meters.begin(runner.zero + script.warmup..runner.zero + script.end);
+    runner.take_all(measured, script.end).await?;
+    let verdict = runner.drain().await?;
+    runner.read_all_counters().await;
 
-    let Books { record, meters } = &mut *books.borrow_mut();
-    let mut replay = Replay::new(script, std::mem::take(record), meters, verdict, director.zero);
-    if director.lateness > TOLERABLE_LATENESS {
-        let late = director.lateness.as_secs_f64();
+    let Recording { record, meters } = &mut *recording.borrow_mut();
+    let mut replay = Replay::new(script, std::mem::take(record), meters, verdict, runner.zero);
+    if runner.lateness > TOLERABLE_LATENESS {
+        let late = runner.lateness.as_secs_f64();
         replay.summary.warnings.push(format!("this machine fell {late:.1} s behind the script"));
     }
     Ok(replay)
 }
 
-impl<'a, S: Stage> Director<'a, S> {
+impl<'a, S: Backend> Runner<'a, S> {
     async fn pause(&mut self, length: Duration) -> Result<(), ClusterError> {
-        self.stage.wait_until(self.stage.time() + length).await
+        self.backend.wait_until(self.backend.time() + length).await
     }
 
-    async fn assemble(&mut self) -> Result<(), ClusterError> {
-        let (topology, deadline) = (self.script.topology(), self.stage.time() + LONGEST_ASSEMBLY);
+    async fn wait_until_formed(&mut self) -> Result<(), ClusterError> {
+        let (topology, deadline) = (self.script.topology(), self.backend.time() + LONGEST_FORMING);
         for part in topology.components() {
             for &broker in &part {
                 let is_ready =
                     |status| has_joined(&status, topology.neighbours(broker).len(), part.len());
-                while !self.stage.status(broker).await.is_some_and(is_ready) {
-                    if self.stage.time() > deadline {
+                while !self.backend.status(broker).await.is_some_and(is_ready) {
+                    if self.backend.time() > deadline {
                         return Err(ClusterError::Unlinked(self.script.layout.name(broker).into()));
                     }
                     self.pause(POLL_INTERVAL).await?;
                 }
             }
         }
-        self.pause(ASSEMBLY_PAUSE).await?;
-        self.stage.begin();
+        self.pause(FORMING_PAUSE).await?;
+        self.backend.begin();
         Ok(())
     }
 
     /// Has clients attach and subscribe before the clock starts, where that is how they begin at
     /// time zero. Returns the other steps.
-    async fn open(&mut self) -> Result<Vec<&'a (Duration, Step)>, ClusterError> {
+    async fn set_up_clients(&mut self) -> Result<Vec<&'a (Duration, Step)>, ClusterError> {
         let (mut rest, mut under_way) = (Vec::new(), BTreeSet::new());
         for timed in &self.script.steps {
             match timed {
@@ -141,7 +145,7 @@ impl<'a, S: Stage> Director<'a, S> {
                     Duration::ZERO,
                     Step::Client(client, call @ (Call::Attach(_) | Call::Subscribe(_))),
                 ) if !under_way.contains(client) => {
-                    self.stage.call(*client, call.clone());
+                    self.backend.call(*client, call.clone());
                     continue;
                 }
                 (Duration::ZERO, Step::Client(client, _)) => _ = under_way.insert(*client),
@@ -149,13 +153,13 @@ impl<'a, S: Stage> Director<'a, S> {
             }
             rest.push(timed);
         }
-        let deadline = self.stage.time() + patience(self.script);
+        let deadline = self.backend.time() + settling_time(self.script);
         self.pause(POLL_INTERVAL).await?;
-        while !self.books.borrow().record.is_idle() && self.stage.time() < deadline {
+        while !self.recording.borrow().record.is_idle() && self.backend.time() < deadline {
             self.pause(POLL_INTERVAL).await?;
         }
         // Whatever is published at zero comes after every subscription has returned.
-        self.zero = self.stage.time() + Duration::from_millis(1);
+        self.zero = self.backend.time() + Duration::from_millis(1);
         Ok(rest)
     }
 
@@ -167,17 +171,17 @@ impl<'a, S: Stage> Director<'a, S> {
         for (time, step) in steps {
             self.wait_for(*time).await?;
             match *step {
-                Step::Client(client, ref call) => self.stage.call(client, call.clone()),
+                Step::Client(client, ref call) => self.backend.call(client, call.clone()),
                 Step::Link(link, change) => {
-                    self.stage.change_link(link, change);
-                    self.connectivity.change_link(link, change, self.stage.time());
+                    self.backend.change_link(link, change);
+                    self.connectivity.change_link(link, change, self.backend.time());
                 }
                 Step::Broker(broker, change) => {
                     if change != BrokerChange::Start {
                         self.read_counters(broker).await;
                     }
-                    self.stage.change_broker(broker, change);
-                    self.connectivity.change_broker(broker, change, self.stage.time());
+                    self.backend.change_broker(broker, change);
+                    self.connectivity.change_broker(broker, change, self.backend.time());
                 }
             }
         }
@@ -187,18 +191,22 @@ impl<'a, S: Stage> Director<'a, S> {
     /// Waits for a time of the script.
     async fn wait_for(&mut self, time: Duration) -> Result<(), ClusterError> {
         while self.next_report <= time {
-            self.stage.wait_until(self.zero + self.next_report).await?;
+            self.backend.wait_until(self.zero + self.next_report).await?;
             (self.progress)(self.next_report);
             self.next_report += (self.script.end / 1000).max(Duration::from_millis(100));
         }
-        self.stage.wait_until(self.zero + time).await?;
-        self.lateness = self.lateness.max(self.stage.time().saturating_sub(self.zero + time));
+        self.backend.wait_until(self.zero + time).await?;
+        self.lateness = self.lateness.max(self.backend.time().saturating_sub(self.zero + time));
         Ok(())
     }
 
     async fn read_counters(&mut self, broker: usize) {
-        if let Some(status) = self.stage.status(broker).await {
-            self.books.borrow_mut().meters.counters.read(broker, &status, self.script.topology());
+        if let Some(status) = self.backend.status(broker).await {
+            self.recording.borrow_mut().meters.counters.read(
+                broker,
+                &status,
+                self.script.topology(),
+            );
         }
     }
 
@@ -211,11 +219,11 @@ impl<'a, S: Stage> Director<'a, S> {
     /// Waits until nothing more is to come, or until it should all have come long ago.
     async fn drain(&mut self) -> Result<Verdict, ClusterError> {
         let (began, longest, mut wait) =
-            (self.stage.time(), 2 * patience(self.script), DRAIN_PAUSE);
+            (self.backend.time(), 2 * settling_time(self.script), DRAIN_PAUSE);
         loop {
-            self.stage.wait_until(began + wait.min(longest)).await?;
-            let record = &self.books.borrow().record;
-            let verdict = judge(self.script, record, &self.connectivity);
+            self.backend.wait_until(began + wait.min(longest)).await?;
+            let record = &self.recording.borrow().record;
+            let verdict = verdict(self.script, record, &self.connectivity);
             if verdict.lost == 0 && record.is_idle() || wait >= longest {
                 return Ok(verdict);
             }

@@ -1,0 +1,127 @@
+//! Point 2: where a subscription lacks an item that it is owed, a gap stands in the item's place.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use foldhash::HashSet;
+
+use super::{Evidence, Findings, Kind, RunId, gaps};
+use crate::client::Subscribed;
+
+pub(super) fn every_missing_item_has_a_gap(evidence: &Evidence<'_>, findings: &mut Findings) {
+    let groups = evidence.order_groups();
+    for subscription in &evidence.record.subscriptions {
+        let missing = missing_items(evidence, subscription);
+        if !missing.is_empty() {
+            account_for(&missing, evidence, subscription, &groups, findings);
+        }
+    }
+}
+
+/// An item that a subscription is owed and did not get.
+struct Missing {
+    /// Its index in the record.
+    index: usize,
+    /// The run that acknowledged it, and when.
+    origin: RunId,
+    accepted: Duration,
+}
+
+/// A subscription is owed the matching items that were published while it was open, and acknowledged.
+fn missing_items(evidence: &Evidence<'_>, subscription: &Subscribed) -> Vec<Missing> {
+    let Some(returned) = subscription.returned else { return Vec::new() };
+    let (items, ended) = (&evidence.record.items, subscription.ended.unwrap_or(Duration::MAX));
+    let received = HashSet::from_iter(subscription.arrivals.iter().map(|arrival| arrival.id));
+    let matches = evidence.matcher(&subscription.filter);
+    (items.partition_point(|item| item.at <= returned)
+        ..items.partition_point(|item| item.at < ended))
+        .filter(|&index| matches(&items[index]) && !received.contains(&items[index].id))
+        .filter_map(|index| {
+            let (origin, accepted) = evidence.intakes[index].accepted?;
+            Some(Missing { index, origin, accepted })
+        })
+        .collect()
+}
+
+fn account_for(
+    missing: &[Missing],
+    evidence: &Evidence<'_>,
+    subscription: &Subscribed,
+    groups: &[Option<usize>],
+    findings: &mut Findings,
+) {
+    let who = evidence.caller(subscription.client, &subscription.filter);
+    let stream = Stream::new(evidence, subscription, groups);
+    let (mut due_before, mut to_be_stated) = (BTreeMap::new(), 0);
+    for &Missing { index, origin, accepted } in missing {
+        let (positions, broker) = (stream.positions_for(index), evidence.runs[origin].broker);
+        let is_overtaken = *positions.end() < usize::MAX;
+        let due_before = *due_before
+            .entry(broker)
+            .or_insert_with(|| evidence.reachability.due_before(subscription, broker));
+        let is_due = is_overtaken || Some(accepted) <= due_before;
+        let has_gap =
+            subscription.gaps.iter().any(|gap| gaps::covers(evidence, gap, index, &positions));
+        let is_untraceable = !is_overtaken && is_untraceable(evidence, origin);
+        // A gap names a broker and not a run, so it may cover an item that no broker could count.
+        to_be_stated += u64::from(has_gap && is_due && !is_untraceable);
+        match (has_gap, is_due) {
+            (true, true) => findings.excused.due_in_gaps += 1,
+            (true, false) => findings.excused.not_due_in_gaps += 1,
+            (false, false) => findings.excused.not_due += 1,
+            _ if is_untraceable => findings.excused.untraceable += 1,
+            _ => {
+                let id = evidence.record.items[index].id;
+                findings.add(Kind::Lost, &who, format_args!("{id} never came, nor a gap for it"));
+            }
+        }
+    }
+    if let Some(stated) = gaps::stated_size(subscription).filter(|&stated| to_be_stated > stated) {
+        let what =
+            format_args!("{to_be_stated} items are missing, and its gaps state at most {stated}");
+        findings.add(Kind::Lost, &who, what);
+    }
+}
+
+/// The promise's one exception: a run has ended, and so has every run that knew it as an origin. No
+/// broker is left that could report a gap for its items.
+fn is_untraceable(evidence: &Evidence<'_>, origin: RunId) -> bool {
+    let has_ended = |&run: &RunId| evidence.runs[run].ended.is_some();
+    evidence.allowed.lost_origins
+        && has_ended(&origin)
+        && evidence.runs[origin].known_to.iter().flatten().all(has_ended)
+}
+
+/// Where a subscription's items came in its stream.
+struct Stream<'a> {
+    groups: &'a [Option<usize>],
+    /// Each item's position, by its order group and its index in the record. It is empty for a
+    /// history, which has no order.
+    positions: BTreeMap<(usize, usize), usize>,
+}
+
+impl<'a> Stream<'a> {
+    fn new(
+        evidence: &Evidence<'_>,
+        subscription: &Subscribed,
+        groups: &'a [Option<usize>],
+    ) -> Self {
+        let ordered = subscription.arrivals.iter().filter(|_| !subscription.with_history);
+        let positions = ordered.enumerate().filter_map(|(position, arrival)| {
+            let index = evidence.index_of(arrival.id)?;
+            Some(((groups[index]?, index), position))
+        });
+        Self { groups, positions: positions.collect() }
+    }
+
+    /// Where a missing item could have come: between the nearest items of its order group that did.
+    /// If no later one came, the range ends at `usize::MAX`.
+    fn positions_for(&self, index: usize) -> RangeInclusive<usize> {
+        let Some(group) = self.groups[index] else { return 0..=usize::MAX };
+        let before = self.positions.range((group, 0)..(group, index)).next_back();
+        let after = self.positions.range((group, index)..(group + 1, 0)).next();
+        before.map_or(0, |(_, position)| position + 1)
+            ..=after.map_or(usize::MAX, |(_, &position)| position)
+    }
+}

@@ -1,0 +1,56 @@
+//! The checker of seeded runs and of replays. It tests the [`Evidence`] of a run against the points
+//! of the promise. What a client should have received follows from what was published, and never
+//! from a broker's tables.
+//!
+//! To add a rule, write a function of the evidence and list it in `RULES`. A rule that needs the
+//! simulator's tap returns at once if the run had none.
+
+mod bounds;
+mod calls;
+mod economy;
+mod evidence;
+mod findings;
+mod gaps;
+mod missing;
+mod requests;
+mod stores;
+mod streams;
+mod tap_log;
+
+pub(crate) use self::evidence::{Allowed, Evidence, Intake, Reachability, Run, RunId};
+pub use self::findings::{Breach, Point};
+pub(crate) use self::findings::{Findings, Kind};
+pub(crate) use self::tap_log::{Retention, TapLog, Traffic};
+
+type Rule = fn(&Evidence<'_>, &mut Findings);
+
+/// Every rule, with the point of the promise that it tests.
+const RULES: &[(Point, Rule)] = &[
+    (Point::Live, streams::items_match_and_come_once_in_order),
+    (Point::Live, streams::nothing_comes_from_long_before_the_call),
+    (Point::NoSilentLoss, gaps::every_gap_has_a_cause),
+    (Point::NoSilentLoss, missing::every_missing_item_has_a_gap),
+    (Point::Live, calls::subscribing_returns),
+    (Point::Past, requests::items_match_and_come_once),
+    (Point::Past, calls::requests_end),
+    (Point::Live, calls::items_are_acknowledged_or_refused),
+    (Point::Live, calls::no_call_fails),
+    (Point::Past, requests::requests_in_a_settled_overlay_are_complete),
+    (Point::Past, requests::complete_answers_have_all_that_was_held),
+    (Point::Past, stores::stores_hold_all_that_matches),
+    (Point::Past, stores::answers_have_what_stores_hold),
+    (Point::Economy, economy::items_cross_only_the_links_that_they_must),
+    (Point::Economy, economy::no_filter_on_a_link_is_needless),
+    (Point::Bounds, bounds::nothing_exceeds_its_limit),
+    (Point::Bounds, bounds::nothing_is_left_behind),
+];
+
+/// Runs every rule. It counts all breaches, and describes the first `most_described`.
+pub(crate) fn check(evidence: &Evidence<'_>, most_described: usize) -> Findings {
+    let mut findings = Findings::new(most_described);
+    for &(point, rule) in RULES {
+        findings.point = point;
+        rule(evidence, &mut findings);
+    }
+    findings
+}

@@ -1,0 +1,55 @@
+//! The calls that a client can be told to make. Brokers are given by their numbers.
+
+use std::sync::Arc;
+
+use eddy_client::{Filter, Item, Reach};
+
+use crate::oracle::Topic;
+
+#[derive(Clone, Debug)]
+pub(crate) enum Call {
+    /// Connects, resumes or moves, and replaces the client's list of brokers. Those after the first
+    /// are for fail-over. A client that has no broker makes this call ahead of those before it.
+    Attach(Vec<usize>),
+    /// Moves to a broker, and keeps the list.
+    Move(usize),
+    /// Resumes a detached session at a broker, which goes to the front of the list. It does nothing
+    /// if the client is not detached.
+    Resume(usize),
+    Detach,
+    /// Loses the connection with no goodbye.
+    Drop,
+    Leave,
+    Subscribe(Filter),
+    /// Subscribes, beginning with past items.
+    History(Filter),
+    /// Ends the oldest subscription with a filter, or all of them.
+    Unsubscribe(Option<Filter>),
+    /// Ends the subscription that the client reads first.
+    UnsubscribeFirst,
+    Publish(Arc<Publication>),
+    Request(Filter, RequestOptions),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct RequestOptions {
+    pub reach: Option<Reach>,
+    /// Whether it asks for one item only.
+    pub is_first: bool,
+}
+
+#[derive(Debug)]
+pub(crate) struct Publication {
+    pub item: Item,
+    /// The size of its attributes and body.
+    pub bytes: usize,
+    /// Its attributes as the oracle reads them, in a seeded run.
+    pub topic: Option<Topic>,
+}
+
+impl Publication {
+    pub fn new(item: Item, body_bytes: usize, topic: Option<Topic>) -> Arc<Self> {
+        let bytes = item.attributes().view().as_bytes().len() + body_bytes;
+        Arc::new(Self { item, bytes, topic })
+    }
+}

@@ -1,0 +1,149 @@
+//! What clients did and saw. Times count from the start of the run, which in a replay is a little
+//! before the script's zero.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use eddy_client::{Filter, Gap, ItemId, Source};
+use foldhash::HashMap;
+
+use super::{Publication, RequestOptions};
+
+#[derive(Default)]
+pub(crate) struct Record {
+    /// In the order of publication.
+    pub items: Vec<Published>,
+    /// Each item's index in `items`.
+    pub item_indices: HashMap<ItemId, usize>,
+    pub subscriptions: Vec<Subscribed>,
+    pub requests: Vec<Requested>,
+    pub clients: Vec<ClientRecord>,
+    pub failures: Vec<Failure>,
+}
+
+pub(crate) struct Published {
+    pub id: ItemId,
+    pub publication: Arc<Publication>,
+    pub client: usize,
+    pub at: Duration,
+    /// Which of its client's connections was open at the call, if any was.
+    pub connection: Option<usize>,
+    /// Whether a broker acknowledged or refused it.
+    pub is_answered: bool,
+    /// Whether the answer came on `connection`. If so, the item went to no other broker.
+    pub was_sent_once: bool,
+    /// The broker that acknowledged it, and when.
+    pub accepted: Option<(usize, Duration)>,
+    /// When its client left without waiting for the answer.
+    pub abandoned: Option<Duration>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival {
+    pub id: ItemId,
+    pub at: Duration,
+    pub source: Source,
+    pub hops: u16,
+    /// The broker that delivered it.
+    pub broker: usize,
+}
+
+pub(crate) struct GapEvent {
+    pub gap: Gap,
+    pub at: Duration,
+    /// How many items the subscription had received before it.
+    pub position: usize,
+}
+
+pub(crate) struct Subscribed {
+    pub client: usize,
+    pub filter: Filter,
+    pub with_history: bool,
+    pub called: Duration,
+    pub returned: Option<Duration>,
+    pub ended: Option<Duration>,
+    pub arrivals: Vec<Arrival>,
+    pub gaps: Vec<GapEvent>,
+}
+
+pub(crate) struct Requested {
+    pub client: usize,
+    pub filter: Filter,
+    pub options: RequestOptions,
+    pub began: Duration,
+    pub arrivals: Vec<Arrival>,
+    pub ended: Option<Ended>,
+    /// When its client went away without waiting for the end.
+    pub abandoned: Option<Duration>,
+}
+
+/// How an answer ended.
+pub(crate) struct Ended {
+    pub at: Duration,
+    pub is_complete: bool,
+    /// How many brokers took part in it.
+    pub brokers: usize,
+}
+
+/// A call that returned an error.
+pub(crate) struct Failure {
+    pub client: usize,
+    pub cause: String,
+    /// Whether a broker refused items that had been published, as it does when its disk is full.
+    pub is_refused_item: bool,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct ClientRecord {
+    pub connections: Vec<Connection>,
+    /// Whether it is waiting for a broker to connect, to acknowledge, or to answer.
+    pub is_busy: bool,
+    /// Whether it has calls that are not made, or items that are not acknowledged.
+    pub has_calls_left: bool,
+}
+
+/// One connection to a broker, for as long as it worked.
+#[derive(Clone, Copy)]
+pub(crate) struct Connection {
+    pub broker: usize,
+    /// When the client was told to attach there, if the connection began as a hand-over.
+    pub hand_over_began: Option<Duration>,
+    pub from: Duration,
+    /// `Duration::MAX` while it lasts.
+    pub to: Duration,
+}
+
+impl Record {
+    pub fn new(clients: usize) -> Self {
+        Self { clients: vec![ClientRecord::default(); clients], ..Self::default() }
+    }
+
+    pub fn item(&self, id: ItemId) -> Option<&Published> {
+        Some(&self.items[*self.item_indices.get(&id)?])
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.clients.iter().all(|client| !client.is_busy)
+    }
+}
+
+impl Requested {
+    pub fn is_complete(&self) -> bool {
+        self.ended.as_ref().is_some_and(|ended| ended.is_complete)
+    }
+}
+
+impl ClientRecord {
+    pub fn is_connected(&self) -> bool {
+        self.connections.last().is_some_and(|last| last.to == Duration::MAX)
+    }
+
+    /// The time from the end of each connection to the start of the next. If there is no next, it
+    /// ends at `Duration::MAX`.
+    pub fn absences(&self) -> impl Iterator<Item = Range<Duration>> {
+        let returns = self.connections.iter().skip(1).map(|next| next.from).chain([Duration::MAX]);
+        let absences = self.connections.iter().zip(returns).map(|(last, back)| last.to..back);
+        absences.filter(|absence| absence.start < Duration::MAX)
+    }
+}
