@@ -1,4 +1,4 @@
-//! How a command reaches its broker: where it is, and what it takes to get in.
+//! How a command connects to its broker: addresses, TLS and the access token.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -43,8 +43,8 @@ pub struct Brokers {
 
 impl Brokers {
     pub async fn connect(&self) -> Outcome<Client> {
-        const PATIENCE: Duration = Duration::from_secs(30);
-        let client = self.builder(PATIENCE)?.connect().await?;
+        const RECONNECT_FOR: Duration = Duration::from_secs(30);
+        let client = self.builder(RECONNECT_FOR)?.connect().await?;
         report_connections(&client);
         Ok(client)
     }
@@ -61,17 +61,17 @@ impl Brokers {
         Ok(clients)
     }
 
-    pub fn builder(&self, patience: Duration) -> Outcome<Builder> {
-        self.builder_at(&self.brokers, patience)
+    pub fn builder(&self, reconnect_for: Duration) -> Outcome<Builder> {
+        self.builder_at(&self.brokers, reconnect_for)
     }
 
-    /// For other brokers, that take the same credentials.
-    pub fn builder_at(&self, brokers: &[String], patience: Duration) -> Outcome<Builder> {
+    /// A builder for other brokers, with the same credentials.
+    pub fn builder_at(&self, brokers: &[String], reconnect_for: Duration) -> Outcome<Builder> {
         let [ca, token_file] =
             [&self.ca, &self.token_file].map(|path| path.as_deref().filter(|path| *path != ""));
         let mut builder = Client::builder()
             .brokers(brokers)
-            .reconnect_for(self.reconnect_for.unwrap_or(patience))
+            .reconnect_for(self.reconnect_for.unwrap_or(reconnect_for))
             .access_token(&read_token(token_file)?);
         if let Some(file) = ca {
             builder = builder.tls(&Authority::load(file).map_err(Stop::bad_input)?);
@@ -99,7 +99,7 @@ fn parse_broker(text: &str) -> Result<String, String> {
     parse_address(if text.is_empty() { DEFAULT_BROKER } else { text })
 }
 
-/// Unlike clap's own, this takes an empty one, which then counts as none.
+/// Unlike clap's own parser, this accepts an empty path, which then counts as not set.
 fn parse_path(text: &str) -> Result<PathBuf, String> {
     Ok(text.into())
 }

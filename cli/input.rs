@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::{count, note};
 
-/// What can be said of a file, where its content leaves a doubt.
+/// The flags that say how to read a file, where its content leaves a doubt.
 #[derive(Args)]
 #[command(next_help_heading = "Reading the file")]
 pub struct RecordArgs {

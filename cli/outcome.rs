@@ -10,7 +10,7 @@ use crate::terminal::note;
 
 pub type Outcome<T = ()> = Result<T, Stop>;
 
-/// Why a command did not simply finish.
+/// Why a command ended early, or without success.
 #[derive(Debug)]
 pub enum Stop {
     /// Nobody reads the output any more, which is no fault.
@@ -40,7 +40,8 @@ impl Stop {
     }
 }
 
-/// For errors in writing the output. Those in reading name their file where they happen.
+/// Converts an error in writing the output. Errors in reading are converted where they happen, so
+/// that they name their file.
 impl From<io::Error> for Stop {
     fn from(error: io::Error) -> Self {
         match error.kind() {

@@ -8,10 +8,10 @@ use humantime::format_rfc3339_millis;
 use serde::Serialize;
 
 use crate::outcome::{Outcome, Stop};
-use crate::terminal::{Plain, count, steers_terminal};
+use crate::terminal::{Escaped, count, is_terminal_control};
 
-/// A pipe makes room a page at a time. Writing less than that at once, and only whole lines, lets a
-/// slow reader's progress show, and leaves no half line behind if the command is cut short.
+/// A pipe frees space a page at a time. Writing less than a page, and only whole lines, lets a slow
+/// reader's progress show, and leaves no half line if the command is killed.
 const WRITE_BYTES: usize = 3 << 10;
 
 pub struct Printer {
@@ -36,12 +36,12 @@ impl Printer {
     fn readable_item(&mut self, item: &Delivery) -> io::Result<()> {
         write!(self.out, "{} ", format_rfc3339_millis(item.published()))?;
         for (name, value) in item.attributes().iter() {
-            write!(self.out, " {}=", Plain(&name))?;
+            write!(self.out, " {}=", Escaped(&name))?;
             self.json(&value)?;
         }
         match str::from_utf8(item.body()) {
             Ok("") => {}
-            Ok(text) => write!(self.out, "  {}", Plain(text))?,
+            Ok(text) => write!(self.out, "  {}", Escaped(text))?,
             Err(_) => write!(self.out, "  <{}>", count(item.body().len(), "byte"))?,
         }
         write!(self.out, "  ({}, {})", item.source(), count(item.hops(), "hop"))?;
@@ -51,7 +51,7 @@ impl Printer {
     pub fn gap(&mut self, gap: &Gap) -> io::Result<()> {
         match self.is_json {
             true => self.json_line(&Event::Gap(gap.clone())),
-            false => writeln!(self.out, "-- gap: {}", Plain(&gap.to_string())),
+            false => writeln!(self.out, "-- gap: {}", Escaped(&gap.to_string())),
         }
     }
 
@@ -91,7 +91,7 @@ impl serde_json::ser::Formatter for TerminalSafe {
         W: Write + ?Sized,
     {
         let mut written = 0;
-        for (at, found) in fragment.char_indices().filter(|(_, c)| steers_terminal(*c)) {
+        for (at, found) in fragment.char_indices().filter(|(_, c)| is_terminal_control(*c)) {
             write!(out, "{}\\u{:04x}", &fragment[written..at], u32::from(found))?;
             written = at + found.len_utf8();
         }
@@ -99,7 +99,8 @@ impl serde_json::ser::Formatter for TerminalSafe {
     }
 }
 
-/// Makes the folder for a run's files, before the run, so that a slip in its name costs nothing.
+/// Makes the folder for a run's files and checks that it is writable, so that a mistyped name fails
+/// before the run.
 pub fn make_folder(folder: &Path) -> Outcome {
     let made = std::fs::create_dir_all(folder).and_then(|()| tempfile::tempfile_in(folder));
     made.map(drop).map_err(|error| {

@@ -13,12 +13,13 @@ pub fn for_client(command: impl Future<Output = Outcome>) -> Outcome {
     run(Builder::new_multi_thread().worker_threads(1), command)
 }
 
-/// For a broker, whose core is under one lock that more threads would only queue for, and for the lab.
+/// Runs a command on this thread alone. This suits the lab, and a broker, whose core is under one
+/// lock.
 pub fn on_this_thread(command: impl Future<Output = Outcome>) -> Outcome {
     run(&mut Builder::new_current_thread(), command)
 }
 
-/// For a load, which must not be held back by its own client.
+/// Runs a command on every core, so that a benchmark is not limited by its own client.
 pub fn on_every_core(command: impl Future<Output = Outcome>) -> Outcome {
     run(&mut Builder::new_multi_thread(), command)
 }
@@ -35,12 +36,12 @@ fn cannot_start(error: io::Error) -> Stop {
     Stop::failed(format_args!("cannot start: {error}"))
 }
 
-/// If this fails, so does the first socket too many, and that says why.
+/// Raises the limit on open files. A failure is ignored, since opening a socket then reports it.
 pub fn allow_many_files() {
     let _ = rlimit::increase_nofile_limit(u64::MAX);
 }
 
-/// How to start brokers as copies of this program. Each takes several of this process's files.
+/// How to start brokers as copies of this program. Each needs several file descriptors here.
 pub fn launch() -> Outcome<eddy_deploy::Launch> {
     allow_many_files();
     Ok(eddy_deploy::Launch {
@@ -90,9 +91,9 @@ fn hung_up() -> Outcome<impl Future<Output = ()>> {
     })
 }
 
-/// Like [`interrupted`], for a command that may be blocked on a full pipe and so never look. If it
-/// has not finished soon after the signal, the process ends without it.
-pub fn interrupted_or_abandoned() -> Outcome<impl Future<Output = ()>> {
+/// Like [`interrupted`], for a command that may be blocked on a full pipe and so never poll the
+/// future. If it has not finished soon after the signal, the process exits.
+pub fn interrupted_with_forced_exit() -> Outcome<impl Future<Output = ()>> {
     const GRACE: std::time::Duration = std::time::Duration::from_secs(3);
     let (signal, hang_up) = (interrupted()?, hung_up()?);
     let (tell, told) = tokio::sync::oneshot::channel();
@@ -135,7 +136,7 @@ pub async fn output_closed() {
 }
 
 /// Makes a write beyond the process's limit on file sizes fail, as on a full disk, and not kill it.
-pub fn outlive_file_size_limit() -> Outcome {
+pub fn ignore_file_size_signal() -> Outcome {
     #[cfg(unix)]
     {
         use tokio::signal::unix::{SignalKind, signal};

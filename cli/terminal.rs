@@ -1,4 +1,4 @@
-//! Writing for people. Text from users and brokers is shown, and never obeyed by the terminal.
+//! Output for a terminal. Control characters in text from users and brokers are escaped.
 
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, Write};
@@ -9,25 +9,25 @@ use unicode_width::UnicodeWidthStr;
 /// Writes a line to standard error.
 pub fn note(message: impl Display) {
     let message = message.to_string();
-    let lines: String = message.lines().map(|line| format!("{}\n", Plain(line))).collect();
+    let lines: String = message.lines().map(|line| format!("{}\n", Escaped(line))).collect();
     // With standard error gone there is nowhere to say so.
     let _ = io::stderr().write_all(lines.as_bytes());
 }
 
 /// Text with its control characters spelled out.
-pub struct Plain<'a>(pub &'a str);
+pub struct Escaped<'a>(pub &'a str);
 
-impl Display for Plain<'_> {
+impl Display for Escaped<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|character| match steers_terminal(character) {
+        self.0.chars().try_for_each(|character| match is_terminal_control(character) {
             true => write!(formatter, "{}", character.escape_default()),
             false => formatter.write_char(character),
         })
     }
 }
 
-/// Controls, and the marks that make text run the other way.
-pub fn steers_terminal(character: char) -> bool {
+/// Whether a character is a control, or changes the direction of text.
+pub fn is_terminal_control(character: char) -> bool {
     character.is_control() || matches!(character, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
@@ -40,7 +40,7 @@ pub fn count(number: impl TryInto<u64>, noun: &str) -> String {
 /// Writes rows with their columns lined up.
 pub fn table<const N: usize>(out: &mut impl Write, rows: &[[String; N]]) -> io::Result<()> {
     let rows: Vec<_> =
-        rows.iter().map(|row| row.each_ref().map(|cell| Plain(cell).to_string())).collect();
+        rows.iter().map(|row| row.each_ref().map(|cell| Escaped(cell).to_string())).collect();
     let widths: [usize; N] =
         std::array::from_fn(|column| rows.iter().map(|row| row[column].width()).max().unwrap_or(0));
     for row in rows {
@@ -60,7 +60,7 @@ pub fn progress_bar(length: u64) -> ProgressBar {
     bar
 }
 
-/// A sign of life on standard error, if that is a terminal. It goes when it is dropped.
+/// A spinner on standard error, if that is a terminal. It is cleared when it is dropped.
 pub fn spinner(message: &'static str) -> ProgressBar {
     let spinner = ProgressBar::new_spinner().with_message(message);
     spinner.enable_steady_tick(std::time::Duration::from_millis(120));

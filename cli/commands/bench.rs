@@ -45,10 +45,10 @@ pub struct Bench {
 
 impl Bench {
     pub async fn run(self) -> Outcome {
-        const PATIENCE: Duration = Duration::from_secs(10);
+        const RECONNECT_FOR: Duration = Duration::from_secs(10);
         let count = self.count.unwrap_or(1_000_000.min((1 << 30) / self.size.max(1) as u64));
-        let publisher = self.brokers.builder(PATIENCE)?;
-        let at = |address| self.brokers.builder_at(std::slice::from_ref(address), PATIENCE);
+        let publisher = self.brokers.builder(RECONNECT_FOR)?;
+        let at = |address| self.brokers.builder_at(std::slice::from_ref(address), RECONNECT_FOR);
         let mut places = self.subscribe_at.iter().map(at).collect::<Outcome<Vec<_>>>()?;
         places.extend(places.is_empty().then(|| publisher.clone()));
         let subscribers = self.subscribers.map_or(places.len(), usize::from);

@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 
 use crate::connect::Brokers;
 use crate::outcome::{Outcome, Stop};
-use crate::terminal::{Plain, note};
+use crate::terminal::{Escaped, note};
 
 /// Print what brokers' clients have lately requested, as CSV for `eddy plan`
 ///
@@ -29,14 +29,14 @@ impl Demand {
         let all = try_join_all(asking).await?;
         let reached = clients[0].status().await?.brokers;
         for name in reached.iter().filter(|name| all.iter().all(|(asked, _)| asked != *name)) {
-            note(format_args!("warning: {} was not asked; add its address", Plain(name)));
+            note(format_args!("warning: {} was not asked; add its address", Escaped(name)));
         }
         let csv = write_demand(&all);
         let mut out = io::stdout().lock();
         match io::IsTerminal::is_terminal(&out) {
             true => String::from_utf8_lossy(&csv)
                 .lines()
-                .try_for_each(|l| writeln!(out, "{}", Plain(l)))?,
+                .try_for_each(|l| writeln!(out, "{}", Escaped(l)))?,
             false => out.write_all(&csv)?,
         }
         Ok(())

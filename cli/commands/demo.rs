@@ -22,7 +22,7 @@ const READINGS: u32 = 10_000;
 const PLACES: [&str; 4] = ["Crete", "Alaska", "Chile", "Honshu"];
 
 /// Far longer than the demo takes. It is there so that a fault ends in an error and not a hang.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 macro_rules! say {
     ($($text:tt)*) => { writeln!(io::stdout(), $($text)*)? };
@@ -30,7 +30,7 @@ macro_rules! say {
 
 impl Demo {
     pub async fn run(self) -> Outcome {
-        let outcome = tokio::time::timeout(PATIENCE, show()).await;
+        let outcome = tokio::time::timeout(TIMEOUT, show()).await;
         outcome.map_err(|_| Stop::failed("the demo timed out waiting for items"))?
     }
 }

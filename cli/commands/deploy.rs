@@ -12,7 +12,7 @@ use serde_json::json;
 use crate::args::{HostArgs, load_topology, parse_assignment};
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
-use crate::terminal::{Plain, count, note, spinner, table};
+use crate::terminal::{Escaped, count, note, spinner, table};
 
 /// Run an encrypted overlay on other machines, through SSH
 ///
@@ -201,8 +201,9 @@ impl Deploy {
         for (broker, log) in
             logs.iter().filter_map(|one| one.broker.as_ref().zip(one.result.as_ref().ok()))
         {
-            log.lines()
-                .try_for_each(|line| writeln!(out, "{}: {}", Plain(&broker.name), Plain(line)))?;
+            log.lines().try_for_each(|line| {
+                writeln!(out, "{}: {}", Escaped(&broker.name), Escaped(line))
+            })?;
         }
         report_failures(logs)
     }

@@ -73,7 +73,8 @@ impl Publish {
         let with_given = |attributes: Attributes| {
             item(given.view().iter().fold(attributes, |all, (name, value)| all.with(&name, value)))
         };
-        let read = publish_records(&client, input, self.rate.map(Pace::new), with_given).await;
+        let read =
+            publish_records(&client, input, self.rate.map(RateLimiter::new), with_given).await;
         let closed = client.close().await;
         let published = count(client.acknowledged(), "item");
         match read.and(closed.map_err(Stop::from)) {
@@ -104,13 +105,13 @@ fn report_if_interrupted(client: Client) -> Outcome {
 async fn publish_records(
     client: &Client,
     mut input: Input,
-    mut pace: Option<Pace>,
+    mut limiter: Option<RateLimiter>,
     item: impl Fn(Attributes) -> Item,
 ) -> Outcome {
     input.show_progress();
     while let Some(record) = input.next_record()? {
-        if let Some(pace) = &mut pace {
-            pace.wait().await;
+        if let Some(limiter) = &mut limiter {
+            limiter.wait().await;
         }
         let place = |error| format!("{}: line {}: {error}", input.name, record.line);
         let published = client.publish(item(record.attributes)).await;
@@ -123,14 +124,14 @@ async fn publish_records(
 }
 
 /// Spaces items evenly.
-struct Pace {
+struct RateLimiter {
     interval: Duration,
     next: Instant,
 }
 
-impl Pace {
-    /// Timers are coarse, so lost time is made up for. But only this much of it: a pause in the
-    /// input must not be followed by a flood.
+impl RateLimiter {
+    /// Timers are coarse, so the limiter catches up on lost time, but on no more than this. A pause
+    /// in the input must not be followed by a burst.
     const CATCH_UP: Duration = Duration::from_millis(100);
 
     fn new(per_second: f64) -> Self {

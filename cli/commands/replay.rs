@@ -12,7 +12,7 @@ use crate::args::{HostArgs, parse_assignment};
 use crate::outcome::{Outcome, Stop};
 use crate::output::make_folder;
 use crate::runtime;
-use crate::terminal::{Plain, note, progress_bar, table};
+use crate::terminal::{Escaped, note, progress_bar, table};
 
 /// Replay a script of publishing, mobility and faults, and check every delivery
 ///
@@ -105,7 +105,7 @@ fn print(summary: &Summary, as_json: bool) -> io::Result<()> {
     if as_json {
         return writeln!(out, "{}", serde_json::to_string(summary)?);
     }
-    writeln!(out, "{}\n", Plain(&summary.headline()))?;
+    writeln!(out, "{}\n", Escaped(&summary.headline()))?;
     let counts = summary.counts().map(|(label, count)| [label.into(), count.to_string()]);
     let measures = summary
         .measures

@@ -47,8 +47,8 @@ impl Request {
     pub async fn run(self) -> Outcome {
         let filter = self.filter.as_deref().unwrap_or_default().into_filter()?;
         let started = Instant::now();
-        let patience = self.timeout.unwrap_or(Duration::MAX);
-        let Ok(client) = tokio::time::timeout(patience, self.brokers.connect()).await else {
+        let timeout = self.timeout.unwrap_or(Duration::MAX);
+        let Ok(client) = tokio::time::timeout(timeout, self.brokers.connect()).await else {
             note("The answer is incomplete: time ran out before a broker took the connection.");
             return Err(Stop::Incomplete);
         };

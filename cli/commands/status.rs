@@ -12,7 +12,7 @@ use eddy_client::status::{
 use crate::connect::Brokers;
 use crate::outcome::Outcome;
 use crate::output::Printer;
-use crate::terminal::{Plain, count, table};
+use crate::terminal::{Escaped, count, table};
 
 /// Show one broker's links, tables and cache, and the overlay as it sees it
 #[derive(Args)]
@@ -88,10 +88,11 @@ fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()
 }
 
 fn describe_manager(manager: &ManagerStatus) -> String {
-    let ManagerStatus { algorithm, capacity, used, chair, fetched, dropped, .. } = manager;
+    let ManagerStatus { algorithm, capacity, used, chair: coordinator, fetched, dropped, .. } =
+        manager;
     let (moving, managers) = (if manager.moving { ", moving" } else { "" }, manager.managers);
     format!(
-        "{algorithm}, {used} of {}{moving}; fetched {fetched}, dropped {dropped}; {}, chaired by {chair}",
+        "{algorithm}, {used} of {}{moving}; fetched {fetched}, dropped {dropped}; {}, chaired by {coordinator}",
         count(*capacity, "slot"),
         count(managers, "manager")
     )
@@ -172,7 +173,7 @@ fn write_tree(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
     let mut branches: Vec<_> = status.tree.iter().collect();
     let mut stack = vec![(1, &status.root)];
     while let Some((depth, broker)) = stack.pop() {
-        writeln!(out, "{}{}", "  ".repeat(depth), Plain(broker))?;
+        writeln!(out, "{}{}", "  ".repeat(depth), Escaped(broker))?;
         let children: Vec<_> = branches.extract_if(.., |(parent, _)| parent == broker).collect();
         stack.extend(children.into_iter().rev().map(|(_, child)| (depth + 1, child)));
     }

@@ -11,7 +11,7 @@ use super::status::{limits, write_stores};
 use crate::connect::Brokers;
 use crate::outcome::Outcome;
 use crate::output::Printer;
-use crate::terminal::{Plain, count, note};
+use crate::terminal::{Escaped, count, note};
 
 /// Add, remove or list the stores of a running broker
 ///
@@ -101,7 +101,7 @@ impl Store {
 async fn report(client: &Client, filter: &Filter) -> Outcome {
     // The right to add a store is not the right to read the status.
     let Ok(status) = client.status().await else {
-        note(format_args!("{} has the store", Plain(&client.broker_name())));
+        note(format_args!("{} has the store", Escaped(&client.broker_name())));
         return Ok(());
     };
     let place = if status.durable { "on disk" } else { "in memory, since it has no --data-dir" };
@@ -120,7 +120,7 @@ async fn report(client: &Client, filter: &Filter) -> Outcome {
     Ok(())
 }
 
-/// A slip in a limit would empty a store, so those that cannot be meant are refused.
+/// A mistyped limit would empty a store, so values that cannot be meant are refused.
 fn parse_limit_on_size(text: &str) -> Result<usize, String> {
     let bytes = parse_size(text)?;
     (bytes >= 1 << 10)

@@ -25,10 +25,11 @@ use crate::terminal::note;
 /// How often a session is saved while items come, and so about how much a kill can repeat.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A timer that is later than this was not running.
-const LATE: Duration = Duration::from_millis(250);
+/// If the idle timer fires later than this, the process was suspended and not idle.
+const LONGEST_TIMER_LAG: Duration = Duration::from_millis(250);
 
-/// What has arrived and is not printed goes into the session file, so a session takes in less.
+/// The receive buffer with `--session`. It is small, since items that have arrived and are not yet
+/// printed are saved in the session file.
 const SESSION_BUFFER_BYTES: usize = 512 << 10;
 
 /// Print the items that match a filter, as they are published
@@ -94,7 +95,7 @@ impl Subscribe {
                 None => self.begin(builder, filter, file.as_ref()).await?,
             };
         report_connections(&client);
-        let interrupted = runtime::interrupted_or_abandoned()?;
+        let interrupted = runtime::interrupted_with_forced_exit()?;
         note("subscribed");
         let printer = Printer::new(self.json);
         let events = client.events();
@@ -163,7 +164,7 @@ impl Run {
             (pin!(interrupted), pin!(runtime::output_closed()));
         let (mut left, mut save_at) = (count.unwrap_or(u64::MAX), None);
         let mut idling = pin!(sleep(idle.unwrap_or(Duration::MAX)));
-        let (mut is_idling, mut is_heard) = (false, true);
+        let (mut is_idling, mut is_up_to_date) = (false, true);
         while left > 0 && interrupted.as_mut().now_or_never().is_none() {
             if save_at.take_if(|at| Instant::now() >= *at).is_some() {
                 self.save()?;
@@ -182,10 +183,10 @@ impl Run {
                         () = &mut output_closed => return Err(Stop::PipeClosed),
                         () = &mut idling => {
                             // A process that was stopped meanwhile has not been listening all that time.
-                            is_idling = idling.deadline().elapsed() < LATE;
+                            is_idling = idling.deadline().elapsed() < LONGEST_TIMER_LAG;
                             match is_idling {
                                 true => {
-                                    is_heard = self.has_heard_all().await;
+                                    is_up_to_date = self.is_up_to_date().await;
                                     let Some(event) = self.subscription.try_next() else { break };
                                     Some(event)
                                 }
@@ -204,23 +205,24 @@ impl Run {
                 return self.save().and(Err(Stop::failed(why)));
             };
             left -= self.show(event)?;
-            (is_idling, is_heard) = (false, true);
+            (is_idling, is_up_to_date) = (false, true);
             if self.file.is_some() {
                 save_at.get_or_insert_with(|| Instant::now() + SAVE_INTERVAL);
             }
         }
-        if left > 0 && self.file.is_none() && !(is_heard && self.client.is_connected()) {
+        if left > 0 && self.file.is_none() && !(is_up_to_date && self.client.is_connected()) {
             let reason = eddy_client::Close::new(CloseCode::Broken, "no broker could be reached");
             self.show(Event::Gap(Gap::Closed(reason)))?;
         }
         Ok(self.printer.flush()?)
     }
 
-    /// Whether the broker answers, which it does behind all that it had sent.
-    async fn has_heard_all(&self) -> bool {
-        const PATIENCE: Duration = Duration::from_secs(2);
+    /// Pings the broker. Its answer comes after all that it had sent before, so nothing is then in
+    /// flight.
+    async fn is_up_to_date(&self) -> bool {
+        const PING_TIMEOUT: Duration = Duration::from_secs(2);
         self.client.is_connected()
-            && tokio::time::timeout(PATIENCE, self.client.ping()).await.is_ok()
+            && tokio::time::timeout(PING_TIMEOUT, self.client.ping()).await.is_ok()
     }
 
     /// Prints an event, and returns how many items that was.

@@ -11,7 +11,7 @@ use crate::args::{TopologyArgs, parse_assignment};
 use crate::outcome::{Outcome, Stop};
 use crate::output::make_folder;
 use crate::runtime;
-use crate::terminal::{Plain, count, note, table};
+use crate::terminal::{Escaped, count, note, table};
 
 /// Run a topology as broker processes on this machine, until Ctrl-C
 ///
@@ -58,7 +58,7 @@ impl Up {
             ..runtime::launch()?
         };
         let ready = |addresses: &[Addresses]| {
-            // The overlay is of use whether or not anybody reads this.
+            // The overlay keeps running even if standard output is closed.
             let _ = print(&layout, addresses, self.json);
             if let Some(http) = addresses.first().and_then(|first| first.http) {
                 note(format_args!("the dashboard is at http://{http}/"));
@@ -90,7 +90,7 @@ fn print(layout: &Layout, addresses: &[Addresses], as_json: bool) -> io::Result<
         )
     } else {
         brokers.try_for_each(|(node, address)| {
-            writeln!(out, "{}\t{}", Plain(&node.name), address.listen)
+            writeln!(out, "{}\t{}", Escaped(&node.name), address.listen)
         })
     }
 }

@@ -1,5 +1,6 @@
-//! What an agent is told, and what it answers: a line of JSON each, so that no secret and no user's
-//! text is ever part of a command.
+//! The requests that an agent takes, and its answers. Each is a line of JSON, so that no secret and
+//! no user's text is ever part of a shell command. A host may have the agent of an earlier release,
+//! so the JSON names must stay.
 
 use std::collections::BTreeMap;
 
@@ -18,10 +19,11 @@ pub(crate) const PID: &str = "broker.pid";
 pub(crate) const BROKER_ARGUMENTS: [&str; 6] =
     ["--config", SETTINGS, "--config", USERS, "--pid-file", PID];
 
-/// All but `Replay` are answered by one `Result` of a list, with a `Result` for each broker.
+/// The answer to every request but `Replay` is a `Result` of a list, which has a `Result` for each
+/// broker.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum AgentRequest {
-    /// Has exactly these brokers run, with these files.
+    /// Makes exactly these brokers run, with these files.
     Up(Vec<BrokerFiles>),
     /// For each folder and address, the broker's status.
     Status(Vec<(String, String)>, AccessToken),
@@ -29,7 +31,8 @@ pub(crate) enum AgentRequest {
     Logs(Vec<String>, usize),
     /// Stops these brokers and any others. With `purge`, it deletes all that they had.
     Down { folders: Vec<String>, purge: bool },
-    /// Runs these brokers until the input ends, taking cues and giving news meanwhile.
+    /// Runs these brokers until the input ends. Meanwhile the agent reads an `OverlayChange` from
+    /// each line, and writes the brokers' `ProcessEvent`s.
     #[serde(rename = "Play")]
     Replay(Vec<ReplayBroker>),
 }
@@ -56,7 +59,7 @@ pub(crate) struct ReplayBroker {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Change {
-    /// It was as it should be.
+    /// Nothing had to change.
     Unchanged,
     /// It was not running, and is now.
     Started,
@@ -71,5 +74,32 @@ pub enum Change {
 impl std::fmt::Display for Change {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.serialize(formatter)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::processes::{OverlayChange, ProcessEvent};
+
+    #[track_caller]
+    fn assert_round_trip<T: Serialize + for<'a> Deserialize<'a>>(line: &str) {
+        let message: T = serde_json::from_str(line).unwrap();
+        assert_eq!(serde_json::to_string(&message).unwrap(), line);
+    }
+
+    #[test]
+    fn lines_keep_the_names_that_released_agents_use() {
+        for request in [
+            r#"{"Up":[{"folder":"b0","files":{"ca.pem":"text"}}]}"#,
+            r#"{"Logs":[["b0"],20]}"#,
+            r#"{"Down":{"folders":["b0"],"purge":true}}"#,
+            r#"{"Play":[{"broker":1,"kit":{"folder":"b1","files":{}},"links":[[0,"a:1"]]}]}"#,
+        ] {
+            assert_round_trip::<AgentRequest>(request);
+        }
+        assert_round_trip::<OverlayChange>(r#"{"Broker":[1,"Crash"]}"#);
+        assert_round_trip::<OverlayChange>(r#"{"Link":[0,"Silent"]}"#);
+        assert_round_trip::<ProcessEvent>(r#"{"Failed":{"status":"1","last_words":"text"}}"#);
     }
 }

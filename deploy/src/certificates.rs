@@ -14,13 +14,13 @@ use crate::secrets::write_secret;
 
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// An overlay that stops on a date which nobody remembers is the likelier harm.
+/// Ten years. An overlay that stops on a forgotten expiry date is a likelier harm than an old key.
 const LIFETIME: Duration = DAY.saturating_mul(3653);
 
 /// Every certificate is good for these too, so that a broker can be reached through a tunnel.
 const LOOPBACK: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
-/// The holder of an authority's key.
+/// A certificate authority with its key, which issues brokers' certificates.
 #[derive(Debug)]
 pub struct Signer {
     issuer: Issuer<'static, KeyPair>,
@@ -82,7 +82,7 @@ impl Signer {
     }
 }
 
-/// Not from now, since another machine's clock may be behind.
+/// Validity starts a day ago, since another machine's clock may be behind.
 fn valid_from_yesterday(mut params: CertificateParams, name: &str) -> CertificateParams {
     params.distinguished_name = DistinguishedName::new();
     params.distinguished_name.push(DnType::CommonName, name);

@@ -8,7 +8,7 @@ use eddy_client::Filter;
 
 use crate::topology::Topology;
 
-/// The keys that follow from the topology, and from how it is run.
+/// The settings that users cannot set, since they follow from the topology and from how it is run.
 const RESERVED: [&str; 10] = [
     "name", "listen", "http", "insecure", "peers", "data_dir", "stores", "tls.cert", "tls.key",
     "tls.ca",
@@ -51,7 +51,7 @@ impl Layout {
         &self.topology
     }
 
-    /// Sets a key at some brokers, or with none named at all of them.
+    /// Sets a key at the brokers in `at`, or at all of them if that is empty.
     pub fn set(&mut self, key: &str, value: &str, at: &[usize]) -> Result<(), String> {
         if RESERVED.contains(&key) {
             return Err(format!("{key} cannot be set here, since the lab sets it for each broker"));
@@ -98,7 +98,8 @@ impl Layout {
         &self.topology.nodes()[broker].name
     }
 
-    /// The links that a broker dials, each with its neighbour: those that come, and so start, before it.
+    /// The links that a broker dials, each with the neighbour at its other end. A broker dials the
+    /// neighbours with lower numbers, which start before it.
     pub fn dialled_by(&self, broker: usize) -> impl Iterator<Item = (usize, usize)> {
         let earlier = self.topology.neighbours(broker).iter().filter(move |&&other| other < broker);
         earlier.filter_map(move |&other| Some((self.topology.link_between(broker, other)?, other)))

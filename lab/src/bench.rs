@@ -10,22 +10,22 @@ use serde::Serialize;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-/// The items that are sent one at a time to time their way, and the longest that this may take.
+/// How many items are sent one at a time to measure latency, and the longest that this may take.
 const PROBES: u64 = 1000;
 const LONGEST_PROBING: Duration = Duration::from_secs(3);
 
-/// A subscriber that has got nothing for this long will get nothing more.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// A subscriber stops waiting when it has received nothing for this long.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How many items a subscriber takes between looks at the clock and at the shared count.
-const STRIDE: u64 = 4096;
+const READ_BATCH: u64 = 4096;
 
 /// A load to put on an overlay. Its items have an attribute `bench`, which is new in each run.
 #[derive(Clone, Debug)]
 pub struct Bench {
     /// How the publisher connects.
     pub publisher: Builder,
-    /// How each subscriber does. There must be one at least.
+    /// How each subscriber connects. There must be at least one.
     pub subscribers: Vec<Builder>,
     /// How many items to publish.
     pub count: u64,
@@ -53,9 +53,9 @@ pub struct Figures {
     pub gaps: u64,
     /// From the first publication to the last delivery.
     pub seconds: f64,
-    /// Up to the last acknowledgement.
+    /// Items acknowledged per second, up to the last acknowledgement.
     pub published_per_second: f64,
-    /// Over all subscribers.
+    /// Items delivered per second, over all subscribers.
     pub delivered_per_second: f64,
     /// The median time from a call to publish until the first subscriber has the item, when idle.
     pub latency_p50_us: Option<f64>,
@@ -135,7 +135,8 @@ impl Figures {
     }
 }
 
-/// Publishes an item a millisecond. Returns their times in order of length, and how many it sent.
+/// Publishes an item every millisecond. Returns their latencies, sorted, and how many items it
+/// sent.
 async fn probe(
     publisher: &Client,
     subscriptions: &mut [Subscription],
@@ -147,9 +148,9 @@ async fn probe(
         let (item, start) = (item(sent), Instant::now());
         sent = publisher.publish(item).await?.sequence;
         for (place, subscription) in subscriptions.iter_mut().enumerate() {
-            match timeout(PATIENCE, subscription.next()).await {
+            match timeout(IDLE_TIMEOUT, subscription.next()).await {
                 Ok(Some(Event::Item(_))) => times.extend((place == 0).then(|| start.elapsed())),
-                // The stream will show what is amiss.
+                // A probe was lost. The stream that follows counts the losses.
                 _ => return publisher.flush().await.map(|()| (Vec::new(), sent)),
             }
         }
@@ -158,14 +159,14 @@ async fn probe(
     Ok((times, sent))
 }
 
-/// Reads the items whose sequence numbers come after one, up to another.
+/// Reads the items with sequence numbers above `after`, up to `last`.
 async fn read(mut events: Subscription, after: u64, last: u64, delivered: Arc<AtomicU64>) -> Tally {
     let mut tally = Tally { upto: after, ..Tally::default() };
     while tally.upto < last
-        && let Ok(Some(first)) = timeout(PATIENCE, events.next()).await
+        && let Ok(Some(first)) = timeout(IDLE_TIMEOUT, events.next()).await
     {
         let before = tally.delivered;
-        let waiting = std::iter::from_fn(|| events.try_next()).take(STRIDE as usize);
+        let waiting = std::iter::from_fn(|| events.try_next()).take(READ_BATCH as usize);
         for event in [first].into_iter().chain(waiting) {
             match event {
                 Event::Item(item) => tally.note(item.id().sequence, after),

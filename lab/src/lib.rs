@@ -12,7 +12,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
-//! An [`Experiment`] sweeps a script's variables. A [`Plan`] is a random overlay under random faults, with a check of the whole promise:
+//! An [`Experiment`] sweeps a script's variables. A [`Plan`] is a random overlay under random
+//! faults, with a check of the whole promise:
 //!
 //! ```
 //! let report = eddy_lab::Plan::from_seed(7).run();

@@ -1,4 +1,4 @@
-//! What can happen in a replay. Scripts and workloads come down to these, and brokers and links are
+//! The steps of a replay. Scripts and workloads are expanded into these. Brokers and links are
 //! numbered as in the topology.
 
 use std::time::Duration;
@@ -15,7 +15,7 @@ pub(crate) enum Step {
     Broker(usize, BrokerChange),
 }
 
-/// What a run of items have in common.
+/// The body and the time to live that a series of items share.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Payload {
     pub body: bytes::Bytes,
@@ -38,16 +38,16 @@ pub(crate) struct Timeline {
 }
 
 impl Timeline {
-    /// A slip in a rate must not fill the memory.
+    /// Keeps a mistyped rate from filling the memory.
     pub const MOST_STEPS: usize = 10_000_000;
 
     pub fn push(&mut self, time: Duration, step: Step) -> Result<(), String> {
-        Self::allow(self.steps.len() as f64 + 1.0)?;
+        Self::check_count(self.steps.len() as f64 + 1.0)?;
         self.steps.push((time, step));
         Ok(())
     }
 
-    pub fn allow(steps: f64) -> Result<(), String> {
+    pub fn check_count(steps: f64) -> Result<(), String> {
         match steps <= Self::MOST_STEPS as f64 {
             true => Ok(()),
             false => Err(format!("this takes the script past {} steps", Self::MOST_STEPS)),

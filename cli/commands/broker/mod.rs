@@ -45,11 +45,11 @@ impl Broker {
         let settings = self.layers.clone().read()?;
         let _logs = process::start_logging(&settings.log)?;
         let (http, handle) = (settings.http.clone(), OnceCell::new());
-        process::make_room_for_connections(settings.limits.connections * (1 + http.iter().len()));
+        process::raise_open_file_limit(settings.limits.connections * (1 + http.iter().len()));
         let interrupted = runtime::interrupted()?;
         let reloading =
             runtime::on_hang_up(|| handle.get().into_iter().for_each(|h| self.reload(h)))?;
-        runtime::outlive_file_size_limit()?;
+        runtime::ignore_file_size_signal()?;
         let _pid_file = self.pid_file.as_deref().map(process::hold_pid_file).transpose()?;
 
         let mut server =
@@ -62,7 +62,7 @@ impl Broker {
                 Gateway::bind(&address, broker).await.map_err(|error| explain(error, "--http"))?;
             ready += &format!("http on {}\n", gateway.insert(bound).address());
         }
-        // A broker is of use whether or not anybody reads this.
+        // The broker keeps running even if standard output is closed.
         let _ = io::stdout().write_all(ready.as_bytes());
         if self.print_cache {
             server.watch_cache(print_changes);

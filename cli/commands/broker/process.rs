@@ -25,7 +25,7 @@ pub fn start_logging(filter: &str) -> Outcome<WorkerGuard> {
 }
 
 /// Most systems allow a process 1,024 open files until it asks for more.
-pub fn make_room_for_connections(connections: usize) {
+pub fn raise_open_file_limit(connections: usize) {
     const OTHER_FILES: u64 = 64;
     let wanted = connections as u64 + OTHER_FILES;
     match rlimit::increase_nofile_limit(wanted) {

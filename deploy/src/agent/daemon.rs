@@ -17,7 +17,8 @@ use crate::agent_protocol::{BROKER_ARGUMENTS, BrokerFiles, Change, LOG, PID, SET
 use crate::processes::{BrokerCommand, log_tail};
 use crate::secrets::write_secret;
 
-/// The build that the running broker was started from, and below that its settings then.
+/// The file that records what the running broker was started from: the build's name on the first
+/// line, and then its settings.
 const STARTED: &str = "started";
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -26,7 +27,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const LONGEST_START: Duration = Duration::from_secs(120);
 const LONGEST_STOP: Duration = Duration::from_secs(15);
 
-/// A log that has grown past this is put aside at the next start, and no more of one is ever read.
+/// A log that has grown past this is rotated at the next start. No more than this is ever read.
 const LOG_BYTES: u64 = 16 << 20;
 
 pub(super) struct Daemon(PathBuf);
@@ -67,7 +68,8 @@ impl Daemon {
         Ok(has_changed)
     }
 
-    /// Does all that `up` takes short of starting it, and says what that will have come to.
+    /// Installs the files, and stops or reloads the broker as they require. The caller must start
+    /// it if the result is `Started` or `Restarted`.
     pub async fn prepare(&self, broker_files: &BrokerFiles, build: &str) -> io::Result<Change> {
         let has_changed = self.install(broker_files)?;
         let Some(process) = self.process()? else { return Ok(Change::Started) };
@@ -81,7 +83,8 @@ impl Daemon {
         if old.zip(new).is_none_or(|(old, new)| old.needs_restart_for(&new)) {
             return self.stop().await.map(|_| Change::Restarted);
         }
-        // Even with nothing new, since an earlier agent may have been cut off just before this.
+        // Reload even if no file changed: an earlier agent may have written them and then been cut
+        // off.
         kill(process, Signal::SIGHUP)?;
         Ok(if has_changed { Change::Reloaded } else { Change::Unchanged })
     }

@@ -16,12 +16,12 @@ use serde::Serialize;
 use self::daemon::Daemon;
 use crate::agent_protocol::{AgentRequest, BrokerFiles, Change, LINE_PREFIX};
 
-/// The link to the build that brokers run.
+/// The symlink to the build that brokers run.
 const PROGRAM: &str = "eddy";
 
 type Answers<T> = io::Result<Vec<Result<T, String>>>;
 
-/// Takes one order from standard input, and answers on standard output.
+/// Reads one request from standard input, and answers on standard output.
 pub async fn run() -> io::Result<()> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
@@ -55,7 +55,7 @@ fn answer<T: Serialize>(outcome: io::Result<T>) {
 
 fn send(message: &impl Serialize) {
     let json = serde_json::to_string(message).expect("an answer is plain data");
-    // With nobody listening, the work must still be finished.
+    // The work must be finished even if the connection has been lost.
     let _ = writeln!(io::stdout(), "{LINE_PREFIX}{json}");
 }
 
@@ -105,13 +105,15 @@ async fn status(folder: &str, address: &str, token: &AccessToken) -> io::Result<
     client.close().await.map(|()| status).map_err(io::Error::other)
 }
 
-/// Waits for any other agent here to finish.
+/// Waits for any other agent in this folder to finish, and keeps others out until the file is
+/// dropped.
 fn lock_folder() -> io::Result<File> {
     let file = File::create("agent.lock")?;
     file.lock().map(|()| file)
 }
 
-/// Points the link at this agent's own build, deletes earlier ones, and returns its name.
+/// Points the `eddy` symlink at this agent's own build, deletes earlier builds, and returns the
+/// name of this one.
 fn adopt_own_build() -> io::Result<String> {
     let build =
         std::env::current_exe()?.file_name().unwrap_or_default().to_string_lossy().into_owned();

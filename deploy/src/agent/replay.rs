@@ -1,4 +1,4 @@
-//! A host's part in a replay.
+//! Running one host's brokers in a replay.
 
 use std::io;
 
@@ -10,7 +10,8 @@ use super::{answer, remove_folder, send};
 use crate::agent_protocol::ReplayBroker;
 use crate::processes::{BrokerChange, ProcessEvent, ProcessGroup};
 
-/// When the input ends, as it does if the connection is lost, it leaves the host as it found it.
+/// When the input ends, as it does if the connection is lost, this kills the brokers and deletes
+/// their files.
 pub(super) async fn run(brokers: Vec<ReplayBroker>) -> io::Result<()> {
     let (sender, mut changes) = unbounded_channel();
     std::thread::spawn(move || {

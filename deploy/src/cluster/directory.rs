@@ -1,4 +1,4 @@
-//! Where a cluster's brokers are, and the way in.
+//! The addresses of a cluster's brokers, and the credentials for connecting to them.
 
 use std::cell::{OnceCell, RefCell};
 use std::io;
@@ -28,8 +28,8 @@ pub(super) struct RemoteAccess {
     pub addresses: Vec<String>,
 }
 
-/// A broker is listed while it listens. Every start on this machine takes a new port, so that none
-/// has to wait for an old one.
+/// The addresses of the brokers that are listening. Every start on this machine takes a new port,
+/// so that none has to wait for an old one to be free.
 pub struct Directory {
     listed: RefCell<Vec<Option<Addresses>>>,
     pub(super) access: OnceCell<RemoteAccess>,
@@ -73,7 +73,7 @@ impl Directory {
         }
     }
 
-    /// Puts the cluster's token into a client's hello, so that actors need know nothing of it.
+    /// Puts the cluster's access token into a client's hello. Other frames pass unchanged.
     pub fn add_token(&self, mut frame: Frame) -> Frame {
         if let (Frame::Hello(hello), Some(access)) = (&mut frame, self.access.get()) {
             hello.token = access.token.clone();

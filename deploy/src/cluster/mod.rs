@@ -65,15 +65,15 @@ impl From<io::Error> for ClusterError {
     }
 }
 
-/// Is told what a cluster sees of its brokers.
+/// Receives what a cluster sees of its brokers, for a replay's measures.
 pub trait ClusterObserver {
     /// An item has entered or left a broker's cache.
     fn note_cache(&self, broker: usize, change: CacheChange);
 
-    /// A broker's process has ended, and has no more to say.
+    /// A broker's process has ended, and all its output has been read.
     fn note_end(&self, broker: usize);
 
-    /// Whether relays are to decode what they pass on.
+    /// Whether relays should decode frames, in order to call `note_request`.
     fn wants_requests(&self) -> bool;
 
     /// A frame about a request is crossing the link between two brokers.
@@ -115,7 +115,7 @@ impl Shared {
         }
     }
 
-    /// By number, since a name may be anything.
+    /// Logs are named by number, since a broker's name may not be fit for a file.
     fn log_of(&self, broker: usize) -> std::path::PathBuf {
         let folder = self.launch.logs.as_deref().unwrap_or(self.scratch.path());
         folder.join(format!("broker-{broker}.log"))
@@ -192,7 +192,7 @@ impl Cluster {
         }
     }
 
-    /// Completes once a broker has ended that was not told to.
+    /// Completes when a broker ends unexpectedly, or a host is lost.
     pub async fn failure(&self) -> ClusterError {
         let mut failures = self.shared.failure.subscribe();
         let failure = failures.wait_for(Option::is_some).await.ok().and_then(|found| found.clone());

@@ -14,7 +14,7 @@ use crate::error::DeployError;
 use crate::hosts::Hosts;
 use crate::processes::{OverlayChange, ProcessEvent};
 
-/// Not that of a deployment, which may be up on the same hosts.
+/// It differs from a deployment's default port, since one may be up on the same hosts.
 const FIRST_PORT: u16 = 7540;
 
 pub(super) struct RemoteGroup {

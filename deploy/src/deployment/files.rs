@@ -72,7 +72,7 @@ impl Deployment {
         self.hosts().iter().flat_map(|host| host.brokers.iter().map(move |placed| (host, placed)))
     }
 
-    /// The file that a shell reads to be a client with every right.
+    /// The file that a shell can source to become a client with every right.
     pub fn environment(&self) -> PathBuf {
         self.folder.join("client.env")
     }
@@ -89,7 +89,7 @@ impl Deployment {
         Ok((authority.map_err(|error| DeployError(error.0))?, AccessToken::new(&self.read(TOKEN)?)))
     }
 
-    /// A broker's files as they stand, with any edits, once it is known that it would take them.
+    /// Reads a broker's files, with any edits by the user, and checks that its settings are valid.
     pub(super) fn files_of(&self, placed: &Placed) -> Result<BrokerFiles, DeployError> {
         let own = [SETTINGS, "cert.pem", "key.pem", &self.unit_name(placed)].map(String::from);
         let own = own.map(|name| (self.folder_of(placed).join(&name), name));

@@ -34,7 +34,7 @@ pub struct Deployment {
 #[derive(Debug, Serialize, Deserialize)]
 struct Manifest {
     version: u32,
-    /// Keeps it apart from others on the same hosts.
+    /// Tells this deployment from others on the same hosts.
     id: String,
     #[serde(flatten)]
     choices: Choices,
@@ -43,7 +43,8 @@ struct Manifest {
     hosts: Vec<Host>,
 }
 
-/// What was chosen for all of a deployment's brokers, and holds until it is chosen anew.
+/// The options for all of a deployment's brokers. They are saved, and hold until they are given
+/// again.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Choices {
     /// Each host's brokers take two ports each, from this one up.
@@ -62,7 +63,7 @@ impl Choices {
         Self { first_port, durable: false, settings: BTreeMap::new() }
     }
 
-    /// Those of the deployment in a folder, or the defaults if there is none yet.
+    /// The saved options of the deployment in a folder, or the defaults if there is none yet.
     pub fn of(folder: &Path) -> Result<Self, DeployError> {
         const FIRST_PORT: u16 = 7440;
         Ok(Manifest::read(folder)?.map_or(Self::from_port(FIRST_PORT), |manifest| manifest.choices))

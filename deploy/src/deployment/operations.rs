@@ -18,20 +18,21 @@ use crate::layout::Layout;
 const LINK_TIMEOUT: Duration = Duration::from_secs(15);
 const POLL_INTERVAL: Duration = Duration::from_millis(300);
 
-/// How one broker fared.
+/// The result of an operation for one broker.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Outcome<T> {
     /// Its host.
     pub host: Host,
-    /// The broker. A host that has none any more appears only if it fails.
+    /// The broker. It is `None` for a host that has no brokers any more, which appears only if it
+    /// fails.
     pub broker: Option<Placed>,
     /// The answer, or why there is none.
     pub result: Result<T, String>,
 }
 
 impl Deployment {
-    /// Has every broker run with its present files and this program, and no other broker.
+    /// Makes every broker run with its present files and this program, and stops any other broker.
     pub async fn up(&mut self, program: &Program) -> Result<Vec<Outcome<Change>>, DeployError> {
         let request = |host: &Host| match host.brokers.is_empty() {
             true => Ok(AgentRequest::Down { folders: Vec::new(), purge: false }),
@@ -142,7 +143,7 @@ impl Deployment {
         self.change(requests.collect(), None).await
     }
 
-    /// Starts a host's part in a replay.
+    /// Starts a host's brokers for a replay, and returns the connection that controls them.
     pub(crate) async fn start_replay(
         &self,
         host: &Host,

@@ -1,4 +1,5 @@
-//! Reaching a host's agent through the system's `ssh`. The commands hold only names that are plain.
+//! Reaching a host's agent through the system's `ssh`. The shell commands hold only names that need
+//! no quoting.
 
 use std::fmt;
 use std::path::Path;
@@ -15,7 +16,7 @@ use crate::agent_protocol::{AgentRequest, LINE_PREFIX};
 use crate::error::DeployError;
 use crate::hosts::{Host, digest};
 
-/// How many hosts are spoken to at a time.
+/// How many hosts are contacted at a time.
 pub(crate) const CONCURRENT_HOSTS: usize = 32;
 
 /// A host must need no password, and is given up after 10 s without an answer, or 15 s of silence.
@@ -25,14 +26,14 @@ const OPTIONS: [&str; 4] =
 /// The exit status of a host's shell when the agent is not there.
 const ABSENT: i32 = 97;
 
-/// The `eddy` program, for taking to hosts.
+/// A build of the `eddy` program, to be uploaded to hosts.
 pub struct Program {
     bytes: Vec<u8>,
     /// Its name on a host, which tells it from any other build.
     pub(super) name: String,
 }
 
-/// An agent that is running.
+/// An SSH connection to a running agent.
 pub(crate) struct AgentConnection {
     ssh: Child,
     input: Option<ChildStdin>,
@@ -55,8 +56,9 @@ impl Program {
 }
 
 impl Deployment {
-    /// Gives an order, and returns the first answer with the conversation. With a program, that is
-    /// the agent, and is taken to the host if need be. Otherwise the agent is the one last deployed.
+    /// Sends a request, and returns the first answer and the open connection. If a `program` is
+    /// given, it is the agent, and is uploaded if the host lacks it. Otherwise the agent is the
+    /// build that was last deployed.
     pub(super) async fn send_request<T: DeserializeOwned>(
         &self,
         host: &Host,
@@ -82,7 +84,7 @@ impl Deployment {
         attempt().await
     }
 
-    /// It gets its name only once it is whole.
+    /// The file gets its final name only once all of it has arrived.
     async fn upload(
         &self,
         host: &Host,
@@ -114,7 +116,7 @@ impl Deployment {
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())
             .kill_on_drop(true);
-        // Ctrl-C is for this process, which then ends the conversation in its own way.
+        // Ctrl-C must reach only this process, which then closes the connection in order.
         #[cfg(unix)]
         command.process_group(0);
         let mut ssh = command
@@ -159,7 +161,7 @@ impl AgentConnection {
         }
     }
 
-    /// Waits for the end, and gives what would explain a missing answer.
+    /// Waits for `ssh` to exit, and returns the likeliest reason for a missing answer.
     pub async fn finish(mut self) -> AgentError {
         self.hang_up();
         drop(self.lines);

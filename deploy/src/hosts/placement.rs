@@ -55,7 +55,8 @@ impl Host {
         format!("https://{}/", join(&self.address, broker.port + 1))
     }
 
-    /// Every address of the family that it is reached by. Behind a NAT, its own is another.
+    /// The wildcard address of the host's IP family. Behind a NAT, the host cannot bind the address
+    /// that it is reached by.
     pub(crate) fn listen_at(&self, port: u16) -> String {
         join(if self.address.contains(':') { "::" } else { "0.0.0.0" }, port)
     }
@@ -76,7 +77,8 @@ fn join(host: &str, port: u16) -> String {
     if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
 }
 
-/// The hosts with their brokers, and after them any from before that have lost all of theirs.
+/// Assigns brokers to hosts and ports. The result ends with the hosts from `before` that have lost
+/// all their brokers, which must still be stopped.
 pub(crate) fn place(
     topology: &Topology,
     Hosts { listed, .. }: &Hosts,
@@ -126,7 +128,8 @@ pub(crate) fn is_plain(name: &str) -> bool {
         && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'))
 }
 
-/// A plain name that is recognisably this one's, and no other's.
+/// A folder name that needs no quoting. Any other name is simplified, and gets a hash to keep it
+/// unique.
 fn folder_for(name: &str) -> String {
     const LONGEST: usize = 32;
     if is_plain(name) && name.len() <= LONGEST {
@@ -139,7 +142,7 @@ fn folder_for(name: &str) -> String {
     format!("{start}-{}", digest(name.as_bytes())).trim_start_matches('-').into()
 }
 
-/// Twelve hexadecimal digits.
+/// The first twelve hexadecimal digits of the SHA-256.
 pub(crate) fn digest(bytes: &[u8]) -> String {
     Sha256::digest(bytes)[..6].iter().map(|byte| format!("{byte:02x}")).collect()
 }

@@ -34,7 +34,8 @@ impl BrokerCommand {
         let mut command = Command::new(&self.program);
         command.arg("broker").args(&self.arguments).stderr(self.open_log()?);
         self.folder.iter().for_each(|folder| _ = command.current_dir(folder));
-        // The simulator knows nothing of the environment, so the processes must not either.
+        // A live run must have the same settings as a simulated one, so `EDDY_*` variables are
+        // removed.
         for (name, _) in
             std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"EDDY_"))
         {
@@ -56,7 +57,7 @@ struct Supervisor {
     command_line: BrokerCommand,
     report: Box<dyn Fn(ProcessEvent)>,
     changes: UnboundedReceiver<BrokerChange>,
-    /// Whether the last order was to run. A start waits for a stop that is under way.
+    /// Whether the last change was a start. A start waits for a stop that is under way.
     should_run: bool,
 }
 
@@ -71,7 +72,7 @@ impl Process {
         self.changes.send(change).expect("the supervisor lasts as long as this");
     }
 
-    /// Waits for the end that has been ordered.
+    /// Waits for the process to exit. The caller must have stopped or killed it.
     pub async fn finish(self) {
         drop(self.changes);
         self.task.await.expect("the supervisor does not panic");

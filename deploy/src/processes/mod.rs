@@ -1,4 +1,4 @@
-//! The brokers and relays that run on one machine, what they can be told, and what they say.
+//! The broker processes and link relays that run on one machine.
 
 mod broker;
 mod change;
@@ -17,7 +17,7 @@ pub use self::change::{BrokerChange, LinkChange, OverlayChange};
 use self::relay::Relay;
 pub(crate) use self::relay::Tap;
 
-/// Word from one broker's process.
+/// What one broker's process reports. Agents send these as JSON.
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ProcessEvent {
     Listening(SocketAddr),
@@ -25,13 +25,13 @@ pub(crate) enum ProcessEvent {
     Serving(SocketAddr),
     Cache(CacheChange),
     Gone,
-    /// It has gone without being told to.
+    /// It has exited unexpectedly.
     Failed {
         status: String,
         #[serde(rename = "last_words")]
         log_tail: String,
     },
-    /// All that it has logged, from a host that is about to be cleared.
+    /// Its whole log, which an agent sends before it deletes its folder.
     Log(String),
 }
 
@@ -42,7 +42,8 @@ pub(crate) struct ProcessGroup {
 }
 
 impl ProcessGroup {
-    /// Opens a link's relay to wherever `target` says at the time, and returns the address to dial.
+    /// Opens a link's relay, and returns the address to dial. The relay asks `target` for the other
+    /// broker's address at each connection.
     pub fn add_relay(
         &mut self,
         link: usize,
@@ -62,7 +63,7 @@ impl ProcessGroup {
         self.processes.insert(broker, Process::start(command_line, Box::new(report)));
     }
 
-    /// Acts on a cue, if it is for one of this crew.
+    /// Applies a change, if its broker or link is in this group.
     pub fn apply(&self, change: OverlayChange) {
         match change {
             OverlayChange::Broker(broker, change) => {

@@ -1,4 +1,4 @@
-//! A link as a TCP relay, which can delay it, cut it and silence it with no rights over the network.
+//! A link as a TCP relay, which can delay, cut and silence it without root privileges.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -29,7 +29,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Says where the dialled broker is, unless it is down.
 type Target = Box<dyn Fn() -> Option<String>>;
 
-/// Is shown each frame about a request, and told whether it comes from the broker that dialled.
+/// Is called with each frame about a request, after a flag that is true if the dialling broker sent
+/// it.
 pub(crate) type Tap = Box<dyn Fn(bool, &Request)>;
 
 #[derive(Clone, Copy, Default)]
@@ -109,7 +110,7 @@ impl Link {
         Ok(())
     }
 
-    /// Carries one direction until it ends. Its end takes as long to cross as its bytes do.
+    /// Forwards one direction until it closes. The close is delayed like the bytes.
     async fn carry(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, is_from_caller: bool) {
         let (sender, mut on_the_way) = mpsc::channel::<(Option<Instant>, Bytes)>(MOST_READS);
         let read = async move {

@@ -30,7 +30,7 @@ pub(super) struct Edge {
 
 /// All the edges between two nodes.
 #[derive(Default)]
-struct Bundle {
+struct ParallelEdges {
     least_delay: Option<Duration>,
     /// Whether an edge leads up from the lower node, and whether one leads down to it.
     is_covered: [bool; 2],
@@ -88,7 +88,7 @@ impl Draft {
         if self.nodes.is_empty() {
             return Err(TopologyErrorKind::NoNodes.into());
         }
-        let mut bundles = BTreeMap::<[usize; 2], Bundle>::new();
+        let mut by_ends = BTreeMap::<[usize; 2], ParallelEdges>::new();
         let (mut parallel_edges, mut self_loops) = (0, 0);
         for edge in &self.edges {
             let [from, to] = [self.end(edge, 0)?, self.end(edge, 1)?];
@@ -96,21 +96,21 @@ impl Draft {
                 self_loops += 1;
                 continue;
             }
-            let bundle = bundles.entry([from.min(to), from.max(to)]).or_default();
+            let parallel = by_ends.entry([from.min(to), from.max(to)]).or_default();
             let way = usize::from(from > to);
-            parallel_edges += usize::from(bundle.is_covered[way]);
-            bundle.is_covered[way] = true;
-            bundle.is_covered[1 - way] |= !edge.is_directed;
-            bundle.least_delay = bundle.least_delay.into_iter().chain(edge.delay).min();
+            parallel_edges += usize::from(parallel.is_covered[way]);
+            parallel.is_covered[way] = true;
+            parallel.is_covered[1 - way] |= !edge.is_directed;
+            parallel.least_delay = parallel.least_delay.into_iter().chain(edge.delay).min();
         }
-        if bundles.values().any(|bundle| bundle.is_covered.contains(&false)) {
+        if by_ends.values().any(|parallel| parallel.is_covered.contains(&false)) {
             self.warn(
                 "some edges lead one way only, but each is read as a link in both directions",
             );
         }
 
         let links: Vec<_> =
-            bundles.iter().map(|(&ends, bundle)| self.link(ends, bundle.least_delay)).collect();
+            by_ends.iter().map(|(&ends, parallel)| self.link(ends, parallel.least_delay)).collect();
         // The links are in order, so each list comes out ascending.
         let mut neighbours = vec![Vec::new(); self.nodes.len()];
         for &Link { ends: [lower, higher], .. } in &links {
@@ -119,9 +119,9 @@ impl Draft {
         }
         let Self { mut nodes, warnings, .. } = self;
         names::assign(&mut nodes);
-        let survey = OnceLock::new();
+        let metrics = OnceLock::new();
         let mut topology =
-            Topology { nodes, links, neighbours, parallel_edges, self_loops, warnings, survey };
+            Topology { nodes, links, neighbours, parallel_edges, self_loops, warnings, metrics };
         topology.warnings.extend(topology.disconnection());
         Ok(topology)
     }

@@ -37,10 +37,10 @@ fn number(text: &str) -> Option<usize> {
 fn generate(kind: &str, numbers: &[usize], seed: u64) -> Option<Result<Topology, TopologyError>> {
     Some(match (kind, numbers) {
         (_, [0, ..]) | ("grid" | "torus", [_, 0]) => return None,
-        ("line", &[count]) => lattice(count, 1, Rim::Open),
-        ("ring", &[count]) => lattice(count, 1, Rim::Joined),
-        ("grid", &[width, height]) => lattice(width, height, Rim::Open),
-        ("torus", &[width, height]) => lattice(width, height, Rim::Joined),
+        ("line", &[count]) => lattice(count, 1, Boundary::Open),
+        ("ring", &[count]) => lattice(count, 1, Boundary::Wrapped),
+        ("grid", &[width, height]) => lattice(width, height, Boundary::Open),
+        ("torus", &[width, height]) => lattice(width, height, Boundary::Wrapped),
         ("star", &[count]) => tree(count - 1, 1),
         ("tree", &[children, depth]) => tree(children, depth),
         ("waxman", &[count]) => waxman(count, seed),
@@ -49,16 +49,16 @@ fn generate(kind: &str, numbers: &[usize], seed: u64) -> Option<Result<Topology,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Rim {
+enum Boundary {
     Open,
-    Joined,
+    Wrapped,
 }
 
 /// Numbers the nodes row by row.
-fn lattice(width: usize, height: usize, rim: Rim) -> Result<Topology, TopologyError> {
-    // With fewer than three in a row, the link round the rim would repeat another or be a loop.
+fn lattice(width: usize, height: usize, boundary: Boundary) -> Result<Topology, TopologyError> {
+    // With fewer than three in a row, the wrap-around link would repeat another or be a loop.
     let after = |position: usize, length: usize| {
-        (position + 1 < length || (rim == Rim::Joined && length > 2))
+        (position + 1 < length || (boundary == Boundary::Wrapped && length > 2))
             .then(|| (position + 1) % length)
     };
     let count = width.saturating_mul(height);

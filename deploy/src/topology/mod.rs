@@ -30,8 +30,8 @@ pub struct Topology {
     parallel_edges: usize,
     self_loops: usize,
     warnings: Vec<String>,
-    /// Takes a search from every node, so it waits until it is asked for.
-    survey: OnceLock<shape::Survey>,
+    /// Computed on first use, since it takes a search from every node.
+    metrics: OnceLock<shape::Metrics>,
 }
 
 /// One broker.

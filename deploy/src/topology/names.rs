@@ -7,7 +7,7 @@ use unicode_normalization::UnicodeNormalization;
 use super::error::{TopologyError, TopologyErrorKind, excerpt, first_few, printable};
 use super::{Node, Topology};
 
-/// What a broker's settings allow.
+/// The longest name that a broker's settings allow.
 const LONGEST_BYTES: usize = 255;
 const MOST_IDS_SHOWN: usize = 20;
 
@@ -49,8 +49,8 @@ impl Topology {
     }
 }
 
-/// Names every node. Each form goes round all nodes before the next, so that a made-up name never
-/// displaces a label.
+/// Names every node. Each form of name is tried for all nodes before the next form, so that a
+/// made-up name never displaces a label.
 pub(super) fn assign(nodes: &mut [Node]) {
     let mut uses = HashMap::<String, usize>::new();
     for label in nodes.iter().filter_map(|node| node.label.clone()) {

@@ -5,9 +5,9 @@ use std::cmp::Reverse;
 use super::Topology;
 use super::error::first_few;
 
-/// What a search from every node finds.
+/// The results of a breadth-first search from every node.
 #[derive(Clone, Debug)]
-pub(super) struct Survey {
+pub(super) struct Metrics {
     centres: Vec<usize>,
     diameter: u32,
 }
@@ -42,12 +42,12 @@ impl Topology {
     /// The first call of this or of [`diameter`](Self::diameter) takes time in proportion to nodes
     /// times links.
     pub fn centres(&self) -> Vec<usize> {
-        self.survey().centres.clone()
+        self.metrics().centres.clone()
     }
 
     /// The most hops that a shortest path has, in any component.
     pub fn diameter(&self) -> u32 {
-        self.survey().diameter
+        self.metrics().diameter
     }
 
     /// The warning for a network that is in several parts.
@@ -69,8 +69,8 @@ impl Topology {
         (count > 1).then(|| format!("the network is disconnected, in {count} parts: {parts}"))
     }
 
-    fn survey(&self) -> &Survey {
-        self.survey.get_or_init(|| {
+    fn metrics(&self) -> &Metrics {
+        self.metrics.get_or_init(|| {
             let (mut hops, mut reached) = (vec![None; self.nodes.len()], Vec::new());
             let mut diameter = 0;
             let mut sum_of_hops = |&node: &usize| {
@@ -81,7 +81,7 @@ impl Topology {
             let centres = (self.components().into_iter())
                 .filter_map(|component| component.into_iter().min_by_key(&mut sum_of_hops))
                 .collect();
-            Survey { centres, diameter }
+            Metrics { centres, diameter }
         })
     }
 

@@ -1,7 +1,8 @@
 //! From a seed to a plan: a random overlay with cycles, clients that come and go, and faults.
 //!
-//! Faults come in a storm, and are all mended by its end. After a lull the overlay must be calm:
-//! everything has been delivered, and new items take no detours. Then everybody leaves.
+//! All faults begin and end within the fault phase. A quiet phase follows, after which the overlay
+//! must have settled: everything has been delivered, and new items take no detours. Then every
+//! client leaves.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -19,7 +20,7 @@ use super::plan::{FaultProfile, Plan, PlannedCall, Step};
 use crate::oracle::{Interest, Topic};
 use crate::world::Node;
 
-/// In milliseconds from the start.
+/// The phases of a run, in milliseconds from its start.
 const FAULT_PHASE: Range<u64> = 0..7000;
 const SETTLED: u64 = 14_000;
 const LEAVING: u64 = 16_000;
@@ -40,7 +41,7 @@ struct Generator {
 }
 
 impl Plan {
-    /// The run that a seed stands for. Seeds take turns at six kinds of run.
+    /// The run that a seed stands for. Consecutive seeds cycle through six fault profiles.
     pub fn from_seed(seed: u64) -> Self {
         use FaultProfile::{
             Durable, OriginCrashes, RollingRestart, SafeOrigins, SmallBuffers, SmallLimits,
@@ -95,7 +96,7 @@ impl Generator {
         *choices.choose(&mut self.random).expect("there is a choice")
     }
 
-    /// A stretch of the storm, from a flap to longer than any time-out.
+    /// A period within the fault phase. It may be a few milliseconds, or longer than any time-out.
     fn period(&mut self) -> Range<u64> {
         let start = self.random.random_range(FAULT_PHASE);
         let longest = self.pick(&[30, 500, 4000]);
@@ -157,7 +158,8 @@ impl Generator {
         settings
     }
 
-    /// A store in memory that is lost comes back empty, and so is new in the midst of things.
+    /// Adds up to three stores. One in memory comes back empty after a crash, which exercises
+    /// backfill.
     fn stores(&mut self, brokers: &mut [Settings]) -> Vec<(usize, Interest)> {
         let (mut stores, mut interest) = (Vec::new(), self.interest());
         for _ in 0..self.random.random_range(0..=3) {
@@ -311,7 +313,7 @@ impl Generator {
         self.at(period.end, Step::Heal(from, to));
     }
 
-    /// Far enough apart for the overlay to have caught up with the one before.
+    /// The restarts are far enough apart for the overlay to recover from each before the next.
     fn rolling_restart(&mut self) {
         for time in [2000, 4500, 7000] {
             let broker = self.random.random_range(0..self.brokers);

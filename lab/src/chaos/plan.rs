@@ -26,18 +26,19 @@ pub struct Plan {
     pub(crate) planted_fault: Option<PlantedFault>,
 }
 
-/// The kinds of run, by what can go wrong, and so by which gaps are in order.
+/// What can go wrong in a run, and so which gaps are allowed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FaultProfile {
-    /// Every fault, but publishers' brokers stay up and journals are ample. No gaps.
+    /// Every kind of fault, but the brokers that publishers use stay up and journals have room. No
+    /// gaps.
     SafeOrigins,
-    /// The same, with tiny windows, queues and caches. No gaps.
+    /// Like `SafeOrigins`, with tiny windows, queues and caches. No gaps.
     SmallBuffers,
     /// Brokers restart cleanly one at a time, publishers' too, and nothing else goes wrong. No gaps.
     RollingRestart,
     /// Any broker may crash, which is a gap if it had accepted items.
     OriginCrashes,
-    /// The same, and every buffer and time limit is small enough to run out.
+    /// Like `OriginCrashes`, and every buffer and time limit is small enough to run out.
     SmallLimits,
     /// Every broker has a data folder, and any may crash or fill its disk. No gaps.
     Durable,
@@ -82,9 +83,9 @@ pub(crate) enum Step {
     /// Holds up all that the first sends to the second, and closes nothing.
     Silence(Node, Node),
     Heal(Node, Node),
-    /// Changes have had time to settle, so economy counts from here on.
+    /// The overlay has had time to settle, so the rules on economy apply from here on.
     Settled,
-    /// Everybody has left, so the tables must be empty.
+    /// Every client has left, so the brokers' tables must be empty.
     End,
 }
 

@@ -1,7 +1,7 @@
 //! Faults planted on purpose, to show that the checker can fail. Each rewrites frames on their way,
 //! so the product needs no hooks for them.
 
-use eddy_protocol::frame::{Letter, Message, Peer, Request, Responses, Source, ToClient};
+use eddy_protocol::frame::{Message, Peer, Request, Responses, Source, ToClient, Unicast};
 use eddy_protocol::{BatchBuilder, FilterId, Frame, Selection};
 
 /// What a faulty broker might do.
@@ -29,7 +29,7 @@ impl PlantedFault {
         match (self, &mut frame) {
             (
                 Self::SkipRepair,
-                Frame::Peer(Peer::Letter(Letter { message: Message::Slice(slice), .. })),
+                Frame::Peer(Peer::Letter(Unicast { message: Message::Slice(slice), .. })),
             ) => slice.entries.clear(),
             (
                 Self::WithdrawEarly,

@@ -4,7 +4,7 @@ use std::fmt;
 
 use crate::check::Breach;
 
-/// How a run went. It displays as its breaches, and the command that replays it.
+/// The result of a seeded run. It displays as its breaches, and the command that replays it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Report {
     /// The seed of its plan.

@@ -97,6 +97,7 @@ impl World<SeededRun<'_>> {
 
     fn take_step(&mut self, step: &Step) {
         match step {
+            // The released output has this name for the step.
             Step::Settled => self.trace(format_args!("== Calm")),
             _ => self.trace(format_args!("== {step:?}")),
         }

@@ -5,7 +5,7 @@ use eddy_client::status::Status;
 
 use super::{Evidence, Findings, Kind};
 
-/// More than the largest frame that a plan's publishers make.
+/// More than the largest frame that a seeded run's publishers make.
 const FRAME_BYTES: usize = 32 << 10;
 
 pub(super) fn nothing_exceeds_its_limit(evidence: &Evidence<'_>, findings: &mut Findings) {

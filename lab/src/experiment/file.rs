@@ -54,8 +54,8 @@ struct SweepTable {
 /// A number or a text, as it goes into a script.
 struct Value(String);
 
-/// A fault, and where it is in the document.
-type Fault = (Option<Range<usize>>, String);
+/// An error, after the bytes of the document that it is about.
+type SpannedError = (Option<Range<usize>>, String);
 
 impl Experiment {
     /// Reads an experiment, and checks its script at every point.
@@ -77,9 +77,9 @@ impl Experiment {
                 });
                 InputError::new(file, line, cause)
             })?;
-        let check = |place| Ok(experiment.script_at(place, experiment.seed)?.warnings().to_vec());
+        let check = |index| Ok(experiment.script_at(index, experiment.seed)?.warnings().to_vec());
         let checked: Vec<Result<_, InputError>> =
-            experiment.places().into_par_iter().map(check).collect();
+            experiment.point_indices().into_par_iter().map(check).collect();
         let of_scripts = checked.into_iter().collect::<Result<Vec<_>, _>>()?;
         let of_scripts = BTreeSet::from_iter(of_scripts.into_iter().flatten());
         let script = experiment.script.display();
@@ -90,7 +90,7 @@ impl Experiment {
 }
 
 impl File {
-    fn into_experiment(self, file: &Path) -> Result<Experiment, Fault> {
+    fn into_experiment(self, file: &Path) -> Result<Experiment, SpannedError> {
         let script = file.parent().unwrap_or(Path::new("")).join(self.script.get_ref());
         if let Err(error) = script.metadata() {
             return Err((Some(self.script.span()), format!("{}: {error}", script.display())));
@@ -137,7 +137,7 @@ impl File {
 }
 
 impl SweepTable {
-    fn into_sweep(self) -> Result<Sweep, Fault> {
+    fn into_sweep(self) -> Result<Sweep, SpannedError> {
         let (span, variable) = (Some(self.values.span()), self.variable.into_inner());
         let values: Vec<_> = self.values.into_inner().into_iter().map(|Value(text)| text).collect();
         if values.is_empty() || BTreeSet::from_iter(&values).len() < values.len() {
@@ -160,7 +160,7 @@ impl SweepTable {
 fn check_distinct<'a>(
     mut names: impl Iterator<Item = &'a Spanned<String>>,
     what: &str,
-) -> Result<(), Fault> {
+) -> Result<(), SpannedError> {
     let mut seen = BTreeSet::new();
     match names.find(|name| !seen.insert(name.get_ref())) {
         Some(name) => {

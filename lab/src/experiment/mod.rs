@@ -21,11 +21,11 @@ pub struct Experiment {
     file: PathBuf,
     title: String,
     script: PathBuf,
-    /// Repetitions take the seeds from this one up. Each point has the same ones, so that series
-    /// differ by their settings and not by their luck.
+    /// Repetitions take the seeds from this one up. Every point has the same seeds, so that
+    /// differences between series come from their settings.
     seed: u64,
     repetitions: u64,
-    /// Those to plot. With none named, it is all that have values.
+    /// The measures to plot. If none is named, all that have values are plotted.
     measures: Vec<Measure>,
     variables: Variables,
     series: Vec<(String, Variables)>,
@@ -41,9 +41,9 @@ struct Sweep {
     is_logarithmic: bool,
 }
 
-/// One point of one series of one sweep, each by its place.
+/// One point of an experiment, as the indices of its sweep, its series and its value.
 #[derive(Clone, Copy)]
-struct Place {
+struct PointIndex {
     sweep: usize,
     series: usize,
     value: usize,
@@ -53,68 +53,68 @@ struct Place {
 pub struct Results<'a> {
     experiment: &'a Experiment,
     /// Each point, with its repetitions.
-    points: Vec<(Place, Vec<Summary>)>,
+    points: Vec<(PointIndex, Vec<Summary>)>,
 }
 
 impl Experiment {
-    /// What its author should know, though it can run.
+    /// Likely mistakes that do not stop it from running.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }
 
     /// How many runs it takes.
     pub fn runs(&self) -> u64 {
-        self.places().len() as u64 * self.repetitions
+        self.point_indices().len() as u64 * self.repetitions
     }
 
     /// Takes all the runs, on every core, and calls `progress` after each.
     pub fn run(&self, progress: impl Fn() + Sync) -> Result<Results<'_>, InputError> {
-        let run = |place, repetition| {
+        let run = |index, repetition| {
             let replay =
-                self.script_at(place, self.seed.wrapping_add(repetition))?.simulate(&mut |_| {});
+                self.script_at(index, self.seed.wrapping_add(repetition))?.simulate(&mut |_| {});
             progress();
-            let mut summary = replay.map_err(|error| self.fault(place, error))?.summary;
+            let mut summary = replay.map_err(|error| self.error_at(index, error))?.summary;
             (summary.clients, summary.links) = Default::default();
             Ok(summary)
         };
-        let repeat = |place| {
+        let repeat = |index| {
             let runs =
-                (0..self.repetitions).into_par_iter().map(|repetition| run(place, repetition));
-            Ok((place, runs.collect::<Result<_, InputError>>()?))
+                (0..self.repetitions).into_par_iter().map(|repetition| run(index, repetition));
+            Ok((index, runs.collect::<Result<_, InputError>>()?))
         };
-        let points = self.places().into_par_iter().with_max_len(1).map(repeat);
+        let points = self.point_indices().into_par_iter().with_max_len(1).map(repeat);
         Ok(Results { experiment: self, points: points.collect::<Result<_, InputError>>()? })
     }
 
-    fn places(&self) -> Vec<Place> {
+    fn point_indices(&self) -> Vec<PointIndex> {
         let of_sweep = |(sweep, own): (usize, &Sweep)| {
             let values = 0..own.values.len();
             (0..self.series.len()).flat_map(move |series| {
-                values.clone().map(move |value| Place { sweep, series, value })
+                values.clone().map(move |value| PointIndex { sweep, series, value })
             })
         };
         self.sweeps.iter().enumerate().flat_map(of_sweep).collect()
     }
 
-    fn variables_at(&self, Place { sweep, series, value }: Place) -> Variables {
+    fn variables_at(&self, PointIndex { sweep, series, value }: PointIndex) -> Variables {
         let (sweep, mut variables) = (&self.sweeps[sweep], self.variables.clone());
         variables.extend(self.series[series].1.clone());
         variables.insert(sweep.variable.clone(), sweep.values[value].clone());
         variables
     }
 
-    fn script_at(&self, place: Place, seed: u64) -> Result<Script, InputError> {
-        Script::load(&self.script, &self.variables_at(place), seed)
-            .map_err(|error| self.fault(place, error))
+    fn script_at(&self, index: PointIndex, seed: u64) -> Result<Script, InputError> {
+        Script::load(&self.script, &self.variables_at(index), seed)
+            .map_err(|error| self.error_at(index, error))
     }
 
-    fn fault(&self, place: Place, cause: impl std::fmt::Display) -> InputError {
-        InputError::new(&self.file, None, format!("with {}: {cause}", self.describe(place)))
+    fn error_at(&self, index: PointIndex, cause: impl std::fmt::Display) -> InputError {
+        InputError::new(&self.file, None, format!("with {}: {cause}", self.describe(index)))
     }
 
-    /// A point as `eddy replay` would be told of it.
-    fn describe(&self, place: Place) -> String {
-        let flags = self.variables_at(place).into_iter().map(|(name, value)| {
+    /// The `--let` flags that make `eddy replay` run a point.
+    fn describe(&self, index: PointIndex) -> String {
+        let flags = self.variables_at(index).into_iter().map(|(name, value)| {
             let is_plain = value.chars().all(|c| c.is_alphanumeric() || "._-/".contains(c));
             let value =
                 if is_plain { value } else { format!("'{}'", value.replace('\'', r"'\''")) };
@@ -130,20 +130,20 @@ impl Results<'_> {
         self.remarks(|run| run.verdict.breaches.first())
     }
 
-    /// Likewise for each run that did not go as its script says.
+    /// A line for each run that did not go as its script says, with the flags that replay it.
     pub fn warnings(&self) -> Vec<String> {
         self.remarks(|run| run.warnings.first())
     }
 
     fn remarks(&self, remark: fn(&Summary) -> Option<&String>) -> Vec<String> {
         let runs =
-            self.points.iter().flat_map(|(place, runs)| runs.iter().map(move |run| (*place, run)));
-        let line = |(place, run): (_, &Summary)| {
+            self.points.iter().flat_map(|(index, runs)| runs.iter().map(move |run| (*index, run)));
+        let line = |(index, run): (_, &Summary)| {
             Some(format!(
                 "{} (--seed {} {})",
                 remark(run)?,
                 run.seed,
-                self.experiment.describe(place)
+                self.experiment.describe(index)
             ))
         };
         runs.filter_map(line).collect()

@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 
 use super::statistics::Estimate;
-use super::{Place, Results, Sweep};
+use super::{PointIndex, Results, Sweep};
 use crate::replay::{Measure, Summary};
 use crate::report::{Chart, Page, Point, Scale, Series, Sheet, cell, rounded, write};
 
@@ -24,7 +24,7 @@ impl Results<'_> {
         for (number, sweep) in self.experiment.sweeps.iter().enumerate() {
             let charts: Vec<_> =
                 measures.iter().map(|&measure| self.chart(number, measure)).collect();
-            // The script has taken the variable's name, so it is fit for a file's.
+            // The script has accepted the variable's name, so it is safe in a file name.
             for (chart, measure) in charts.iter().zip(&measures) {
                 write(
                     folder,
@@ -60,7 +60,7 @@ impl Results<'_> {
     }
 
     /// The variable, its value, and the series.
-    fn names(&self, Place { sweep, series, value }: Place) -> [String; 3] {
+    fn names(&self, PointIndex { sweep, series, value }: PointIndex) -> [String; 3] {
         let sweep = &self.experiment.sweeps[sweep];
         [&sweep.variable, &sweep.values[value], &self.experiment.series[series].0].map(Clone::clone)
     }
@@ -79,14 +79,14 @@ impl Results<'_> {
         ];
         let mut sheet =
             Sheet::new(header.into_iter().chain(Measure::ALL.iter().map(|measure| measure.key())));
-        for (place, runs) in &self.points {
+        for (index, runs) in &self.points {
             for run in runs {
                 let counts = [run.published, run.delivered, run.requests, run.verdict.gaps]
                     .map(|count| count.to_string());
                 let facts =
                     [run.seed.to_string(), run.promise_kept.to_string()].into_iter().chain(counts);
                 sheet.row(
-                    self.names(*place)
+                    self.names(*index)
                         .into_iter()
                         .chain(facts)
                         .chain(run.measures.values().copied().map(cell)),
@@ -100,7 +100,7 @@ impl Results<'_> {
         let mut sheet = Sheet::new([
             "variable", "value", "series", "measure", "runs", "mean", "low_95", "high_95",
         ]);
-        for (place, runs) in &self.points {
+        for (index, runs) in &self.points {
             for &measure in Measure::ALL {
                 let Some(Estimate { count, mean, margin }) = estimate(runs, measure) else {
                     continue;
@@ -111,7 +111,7 @@ impl Results<'_> {
                     margin.map(|margin| mean + margin),
                 ];
                 let names =
-                    self.names(*place).into_iter().chain([measure.key().into(), count.to_string()]);
+                    self.names(*index).into_iter().chain([measure.key().into(), count.to_string()]);
                 sheet.row(names.chain(numbers.map(cell)));
             }
         }
@@ -140,17 +140,17 @@ impl Results<'_> {
         page
     }
 
-    fn points_of(&self, sweep: usize) -> impl Iterator<Item = &(Place, Vec<Summary>)> {
-        self.points.iter().filter(move |(place, _)| place.sweep == sweep)
+    fn points_of(&self, sweep: usize) -> impl Iterator<Item = &(PointIndex, Vec<Summary>)> {
+        self.points.iter().filter(move |(index, _)| index.sweep == sweep)
     }
 
     fn chart(&self, sweep: usize, measure: Measure) -> Chart {
         let (xs, x) = self.experiment.sweeps[sweep].axis();
         let series = self.experiment.series.iter().enumerate().map(|(style, (name, _))| {
-            let own = self.points_of(sweep).filter(|(place, _)| place.series == style);
-            let mut points = Vec::from_iter(own.filter_map(|(place, runs)| {
+            let own = self.points_of(sweep).filter(|(index, _)| index.series == style);
+            let mut points = Vec::from_iter(own.filter_map(|(index, runs)| {
                 let Estimate { mean, margin, .. } = estimate(runs, measure)?;
-                Some(Point { x: xs[place.value], y: mean, margin: margin.unwrap_or(0.0) })
+                Some(Point { x: xs[index.value], y: mean, margin: margin.unwrap_or(0.0) })
             }));
             points.sort_by(|a, b| a.x.total_cmp(&b.x));
             Series { name: name.clone(), style, points }
@@ -167,8 +167,8 @@ impl Results<'_> {
         let header = ["Series", &self.experiment.sweeps[sweep].label]
             .into_iter()
             .chain(labels.iter().map(String::as_str));
-        let rows = self.points_of(sweep).map(|(place, runs)| {
-            let [_, value, series] = self.names(*place);
+        let rows = self.points_of(sweep).map(|(index, runs)| {
+            let [_, value, series] = self.names(*index);
             let cells = measures.iter().map(|&measure| match estimate(runs, measure) {
                 Some(Estimate { mean, margin: Some(margin), .. }) => {
                     format!("{}\u{a0}±\u{a0}{}", rounded(mean), rounded(margin))

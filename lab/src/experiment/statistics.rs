@@ -3,7 +3,7 @@
 /// The 97.5th percentile of t, for 1 to 5 degrees of freedom.
 const FEW: [f64; 5] = [12.7062, 4.3027, 3.1824, 2.7764, 2.5706];
 
-/// That of the normal distribution.
+/// The 97.5th percentile of the normal distribution.
 const Z: f64 = 1.959_964;
 
 #[derive(Clone, Copy, Debug)]

@@ -17,7 +17,8 @@ pub struct Applied {
     pub added: usize,
     /// Stores of planned items, at brokers where the plan has none.
     pub removed: usize,
-    /// Those that should have gone too, but hold more items than any planned copy: broker and filter.
+    /// The broker and filter of each store that the plan drops, but that was kept because it has
+    /// more items than any planned copy.
     pub kept: Vec<(String, String)>,
     /// Whether a broker has a cache manager. Then nothing is removed, since a manager may be counting
     /// on any copy; they give up what is over their capacity.
@@ -105,7 +106,7 @@ struct Broker<'a> {
 }
 
 impl Broker<'_> {
-    /// Returns how many are new, once all have filled themselves.
+    /// Adds the planned stores and waits for their backfill. Returns how many are new.
     async fn add_planned(&self) -> Result<usize, ApplyError> {
         let before = stores(self.client).await?.len();
         for &filter in &self.planned {

@@ -2,24 +2,27 @@
 
 use eddy_filter::{Filter, FilterIndex, attr};
 
-/// A filter has one of these. Without one, `War and Peace` would be a filter too.
-const MARKS: [char; 5] = ['=', '<', '>', '\'', '('];
+/// An item is read as a filter only if it has one of these. Otherwise `War and Peace` would be one.
+const FILTER_CHARACTERS: [char; 5] = ['=', '<', '>', '\'', '('];
 
 pub(super) fn filter_of(item: &str) -> Filter {
-    let filter = item.contains(MARKS).then(|| Filter::parse(item).ok()).flatten();
+    let filter = item.contains(FILTER_CHARACTERS).then(|| Filter::parse(item).ok()).flatten();
     filter.unwrap_or_else(|| attr("name").eq(item))
 }
 
-/// The reverse, in a form that no spreadsheet takes for a formula.
+/// The inverse of `filter_of`, in a form that no spreadsheet takes for a formula.
 pub(super) fn item_of(filter: &str) -> String {
     match filter.trim() {
         "" => "(TRUE)".into(),
-        text if text.contains(MARKS) && !text.starts_with(['+', '-', '\'']) => text.into(),
+        text if text.contains(FILTER_CHARACTERS) && !text.starts_with(['+', '-', '\'']) => {
+            text.into()
+        }
         text => format!("({text})"),
     }
 }
 
-/// Filters, each in the first of its spellings, and numbered in the order in which they came.
+/// Numbers filters in the order in which they are first seen. Equivalent filters get one number,
+/// and keep the first spelling.
 #[derive(Default)]
 pub(super) struct Spellings(FilterIndex<usize>);
 

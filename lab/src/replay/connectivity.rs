@@ -9,8 +9,9 @@ use eddy_deploy::topology::Topology;
 use crate::check::{Run, RunId};
 use crate::step::{BrokerChange, LinkChange};
 
-/// Each broker's part of the overlay, named by its first broker. One that is down has none.
-type Parts = Vec<Option<u32>>;
+/// For each broker, the partition that it is in, numbered by that partition's first broker. A
+/// broker that is down has none.
+type Partitions = Vec<Option<u32>>;
 
 pub(super) struct Connectivity<'a> {
     topology: &'a Topology,
@@ -19,8 +20,9 @@ pub(super) struct Connectivity<'a> {
     pub runs: Vec<Run>,
     /// Each broker's runs, in order.
     runs_by_broker: Vec<Vec<RunId>>,
-    /// The parts from each time on. The first are those of the whole topology.
-    epochs: Vec<(Duration, Parts)>,
+    /// An epoch is a period in which the partitions do not change. Each is listed with its start.
+    /// The first is that of the whole topology.
+    epochs: Vec<(Duration, Partitions)>,
 }
 
 impl<'a> Connectivity<'a> {
@@ -60,12 +62,12 @@ impl<'a> Connectivity<'a> {
     }
 
     fn begin_epoch(&mut self, time: Duration) {
-        let mut parts: Parts = vec![None; self.is_broker_up.len()];
-        for first in 0..parts.len() {
+        let mut partitions: Partitions = vec![None; self.is_broker_up.len()];
+        for first in 0..partitions.len() {
             let mut frontier = vec![first];
             while let Some(broker) = frontier.pop() {
-                if self.is_broker_up[broker] && parts[broker].is_none() {
-                    parts[broker] = Some(first as u32);
+                if self.is_broker_up[broker] && partitions[broker].is_none() {
+                    partitions[broker] = Some(first as u32);
                     let link_to = |next| self.topology.link_between(broker, next);
                     let is_linked =
                         |&next: &usize| link_to(next).is_some_and(|link| self.is_link_up[link]);
@@ -74,8 +76,8 @@ impl<'a> Connectivity<'a> {
                 }
             }
         }
-        if self.epochs.last().is_none_or(|(_, before)| *before != parts) {
-            self.epochs.push((time, parts));
+        if self.epochs.last().is_none_or(|(_, before)| *before != partitions) {
+            self.epochs.push((time, partitions));
         }
     }
 
@@ -83,7 +85,7 @@ impl<'a> Connectivity<'a> {
     fn during(
         &self,
         times: Range<Duration>,
-    ) -> impl DoubleEndedIterator<Item = (Range<Duration>, &Parts)> {
+    ) -> impl DoubleEndedIterator<Item = (Range<Duration>, &Partitions)> {
         let after = |time| self.epochs.partition_point(|(start, _)| *start <= time);
         (after(times.start) - 1..after(times.end)).map(|number| {
             let end = self.epochs.get(number + 1).map_or(Duration::MAX, |(start, _)| *start);
@@ -99,8 +101,8 @@ impl<'a> Connectivity<'a> {
         at_least: Duration,
     ) -> Option<Duration> {
         let mut end = None;
-        for (epoch, parts) in self.during(times.clone()).rev() {
-            if parts[a].is_none() || parts[a] != parts[b] {
+        for (epoch, partitions) in self.during(times.clone()).rev() {
+            if partitions[a].is_none() || partitions[a] != partitions[b] {
                 end = None;
                 continue;
             }
@@ -121,9 +123,9 @@ impl<'a> Connectivity<'a> {
         recovery: Duration,
     ) -> Duration {
         let (mut longest, mut apart_since, mut joined_since) = (Duration::ZERO, None, None);
-        for (epoch, parts) in self.during(Duration::ZERO..before) {
+        for (epoch, partitions) in self.during(Duration::ZERO..before) {
             let (end, mut recovered) = (epoch.end.min(before), Duration::MAX);
-            if parts[a].is_some() && parts[a] == parts[b] {
+            if partitions[a].is_some() && partitions[a] == partitions[b] {
                 recovered = *joined_since.get_or_insert(epoch.start) + recovery;
             } else {
                 (apart_since, joined_since) = (apart_since.or(Some(epoch.start)), None);
@@ -149,8 +151,9 @@ impl<'a> Connectivity<'a> {
     /// The brokers that were joined to one all through a stretch of time.
     pub fn joined_to(&self, broker: usize, times: Range<Duration>) -> impl Iterator<Item = usize> {
         (0..self.is_broker_up.len()).filter(move |&other| {
-            self.during(times.clone())
-                .all(|(_, parts)| parts[other].is_some() && parts[other] == parts[broker])
+            self.during(times.clone()).all(|(_, partitions)| {
+                partitions[other].is_some() && partitions[other] == partitions[broker]
+            })
         })
     }
 }

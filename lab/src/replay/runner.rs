@@ -1,4 +1,4 @@
-//! Taking a script's steps at their times, on any stage.
+//! Taking a script's steps at their times, on either backend.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -17,21 +17,21 @@ use crate::client::{BrokerNames, Call, Record};
 use crate::script::Script;
 use crate::step::{BrokerChange, LinkChange, Step};
 
-/// How often the director looks, while it waits for the overlay.
+/// How often the runner checks, while it waits for the overlay.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Link states that are still on their way when every link is up have arrived by then.
+/// Once every link is up, link states that are still on their way get this long to arrive.
 const FORMING_PAUSE: Duration = Duration::from_millis(300);
 
 const LONGEST_FORMING: Duration = Duration::from_secs(60);
 
-/// After the end, what is under way gets this long, and then as long again until it has all come.
+/// The first wait for deliveries after the script's end. It doubles until they have all come.
 const DRAIN_PAUSE: Duration = Duration::from_millis(500);
 
 /// Steps that are later than this change what a script means.
 const TOLERABLE_LATENESS: Duration = Duration::from_millis(500);
 
-/// Where a script is played: the brokers, the links between them, the actors, and a clock.
+/// What a script runs on: brokers, links, clients and a clock.
 pub(super) trait Backend {
     fn time(&self) -> Duration;
 
@@ -50,7 +50,7 @@ pub(super) trait Backend {
     async fn status(&mut self, broker: usize) -> Option<Status>;
 }
 
-/// What the stage, its actors and the director all write in.
+/// What the backend, its clients and the runner all write into.
 pub(super) struct Recording {
     pub record: Record,
     pub meters: Meters,
@@ -73,14 +73,14 @@ struct Runner<'a, S> {
     recording: &'a SharedRecording,
     progress: &'a mut dyn FnMut(Duration),
     connectivity: Connectivity<'a>,
-    /// The stage's time at the script's zero.
+    /// The backend's time at the script's zero.
     zero: Duration,
     next_report: Duration,
     lateness: Duration,
 }
 
-/// Plays a script on a stage whose brokers have been started. `progress` is told its time, and
-/// once a time beyond its end if the run goes on for long after that.
+/// Runs a script on a backend whose brokers have been started. `progress` is called with the
+/// script's time, and once with a time beyond its end if the last deliveries are slow.
 pub(super) async fn run_script(
     script: &Script,
     backend: &mut impl Backend,
@@ -135,8 +135,8 @@ impl<'a, S: Backend> Runner<'a, S> {
         Ok(())
     }
 
-    /// Has clients attach and subscribe before the clock starts, where that is how they begin at
-    /// time zero. Returns the other steps.
+    /// Makes the calls to attach and subscribe that clients begin with at time zero, before the
+    /// script's clock starts. Returns the other steps.
     async fn set_up_clients(&mut self) -> Result<Vec<&'a (Duration, Step)>, ClusterError> {
         let (mut rest, mut under_way) = (Vec::new(), BTreeSet::new());
         for timed in &self.script.steps {

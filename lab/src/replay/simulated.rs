@@ -1,4 +1,4 @@
-//! The simulator as a stage.
+//! The simulator as a backend.
 
 use std::pin::pin;
 use std::task::{self, Poll, Waker};

@@ -13,7 +13,7 @@ pub(crate) use self::page::Page;
 pub(crate) use self::scale::Scale;
 pub(crate) use self::sheet::{Sheet, cell};
 
-/// A number as people read it: three digits that count, or all of its whole part.
+/// A number rounded for display: three significant digits, or all of its whole part.
 pub fn rounded(value: f64) -> String {
     let decimals =
         if value == 0.0 { 0.0 } else { (2.0 - value.abs().log10().floor()).clamp(0.0, 6.0) };

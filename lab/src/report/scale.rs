@@ -30,11 +30,11 @@ impl Scale {
     /// With these ticks, in ascending order, less any that would crowd the one before.
     pub fn through(label: String, ticks: Vec<(f64, String)>, is_logarithmic: bool) -> Self {
         let mut scale = Self { label, range: 0.0..1.0, is_logarithmic, ticks: Vec::new() };
-        let [low, high] =
-            [ticks.first(), ticks.last()].map(|tick| tick.map_or(1.0, |(at, _)| scale.warp(*at)));
+        let [low, high] = [ticks.first(), ticks.last()]
+            .map(|tick| tick.map_or(1.0, |(at, _)| scale.transform(*at)));
         let padding = if high > low { (high - low) * PADDING } else { 0.5 };
-        let unwarp = |at: f64| if is_logarithmic { at.exp() } else { at };
-        scale.range = unwarp(low - padding)..unwarp(high + padding);
+        let inverse = |at: f64| if is_logarithmic { at.exp() } else { at };
+        scale.range = inverse(low - padding)..inverse(high + padding);
         for tick in ticks {
             if scale
                 .ticks
@@ -47,14 +47,14 @@ impl Scale {
         scale
     }
 
-    fn warp(&self, value: f64) -> f64 {
+    fn transform(&self, value: f64) -> f64 {
         if self.is_logarithmic { value.ln() } else { value }
     }
 
     /// How far along the axis a value is, from 0 to 1.
     pub fn share(&self, value: f64) -> f64 {
-        let start = self.warp(self.range.start);
-        (self.warp(value) - start) / (self.warp(self.range.end) - start)
+        let start = self.transform(self.range.start);
+        (self.transform(value) - start) / (self.transform(self.range.end) - start)
     }
 }
 

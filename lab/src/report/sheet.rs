@@ -13,7 +13,9 @@ impl Sheet {
 
     pub fn row<T: AsRef<str>>(&mut self, cells: impl IntoIterator<Item = T>) {
         for cell in cells {
-            self.0.write_field(defused(cell.as_ref()).as_bytes()).expect("memory does not fail");
+            self.0
+                .write_field(escape_formula(cell.as_ref()).as_bytes())
+                .expect("memory does not fail");
         }
         self.0.write_record(None::<&[u8]>).expect("every row is as long as the header");
     }
@@ -29,7 +31,7 @@ pub(crate) fn cell(value: Option<f64>) -> String {
 }
 
 /// A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first.
-fn defused(cell: &str) -> Cow<'_, str> {
+fn escape_formula(cell: &str) -> Cow<'_, str> {
     let is_number = cell.parse().is_ok_and(f64::is_finite);
     match cell.trim_start().starts_with(['=', '+', '-', '@']) && !is_number {
         true => format!("'{cell}").into(),

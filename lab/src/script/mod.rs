@@ -2,11 +2,11 @@
 //! language.
 
 mod header;
+mod lints;
 mod options;
 mod order;
 mod plan;
 mod publish;
-mod sense;
 mod steps;
 mod variables;
 mod words;
@@ -30,7 +30,7 @@ use self::words::Words;
 use crate::step::{LinkChange, Step, Timeline};
 use crate::workload::{self, Workload};
 
-/// A fault is a few words, and [`Script::load`] adds its line.
+/// An error is a few words, and [`Script::load`] adds its line.
 type Outcome<T = ()> = Result<T, String>;
 
 /// A script that has been checked whole, with all its random choices made.
@@ -49,7 +49,8 @@ pub struct Script {
     warnings: Vec<String>,
 }
 
-/// A script as far as it has been read. What can be at fault later is kept with its line.
+/// A script as far as it has been read. Whatever a later check may reject is kept with its line
+/// number.
 #[derive(Default)]
 struct Draft {
     folder: PathBuf,
@@ -60,7 +61,7 @@ struct Draft {
     /// The line that each step of the timeline came from.
     lines: Vec<usize>,
     workloads: Vec<(usize, Workload)>,
-    /// Those of its own subscriptions and stores.
+    /// The filters of the script's own subscriptions and stores.
     filters: Vec<(usize, Filter)>,
     plan: Option<(usize, Planning)>,
     warmup: Option<(usize, Duration)>,
@@ -89,7 +90,7 @@ impl Script {
         draft.finish(file, text).map_err(|(line, cause)| fault(line, cause))
     }
 
-    /// What its author should know, though it can run.
+    /// Likely mistakes that do not stop it from running.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
     }
@@ -151,7 +152,7 @@ impl Draft {
         let mut layout = self.layout.take().ok_or_else(|| (None, no_topology()))?;
         layout.check().map_err(|cause| (None, cause))?;
         let on_line = |(line, cause)| (Some(line), cause);
-        let end = self.settle_end().map_err(on_line)?;
+        let end = self.resolve_end().map_err(on_line)?;
         self.check_order().map_err(on_line)?;
         self.check_delays(&layout)?;
         let mut timeline = self.timeline;
@@ -160,10 +161,10 @@ impl Draft {
         timeline.steps.retain(|(time, _)| *time <= end);
         timeline.steps.sort_by_key(|(time, _)| *time);
         if let Some((line, plan)) = self.plan {
-            let planned = plan.carry_out(&timeline, &mut layout, self.seed);
+            let planned = plan.add_stores(&timeline, &mut layout, self.seed);
             planned.map_err(|cause| (Some(line), cause))?;
         }
-        self.warnings.extend(sense::idle_filters(&self.filters, &timeline));
+        self.warnings.extend(lints::unmatched_filters(&self.filters, &timeline));
         Ok(Script {
             file: file.into(),
             text,

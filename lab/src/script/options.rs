@@ -89,7 +89,7 @@ pub(super) fn time(text: &str) -> Outcome<Duration> {
     (time <= LONGEST).then_some(time).ok_or_else(|| format!("{text} is more than a year"))
 }
 
-/// A time that is more than none.
+/// A time above zero.
 pub(super) fn span(text: &str) -> Outcome<Duration> {
     Some(time(text)?).filter(|span| !span.is_zero()).ok_or("expected a time above zero".into())
 }

@@ -10,22 +10,22 @@ use crate::client::Call;
 use crate::step::Step;
 use crate::workload::Process;
 
-/// A fault, with its line.
-type Fault = (usize, String);
+/// An error, after its line number.
+type LineError = (usize, String);
 
 #[derive(Clone, Default)]
 struct Client {
     has_session: bool,
     is_away: bool,
     has_left: bool,
-    /// Once it does, there is no telling when it is away.
+    /// Whether it has begun to roam. From then on, when it is away depends on chance.
     roams: bool,
     filters: Vec<Filter>,
 }
 
 impl Draft {
     /// The time of `end`, or else of the last thing to happen.
-    pub(super) fn settle_end(&mut self) -> Result<Duration, Fault> {
+    pub(super) fn resolve_end(&mut self) -> Result<Duration, LineError> {
         let mut latest =
             self.timeline.steps.iter().map(|(time, _)| *time).max().unwrap_or_default();
         for (line, workload) in self.workloads.iter().filter(|_| self.end.is_none()) {
@@ -57,7 +57,7 @@ impl Draft {
         }
     }
 
-    pub(super) fn check_order(&self) -> Result<(), Fault> {
+    pub(super) fn check_order(&self) -> Result<(), LineError> {
         let steps = self.timeline.steps.iter().zip(&self.lines);
         let calls = steps.filter_map(|((time, step), &line)| match step {
             Step::Client(client, call) => Some((*time, line, *client, Some(call))),
@@ -78,7 +78,7 @@ impl Draft {
 }
 
 impl Client {
-    /// Takes its next call, or with none starts to roam.
+    /// Checks the client's next call and applies it. `None` means that it starts to roam.
     fn follow(&mut self, call: Option<&Call>) -> Outcome {
         match call {
             Some(Call::Attach(_)) => {

@@ -19,7 +19,8 @@ pub(super) struct Planning {
     algorithm: Algorithm,
     capacity: usize,
     stores: Option<usize>,
-    /// The requests that count. A filter that has only others gets a copy, as if nobody wanted it.
+    /// Only requests in this period count as demand. A filter that is requested only at other times
+    /// still gets one copy.
     span: Range<Duration>,
 }
 
@@ -41,7 +42,7 @@ impl Planning {
     }
 
     /// Adds the planned stores to the brokers' settings. The steps are in the order of their times.
-    pub fn carry_out(&self, timeline: &Timeline, layout: &mut Layout, seed: u64) -> Outcome {
+    pub fn add_stores(&self, timeline: &Timeline, layout: &mut Layout, seed: u64) -> Outcome {
         let demand = self.demand(timeline, layout.topology().nodes().len())?;
         let (filters, units): (Vec<_>, _) = demand.into_iter().unzip();
         let plan = network_of(layout.topology())

@@ -70,7 +70,7 @@ impl Draft {
         let mut records = Records::open(&path, &Default::default()).map_err(fault)?;
         let mut all = Vec::new();
         for record in &mut records {
-            Timeline::allow(all.len() as f64)?;
+            Timeline::check_count(all.len() as f64)?;
             all.push(record.map_err(fault)?.attributes);
         }
         let warnings = records.take_warnings().into_iter();

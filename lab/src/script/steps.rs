@@ -9,7 +9,7 @@ use super::workloads::WORKLOADS;
 use super::{Draft, Outcome};
 use crate::client::Call;
 use crate::step::{BrokerChange, LinkChange, Step};
-use crate::workload::CROWD_MARK;
+use crate::workload::SHARED_CLIENT_PREFIX;
 
 const VERBS: [&str; 9] =
     ["attach", "detach", "drop", "leave", "subscribe", "unsubscribe", "publish", "request", "roam"];
@@ -48,7 +48,7 @@ impl Draft {
         }
     }
 
-    /// A line that fits no step has its slip in the subject or in the verb.
+    /// Explains a line that fits no step, by guessing whether its subject or its verb is mistyped.
     fn explain(&self, subject: &str, verb: Option<&str>) -> String {
         let subjects = [&["link", "broker", "end"][..], &WORKLOADS].concat();
         let is_keyword = |keyword: &&str| strsim::damerau_levenshtein(keyword, subject) <= 2;
@@ -75,8 +75,10 @@ impl Draft {
     }
 
     fn read_call(&mut self, time: Duration, name: String, words: &mut Words<'_>) -> Outcome {
-        if name.is_empty() || name.starts_with(CROWD_MARK) {
-            return Err(format!("a client's name cannot be empty, or start with {CROWD_MARK}"));
+        if name.is_empty() || name.starts_with(SHARED_CLIENT_PREFIX) {
+            return Err(format!(
+                "a client's name cannot be empty, or start with {SHARED_CLIENT_PREFIX}"
+            ));
         }
         let (client, _) = self.timeline.client(name);
         let call = match words.need("a verb")?.as_str() {

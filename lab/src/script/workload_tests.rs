@@ -1,4 +1,4 @@
-//! The steps that each workload comes down to, against what its distribution predicts.
+//! The steps that each workload expands into, against what its distribution predicts.
 
 use std::collections::BTreeMap;
 

@@ -107,14 +107,14 @@ impl Draft {
                     true => Failures::Traced(self.trace(&options)?),
                     false => at_random()?,
                 };
-                let spared = self.brokers(&options, "except")?;
+                let excepted = self.brokers(&options, "except")?;
                 let all = 0..self.topology()?.nodes().len();
                 let fault =
                     if options.has("stop") { BrokerChange::Stop } else { BrokerChange::Crash };
                 Process::BrokerChurn {
                     failures,
                     fault,
-                    among: all.filter(|b| !spared.contains(b)).collect(),
+                    among: all.filter(|b| !excepted.contains(b)).collect(),
                 }
             }
             Clients => Process::ClientChurn {
@@ -152,7 +152,7 @@ impl Draft {
             let exponent = Some(number(text)?).filter(|exponent| exponent.abs() <= 10.0);
             exponent.ok_or_else(|| format!("expected an exponent from -10 to 10, not {text}"))
         };
-        // Slashes, since a comma may be somebody's decimal mark.
+        // Exponents are separated by slashes, since a comma may be a decimal mark.
         let exponents = |text: &str| text.split('/').map(exponent).collect::<Outcome<Vec<_>>>();
         let demand = Demand {
             topics: options.get("topics", count)?.unwrap_or(1),

@@ -40,9 +40,9 @@ impl Outages {
 
 impl Expansion<'_> {
     pub(super) fn churn_links(&mut self, failures: &Failures, fault: LinkChange) -> Outcome {
-        for (link, spell) in self.spells(failures, self.topology.links().len())? {
-            self.timeline.push(spell.start, Step::Link(link, fault))?;
-            self.timeline.push(spell.end, Step::Link(link, LinkChange::Up))?;
+        for (link, downtime) in self.downtimes(failures, self.topology.links().len())? {
+            self.timeline.push(downtime.start, Step::Link(link, fault))?;
+            self.timeline.push(downtime.end, Step::Link(link, LinkChange::Up))?;
         }
         Ok(())
     }
@@ -53,20 +53,20 @@ impl Expansion<'_> {
         fault: BrokerChange,
         among: &[usize],
     ) -> Outcome {
-        for (place, spell) in self.spells(failures, among.len())? {
-            self.timeline.push(spell.start, Step::Broker(among[place], fault))?;
-            self.timeline.push(spell.end, Step::Broker(among[place], BrokerChange::Start))?;
+        for (place, downtime) in self.downtimes(failures, among.len())? {
+            self.timeline.push(downtime.start, Step::Broker(among[place], fault))?;
+            self.timeline.push(downtime.end, Step::Broker(among[place], BrokerChange::Start))?;
         }
         Ok(())
     }
 
-    /// When each of so many things is down.
-    fn spells(
+    /// The periods in which links or brokers are down, each after a number below `count`.
+    fn downtimes(
         &mut self,
         failures: &Failures,
         count: usize,
     ) -> Outcome<Vec<(usize, Range<Duration>)>> {
-        let mut spells = Vec::new();
+        let mut downtimes = Vec::new();
         match failures {
             Failures::Random { every, down } => {
                 let mut back_at = vec![Duration::ZERO; count];
@@ -74,19 +74,19 @@ impl Expansion<'_> {
                     let working = (0..count).filter(|&one| back_at[one] <= time);
                     let Some(one) = working.choose(&mut self.random) else { continue };
                     back_at[one] = self.after(time, down.as_secs_f64());
-                    spells.push((one, time..back_at[one]));
+                    downtimes.push((one, time..back_at[one]));
                 }
             }
             Failures::Traced(trace) => {
                 for (one, node) in trace.nodes.iter().take(count).enumerate() {
                     let mut since = self.span.start;
                     for up in node.within(&self.span).chain([self.span.end..self.span.end]) {
-                        spells.extend((since < up.start).then_some((one, since..up.start)));
+                        downtimes.extend((since < up.start).then_some((one, since..up.start)));
                         since = up.end;
                     }
                 }
             }
         }
-        Ok(spells)
+        Ok(downtimes)
     }
 }

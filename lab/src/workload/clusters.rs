@@ -38,7 +38,7 @@ impl Expansion<'_> {
         let mut points: Vec<([f64; 2], usize)> = (0..centres).map(centre).collect();
         let mut next = 0;
         while let Some(&(parent, topic)) = points.get(next) {
-            Timeline::allow(points.len() as f64)?;
+            Timeline::check_count(points.len() as f64)?;
             for _ in 0..self.draw_count(offspring) {
                 let near = |at: f64| at + spread * self.random.sample::<f64, _>(StandardNormal);
                 points.push((parent.map(near).map(|at| at.rem_euclid(1.0)), topic));

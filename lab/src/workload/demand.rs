@@ -16,7 +16,7 @@ pub(crate) struct Demand {
     pub exponents: Vec<f64>,
     /// The Zipf exponent of the regions' sizes.
     pub locality: f64,
-    /// The brokers where it arises, in ascending order.
+    /// The brokers whose clients have this demand, in ascending order.
     pub places: Vec<usize>,
 }
 

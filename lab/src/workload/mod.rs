@@ -1,10 +1,10 @@
-//! The random processes that a script can start, and how each comes down to steps.
+//! The random processes that a script can start, and how each expands into steps.
 //!
 //! Each draws from a generator of its own, so changing one leaves the others' steps as they were.
 
+mod anonymous;
 mod churn;
 mod clusters;
-mod crowds;
 mod demand;
 mod mobility;
 mod trace;
@@ -17,10 +17,10 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rand_distr::Exp1;
 
+pub(crate) use self::anonymous::SHARED_CLIENT_PREFIX;
 pub(crate) use self::churn::Failures;
 use self::churn::Outages;
 pub(crate) use self::clusters::Clusters;
-pub(crate) use self::crowds::CROWD_MARK;
 pub(crate) use self::demand::{Demand, TOPIC};
 pub(crate) use self::mobility::Roaming;
 pub(crate) use self::trace::Trace;
@@ -72,7 +72,7 @@ pub(crate) enum Process {
     },
 }
 
-/// One workload on its way into the timeline.
+/// The state of one workload's expansion into the timeline.
 struct Expansion<'a> {
     topology: &'a Topology,
     span: Range<Duration>,
@@ -94,7 +94,7 @@ impl Workload {
     }
 }
 
-/// Adds the steps of workloads to a timeline. A fault comes with the line of its workload.
+/// Adds the steps of workloads to a timeline. An error comes with the line of its workload.
 pub(crate) fn expand(
     workloads: &[(usize, Workload)],
     topology: &Topology,
@@ -154,7 +154,7 @@ impl Expansion<'_> {
 
     /// The times of a Poisson process over the span.
     fn poisson(&mut self, per_second: f64) -> Outcome<Vec<Duration>> {
-        Timeline::allow(per_second * self.seconds())?;
+        Timeline::check_count(per_second * self.seconds())?;
         let (start, end) = (self.span.start, self.span.end);
         let times =
             std::iter::successors(Some(start), |&time| Some(self.after(time, 1.0 / per_second)));

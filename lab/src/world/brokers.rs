@@ -1,4 +1,4 @@
-//! The simulator's driver for the broker's core.
+//! Running brokers' cores in the simulator.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use super::disk::Job;
 use super::{Node, Packet, Scenario, SocketId, World};
 use crate::clock::Clock;
 
-/// The machine that a broker runs on.
+/// The simulated computer that a broker runs on.
 #[derive(Default)]
 pub(super) struct BrokerHost {
     pub core: Option<Core>,
@@ -61,7 +61,8 @@ impl<S: Scenario> World<S> {
         self.poll_broker(broker, None);
     }
 
-    /// What a process has written before it is killed may or may not get out.
+    /// Kills a broker. Frames that it has sent may or may not arrive. With `is_silent`, its peers
+    /// are not told that its connections have closed.
     pub fn crash(&mut self, broker: usize, is_silent: bool) {
         let host = &mut self.broker_hosts[broker];
         if host.core.take().is_none() {
@@ -123,7 +124,8 @@ impl<S: Scenario> World<S> {
         }
     }
 
-    /// Does all that a broker asks, after writing to a socket that may have room again.
+    /// Carries out all of a broker's actions, after writing to `writable`, which may have room
+    /// again.
     pub(super) fn poll_broker(&mut self, broker: usize, writable: Option<SocketId>) {
         let connection = writable.and_then(|socket| self.network.get(socket)?.connection);
         if let Some(connection) =

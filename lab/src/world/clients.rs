@@ -1,4 +1,4 @@
-//! The simulator's driver for the client's state machine.
+//! Running clients in the simulator.
 
 use std::time::Duration;
 
@@ -6,7 +6,7 @@ use eddy_client::{Close, CloseCode};
 
 use super::{Node, Packet, Scenario, SocketId, World};
 
-/// The machine that an app runs on.
+/// The simulated computer that a client runs on.
 #[derive(Default)]
 pub(super) struct ClientHost {
     socket: Option<SocketId>,
@@ -43,7 +43,8 @@ impl<S: Scenario> World<S> {
         }
     }
 
-    /// Lets an app make its calls, and does all that its machine asks.
+    /// Lets a client make its calls, and then dials, sends and sets its timer as its state machine
+    /// asks.
     pub fn poll_client(&mut self, client: usize) {
         loop {
             self.hang_up_if_done(client);

@@ -11,7 +11,7 @@ use rand::RngExt;
 
 use super::{Event, Scenario, World};
 
-/// What a disk takes where there is no jitter: about what a solid-state one does.
+/// How long disk jobs take when there is no jitter: about as long as on a solid-state disk.
 const SYNC: Duration = Duration::from_millis(1);
 const READ_OR_WRITE: Duration = Duration::from_micros(50);
 
@@ -33,7 +33,8 @@ impl Disk {
         self.storage.get_or_insert_with(Storage::in_memory)
     }
 
-    /// What a crash leaves. Without a data folder, that is nothing.
+    /// Drops the jobs that are under way, but may finish a commit. Without a data folder,
+    /// everything is lost.
     pub fn crash(&mut self, is_durable: bool, finishes_commit: bool) {
         for job in std::mem::take(&mut self.jobs).into_values() {
             if let (Job::Commit(commit), true) = (job, finishes_commit && !self.is_full) {

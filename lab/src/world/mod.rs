@@ -1,4 +1,5 @@
-//! The virtual world: a clock, a queue of events, and the brokers and clients that they wake.
+//! The simulator: a virtual clock, a queue of events, and the brokers and clients that the events
+//! wake.
 
 mod brokers;
 mod clients;
@@ -24,7 +25,7 @@ pub(crate) use self::scenario::Scenario;
 use crate::client::Client;
 use crate::clock::Clock;
 
-/// What the least piece of work takes, so that time moves on while a long job is done in slices.
+/// A timer fires no sooner than this, so that time moves on while a long job is done in slices.
 const LEAST_TIMER_DELAY: Duration = Duration::from_micros(20);
 
 #[derive(Clone, Copy)]
@@ -37,7 +38,8 @@ enum Event {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Conditions {
-    /// What a socket takes before its writer must wait. With none, only credit holds it back.
+    /// How many bytes may be in flight on a socket before its writer must wait. With `None`, only
+    /// flow control holds the writer back.
     pub socket_bytes: Option<usize>,
     /// Whether a packet takes anything up to twice its connection's delay, and disks are erratic.
     pub has_jitter: bool,
@@ -55,7 +57,7 @@ pub(crate) struct World<S: Scenario> {
     pub broker_events: u64,
     conditions: Conditions,
     queue: Queue<Event>,
-    /// The sockets whose owners get a turn once all that arrives at this very time has.
+    /// The sockets whose owners are polled once every event at the present time has been handled.
     ready: Vec<(Node, SocketId)>,
     settings: Vec<Settings>,
     /// A broker's address is its name.
@@ -92,7 +94,7 @@ impl<S: Scenario> World<S> {
         }
     }
 
-    /// Lets all happen that is due before a time.
+    /// Handles every event that is due before a time.
     pub fn advance_to(&mut self, until: Duration) {
         while let Some((time, event)) = self.queue.pop_before(until) {
             self.time = time;

@@ -57,7 +57,7 @@ pub(crate) enum SocketState {
 pub(crate) struct Socket {
     pub node: Node,
     pub state: SocketState,
-    /// What a broker calls it.
+    /// Its id in the broker's core, if this end is at a broker.
     pub connection: Option<ConnectionId>,
     delay: Duration,
     /// What is on its way to this end, each with the earliest time that it can arrive.
@@ -117,8 +117,9 @@ impl Network {
             && self.get(from.far_end()).is_some_and(|far| far.incoming_bytes < self.socket_bytes)
     }
 
-    /// Sends a packet, slower than usual by a factor, and returns when it can arrive unless that is
-    /// along with the one before it. None overtakes another.
+    /// Queues a packet, with the connection's delay multiplied by `lag`. No packet overtakes
+    /// another. Returns the time of its arrival, or `None` if it arrives together with the packet
+    /// before it.
     pub fn send(
         &mut self,
         from: SocketId,

@@ -1,4 +1,4 @@
-//! The way of a packet, from its sender's socket to its receiver's hands.
+//! Moving packets from one socket to another, and breaking the paths between nodes.
 
 use eddy_protocol::Frame;
 use rand::RngExt;

@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 struct Entry<T> {
-    /// The time in nanoseconds, above the number of the entry.
+    /// The time in nanoseconds in the high 64 bits, and the number of the entry in the low ones.
     key: u128,
     event: T,
 }
@@ -43,7 +43,7 @@ impl<T> Default for Queue<T> {
     }
 }
 
-/// The heap gives the greatest first, so that is the earliest.
+/// Reversed, since the heap pops its greatest entry first.
 impl<T> Ord for Entry<T> {
     fn cmp(&self, other: &Self) -> Ordering {
         other.key.cmp(&self.key)

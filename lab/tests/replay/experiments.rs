@@ -70,7 +70,7 @@ fn its_files_are_the_same_each_time() {
 }
 
 #[test]
-fn a_slip_is_found_before_anything_runs() {
+fn a_mistake_is_found_before_anything_runs() {
     let folder = Folder::new();
     folder.write("test.eddy", SCRIPT);
     for (right, wrong, line, cause) in [

@@ -11,7 +11,7 @@ use crate::Folder;
 const OPENING: &str = "topology line 3\n0s app attach b0\n9s end\n";
 
 #[test]
-fn a_slip_names_its_line_and_its_cause() {
+fn a_mistake_names_its_line_and_its_cause() {
     let folder = Folder::new();
     for (line, cause) in [
         ("1s app atach b1", "the nearest is attach"),

@@ -115,7 +115,7 @@ pub(super) fn malformed(cause: String) -> TopologyErrorKind {
     TopologyErrorKind::Malformed { format: "edge list", cause }
 }
 
-/// `Router #2` is a name.
+/// A `#` before a digit starts no comment, since `Router #2` is a name.
 fn starts_comment(text: &str) -> bool {
     text.strip_prefix('#').is_some_and(|rest| !rest.starts_with(|next: char| next.is_ascii_digit()))
 }

@@ -11,7 +11,7 @@ use crate::topology::error::{TopologyError, TopologyErrorKind, excerpt, printabl
 
 /// Keeps the parsed document to a few hundred megabytes.
 const MOST_XML_NODES: u32 = 4_000_000;
-/// Every default is looked at for every node or edge.
+/// Limits the work, since every key's default is looked at for every node or edge.
 const MOST_KEYS: usize = 1_000;
 
 pub(super) fn read(text: &str, draft: &mut Draft) -> Result<(), TopologyError> {

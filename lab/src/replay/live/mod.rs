@@ -1,4 +1,5 @@
-//! Real broker processes as a stage. The actors share one thread with the director and the relays.
+//! The backend of real broker processes. The clients share one thread with the runner and the
+//! relays.
 
 mod socket;
 
@@ -21,7 +22,7 @@ use crate::clock::Clock;
 use crate::script::Script;
 use crate::step::{BrokerChange, LinkChange, Step};
 
-/// The books, and the clock that they are kept by.
+/// The recording, and the instant that its times count from.
 #[derive(Clone)]
 struct Recorder {
     recording: SharedRecording,
@@ -56,13 +57,13 @@ impl Script {
         let launch = Launch { has_relays: true, ..launch };
         let run = async {
             let mut cluster = Cluster::new(&self.layout, launch, Some(Rc::new(recorder.clone())))?;
-            let play = async {
+            let replay = async {
                 cluster.start().await?;
                 let mut backend = Live::new(self, &cluster, recorder.clone(), clock);
                 run_script(self, &mut backend, &recorder.recording, progress).await
             };
             let outcome = tokio::select! {
-                outcome = play => outcome,
+                outcome = replay => outcome,
                 () = interrupted => Err(ClusterError::Interrupted),
             };
             cluster.end(BrokerChange::Crash).await;
@@ -98,7 +99,7 @@ impl Backend for Live<'_> {
 
     async fn wait_until(&mut self, time: Duration) -> Result<(), ClusterError> {
         if time <= self.time() {
-            // A director that is behind must still let the actors act.
+            // A runner that is behind must still yield to the clients.
             tokio::task::coop::consume_budget().await;
             return Ok(());
         }

@@ -1,4 +1,4 @@
-//! An actor on a real socket.
+//! Running a client on a real socket.
 
 use std::future::pending;
 use std::io;
@@ -86,7 +86,7 @@ impl Connection {
         }
     }
 
-    /// Sends what the machine has, and waits for news. It can be cancelled without loss.
+    /// Sends what the machine has, and waits for the socket. It can be cancelled without loss.
     async fn exchange(
         &mut self,
         machine: &mut Machine,

@@ -1,9 +1,9 @@
 //! Absorption time: how long an item stays in at least one cache.
 //!
-//! A mean over the items that have gone would leave out the longest lived, and some policies keep
-//! those for ever. So this goes by Little's law: all the time that items spent cached within the
-//! window, over the number that came in. Those alive at the end count for their time so far, and
-//! those alive at the start make up for the rest.
+//! A mean over the items that have left would omit the longest lived, and some policies keep those
+//! for ever. So this uses Little's law: the total time that items spent cached within the window,
+//! divided by the number that entered. Items that are still cached at the end count for their time
+//! so far, and those already cached at the start make up for the rest.
 
 use std::ops::Range;
 use std::time::Duration;

@@ -21,7 +21,7 @@ pub(in crate::replay) struct Counters {
     pub requests: RequestsStatus,
     /// What has crossed each link, both ways together.
     pub links: Vec<Load>,
-    /// By cache managers, if there are any.
+    /// The copies that cache managers have fetched, if there are managers.
     pub copies_fetched: Option<u64>,
 }
 
@@ -71,7 +71,8 @@ impl Counters {
     }
 }
 
-/// A counter that has fallen has started again, as a link's does after a long time down.
+/// How much a counter has risen. If it has fallen, it was reset, as a link's is after a long time
+/// down.
 fn rise(last: &mut u64, now: u64) -> u64 {
     now.checked_sub(std::mem::replace(last, now)).unwrap_or(now)
 }

@@ -36,8 +36,8 @@ pub(super) fn path_stretch(record: &Record, since: Duration, topology: &Topology
     stretches.collect()
 }
 
-/// From each call to move or come back, until the client has its session and the last item that it
-/// got there of those published before the call.
+/// The length of each hand-over. It runs from the call to attach until the client has its session
+/// and has received the last item that was published before the call.
 pub(super) fn hand_overs(record: &Record, since: Duration) -> Vec<f64> {
     let ends = record
         .clients

@@ -56,14 +56,14 @@ impl Meters {
         self.window = window;
     }
 
-    /// A frame about a request sets out across a link.
+    /// A frame about a request is sent across a link.
     pub fn note_request(&mut self, from: usize, to: usize, request: &Request, time: Duration) {
         if time >= self.window.start {
             self.nearest.note(from, to, request);
         }
     }
 
-    /// Likewise for one that carries no items.
+    /// A control frame, which carries no items, is sent across a link.
     pub fn note_control(&mut self, frame: &Frame, time: Duration) {
         if self.window.contains(&time) && { Codec::WIDEST }.encode(frame, &mut self.scratch).is_ok()
         {

@@ -1,4 +1,4 @@
-//! Nameless publishers, subscribers and requesters. Those at one broker share one client.
+//! Anonymous publishers, subscribers and requesters. Those at one broker share one client.
 
 use std::time::Duration;
 
@@ -9,8 +9,8 @@ use super::{Clusters, Demand, Expansion, Outcome, TOPIC};
 use crate::client::{Call, RequestOptions};
 use crate::step::{Payload, Step, Timeline};
 
-/// A crowd's client is named for its broker, after this.
-pub(crate) const CROWD_MARK: char = '@';
+/// A shared client's name is this, and then its broker's name.
+pub(crate) const SHARED_CLIENT_PREFIX: char = '@';
 
 impl Expansion<'_> {
     pub(super) fn publishers(&mut self, demand: &Demand, rate: f64, payload: &Payload) -> Outcome {
@@ -39,7 +39,7 @@ impl Expansion<'_> {
                     if let Some(request_options) = request_options {
                         self.arrive(time, broker, Call::Request(filter.clone(), request_options))?;
                     }
-                    self.call_crowd(leaves, broker, Call::Unsubscribe(Some(filter)))?;
+                    self.call_shared_client(leaves, broker, Call::Unsubscribe(Some(filter)))?;
                 }
             }
         }
@@ -56,7 +56,7 @@ impl Expansion<'_> {
         let mut popularity = demand.draw(self.topology, &mut self.random);
         let requests = match clusters {
             Some(clusters) => {
-                Timeline::allow(rate * self.seconds())?;
+                Timeline::check_count(rate * self.seconds())?;
                 self.clustered(clusters, demand, &popularity, rate)?
             }
             None => (self.arrivals(demand, rate)?.into_iter())
@@ -77,17 +77,17 @@ impl Expansion<'_> {
             .collect())
     }
 
-    /// Whoever comes to a broker that is down goes away again. Returns whether the call was made.
+    /// Adds a call, unless its broker is down at that time. Returns whether it was added.
     fn arrive(&mut self, time: Duration, broker: usize, call: Call) -> Outcome<bool> {
         let is_up = self.outages.is_up(broker, time);
         if is_up {
-            self.call_crowd(time, broker, call)?;
+            self.call_shared_client(time, broker, call)?;
         }
         Ok(is_up)
     }
 
-    fn call_crowd(&mut self, time: Duration, broker: usize, call: Call) -> Outcome {
-        let name = format!("{CROWD_MARK}{}", self.topology.nodes()[broker].name);
+    fn call_shared_client(&mut self, time: Duration, broker: usize, call: Call) -> Outcome {
+        let name = format!("{SHARED_CLIENT_PREFIX}{}", self.topology.nodes()[broker].name);
         let (client, is_new) = self.timeline.client(name);
         if is_new {
             self.timeline.push(Duration::ZERO, Step::Client(client, Call::Attach(vec![broker])))?;

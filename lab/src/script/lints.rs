@@ -45,19 +45,19 @@ fn check_delay(layout: &Layout, link: usize, delay: Duration) -> Outcome {
 }
 
 /// A warning for each of these filters, given with its line, that no item of the script matches.
-pub(super) fn idle_filters(filters: &[(usize, Filter)], timeline: &Timeline) -> Vec<String> {
+pub(super) fn unmatched_filters(filters: &[(usize, Filter)], timeline: &Timeline) -> Vec<String> {
     let items = timeline.steps.iter().filter_map(|(_, step)| match step {
         Step::Client(_, Call::Publish(publication)) => Some(publication.item.attributes()),
         _ => None,
     });
-    let mut verdicts = BTreeMap::new();
-    let is_idle = |(_, filter): &&(usize, Filter)| {
+    let mut unmatched = BTreeMap::new();
+    let is_unmatched = |(_, filter): &&(usize, Filter)| {
         let matches_none = || !items.clone().any(|item| filter.matches(item));
         items.clone().next().is_some()
-            && *verdicts.entry(filter.text().to_owned()).or_insert_with(matches_none)
+            && *unmatched.entry(filter.text().to_owned()).or_insert_with(matches_none)
     };
     let warn = |(line, _): &(usize, Filter)| {
         format!("line {line}: nothing that is published matches this")
     };
-    filters.iter().filter(is_idle).map(warn).collect()
+    filters.iter().filter(is_unmatched).map(warn).collect()
 }
