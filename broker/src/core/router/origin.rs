@@ -85,6 +85,7 @@ impl Core {
     }
 
     pub(super) fn receive_notice(&mut self, from: ConnectionId, notice: Notice) -> Outcome {
+        self.refresh_tree();
         check_name(&notice.identity.name)
             .map_err(|expected| violation(format!("a name: {expected}")))?;
         if notice.identity.origin != self.id {

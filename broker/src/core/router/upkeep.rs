@@ -25,6 +25,7 @@ impl Core {
                 self.begin_commit();
             }
             if self.is_manager() {
+                self.refresh_tree();
                 self.run_manager();
             }
             self.settle_with_origins();
