@@ -8,8 +8,8 @@ use std::time::Duration;
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Identity, StoreSpec};
 use eddy_protocol::{
-    Batch, BrokerId, Cursor, Generation, IdRun, ItemRef, Lot, Position, RequestId, SessionId,
-    SubscriptionId, Timestamp,
+    Batch, BatchHeader, BrokerId, Cursor, Generation, IdRun, ItemRef, Position, RequestId,
+    SessionId, SubscriptionId, Timestamp,
 };
 use serde::{Deserialize, Serialize};
 
@@ -22,32 +22,34 @@ pub(crate) struct StoreId(pub u64);
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Commit {
     pub(crate) journal: Vec<JournalRow>,
-    /// What the journal has dropped.
+    /// The journal's rows up to here are deleted.
     pub(crate) floor: Option<Floor>,
     pub(crate) stores: Vec<StoreWrite>,
     pub(crate) removed_stores: Vec<StoreId>,
     pub(crate) checkpoint: Option<Checkpoint>,
 }
 
-/// How each store stands, after a commit that changed it.
+/// The state of each store that a commit has changed.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Committed(pub(crate) Vec<(StoreId, Written)>);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Written {
     pub extent: Extent,
-    /// Whether it lacks one of the items that it was `offered`, though its limits would keep that.
+    /// Whether the store lacks an item that it was `offered`, and that its limits would have kept.
     pub falls_short: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct JournalRow {
-    pub lot: Lot,
+    pub header: BatchHeader,
     pub accepted: Timestamp,
     pub items: Batch,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+/// The last position that the journal has dropped, when that was accepted, and how many items it
+/// has dropped in all.
 pub(crate) struct Floor {
     pub upto: Position,
     pub accepted: Timestamp,
@@ -59,9 +61,10 @@ pub(crate) struct StoreWrite {
     pub id: StoreId,
     /// Its cursors are those after `batches`, so a crash can neither skip nor repeat an item.
     pub row: StoreRow,
-    /// Each with the ids that it vouches for, if it came live: the store needs no other of those.
+    /// A batch that came live has a run of ids, which says that no other item of that run matches the
+    /// store's filter. A batch from a backfill has none.
     pub batches: Vec<(Option<IdRun>, Batch)>,
-    /// The items of a store that wants to leave, for checking that this one has them.
+    /// The items of a store that wants to migrate here, for checking that this one has them.
     pub offered: Vec<Batch>,
     pub limits: StoreLimits,
     pub now: Timestamp,
@@ -73,12 +76,14 @@ pub(crate) struct StoreRow {
     pub created: Timestamp,
     pub cursors: Vec<Cursor>,
     pub origins: Vec<Identity>,
+    /// Whether a backfill has completed while all the broker's peers had been reached.
     pub is_filled: bool,
     pub gaps: u64,
-    /// Whether it is a manager's copy that has yet to come whole. This is kept among the marks.
+    /// Whether it is a manager's copy that has not yet come whole. The storage keeps this field and
+    /// the next in a table of their own.
     #[serde(skip)]
     pub is_fetching: bool,
-    /// The brokers whose stores it is filling from, or was when they went out of reach. Likewise.
+    /// The brokers whose stores it is backfilling from, or was when they went out of reach.
     #[serde(skip)]
     pub awaited: BTreeSet<BrokerId>,
 }
@@ -95,17 +100,17 @@ pub(crate) struct StoreLimits {
 pub(crate) struct Extent {
     pub numbers: Range<u64>,
     pub bytes: u64,
-    /// The limits for which it last let an item go. It holds no more of the past than those allowed,
-    /// even once they are raised. This is kept among the marks.
+    /// The limits under which it last evicted an item. It holds no more of the past than those
+    /// allowed, even once they are raised. The storage keeps this in a table of its own.
     #[serde(skip)]
-    pub shed_under: Option<StoreLimits>,
+    pub evicted_under: Option<StoreLimits>,
 }
 
 /// The changes to detached sessions and their buffer since the last one. `None` removes a row.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Checkpoint {
     pub sessions: Vec<(u64, Option<SessionRow>)>,
-    pub parcels: Vec<(u64, Option<ParcelRow>)>,
+    pub buffered: Vec<(u64, Option<BufferedRow>)>,
     /// How far each origin's live items had come.
     pub origins: Vec<(BrokerId, Position)>,
 }
@@ -116,13 +121,14 @@ pub(crate) struct SessionRow {
     pub generation: Generation,
     pub expires: Timestamp,
     pub subscriptions: Vec<(SubscriptionId, String, Timestamp)>,
-    /// For a record that has been taken over: when, and its subscriptions' digests.
+    /// For a record that has been handed over: when, and its subscriptions' digests.
     pub frozen: Option<(Timestamp, Vec<(u64, Duration)>)>,
     pub spans: Vec<Span>,
 }
 
-/// The parcels have all that a session wants of an origin after a position, and up to another or
-/// else as far as the origin had come. Without a span, that holds from the start.
+/// The range of one origin's positions for which the saved buffer has all that a session wants.
+/// With no `upto`, it ends at the origin's position in the checkpoint. For an origin that has no
+/// span, the range starts at the beginning.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Span {
     pub origin: BrokerId,
@@ -131,8 +137,8 @@ pub(crate) struct Span {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct ParcelRow {
-    pub lot: Lot,
+pub(crate) struct BufferedRow {
+    pub header: BatchHeader,
     pub hops: u16,
     pub seen: Timestamp,
     pub items: Batch,
@@ -158,7 +164,7 @@ impl Search {
     /// With more than one match in this many items, reading them all is as cheap as an index.
     pub(crate) const SPARSENESS: u64 = 16;
 
-    /// Becomes the step after the one that found this.
+    /// Moves past what the last step has looked at.
     pub(crate) fn advance(&mut self, found: &Found) {
         let passed = found.left.start.saturating_sub(self.numbers.start);
         self.is_dense = !self.first && found.items.len() as u64 * Self::SPARSENESS > passed;

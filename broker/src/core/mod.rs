@@ -4,145 +4,72 @@
 //! [`poll_action`](Core::poll_action), and calls [`handle_timeout`](Core::handle_timeout) at
 //! [`poll_timeout`](Core::poll_timeout). The same seed and events give the same frames.
 //!
-//! Each table owns its state and knows no other. The `router` joins them.
+//! Inside are nine subsystems, listed as the fields of `Core`. Each keeps its state private, may call
+//! only those before it, and reaches later ones by raising an event. `docs/architecture.md` is the map.
 
-mod advertisements;
+mod actions;
 mod cache;
-mod commits;
-mod connections;
-mod demand;
-mod dialer;
+mod context;
+mod decaying_counter;
+mod delivery;
 mod disk;
-mod fading;
+mod dispatch;
+mod events;
+mod ids;
 mod journal;
-mod links;
-mod management;
-mod origins;
 mod overlay;
-mod pending_requests;
-mod refusals;
-mod repairs;
-mod reports;
-mod router;
-mod routes;
-mod sessions;
+mod pipelines;
+mod replicas;
+mod requests;
 mod stores;
 mod subscriptions;
+mod transport;
 
-use std::collections::{BTreeSet, VecDeque};
-use std::sync::Arc;
 use std::time::Duration;
 
-pub use cache::CacheChange;
-pub use connections::ConnectionId;
-pub(crate) use disk::{
-    Checkpoint, Extent, Floor, JournalRow, StoreId, StoreLimits, StoreRow, StoreWrite, Written,
-};
-pub use disk::{Commit, Committed, Found, Recovered, Search};
-use eddy_protocol::frame::{Close, CloseCode, Identity, Letter, LinkState};
+use eddy_protocol::frame::{Close, CloseCode, Identity};
 use eddy_protocol::{BrokerId, Frame, Moment, Now, Position};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use self::advertisements::Advertisements;
+pub use self::actions::Action;
 use self::cache::Cache;
-use self::commits::Commits;
-use self::connections::Connections;
-use self::demand::DemandTable;
-use self::dialer::Dialer;
-use self::journal::Journal;
-use self::links::Links;
-use self::management::Management;
-use self::origins::Origins;
+pub use self::cache::CacheChange;
+use self::context::Context;
+use self::delivery::{Delivery, DeliveryMut};
+pub(crate) use self::disk::{
+    Checkpoint, Extent, Floor, JournalRow, StoreId, StoreLimits, StoreRow, StoreWrite, Written,
+};
+pub use self::disk::{Commit, Committed, Found, Recovered, Search};
+pub use self::ids::ConnectionId;
+use self::journal::{Journal, JournalMut};
 use self::overlay::Overlay;
-use self::pending_requests::PendingRequests;
-use self::refusals::Refusals;
-use self::repairs::Repairs;
-use self::router::{Announcement, Survey};
-use self::routes::Routes;
-use self::sessions::Sessions;
-use self::stores::Stores;
+use self::replicas::{Replicas, ReplicasMut};
+use self::requests::{Requests, RequestsMut};
+pub(crate) use self::stores::retention;
+use self::stores::{Stores, StoresMut};
 use self::subscriptions::Subscriptions;
+use self::transport::Transport;
 use crate::Settings;
 
-/// How often time-outs are looked at, unless links are set to time out sooner than this suits.
+/// How often time-outs are checked, unless `overlay.link_timeout` is so short that it needs more.
 const TICK: Duration = Duration::from_millis(100);
 
 /// How long a stopping broker waits for its queues to drain, and for others to finish repairs.
 const STOP_GRACE: Duration = Duration::from_secs(3);
 
-/// What the core asks of its driver.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Action {
-    /// Open a connection. If that fails, say so with [`Core::handle_closed`].
-    Dial {
-        /// What the core calls the connection.
-        connection: ConnectionId,
-        /// `HOST:PORT`, to be resolved anew.
-        address: String,
-    },
-    /// [`Core::poll_transmit`] has frames for this connection. This is not repeated until it has
-    /// run dry.
-    Transmit(ConnectionId),
-    /// The core has let go of this connection. Send it these frames if that can be done quickly,
-    /// and close it.
-    Close {
-        /// Which one.
-        connection: ConnectionId,
-        /// What was left to say. The last frame gives the reason.
-        farewell: Vec<Frame>,
-    },
-    /// Have [`Storage`](crate::storage::Storage) make a commit, and then call [`Core::handle_commit`].
-    Commit(Arc<Commit>),
-    /// Have it take a step of a search, and then call [`Core::handle_found`].
-    Search(Search),
-}
-
 /// One broker.
 pub struct Core {
-    settings: Settings,
-    id: BrokerId,
-    /// The position at which this run started. It is zero without a data folder.
-    run: Position,
-    now: Now,
-    started: Moment,
-    random: Xoshiro256PlusPlus,
-    next_tick: Moment,
-    /// When a stopping broker closes its connections, drained or not.
-    stop_by: Option<Moment>,
-    /// Whether an event has come since the tables last caught up with each other.
-    unsettled: bool,
-    /// Whether any link state has changed since the last tick.
-    overlay_changed: bool,
-    namesake_since: Option<Moment>,
-    announcement: Announcement,
-    /// The brokers that need nothing more of this one, now that it is stopping.
-    settled: BTreeSet<BrokerId>,
-    /// Letters from this broker to itself, which are opened when the tables next settle.
-    own_letters: VecDeque<Letter>,
-    items_accepted: u64,
-    duplicates_dropped: u64,
-    survey: Survey,
-
-    connections: Connections,
-    dialer: Dialer,
-    refusals: Refusals,
-    links: Links,
+    context: Context,
+    transport: Transport,
     overlay: Overlay,
-    sessions: Sessions,
     subscriptions: Subscriptions,
     cache: Cache,
-    requests: PendingRequests,
-    demand: DemandTable,
     journal: Journal,
-    origins: Origins,
-    repairs: Repairs,
+    delivery: Delivery,
+    requests: Requests,
     stores: Stores,
-    advertisements: Advertisements,
-    management: Management,
-    routes: Routes,
-    commits: Commits,
-    storage_actions: VecDeque<Action>,
+    replicas: Replicas,
 }
 
 impl Core {
@@ -150,117 +77,54 @@ impl Core {
     pub fn new(settings: Settings, seed: u64, now: Now) -> Self {
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let (origin, name) = (BrokerId(random.random()), settings.name.clone());
-        let identity = Identity { origin, name, started: now.wall };
-        Self::of_run(settings, identity, Position::START, random, now).with_own_interests()
+        let context = Context::new(settings, origin, Position::START, random, now);
+        Self::empty(context, Identity { origin, name, started: now.wall }).with_own_subscriptions()
     }
 
-    /// One that has a data folder, and carries on from what is in it.
+    /// A broker that has a data folder, and carries on from what is in it.
     pub fn recover(mut settings: Settings, seed: u64, now: Now, recovered: Recovered) -> Self {
         settings.name = recovered.name().into();
-        let random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let mut core =
-            Self::of_run(settings, recovered.identity.clone(), recovered.start, random, now);
-        core.restore_all(recovered);
-        core.with_own_interests()
+        let (identity, random) =
+            (recovered.identity.clone(), Xoshiro256PlusPlus::seed_from_u64(seed));
+        let context = Context::new(settings, identity.origin, recovered.start, random, now);
+        let mut core = Self::empty(context, identity);
+        core.restore(recovered);
+        core.with_own_subscriptions()
     }
 
-    fn with_own_interests(mut self) -> Self {
-        for spec in self.settings.stores.clone() {
-            match self.add_store(spec).map(|id| self.stores.all.get_mut(&id)) {
-                Ok(store) => {
-                    store.into_iter().for_each(|s| s.is_pinned = self.settings.manager.pins)
-                }
-                Err(reason) => tracing::error!("cannot keep a store: {reason}"),
-            }
-        }
-        self.subscribe_to_bulletins();
-        self.unsettled = true;
-        self
-    }
-
-    /// Whatever others may remember of an earlier run is numbered from `run`, and so is never reused.
-    fn of_run(
-        settings: Settings,
-        identity: Identity,
-        run: Position,
-        random: Xoshiro256PlusPlus,
-        now: Now,
-    ) -> Self {
-        let Identity { origin: id, name, started } = identity;
-        let own_state = LinkState {
-            id,
-            revision: run.0,
-            name,
-            started,
-            priority: settings.overlay.priority,
-            neighbours: Vec::new(),
-            stores: Vec::new(),
-        };
+    fn empty(context: Context, identity: Identity) -> Self {
         Self {
-            id,
-            run,
-            now,
-            started: now.moment,
-            random,
-            next_tick: now.moment,
-            stop_by: None,
-            unsettled: false,
-            overlay_changed: false,
-            namesake_since: None,
-            announcement: Announcement::Unmade,
-            settled: BTreeSet::new(),
-            own_letters: VecDeque::new(),
-            items_accepted: 0,
-            duplicates_dropped: 0,
-            survey: Survey::default(),
-            connections: Connections::new(&settings),
-            dialer: Dialer::new(&settings.peers),
-            refusals: Refusals::default(),
-            links: Links::default(),
-            overlay: Overlay::new(own_state),
-            sessions: Sessions::starting_at(run.0),
+            transport: Transport::new(&context.settings),
+            overlay: Overlay::new(&context, identity),
             subscriptions: Subscriptions::default(),
-            cache: Cache::new(&settings.cache, settings.session.share_percent),
-            requests: PendingRequests::default(),
-            demand: DemandTable::default(),
-            journal: Journal::new(settings.journal.size_bytes),
-            origins: Origins::starting_at(run.0),
-            repairs: Repairs::starting_at(run.0),
-            stores: Stores { last_id: run.0, ..Stores::default() },
-            advertisements: Advertisements::default(),
-            management: Management::new(&settings.manager, now.moment),
-            routes: Routes::new(settings.routing.interval, now.moment),
-            commits: Commits { numbered: run, checkpoint_at: now.moment, ..Commits::default() },
-            storage_actions: VecDeque::new(),
-            settings,
+            cache: Cache::new(&context.settings),
+            journal: Journal::new(&context),
+            delivery: Delivery::new(&context),
+            requests: Requests::new(&context),
+            stores: Stores::new(&context),
+            replicas: Replicas::new(&context),
+            context,
         }
     }
 
-    /// Takes in a connection that somebody opened. `remote` names its other end in the logs.
-    pub fn accept(&mut self, now: Now, remote: String) -> ConnectionId {
-        self.begin(now);
-        let connection = self.connections.open(now.moment, remote);
-        let limit = self.settings.limits.connections;
-        if self.stop_by.is_some() {
-            self.close(connection, Self::stopping());
-        } else if self.connections.len() > limit {
-            let message = format!("the broker has its limits.connections of {limit} already");
-            self.close(connection, Close::new(CloseCode::Limit, message));
-        }
-        connection
+    fn with_own_subscriptions(mut self) -> Self {
+        self.stores().add_from_settings();
+        self.subscriptions.follow_topics(&self.context);
+        self
     }
 
     /// A frame has arrived.
     pub fn handle_frame(&mut self, now: Now, connection: ConnectionId, frame: Frame) {
         self.begin(now);
-        if let Err(reason) = self.dispatch(connection, frame) {
+        if let Err(reason) = self.step(|core| core.dispatch(connection, frame)) {
             self.close(connection, reason);
         }
     }
 
-    /// Bytes have arrived, if not yet a whole frame. A large frame on a slow link is no silence.
+    /// Bytes have arrived, if not yet a whole frame. So a large frame on a slow link is not taken for
+    /// silence.
     pub fn handle_activity(&mut self, now: Now, connection: ConnectionId) {
-        self.connections.heard(connection, now.moment);
+        self.transport.heard(connection, now.moment);
     }
 
     /// A connection has failed, or could not be opened, or has sent what is not a frame.
@@ -272,99 +136,154 @@ impl Core {
     /// The commit that was asked for is done, or has failed for a reason.
     pub fn handle_commit(&mut self, now: Now, outcome: Result<Committed, String>) {
         self.begin(now);
-        self.finish_commit(outcome);
+        self.step(|core| core.journal().finish_commit(outcome));
     }
 
     /// A step of a search is done, or has failed for a reason.
     pub fn handle_found(&mut self, now: Now, search: &Search, found: Result<Found, String>) {
         self.begin(now);
-        self.finish_search(search, found);
+        self.stores().finish_search_step(search, found);
     }
 
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
     pub fn handle_timeout(&mut self, now: Now) {
         self.begin(now);
-        if now.moment >= self.next_tick {
-            self.next_tick = now.moment + TICK.min(self.settings.overlay.link_timeout / 8);
+        if now.moment >= self.context.next_tick {
+            let interval = TICK.min(self.context.settings.overlay.link_timeout / 8);
+            self.context.next_tick = now.moment + interval;
             self.tick();
         }
-        self.cache.do_chores(now, |attributes| self.subscriptions.local.wants(attributes));
+        self.cache.maintain(now, |attributes| self.subscriptions.local().wants(attributes));
     }
 
     /// Begins a clean stop: nothing new is accepted, and what is queued gets a while to drain.
     pub fn stop(&mut self, now: Now) {
         self.begin(now);
-        self.stop_by.get_or_insert(now.moment + STOP_GRACE);
-        self.connections.withhold_credit();
-        self.commits.submissions.clear();
+        self.context.stop_by.get_or_insert(now.moment + STOP_GRACE);
+        self.transport.withhold_credit();
+        self.journal.stop();
     }
 
     /// Whether it takes items: it is not stopping, and its last commit did not fail.
     pub fn is_accepting(&self) -> bool {
-        self.stop_by.is_none() && self.commits.failure.is_none()
+        self.journal.is_accepting(&self.context)
     }
 
     /// Whether a stop has finished.
     pub fn is_stopped(&self) -> bool {
-        self.stop_by.is_some() && self.connections.len() == 0 && self.commits.flight.is_none()
+        self.context.is_stopping()
+            && self.transport.len() == 0
+            && !self.journal.commits().is_in_flight()
     }
 
     /// The next thing for the driver to do. Call it until it gives `None` after each event, or
     /// after each run of events: changes are passed on together, at the first call.
     pub fn poll_action(&mut self) -> Option<Action> {
-        if self.unsettled {
-            self.settle();
+        if self.context.has_pending_work {
+            self.run_pending_work();
         }
-        self.storage_actions.pop_front().or_else(|| self.connections.poll_action())
+        self.context.storage_actions.pop_front().or_else(|| self.transport.poll_action())
     }
 
     /// The next frame to send on a connection. Frames wait here, and not in the driver, so that
     /// the core knows how far behind each reader is.
     pub fn poll_transmit(&mut self, now: Now, connection: ConnectionId) -> Option<Frame> {
-        self.now = now;
-        let frame = self.connections.poll_transmit(connection, now.moment)?;
-        // Only a stop waits for the room that a link's control frame leaves.
-        self.unsettled |= frame.cost() > 0 || self.stop_by.is_some();
-        self.note_transmitted(connection, &frame);
+        self.context.now = now;
+        let frame = self.transport.poll_transmit(connection, now.moment)?;
+        // Nothing waits for a control frame to leave, except a stop.
+        self.context.has_pending_work |= frame.cost() > 0 || self.context.is_stopping();
+        self.frame_sent(connection, &frame);
         Some(frame)
     }
 
     /// When to call [`handle_timeout`](Self::handle_timeout). Long jobs are done in slices between
     /// other events, so this is the present while one is under way.
     pub fn poll_timeout(&self) -> Moment {
-        let has_repairs = !self.sessions.needy.is_empty() && self.repairs.room() > 0;
-        let has_letters = !self.own_letters.is_empty();
-        if self.subscriptions.is_changing()
+        let is_busy = self.subscriptions.is_changing()
             || self.requests.has_work()
-            || has_repairs
-            || has_letters
-        {
-            return self.now.moment;
+            || self.delivery.has_repairs_to_start()
+            || self.overlay.has_loopback();
+        match is_busy {
+            true => self.context.now.moment,
+            false => self.context.next_tick.min(self.cache.next_maintenance()),
         }
-        self.next_tick.min(self.cache.next_chore())
     }
 
     /// Has the cache note what comes and goes, for measuring how long items last. The driver must
     /// then call [`take_cache_changes`](Self::take_cache_changes) as often as it polls for actions.
     pub fn watch_cache(&mut self) {
-        self.cache.changes.get_or_insert_default();
+        self.cache.watch();
     }
 
     /// What has come into the cache, and gone, since the last call.
     pub fn take_cache_changes(&mut self) -> Vec<CacheChange> {
-        self.cache.changes.as_mut().map(std::mem::take).unwrap_or_default()
+        self.cache.take_changes()
     }
 
+    /// Every input from the driver starts with this.
     fn begin(&mut self, now: Now) {
-        self.now = now;
-        self.unsettled = true;
+        self.context.now = now;
+        self.context.has_pending_work = true;
+    }
+}
+
+/// Each of these lends a subsystem the earlier ones that it uses, for one call.
+impl Core {
+    fn journal(&mut self) -> JournalMut<'_> {
+        let Self { context, transport, overlay, subscriptions, journal, .. } = self;
+        JournalMut { context, transport, overlay, subscriptions, journal }
     }
 
-    fn is_durable(&self) -> bool {
-        self.run > Position::START
+    fn delivery(&mut self) -> DeliveryMut<'_> {
+        let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
+            self;
+        DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
     }
 
-    fn stopping() -> Close {
-        Close::new(CloseCode::Stopping, "the broker is stopping")
+    fn requests(&mut self) -> RequestsMut<'_> {
+        RequestsMut {
+            requests: &mut self.requests,
+            context: &mut self.context,
+            transport: &mut self.transport,
+            overlay: &mut self.overlay,
+            subscriptions: &mut self.subscriptions,
+            cache: &mut self.cache,
+            journal: &mut self.journal,
+            delivery: &mut self.delivery,
+        }
     }
+
+    fn stores(&mut self) -> StoresMut<'_> {
+        StoresMut {
+            stores: &mut self.stores,
+            context: &mut self.context,
+            transport: &mut self.transport,
+            overlay: &mut self.overlay,
+            subscriptions: &mut self.subscriptions,
+            cache: &mut self.cache,
+            journal: &mut self.journal,
+            delivery: &mut self.delivery,
+            requests: &mut self.requests,
+        }
+    }
+
+    fn replicas(&mut self) -> ReplicasMut<'_> {
+        ReplicasMut {
+            replicas: &mut self.replicas,
+            context: &mut self.context,
+            transport: &mut self.transport,
+            overlay: &mut self.overlay,
+            subscriptions: &mut self.subscriptions,
+            cache: &mut self.cache,
+            journal: &mut self.journal,
+            delivery: &mut self.delivery,
+            requests: &mut self.requests,
+            stores: &mut self.stores,
+        }
+    }
+}
+
+/// The reason for closing a connection while the broker stops.
+fn stopping() -> Close {
+    Close::new(CloseCode::Stopping, "the broker is stopping")
 }

@@ -18,15 +18,15 @@ pub(super) struct Disk {
     /// Without a data folder, there is none until a store needs it.
     storage: Arc<OnceLock<Storage>>,
     is_indexing: AtomicBool,
-    has_news: AtomicBool,
+    has_new_items: AtomicBool,
     is_stopping: AtomicBool,
 }
 
 impl Disk {
     pub fn new(storage: Option<Storage>) -> Self {
         let storage = Arc::new(storage.map(OnceLock::from).unwrap_or_default());
-        let (is_indexing, has_news, is_stopping) = Default::default();
-        Self { storage, is_indexing, has_news, is_stopping }
+        let (is_indexing, has_new_items, is_stopping) = Default::default();
+        Self { storage, is_indexing, has_new_items, is_stopping }
     }
 
     pub fn stop_indexing(&self) {
@@ -44,12 +44,14 @@ impl Disk {
 
     /// Indexes until there is nothing left to, unless that is under way already.
     async fn index(&self) {
-        self.has_news.store(true, Ordering::SeqCst);
-        while self.has_news.load(Ordering::SeqCst) && !self.is_indexing.swap(true, Ordering::SeqCst)
+        self.has_new_items.store(true, Ordering::SeqCst);
+        while self.has_new_items.load(Ordering::SeqCst)
+            && !self.is_indexing.swap(true, Ordering::SeqCst)
         {
             tokio::time::sleep(INDEX_PAUSE).await;
-            self.has_news.store(false, Ordering::SeqCst);
-            while !self.is_stopping.load(Ordering::SeqCst) && !self.has_news.load(Ordering::SeqCst)
+            self.has_new_items.store(false, Ordering::SeqCst);
+            while !self.is_stopping.load(Ordering::SeqCst)
+                && !self.has_new_items.load(Ordering::SeqCst)
             {
                 match self.run(Storage::index_some).await {
                     Ok(true) => {}

@@ -22,7 +22,7 @@ use crate::settings::{SettingsError, User};
 const PIPE_BYTES: usize = 64 << 10;
 
 /// How long a survey waits for the slowest broker, and how often it looks.
-const SURVEY_PATIENCE: Duration = Duration::from_millis(700);
+const SURVEY_TIMEOUT: Duration = Duration::from_millis(700);
 const SURVEY_POLL: Duration = Duration::from_millis(10);
 
 /// A way to a [`Server`](super::Server), cheap to clone.
@@ -91,7 +91,7 @@ impl Handle {
 
     /// The report of each broker within reach that answers in time.
     pub async fn survey(&self) -> Vec<Report> {
-        let deadline = Instant::now() + SURVEY_PATIENCE;
+        let deadline = Instant::now() + SURVEY_TIMEOUT;
         self.0.with_core(|core, now| core.begin_survey(now));
         while !self.0.with_core(|core, _| core.is_survey_done()) && Instant::now() < deadline {
             sleep(SURVEY_POLL).await;

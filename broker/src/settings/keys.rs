@@ -9,29 +9,19 @@ use super::values::{
     addresses, boolean, check_name, choice, duration, log_filter, nearest, number, optional,
     parse_address, path, percent, size,
 };
-use super::{Manner, Placement, Replacement, Settings, SettingsError, stores};
+use super::{ManagerAlgorithm, Settings, SettingsError, stores};
 
 /// Reads a value into the settings, or says what was expected.
 type Setter = fn(&mut Settings, &str) -> Result<(), String>;
 
-pub(crate) const PLACEMENTS: &[(&str, Placement)] =
-    &[("sel", Placement::Selective), ("nrt", Placement::EnRoute), ("none", Placement::Nowhere)];
-
-pub(crate) const REPLACEMENTS: &[(&str, Replacement)] = &[
-    ("prt", Replacement::Priority),
-    ("lru", Replacement::LeastRecent),
-    ("lfu", Replacement::LeastFrequent),
-    ("fifo", Replacement::Oldest),
-];
-
 pub(crate) const REACHES: &[(&str, Reach)] = &[("sub", Reach::Subscribed), ("fld", Reach::Flood)];
 
-const MANAGERS: &[(&str, Option<Manner>)] = &[
+const MANAGERS: &[(&str, Option<ManagerAlgorithm>)] = &[
     ("off", None),
-    ("cooperative", Some(Manner::Cooperative)),
-    ("holistic", Some(Manner::Holistic)),
-    ("holistic-all", Some(Manner::HolisticAll)),
-    ("myopic", Some(Manner::Myopic)),
+    ("cooperative", Some(ManagerAlgorithm::Cooperative)),
+    ("holistic", Some(ManagerAlgorithm::Holistic)),
+    ("holistic-all", Some(ManagerAlgorithm::HolisticAll)),
+    ("myopic", Some(ManagerAlgorithm::Myopic)),
 ];
 
 const ROUTINGS: &[(&str, bool)] = &[("shortest", false), ("cache-aware", true)];
@@ -52,12 +42,12 @@ const MAX_SUBSCRIPTIONS: usize = 750_000;
 const MAX_JSON_NESTING: usize = 120;
 
 macro_rules! keys {
-    ($text:ident; $($key:literal => $($field:ident).+ = $value:expr,)+) => {
-        &[$(($key, |settings, $text| $value.map(|value| settings.$($field).+ = value))),+]
+    ($settings:ident, $text:ident; $($key:literal => $($field:ident).+ = $value:expr,)+) => {
+        &[$(($key, |$settings, $text| $value.map(|value| $settings.$($field).+ = value))),+]
     };
 }
 
-const KEYS: &[(&str, Setter)] = keys! { text;
+const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "name" => name = check_name(text).map(|()| text.into()),
     "listen" => listen = parse_address(text),
     "http" => http = (!text.is_empty()).then(|| parse_address(text)).transpose(),
@@ -71,8 +61,8 @@ const KEYS: &[(&str, Setter)] = keys! { text;
     "tls.key" => tls.key = path(text),
     "tls.ca" => tls.ca = path(text),
 
-    "cache.placement" => cache.placement = choice(text, PLACEMENTS),
-    "cache.replacement" => cache.replacement = choice(text, REPLACEMENTS),
+    "cache.placement" => cache = settings.cache.with_placement(text),
+    "cache.replacement" => cache = settings.cache.with_replacement(text),
     "cache.request" => cache.request = choice(text, REACHES),
     "cache.size" => cache.size_bytes = size(text, 0..=MAX),
     "cache.items" => cache.items = optional(text, |text| number(text, 0..=MAX)),
@@ -151,8 +141,8 @@ impl Settings {
     /// The cache's three policies, as the thesis writes them: `SEL-PRT-SUB`.
     pub fn cache_policy(&self) -> String {
         let words = [
-            word(PLACEMENTS, &self.cache.placement),
-            word(REPLACEMENTS, &self.cache.replacement),
+            self.cache.placement_name(),
+            self.cache.replacement_name(),
             word(REACHES, &self.cache.request),
         ];
         words.join("-").to_uppercase()

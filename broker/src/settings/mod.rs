@@ -7,6 +7,7 @@ mod file;
 mod keys;
 mod layer;
 mod layers;
+pub(crate) mod policies;
 mod stores;
 mod users;
 mod values;
@@ -14,7 +15,7 @@ mod values;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use eddy_placement::Manner;
+pub use eddy_placement::{ManagerAlgorithm, Manner};
 use eddy_protocol::frame::Reach;
 pub use eddy_protocol::frame::StoreSpec;
 use eddy_protocol::{DEFAULT_ADDRESS, Limits};
@@ -107,9 +108,9 @@ pub struct StoreSettings {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct CacheSettings {
-    /// Which passing items to keep.
+    /// Which passing items to keep, unless [`Settings::set`] has named a policy that the enum lacks.
     pub placement: Placement,
-    /// Which item to evict.
+    /// Which item to evict, unless [`Settings::set`] has named a policy that the enum lacks.
     pub replacement: Replacement,
     /// How far a request goes when its client does not say.
     pub request: Reach,
@@ -117,6 +118,8 @@ pub struct CacheSettings {
     pub size_bytes: usize,
     /// The most items that it holds.
     pub items: Option<usize>,
+    named_placement: Option<&'static str>,
+    named_replacement: Option<&'static str>,
 }
 
 /// Which passing items a broker keeps (thesis 5.3.1).
@@ -128,17 +131,6 @@ pub enum Placement {
     EnRoute,
     /// None.
     Nowhere,
-}
-
-impl Placement {
-    /// Whether to keep an item, given whether it is for one of this broker's own clients.
-    pub(crate) fn keeps(self, for_own_client: bool) -> bool {
-        match self {
-            Self::Selective => for_own_client,
-            Self::EnRoute => true,
-            Self::Nowhere => false,
-        }
-    }
 }
 
 /// Which item a full cache evicts (thesis 5.3.2).
@@ -159,7 +151,7 @@ pub enum Replacement {
 #[non_exhaustive]
 pub struct ManagerSettings {
     /// With none, the broker has no manager.
-    pub algorithm: Option<Manner>,
+    pub algorithm: Option<ManagerAlgorithm>,
     /// How many slots the broker has for copies of stores.
     pub capacity: usize,
     /// The size of a slot; a larger copy takes several. With `None`, it is a store's default size.
@@ -290,6 +282,8 @@ impl Default for Settings {
                 request: Reach::Subscribed,
                 size_bytes: 64 << 20,
                 items: None,
+                named_placement: None,
+                named_replacement: None,
             },
             manager: ManagerSettings {
                 algorithm: None,

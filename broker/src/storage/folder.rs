@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use redb::{Database, ReadableDatabase};
 
-use super::rehearsal::Rehearsal;
+use super::copy_on_write::CopyOnWrite;
 use super::{Result, StorageError, tables};
 
 /// The format that this release writes. Every later release must read it.
@@ -110,7 +110,8 @@ fn check_format(bytes: &[u8]) -> Result<()> {
     }
 }
 
-/// Opening a database writes to it, so a rehearsal comes first. It checks every page's checksum.
+/// Opening a database writes to it, so it is first opened with its writes kept in memory. That
+/// checks every page's checksum, and leaves a damaged file as it was.
 fn check_database(path: &Path) -> Result<()> {
     if fs::metadata(path).map_or(true, |metadata| metadata.len() == 0) {
         return Err(StorageError::Damaged(format!("{DATABASE_FILE} is missing or empty")));
@@ -118,7 +119,7 @@ fn check_database(path: &Path) -> Result<()> {
     let database = Database::builder()
         .set_cache_size(CACHE_BYTES)
         .set_check_integrity_on_open(true)
-        .create_with_backend(Rehearsal::of(File::open(path)?)?)?;
-    database.begin_read()?.open_table(tables::FACTS)?;
+        .create_with_backend(CopyOnWrite::of(File::open(path)?)?)?;
+    database.begin_read()?.open_table(tables::METADATA)?;
     Ok(())
 }

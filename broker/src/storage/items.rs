@@ -1,19 +1,20 @@
-//! Writing a store: new items go on its end, each once, and the oldest go when it is over a limit.
+//! Writing a store: new items go on its end, each once, and the oldest go as its retention policies say.
 
 use std::time::Duration;
 
-use eddy_protocol::{Batch, IdRun, IdSet, ItemId, ItemRef, Selection, seal};
+use eddy_protocol::{Batch, IdRun, IdSet, ItemId, Selection, seal};
 use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::Result;
-use super::tables::{Chunk, MARKS, Mark, STORES, StoreTables, batch, row};
+use super::tables::{Chunk, STORE_FLAGS, STORES, StoreFlags, StoreTables, batch, row};
+use crate::core::retention::{self, Removal, Retention, Size};
 use crate::core::{Extent, StoreId, StoreWrite, Written};
 
 /// A chunk stays within a 16 KiB page, so that finding one item reads little else.
 const CHUNK_BYTES: usize = 16_000;
 
 /// An offered item that is no older than this may still be on its way here, and so belongs on the end.
-const ON_ITS_WAY: Duration = Duration::from_secs(2);
+const IN_TRANSIT: Duration = Duration::from_secs(2);
 
 pub(super) fn extent(
     stores: &impl ReadableTable<u64, (&'static [u8], &'static [u8])>,
@@ -25,7 +26,7 @@ pub(super) fn extent(
 pub(super) fn remove_store(transaction: &WriteTransaction, id: StoreId) -> Result<()> {
     let tables = StoreTables::of(id);
     transaction.open_table(STORES)?.remove(id.0)?;
-    transaction.open_table(MARKS)?.remove(id.0)?;
+    transaction.open_table(STORE_FLAGS)?.remove(id.0)?;
     transaction.delete_table(tables.chunks())?;
     transaction.delete_table(tables.ids())?;
     transaction.delete_table(tables.runs())?;
@@ -42,45 +43,52 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
     }
     let mut ids = Ids(transaction.open_table(tables.ids())?);
     let chunks = transaction.open_table(tables.chunks())?;
-    let mut marks = transaction.open_table(MARKS)?;
-    let before = Mark::of(&marks, write.id)?;
-    let extent = Extent { shed_under: before.shed_under, ..known.unwrap_or_default() };
-    let mut shelf = Shelf { chunks, extent, open: Vec::new(), count: 0 };
-    for (vouched, items) in &write.batches {
-        let beyond = shelf.extent.numbers.end + items.len() as u64;
-        let new = ids.take_new(*vouched, items, beyond)?;
-        match vouched {
-            Some(_) => shelf.append(&new)?,
-            None => shelf.append_past(&new, write)?,
+    let mut flags_table = transaction.open_table(STORE_FLAGS)?;
+    let before = StoreFlags::of(&flags_table, write.id)?;
+    let extent = Extent { evicted_under: before.evicted_under, ..known.unwrap_or_default() };
+    let mut writer = StoreWriter {
+        chunks,
+        extent,
+        policies: retention::policies(write),
+        open: Vec::new(),
+        count: 0,
+    };
+    for (covered, items) in &write.batches {
+        let beyond = writer.extent.numbers.end + items.len() as u64;
+        let new = ids.take_new(*covered, items, beyond)?;
+        match covered {
+            Some(_) => writer.append(&new)?,
+            None => writer.append_past(&new, write)?,
         }
     }
     let mut falls_short = false;
     for items in &write.offered {
-        falls_short |= shelf.check_offer(&mut ids, items, write)?;
+        falls_short |= writer.check_offer(&mut ids, items, write)?;
     }
-    shelf.close_chunk()?;
-    shelf.trim(write)?;
-    let mark = Mark {
+    writer.close_chunk()?;
+    writer.trim(write)?;
+    let flags = StoreFlags {
         is_fetching: write.row.is_fetching,
         awaited: write.row.awaited.clone(),
-        shed_under: shelf.extent.shed_under,
+        evicted_under: writer.extent.evicted_under,
     };
-    if mark != before {
-        marks.insert(write.id.0, &*seal(&mark))?;
+    if flags != before {
+        flags_table.insert(write.id.0, &*seal(&flags))?;
     }
-    stores.insert(write.id.0, (&*seal(&write.row), &*seal(&shelf.extent)))?;
-    Ok(Written { extent: shelf.extent, falls_short })
+    stores.insert(write.id.0, (&*seal(&write.row), &*seal(&writer.extent)))?;
+    Ok(Written { extent: writer.extent, falls_short })
 }
 
-struct Shelf<'a> {
+struct StoreWriter<'a> {
     chunks: Table<'a, u64, Chunk>,
     extent: Extent,
+    policies: Vec<Box<dyn Retention>>,
     /// The chunk being filled, and how many items it has.
     open: Vec<u8>,
     count: u32,
 }
 
-impl Shelf<'_> {
+impl StoreWriter<'_> {
     fn append(&mut self, items: &Batch) -> Result<()> {
         for encoded in items.encodings() {
             if self.open.len() + encoded.len() > CHUNK_BYTES
@@ -97,15 +105,16 @@ impl Shelf<'_> {
     }
 
     fn append_past(&mut self, items: &Batch, write: &StoreWrite) -> Result<()> {
-        let kept = self.worth_keeping(items, write)?;
+        let kept = self.worth_keeping(items)?;
         if kept.len() < items.len() {
-            self.extent.shed_under = Some(write.limits);
+            self.extent.evicted_under = Some(write.limits);
         }
         self.append(&kept)
     }
 
-    /// Whether it lacks an older item that it should have. That is not added, since on the end it would
-    /// pass for the latest, and outlast later ones.
+    /// Compares a migrating store's items with this one's. Recent items that it lacks are added. Returns
+    /// whether it lacks an older one that its limits would keep. That is not added, since on the end it
+    /// would pass for the latest, and outlast later ones.
     fn check_offer(
         &mut self,
         ids: &mut Ids<'_>,
@@ -115,23 +124,30 @@ impl Shelf<'_> {
         let (mut recent, mut older) = (Selection::default(), Selection::default());
         for (place, (item, _)) in items.iter().enumerate() {
             if !ids.contains(item.id)? {
-                let is_recent = item.published + ON_ITS_WAY >= write.now;
+                let is_recent = item.published + IN_TRANSIT >= write.now;
                 if is_recent { &mut recent } else { &mut older }.insert(place);
             }
         }
         let beyond = self.extent.numbers.end + items.len() as u64;
         self.append_past(&ids.take_new(None, &items.select(&recent), beyond)?, write)?;
-        Ok(!self.worth_keeping(&items.select(&older), write)?.is_empty())
+        Ok(!self.worth_keeping(&items.select(&older))?.is_empty())
     }
 
-    /// Items from a fill come in any order, and must not push out ones that were published later.
-    fn worth_keeping(&mut self, items: &Batch, write: &StoreWrite) -> Result<Batch> {
-        let (mut count, mut bytes) =
-            (self.extent.numbers.end - self.extent.numbers.start, self.extent.bytes);
-        let is_over = |count, bytes| {
-            bytes > write.limits.bytes || write.limits.items.is_some_and(|most| count > most)
-        };
-        if !is_over(count + items.len() as u64, bytes + items.bytes().len() as u64) {
+    fn size(&self) -> Size {
+        Size {
+            items: self.extent.numbers.end - self.extent.numbers.start,
+            bytes: self.extent.bytes,
+        }
+    }
+
+    fn is_over_capacity(&self, items: u64, bytes: u64) -> bool {
+        self.policies.iter().any(|policy| policy.is_over_capacity(Size { items, bytes }))
+    }
+
+    /// Items from a backfill come in any order, and must not push out ones that were published later.
+    fn worth_keeping(&mut self, items: &Batch) -> Result<Batch> {
+        let Size { items: mut count, mut bytes } = self.size();
+        if !self.is_over_capacity(count + items.len() as u64, bytes + items.bytes().len() as u64) {
             return Ok(items.clone());
         }
         self.close_chunk()?;
@@ -142,7 +158,7 @@ impl Shelf<'_> {
             items.iter().enumerate().collect::<Vec<_>>().into_iter().rev()
         {
             if Some(item.published) >= next_to_go
-                || !is_over(count + 1, bytes + encoded.len() as u64)
+                || !self.is_over_capacity(count + 1, bytes + encoded.len() as u64)
             {
                 kept.insert(place);
                 (count, bytes) = (count + 1, bytes + encoded.len() as u64);
@@ -160,22 +176,17 @@ impl Shelf<'_> {
         Ok(())
     }
 
-    fn trim(&mut self, StoreWrite { limits, now, .. }: &StoreWrite) -> Result<()> {
-        let is_beyond_limits = |extent: &Extent, oldest: &ItemRef<'_>| {
-            extent.bytes > limits.bytes
-                || limits.items.is_some_and(|most| extent.numbers.end - extent.numbers.start > most)
-                || limits.age.is_some_and(|age| oldest.published + age < *now)
-        };
+    fn trim(&mut self, write: &StoreWrite) -> Result<()> {
         loop {
             let first =
                 self.chunks.first()?.map(|(end, chunk)| (end.value(), batch(chunk.value().1)));
             let Some((end, items)) = first else { return Ok(()) };
             let (items, mut cut) = (items?, 0);
             for (item, encoded) in items.iter() {
-                if is_beyond_limits(&self.extent, &item) {
-                    self.extent.shed_under = Some(*limits);
-                } else if !item.is_expired(*now) {
-                    break;
+                match self.policies.iter().find_map(|policy| policy.check(&item, self.size())) {
+                    Some(Removal::Evicted) => self.extent.evicted_under = Some(write.limits),
+                    Some(Removal::Obsolete) => {}
+                    None => break,
                 }
                 cut += encoded.len();
                 self.extent.numbers.start += 1;
@@ -200,14 +211,14 @@ impl Ids<'_> {
     }
 
     /// Those of `items` that are new. All then count as dealt with.
-    fn take_new(&mut self, vouched: Option<IdRun>, items: &Batch, beyond: u64) -> Result<Batch> {
-        let runs = vouched.map_or_else(|| runs_of(items), |run| vec![run]);
+    fn take_new(&mut self, covered: Option<IdRun>, items: &Batch, beyond: u64) -> Result<Batch> {
+        let runs = covered.map_or_else(|| runs_of(items), |run| vec![run]);
         let mut known = IdSet::default();
         for run in runs {
             known.extend(self.add(run, beyond)?);
         }
-        // A journal has an item twice if its publisher sent it twice, and so may a fill's batch.
-        let may_repeat = vouched.is_none() || !known.is_empty();
+        // A journal has an item twice if its publisher sent it twice, and so may a backfill's batch.
+        let may_repeat = covered.is_none() || !known.is_empty();
         Ok(if may_repeat { items.retain(|item| known.insert(item.id)) } else { items.clone() })
     }
 

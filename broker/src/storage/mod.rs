@@ -3,10 +3,10 @@
 //! Every call blocks, and none has a thread or a clock of its own. Without a folder the same tables
 //! are in memory. `docs/storage.md` describes the format.
 
+mod copy_on_write;
 mod folder;
 mod index;
 mod items;
-mod rehearsal;
 mod search;
 mod state;
 mod tables;

@@ -26,7 +26,7 @@ pub(super) fn step(transaction: &ReadTransaction, search: &Search) -> Result<Fou
         search.numbers.start.max(extent.numbers.start)..search.numbers.end.min(extent.numbers.end);
     let (mut found, mut examined) = (BatchBuilder::default(), 0);
 
-    'stretches: while !left.is_empty() {
+    'ranges: while !left.is_empty() {
         let (stretch, has_index) =
             stretch_of(&runs, if search.first { left.end - 1 } else { left.start })?;
         let listed = match cases.as_ref().filter(|_| has_index && !search.is_dense) {
@@ -50,7 +50,7 @@ pub(super) fn step(transaction: &ReadTransaction, search: &Search) -> Result<Fou
                 false => number + 1..left.end,
             };
             if left.is_empty() || found.is_full() || examined >= ITEMS_PER_STEP {
-                break 'stretches;
+                break 'ranges;
             }
         }
         left = if search.first { left.start..part.start } else { part.end..left.end };

@@ -1,12 +1,14 @@
 //! What a broker needs to carry on after a restart: who it is, its journal, its detached sessions.
 
 use eddy_protocol::frame::Identity;
-use eddy_protocol::{BrokerId, Lot, Position, Timestamp, seal};
+use eddy_protocol::{BatchHeader, BrokerId, Position, Timestamp, seal};
 use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::tables::{FACTS, JOURNAL, MARKS, Mark, PARCELS, SESSIONS, STORES, batch, row};
+use super::tables::{
+    BUFFERED, JOURNAL, METADATA, SESSIONS, STORE_FLAGS, STORES, StoreFlags, batch, row,
+};
 use super::{Result, Storage};
 use crate::core::{Checkpoint, Commit, Extent, Floor, JournalRow, Recovered, StoreId, StoreRow};
 
@@ -31,8 +33,8 @@ impl Storage {
     /// If the folder cannot be read or written.
     pub fn begin_run(&self, name: Option<&str>, fresh: &Identity) -> Result<Recovered> {
         self.write(|transaction| {
-            let mut facts = transaction.open_table(FACTS)?;
-            let last: Option<Run> = fact(&facts, "run")?;
+            let mut metadata = transaction.open_table(METADATA)?;
+            let last: Option<Run> = read_metadata(&metadata, "run")?;
             let by_clock =
                 Position((fresh.started.0 / 1_000_000).saturating_mul(NUMBERS_PER_SECOND));
             let after_last = last.as_ref().map_or(Position::START, |last| last.start);
@@ -41,32 +43,36 @@ impl Storage {
                 .filter(|last| name.is_none_or(|name| name == last.name));
             let identity = kept.unwrap_or_else(|| fresh.clone());
 
-            let floor: Floor = fact(&facts, "floor")?.unwrap_or_default();
+            let floor: Floor = read_metadata(&metadata, "floor")?.unwrap_or_default();
             let journal = read_journal(transaction, identity.origin)?;
-            let used = journal.last().map_or(floor.upto, |last| last.lot.upto).max(after_last);
+            let used = journal.last().map_or(floor.upto, |last| last.header.upto).max(after_last);
             let start = by_clock.max(used.plus(NUMBERS_PER_SECOND));
-            facts.insert("run", &*seal(&Run { identity: identity.clone(), start }))?;
+            metadata.insert("run", &*seal(&Run { identity: identity.clone(), start }))?;
 
-            let (mut stores, marks) = (Vec::new(), transaction.open_table(MARKS)?);
+            let (mut stores, flags_table) = (Vec::new(), transaction.open_table(STORE_FLAGS)?);
             for entry in transaction.open_table(STORES)?.iter()? {
                 let (id, value) = entry?;
                 let (id, (store, extent)) = (StoreId(id.value()), value.value());
-                let Mark { is_fetching, awaited, shed_under } = Mark::of(&marks, id)?;
+                let StoreFlags { is_fetching, awaited, evicted_under } =
+                    StoreFlags::of(&flags_table, id)?;
                 let store = StoreRow { is_fetching, awaited, ..row(store)? };
-                stores.push((id, store, Extent { shed_under, ..row(extent)? }));
+                stores.push((id, store, Extent { evicted_under, ..row(extent)? }));
             }
             let checkpoint = Checkpoint {
                 sessions: read_rows(transaction, SESSIONS)?,
-                parcels: read_rows(transaction, PARCELS)?,
-                origins: fact(&facts, "origins")?.unwrap_or_default(),
+                buffered: read_rows(transaction, BUFFERED)?,
+                origins: read_metadata(&metadata, "origins")?.unwrap_or_default(),
             };
             Ok(Recovered { identity, start, floor, journal, stores, checkpoint })
         })
     }
 }
 
-fn fact<T: DeserializeOwned>(facts: &Table<'_, &str, &[u8]>, name: &str) -> Result<Option<T>> {
-    facts.get(name)?.map(|sealed| row(sealed.value())).transpose()
+fn read_metadata<T: DeserializeOwned>(
+    metadata: &Table<'_, &str, &[u8]>,
+    name: &str,
+) -> Result<Option<T>> {
+    metadata.get(name)?.map(|sealed| row(sealed.value())).transpose()
 }
 
 fn read_journal(transaction: &WriteTransaction, origin: BrokerId) -> Result<Vec<JournalRow>> {
@@ -74,8 +80,8 @@ fn read_journal(transaction: &WriteTransaction, origin: BrokerId) -> Result<Vec<
     for entry in transaction.open_table(JOURNAL)?.iter()? {
         let (upto, value) = entry?;
         let (last, stint, resent, accepted, items) = value.value();
-        let lot = Lot { origin, upto: Position(upto.value()), last, stint, resent };
-        rows.push(JournalRow { lot, accepted: Timestamp(accepted), items: batch(items)? });
+        let header = BatchHeader { origin, upto: Position(upto.value()), last, stint, resent };
+        rows.push(JournalRow { header, accepted: Timestamp(accepted), items: batch(items)? });
     }
     Ok(rows)
 }
@@ -95,21 +101,21 @@ fn read_rows<T: DeserializeOwned>(
 pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<()> {
     if let Some(floor) = commit.floor {
         transaction.open_table(JOURNAL)?.retain_in(..=floor.upto.0, |_, _| false)?;
-        transaction.open_table(FACTS)?.insert("floor", &*seal(&floor))?;
+        transaction.open_table(METADATA)?.insert("floor", &*seal(&floor))?;
     }
     if !commit.journal.is_empty() {
         let mut journal = transaction.open_table(JOURNAL)?;
-        for JournalRow { lot, accepted, items } in &commit.journal {
+        for JournalRow { header, accepted, items } in &commit.journal {
             journal.insert(
-                lot.upto.0,
-                (lot.last, lot.stint, lot.resent, accepted.0, &items.bytes()[..]),
+                header.upto.0,
+                (header.last, header.stint, header.resent, accepted.0, &items.bytes()[..]),
             )?;
         }
     }
-    if let Some(Checkpoint { sessions, parcels, origins }) = &commit.checkpoint {
+    if let Some(Checkpoint { sessions, buffered, origins }) = &commit.checkpoint {
         write_rows(transaction, SESSIONS, sessions)?;
-        write_rows(transaction, PARCELS, parcels)?;
-        transaction.open_table(FACTS)?.insert("origins", &*seal(origins))?;
+        write_rows(transaction, BUFFERED, buffered)?;
+        transaction.open_table(METADATA)?.insert("origins", &*seal(origins))?;
     }
     Ok(())
 }

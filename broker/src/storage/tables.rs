@@ -11,42 +11,45 @@ use super::{Result, StorageError};
 use crate::core::{StoreId, StoreLimits};
 
 /// `run`, `floor` and `origins`.
-pub(super) const FACTS: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
+pub(super) const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 
-/// The last sequence number, the stint, whether resent, when accepted, and the items.
+/// The batch's last sequence number, the first of its publisher's connection, whether it was resent,
+/// when it was accepted, and its items.
 type JournalValue = (u64, u64, bool, u64, &'static [u8]);
 
 /// By the position of each batch's last item.
 pub(super) const JOURNAL: TableDefinition<u64, JournalValue> = TableDefinition::new("journal");
 
 pub(super) const SESSIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("sessions");
-pub(super) const PARCELS: TableDefinition<u64, &[u8]> = TableDefinition::new("parcels");
+
+/// The batches in the sessions' buffer.
+pub(super) const BUFFERED: TableDefinition<u64, &[u8]> = TableDefinition::new("parcels");
 
 /// Each store's row, and its extent.
 pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition::new("stores");
 
-/// A [`Mark`] for each store that needs one. The table itself may be missing.
-pub(super) const MARKS: TableDefinition<u64, &[u8]> = TableDefinition::new("marks");
+/// The [`StoreFlags`] of each store that has any set. The table itself may be missing.
+pub(super) const STORE_FLAGS: TableDefinition<u64, &[u8]> = TableDefinition::new("marks");
 
-/// What may keep a store from being whole.
+/// The reasons why a store may lack items. `StoreRow` and `Extent` describe the fields.
 #[derive(Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Mark {
+pub(super) struct StoreFlags {
     pub is_fetching: bool,
     pub awaited: BTreeSet<BrokerId>,
-    pub shed_under: Option<StoreLimits>,
+    pub evicted_under: Option<StoreLimits>,
 }
 
-impl Mark {
-    pub fn of(marks: &impl ReadableTable<u64, &'static [u8]>, id: StoreId) -> Result<Self> {
-        marks.get(id.0)?.map_or(Ok(Self::default()), |sealed| row(sealed.value()))
+impl StoreFlags {
+    pub fn of(flags_table: &impl ReadableTable<u64, &'static [u8]>, id: StoreId) -> Result<Self> {
+        flags_table.get(id.0)?.map_or(Ok(Self::default()), |sealed| row(sealed.value()))
     }
 }
 
 pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
-    transaction.open_table(FACTS)?;
+    transaction.open_table(METADATA)?;
     transaction.open_table(JOURNAL)?;
     transaction.open_table(SESSIONS)?;
-    transaction.open_table(PARCELS)?;
+    transaction.open_table(BUFFERED)?;
     transaction.open_table(STORES)?;
     Ok(())
 }
@@ -73,7 +76,7 @@ impl StoreTables {
         self.table(1)
     }
 
-    /// The stretches of numbers that have an index, from start to end.
+    /// The ranges of numbers that have an index, from start to end.
     pub fn runs(&self) -> TableDefinition<'_, u64, u64> {
         self.table(2)
     }

@@ -21,19 +21,19 @@ const INDEX_AFTER: Duration = Duration::from_millis(500);
 
 /// An item's number in the order of arrival.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::core) struct Ticket(u64);
+pub struct ArrivalId(u64);
 
-/// The tickets that a search has yet to look at.
-pub(in crate::core) struct Scan(Range<Ticket>);
+/// The items that a search has yet to look at.
+pub struct Scan(Range<ArrivalId>);
 
 /// The part of one block that a search looks at next.
-pub(super) struct Stretch {
+pub struct BlockRange {
     block: usize,
-    tickets: Range<Ticket>,
+    arrivals: Range<ArrivalId>,
 }
 
 struct Row {
-    ticket: Ticket,
+    arrival: ArrivalId,
     /// Empty once the item has gone. The row stays, since the index refers to rows by position.
     encoded: Box<[u8]>,
 }
@@ -46,8 +46,8 @@ impl Row {
 
 #[derive(Default)]
 struct Block {
-    /// No row has a lower ticket, and none in the block before has one as high.
-    first: Ticket,
+    /// No row here arrived before this, and every row in the block before did.
+    first: ArrivalId,
     rows: Vec<Row>,
     present: usize,
     last_arrival: Moment,
@@ -55,12 +55,12 @@ struct Block {
 }
 
 impl Block {
-    fn position(&self, ticket: Ticket) -> Option<usize> {
-        let guess = ticket.0.checked_sub(self.rows.first()?.ticket.0)? as usize;
-        if self.rows.get(guess).is_some_and(|row| row.ticket == ticket) {
+    fn position(&self, arrival: ArrivalId) -> Option<usize> {
+        let guess = arrival.0.checked_sub(self.rows.first()?.arrival.0)? as usize;
+        if self.rows.get(guess).is_some_and(|row| row.arrival == arrival) {
             return Some(guess);
         }
-        self.rows.binary_search_by_key(&ticket, |row| row.ticket).ok()
+        self.rows.binary_search_by_key(&arrival, |row| row.arrival).ok()
     }
 
     fn drop_empty_rows(&mut self) {
@@ -71,12 +71,12 @@ impl Block {
 }
 
 #[derive(Default)]
-pub(super) struct Arrivals {
+pub struct Arrivals {
     /// Oldest first. Only the last takes new items, so it is not indexed.
     blocks: VecDeque<Block>,
-    /// Where the last ticket was found. The next is mostly there too.
+    /// The block of the last item that was looked up. The next is mostly there too.
     last_block: Cell<usize>,
-    next_ticket: Ticket,
+    next_arrival: ArrivalId,
     /// When a block may next be due for indexing.
     indexing_at: Option<Moment>,
     examined: u64,
@@ -84,33 +84,33 @@ pub(super) struct Arrivals {
 
 impl Arrivals {
     #[inline]
-    pub fn push(&mut self, encoded: &[u8], now: Moment) -> Ticket {
-        let ticket = self.next_ticket;
-        self.next_ticket.0 += 1;
+    pub fn push(&mut self, encoded: &[u8], now: Moment) -> ArrivalId {
+        let arrival = self.next_arrival;
+        self.next_arrival.0 += 1;
         let block = match self.blocks.back_mut() {
             Some(block) if block.rows.len() < BLOCK_ITEMS && block.index.is_none() => block,
             _ => {
                 self.indexing_at.get_or_insert(now + INDEX_AFTER);
-                self.blocks.push_back_mut(Block { first: ticket, ..Block::default() })
+                self.blocks.push_back_mut(Block { first: arrival, ..Block::default() })
             }
         };
-        block.rows.push(Row { ticket, encoded: encoded.into() });
+        block.rows.push(Row { arrival, encoded: encoded.into() });
         block.present += 1;
         block.last_arrival = now;
-        ticket
+        arrival
     }
 
-    pub fn get(&self, ticket: Ticket) -> Option<(ItemRef<'_>, &[u8])> {
-        let block = &self.blocks[self.block_of(ticket)?];
-        let row = &block.rows[block.position(ticket)?];
+    pub fn get(&self, arrival: ArrivalId) -> Option<(ItemRef<'_>, &[u8])> {
+        let block = &self.blocks[self.block_of(arrival)?];
+        let row = &block.rows[block.position(arrival)?];
         Some((row.item()?, &row.encoded))
     }
 
     /// Takes out an item that is here, and returns its encoding.
-    pub fn remove(&mut self, ticket: Ticket) -> Box<[u8]> {
-        let number = self.block_of(ticket).expect("every entry has its block");
+    pub fn remove(&mut self, arrival: ArrivalId) -> Box<[u8]> {
+        let number = self.block_of(arrival).expect("every entry has its block");
         let block = &mut self.blocks[number];
-        let position = block.position(ticket).expect("every entry has its row");
+        let position = block.position(arrival).expect("every entry has its row");
         let encoded = std::mem::take(&mut block.rows[position].encoded);
         block.present -= 1;
         if block.present == 0 {
@@ -138,51 +138,53 @@ impl Arrivals {
         }
     }
 
-    fn block_of(&self, ticket: Ticket) -> Option<usize> {
+    fn block_of(&self, arrival: ArrivalId) -> Option<usize> {
         let last = self.last_block.get();
-        if self.blocks.get(last).is_some_and(|block| block.first <= ticket)
-            && self.blocks.get(last + 1).is_none_or(|next| ticket < next.first)
+        if self.blocks.get(last).is_some_and(|block| block.first <= arrival)
+            && self.blocks.get(last + 1).is_none_or(|next| arrival < next.first)
         {
             return Some(last);
         }
-        let found = self.blocks.partition_point(|block| block.first <= ticket).checked_sub(1)?;
+        let found = self.blocks.partition_point(|block| block.first <= arrival).checked_sub(1)?;
         self.last_block.set(found);
         Some(found)
     }
 
     pub fn scan(&self) -> Scan {
-        Scan(Ticket(0)..self.next_ticket)
+        Scan(ArrivalId(0)..self.next_arrival)
     }
 
     /// Takes the oldest block's worth off a scan.
-    pub fn next_oldest(&self, Scan(left): &mut Scan) -> Option<Stretch> {
+    pub fn next_oldest(&self, Scan(left): &mut Scan) -> Option<BlockRange> {
         let block = self.block_of(left.start).unwrap_or(0);
         let end = self.blocks.get(block + 1).map_or(left.end, |next| next.first.min(left.end));
-        let tickets = std::mem::replace(&mut left.start, end)..end;
-        (block < self.blocks.len() && !tickets.is_empty()).then_some(Stretch { block, tickets })
+        let arrivals = std::mem::replace(&mut left.start, end)..end;
+        (block < self.blocks.len() && !arrivals.is_empty())
+            .then_some(BlockRange { block, arrivals })
     }
 
     /// Takes the newest block's worth off a scan.
-    pub fn next_newest(&self, Scan(left): &mut Scan) -> Option<Stretch> {
-        let block = self.block_of(Ticket(left.end.0.checked_sub(1)?))?;
+    pub fn next_newest(&self, Scan(left): &mut Scan) -> Option<BlockRange> {
+        let block = self.block_of(ArrivalId(left.end.0.checked_sub(1)?))?;
         let start = self.blocks[block].first;
-        let tickets = start..left.end;
+        let arrivals = start..left.end;
         left.end = start.min(left.end);
-        (!tickets.is_empty()).then_some(Stretch { block, tickets })
+        (!arrivals.is_empty()).then_some(BlockRange { block, arrivals })
     }
 
-    /// The items of a stretch that pass `test`, oldest first. `hint` must match all that do.
+    /// The items of a range that pass `test`, oldest first. The block's index is asked for `hint`,
+    /// which must match every item that passes.
     pub fn search(
         &mut self,
-        Stretch { block, tickets }: Stretch,
+        BlockRange { block, arrivals }: BlockRange,
         hint: Option<&Filter>,
         test: impl Fn(AttributesRef<'_>) -> bool,
-    ) -> Vec<Ticket> {
+    ) -> Vec<ArrivalId> {
         let block = &self.blocks[block];
         let mut check = |row: &Row| {
-            let item = row.item().filter(|_| tickets.contains(&row.ticket))?;
+            let item = row.item().filter(|_| arrivals.contains(&row.arrival))?;
             self.examined += 1;
-            test(item.attributes).then_some(row.ticket)
+            test(item.attributes).then_some(row.arrival)
         };
         match block.index.as_ref().zip(hint).and_then(|(index, hint)| index.candidates(hint)) {
             Some(rows) => {
@@ -196,8 +198,8 @@ impl Arrivals {
         self.indexing_at.unwrap_or(Moment::NEVER)
     }
 
-    /// If it indexes one, it returns the first ticket of the next.
-    pub fn index_one_block(&mut self, now: Moment) -> Option<Ticket> {
+    /// Indexes the oldest block that is due, if any is, and returns where the next block starts.
+    pub fn index_one_block(&mut self, now: Moment) -> Option<ArrivalId> {
         if now < self.next_indexing() {
             return None;
         }

@@ -1,55 +1,65 @@
-//! The buffer (thesis 5.7): items that are kept for sessions which are away or behind.
+//! The sessions' buffer (thesis 5.7): items that are kept for sessions which are away or behind.
 //!
-//! They are entries of the cache, so requests find them and each is held once. But they stand
-//! outside the replacement order: they pre-empt ordinary entries up to a share of the cache, and
-//! leave first in, first out.
+//! Buffered items are entries of the cache, so requests find them and each is held once. But the
+//! eviction policy does not see them. They displace other entries, up to `session.share` of the
+//! cache, and beyond that leave first in, first out.
 
 use std::collections::{BTreeMap, HashMap, VecDeque, hash_map};
 
-use eddy_protocol::{Batch, BatchBuilder, ItemId, ItemRef, Lot, Moment, Now, Position};
+use eddy_protocol::{
+    Batch, BatchBuilder, BatchHeader, ItemId, ItemRef, Moment, Position, Selection,
+};
 
+use super::eviction::Entry;
 use super::hashing::ByRuns;
-use super::order::Entry;
-use super::{Cache, CacheChange, Ticket, entry_bytes};
+use super::{ArrivalId, Cache, CacheChange, Demand, entry_bytes};
+use crate::core::context::Context;
 
-/// What a parcel takes apart from its items, and what each session's note of it takes.
-const PARCEL_BYTES: usize = 192;
-const HOLDER_BYTES: usize = 48;
+/// The memory of a buffered batch apart from its items, and of each session's reference to it.
+const BATCH_BYTES: usize = 192;
+const REFERENCE_BYTES: usize = 48;
 
-/// Parcels are numbered in the order in which they leave.
+/// Buffered batches are numbered in the order in which they came, and will be pushed out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::core) struct ParcelId(pub u64);
+pub struct BufferedId(pub u64);
 
 /// The items of one batch that one or more sessions want.
-struct Parcel {
-    lot: Lot,
+struct BufferedBatch {
+    header: BatchHeader,
     hops: u16,
     seen: Moment,
-    tickets: VecDeque<Ticket>,
+    items: VecDeque<ArrivalId>,
+    /// Its items up to this position have been pushed out.
     evicted_upto: Position,
-    holders: usize,
+    /// How many sessions refer to it.
+    references: usize,
 }
 
-/// What is left of a parcel.
-pub(in crate::core) struct Buffered {
-    pub lot: Lot,
+/// A batch as it goes into the buffer, or what is left of it there.
+pub struct Buffered {
+    pub header: BatchHeader,
     pub hops: u16,
+    /// When its items were accepted, or a little later.
     pub seen: Moment,
     pub items: Batch,
 }
 
 #[derive(Default)]
-pub(super) struct Buffer {
-    parcels: BTreeMap<ParcelId, Parcel>,
-    /// Each buffered item, and how many parcels have it.
+pub struct Buffer {
+    batches: BTreeMap<BufferedId, BufferedBatch>,
+    /// Each buffered item, and how many batches have it.
     pinned: HashMap<ItemId, (Entry, u32), ByRuns>,
-    next_id: ParcelId,
-    pub bytes: usize,
+    next_id: BufferedId,
+    bytes: usize,
 }
 
 impl Buffer {
     pub fn len(&self) -> usize {
         self.pinned.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
     }
 
     #[inline]
@@ -59,66 +69,67 @@ impl Buffer {
 }
 
 impl Cache {
-    /// Buffers a batch until so many sessions have released it, or later items push it out.
-    pub fn keep(
+    /// Buffers a batch until `references` sessions have released it, or later ones push it out.
+    pub fn buffer(
         &mut self,
-        Buffered { lot, hops, seen, items }: Buffered,
-        holders: usize,
-        now: Now,
-    ) -> ParcelId {
-        let mut tickets = VecDeque::with_capacity(items.len());
-        for (item, encoded) in items.iter() {
-            let (entry, parcels) = self.buffer.pinned.entry(item.id).or_insert_with(|| {
-                let entry = self.order.remove(item.id).unwrap_or_else(|| {
+        context: &mut Context,
+        Buffered { header, hops, seen, items: batch }: Buffered,
+        references: usize,
+    ) -> BufferedId {
+        let mut items = VecDeque::with_capacity(batch.len());
+        for (item, encoded) in batch.iter() {
+            let (entry, pins) = self.buffer.pinned.entry(item.id).or_insert_with(|| {
+                let entry = self.eviction.remove(item.id).unwrap_or_else(|| {
                     let bytes = entry_bytes(&item, encoded);
                     self.bytes += bytes;
                     self.changes.iter_mut().for_each(|all| all.push(CacheChange::Entered(item.id)));
-                    Entry::new(self.arrivals.push(encoded, now.moment), bytes)
+                    Entry::new(self.arrivals.push(encoded, context.now.moment), bytes)
                 });
                 // The subscriber is owed the item whatever its time to live. Searches skip it.
                 item.expires().map(|expires| self.expiries.remove(&(expires, item.id)));
                 self.buffer.bytes += entry.bytes();
                 (entry, 0)
             });
-            *parcels += 1;
-            tickets.push_back(entry.ticket);
+            *pins += 1;
+            items.push_back(entry.arrival);
         }
-        let id = self.buffer.next_id;
+        let (id, evicted_upto) = (self.buffer.next_id, Position::START);
         self.buffer.next_id.0 += 1;
-        let parcel = Parcel { lot, hops, seen, tickets, evicted_upto: Position::START, holders };
-        self.buffer.parcels.insert(id, parcel);
-        self.bytes += PARCEL_BYTES + holders * HOLDER_BYTES;
-        self.buffer.bytes += PARCEL_BYTES + holders * HOLDER_BYTES;
+        let batch = BufferedBatch { header, hops, seen, items, evicted_upto, references };
+        self.buffer.batches.insert(id, batch);
+        self.bytes += BATCH_BYTES + references * REFERENCE_BYTES;
+        self.buffer.bytes += BATCH_BYTES + references * REFERENCE_BYTES;
 
-        while self.is_over_share() {
-            self.evict_first_in();
+        while self.is_buffer_over_capacity() {
+            self.evict_from_oldest_batch();
         }
-        self.make_room(0, 0);
+        self.make_room(0, 0, &mut context.random);
         id
     }
 
-    fn is_over_share(&self) -> bool {
-        self.buffer.bytes > self.share.bytes || self.buffer.len() > self.share.items
+    fn is_buffer_over_capacity(&self) -> bool {
+        self.buffer.bytes > self.buffer_capacity.bytes
+            || self.buffer.len() > self.buffer_capacity.items
     }
 
-    /// Pushes out as much of the oldest parcel as it takes.
-    fn evict_first_in(&mut self) {
-        let (id, mut parcel) =
-            self.buffer.parcels.pop_first().expect("only parcels fill the buffer");
-        while self.is_over_share()
-            && let Some(ticket) = parcel.tickets.pop_front()
-            && let Some((ItemRef { id, .. }, _)) = self.arrivals.get(ticket)
+    /// Pushes out as many of the oldest batch's items as it takes to fit the capacity.
+    fn evict_from_oldest_batch(&mut self) {
+        let (id, mut batch) =
+            self.buffer.batches.pop_first().expect("only batches fill the buffer");
+        while self.is_buffer_over_capacity()
+            && let Some(arrival) = batch.items.pop_front()
+            && let Some((ItemRef { id, .. }, _)) = self.arrivals.get(arrival)
         {
-            parcel.evicted_upto = parcel.lot.position(id.sequence);
+            batch.evicted_upto = batch.header.position(id.sequence);
             self.unpin(id).into_iter().for_each(|entry| self.discard(entry));
         }
-        match parcel.tickets.is_empty() {
-            true => self.uncount(PARCEL_BYTES + parcel.holders * HOLDER_BYTES),
-            false => _ = self.buffer.parcels.insert(id, parcel),
+        match batch.items.is_empty() {
+            true => self.free_buffer_bytes(BATCH_BYTES + batch.references * REFERENCE_BYTES),
+            false => _ = self.buffer.batches.insert(id, batch),
         }
     }
 
-    /// Notes that one parcel is done with an item, and returns the item if it was the last.
+    /// Notes that one batch is done with an item, and returns the item if no other batch has it.
     fn unpin(&mut self, id: ItemId) -> Option<Entry> {
         let hash_map::Entry::Occupied(mut pin) = self.buffer.pinned.entry(id) else { return None };
         pin.get_mut().1 -= 1;
@@ -127,54 +138,53 @@ impl Cache {
         Some(entry)
     }
 
-    fn uncount(&mut self, bytes: usize) {
+    fn free_buffer_bytes(&mut self, bytes: usize) {
         self.bytes -= bytes;
         self.buffer.bytes -= bytes;
     }
 
-    /// Notes that one session is done with a parcel. After the last, its items are ordinary entries.
-    pub fn release(&mut self, id: ParcelId) {
-        let Some(parcel) = self.buffer.parcels.get_mut(&id) else { return };
-        parcel.holders -= 1;
-        let is_last = parcel.holders == 0;
-        self.uncount(HOLDER_BYTES);
-        let Some(parcel) = is_last.then(|| self.buffer.parcels.remove(&id)).flatten() else {
+    /// Notes that one session is done with a batch. After the last, the admission policy decides
+    /// which of its items stay as ordinary entries.
+    pub fn release(&mut self, id: BufferedId) {
+        let Some(batch) = self.buffer.batches.get_mut(&id) else { return };
+        batch.references -= 1;
+        let is_last = batch.references == 0;
+        self.free_buffer_bytes(REFERENCE_BYTES);
+        let Some(batch) = is_last.then(|| self.buffer.batches.remove(&id)).flatten() else {
             return;
         };
-        self.uncount(PARCEL_BYTES);
-        for ticket in parcel.tickets {
-            let Some((item, _)) = self.arrivals.get(ticket) else { continue };
+        self.free_buffer_bytes(BATCH_BYTES);
+        let demand = Demand::local(Selection::first(batch.items.len()));
+        let admitted = self.admission.select(demand, batch.hops);
+        for (position, arrival) in batch.items.into_iter().enumerate() {
+            let Some((item, _)) = self.arrivals.get(arrival) else { continue };
             let (id, expires) = (item.id, item.expires());
             match self.unpin(id) {
-                Some(entry) if !self.keeps_released => self.discard(entry),
-                Some(entry) => {
+                Some(entry) if admitted.contains(position) => {
                     self.expiries.extend(expires.map(|expires| (expires, id)));
-                    self.order.reinsert(id, entry);
+                    self.eviction.reinsert(id, entry);
                 }
+                Some(entry) => self.discard(entry),
                 None => {}
             }
         }
     }
 
-    /// The position up to which a parcel's items have been pushed out.
-    pub fn evicted_upto(&self, id: ParcelId) -> Position {
-        self.buffer.parcels.get(&id).map_or(Position::END, |parcel| parcel.evicted_upto)
+    /// The position up to which a batch's items have been pushed out. It is `END` once all have.
+    pub fn evicted_upto(&self, id: BufferedId) -> Position {
+        self.buffer.batches.get(&id).map_or(Position::END, |batch| batch.evicted_upto)
     }
 
-    pub fn buffered(&self, id: ParcelId) -> Option<Buffered> {
-        let Parcel { lot, hops, seen, ref tickets, .. } = *self.buffer.parcels.get(&id)?;
+    pub fn buffered(&self, id: BufferedId) -> Option<Buffered> {
+        let BufferedBatch { header, hops, seen, items: ref held, .. } =
+            *self.buffer.batches.get(&id)?;
         let mut items = BatchBuilder::default();
-        let found = tickets.iter().filter_map(|&ticket| self.arrivals.get(ticket));
+        let found = held.iter().filter_map(|&arrival| self.arrivals.get(arrival));
         found.for_each(|(_, encoded)| items.push_encoded(encoded));
-        Some(Buffered { lot, hops, seen, items: items.finish() })
+        Some(Buffered { header, hops, seen, items: items.finish() })
     }
 
-    pub fn parcels(&self) -> impl Iterator<Item = ParcelId> {
-        self.buffer.parcels.keys().copied()
-    }
-
-    /// The items and bytes in the buffer.
-    pub fn buffer_size(&self) -> (usize, usize) {
-        (self.buffer.len(), self.buffer.bytes)
+    pub fn buffered_ids(&self) -> impl Iterator<Item = BufferedId> {
+        self.buffer.batches.keys().copied()
     }
 }

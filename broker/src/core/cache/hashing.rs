@@ -1,8 +1,7 @@
-//! Hashing item ids so that neighbours stay neighbours.
+//! A hasher that puts consecutive item ids into adjacent slots of a table.
 //!
-//! The cache's tables are far larger than the processor's, and items come and go in runs of one
-//! publisher. Scattering them costs a trip to memory for each. Here a short run is scattered as one,
-//! and takes adjacent slots.
+//! The cache's tables are far larger than the processor's caches, and items come and go in runs of
+//! one publisher. An ordinary hash costs a cache miss for each item. This one costs one for each run.
 
 use std::hash::{BuildHasher, Hasher};
 

@@ -1,24 +1,29 @@
 //! The cache (thesis 5.3): which items it holds, which goes next, and when each expires.
 
+mod admission;
 mod arrivals;
 mod buffer;
-mod fresh;
+mod eviction;
 mod hashing;
-mod order;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
 
 use eddy_filter::{AttributeIndex, AttributesRef, Filter, FilterIndex};
-use eddy_protocol::{ItemId, ItemRef, Moment, Now, Timestamp};
+use eddy_protocol::status::CacheStatus;
+use eddy_protocol::{Batch, ItemId, ItemRef, Moment, Now, Timestamp};
+use rand::Rng;
 
+use self::admission::Admission;
+pub use self::admission::Demand;
 use self::arrivals::Arrivals;
-pub(super) use self::arrivals::{Scan, Ticket};
+pub use self::arrivals::{ArrivalId, Scan};
 use self::buffer::Buffer;
-pub(super) use self::buffer::{Buffered, ParcelId};
-use self::order::{Entry, Order};
-use crate::settings::{CacheSettings, Replacement};
+pub use self::buffer::{Buffered, BufferedId};
+use self::eviction::{Entry, Eviction};
+use super::context::Context;
+use crate::Settings;
 
 /// What an item takes in the tables here, with the allocator's own share, on a 64-bit machine.
 const ENTRY_BYTES: usize = 144;
@@ -29,7 +34,7 @@ const EXPIRED_PER_SLICE: usize = 4096;
 /// A search for the items that have lost their last subscriber.
 struct Demotion {
     scan: Scan,
-    departed: FilterIndex<usize>,
+    unsubscribed: FilterIndex<usize>,
 }
 
 /// An item coming into a cache, or going.
@@ -41,85 +46,83 @@ pub enum CacheChange {
     Left(ItemId),
 }
 
-/// An amount of room.
 #[derive(Clone, Copy)]
-struct Room {
+struct Capacity {
     bytes: usize,
     items: usize,
 }
 
-pub(super) struct Cache {
-    order: Order,
+pub struct Cache {
+    admission: Box<dyn Admission>,
+    eviction: Box<dyn Eviction>,
     arrivals: Arrivals,
     expiries: BTreeSet<(Timestamp, ItemId)>,
     bytes: usize,
-    room: Room,
+    capacity: Capacity,
     buffer: Buffer,
-    /// The part of the room that the buffer may take.
-    share: Room,
-    /// Whether an item stays when the buffer is done with it.
-    keeps_released: bool,
-    demotes: bool,
+    /// The part of the capacity that the sessions' buffer may take.
+    buffer_capacity: Capacity,
     /// Filters whose last subscriber here has left since the present demotion began.
-    departed: FilterIndex<usize>,
+    unsubscribed: FilterIndex<usize>,
     demotion: Option<Demotion>,
-    expiring: bool,
+    /// Whether the last slice of expiry left more to do.
+    is_expiring: bool,
     /// What has come and gone lately, if anybody is watching.
-    pub changes: Option<Vec<CacheChange>>,
+    changes: Option<Vec<CacheChange>>,
 }
 
 impl Cache {
-    pub fn new(settings: &CacheSettings, buffer_percent: u8) -> Self {
-        let room = Room { bytes: settings.size_bytes, items: settings.items.unwrap_or(usize::MAX) };
-        let share = |whole: usize| (whole as u128 * u128::from(buffer_percent) / 100) as usize;
+    pub fn new(Settings { cache, session, .. }: &Settings) -> Self {
+        let (bytes, items) = (cache.size_bytes, cache.items.unwrap_or(usize::MAX));
+        let share = |all: usize| (all as u128 * u128::from(session.share_percent) / 100) as usize;
         Self {
-            order: Order::new(settings.replacement),
+            admission: admission::policy(cache.placement_name()),
+            eviction: eviction::policy(cache.replacement_name()),
             arrivals: Arrivals::default(),
             expiries: BTreeSet::new(),
             bytes: 0,
-            room,
+            capacity: Capacity { bytes, items },
             buffer: Buffer::default(),
-            share: Room { bytes: share(room.bytes), items: share(room.items) },
-            keeps_released: settings.placement.keeps(true),
-            demotes: settings.replacement == Replacement::Priority,
-            departed: FilterIndex::default(),
+            buffer_capacity: Capacity { bytes: share(bytes), items: share(items) },
+            unsubscribed: FilterIndex::default(),
             demotion: None,
-            expiring: false,
+            is_expiring: false,
             changes: None,
         }
     }
 
-    pub fn len(&self) -> usize {
-        self.order.len() + self.buffer.len()
+    fn len(&self) -> usize {
+        self.eviction.len() + self.buffer.len()
     }
 
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// Caches those items of a passing batch that the admission policy selects.
+    pub fn offer(&mut self, context: &mut Context, items: &Batch, demand: Demand, hops: u16) {
+        let admitted = self.admission.select(demand, hops);
+        if admitted.is_empty() {
+            return;
+        }
+        for (position, (item, encoded)) in items.iter().enumerate() {
+            if admitted.contains(position) {
+                self.insert(context, &item, encoded);
+            }
+        }
     }
 
-    pub fn examined(&self) -> u64 {
-        self.arrivals.examined()
-    }
-
-    pub fn unindexed(&self) -> usize {
-        self.arrivals.unindexed()
-    }
-
-    /// Puts an item at the top, evicting others to make room. The cache keeps a copy of its own,
-    /// so that one long-lived item does not pin the batch that it came in.
-    pub fn insert(&mut self, item: &ItemRef<'_>, encoded: &[u8], now: Now) {
+    /// Adds an item, evicting others to make room. The cache keeps a copy of its own, so that one
+    /// long-lived item does not pin the batch that it came in.
+    fn insert(&mut self, context: &mut Context, item: &ItemRef<'_>, encoded: &[u8]) {
         if self.buffer.contains(item.id) {
             return;
         }
         let bytes = entry_bytes(item, encoded);
-        let fits =
-            self.buffer.bytes + bytes <= self.room.bytes && self.buffer.len() < self.room.items;
-        if !fits || item.is_expired(now.wall) || self.order.record_use(item.id) {
+        let fits = self.buffer.bytes() + bytes <= self.capacity.bytes
+            && self.buffer.len() < self.capacity.items;
+        if !fits || item.is_expired(context.now.wall) || self.eviction.record_use(item.id) {
             return;
         }
-        self.make_room(bytes, 1);
-        let ticket = self.arrivals.push(encoded, now.moment);
-        self.order.insert(item.id, Entry::new(ticket, bytes));
+        self.make_room(bytes, 1, &mut context.random);
+        let arrival = self.arrivals.push(encoded, context.now.moment);
+        self.eviction.insert(item.id, Entry::new(arrival, bytes));
         self.bytes += bytes;
         self.changes.iter_mut().for_each(|all| all.push(CacheChange::Entered(item.id)));
         if let Some(expires) = item.expires() {
@@ -127,10 +130,12 @@ impl Cache {
         }
     }
 
-    /// Evicts ordinary entries until so many more bytes and items fit.
-    fn make_room(&mut self, bytes: usize, items: usize) {
-        while (self.bytes + bytes > self.room.bytes || self.len() + items > self.room.items)
-            && let Some(entry) = self.order.pop_victim()
+    /// Evicts items that are not buffered, until so many more bytes and items fit.
+    fn make_room(&mut self, bytes: usize, items: usize, random: &mut dyn Rng) {
+        let has_item_limit = self.capacity.items < usize::MAX;
+        while (self.bytes + bytes > self.capacity.bytes
+            || has_item_limit && self.len() + items > self.capacity.items)
+            && let Some(entry) = self.eviction.pop_victim(random)
         {
             self.discard(entry);
         }
@@ -138,7 +143,7 @@ impl Cache {
 
     fn discard(&mut self, entry: Entry) {
         self.bytes -= entry.bytes();
-        let encoded = self.arrivals.remove(entry.ticket);
+        let encoded = self.arrivals.remove(entry.arrival);
         if (!self.expiries.is_empty() || self.changes.is_some())
             && let Some(item) = ItemRef::take(&mut &*encoded)
         {
@@ -147,19 +152,19 @@ impl Cache {
         }
     }
 
-    /// A search through what the cache holds now.
+    /// Begins a search through what the cache holds now.
     pub fn scan(&self) -> Scan {
         self.arrivals.scan()
     }
 
     /// The matches in the next block of a search, oldest first. `None` at its end.
-    pub fn search(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<Ticket>> {
+    pub fn search(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<ArrivalId>> {
         let block = self.arrivals.next_oldest(scan)?;
         Some(self.arrivals.search(block, Some(filter), |attributes| filter.matches(attributes)))
     }
 
-    /// Likewise, but from the newest.
-    pub fn search_back(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<Ticket>> {
+    /// As [`search`](Self::search), but newest first.
+    pub fn search_back(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<ArrivalId>> {
         let block = self.arrivals.next_newest(scan)?;
         let found =
             self.arrivals.search(block, Some(filter), |attributes| filter.matches(attributes));
@@ -167,69 +172,96 @@ impl Cache {
     }
 
     /// An item that a search found, if it is still here.
-    pub fn get(&self, ticket: Ticket) -> Option<(ItemRef<'_>, &[u8])> {
-        self.arrivals.get(ticket)
+    pub fn get(&self, arrival: ArrivalId) -> Option<(ItemRef<'_>, &[u8])> {
+        self.arrivals.get(arrival)
     }
 
-    /// Notes that an item has answered a request: the thesis's regeneration.
+    /// How many items searches have looked at.
+    pub fn examined(&self) -> u64 {
+        self.arrivals.examined()
+    }
+
+    /// Notes that an item has answered a request. The thesis calls this regeneration.
     pub fn record_use(&mut self, id: ItemId) {
-        self.order.record_use(id);
+        self.eviction.record_use(id);
     }
 
     /// Notes that nobody here subscribes to `filter` any more.
     pub fn subscriber_left(&mut self, filter: Filter) {
-        if self.demotes && self.len() > 0 {
-            self.departed.insert(self.departed.len(), filter);
+        if self.eviction.demotes() && self.len() > 0 {
+            self.unsubscribed.insert(self.unsubscribed.len(), filter);
         }
     }
 
-    /// When [`do_chores`](Self::do_chores) has something to do. Expiry alone can wait for a tick,
+    /// When [`maintain`](Self::maintain) has something to do. Expiry alone can wait for a tick,
     /// since searches skip what has expired.
-    pub fn next_chore(&self) -> Moment {
-        if self.expiring || self.demotion.is_some() || !self.departed.is_empty() {
+    pub fn next_maintenance(&self) -> Moment {
+        if self.is_expiring || self.demotion.is_some() || !self.unsubscribed.is_empty() {
             return Moment::LONG_AGO;
         }
         self.arrivals.next_indexing()
     }
 
-    /// Does a slice each of expiry, demotion and indexing.
-    pub fn do_chores(&mut self, now: Now, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {
+    /// Does a slice each of expiry, demotion and indexing. `is_wanted` says whether any session
+    /// here subscribes to an item.
+    pub fn maintain(&mut self, now: Now, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {
         self.expire(now.wall);
         self.demote(is_wanted);
         if let Some(next) = self.arrivals.index_one_block(now.moment) {
-            self.order.settle_before(next);
+            self.eviction.maintain(next);
         }
     }
 
     fn expire(&mut self, now: Timestamp) {
         for _ in 0..EXPIRED_PER_SLICE {
             let due = self.expiries.first().filter(|(expires, _)| *expires <= now);
-            self.expiring = due.is_some();
-            match due.and_then(|&(_, id)| self.order.remove(id)) {
+            self.is_expiring = due.is_some();
+            match due.and_then(|&(_, id)| self.eviction.remove(id)) {
                 Some(entry) => self.discard(entry),
                 None => return,
             }
         }
     }
 
-    /// The thesis's degradation: items that have lost their last subscriber go to the bottom. The
-    /// search runs from the newest, so that the oldest of them ends up lowest.
+    /// Tells the eviction policy of items that have lost their last subscriber. The thesis calls this
+    /// degradation. The search runs from the newest, so that the oldest is demoted last and goes first.
     fn demote(&mut self, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {
-        if self.demotion.is_none() && !self.departed.is_empty() {
-            let departed = std::mem::take(&mut self.departed);
-            self.demotion = Some(Demotion { scan: self.scan(), departed });
+        if self.demotion.is_none() && !self.unsubscribed.is_empty() {
+            let unsubscribed = std::mem::take(&mut self.unsubscribed);
+            self.demotion = Some(Demotion { scan: self.scan(), unsubscribed });
         }
-        let Some(Demotion { scan, departed }) = &mut self.demotion else { return };
+        let Some(Demotion { scan, unsubscribed }) = &mut self.demotion else { return };
         let Some(block) = self.arrivals.next_newest(scan) else {
             self.demotion = None;
             return;
         };
-        let only_filter = departed.get(0).filter(|_| departed.len() == 1);
-        let orphans = self.arrivals.search(block, only_filter, |attributes| {
-            departed.any_matching(attributes) && !is_wanted(attributes)
+        let only_filter = unsubscribed.get(0).filter(|_| unsubscribed.len() == 1);
+        let unwanted = self.arrivals.search(block, only_filter, |attributes| {
+            unsubscribed.any_matching(attributes) && !is_wanted(attributes)
         });
-        for (item, _) in orphans.iter().rev().filter_map(|&ticket| self.arrivals.get(ticket)) {
-            self.order.demote(item.id);
+        for (item, _) in unwanted.iter().rev().filter_map(|&arrival| self.arrivals.get(arrival)) {
+            self.eviction.demote(item.id);
+        }
+    }
+
+    /// Starts recording what comes and goes.
+    pub fn watch(&mut self) {
+        self.changes.get_or_insert_default();
+    }
+
+    pub fn take_changes(&mut self) -> Vec<CacheChange> {
+        self.changes.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    pub fn status(&self, settings: &Settings) -> CacheStatus {
+        CacheStatus {
+            items: self.len(),
+            bytes: self.bytes,
+            policy: settings.cache_policy(),
+            examined: self.examined(),
+            unindexed: self.arrivals.unindexed(),
+            buffered_items: self.buffer.len(),
+            buffered_bytes: self.buffer.bytes(),
         }
     }
 }

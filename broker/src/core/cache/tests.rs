@@ -9,7 +9,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::Settings;
+use crate::core::context::tests::context;
 
 const CAPACITY: usize = 9000;
 
@@ -17,29 +17,29 @@ fn id(sequence: u64) -> ItemId {
     ItemId { publisher: PublisherId(1), sequence }
 }
 
-fn insert(cache: &mut Cache, sequence: u64, now: Now) {
+fn insert(cache: &mut Cache, sequence: u64, context: &mut Context) {
+    let now = context.now;
     let attributes = Attributes::new().with("group", (sequence % 7) as i64);
     let (id, attributes) = (id(sequence), attributes.view());
     let item = ItemRef { id, published: now.wall, ttl_millis: 0, attributes, body: b"" };
     let mut encoded = Vec::new();
     item.encode(&mut encoded);
-    cache.insert(&item, &encoded, now);
+    cache.insert(context, &item, &encoded);
 }
 
 fn search(cache: &mut Cache, filter: &Filter) -> Vec<u64> {
     let mut scan = cache.scan();
-    let tickets: Vec<_> =
+    let arrivals: Vec<_> =
         std::iter::from_fn(|| cache.search(&mut scan, filter)).flatten().collect();
-    tickets.iter().map(|&ticket| cache.get(ticket).unwrap().0.id.sequence).collect()
+    arrivals.iter().map(|&arrival| cache.get(arrival).unwrap().0.id.sequence).collect()
 }
 
 #[test]
 fn each_policy_holds_and_finds_what_a_plain_list_does() {
     for (seed, policy) in (0..).zip(["prt", "lru", "lfu", "fifo"]) {
-        let mut settings = Settings::default();
-        settings.set("cache.replacement", policy).unwrap();
-        settings.cache.items = Some(CAPACITY);
-        let (mut cache, mut now) = (Cache::new(&settings.cache, 0), Now::default());
+        let mut context = context(&[("cache.replacement", policy)]);
+        context.settings.cache.items = Some(CAPACITY);
+        let mut cache = Cache::new(&context.settings);
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         // Each item's rank. The lowest goes first, and of those the oldest.
         let mut ranks = BTreeMap::<u64, i64>::new();
@@ -48,7 +48,7 @@ fn each_policy_holds_and_finds_what_a_plain_list_does() {
         for round in 0..40 {
             for _ in 0..random.random_range(0..3000) {
                 (clock, sequence) = (clock + 1, sequence + 1);
-                insert(&mut cache, sequence, now);
+                insert(&mut cache, sequence, &mut context);
             }
             let first_new = ranks.last_key_value().map_or(1, |(last, _)| last + 1);
             let mut order: BTreeSet<_> = ranks.iter().map(|(&item, &rank)| (rank, item)).collect();
@@ -81,29 +81,28 @@ fn each_policy_holds_and_finds_what_a_plain_list_does() {
                     .extend(members.iter().filter(|_| policy == "prt").map(|&item| (item, -clock)));
                 clock += 1;
             }
-            now = now + Duration::from_millis(300);
-            while cache.next_chore() <= now.moment {
-                cache.do_chores(now, |_| false);
+            let now = context.now + Duration::from_millis(300);
+            context.now = now;
+            while cache.next_maintenance() <= now.moment {
+                cache.maintain(now, |_| false);
             }
         }
         assert_eq!(
             search(&mut cache, &Filter::everything()),
             ranks.into_keys().collect::<Vec<_>>()
         );
-        assert!(cache.unindexed() < CAPACITY, "{policy} never used its index");
+        assert!(cache.arrivals.unindexed() < CAPACITY, "{policy} never used its index");
     }
 }
 
 #[test]
 fn items_in_any_order_are_evicted_as_from_a_plain_list() {
     for (seed, policy) in (0..400).zip(["prt", "lru", "lfu", "fifo"].into_iter().cycle()) {
-        let mut settings = Settings::default();
-        settings.set("cache.replacement", policy).unwrap();
-        let mut order = Order::new(settings.cache.replacement);
+        let mut order = eviction::policy(policy);
         let (mut arrivals, mut random) =
             (Arrivals::default(), Xoshiro256PlusPlus::seed_from_u64(seed));
-        // From the bottom, each with its uses.
-        let mut list = Vec::<(ItemId, Ticket, u32)>::new();
+        // From the next to be evicted, each with its uses.
+        let mut list = Vec::<(ItemId, ArrivalId, u32)>::new();
         for step in 0..300 {
             let publisher = PublisherId(random.random_range(0..3));
             let id = ItemId { publisher, sequence: step / 3 + random.random_range(0..4) };
@@ -111,13 +110,13 @@ fn items_in_any_order_are_evicted_as_from_a_plain_list() {
             match (random.random_range(0..20), place) {
                 (0, _) => {
                     let removed = place.map(|place| list.remove(place).1);
-                    assert_eq!(order.remove(id).map(|entry| entry.ticket), removed);
+                    assert_eq!(order.remove(id).map(|entry| entry.arrival), removed);
                 }
                 (1, Some(place)) if policy == "prt" => {
                     order.demote(id);
                     list[..=place].rotate_right(1);
                 }
-                (2, Some(place)) => order.settle_before(list[place].1),
+                (2, Some(place)) => order.maintain(list[place].1),
                 (_, Some(place)) => {
                     assert!(order.record_use(id));
                     match policy {
@@ -128,14 +127,14 @@ fn items_in_any_order_are_evicted_as_from_a_plain_list() {
                 }
                 (_, None) => {
                     assert!(!order.record_use(id));
-                    let ticket = arrivals.push(b"", Moment::default());
-                    order.insert(id, Entry::new(ticket, 0));
-                    list.push((id, ticket, 0));
+                    let arrival = arrivals.push(b"", Moment::default());
+                    order.insert(id, Entry::new(arrival, 0));
+                    list.push((id, arrival, 0));
                 }
             }
             if list.len() > 12 {
                 let victim = (0..list.len()).min_by_key(|&place| list[place].2).unwrap();
-                let evicted = order.pop_victim().map(|entry| entry.ticket);
+                let evicted = order.pop_victim(&mut random).map(|entry| entry.arrival);
                 assert_eq!(evicted, Some(list.remove(victim).1), "seed {seed}, step {step}");
             }
             assert_eq!(order.len(), list.len());

@@ -1,22 +1,22 @@
 //! The links that both of their ends list, and shortest paths over them. A broker is known here by
-//! its place among the states.
+//! its index in the list of link states.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use eddy_protocol::frame::LinkState;
 
-pub(super) struct Graph<'a> {
+pub struct Graph<'a> {
     states: &'a [&'a LinkState],
     /// Every broker's links, one broker after another: the far end, and the cost.
     links: Vec<(usize, u64)>,
-    /// Where each broker's start, and the last one's end.
+    /// The index in `links` at which each broker's begin, and finally the length of `links`.
     starts: Vec<usize>,
 }
 
-pub(super) struct Reached {
+pub struct Reached {
     pub broker: usize,
-    /// The broker before it on its path. The first is its own.
+    /// The broker before it on its path. For the source, that is itself.
     pub before: usize,
     pub distance: u64,
 }

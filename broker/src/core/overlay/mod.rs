@@ -1,190 +1,195 @@
-//! What every broker has said of its links, and the tree that follows from it.
+//! The other brokers: the links to them, the spanning tree over them, and messages to one of them.
 
+mod dialer;
 mod graph;
-mod map;
+mod link_states;
+mod linking;
+mod links;
+mod numbered;
+mod reports;
+mod survey;
 mod tree;
+mod unicast;
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 
-use eddy_protocol::frame::{Advertisement, LinkState, Neighbour};
-use eddy_protocol::{BrokerId, Moment};
+use eddy_protocol::frame::{Advertisement, Identity, LinkState, Peer, Unicast};
+use eddy_protocol::status::Traffic;
+use eddy_protocol::{BrokerId, Moment, PathStamp};
+use rand::RngExt;
+use tracing::debug;
 
-pub(super) use self::map::Map;
-pub(super) use self::tree::Tree;
-use super::ConnectionId;
+use self::dialer::Dialer;
+use self::link_states::LinkStates;
+use self::links::Links;
+pub use self::numbered::NumberedGraph;
+pub use self::reports::Reports;
+use self::survey::Survey;
+pub use self::tree::Tree;
+use super::context::Context;
+use super::events::Event;
+use super::ids::ConnectionId;
+use super::transport::{Outcome, Transport, violation};
+use crate::settings::check_name;
 
-/// More states than this are ignored, until some have been forgotten. Hop counts are 16 bits too.
-const MOST_BROKERS: usize = u16::MAX as usize;
-
-struct Known {
-    state: LinkState,
-    /// The link that it came by, which need not hear it back.
-    heard_on: Option<ConnectionId>,
-    /// Whether the neighbours have been sent it since it last changed or came within reach.
-    flooded: bool,
-    is_reachable: bool,
-    out_of_reach_since: Option<Moment>,
-    /// The neighbour through which the tree leads to it. This outlasts its being within reach,
-    /// since its last items may still be on their way.
-    upstream: Option<BrokerId>,
-}
-
-pub(super) struct Overlay {
+pub struct Overlay {
     own: BrokerId,
-    known: BTreeMap<BrokerId, Known>,
-    tree: Tree,
-    stale: bool,
-    /// Only managers and cache-aware routes need this, so it is drawn when they ask.
-    map: Option<Map>,
-    is_map_stale: bool,
-    /// When a broker last came within reach.
-    grew: Moment,
-    has_grown: bool,
-    has_older_namesake: bool,
+    states: LinkStates,
+    links: Links,
+    dialer: Dialer,
+    /// Unicast messages from this broker to itself.
+    loopback: VecDeque<Unicast>,
+    survey: Survey,
+    /// Whether any link state has changed since the last tick.
+    has_changed: bool,
+    /// Since when an older broker within reach has had this one's name.
+    name_conflict_since: Option<Moment>,
 }
 
 impl Overlay {
-    pub fn new(own_state: LinkState) -> Self {
-        let own = own_state.id;
-        let tree = Tree::derive(own, &[&own_state]);
-        let mut overlay = Self {
-            own,
-            known: BTreeMap::new(),
-            tree,
-            stale: false,
-            map: None,
-            is_map_stale: true,
-            grew: Moment::LONG_AGO,
-            has_grown: false,
-            has_older_namesake: false,
+    pub fn new(context: &Context, Identity { origin, name, started }: Identity) -> Self {
+        let own_state = LinkState {
+            id: origin,
+            revision: context.run.0,
+            name,
+            started,
+            priority: context.settings.overlay.priority,
+            neighbours: Vec::new(),
+            stores: Vec::new(),
         };
-        overlay.store(own_state, None);
-        overlay
-    }
-
-    pub fn tree(&self) -> &Tree {
-        &self.tree
-    }
-
-    /// Brings the [`map`](Self::map) up to date with the tree.
-    pub fn draw_map(&mut self) {
-        if std::mem::take(&mut self.is_map_stale) {
-            let last = self.map.take();
-            self.map = Map::draw(&Vec::from_iter(self.reachable()), last);
+        Self {
+            own: origin,
+            states: LinkStates::new(own_state),
+            links: Links::default(),
+            dialer: Dialer::new(&context.settings.peers),
+            loopback: VecDeque::new(),
+            survey: Survey::default(),
+            has_changed: false,
+            name_conflict_since: None,
         }
     }
 
-    /// There is none for an overlay that is too large.
-    pub fn map(&self) -> Option<&Map> {
-        self.map.as_ref()
-    }
-
-    /// Whether a broker has come within reach since the last call.
-    pub fn take_growth(&mut self) -> bool {
-        std::mem::take(&mut self.has_grown)
-    }
-
-    pub fn last_growth(&self) -> Moment {
-        self.grew
+    /// The tree as of the last [`refresh`](Self::refresh).
+    pub fn tree(&self) -> &Tree {
+        self.states.tree()
     }
 
     pub fn state(&self, broker: BrokerId) -> Option<&LinkState> {
-        self.known.get(&broker).map(|known| &known.state)
+        self.states.get(broker)
+    }
+
+    /// A broker's name, or the empty string if it is unknown.
+    pub fn name_of(&self, broker: BrokerId) -> String {
+        self.state(broker).map(|state| state.name.clone()).unwrap_or_default()
     }
 
     /// The states of the brokers within reach, this one included.
     pub fn reachable(&self) -> impl Iterator<Item = &LinkState> {
-        self.known.values().filter(|known| known.is_reachable).map(|known| &known.state)
+        self.states.reachable()
     }
 
-    /// The only neighbour from which `origin`'s items are taken. While brokers disagree about the
-    /// tree, this is what keeps items from going round.
-    pub fn upstream(&self, origin: BrokerId) -> Option<BrokerId> {
-        self.known.get(&origin)?.upstream
+    /// When a broker last came within reach.
+    pub fn last_growth(&self) -> Moment {
+        self.states.last_growth()
     }
 
-    pub fn set_neighbours(&mut self, neighbours: Vec<Neighbour>) {
-        if let Some(state) = self.state(self.own) {
-            let state = LinkState { revision: state.revision + 1, neighbours, ..state.clone() };
-            self.store(state, None);
+    /// Whether any link state has changed since the last call.
+    pub fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.has_changed)
+    }
+
+    /// Brings [`graph`](Self::graph) up to date with the tree.
+    pub fn update_graph(&mut self) {
+        self.states.update_graph();
+    }
+
+    /// The overlay as the placement algorithms take it. There is none for one that is too large.
+    pub fn graph(&self) -> Option<&NumberedGraph> {
+        self.states.graph()
+    }
+
+    /// Puts this broker's stores into its link state, and so tells every broker of them.
+    pub fn advertise(&mut self, stores: Vec<Advertisement>) {
+        self.states.set_stores(stores);
+    }
+
+    /// Each link that is up, with the name of its peer.
+    pub fn links(&self) -> impl Iterator<Item = (ConnectionId, &str)> {
+        self.links.up().map(|(connection, link)| (connection, link.name.as_str()))
+    }
+
+    pub fn link_to(&self, peer: BrokerId) -> Option<ConnectionId> {
+        self.links.connection_to(peer)
+    }
+
+    /// This end's share of the stamp of every path over a link.
+    pub fn stamp(&self, link: ConnectionId) -> PathStamp {
+        self.links.get(link).map(|link| link.stamp).unwrap_or_default()
+    }
+
+    /// Updates the traffic counts of a connection, if it is a link.
+    pub fn count_traffic(&mut self, link: ConnectionId, count: impl FnOnce(&mut Traffic)) {
+        if let Some(link) = self.links.get_mut(link) {
+            count(&mut link.traffic);
         }
     }
 
-    pub fn set_stores(&mut self, stores: Vec<Advertisement>) {
-        if let Some(state) = self.state(self.own) {
-            self.store(LinkState { revision: state.revision + 1, stores, ..state.clone() }, None);
+    /// Whether the tree leads to `source` through this link. What spreads from a broker is taken
+    /// from that link only, so it cannot loop while brokers disagree about the tree.
+    pub fn is_upstream(&self, link: ConnectionId, source: BrokerId) -> bool {
+        self.states.upstream(source) == self.links.get(link).map(|link| link.peer)
+    }
+
+    /// Whether a frame may cross another link. One that has crossed as many links as there are
+    /// brokers is in a loop.
+    pub fn is_within_hop_limit(&self, hops: u16) -> bool {
+        usize::from(hops) < self.tree().len()
+    }
+
+    /// Sends a control frame on every link but one.
+    pub fn flood(&self, transport: &mut Transport, except: Option<ConnectionId>, frame: &Peer) {
+        for (link, _) in self.links.up().filter(|(link, _)| Some(*link) != except) {
+            transport.send(link, frame.clone());
         }
     }
 
-    /// Takes in another broker's state, if it is news.
-    pub fn learn(&mut self, state: LinkState, link: ConnectionId) {
-        let is_news = match self.state(state.id) {
-            Some(known) => known.revision < state.revision,
-            None => self.known.len() < MOST_BROKERS,
-        };
-        if is_news && state.id != self.own {
-            self.store(state, Some(link));
-        }
+    pub fn receive_state(&mut self, from: ConnectionId, state: LinkState) -> Outcome {
+        check_name(&state.name).map_err(|expected| violation(format!("a name: {expected}")))?;
+        self.states.learn(state, from);
+        Ok(())
     }
 
-    fn store(&mut self, state: LinkState, heard_on: Option<ConnectionId>) {
-        let before = self.known.get(&state.id);
-        let known = Known {
-            heard_on,
-            flooded: false,
-            is_reachable: before.map_or(state.id == self.own, |known| known.is_reachable),
-            out_of_reach_since: before.and_then(|known| known.out_of_reach_since),
-            upstream: before.and_then(|known| known.upstream),
-            state,
-        };
-        self.known.insert(known.state.id, known);
-        self.stale = true;
-    }
-
-    /// Derives the tree anew if any state has changed, and returns the states to flood, each with
-    /// the link to leave out.
-    ///
-    /// Only states within reach are passed on, so those of dead brokers die out. One that comes
-    /// back within reach is passed on again, since others may have forgotten it.
-    pub fn refresh(&mut self, now: Moment) -> Option<Vec<(LinkState, Option<ConnectionId>)>> {
-        if !std::mem::take(&mut self.stale) {
-            return None;
+    /// If any link state has changed: derives the tree anew, floods the new states, and raises
+    /// `TreeChanged`.
+    pub fn refresh(&mut self, context: &mut Context, transport: &mut Transport) {
+        let Some(new_states) = self.states.refresh(context.now.moment) else { return };
+        self.has_changed = true;
+        for (state, heard_on) in new_states {
+            self.flood(transport, heard_on, &Peer::State(state));
         }
-        let states: Vec<_> = self.known.values().map(|known| &known.state).collect();
-        (self.tree, self.is_map_stale) = (Tree::derive(self.own, &states), true);
-        let (mut news, mut members) = (Vec::new(), self.tree.directions().peekable());
-        for (&id, known) in &mut self.known {
-            let heard_on = known.heard_on.take();
-            if let Some((_, toward)) = members.next_if(|(member, _)| *member == id) {
-                if !std::mem::replace(&mut known.is_reachable, true) {
-                    (self.grew, self.has_grown) = (now, true);
+        let (has_grown, tree) = (self.states.take_growth(), self.states.tree());
+        debug!(brokers = tree.len(), digest = tree.digest(), "derived the tree");
+        // Joining links come first, so that a filter which only moves from one link to another is
+        // never withdrawn from a third.
+        let mut links = Vec::new();
+        for in_tree in [true, false] {
+            for (connection, link) in self.links.up_mut() {
+                if link.is_in_tree != in_tree && tree.is_neighbour(link.peer) == in_tree {
+                    (link.is_in_tree, link.stamp) = (in_tree, PathStamp(context.random.random()));
+                    links.push((connection, in_tree));
                 }
-                (known.out_of_reach_since, known.upstream) = (None, toward);
-                if !std::mem::replace(&mut known.flooded, true) {
-                    news.push((known.state.clone(), heard_on));
-                }
-            } else {
-                known.out_of_reach_since.get_or_insert(now);
-                (known.flooded, known.is_reachable) = (false, false);
             }
         }
-        self.has_older_namesake = self.state(self.own).is_some_and(|own| {
-            let is_older = |other: &LinkState| (other.started, other.id) < (own.started, own.id);
-            self.reachable().any(|other| is_older(other) && other.name == own.name)
-        });
-        Some(news)
+        context.raise(Event::TreeChanged { has_grown, links });
     }
 
-    /// Forgets the brokers that have been out of reach since before `horizon`.
-    pub fn forget(&mut self, horizon: Moment) {
-        if !self.stale && self.known.len() > self.tree.len() {
-            self.known.retain(|_, known| known.out_of_reach_since.is_none_or(|at| at > horizon));
-        }
-    }
-
-    /// Whether an older broker within reach has this one's name. Handshakes refuse a name in use,
-    /// but two overlays can join, or two namesakes arrive at once, at brokers far from both.
-    pub fn has_older_namesake(&self) -> bool {
-        self.has_older_namesake
+    /// Forgets the brokers and links that have been gone for `overlay.forget_after`, and old
+    /// survey reports.
+    pub fn forget_absent(&mut self, context: &Context) {
+        let horizon = context.now.moment - context.settings.overlay.forget_after;
+        self.states.forget(horizon);
+        let dialled = self.dialer.targets().iter().filter_map(|target| target.reached.as_ref());
+        self.links.forget(horizon, |name| dialled.clone().any(|(_, reached)| reached == name));
+        self.survey.forget(context.now.moment);
     }
 }

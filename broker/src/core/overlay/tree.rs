@@ -1,5 +1,5 @@
 //! The spanning tree: shortest paths from a root, as a pure function of the link states, so that
-//! brokers with the same states agree on it without a further word.
+//! brokers with the same states agree on it without exchanging any message.
 
 use std::cmp::Reverse;
 
@@ -14,7 +14,7 @@ const MIX: u64 = 0x9e37_79b9_7f4a_7c15;
 #[derive(Clone, Copy)]
 struct Member {
     id: BrokerId,
-    /// The root is its own.
+    /// The root is its own parent.
     parent: BrokerId,
     /// The neighbour on the tree's path to it.
     toward: BrokerId,
@@ -26,7 +26,7 @@ struct Member {
 }
 
 /// The tree over the brokers that one broker can reach, as that broker sees it.
-pub(in crate::core) struct Tree {
+pub struct Tree {
     own: BrokerId,
     root: BrokerId,
     /// In the order of their ids.
@@ -132,8 +132,8 @@ impl Tree {
     }
 }
 
-/// For each broker of a tree, the neighbour of `here` that leads to it. What hangs below a child is
-/// reached through that child, and the rest keep what `hops` has for them.
+/// For each broker of a tree, the neighbour of `here` that leads to it. A descendant of `here` is
+/// reached through one of its children. Every other broker keeps the value that `hops` comes with.
 fn first_hops(here: usize, tree: &[Reached], mut hops: Vec<usize>) -> Vec<usize> {
     for &Reached { broker, before, .. } in tree.iter().filter(|reached| reached.broker != here) {
         hops[broker] = if before == here { broker } else { hops[before] };

@@ -1,9 +1,9 @@
-//! The filters asked of one tree link, reduced so that none that stands there covers another.
+//! The filters that are wanted from one tree link, reduced so that none of those sent covers another.
 //!
-//! The filters form a forest. Its roots stand on the link, and every other filter hides under one
-//! that covers it. Changes are ordered so that the link never lacks a cover for a wanted filter:
-//! a wider one is sent before those that it replaces go, and a withdrawal comes after those that
-//! it uncovers.
+//! The filters form a forest. Its roots are *standing*: they have been sent on the link. Every other
+//! filter is *hidden* under one that covers it. Changes are ordered so that the link never lacks a
+//! cover for a wanted filter: a wider one is sent before those that it replaces are withdrawn, and a
+//! filter is withdrawn only after those that it hid have been sent.
 
 use std::collections::{BTreeSet, VecDeque};
 
@@ -23,7 +23,7 @@ struct Node {
 }
 
 #[derive(Default)]
-pub(super) struct CoveringSet {
+pub struct CoveringSet {
     ids: HashMap<Filter, FilterId>,
     nodes: HashMap<FilterId, Node>,
     standing: FilterIndex<FilterId>,

@@ -9,13 +9,13 @@ use eddy_protocol::frame::Target;
 use eddy_protocol::{Batch, FilterId, Moment, RecordId, Selection, SubscriptionId};
 use foldhash::HashMap;
 
-pub(in crate::core) type Subscriber = (RecordId, SubscriptionId);
+use crate::core::ids::Subscriber;
 
 /// Who wants which items of a batch.
 #[derive(Default)]
-pub(in crate::core) struct Matches {
+pub struct Matches {
     pub sessions: BTreeMap<RecordId, Vec<Target>>,
-    /// The items that any client wants.
+    /// The items that are wanted by any session which does not keep them itself.
     pub wanted: Selection,
 }
 
@@ -26,9 +26,9 @@ struct Subscription {
 }
 
 #[derive(Default)]
-pub(in crate::core) struct LocalSubscriptions {
-    /// The sessions that are stores. What only they want is not cached.
-    pub stores: BTreeSet<RecordId>,
+pub struct LocalSubscriptions {
+    /// The sessions that keep their items themselves, as stores do. What only they want is not cached.
+    keeping_items: BTreeSet<RecordId>,
     index: FilterIndex<FilterId>,
     ids: HashMap<Filter, FilterId>,
     by_filter: BTreeSet<(FilterId, Subscriber)>,
@@ -49,7 +49,7 @@ impl LocalSubscriptions {
         self.by_session.get(&session).into_iter().flat_map(BTreeMap::keys).copied().collect()
     }
 
-    /// A session's subscriptions, each with its filter and the time from which it counts.
+    /// A session's subscriptions, each with its filter and the time from which it is owed items.
     pub fn of(
         &self,
         session: RecordId,
@@ -58,19 +58,25 @@ impl LocalSubscriptions {
         all.filter_map(|(&id, held)| Some((id, self.index.get(held.filter)?, held.since)))
     }
 
-    /// The earliest time from which one of a session's subscriptions counts.
+    /// The earliest time from which one of a session's subscriptions is owed items.
     pub fn earliest(&self, session: RecordId) -> Option<Moment> {
         self.by_session.get(&session)?.values().filter_map(|held| held.since).min()
     }
 
-    /// Those of a session's subscriptions that counted at a time.
+    /// Those of a session's subscriptions that are owed an item which was accepted at `time`.
     pub fn made_by(&self, session: RecordId, time: Moment) -> Vec<SubscriptionId> {
         let made = self.of(session).filter(|(.., since)| since.is_some_and(|since| since <= time));
         made.map(|(id, ..)| id).collect()
     }
 
-    /// Sets the time from which a subscription counts, unless it has an earlier one.
-    pub fn confirm(&mut self, (session, id): Subscriber, since: Moment) {
+    pub(super) fn set_keeps_items(&mut self, session: RecordId, keeps_items: bool) {
+        match keeps_items {
+            true => self.keeping_items.insert(session),
+            false => self.keeping_items.remove(&session),
+        };
+    }
+
+    pub(super) fn confirm(&mut self, (session, id): Subscriber, since: Moment) {
         if let Some(held) = self.by_session.get_mut(&session).and_then(|all| all.get_mut(&id)) {
             held.since = Some(held.since.map_or(since, |known| known.min(since)));
         }
@@ -132,7 +138,7 @@ impl LocalSubscriptions {
                 self.by_filter.range(subscribers(id, bounds.clone()))
             {
                 if among.is_none_or(|among| among.contains(&session)) {
-                    if !self.stores.contains(&session) {
+                    if !self.keeping_items.contains(&session) {
                         matches.wanted |= items;
                     }
                     matches
@@ -146,7 +152,8 @@ impl LocalSubscriptions {
         matches
     }
 
-    /// Likewise for items that were accepted by a time, which later subscriptions are not owed.
+    /// Matches past items. `time` says, for each session, when they count as accepted. A
+    /// subscription that was made after that is not owed them.
     pub fn match_past(
         &self,
         items: &Batch,

@@ -1,6 +1,7 @@
 //! The subscription table (thesis 5.2): what this broker's clients want, what is wanted behind each
 //! link, and what each tree link has been asked for in turn.
 
+mod broadcast;
 mod covering;
 mod local;
 mod rounds;
@@ -8,14 +9,23 @@ mod rounds;
 use std::collections::BTreeMap;
 
 use eddy_filter::{Filter, FilterIndex};
-use eddy_protocol::frame::Peer;
-use eddy_protocol::{Batch, FilterId, RecordId, Selection, SubscriptionId};
+use eddy_protocol::frame::{Close, Peer};
+use eddy_protocol::{Batch, FilterId, Moment, RecordId, Selection, SubscriptionId};
 
+pub use self::broadcast::is_for_items;
 use self::covering::CoveringSet;
-pub(super) use self::local::{LocalSubscriptions, Matches, Subscriber};
+pub use self::local::{LocalSubscriptions, Matches};
 use self::rounds::Rounds;
-pub(super) use self::rounds::Waiter;
-use super::ConnectionId;
+use super::context::Context;
+use super::events::{Event, RoundWaiter};
+use super::ids::{ConnectionId, Subscriber};
+use super::transport::{Transport, violation};
+
+/// Parses a filter that another broker has accepted. This broker's own limits do not apply, or items
+/// would be lost wherever two brokers' settings differ.
+pub fn parse_peer_filter(text: &str) -> Result<Filter, Close> {
+    Filter::parse_with(text, eddy_filter::Limits::WIDEST).map_err(violation)
+}
 
 #[derive(Default)]
 struct LinkFilters {
@@ -26,44 +36,47 @@ struct LinkFilters {
     sent: Option<CoveringSet>,
 }
 
-/// What the table has to say at the end of a round.
 #[derive(Default)]
-pub(super) struct Outgoing {
-    pub frames: Vec<(ConnectionId, Peer)>,
-    /// Those whose wait is over.
-    pub acknowledged: Vec<Waiter>,
-}
-
-#[derive(Default)]
-pub(super) struct Subscriptions {
-    pub local: LocalSubscriptions,
-    /// What the broker itself wants. These match bulletins only, and no item is delivered for them.
-    own: Vec<Filter>,
+pub struct Subscriptions {
+    local: LocalSubscriptions,
+    /// The filters of the broadcast topics that this broker follows.
+    topics: Vec<Filter>,
     links: BTreeMap<ConnectionId, LinkFilters>,
     rounds: Rounds,
-    /// Frames for links that have left the tree.
-    farewells: Vec<(ConnectionId, Peer)>,
+    /// A `ClearFilters` for each link that has left the tree.
+    clears: Vec<(ConnectionId, Peer)>,
     /// Whether any link's filters may have changes to take, or some yet to uncover.
     is_changing: bool,
 }
 
 impl Subscriptions {
-    pub fn subscribe(&mut self, subscriber: Subscriber, filter: Filter) {
-        if let Some(new) = self.local.insert(subscriber, filter) {
-            self.others(None).for_each(|sent| sent.insert(new.clone()));
-        }
-        self.wait(Waiter::Subscriber(subscriber));
+    /// The subscriptions of this broker's own sessions.
+    pub fn local(&self) -> &LocalSubscriptions {
+        &self.local
     }
 
-    pub fn subscribe_itself(&mut self, filter: Filter) {
-        self.others(None).for_each(|sent| sent.insert(filter.clone()));
-        self.own.push(filter);
+    /// Adds a subscription. `RoundAcknowledged` is raised once the whole tree has its filter.
+    pub fn subscribe(&mut self, subscriber: Subscriber, filter: Filter) {
+        if let Some(new) = self.local.insert(subscriber, filter) {
+            self.covering_sets(None).for_each(|sent| sent.insert(new.clone()));
+        }
+        self.wait(RoundWaiter::Subscriber(subscriber));
+    }
+
+    /// Sets the time from which a subscription is owed items, unless it has an earlier one.
+    pub fn confirm(&mut self, subscriber: Subscriber, since: Moment) {
+        self.local.confirm(subscriber, since);
+    }
+
+    /// Says whether a session keeps its items itself, so that the cache need not.
+    pub fn set_keeps_items(&mut self, session: RecordId, keeps_items: bool) {
+        self.local.set_keeps_items(session, keeps_items);
     }
 
     /// Ends a subscription. Returns its filter if no other client here has the same.
     pub fn unsubscribe(&mut self, session: RecordId, id: SubscriptionId) -> Option<Filter> {
         let gone = self.local.remove((session, id))?;
-        self.others(None).for_each(|sent| sent.remove(&gone));
+        self.covering_sets(None).for_each(|sent| sent.remove(&gone));
         Some(gone)
     }
 
@@ -73,12 +86,12 @@ impl Subscriptions {
         ids.into_iter().filter_map(|id| self.unsubscribe(session, id)).collect()
     }
 
-    /// Waits until the whole tree has all that is acknowledged and was sent in this round or before.
-    pub fn wait(&mut self, waiter: Waiter) {
+    /// Raises `RoundAcknowledged` once the whole tree has acknowledged this round and all before it.
+    pub fn wait(&mut self, waiter: RoundWaiter) {
         self.rounds.wait(waiter);
     }
 
-    /// Has what was sent on a link in this round acknowledged, though it is not a filter.
+    /// Makes this round wait for a link's acknowledgement, after a frame that is not a filter was sent.
     pub fn sync(&mut self, link: ConnectionId) {
         self.rounds.mark_unacknowledged(link);
     }
@@ -107,7 +120,7 @@ impl Subscriptions {
         }
         let Some(mut filters) = self.links.remove(&link) else { return };
         filters.sent = in_tree.then(|| self.wanted().cloned().collect());
-        for sent in self.others(None) {
+        for sent in self.covering_sets(None) {
             for (_, filter) in filters.received.iter() {
                 if in_tree { sent.insert(filter.clone()) } else { sent.remove(filter) }
             }
@@ -117,20 +130,20 @@ impl Subscriptions {
             self.rounds.join(link);
         } else {
             self.rounds.leave(link);
-            self.farewells.push((link, Peer::ClearFilters));
+            self.clears.push((link, Peer::ClearFilters));
         }
     }
 
     /// Every filter that counts: those of clients, its own, and those from tree links.
     fn wanted(&self) -> impl Iterator<Item = &Filter> {
         let received = self.tree_links(None).flat_map(|(_, received)| received.iter());
-        self.local.filters().chain(&self.own).chain(received.map(|(_, filter)| filter))
+        self.local.filters().chain(&self.topics).chain(received.map(|(_, filter)| filter))
     }
 
     pub fn receive_filter(&mut self, link: ConnectionId, id: FilterId, filter: Filter) {
         self.withdraw_filter(link, id);
         if self.is_in_tree(link) {
-            self.others(Some(link)).for_each(|sent| sent.insert(filter.clone()));
+            self.covering_sets(Some(link)).for_each(|sent| sent.insert(filter.clone()));
         }
         if let Some(filters) = self.links.get_mut(&link) {
             filters.received.insert(id, filter);
@@ -140,7 +153,7 @@ impl Subscriptions {
     pub fn withdraw_filter(&mut self, link: ConnectionId, id: FilterId) {
         let filter = self.links.get_mut(&link).and_then(|filters| filters.received.remove(id));
         if let Some(filter) = filter.filter(|_| self.is_in_tree(link)) {
-            self.others(Some(link)).for_each(|sent| sent.remove(&filter));
+            self.covering_sets(Some(link)).for_each(|sent| sent.remove(&filter));
         }
     }
 
@@ -160,38 +173,36 @@ impl Subscriptions {
         self.rounds.acknowledge(link, round);
     }
 
-    /// Does a slice of any uncovering, and returns the changes of filters to send.
-    pub fn take_changes(&mut self) -> Vec<(ConnectionId, Peer)> {
-        let mut frames = std::mem::take(&mut self.farewells);
-        self.is_changing = false;
+    /// Does a slice of any uncovering, and sends each link the changes to its filters.
+    pub fn send_changes(&mut self, transport: &mut Transport) {
+        if !std::mem::take(&mut self.is_changing) {
+            return;
+        }
+        self.clears.drain(..).for_each(|(link, frame)| transport.send(link, frame));
         for (&link, filters) in &mut self.links {
             let Some(sent) = &mut filters.sent else { continue };
             for change in sent.take_changes() {
                 if matches!(change, Peer::AddFilter { .. }) {
                     self.rounds.mark_unacknowledged(link);
                 }
-                frames.push((link, change));
+                transport.send(link, change);
             }
             self.is_changing |= sent.is_uncovering();
         }
-        frames
     }
 
-    /// Ends a round, whose changes must have been taken.
-    pub fn finish_round(&mut self) -> Outgoing {
-        let mut outgoing = Outgoing::default();
-        self.rounds.finish_round(&mut outgoing);
-        outgoing
-    }
-
-    /// Whether [`take_changes`](Self::take_changes) has work to do.
+    /// Whether [`send_changes`](Self::send_changes) has work to do.
     pub fn is_changing(&self) -> bool {
         self.is_changing
     }
 
-    /// Whether [`finish_round`](Self::finish_round) has any.
-    pub fn has_round(&self) -> bool {
-        self.rounds.has_news()
+    /// Ends the round, and raises `RoundAcknowledged` for each waiter whose wait is over.
+    pub fn finish_round(&mut self, context: &mut Context, transport: &mut Transport) {
+        self.send_changes(transport);
+        if self.rounds.has_work() {
+            let acknowledged = self.rounds.finish_round(|link, frame| transport.send(link, frame));
+            context.events.extend(acknowledged.into_iter().map(Event::RoundAcknowledged));
+        }
     }
 
     /// For each tree link but `except`, the items that are wanted behind it, if any are.
@@ -209,7 +220,7 @@ impl Subscriptions {
         })
     }
 
-    /// The tree links but `except`, each with the filters that stand behind it.
+    /// The tree links but `except`, each with the filters that were received from it.
     pub fn tree_links(
         &self,
         except: Option<ConnectionId>,
@@ -220,20 +231,25 @@ impl Subscriptions {
             .map(|(&link, filters)| (link, &filters.received))
     }
 
-    fn others(&mut self, except: Option<ConnectionId>) -> impl Iterator<Item = &mut CoveringSet> {
+    /// What has been asked of each tree link but `except`, for changing it.
+    fn covering_sets(
+        &mut self,
+        except: Option<ConnectionId>,
+    ) -> impl Iterator<Item = &mut CoveringSet> {
         self.is_changing = true;
         let others = self.links.iter_mut().filter(move |(link, _)| Some(**link) != except);
         others.filter_map(|(_, filters)| filters.sent.as_mut())
     }
 
-    /// How many filters are wanted from a link, and how many stand on it: sent, and received.
+    /// Three counts for a link: the filters that are wanted from it, those that were sent to it after
+    /// covering, and those that were received from it.
     pub fn counts(&self, link: ConnectionId) -> (usize, usize, usize) {
         let Some(LinkFilters { received, sent }) = self.links.get(&link) else { return (0, 0, 0) };
         let (wanted, standing) = sent.as_ref().map_or((0, 0), CoveringSet::counts);
         (wanted, standing, received.len())
     }
 
-    /// The filters that are wanted from a tree link, and those that stand on it.
+    /// The filters that are wanted from a tree link, and those that were sent to it after covering.
     pub fn asked_of(
         &self,
         link: ConnectionId,

@@ -7,114 +7,102 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use eddy_protocol::RecordId;
 use eddy_protocol::frame::Peer;
 
-use super::{Outgoing, Subscriber};
-use crate::core::ConnectionId;
+use crate::core::events::RoundWaiter;
+use crate::core::ids::ConnectionId;
 
-/// Who waits for the whole tree to have what was sent.
-#[derive(Clone, Copy)]
-pub(in crate::core) enum Waiter {
-    Subscriber(Subscriber),
-    /// A returning session, for its filters.
-    Filters(RecordId),
-    /// A returning session, for its claim.
-    Claim(RecordId),
-    /// This broker, for its notice as an origin.
-    Announcement,
-}
-
+/// What one tree link has yet to acknowledge.
 #[derive(Default)]
-struct Debts {
+struct Unanswered {
     /// Each `Sync` that is not yet answered, with the first round that it holds up.
-    owed: VecDeque<(u64, u64)>,
+    syncs: VecDeque<(u64, u64)>,
     /// The first round that the next `Sync` will hold up, if one is due.
     due: Option<u64>,
 }
 
 #[derive(Default)]
-pub(super) struct Rounds {
+pub struct Rounds {
     current: u64,
-    tree_links: BTreeMap<ConnectionId, Debts>,
-    waiters: VecDeque<(u64, Waiter)>,
+    tree_links: BTreeMap<ConnectionId, Unanswered>,
+    waiters: VecDeque<(u64, RoundWaiter)>,
     /// The `Sync`s that each link awaits an answer to: our round, and its own number.
     links: BTreeMap<ConnectionId, VecDeque<(u64, u64)>>,
     /// Whether anything has happened in this round that could send a `Sync` or end a wait.
-    has_news: bool,
+    has_work: bool,
 }
 
 impl Rounds {
-    pub fn has_news(&self) -> bool {
-        self.has_news
+    pub fn has_work(&self) -> bool {
+        self.has_work
     }
 
     /// A link that joins the tree holds up all who are still waiting: it has their filters to pass on.
     pub fn join(&mut self, link: ConnectionId) {
-        self.tree_links.insert(link, Debts { owed: VecDeque::new(), due: Some(0) });
-        self.has_news = true;
+        self.tree_links.insert(link, Unanswered { syncs: VecDeque::new(), due: Some(0) });
+        self.has_work = true;
     }
 
     pub fn leave(&mut self, link: ConnectionId) {
         self.tree_links.remove(&link);
-        self.has_news = true;
+        self.has_work = true;
     }
 
     pub fn mark_unacknowledged(&mut self, link: ConnectionId) {
-        if let Some(debts) = self.tree_links.get_mut(&link) {
-            debts.due.get_or_insert(self.current);
-            self.has_news = true;
+        if let Some(unanswered) = self.tree_links.get_mut(&link) {
+            unanswered.due.get_or_insert(self.current);
+            self.has_work = true;
         }
     }
 
     pub fn acknowledge(&mut self, link: ConnectionId, round: u64) {
-        if let Some(debts) = self.tree_links.get_mut(&link) {
-            while debts.owed.pop_front_if(|(sent, _)| *sent <= round).is_some() {}
-            self.has_news = true;
+        if let Some(unanswered) = self.tree_links.get_mut(&link) {
+            while unanswered.syncs.pop_front_if(|(sent, _)| *sent <= round).is_some() {}
+            self.has_work = true;
         }
     }
 
-    pub fn wait(&mut self, waiter: Waiter) {
+    pub fn wait(&mut self, waiter: RoundWaiter) {
         self.waiters.push_back((self.current, waiter));
-        self.has_news = true;
+        self.has_work = true;
     }
 
     pub fn wait_for_link(&mut self, link: ConnectionId, number: u64) {
         self.links.entry(link).or_default().push_back((self.current, number));
-        self.has_news = true;
+        self.has_work = true;
     }
 
     pub fn drop_waits_of(&mut self, link: ConnectionId) {
         self.links.remove(&link);
     }
 
-    /// Sends the `Sync`s that are due, and answers everyone whose wait is over.
-    pub fn finish_round(&mut self, outgoing: &mut Outgoing) {
-        for (&link, debts) in &mut self.tree_links {
-            if let Some(holds_up) = debts.due.take() {
-                debts.owed.push_back((self.current, holds_up));
-                outgoing.frames.push((link, Peer::Sync(self.current)));
+    /// Sends the `Sync`s that are due, answers the links whose wait is over, and returns the waiters
+    /// whose wait is.
+    pub fn finish_round(&mut self, mut send: impl FnMut(ConnectionId, Peer)) -> Vec<RoundWaiter> {
+        for (&link, unanswered) in &mut self.tree_links {
+            if let Some(holds_up) = unanswered.due.take() {
+                unanswered.syncs.push_back((self.current, holds_up));
+                send(link, Peer::Sync(self.current));
             }
         }
-        (self.current, self.has_news) = (self.current + 1, false);
+        (self.current, self.has_work) = (self.current + 1, false);
 
         let first_open = |except: Option<ConnectionId>| {
             let others = self.tree_links.iter().filter(|(link, _)| Some(**link) != except);
-            let held_up = others.filter_map(|(_, debts)| Some(debts.owed.front()?.1));
+            let held_up = others.filter_map(|(_, unanswered)| Some(unanswered.syncs.front()?.1));
             held_up.min().unwrap_or(u64::MAX)
         };
-        if !self.waiters.is_empty() {
-            outgoing.acknowledged.extend(take_before(&mut self.waiters, first_open(None)));
-        }
+        let acknowledged = take_before(&mut self.waiters, first_open(None)).collect();
         // A link that is not in the tree here yet keeps waiting: its filters have gone no further.
         self.links.retain(|&link, waits| {
             if self.tree_links.contains_key(&link)
                 && let Some(number) = take_before(waits, first_open(Some(link))).last()
             {
-                outgoing.frames.push((link, Peer::Synced(number)));
+                send(link, Peer::Synced(number));
             }
             !waits.is_empty()
         });
+        acknowledged
     }
 }
 

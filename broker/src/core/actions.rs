@@ -1,0 +1,38 @@
+//! What the core asks its driver to do.
+
+use std::sync::Arc;
+
+use eddy_protocol::Frame;
+
+use super::disk::{Commit, Search};
+use super::ids::ConnectionId;
+
+/// What the core asks of its driver.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Action {
+    /// Open a connection. If that fails, say so with
+    /// [`Core::handle_closed`](super::Core::handle_closed).
+    Dial {
+        /// What the core calls the connection.
+        connection: ConnectionId,
+        /// `HOST:PORT`, to be resolved anew.
+        address: String,
+    },
+    /// [`Core::poll_transmit`](super::Core::poll_transmit) has frames for this connection. The
+    /// action is not repeated until that call has returned `None`.
+    Transmit(ConnectionId),
+    /// The core has dropped this connection. Send it these frames if that can be done quickly, and
+    /// close it.
+    Close {
+        /// Which one.
+        connection: ConnectionId,
+        /// The last frames to send. The final one gives the reason.
+        farewell: Vec<Frame>,
+    },
+    /// Have [`Storage`](crate::storage::Storage) make a commit, and then call
+    /// [`Core::handle_commit`](super::Core::handle_commit).
+    Commit(Arc<Commit>),
+    /// Have the storage take a step of a search, and then call
+    /// [`Core::handle_found`](super::Core::handle_found).
+    Search(Search),
+}

@@ -1,0 +1,13 @@
+//! Cache nothing. The cache's memory still holds the sessions' buffer.
+
+use eddy_protocol::Selection;
+
+use super::{Admission, Demand};
+
+pub struct Nowhere;
+
+impl Admission for Nowhere {
+    fn select(&mut self, _demand: Demand, _hops: u16) -> Selection {
+        Selection::default()
+    }
+}

@@ -1,0 +1,85 @@
+//! The fetches that are under way, each for the sessions that have the same hole.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use eddy_protocol::frame::Fetch;
+use eddy_protocol::{BrokerId, Moment, RecordId};
+
+/// With the size of a slice, this bounds what one broker can have waiting in others' queues.
+const MOST_AT_ONCE: usize = 32;
+
+/// A fetch is lost only while the overlay changes, which prompts a repeat anyway. So the wait for
+/// an answer starts long and doubles, and a slow link is not flooded with repeats.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(16);
+
+pub struct OpenFetch {
+    /// The broker that is asked.
+    pub source: BrokerId,
+    pub fetch: Fetch,
+    pub sessions: BTreeSet<RecordId>,
+    asked: Moment,
+    timeout: Duration,
+}
+
+pub struct Fetches {
+    open: BTreeMap<u64, OpenFetch>,
+    last_id: u64,
+}
+
+impl Fetches {
+    pub fn starting_at(last_id: u64) -> Self {
+        Self { open: BTreeMap::new(), last_id }
+    }
+
+    pub fn len(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn room(&self) -> usize {
+        MOST_AT_ONCE.saturating_sub(self.open.len())
+    }
+
+    /// Numbers a fetch, and returns it to be sent.
+    pub fn open(
+        &mut self,
+        source: BrokerId,
+        fetch: Fetch,
+        sessions: BTreeSet<RecordId>,
+        now: Moment,
+    ) -> Fetch {
+        self.last_id += 1;
+        let fetch = Fetch { id: self.last_id, ..fetch };
+        let open = OpenFetch {
+            source,
+            fetch: fetch.clone(),
+            sessions,
+            asked: now,
+            timeout: FIRST_TIMEOUT,
+        };
+        self.open.insert(fetch.id, open);
+        fetch
+    }
+
+    pub fn take(&mut self, id: u64, source: BrokerId) -> Option<OpenFetch> {
+        self.open.extract_if(id..=id, |_, open| open.source == source).next().map(|(_, r)| r)
+    }
+
+    pub fn take_unreachable(&mut self, is_reachable: impl Fn(BrokerId) -> bool) -> Vec<OpenFetch> {
+        self.open.extract_if(.., |_, open| !is_reachable(open.source)).map(|(_, r)| r).collect()
+    }
+
+    /// The fetches to send again: the overdue ones, or all if the overlay has changed.
+    pub fn repeats(&mut self, now: Moment, has_overlay_changed: bool) -> Vec<(BrokerId, Fetch)> {
+        let mut repeats = Vec::new();
+        for open in self.open.values_mut() {
+            if has_overlay_changed || now >= open.asked + open.timeout {
+                open.asked = now;
+                open.timeout = (open.timeout * 2).min(LONGEST_TIMEOUT);
+                repeats.push((open.source, open.fetch.clone()));
+            }
+        }
+        repeats
+    }
+}

@@ -1,0 +1,133 @@
+//! Sharing a batch out among the backlogs of the sessions that want it.
+
+use std::collections::BTreeMap;
+
+use eddy_protocol::frame::{Deliveries, Source, Target};
+use eddy_protocol::{Batch, BatchHeader, Moment, RecordId, Selection};
+use foldhash::HashMap;
+
+use super::DeliveryMut;
+use super::origin_backlog::{Content, Segment};
+use crate::core::cache::Buffered;
+use crate::core::ids::ConnectionId;
+
+/// A batch and its subsets. Each subset is copied once, and shared by all who want the same items.
+pub struct SharedBatch<'a> {
+    header: BatchHeader,
+    source: Source,
+    hops: u16,
+    whole: &'a Batch,
+    /// When its items were accepted, or a little later.
+    seen: Moment,
+    subsets: HashMap<Selection, Batch>,
+}
+
+impl<'a> SharedBatch<'a> {
+    pub fn new(
+        header: BatchHeader,
+        source: Source,
+        hops: u16,
+        whole: &'a Batch,
+        seen: Moment,
+    ) -> Self {
+        Self { header, source, hops, whole, seen, subsets: HashMap::default() }
+    }
+
+    pub fn select(&mut self, selection: Selection) -> Batch {
+        if selection.len() == self.whole.len() {
+            return self.whole.clone();
+        }
+        self.subsets.entry(selection).or_insert_with(|| self.whole.select(&selection)).clone()
+    }
+
+    /// The frame for one session's subscriptions.
+    pub(super) fn deliveries(&mut self, mut targets: Vec<Target>) -> Deliveries {
+        let wanted = union(&targets);
+        targets.iter_mut().for_each(|target| target.items = target.items.within(&wanted));
+        let (lot, source, hops) = (self.header, self.source, self.hops);
+        Deliveries { lot, source, hops, targets, items: self.select(wanted) }
+    }
+}
+
+fn union(targets: &[Target]) -> Selection {
+    let mut all = Selection::default();
+    targets.iter().for_each(|target| all |= target.items);
+    all
+}
+
+impl DeliveryMut<'_> {
+    /// Adds live items from the connection `from` to each matching session's backlog, and sends
+    /// what can go.
+    pub fn deliver_live(
+        &mut self,
+        from: ConnectionId,
+        mut matches: BTreeMap<RecordId, Vec<Target>>,
+        batch: &mut SharedBatch<'_>,
+    ) {
+        let (origin, now) = (batch.header.origin, self.context.now.moment);
+        let range = batch.header.start_of(batch.whole)..batch.header.upto;
+        matches.retain(|&record, _| {
+            let session = self.delivery.sessions.get_mut(record).filter(|s| s.is_listening());
+            session.is_some_and(|session| session.backlog.admits(origin, &range, now))
+        });
+        for (record, segment, cost) in self.share_out(matches, batch, Self::has_room_for_live) {
+            let Some(session) = self.delivery.sessions.get_mut(record) else { continue };
+            session.backlog.push(origin, segment);
+            if let Some(connection) = session.connection {
+                self.transport.feed(connection, from, cost, now);
+                self.send_backlog(record);
+            }
+        }
+    }
+
+    fn has_room_for_live(&self, record: RecordId) -> bool {
+        self.delivery.sessions.get(record).is_some_and(|session| {
+            let allowance = session.connection.and_then(|id| self.transport.allowance(id));
+            allowance.is_some_and(|bytes| session.backlog.waiting_bytes() <= bytes)
+        })
+    }
+
+    /// Makes each session's segment of a batch, with what it will cost to send. For the sessions
+    /// without room of their own, the items go to the cache's buffer, once for all of them.
+    pub(super) fn share_out(
+        &mut self,
+        matches: BTreeMap<RecordId, Vec<Target>>,
+        batch: &mut SharedBatch<'_>,
+        has_room: impl Fn(&Self, RecordId) -> bool,
+    ) -> Vec<(RecordId, Segment, usize)> {
+        let SharedBatch { header, hops, seen, .. } = *batch;
+        let segment = |after, content| Segment { after, upto: header.upto, seen, content };
+        let (mut segments, mut without_room) = (Vec::with_capacity(matches.len()), Vec::new());
+        for (record, targets) in matches {
+            if has_room(self, record) {
+                let deliveries = batch.deliveries(targets);
+                let (after, cost) = (header.start_of(&deliveries.items), deliveries.cost());
+                segments.push((record, segment(after, Content::Ready(Box::new(deliveries))), cost));
+            } else {
+                without_room.push((record, union(&targets)));
+            }
+        }
+        if without_room.is_empty() {
+            return segments;
+        }
+        let mut all = Selection::default();
+        without_room.iter().for_each(|(_, wanted)| all |= *wanted);
+        let items = batch.select(all);
+        let (after, cost) = (header.start_of(&items), items.cost());
+        let buffered = Buffered { header, hops, seen, items };
+        let buffered = self.cache.buffer(self.context, buffered, without_room.len());
+        segments.extend(without_room.into_iter().map(|(record, wanted)| {
+            (record, segment(after, Content::Buffered(buffered)), cost * wanted.len() / all.len())
+        }));
+        segments
+    }
+
+    /// Moves what a session holds to the cache's buffer, since it has stopped reading or has left.
+    pub fn move_to_buffer(&mut self, record: RecordId) {
+        let Some(session) = self.delivery.sessions.get_mut(record) else { return };
+        session.backlog.move_to_buffer(|&Deliveries { lot, hops, ref items, .. }, seen| {
+            let buffered = Buffered { header: lot, hops, seen, items: items.clone() };
+            self.cache.buffer(self.context, buffered, 1)
+        });
+    }
+}

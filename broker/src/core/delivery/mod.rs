@@ -1,0 +1,129 @@
+//! Getting matched items to sessions exactly once and in order, whether their clients are here,
+//! slow, away or on the move (thesis 5.7).
+//!
+//! Each session has a *backlog*: for each origin, what it is owed, in order. Whatever the broker does
+//! not have of that is a *hole*, which *repair* fills from a buffer or a journal. What nobody has
+//! becomes a *gap*, which the subscriber is told of.
+
+mod backlog;
+mod checkpoint;
+mod consumer;
+mod detach;
+mod fetches;
+mod handover;
+mod holders;
+mod live;
+mod origin_backlog;
+mod origins;
+mod repair;
+mod restore;
+mod resume;
+mod send;
+mod serve;
+mod sessions;
+mod subscribe;
+
+use eddy_protocol::frame::Message;
+use eddy_protocol::status::SessionsStatus;
+use eddy_protocol::{BrokerId, Moment, RecordId};
+
+use self::checkpoint::Checkpoints;
+pub use self::consumer::{Consumer, ConsumerId, Update, hand_to};
+use self::fetches::Fetches;
+pub use self::live::SharedBatch;
+pub use self::resume::superseded;
+pub use self::sessions::PublisherSequence;
+use self::sessions::{Session, Sessions};
+use super::cache::Cache;
+use super::context::Context;
+use super::journal::Journal;
+use super::overlay::Overlay;
+use super::subscriptions::Subscriptions;
+use super::transport::Transport;
+
+pub struct Delivery {
+    sessions: Sessions,
+    fetches: Fetches,
+    checkpoints: Checkpoints,
+}
+
+/// Delivery, with the subsystems that it uses.
+pub struct DeliveryMut<'a> {
+    pub delivery: &'a mut Delivery,
+    pub context: &'a mut Context,
+    pub transport: &'a mut Transport,
+    pub overlay: &'a mut Overlay,
+    pub subscriptions: &'a mut Subscriptions,
+    pub cache: &'a mut Cache,
+    pub journal: &'a mut Journal,
+}
+
+impl Delivery {
+    pub fn new(context: &Context) -> Self {
+        Self {
+            sessions: Sessions::starting_at(context.run.0),
+            fetches: Fetches::starting_at(context.run.0),
+            checkpoints: Checkpoints::new(context.now.moment),
+        }
+    }
+
+    /// The numbering of what a session publishes on its present connection.
+    pub fn publisher_mut(&mut self, record: RecordId) -> Option<&mut PublisherSequence> {
+        self.sessions.get_mut(record).map(|session| &mut session.publisher)
+    }
+
+    /// Whether a repair is due, and can start.
+    pub fn has_repairs_to_start(&self) -> bool {
+        !self.sessions.repair_queue.is_empty() && self.fetches.room() > 0
+    }
+
+    pub fn pending_repairs(&self) -> usize {
+        self.fetches.len()
+    }
+
+    /// Each detached session that still collects items: its record, the start of its id, when it
+    /// expires, and how many batches wait for it.
+    pub fn detached(&self) -> impl Iterator<Item = (RecordId, String, Moment, usize)> {
+        let listening = self.sessions.iter().filter(|(_, session)| session.is_listening());
+        listening.filter_map(|(record, session)| {
+            let deadline = session.deadline()?;
+            let short_id = session.id.to_string()[..8].into();
+            Some((record, short_id, deadline, session.backlog.segment_count()))
+        })
+    }
+
+    pub fn status(&self, transport: &Transport) -> SessionsStatus {
+        let sessions = || self.sessions.iter().map(|(_, session)| session);
+        let connections = || sessions().filter_map(|session| session.connection);
+        let clients = || connections().filter(|&id| !transport.is_consumer(id));
+        SessionsStatus {
+            attached: clients().count(),
+            detached: self.sessions.detached(),
+            lagging: clients().filter(|&id| !transport.is_pacing(id)).count(),
+            queued_batches: sessions().map(|session| session.backlog.segment_count()).sum(),
+            queued_bytes: sessions().map(|session| session.backlog.bytes()).sum(),
+        }
+    }
+}
+
+impl DeliveryMut<'_> {
+    fn unicast(&mut self, to: BrokerId, message: Message) {
+        self.overlay.unicast(self.transport, to, message);
+    }
+
+    /// Runs at each tick. It notices what the buffer has pushed out and which holders have gone,
+    /// and sends the frames that were waiting for time to pass.
+    pub fn review_sessions(&mut self) {
+        for record in self.delivery.sessions.matching(Session::is_running) {
+            let Some(session) = self.delivery.sessions.get_mut(record) else { continue };
+            session.backlog.absorb_all_evictions(|batch| self.cache.evicted_upto(batch));
+            session.holders.retain(|broker| self.overlay.tree().contains(broker));
+            if session.backlog.has_holes() {
+                self.delivery.sessions.repair_queue.insert(record);
+                self.send_backlog(record);
+            }
+            self.release_deferred_frames(record);
+            self.send_cursors(record);
+        }
+    }
+}

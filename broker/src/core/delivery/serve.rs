@@ -1,0 +1,129 @@
+//! Answering a fetch with a *slice* of what it asks for, from the journal or from the buffer of a session that has resumed elsewhere.
+
+use std::time::Duration;
+
+use eddy_filter::{Filter, FilterIndex};
+use eddy_protocol::frame::{Entry, Fetch, Message, Missing, Slice};
+use eddy_protocol::{Batch, BatchHeader, BrokerId, Moment, Position, RecordId};
+
+use super::DeliveryMut;
+
+/// A slice is closed at this size, or once this many items have been looked at: a few milliseconds
+/// of work, and enough that a round trip for each is no great cost.
+const SLICE_BYTES: usize = 512 << 10;
+const SLICE_ITEMS: usize = 16 << 10;
+
+/// A slice being filled.
+struct SliceBuilder<'a> {
+    fetch: &'a Fetch,
+    filters: Option<FilterIndex<usize>>,
+    slice: Slice,
+    bytes: usize,
+    examined: usize,
+}
+
+impl<'a> SliceBuilder<'a> {
+    fn new(fetch: &'a Fetch) -> Self {
+        // A filter that cannot be read here only makes the answer wider than it need be.
+        let filters = fetch.filters.as_ref().and_then(|texts| {
+            let mut index = FilterIndex::default();
+            for (number, text) in texts.iter().enumerate() {
+                index.insert(number, Filter::parse_with(text, eddy_filter::Limits::WIDEST).ok()?);
+            }
+            Some(index)
+        });
+        let slice = Slice { id: fetch.id, missing: None, upto: fetch.upto, entries: Vec::new() };
+        Self { fetch, filters, slice, bytes: 0, examined: 0 }
+    }
+
+    /// Adds what is wanted of a batch, and says whether the slice takes more.
+    fn add(&mut self, header: BatchHeader, age: Duration, items: &Batch) -> bool {
+        let mut wanted = header.between(items, self.fetch.after, self.fetch.upto);
+        if let Some(filters) = &self.filters {
+            wanted = wanted & items.selection(|item| filters.any_matching(item.attributes));
+        }
+        let header = header.cut_at(self.fetch.upto);
+        if !wanted.is_empty() {
+            let items = items.select(&wanted);
+            self.bytes += items.cost();
+            self.slice.entries.push(Entry { lot: header, age, items });
+        }
+        self.examined += items.len();
+        let is_full = self.bytes >= SLICE_BYTES || self.examined >= SLICE_ITEMS;
+        if is_full {
+            self.slice.upto = header.upto;
+        }
+        !is_full && header.upto < self.fetch.upto
+    }
+
+    /// Notes that the items after one position and up to another are not here. A slice can report
+    /// missing items only at its start, so if they lie further on, it ends before them.
+    fn lack(&mut self, after: Position, upto: Position) {
+        match after > self.fetch.after {
+            true => self.slice.upto = after.min(self.fetch.upto),
+            false => {
+                self.slice.missing = Some(Missing { upto, at_most: u64::MAX, age: Duration::ZERO })
+            }
+        }
+    }
+}
+
+impl DeliveryMut<'_> {
+    pub fn serve_fetch(&mut self, asker: BrokerId, fetch: &Fetch) {
+        let mut builder = SliceBuilder::new(fetch);
+        match fetch.record {
+            Some(record) => self.slice_buffer(record, &mut builder),
+            None if fetch.origin == self.context.id => self.slice_journal(&mut builder),
+            None => return,
+        }
+        self.unicast(asker, Message::Slice(builder.slice));
+    }
+
+    fn slice_journal(&self, builder: &mut SliceBuilder<'_>) {
+        let (now, fetch) = (self.context.now.moment, builder.fetch);
+        let (floor, accepted, at_most) = self.journal.ring().floor();
+        builder.slice.missing = (fetch.after < floor).then(|| Missing {
+            upto: floor,
+            at_most,
+            age: now.since(accepted),
+        });
+        let not_before = fetch.not_before.filter(|reading| reading.run == self.context.run);
+        let not_before = not_before.map_or(Moment::LONG_AGO, |reading| reading.moment);
+        for (header, accepted, items) in self.journal.ring().read(fetch.after, not_before) {
+            if !builder.add(header, now.since(accepted), &items) {
+                break;
+            }
+        }
+    }
+
+    fn slice_buffer(&self, record: RecordId, builder: &mut SliceBuilder<'_>) {
+        let fetch = builder.fetch;
+        let session = self.delivery.sessions.get(record).filter(|session| session.is_frozen());
+        let backlog = session.and_then(|session| session.backlog.get(fetch.origin));
+        let Some(backlog) = backlog.filter(|backlog| fetch.upto <= backlog.reached) else {
+            return builder.lack(Position::START, Position::END);
+        };
+        if fetch.after < backlog.floor {
+            return builder.lack(Position::START, backlog.floor);
+        }
+        let mut segments =
+            backlog.segments_after(fetch.after).filter(|segment| segment.after < segment.upto);
+        while let Some(segment) = segments.next().filter(|segment| segment.after < fetch.upto) {
+            let evicted_upto = segment.unbuffered_upto(self.cache);
+            if evicted_upto > segment.after.max(fetch.after) {
+                // All that has gone is named at once, so that it makes one gap and not many.
+                let gone = segments.map_while(|segment| {
+                    let upto = segment.unbuffered_upto(self.cache);
+                    (upto > segment.after).then_some(upto)
+                });
+                let gone = gone.take_while(|_| evicted_upto == segment.upto);
+                return builder.lack(segment.after, gone.last().unwrap_or(evicted_upto));
+            }
+            let buffered = segment.buffered().and_then(|batch| self.cache.buffered(batch));
+            let age = self.context.now.moment.since(segment.seen);
+            if buffered.is_some_and(|held| !builder.add(held.header, age, &held.items)) {
+                return;
+            }
+        }
+    }
+}

@@ -1,0 +1,394 @@
+//! Where each frame, event and timer goes. Nothing is decided here but the order.
+
+use eddy_protocol::frame::{
+    BroadcastBody, Close, CloseCode, FromClient, Message, Peer, Request, ToClient, Unicast,
+};
+use eddy_protocol::{Frame, RecordId};
+
+use super::events::{Event, RoundWaiter};
+use super::ids::ConnectionId;
+use super::requests::Asker;
+use super::subscriptions::parse_peer_filter;
+use super::transport::{ConnectionRole, Outcome, violation};
+use super::{Core, delivery, stopping};
+
+/// Frames.
+impl Core {
+    pub(super) fn dispatch(&mut self, from: ConnectionId, frame: Frame) -> Outcome {
+        let now = self.context.now.moment;
+        self.transport.heard(from, now);
+        let Some(role) = self.transport.role(from).cloned() else { return Ok(()) };
+        match (role, frame) {
+            (_, Frame::Close(reason)) => self.transport.remove(&mut self.context, from, reason),
+            (ConnectionRole::Unidentified, Frame::Hello(hello)) => {
+                self.receive_hello(from, &hello)?
+            }
+            (ConnectionRole::Unidentified, _) => {
+                return Err(violation("the first frame must be a hello"));
+            }
+            (ConnectionRole::PendingPeer { id, name }, Frame::Peer(Peer::Linked)) => {
+                self.receive_linked(from, id, name)?;
+            }
+            (_, Frame::Ping | Frame::Unknown) => {}
+            (_, Frame::Credit(bytes)) => self.transport.receive_credit(from, bytes, now),
+            (ConnectionRole::Client(record), Frame::FromClient(frame)) => {
+                self.dispatch_client(from, record, frame)?;
+            }
+            (ConnectionRole::Client(_), Frame::Request(frame)) => {
+                self.dispatch_request(from, true, frame)?;
+            }
+            (ConnectionRole::Peer, Frame::Peer(frame)) => self.dispatch_peer(from, frame)?,
+            (ConnectionRole::Peer, Frame::Request(frame)) => {
+                self.dispatch_request(from, false, frame)?
+            }
+            _ => return Err(violation("that kind of frame does not belong on this connection")),
+        }
+        Ok(())
+    }
+
+    fn dispatch_client(
+        &mut self,
+        from: ConnectionId,
+        record: RecordId,
+        frame: FromClient,
+    ) -> Outcome {
+        match frame {
+            FromClient::Publish { resent, items } => self.publish(from, record, resent, &items)?,
+            FromClient::Subscribe { id, filter } => {
+                self.delivery().subscribe(from, (record, id), &filter)?;
+            }
+            FromClient::Unsubscribe(id) => self.delivery().unsubscribe((record, id)),
+            FromClient::Received(cursors) => self.delivery().receive_cursors(record, &cursors),
+            FromClient::Keep => self.delivery.keep(record),
+            FromClient::Restore { id, filter, since } => {
+                self.restore_subscription(from, (record, id), &filter, since)?;
+            }
+            FromClient::Resume(resume) => self.restore_cursors(from, record, &resume)?,
+            FromClient::ChangeStores(number, change) => self.stores().change(from, number, change),
+            FromClient::Status => self.send_status(from),
+            FromClient::Demand(number) => self.send_demand(from, number),
+            FromClient::Echo(number) => self.transport.send(from, ToClient::Echo(number)),
+            FromClient::Unknown => {}
+        }
+        Ok(())
+    }
+
+    fn dispatch_peer(&mut self, from: ConnectionId, frame: Peer) -> Outcome {
+        if needs_current_tree(&frame) {
+            self.refresh_tree();
+        }
+        match frame {
+            Peer::State(state) => self.overlay.receive_state(from, state)?,
+            Peer::Letter(unicast) => {
+                if let Some(own) = self.overlay.receive_unicast(&mut self.transport, from, unicast)
+                {
+                    self.dispatch_unicast(own);
+                }
+            }
+            Peer::AddFilter { id, filter } => {
+                self.subscriptions.receive_filter(from, id, parse_peer_filter(&filter)?);
+            }
+            Peer::RemoveFilter(id) => self.subscriptions.withdraw_filter(from, id),
+            Peer::ClearFilters => self.subscriptions.withdraw_all_filters(from),
+            Peer::Sync(round) => self.subscriptions.receive_sync(from, round),
+            Peer::Synced(round) => self.subscriptions.receive_synced(from, round),
+            Peer::Bulletin(message) => {
+                let Self { context, transport, overlay, subscriptions, .. } = self;
+                match subscriptions.receive_broadcast(context, transport, overlay, from, &message) {
+                    Some(BroadcastBody::Chances(rates)) => {
+                        self.requests.receive_hit_rates(message.from, rates, context.now.moment);
+                    }
+                    Some(body) => self.replicas().receive_broadcast(message.from, body),
+                    None => {}
+                }
+            }
+            Peer::Publications(publications) => self.relay_items(from, publications)?,
+            Peer::Watermark { origin, upto, trail } => {
+                self.journal().receive_watermark(from, origin, upto, trail);
+            }
+            Peer::Notice(notice) => self.journal().receive_notice(from, notice)?,
+            Peer::Probe(probe) => self.journal().receive_probe(from, probe),
+            Peer::Claims(claims) => self.receive_claims(from, &claims),
+            Peer::Linked | Peer::Unknown => {}
+        }
+        Ok(())
+    }
+
+    fn dispatch_unicast(&mut self, Unicast { from, hops, message, .. }: Unicast) {
+        let now = self.context.now.moment;
+        match message {
+            Message::Survey => self.answer_survey(from),
+            Message::Report(json) => self.overlay.receive_report(from, &json, now),
+            Message::Mark(reply) => self.journal().receive_probe_reply(from, reply),
+            Message::Settled => self.journal.note_released_by(from),
+            Message::Fetch(fetch) => self.delivery().serve_fetch(from, &fetch),
+            Message::Slice(slice) => self.delivery().receive_slice(from, hops, slice),
+            Message::Manifest(manifest) => self.receive_manifest(from, &manifest),
+            Message::Release(record, release) => self.delivery().receive_release(record, release),
+            Message::Bid(round, gain) => self.replicas.receive_bid(from, round, gain),
+            Message::Turn(round) => self.replicas().begin_turn(from, round),
+            Message::Done(round, has_moved) => self.replicas.receive_done(round, has_moved),
+            Message::Bequest(migration) => self.replicas().receive_migration(from, *migration),
+            Message::Inherited(serial, is_accepted) => {
+                self.replicas().receive_migration_answer(from, serial, is_accepted);
+            }
+            Message::Illegible | Message::Unknown => {}
+        }
+    }
+
+    fn dispatch_request(&mut self, from: ConnectionId, is_client: bool, frame: Request) -> Outcome {
+        match frame {
+            Request::Ask(id, query) if is_client => self.ask(Asker::local(from, id), query)?,
+            Request::Forward { id, query, tree, answered } if !is_client => {
+                self.requests().open_forwarded(Asker::peer(from, id), query, tree, answered)?;
+            }
+            Request::Seek { id, query, errand: route, answered } if !is_client => {
+                self.requests().open_routed(Asker::peer(from, id), query, *route, answered)?;
+            }
+            Request::Respond(id, responses) if !is_client => {
+                let count = responses.items.len() as u64;
+                self.overlay.count_traffic(from, |traffic| traffic.responses_received += count);
+                self.requests.receive_responses((from, id), &responses)?;
+            }
+            Request::End(id, ending) if !is_client => self.requests.end_branch((from, id), &ending),
+            Request::Credit(id, bytes) => self.requests.receive_credit(from, id, bytes),
+            Request::Cancel(id) => self.requests().receive_cancel(from, id),
+            Request::Unknown => {}
+            _ => return Err(violation("that request frame does not belong on this connection")),
+        }
+        Ok(())
+    }
+
+    /// Counts a frame that has left its queue, and wakes whatever waited for the room.
+    pub(super) fn frame_sent(&mut self, connection: ConnectionId, frame: &Frame) {
+        if let Some(record) = self.transport.record(connection) {
+            self.context.has_pending_work = true;
+            self.delivery().send_backlog(record);
+        }
+        let items = frame.items().map_or(0, |items| items.len() as u64);
+        match frame {
+            Frame::Peer(Peer::Publications(_)) => {
+                self.overlay.count_traffic(connection, |traffic| traffic.items_sent += items);
+            }
+            Frame::Request(Request::Forward { .. } | Request::Seek { .. }) => {
+                self.overlay.count_traffic(connection, |traffic| traffic.requests_sent += 1);
+            }
+            Frame::Request(Request::Respond(..)) => {
+                self.overlay.count_traffic(connection, |traffic| traffic.responses_sent += items);
+                self.requests.response_sent(connection);
+            }
+            _ => {}
+        }
+    }
+}
+
+/// Whether a frame is routed by the tree. The tree is derived only when something needs it, so that a
+/// burst of link states costs one derivation.
+fn needs_current_tree(frame: &Peer) -> bool {
+    use Peer::{Bulletin, Claims, Letter, Notice, Probe, Publications, Watermark};
+    matches!(
+        frame,
+        Publications(_)
+            | Watermark { .. }
+            | Notice(_)
+            | Probe(_)
+            | Claims(_)
+            | Letter(_)
+            | Bulletin(_)
+    )
+}
+
+/// Events.
+impl Core {
+    /// Does some work, and then hands on the events that it raised. What an event raises in turn is
+    /// handed on before the next event, so the order is that of nested calls.
+    #[inline]
+    pub(super) fn step<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        let result = work(self);
+        if !self.context.events.is_empty() {
+            self.dispatch_events();
+        }
+        result
+    }
+
+    fn dispatch_events(&mut self) {
+        for event in std::mem::take(&mut self.context.events) {
+            self.step(|core| core.dispatch_event(event));
+        }
+    }
+
+    fn dispatch_event(&mut self, event: Event) {
+        let now = self.context.now.moment;
+        match event {
+            Event::ConnectionClosed { connection, record, reason } => {
+                if self.overlay.connection_closed(&mut self.context, connection, &reason) {
+                    self.subscriptions.remove_link(connection);
+                    self.journal.origins_mut().remove_link(connection);
+                }
+                self.journal.connection_closed(connection);
+                self.requests().connection_closed(connection);
+                if let Some(record) = record {
+                    self.delivery().connection_closed(record, reason.code);
+                }
+            }
+            Event::ReaderLagging(record) => self.delivery().move_to_buffer(record),
+            Event::LinkUp(link) => {
+                self.subscriptions.add_link(link);
+                self.journal().send_notices(link);
+            }
+            Event::TreeChanged { has_grown, links } => {
+                for (link, is_in_tree) in links {
+                    self.subscriptions.set_in_tree(link, is_in_tree);
+                }
+                self.requests.update_advertisements(&self.overlay);
+                if has_grown {
+                    self.stores.overlay_grew(self.overlay.tree(), now);
+                }
+            }
+            Event::RoundAcknowledged(waiter) => match waiter {
+                RoundWaiter::Subscriber(subscriber) => self.delivery().confirm(subscriber),
+                RoundWaiter::Filters(record) => self.begin_claim(record),
+                RoundWaiter::Claim(record) => self.finish_claim(record),
+                RoundWaiter::Announcement => self.journal().finish_announcement(),
+            },
+            Event::Accepted(batch) => self.accept_items(batch),
+            Event::ItemsMissed { origin, range } => self.delivery().open_holes(origin, &range),
+            Event::ProbeAnswered { origin, reply, missed } => {
+                self.delivery().probe_answered(origin, reply, &missed);
+            }
+            Event::OriginAnnounced => self.delivery().send_all_cursors(),
+            Event::OriginLost(origin) => self.delivery().origin_lost(origin),
+            Event::OriginForgotten(origin) => self.delivery().origin_forgotten(origin),
+            Event::Committed(store, written) => self.stores().committed(store, written),
+            Event::CommitFailed => self.stores().commit_failed(),
+            Event::CopyFailed { filter, cause } => self.replicas.copy_failed(&filter, &cause, now),
+            Event::MigrationChecked { store, migration, has_all_items } => {
+                self.replicas().answer_migration(store, migration, has_all_items);
+            }
+        }
+    }
+
+    /// Closes a connection, and takes it out of every subsystem.
+    pub(super) fn close(&mut self, connection: ConnectionId, reason: Close) {
+        self.step(|core| core.transport.close(&mut core.context, connection, reason));
+    }
+
+    /// Brings the tree, and all that follows from it, up to date with the link states.
+    pub(super) fn refresh_tree(&mut self) {
+        self.step(|core| core.overlay.refresh(&mut core.context, &mut core.transport));
+    }
+}
+
+/// Deferred work and timers.
+impl Core {
+    /// Does what the subsystems have put off until a run of frames was over, so that it is done once
+    /// for all of them.
+    pub(super) fn run_pending_work(&mut self) {
+        while std::mem::take(&mut self.context.has_pending_work) {
+            self.refresh_tree();
+            self.subscriptions.send_changes(&mut self.transport);
+            self.journal().send_probes();
+            self.delivery().start_repairs();
+            while let Some(unicast) = self.overlay.pop_loopback() {
+                self.step(|core| core.dispatch_unicast(unicast));
+            }
+            self.step(|core| {
+                core.subscriptions.finish_round(&mut core.context, &mut core.transport)
+            });
+            self.answer_requests();
+            if self.stores.has_had_any() || self.context.is_durable() {
+                self.run_stores();
+                self.begin_commit();
+            }
+            if self.context.is_manager() {
+                self.refresh_tree();
+                self.replicas().run();
+            }
+            self.delivery().release_stopping_origins();
+            while let Some(connection) = self.transport.pop_overflowed() {
+                let message = "more than limits.backlog was waiting to be read";
+                self.close(connection, Close::new(CloseCode::Limit, message));
+            }
+            self.continue_stopping();
+            self.context.has_pending_work |= self.transport.has_ready_consumers();
+        }
+        debug_assert!(self.context.events.is_empty(), "an event was raised outside `step`");
+    }
+
+    fn run_stores(&mut self) {
+        let now = self.context.now;
+        while let Some(queue) = self.transport.pop_ready_consumer() {
+            while let Some(queued) = self.poll_transmit(now, queue) {
+                match (queued, self.stores.consumer(queue)) {
+                    (Frame::ToClient(next), Some(store)) => {
+                        delivery::hand_to(store, next, now.moment)
+                    }
+                    (Frame::Request(next), _) => {
+                        self.step(|core| core.stores().receive_request(queue, next))
+                    }
+                    _ => {}
+                }
+            }
+        }
+        for store in self.stores.ids() {
+            self.step(|core| core.stores().run(store));
+        }
+        self.stores().advertise();
+    }
+
+    /// A stopping broker announces its last position, and serves repairs until no broker needs its
+    /// journal. Once its queues have drained and all is saved, it closes its connections.
+    fn continue_stopping(&mut self) {
+        let Some(deadline) = self.context.stop_by else { return };
+        if self.journal.is_end_due(self.context.id) {
+            self.refresh_tree();
+            self.step(|core| core.journal().announce_end());
+            self.journal().send_watermark(true);
+        }
+        let is_drained = |core: &Self| {
+            core.journal.is_released(core.overlay.tree()) && core.transport.is_drained()
+        };
+        if is_drained(self) {
+            // With their last cursors, clients resume elsewhere knowing that they missed nothing.
+            self.delivery().send_all_cursors();
+        }
+        if is_drained(self) && self.save_everything() || self.context.now.moment >= deadline {
+            self.transport.ids().into_iter().for_each(|id| self.close(id, stopping()));
+            self.save_everything();
+        }
+    }
+
+    /// Checks everything that has a time-out.
+    pub(super) fn tick(&mut self) {
+        for (connection, reason) in self.transport.check_heartbeats(self.context.now.moment) {
+            self.close(connection, reason);
+        }
+        self.refresh_tree();
+        for (link, reason) in self.overlay.check_name_conflict(&self.context) {
+            self.close(link, reason);
+        }
+        let has_overlay_changed = self.overlay.take_changed();
+        self.journal().send_watermark(has_overlay_changed);
+        if has_overlay_changed {
+            self.repeat_claims();
+        }
+        self.step(|core| core.transport.review_paces(&mut core.context));
+        self.step(|core| core.journal().give_up_absent_origins());
+        self.step(|core| core.journal().forget_old_origins());
+        self.delivery().review_repairs(has_overlay_changed);
+        self.delivery().expire_sessions();
+        self.delivery.claims_waiting_for_peers().into_iter().for_each(|one| self.begin_claim(one));
+        self.delivery().review_sessions();
+        self.requests().time_out();
+        self.overlay.forget_absent(&self.context);
+        if self.context.is_manager() {
+            self.replicas().review();
+        }
+        if self.context.settings.routing.is_cache_aware {
+            self.requests().review_routes();
+        }
+        if !self.context.is_stopping() {
+            self.overlay.dial_peers(&self.context, &mut self.transport);
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! Small types that several subsystems share.
+
+use std::ops::Range;
+
+use eddy_protocol::{Position, RecordId, SubscriptionId};
+
+/// A connection, as the core and its driver know it. Numbers are never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(pub u64);
+
+/// One subscription of one session record.
+pub type Subscriber = (RecordId, SubscriptionId);
+
+/// The positions of one origin after `start`, up to and including `end`.
+pub type PositionRange = Range<Position>;
+
+/// A client that waits for a change of stores, and its own number for that change.
+pub type StoreWaiter = (ConnectionId, u64);

@@ -1,0 +1,199 @@
+//! Group commit. One commit is in flight at a time, and the next takes all that has come meanwhile:
+//! publishers' batches, stores' items and the sessions' checkpoint. So they share the cost of a sync.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use eddy_protocol::frame::ToClient;
+use eddy_protocol::{Moment, Position};
+use tracing::{error, info};
+
+use super::{Journal, JournalMut};
+use crate::core::actions::Action;
+use crate::core::disk::{Checkpoint, Commit, Committed, Floor, JournalRow, StoreId, StoreWrite};
+use crate::core::events::{Accepted, Event};
+use crate::core::ids::{ConnectionId, StoreWaiter};
+
+/// After a failure, publications are refused for this long before the disk is tried again.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+struct InFlight {
+    commit: Arc<Commit>,
+    /// Who published each of the commit's journal rows.
+    publishers: Vec<ConnectionId>,
+    /// The clients that wait to hear that the stores which it removes are gone.
+    waiters: Vec<StoreWaiter>,
+}
+
+#[derive(Default)]
+pub struct GroupCommit {
+    in_flight: Option<InFlight>,
+    /// The stores to remove, each with any client that waits for that.
+    removals: Vec<(StoreId, Option<StoreWaiter>)>,
+    failed_removals: Vec<StoreId>,
+    /// What a failed commit had for stores and sessions. It is tried again before anything new.
+    retry: Option<Commit>,
+    /// Why the last commit failed, and when to try again.
+    failure: Option<(String, Moment)>,
+    /// The journal on disk has dropped its items up to here.
+    saved_floor: Position,
+}
+
+impl GroupCommit {
+    pub(super) fn starting_at(saved_floor: Position) -> Self {
+        Self { saved_floor, ..Self::default() }
+    }
+
+    pub fn is_in_flight(&self) -> bool {
+        self.in_flight.is_some()
+    }
+
+    /// Why the last commit failed, if it did.
+    pub fn last_failure(&self) -> Option<&str> {
+        self.failure.as_ref().map(|(cause, _)| cause.as_str())
+    }
+
+    /// Why stores cannot be written: the last commit failed, and a retry is due or in flight.
+    pub fn fault(&self) -> Option<&str> {
+        self.last_failure().filter(|_| self.retry.is_some() || self.is_in_flight())
+    }
+
+    /// What stores have given to a commit that is not yet on disk.
+    pub fn unwritten(&self) -> &[StoreWrite] {
+        let in_flight = self.in_flight.as_ref().map(|in_flight| &*in_flight.commit);
+        self.retry.as_ref().or(in_flight).map_or(&[], |commit| &commit.stores)
+    }
+
+    /// Whether a publication has its positions, and is neither acknowledged nor refused.
+    pub(super) fn has_publications(&self) -> bool {
+        self.in_flight.as_ref().is_some_and(|in_flight| !in_flight.publishers.is_empty())
+    }
+}
+
+impl Journal {
+    /// Has the next commit delete a store. `waiter` is told once that is done.
+    pub fn commit_removal(&mut self, store: StoreId, waiter: Option<StoreWaiter>) {
+        self.commits.removals.push((store, waiter));
+    }
+}
+
+impl JournalMut<'_> {
+    /// Starts a removal or a retry if one is due, since those go first. Returns whether the way is
+    /// clear for [`begin_commit`](Self::begin_commit) instead.
+    pub fn prepare_commit(&mut self, has_store: impl Fn(StoreId) -> bool) -> bool {
+        self.refuse_while_failing();
+        let commits = &mut self.journal.commits;
+        if commits.is_in_flight() {
+            return false;
+        }
+        // Removals go alone and at once, since they may be what makes room for the rest.
+        let removals = std::mem::take(&mut commits.removals);
+        let removing = |removed_stores| Commit { removed_stores, ..Commit::default() };
+        let commit = if !removals.is_empty() {
+            removing(removals.iter().map(|&(store, _)| store).collect())
+        } else if commits.failure.as_ref().is_some_and(|(_, at)| self.context.now.moment < *at) {
+            return false;
+        } else if !commits.failed_removals.is_empty() {
+            removing(std::mem::take(&mut commits.failed_removals))
+        } else if let Some(mut retry) = commits.retry.take() {
+            retry.stores.retain(|write| has_store(write.id));
+            retry
+        } else {
+            return true;
+        };
+        let waiters = removals.into_iter().filter_map(|(_, waiter)| waiter).collect();
+        self.start(commit, Vec::new(), waiters);
+        false
+    }
+
+    /// Commits the batches that wait at the accept gate, together with the others' changes.
+    pub fn begin_commit(&mut self, stores: Vec<StoreWrite>, checkpoint: Option<Checkpoint>) {
+        let (mut publishers, mut journal) = (Vec::new(), Vec::new());
+        for submission in self.journal.gate.take_waiting() {
+            let Accepted { publisher, header, items } =
+                self.journal.number(self.context, submission);
+            publishers.push(publisher);
+            journal.push(JournalRow { header, accepted: self.context.now.wall, items });
+        }
+        let (upto, accepted, items) = self.journal.ring.floor();
+        let has_dropped = !journal.is_empty() && self.journal.commits.saved_floor < upto;
+        let floor =
+            has_dropped.then(|| Floor { upto, accepted: self.context.wall_at(accepted), items });
+        let commit = Commit { journal, floor, stores, removed_stores: Vec::new(), checkpoint };
+        // After a failure even an empty commit is made, to find out whether the disk works again.
+        if commit != Commit::default() || self.journal.commits.failure.is_some() {
+            self.start(commit, publishers, Vec::new());
+        }
+    }
+
+    fn start(&mut self, commit: Commit, publishers: Vec<ConnectionId>, waiters: Vec<StoreWaiter>) {
+        let commit = Arc::new(commit);
+        self.context.storage_actions.push_back(Action::Commit(commit.clone()));
+        self.journal.commits.in_flight = Some(InFlight { commit, publishers, waiters });
+    }
+
+    /// A refusal covers all of a publisher's earlier batches, so it waits for any in flight.
+    fn refuse_while_failing(&mut self) {
+        let commits = &self.journal.commits;
+        let Some((cause, retry_at)) = commits.failure.clone() else { return };
+        let is_failing = self.context.now.moment < retry_at || commits.fault().is_some();
+        if is_failing && !commits.has_publications() {
+            for submission in self.journal.gate.take_waiting() {
+                self.refuse_batch(submission.publisher, submission.last, &cause);
+            }
+        }
+    }
+
+    fn refuse_batch(&mut self, publisher: ConnectionId, upto: u64, cause: &str) {
+        self.transport.send(publisher, ToClient::RefusedAll { upto, reason: cause.into() });
+        self.transport.grant_credit(publisher);
+    }
+
+    /// Raises `Accepted` for each batch and `Committed` for each store, or else `CommitFailed`.
+    pub fn finish_commit(&mut self, outcome: Result<Committed, String>) {
+        let commits = &mut self.journal.commits;
+        let Some(InFlight { commit, publishers, waiters }) = commits.in_flight.take() else {
+            return;
+        };
+        let outcome =
+            outcome.map_err(|cause| format!("it cannot write to its data folder: {cause}"));
+        for (client, number) in waiters {
+            let error = outcome.as_ref().err().cloned();
+            self.transport.send(client, ToClient::StoresChanged(number, error));
+        }
+        let written = match outcome {
+            Ok(Committed(written)) => written,
+            Err(cause) => return self.fail_commit(&commit, &publishers, cause),
+        };
+        // A removal can succeed on a full disk. The failure is over only once no retry waits.
+        if commits.retry.is_none() && commits.failure.take().is_some() {
+            info!("the data folder can be written again");
+        }
+        commits.saved_floor = commit.floor.map_or(commits.saved_floor, |floor| floor.upto);
+        for (publisher, row) in publishers.into_iter().zip(&commit.journal) {
+            let (header, items) = (row.header, row.items.clone());
+            self.context.raise(Event::Accepted(Accepted { publisher, header, items }));
+        }
+        for (store, written) in written {
+            self.context.raise(Event::Committed(store, written));
+        }
+    }
+
+    fn fail_commit(&mut self, commit: &Commit, publishers: &[ConnectionId], cause: String) {
+        for (&publisher, row) in publishers.iter().zip(&commit.journal) {
+            self.refuse_batch(publisher, row.header.last, &cause);
+        }
+        let commits = &mut self.journal.commits;
+        if commits.last_failure() != Some(&cause) {
+            error!("refusing publications, since {cause}");
+        }
+        commits.failure = Some((cause, self.context.now.moment + RETRY_PAUSE));
+        commits.failed_removals.extend(&commit.removed_stores);
+        let (stores, checkpoint) = (commit.stores.clone(), commit.checkpoint.clone());
+        let retry = Commit { stores, checkpoint, ..Commit::default() };
+        if retry != Commit::default() {
+            commits.retry = Some(retry);
+        }
+        self.context.raise(Event::CommitFailed);
+    }
+}

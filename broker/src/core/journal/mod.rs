@@ -1,0 +1,159 @@
+//! Items by their origin: those that this broker accepts, and how far other origins' have come.
+//!
+//! An *origin* is a broker that has accepted items from its publishers. It numbers them with
+//! *positions*, and keeps the latest in its journal, from which others repair what they miss.
+
+mod announce;
+mod commit;
+mod continuity;
+mod gate;
+mod origins;
+mod ring;
+
+use std::collections::BTreeSet;
+
+use eddy_protocol::status::JournalStatus;
+use eddy_protocol::{Batch, BatchHeader, BrokerId, Moment, Position};
+
+use self::announce::Announcement;
+pub use self::commit::GroupCommit;
+use self::gate::AcceptGate;
+pub use self::origins::Origins;
+use self::ring::Ring;
+use super::context::Context;
+use super::disk::{Floor, JournalRow};
+use super::events::Accepted;
+use super::ids::ConnectionId;
+use super::overlay::Overlay;
+use super::subscriptions::Subscriptions;
+use super::transport::Transport;
+
+/// A publisher's batch that has been checked, and has no positions yet.
+pub struct Submission {
+    pub publisher: ConnectionId,
+    /// The first sequence number that was published on the connection.
+    pub first_on_connection: u64,
+    /// The sequence numbers of the batch's first and last items, refused ones included.
+    pub first: u64,
+    pub last: u64,
+    pub resent: bool,
+    /// Those of its items that were not refused.
+    pub items: Batch,
+}
+
+pub struct Journal {
+    ring: Ring,
+    announcement: Announcement,
+    gate: Box<dyn AcceptGate>,
+    commits: GroupCommit,
+    /// The last position that was given to an item. Those of a failed commit are not used again.
+    numbered: Position,
+    items_accepted: u64,
+    origins: Origins,
+    /// While this broker is stopping: the brokers that need no more repairs from it.
+    released_by: BTreeSet<BrokerId>,
+}
+
+/// The journal, with the subsystems that it uses.
+pub struct JournalMut<'a> {
+    pub journal: &'a mut Journal,
+    pub context: &'a mut Context,
+    pub transport: &'a mut Transport,
+    pub overlay: &'a mut Overlay,
+    pub subscriptions: &'a mut Subscriptions,
+}
+
+impl Journal {
+    pub fn new(context: &Context) -> Self {
+        Self {
+            ring: Ring::new(context.settings.journal.size_bytes),
+            announcement: Announcement::NotBegun,
+            gate: gate::policy(context),
+            commits: GroupCommit::default(),
+            numbered: context.run,
+            items_accepted: 0,
+            origins: Origins::starting_at(context.run.0),
+            released_by: BTreeSet::new(),
+        }
+    }
+
+    /// Refills the journal from the data folder, and says whether this broker has ever accepted items.
+    pub fn restore(&mut self, context: &Context, floor: Floor, rows: Vec<JournalRow>) -> bool {
+        let has_accepted = floor.upto > Position::START || !rows.is_empty();
+        // The wall clock may have been set back, and the journal's times must never fall.
+        let mut accepted = context.moment_at(floor.accepted).min(context.now.moment);
+        self.ring.restore_floor(floor.upto, accepted, floor.items);
+        for row in rows {
+            accepted = context.moment_at(row.accepted).clamp(accepted, context.now.moment);
+            self.ring.append(row.header, &row.items, accepted);
+        }
+        self.ring.skip_to(context.run);
+        self.commits = GroupCommit::starting_at(floor.upto);
+        has_accepted
+    }
+
+    /// Takes a publisher's batch, and returns it if it may be accepted at once. Otherwise it waits
+    /// for the announcement or at the accept gate, and comes back as an `Accepted` event.
+    pub fn submit(&mut self, context: &Context, submission: Submission) -> Option<Accepted> {
+        if let Announcement::UnderWay(waiting) = &mut self.announcement {
+            waiting.push(submission);
+            return None;
+        }
+        let passed = self.gate.offer(submission)?;
+        Some(self.number(context, passed))
+    }
+
+    fn number(&mut self, context: &Context, submission: Submission) -> Accepted {
+        let Submission { publisher, first_on_connection, first, last, resent, items } = submission;
+        self.numbered = self.numbered.plus(last - first + 1);
+        let (origin, upto) = (context.id, self.numbered);
+        let header = BatchHeader { origin, upto, last, stint: first_on_connection, resent };
+        Accepted { publisher, header, items }
+    }
+
+    pub fn append(&mut self, header: BatchHeader, items: &Batch, now: Moment) {
+        self.ring.append(header, items, now);
+        self.items_accepted += items.len() as u64;
+    }
+
+    /// Drops the batches that wait at the accept gate. Their publishers send them again elsewhere.
+    pub fn stop(&mut self) {
+        self.gate.take_waiting();
+    }
+
+    pub fn connection_closed(&mut self, connection: ConnectionId) {
+        if let Announcement::UnderWay(waiting) = &mut self.announcement {
+            waiting.retain(|submission| submission.publisher != connection);
+        }
+    }
+
+    /// The items that this broker has accepted, as far as it still has them.
+    pub fn ring(&self) -> &Ring {
+        &self.ring
+    }
+
+    pub fn commits(&self) -> &GroupCommit {
+        &self.commits
+    }
+
+    pub fn origins(&self) -> &Origins {
+        &self.origins
+    }
+
+    pub fn origins_mut(&mut self) -> &mut Origins {
+        &mut self.origins
+    }
+
+    /// Whether the broker takes items: it is not stopping, and its last commit did not fail.
+    pub fn is_accepting(&self, context: &Context) -> bool {
+        !context.is_stopping() && self.commits.last_failure().is_none()
+    }
+
+    pub fn items_accepted(&self) -> u64 {
+        self.items_accepted
+    }
+
+    pub fn status(&self) -> JournalStatus {
+        JournalStatus { items: self.ring.items(), bytes: self.ring.bytes() }
+    }
+}

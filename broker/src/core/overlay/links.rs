@@ -1,0 +1,83 @@
+//! This broker's links to others: those that are up, and a record of those that lately were.
+
+use std::collections::BTreeMap;
+
+use eddy_protocol::frame::Close;
+use eddy_protocol::status::Traffic;
+use eddy_protocol::{BrokerId, Moment, PathStamp};
+
+use crate::core::ids::ConnectionId;
+
+pub struct Link {
+    pub peer: BrokerId,
+    pub name: String,
+    pub is_in_tree: bool,
+    /// This end's share of the stamp of each path over the link. It is drawn anew whenever the link
+    /// joins or leaves the tree.
+    pub stamp: PathStamp,
+    pub traffic: Traffic,
+}
+
+/// Kept by name, so that a link's counts go on from where they were when its peer comes back.
+pub struct DownLink {
+    pub traffic: Traffic,
+    pub reason: Close,
+    since: Moment,
+}
+
+#[derive(Default)]
+pub struct Links {
+    up: BTreeMap<ConnectionId, Link>,
+    down: BTreeMap<String, DownLink>,
+}
+
+impl Links {
+    pub fn up(&self) -> impl Iterator<Item = (ConnectionId, &Link)> {
+        self.up.iter().map(|(&connection, link)| (connection, link))
+    }
+
+    pub fn up_mut(&mut self) -> impl Iterator<Item = (ConnectionId, &mut Link)> {
+        self.up.iter_mut().map(|(&connection, link)| (connection, link))
+    }
+
+    pub fn down(&self) -> impl Iterator<Item = (&String, &DownLink)> {
+        self.down.iter()
+    }
+
+    pub fn get_mut(&mut self, connection: ConnectionId) -> Option<&mut Link> {
+        self.up.get_mut(&connection)
+    }
+
+    pub fn get(&self, connection: ConnectionId) -> Option<&Link> {
+        self.up.get(&connection)
+    }
+
+    pub fn connection_to(&self, peer: BrokerId) -> Option<ConnectionId> {
+        self.up().find(|(_, link)| link.peer == peer).map(|(connection, _)| connection)
+    }
+
+    pub fn add(&mut self, connection: ConnectionId, peer: BrokerId, name: String) {
+        let traffic = self.down.remove(&name).map(|link| link.traffic).unwrap_or_default();
+        self.up.insert(
+            connection,
+            Link { peer, name, is_in_tree: false, stamp: PathStamp::default(), traffic },
+        );
+    }
+
+    pub fn remove(
+        &mut self,
+        connection: ConnectionId,
+        reason: &Close,
+        now: Moment,
+    ) -> Option<Link> {
+        let link = self.up.remove(&connection)?;
+        let record = DownLink { traffic: link.traffic, reason: reason.clone(), since: now };
+        self.down.insert(link.name.clone(), record);
+        Some(link)
+    }
+
+    /// Forgets the links that went down before `horizon`, but for those that `keep` names.
+    pub fn forget(&mut self, horizon: Moment, keep: impl Fn(&str) -> bool) {
+        self.down.retain(|name, link| link.since > horizon || keep(name));
+    }
+}

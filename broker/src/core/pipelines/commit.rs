@@ -1,0 +1,39 @@
+//! What goes into a commit, and what a broker starts from when it has a data folder.
+
+use crate::core::Core;
+use crate::core::disk::Recovered;
+
+impl Core {
+    /// Starts the next commit, if none is in flight and there is anything to write.
+    pub(in crate::core) fn begin_commit(&mut self) {
+        let stores = self.stores.ids();
+        if self.journal().prepare_commit(|store| stores.contains(&store)) {
+            let writes = self.stores.take_writes(&self.context);
+            let checkpoint = self.delivery().take_checkpoint();
+            self.journal().begin_commit(writes, checkpoint);
+        }
+    }
+
+    /// Commits even what could otherwise wait, since the broker is stopping. Returns whether all that
+    /// can be written has been.
+    pub(in crate::core) fn save_everything(&mut self) -> bool {
+        let commits = self.journal.commits();
+        if !commits.is_in_flight() && commits.fault().is_none() {
+            self.stores.save_cursors();
+            self.delivery.checkpoint_now(self.context.now.moment);
+            self.begin_commit();
+        }
+        !self.journal.commits().is_in_flight()
+    }
+
+    /// Restores the journal, the stores and the detached sessions.
+    pub(in crate::core) fn restore(&mut self, recovered: Recovered) {
+        let Recovered { floor, journal, stores, checkpoint, .. } = recovered;
+        let has_accepted_items = self.journal.restore(&self.context, floor, journal);
+        if has_accepted_items {
+            self.become_origin();
+        }
+        stores.into_iter().for_each(|(id, row, extent)| self.stores().restore(id, row, extent));
+        self.delivery().restore_sessions(checkpoint);
+    }
+}

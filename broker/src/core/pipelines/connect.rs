@@ -1,0 +1,119 @@
+//! A connection, from being accepted to being a client's session or a link, and what can revoke that.
+
+use std::sync::Arc;
+
+use eddy_protocol::frame::{Close, CloseCode, Hello, Role};
+use eddy_protocol::{AccessToken, BrokerId, Now, Refusal};
+
+use crate::Settings;
+use crate::core::ids::ConnectionId;
+use crate::core::transport::{self, Outcome, violation};
+use crate::core::{Core, stopping};
+use crate::settings::User;
+
+impl Core {
+    /// Takes in a connection that somebody opened. `remote` names its other end in the logs.
+    pub fn accept(&mut self, now: Now, remote: String) -> ConnectionId {
+        self.begin(now);
+        let connection = self.transport.accept(now.moment, remote);
+        let limit = self.context.settings.limits.connections;
+        if self.context.is_stopping() {
+            self.close(connection, stopping());
+        } else if self.transport.len() > limit {
+            let message = format!("the broker has its limits.connections of {limit} already");
+            self.close(connection, Close::new(CloseCode::Limit, message));
+        }
+        connection
+    }
+
+    /// The other end of a connection has shown a certificate from the overlay's authority.
+    pub fn certify(&mut self, connection: ConnectionId) {
+        self.transport.certify(connection);
+    }
+
+    pub(in crate::core) fn receive_hello(&mut self, from: ConnectionId, hello: &Hello) -> Outcome {
+        let version = hello.agree()?;
+        if let Role::Peer { id, name } = &hello.role {
+            return self.receive_peer_hello(from, hello, (*id, name));
+        }
+        self.transport.admit_client(&self.context.settings, from, &hello.token)?;
+        let record = match &hello.role {
+            Role::Client { secret } => self.delivery.open_session(from, secret),
+            Role::Returning { session, secret, generation } => {
+                self.reopen(from, (*session, secret, *generation))?
+            }
+            _ => return Err(violation("this broker does not serve that role")),
+        };
+        self.transport.welcome(&self.context, from, hello, version, record);
+        Ok(())
+    }
+
+    fn receive_peer_hello(
+        &mut self,
+        from: ConnectionId,
+        hello: &Hello,
+        peer: (BrokerId, &str),
+    ) -> Outcome {
+        self.overlay.answer_peer(&self.context, &mut self.transport, from, peer)?;
+        self.refresh_tree();
+        self.overlay.choose_link(&mut self.context, &mut self.transport, from, hello, peer)
+    }
+
+    /// The broker with the lower id has chosen this connection as the link.
+    pub(in crate::core) fn receive_linked(
+        &mut self,
+        from: ConnectionId,
+        peer: BrokerId,
+        name: String,
+    ) -> Outcome {
+        self.refresh_tree();
+        self.overlay.check_name_is_free(peer, &name)?;
+        // It would not have chosen this one unless it had given up any earlier one.
+        if let Some(earlier) = self.overlay.link_to(peer) {
+            self.close(earlier, Close::new(CloseCode::AlreadyLinked, "the link was made anew"));
+        }
+        self.overlay.add_link(&mut self.context, &mut self.transport, from, peer, name);
+        Ok(())
+    }
+
+    /// The user whose token this is. A broker without users lets anybody in, and gives `None`.
+    pub fn identify(&self, token: &AccessToken) -> Result<Option<Arc<User>>, Close> {
+        transport::identify(&self.context.settings, token)
+    }
+
+    /// Counts and logs a refusal that the driver has made itself.
+    pub fn note_refusal(&mut self, now: Now, kind: Refusal, remote: &str, reason: &str) {
+        self.transport.note_refusal(now.moment, kind, remote, reason);
+    }
+
+    /// Takes on new peers and users. A client whose rights have changed loses its connection, and
+    /// so resumes under the new ones.
+    pub fn reload(&mut self, now: Now, new: &Settings) {
+        self.begin(now);
+        self.context.settings.peers.clone_from(&new.peers);
+        for dropped in self.overlay.connections_not_in(&new.peers) {
+            self.close(dropped, Close::new(CloseCode::Reloaded, "the peer is no longer listed"));
+        }
+        self.overlay.set_peers(&new.peers);
+
+        // Taking the last user out of a file must not let everybody in.
+        let nobody = self.context.settings.users.as_ref().map(|_| <_>::default());
+        let Some(users) = new.users.clone().or(nobody) else { return };
+        for id in self.transport.ids() {
+            if let Some(reason) = self.transport.recheck(id, &users) {
+                self.close(id, reason);
+            }
+        }
+        self.context.settings.users = Some(users);
+    }
+
+    /// Ends every connection that showed a certificate of an earlier authority. Links are then made anew.
+    pub fn distrust_certificates(&mut self, now: Now) {
+        self.begin(now);
+        for id in self.transport.ids() {
+            if self.transport.is_certified(id) {
+                self.close(id, Close::new(CloseCode::Reloaded, "the authority has changed"));
+            }
+        }
+    }
+}

@@ -1,0 +1,163 @@
+//! A publication, from its publisher to its subscribers. Each stage takes a whole batch.
+//!
+//! At the publisher's broker: check, gate, journal, route, acknowledge. At every later broker: check
+//! the path, route. To route is to forward, match, deliver and cache.
+
+use eddy_protocol::frame::{Close, Peer, Publications, Source, ToClient};
+use eddy_protocol::{Batch, ItemRef, Limits, PathContinuity, RecordId, Refusal, Selection};
+
+use crate::core::Core;
+use crate::core::cache::Demand;
+use crate::core::delivery::SharedBatch;
+use crate::core::events::Accepted;
+use crate::core::ids::ConnectionId;
+use crate::core::journal::Submission;
+use crate::core::transport::{Lane, Outcome};
+use crate::settings::User;
+
+impl Core {
+    /// Items from one of this broker's own publishers.
+    pub(in crate::core) fn publish(
+        &mut self,
+        from: ConnectionId,
+        record: RecordId,
+        resent: bool,
+        items: &Batch,
+    ) -> Outcome {
+        self.transport.charge(from, items.cost())?;
+        let Some(submission) = self.check_items(from, record, resent, items)? else {
+            return Ok(());
+        };
+        if !self.journal.is_origin() {
+            self.become_origin();
+        }
+        // A batch that has to wait at the gate reaches `accept` later, as an event.
+        if let Some(accepted) = self.journal.submit(&self.context, submission) {
+            self.accept_items(accepted);
+        }
+        Ok(())
+    }
+
+    /// Refuses the items that break a limit or the user's rights, and returns the rest. A stopping
+    /// broker returns nothing: what it does not acknowledge, the publisher sends again elsewhere.
+    fn check_items(
+        &mut self,
+        from: ConnectionId,
+        record: RecordId,
+        resent: bool,
+        items: &Batch,
+    ) -> Result<Option<Submission>, Close> {
+        let sequence = self.delivery.publisher_mut(record).filter(|_| !self.context.is_stopping());
+        let (Some(sequence), Some(first)) = (sequence, items.first()) else { return Ok(None) };
+        let (limits, user) = (&self.context.settings.limits.client, self.transport.user(from));
+        let (mut valid, mut refused) = (Selection::default(), Vec::new());
+        let (first, mut last, mut first_on_connection) = (first.id.sequence, 0, 0);
+        for (position, (item, _)) in items.iter().enumerate() {
+            (first_on_connection, last) = (sequence.advance(item.id)?, item.id.sequence);
+            match check_item(&item, limits, user) {
+                Ok(()) => valid.insert(position),
+                Err(refusal) => refused.push((last, refusal)),
+            }
+        }
+        for (sequence, (kind, reason)) in refused {
+            let reason = self.transport.refuse(self.context.now.moment, from, kind, reason);
+            self.transport.send(from, ToClient::Refused { sequence, reason });
+        }
+        let items = items.select(&valid);
+        Ok(Some(Submission { publisher: from, first_on_connection, first, last, resent, items }))
+    }
+
+    /// Tells the overlay that this broker accepts items. They wait until every broker knows.
+    pub(in crate::core) fn become_origin(&mut self) {
+        self.refresh_tree();
+        self.step(|core| core.journal().begin_announcement());
+        self.step(|core| core.journal().trust_own_items());
+    }
+
+    /// A batch has passed the accept gate.
+    pub(in crate::core) fn accept_items(
+        &mut self,
+        Accepted { publisher, header, items }: Accepted,
+    ) {
+        self.journal.append(header, &items, self.context.now.moment);
+        let trail = PathContinuity::default();
+        self.route(publisher, &Publications { lot: header, trail, hops: 0, items });
+        self.transport.send(publisher, ToClient::Accepted(header.last));
+        self.transport.grant_credit(publisher);
+    }
+
+    /// Items from another broker.
+    pub(in crate::core) fn relay_items(
+        &mut self,
+        from: ConnectionId,
+        sent: Publications,
+    ) -> Outcome {
+        let Publications { lot: header, trail: continuity, ref items, .. } = sent;
+        self.transport.charge(from, items.cost())?;
+        self.overlay.count_traffic(from, |traffic| traffic.items_received += items.len() as u64);
+        if let Some(trail) = self.journal().arrive_by(from, header.origin, header.upto, continuity)
+        {
+            self.route(from, &Publications { trail, ..sent });
+        }
+        self.transport.grant_credit(from);
+        Ok(())
+    }
+
+    fn route(&mut self, from: ConnectionId, publications: &Publications) {
+        let Publications { lot: header, trail: continuity, hops, ref items } = *publications;
+        let mut batch =
+            SharedBatch::new(header, Source::Live, hops, items, self.context.now.moment);
+
+        let onward = self.forward(from, publications, &mut batch);
+
+        let matches = self.subscriptions.local().match_batch(items, None);
+
+        // If the stream has a break before this batch, the sessions get a hole for it first.
+        let is_deliverable =
+            self.step(|core| core.journal().advance(header.origin, header.upto, continuity));
+        if is_deliverable {
+            self.delivery().deliver_live(from, matches.sessions, &mut batch);
+        }
+
+        self.cache.offer(&mut self.context, items, Demand { local: matches.wanted, onward }, hops);
+    }
+
+    /// Sends each tree link the items that are wanted behind it, and returns all that are.
+    fn forward(
+        &mut self,
+        from: ConnectionId,
+        publications: &Publications,
+        batch: &mut SharedBatch<'_>,
+    ) -> Selection {
+        let Publications { lot: header, trail: continuity, hops, ref items } = *publications;
+        let mut forwarded = Selection::default();
+        for (link, wanted) in self.subscriptions.match_links(items, from) {
+            forwarded |= wanted;
+            let items = batch.select(wanted);
+            self.transport.feed(link, from, items.cost(), self.context.now.moment);
+            if self.transport.is_shedding(link) {
+                // The next frame's continuity shows the break, and brokers behind the link repair it.
+                self.journal.origins_mut().note_dropped(header.origin, link, header.upto);
+                continue;
+            }
+            let trail = self.journal.extend(&self.overlay, link, header.origin, continuity);
+            let onward = Publications { lot: header, trail, hops: hops.saturating_add(1), items };
+            self.transport.send_in(Lane::Live, link, Peer::Publications(onward));
+        }
+        forwarded
+    }
+}
+
+#[inline]
+fn check_item(
+    item: &ItemRef<'_>,
+    limits: &Limits,
+    user: Option<&User>,
+) -> Result<(), (Refusal, String)> {
+    item.check(limits).map_err(|error| (Refusal::Limit, error.to_string()))?;
+    let may = |user: &&User| user.publish.as_ref().is_some_and(|all| all.matches(item.attributes));
+    match user.filter(|user| !may(user)) {
+        Some(user) => Err((Refusal::Rights, user.may_not("publish that item"))),
+        None => Ok(()),
+    }
+}

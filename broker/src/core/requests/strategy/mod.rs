@@ -1,0 +1,82 @@
+//! The request strategy hook: where a request goes once this broker has answered it.
+//!
+//! A strategy only chooses. `answer` sends the request, and keeps the books on its branches.
+
+mod cache_aware;
+mod fixed;
+mod flood;
+mod nearest_store;
+mod subscribed;
+
+use std::collections::{BTreeMap, VecDeque};
+
+use eddy_protocol::frame::{Query, Reach, SourceRoute};
+
+use super::advertisements::Advertisements;
+use super::pending::{PendingRequest, PendingRequests};
+use super::routes::Routes;
+use crate::Settings;
+use crate::core::context::Context;
+use crate::core::ids::ConnectionId;
+use crate::core::overlay::Overlay;
+use crate::core::subscriptions::Subscriptions;
+
+pub trait Strategy: Send {
+    fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next;
+}
+
+/// What a strategy may consult.
+pub struct Tables<'a> {
+    pub context: &'a Context,
+    pub overlay: &'a mut Overlay,
+    pub subscriptions: &'a Subscriptions,
+    pub pending: &'a PendingRequests,
+    pub advertisements: &'a mut Advertisements,
+    pub local_stores: &'a BTreeMap<String, ConnectionId>,
+    pub routes: &'a mut Routes,
+}
+
+/// A strategy's choice.
+#[derive(Clone)]
+pub enum Next {
+    /// Over these tree links. Each broker there answers, and chooses again.
+    TreeLinks(Vec<ConnectionId>),
+    /// To one store, by way of the listed brokers.
+    Store(SourceRoute),
+    /// To the cache and the journal here, for a request that did not begin with them.
+    Here,
+    Nowhere,
+}
+
+/// The strategies that a request has yet to follow. A first request and a backfill follow them one
+/// after another, and any other request follows all at once.
+pub type Plan = VecDeque<Box<dyn Strategy>>;
+
+/// The plan for a client's request: a store of each filter in `stored`, and the caches on the tree.
+pub fn for_client(settings: &Settings, query: &Query, stored: Vec<String>) -> Plan {
+    let to_store = |store| match settings.routing.is_cache_aware && query.first {
+        true => Box::new(cache_aware::CacheAware { store }),
+        false => to_nearest_store(store),
+    };
+    stored.into_iter().map(to_store).chain([along_tree(query.reach)]).collect()
+}
+
+/// The strategy that a reach names.
+pub fn along_tree(reach: Option<Reach>) -> Box<dyn Strategy> {
+    match reach {
+        Some(Reach::Subscribed) => Box::new(subscribed::Subscribed),
+        _ => Box::new(flood::Flood),
+    }
+}
+
+pub fn to_nearest_store(store: String) -> Box<dyn Strategy> {
+    Box::new(nearest_store::NearestStore { store })
+}
+
+pub fn along_route(route: SourceRoute) -> Box<dyn Strategy> {
+    Box::new(fixed::Fixed(Next::Store(route)))
+}
+
+pub fn here() -> Box<dyn Strategy> {
+    Box::new(fixed::Fixed(Next::Here))
+}

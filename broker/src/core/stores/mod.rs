@@ -1,0 +1,167 @@
+//! This broker's stores (thesis 3.3), which subscribe for good and keep what they get.
+//!
+//! A store has four jobs, each with a file and a part of its state:
+//!
+//! - `ingest` takes live items as a consumer, and writes them in group commits.
+//! - `search` answers requests, as one more branch of each.
+//! - `backfill` copies the items from before the store existed out of the overlay.
+//! - `migration` lets a manager give the store up, or have it take another's place.
+
+mod backfill;
+mod ingest;
+mod lifecycle;
+mod migration;
+pub mod retention;
+mod search;
+mod store;
+
+use std::collections::BTreeMap;
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::{Advertisement, Request};
+
+pub use self::migration::OutboundMigration;
+pub use self::store::Store;
+use super::cache::Cache;
+use super::context::Context;
+use super::delivery::{Consumer, Delivery, DeliveryMut};
+use super::disk::StoreId;
+use super::ids::ConnectionId;
+use super::journal::Journal;
+use super::overlay::Overlay;
+use super::requests::{Requests, RequestsMut};
+use super::subscriptions::Subscriptions;
+use super::transport::Transport;
+
+pub struct Stores {
+    all: BTreeMap<StoreId, Store>,
+    last_id: u64,
+    has_had_any: bool,
+    /// How many steps of searches the driver is working on.
+    searches_in_flight: usize,
+}
+
+/// The stores, with the subsystems that they use.
+pub struct StoresMut<'a> {
+    pub stores: &'a mut Stores,
+    pub context: &'a mut Context,
+    pub transport: &'a mut Transport,
+    pub overlay: &'a mut Overlay,
+    pub subscriptions: &'a mut Subscriptions,
+    pub cache: &'a mut Cache,
+    pub journal: &'a mut Journal,
+    pub delivery: &'a mut Delivery,
+    pub requests: &'a mut Requests,
+}
+
+impl Stores {
+    pub fn new(context: &Context) -> Self {
+        let last_id = context.run.0;
+        Self { all: BTreeMap::new(), last_id, has_had_any: false, searches_in_flight: 0 }
+    }
+
+    /// Most brokers never have a store, and can skip the work that stores need.
+    pub fn has_had_any(&self) -> bool {
+        self.has_had_any
+    }
+
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn ids(&self) -> Vec<StoreId> {
+        self.all.keys().copied().collect()
+    }
+
+    pub fn get(&self, id: StoreId) -> Option<&Store> {
+        self.all.get(&id)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (StoreId, &Store)> {
+        self.all.iter().map(|(&id, store)| (id, store))
+    }
+
+    /// The store of a filter, however that is spelled.
+    pub fn find(&self, filter: &Filter) -> Option<StoreId> {
+        self.find_where(|store| store.filter.text() == filter.text())
+            .or_else(|| self.find_where(|store| store.filter.is_equivalent(filter)))
+    }
+
+    pub fn find_where(&self, test: impl Fn(&Store) -> bool) -> Option<StoreId> {
+        self.iter().find(|(_, store)| test(store)).map(|(id, _)| id)
+    }
+
+    /// The store that reads a queue of the transport.
+    pub fn consumer(&mut self, queue: ConnectionId) -> Option<&mut impl Consumer> {
+        self.all.values_mut().find(|store| store.queue() == queue)
+    }
+}
+
+impl StoresMut<'_> {
+    fn delivery(&mut self) -> DeliveryMut<'_> {
+        let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
+            self;
+        DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
+    }
+
+    fn requests(&mut self) -> RequestsMut<'_> {
+        RequestsMut {
+            requests: self.requests,
+            context: self.context,
+            transport: self.transport,
+            overlay: self.overlay,
+            subscriptions: self.subscriptions,
+            cache: self.cache,
+            journal: self.journal,
+            delivery: self.delivery,
+        }
+    }
+
+    /// Takes the next part of a request from a store's queue. The store answers requests that are
+    /// sent to it, and asks its own for a backfill or a migration.
+    pub fn receive_request(&mut self, queue: ConnectionId, part: Request) {
+        let Some(id) = self.stores.find_where(|store| store.queue() == queue) else { return };
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        match part {
+            Request::Seek { id: request, query, .. } => {
+                store.begin_search(self.context, id, request, query);
+            }
+            Request::Credit(request, bytes) => store.searches.receive_credit(request, bytes),
+            Request::Cancel(request) => store.searches.cancel(request),
+            Request::Respond(request, responses) if store.migration.is_checking(request) => {
+                store.ingest.check_offered(request, responses.items);
+            }
+            Request::Respond(request, responses) => store.ingest.add_past(request, responses.items),
+            Request::End(request, ending) if store.migration.is_checking(request) => {
+                self.end_check(id, request, &ending);
+            }
+            Request::End(_, ending) => self.end_backfill(id, ending),
+            _ => {}
+        }
+    }
+
+    /// Does whatever a store can do now.
+    pub fn run(&mut self, id: StoreId) {
+        self.begin_backfill_if_due(id);
+        self.answer_waiters(id);
+        self.run_searches(id);
+    }
+
+    /// Keeps this broker's link state up to date with its stores. One that cannot write, or is
+    /// migrating away, is advertised as backfilling, so that requests prefer any other.
+    pub fn advertise(&mut self) {
+        let is_failing = self.journal.commits().fault().is_some();
+        let stores = self.stores.all.values().map(|store| {
+            let is_last_resort = store.is_backfilling() || is_failing || store.outbound().is_some();
+            (store.filter.text(), is_last_resort)
+        });
+        let own = self.overlay.state(self.context.id);
+        let advertised = own.into_iter().flat_map(|state| &state.stores);
+        if !stores.clone().eq(advertised.map(|known| (known.filter.as_str(), known.is_filling))) {
+            let stores = stores
+                .map(|(filter, is_filling)| Advertisement { filter: filter.into(), is_filling });
+            self.overlay.advertise(stores.collect());
+            self.context.has_pending_work = true;
+        }
+    }
+}

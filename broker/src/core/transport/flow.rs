@@ -1,0 +1,151 @@
+//! Flow control for live items: credit in both directions, and which senders are held back.
+//!
+//! A *sender* is a connection that items come from, and a *reader* one that they go to.
+
+use eddy_protocol::frame::{Close, CloseCode};
+use eddy_protocol::{Frame, Moment};
+use tracing::warn;
+
+use super::pacing::{ReaderState, TRIAL_QUEUES};
+use super::{ConnectionRole, Lane, Outcome, Transport};
+use crate::core::context::Context;
+use crate::core::events::Event;
+use crate::core::ids::ConnectionId;
+
+impl Transport {
+    /// Counts live items that `sender` has added to what waits for `reader`, and holds `sender`
+    /// back if that is now too much.
+    pub fn feed(&mut self, reader: ConnectionId, sender: ConnectionId, cost: usize, now: Moment) {
+        let is_pacing = self.is_pacing(reader);
+        let other_reader = self.open.get_mut(&sender).and_then(|sender| {
+            if is_pacing {
+                sender.readers.note(reader, now);
+            }
+            sender.readers.other_than(reader, now - self.stall - self.stall)
+        });
+        let Some(pace) = self.open.get_mut(&reader).map(|reader| &mut reader.pace) else { return };
+        if let Some(other) = other_reader {
+            pace.other_reader = Some((other, now));
+        }
+        pace.other_reader.take_if(|(_, seen)| now.since(*seen) > self.stall);
+        pace.enqueue(cost, self.queue_bytes, now);
+        if pace.state == ReaderState::Pacing && pace.behind > self.queue_bytes {
+            self.pressure.hold(sender, reader);
+        }
+    }
+
+    /// Whether a reader holds its senders back when its queue is full.
+    pub fn is_pacing(&self, id: ConnectionId) -> bool {
+        self.open.get(&id).is_some_and(|connection| connection.pace.state == ReaderState::Pacing)
+    }
+
+    /// Whether a reader has read nothing for `session.stall`, counting from no earlier than `since`.
+    pub fn is_idle(&self, id: ConnectionId, since: Moment, now: Moment) -> bool {
+        self.open
+            .get(&id)
+            .is_some_and(|reader| now.since(reader.pace.active.max(since)) >= self.stall)
+    }
+
+    /// How many bytes may wait for a pacing reader: those that it is behind, plus one full queue.
+    pub fn allowance(&self, id: ConnectionId) -> Option<usize> {
+        let pace = &self.open.get(&id)?.pace;
+        (pace.state == ReaderState::Pacing).then_some(pace.behind + self.queue_bytes)
+    }
+
+    /// Whether live items for a link must be dropped: it does not hold its senders back, and its
+    /// queue is at the limit.
+    pub fn is_shedding(&self, id: ConnectionId) -> bool {
+        !self.is_pacing(id)
+            && self.queued_bytes(id, Lane::Live) > (TRIAL_QUEUES + 1) * self.queue_bytes
+    }
+
+    /// Notes that nothing more waits for a reader.
+    pub fn note_caught_up(&mut self, id: ConnectionId) {
+        if let Some(connection) = self.open.get_mut(&id) {
+            connection.pace.behind = 0;
+            self.release(id);
+        }
+    }
+
+    /// Updates every reader's state, and raises `ReaderLagging` for sessions that stop pacing.
+    pub fn review_paces(&mut self, context: &mut Context) {
+        // One at a time, so that of two readers who are as slow as each other, one still paces.
+        for id in self.ids() {
+            // A store must miss nothing, so a consumer keeps pacing however fast others could go.
+            let other = self.open[&id].pace.other_reader.filter(|_| !self.is_consumer(id));
+            let has_other_reader = other.is_some_and(|(other, _)| self.is_pacing(other));
+            let Some(connection) = self.open.get_mut(&id) else { continue };
+            let (before, is_holding) = (connection.pace.state, self.pressure.is_holding(id));
+            connection.pace.review(context.now.moment, self.stall, is_holding, has_other_reader);
+            let is_peer = connection.role == ConnectionRole::Peer;
+            let has_sent = std::mem::take(&mut connection.has_sent_items);
+            if before == ReaderState::Pacing && connection.pace.state != before {
+                let reader = &connection.remote;
+                if connection.pace.state == ReaderState::Stalled {
+                    warn!(reader, "a reader has stalled; publishers go on without it");
+                } else {
+                    warn!(reader, "a reader is slow; publishers go on while others are far faster");
+                }
+                context.events.extend(self.record(id).map(Event::ReaderLagging));
+                self.release(id);
+            }
+            // Empty credit tells a peer that is held back, or is on a slow link, that this broker
+            // has not stalled.
+            if is_peer && (has_sent || self.pressure.is_held(id)) {
+                self.send(id, Frame::Credit(0));
+            }
+        }
+    }
+
+    /// Counts live items that have arrived against the sender's credit.
+    pub fn charge(&mut self, id: ConnectionId, cost: usize) -> Outcome {
+        let Some(connection) = self.open.get_mut(&id) else { return Ok(()) };
+        if !connection.inflow.is_open() {
+            return Err(Close::new(CloseCode::Protocol, "items were sent without credit"));
+        }
+        connection.inflow.spend(cost);
+        connection.has_sent_items = true;
+        Ok(())
+    }
+
+    /// Returns a sender's credit, unless a queue that it feeds is full.
+    pub fn grant_credit(&mut self, id: ConnectionId) {
+        let Some(connection) = self.open.get_mut(&id) else { return };
+        let owed = connection.inflow.in_flight();
+        if self.is_granting_credit
+            && connection.inflow.is_worth_returning(owed)
+            && !self.pressure.is_held(id)
+        {
+            connection.inflow.refund(owed);
+            self.send(id, Frame::Credit(owed));
+        }
+    }
+
+    /// Grants no more credit to anyone, so that the queues can drain.
+    pub fn withhold_credit(&mut self) {
+        self.is_granting_credit = false;
+    }
+
+    pub fn receive_credit(&mut self, id: ConnectionId, bytes: usize, now: Moment) {
+        if let Some(connection) = self.open.get_mut(&id) {
+            connection.outbox.window.refund(bytes);
+            connection.pace.read(bytes, now);
+            self.notify(id);
+        }
+    }
+
+    /// Takes bytes off a reader's window. A resuming client still holds items that its app has not
+    /// read, and will return credit for them.
+    pub fn spend_credit(&mut self, id: ConnectionId, bytes: usize) {
+        if let Some(connection) = self.open.get_mut(&id) {
+            connection.outbox.window.spend(bytes);
+        }
+    }
+
+    /// Grants credit to the senders that were held back by this reader alone.
+    pub(super) fn release(&mut self, reader: ConnectionId) {
+        for sender in self.pressure.release(reader) {
+            self.grant_credit(sender);
+        }
+    }
+}
