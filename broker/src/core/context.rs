@@ -79,18 +79,3 @@ impl Context {
         self.now.moment + wall.since(self.now.wall) - self.now.wall.since(wall)
     }
 }
-
-#[cfg(test)]
-pub mod tests {
-    use rand::SeedableRng;
-
-    use super::*;
-
-    /// The context of a broker without a data folder.
-    pub fn context(changes: &[(&str, &str)]) -> Context {
-        let mut settings = Settings::default();
-        changes.iter().for_each(|(key, value)| settings.set(key, value).unwrap());
-        let random = Xoshiro256PlusPlus::seed_from_u64(0);
-        Context::new(settings, BrokerId(1), Position::START, random, Now::default())
-    }
-}

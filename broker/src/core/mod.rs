@@ -23,6 +23,8 @@ mod replicas;
 mod requests;
 mod stores;
 mod subscriptions;
+#[cfg(test)]
+mod testing;
 mod transport;
 
 use std::time::Duration;

@@ -9,7 +9,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::core::context::tests::context;
+use crate::core::testing::context;
 
 const CAPACITY: usize = 9000;
 

@@ -22,6 +22,8 @@ mod send;
 mod serve;
 mod sessions;
 mod subscribe;
+#[cfg(test)]
+mod tests;
 
 use eddy_protocol::frame::Message;
 use eddy_protocol::status::SessionsStatus;

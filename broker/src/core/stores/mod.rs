@@ -14,6 +14,8 @@ mod migration;
 pub mod retention;
 mod search;
 mod store;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 
