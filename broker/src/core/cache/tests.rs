@@ -10,6 +10,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::core::testing::context;
+use crate::settings::policies::{PLACEMENTS, REPLACEMENTS};
 
 const CAPACITY: usize = 9000;
 
@@ -138,6 +139,53 @@ fn items_in_any_order_are_evicted_as_from_a_plain_list() {
                 assert_eq!(evicted, Some(list.remove(victim).1), "seed {seed}, step {step}");
             }
             assert_eq!(order.len(), list.len());
+        }
+    }
+}
+
+/// What the cache relies on, whatever a policy chooses to evict.
+#[test]
+fn every_registered_eviction_policy_gives_each_entry_back_once() {
+    for (name, _) in REPLACEMENTS {
+        let (mut policy, mut arrivals) = (eviction::policy(name), Arrivals::default());
+        let (mut held, mut random) = (BTreeMap::new(), Xoshiro256PlusPlus::seed_from_u64(0));
+        for _ in 0..5000 {
+            let id = id(random.random_range(0..40));
+            match random.random_range(0..6) {
+                0 => assert_eq!(policy.remove(id).map(|entry| entry.arrival), held.remove(&id)),
+                1 => {
+                    let victim = policy.pop_victim(&mut random).map(|entry| entry.arrival);
+                    let evicted =
+                        held.extract_if(.., |_, arrival| Some(*arrival) == victim).count();
+                    assert!(evicted == 1 || victim.is_none() && held.is_empty(), "{name}");
+                }
+                2 if held.contains_key(&id) => {
+                    let entry = policy.remove(id).unwrap();
+                    policy.reinsert(id, entry);
+                }
+                _ if held.contains_key(&id) => assert!(policy.record_use(id), "{name}"),
+                _ => {
+                    assert!(!policy.record_use(id), "{name}");
+                    let arrival = arrivals.push(b"", Moment::default());
+                    policy.insert(id, Entry::new(arrival, 0));
+                    held.insert(id, arrival);
+                }
+            }
+            assert_eq!(policy.len(), held.len(), "{name}");
+        }
+    }
+}
+
+#[test]
+fn no_registered_admission_policy_caches_an_item_that_nobody_wants() {
+    let demand = Demand { local: [0].into_iter().collect(), onward: [1].into_iter().collect() };
+    for (name, _) in PLACEMENTS {
+        let selected = Vec::from_iter(admission::policy(name).select(demand, 1).iter());
+        match *name {
+            "sel" => assert_eq!(selected, [0]),
+            "nrt" => assert_eq!(selected, [0, 1]),
+            "none" => assert!(selected.is_empty()),
+            _ => assert!(selected.iter().all(|&position| position < 2), "{name}"),
         }
     }
 }
