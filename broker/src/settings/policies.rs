@@ -19,6 +19,7 @@ pub(crate) const REPLACEMENTS: Policies<Replacement> = &[
     ("lru", Some(Replacement::LeastRecent)),
     ("lfu", Some(Replacement::LeastFrequent)),
     ("fifo", Some(Replacement::Oldest)),
+    ("random", None),
 ];
 
 impl CacheSettings {

@@ -5,6 +5,7 @@ mod fresh;
 mod lfu;
 mod lru;
 mod queue;
+mod random;
 
 use eddy_protocol::ItemId;
 use rand::Rng;
@@ -72,6 +73,7 @@ pub fn policy(name: &str) -> Box<dyn Eviction> {
         "lru" => Box::<lru::Lru>::default(),
         "lfu" => Box::<lfu::Lfu>::default(),
         "fifo" => Box::<fifo::Fifo>::default(),
+        "random" => Box::<random::Random>::default(),
         _ => unreachable!("the settings take no eviction policy {name:?}"),
     }
 }
