@@ -4,9 +4,9 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use eddy_protocol::frame::{Close, CloseCode};
+use eddy_protocol::frame::{AnyFrame, Close, CloseCode};
 use eddy_protocol::transport::Stream;
-use eddy_protocol::{Codec, CodecError, Frame, Moment, Progress, Wire};
+use eddy_protocol::{Codec, CodecError, Moment, Progress, Wire};
 use tokio::task::JoinSet;
 
 use crate::machine::{Machine, State};
@@ -115,7 +115,7 @@ async fn exchange(shared: &Shared, wire: &mut Wire<Stream>) -> Result<(), CodecE
             if now >= alarm_at {
                 machine.handle_timeout(now);
             }
-            wire.fill(|| machine.poll_transmit(now))?;
+            wire.fill_any(|| machine.poll_any_transmit(now))?;
             decoded.map(|()| machine.wants_connection().then(|| machine.poll_timeout()))
         };
         let Some(deadline) = shared.with(step)? else { return Ok(()) };
@@ -130,8 +130,8 @@ async fn exchange(shared: &Shared, wire: &mut Wire<Stream>) -> Result<(), CodecE
     }
 }
 
-fn decode(wire: &mut Wire<Stream>, frames: &mut Vec<Frame>) -> Result<(), CodecError> {
-    while let Some(frame) = wire.next_frame()? {
+fn decode(wire: &mut Wire<Stream>, frames: &mut Vec<AnyFrame>) -> Result<(), CodecError> {
+    while let Some(frame) = wire.next_any_frame()? {
         // One good frame shows that this is a broker, whose later frames may be large.
         wire.set_codec(Codec::WIDEST);
         frames.push(frame);

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use tokio_util::codec::{Decoder, Encoder};
 
+use crate::frame::{AnyFrame, Capabilities, Extension};
 use crate::{Batch, Frame, Limits};
 
 const LENGTH_BYTES: usize = size_of::<u32>();
@@ -43,12 +44,26 @@ impl Codec {
     }
 
     /// Writes all of a frame but its items, which must follow.
-    pub(crate) fn encode_head(frame: &Frame, out: &mut BytesMut) -> Result<(), CodecError> {
+    pub(crate) fn encode_any_head(frame: &AnyFrame, out: &mut BytesMut) -> Result<(), CodecError> {
+        let items = frame.items();
+        match frame {
+            AnyFrame::Base(frame) => Self::encode_head(frame, items, out),
+            AnyFrame::Greeting(frame, Capabilities::NONE) => Self::encode_head(frame, items, out),
+            AnyFrame::Greeting(frame, own) => Self::encode_head(&(frame, own), items, out),
+            AnyFrame::Extension(frame) => Self::encode_head(&(Extension::GROUP, frame), items, out),
+        }
+    }
+
+    fn encode_head(
+        fields: &impl Serialize,
+        items: Option<&Batch>,
+        out: &mut BytesMut,
+    ) -> Result<(), CodecError> {
         let start = out.len();
         out.put_u32_le(0);
-        let fields = encode_into_std_write(frame, &mut out.writer(), standard())
+        let fields = encode_into_std_write(fields, &mut out.writer(), standard())
             .map_err(|error| CodecError::Malformed(error.to_string()))?;
-        let bytes = fields + frame.items().map_or(0, |items| items.bytes().len());
+        let bytes = fields + items.map_or(0, |items| items.bytes().len());
         if bytes > Self::WIDEST.limit {
             out.truncate(start);
             return Err(CodecError::TooLarge { bytes, limit: Self::WIDEST.limit });
@@ -62,7 +77,7 @@ impl Encoder<&Frame> for Codec {
     type Error = CodecError;
 
     fn encode(&mut self, frame: &Frame, out: &mut BytesMut) -> Result<(), CodecError> {
-        Self::encode_head(frame, out)?;
+        Self::encode_head(frame, frame.items(), out)?;
         out.extend_from_slice(frame.items().map_or(&[], |items| items.bytes()));
         Ok(())
     }
@@ -73,6 +88,12 @@ impl Decoder for Codec {
     type Error = CodecError;
 
     fn decode(&mut self, input: &mut BytesMut) -> Result<Option<Frame>, CodecError> {
+        Ok(self.decode_any(input)?.map(AnyFrame::into_base))
+    }
+}
+
+impl Codec {
+    pub(crate) fn decode_any(self, input: &mut BytesMut) -> Result<Option<AnyFrame>, CodecError> {
         let Some((length, rest)) = input.split_first_chunk() else { return Ok(None) };
         let bytes = u32::from_le_bytes(*length) as usize;
         if bytes > self.limit {
@@ -80,16 +101,30 @@ impl Decoder for Codec {
         }
         let Some(body) = rest.get(..bytes) else { return Ok(None) };
         let (mut frame, fields) = decode_fields::<Frame>(body)?;
+        let Some(items) = frame.items_mut() else {
+            let frame = with_additions(frame, body, fields);
+            input.advance(LENGTH_BYTES + bytes);
+            return Ok(Some(frame));
+        };
         input.advance(LENGTH_BYTES + fields);
-        let tail = bytes - fields;
-        match frame.items_mut() {
-            Some(items) => {
-                *items = Batch::parse(take(input, tail))
-                    .ok_or_else(|| CodecError::Malformed("its items are not well formed".into()))?;
-            }
-            None => input.advance(tail),
-        }
-        Ok(Some(frame))
+        *items = Batch::parse(take(input, bytes - fields))
+            .ok_or_else(|| CodecError::Malformed("its items are not well formed".into()))?;
+        Ok(Some(frame.into()))
+    }
+}
+
+/// Reads what follows the first `fields` bytes of a frame without items, if this build knows it.
+/// Anything else there is skipped.
+fn with_additions(frame: Frame, body: &[u8], fields: usize) -> AnyFrame {
+    let rest = &body[fields..];
+    if body.first() == Some(&Extension::GROUP)
+        && let Ok((extension, _)) = decode_fields::<Extension>(rest)
+    {
+        return extension.into();
+    }
+    match frame.is_greeting().then(|| decode_fields(rest)) {
+        Some(Ok((capabilities, _))) => AnyFrame::Greeting(Box::new(frame), capabilities),
+        _ => frame.into(),
     }
 }
 

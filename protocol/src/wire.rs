@@ -12,10 +12,9 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio_util::codec::Decoder;
 
 use crate::codec::SHARED_BATCH_BYTES;
-use crate::frame::{Close, CloseCode};
+use crate::frame::{AnyFrame, Close, CloseCode};
 use crate::{Codec, CodecError, Frame};
 
 /// What an idle connection keeps for reading.
@@ -81,7 +80,13 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     /// The next whole frame among the bytes read so far. A caller may stop before they run out:
     /// [`progress`](Self::progress) then reads nothing, and reports the rest at once.
     pub fn next_frame(&mut self) -> Result<Option<Frame>, CodecError> {
-        let frame = self.codec.decode(&mut self.input)?;
+        Ok(self.next_any_frame()?.map(AnyFrame::into_base))
+    }
+
+    /// As `next_frame`, with extensions. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn next_any_frame(&mut self) -> Result<Option<AnyFrame>, CodecError> {
+        let frame = self.codec.decode_any(&mut self.input)?;
         self.has_decoded |= frame.is_some();
         self.has_frames_left = frame.is_some();
         Ok(frame)
@@ -90,6 +95,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     /// Queues frames from `next` until it has no more, or enough are waiting for the socket. In
     /// the second case [`progress`](Self::progress) says when to call again.
     pub fn fill(&mut self, mut next: impl FnMut() -> Option<Frame>) -> Result<(), CodecError> {
+        self.fill_any(|| next().map(AnyFrame::from))
+    }
+
+    /// As `fill`, with extensions. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn fill_any(
+        &mut self,
+        mut next: impl FnMut() -> Option<AnyFrame>,
+    ) -> Result<(), CodecError> {
         while self.unwritten_bytes < WRITE_AHEAD_BYTES
             && let Some(frame) = next()
         {
@@ -129,9 +143,9 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         }
     }
 
-    fn queue(&mut self, frame: &Frame) -> Result<(), CodecError> {
+    fn queue(&mut self, frame: &AnyFrame) -> Result<(), CodecError> {
         let staged_before = self.staged.len();
-        Codec::encode_head(frame, &mut self.staged)?;
+        Codec::encode_any_head(frame, &mut self.staged)?;
         self.unwritten_bytes += self.staged.len() - staged_before;
         if let Some(items) = frame.items().map(|items| items.bytes()) {
             self.unwritten_bytes += items.len();
@@ -209,7 +223,7 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
     pub async fn close(mut self, last_frames: &[Frame]) {
         const GRACE: Duration = Duration::from_secs(1);
         let closing = async {
-            last_frames.iter().try_for_each(|frame| self.queue(frame))?;
+            last_frames.iter().try_for_each(|frame| self.queue(&frame.clone().into()))?;
             poll_fn(|context| self.poll_flush(context)).await?;
             self.stream.shutdown().await?;
             tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await?;

@@ -7,6 +7,32 @@ use eddy_protocol::Frame;
 use super::disk::{Commit, Search};
 use super::ids::ConnectionId;
 
+/// An [`Action`], which is a closed enum, or a kind of action that was added beside it.
+///
+/// This is plumbing between Eddy's own crates, and may change in any release.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum AnyAction {
+    /// An action that every driver knows.
+    Base(Action),
+}
+
+impl AnyAction {
+    /// The action, for a driver that knows only [`Action`].
+    pub fn into_base(self) -> Option<Action> {
+        match self {
+            Self::Base(action) => Some(action),
+        }
+    }
+}
+
+impl From<Action> for AnyAction {
+    fn from(action: Action) -> Self {
+        Self::Base(action)
+    }
+}
+
 /// What the core asks of its driver.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use eddy_protocol::{BrokerId, Moment, Now, Position, Timestamp};
 use rand::rngs::Xoshiro256PlusPlus;
 
-use super::actions::Action;
+use super::actions::AnyAction;
 use super::events::Event;
 use crate::Settings;
 
@@ -26,7 +26,7 @@ pub struct Context {
     pub has_pending_work: bool,
     pub events: VecDeque<Event>,
     /// Commits and searches that the driver has yet to take.
-    pub storage_actions: VecDeque<Action>,
+    pub storage_actions: VecDeque<AnyAction>,
 }
 
 impl Context {

@@ -1,9 +1,11 @@
 //! Where each frame, event and timer goes. Nothing is decided here but the order.
 
 use eddy_protocol::frame::{
-    BroadcastBody, Close, CloseCode, FromClient, Message, Peer, Request, ToClient, Unicast,
+    AnyFrame, BroadcastBody, Close, CloseCode, Extension, FromClient, Message, Peer, Request,
+    ToClient, Unicast,
 };
 use eddy_protocol::{Frame, RecordId};
+use tracing::debug;
 
 use super::events::{Event, RoundWaiter};
 use super::ids::ConnectionId;
@@ -14,9 +16,27 @@ use super::{Core, delivery, stopping};
 
 /// Frames.
 impl Core {
-    pub(super) fn dispatch(&mut self, from: ConnectionId, frame: Frame) -> Outcome {
+    pub(super) fn dispatch(&mut self, from: ConnectionId, frame: AnyFrame) -> Outcome {
+        self.transport.heard(from, self.context.now.moment);
+        match frame {
+            AnyFrame::Greeting(frame, capabilities) => {
+                self.transport.set_capabilities(from, capabilities);
+                self.dispatch_base(from, *frame)
+            }
+            AnyFrame::Extension(frame) if self.transport.is_established(from) => {
+                self.dispatch_extension(from, frame)
+            }
+            other => self.dispatch_base(from, other.into_base()),
+        }
+    }
+
+    fn dispatch_extension(&mut self, from: ConnectionId, frame: Extension) -> Outcome {
+        debug!(?from, ?frame, "ignored a frame from a later version");
+        Ok(())
+    }
+
+    fn dispatch_base(&mut self, from: ConnectionId, frame: Frame) -> Outcome {
         let now = self.context.now.moment;
-        self.transport.heard(from, now);
         let Some(role) = self.transport.role(from).cloned() else { return Ok(()) };
         match (role, frame) {
             (_, Frame::Close(reason)) => self.transport.remove(&mut self.context, from, reason),

@@ -29,12 +29,14 @@ mod transport;
 
 use std::time::Duration;
 
-use eddy_protocol::frame::{Close, CloseCode, Identity};
+use eddy_protocol::frame::{AnyFrame, Close, CloseCode, Identity};
 use eddy_protocol::{BrokerId, Frame, Moment, Now, Position};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 pub use self::actions::Action;
+#[doc(hidden)]
+pub use self::actions::AnyAction;
 use self::cache::Cache;
 pub use self::cache::CacheChange;
 use self::context::Context;
@@ -117,6 +119,12 @@ impl Core {
 
     /// A frame has arrived.
     pub fn handle_frame(&mut self, now: Now, connection: ConnectionId, frame: Frame) {
+        self.handle_any_frame(now, connection, frame.into());
+    }
+
+    /// As `handle_frame`, with extensions. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn handle_any_frame(&mut self, now: Now, connection: ConnectionId, frame: AnyFrame) {
         self.begin(now);
         if let Err(reason) = self.step(|core| core.dispatch(connection, frame)) {
             self.close(connection, reason);
@@ -181,20 +189,36 @@ impl Core {
     /// The next thing for the driver to do. Call it until it gives `None` after each event, or
     /// after each run of events: changes are passed on together, at the first call.
     pub fn poll_action(&mut self) -> Option<Action> {
+        std::iter::from_fn(|| self.poll_any_action()).find_map(AnyAction::into_base)
+    }
+
+    /// As `poll_action`, with every kind of action. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn poll_any_action(&mut self) -> Option<AnyAction> {
         if self.context.has_pending_work {
             self.run_pending_work();
         }
-        self.context.storage_actions.pop_front().or_else(|| self.transport.poll_action())
+        self.context
+            .storage_actions
+            .pop_front()
+            .or_else(|| self.transport.poll_action().map(Into::into))
     }
 
     /// The next frame to send on a connection. Frames wait here, and not in the driver, so that
     /// the core knows how far behind each reader is.
     pub fn poll_transmit(&mut self, now: Now, connection: ConnectionId) -> Option<Frame> {
+        self.poll_any_transmit(now, connection).map(AnyFrame::into_base)
+    }
+
+    /// As `poll_transmit`, with extensions. This is plumbing between Eddy's own crates. A driver that
+    /// uses `poll_transmit` and `handle_frame` passes on no capabilities, so no extension is sent.
+    #[doc(hidden)]
+    pub fn poll_any_transmit(&mut self, now: Now, connection: ConnectionId) -> Option<AnyFrame> {
         self.context.now = now;
         let frame = self.transport.poll_transmit(connection, now.moment)?;
         // Nothing waits for a control frame to leave, except a stop.
         self.context.has_pending_work |= frame.cost() > 0 || self.context.is_stopping();
-        self.frame_sent(connection, &frame);
+        self.frame_sent(connection, frame.base());
         Some(frame)
     }
 

@@ -173,6 +173,6 @@ impl Subsystems {
         if let Some(record) = self.transport.record(connection) {
             self.delivery().send_backlog(record);
         }
-        Some(frame)
+        Some(frame.into_base())
     }
 }

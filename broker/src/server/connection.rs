@@ -103,15 +103,15 @@ async fn exchange(
             if let Progress::Read { .. } = progress {
                 core.handle_activity(now, id);
                 for _ in 0..FRAMES_PER_TURN {
-                    let Some(frame) = wire.next_frame()? else { break };
-                    if let Frame::Hello(hello) = &frame {
+                    let Some(frame) = wire.next_any_frame()? else { break };
+                    if let Frame::Hello(hello) = frame.base() {
                         let is_peer = matches!(hello.role, Role::Peer { .. });
                         wire.set_codec(if is_peer { Codec::WIDEST } else { hub.client_codec });
                     }
-                    core.handle_frame(now, id, frame);
+                    core.handle_any_frame(now, id, frame);
                 }
             }
-            wire.fill(|| core.poll_transmit(now, id))
+            wire.fill_any(|| core.poll_any_transmit(now, id))
         })?;
         if let Progress::Read { .. } = progress {
             // The writers that this read has woken go first, so that an item does not wait for its

@@ -11,7 +11,7 @@ use super::connection::{self, Endpoint, Signals};
 use super::disk::{self, Disk};
 use super::tls::Tls;
 use crate::Settings;
-use crate::core::{Action, CacheChange, ConnectionId, Core, Recovered};
+use crate::core::{Action, AnyAction, CacheChange, ConnectionId, Core, Recovered};
 use crate::storage::Storage;
 
 /// The hub's ends of a connection's [`Signals`].
@@ -113,7 +113,8 @@ impl Hub {
     }
 
     fn act(self: &Arc<Self>, state: &mut State) {
-        while let Some(action) = state.core.poll_action() {
+        while let Some(action) = state.core.poll_any_action() {
+            let AnyAction::Base(action) = action;
             match action {
                 Action::Dial { connection, address } => {
                     self.spawn(state, connection, Endpoint::Dial(address));

@@ -4,7 +4,7 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Close, CloseCode, FromClient, Hello, Resume, Role, Welcome};
+use eddy_protocol::frame::{AnyFrame, Close, CloseCode, FromClient, Hello, Resume, Role, Welcome};
 use eddy_protocol::{Frame, Heartbeat, Moment};
 
 use super::{Machine, Wake, goodbye};
@@ -79,7 +79,8 @@ impl Machine {
         };
         self.closing_frames.clear();
         let hello = Hello::new(role, self.options.timeout, self.options.receive_bytes);
-        self.outbox.send(Hello { token: self.options.access_token.clone(), ..hello });
+        let token = self.options.access_token.clone();
+        self.outbox.send(AnyFrame::greeting(Hello { token, ..hello }));
     }
 
     pub(super) fn handle_welcome(&mut self, welcome: Welcome, now: Moment) {
@@ -254,8 +255,9 @@ impl Machine {
     fn queue_closing_frames(&mut self, reason: Close) {
         if self.is_welcomed() {
             self.acknowledge();
-            self.closing_frames =
-                std::iter::from_fn(|| self.outbox.pop()).chain([reason.into()]).collect();
+            self.closing_frames = std::iter::from_fn(|| self.outbox.pop().map(AnyFrame::into_base))
+                .chain([reason.into()])
+                .collect();
         }
     }
 

@@ -23,7 +23,9 @@ mod subscriptions;
 
 use std::time::Duration;
 
-use eddy_protocol::frame::{Close, CloseCode, Deliveries, FromClient, Request, ToClient, Welcome};
+use eddy_protocol::frame::{
+    AnyFrame, Close, CloseCode, Deliveries, FromClient, Request, ToClient, Welcome,
+};
 use eddy_protocol::{
     AccessToken, Cursor, Frame, Generation, Heartbeat, Moment, RequestId, Secret, SessionId,
     SubscriptionId,
@@ -192,9 +194,13 @@ impl Machine {
     }
 
     /// A frame has arrived.
-    pub fn handle_frame(&mut self, now: Moment, frame: Frame) {
+    pub fn handle_frame(&mut self, now: Moment, frame: impl Into<AnyFrame>) {
         self.handle_activity(now);
-        match frame {
+        let frame = frame.into();
+        if let AnyFrame::Greeting(_, capabilities) = frame {
+            self.outbox.broker_capabilities = capabilities;
+        }
+        match frame.into_base() {
             _ if !self.wants_connection() => {}
             Frame::Ping | Frame::Unknown => {}
             Frame::Close(reason) => self.handle_closed(now, reason),
@@ -361,8 +367,13 @@ impl Machine {
 
     /// The next frame to send. Control frames go before items.
     pub fn poll_transmit(&mut self, now: Moment) -> Option<Frame> {
+        self.poll_any_transmit(now).map(AnyFrame::into_base)
+    }
+
+    /// As [`poll_transmit`](Self::poll_transmit), for a driver that can send extensions.
+    pub fn poll_any_transmit(&mut self, now: Moment) -> Option<AnyFrame> {
         let frame = match self.outbox.pop() {
-            None if self.is_welcomed() => self.publisher.poll_transmit()?,
+            None if self.is_welcomed() => self.publisher.poll_transmit()?.into(),
             control => control?,
         };
         self.heartbeat.spoke(now);

@@ -2,12 +2,15 @@
 
 use std::collections::VecDeque;
 
+use eddy_protocol::frame::{AnyFrame, Capabilities};
 use eddy_protocol::{Frame, Window};
 
 use super::Wake;
 
 pub(super) struct Outbox {
-    frames: VecDeque<Frame>,
+    frames: VecDeque<AnyFrame>,
+    /// What the broker on this connection has said that it can do.
+    pub broker_capabilities: Capabilities,
     /// Whether a broker has welcomed this connection.
     pub is_welcomed: bool,
     wakes: Vec<Wake>,
@@ -23,6 +26,7 @@ impl Outbox {
     pub fn new(window_bytes: usize) -> Self {
         Self {
             frames: VecDeque::new(),
+            broker_capabilities: Capabilities::NONE,
             is_welcomed: false,
             wakes: Vec::new(),
             unread: Window::new(window_bytes),
@@ -31,14 +35,19 @@ impl Outbox {
         }
     }
 
-    pub fn send(&mut self, frame: impl Into<Frame>) {
-        self.frames.push_back(frame.into());
-        self.wake(Wake::Driver);
+    /// A frame that the broker would not understand is dropped. A call that needs such a frame must
+    /// check `broker_capabilities` first, and fall back or fail.
+    pub fn send(&mut self, frame: impl Into<AnyFrame>) {
+        let frame = frame.into();
+        if frame.is_understood_by(self.broker_capabilities) {
+            self.frames.push_back(frame);
+            self.wake(Wake::Driver);
+        }
     }
 
     /// Sends a frame if a broker has welcomed the connection, and otherwise drops it. The state
     /// that is sent after the next welcome must make up for it.
-    pub fn send_if_welcomed(&mut self, frame: impl Into<Frame>) {
+    pub fn send_if_welcomed(&mut self, frame: impl Into<AnyFrame>) {
         if self.is_welcomed {
             self.send(frame);
         }
@@ -81,7 +90,7 @@ impl Outbox {
         !self.unread.is_open()
     }
 
-    pub fn pop(&mut self) -> Option<Frame> {
+    pub fn pop(&mut self) -> Option<AnyFrame> {
         self.frames.pop_front()
     }
 
@@ -93,7 +102,7 @@ impl Outbox {
 
     pub fn close(&mut self) {
         self.frames.clear();
-        self.is_welcomed = false;
+        (self.is_welcomed, self.broker_capabilities) = (false, Capabilities::NONE);
     }
 
     pub fn wake(&mut self, wake: Wake) {

@@ -115,14 +115,14 @@ impl Tail {
     }
 
     async fn try_exchange(&mut self) -> Result<(), CodecError> {
-        self.wire.fill(|| self.machine.poll_transmit(self.clock.now().moment))?;
+        self.wire.fill_any(|| self.machine.poll_any_transmit(self.clock.now().moment))?;
         tokio::select! {
             biased;
             progress = self.wire.progress() => progress.map(drop)?,
             () = self.clock.sleep_until(self.machine.poll_timeout()) => {}
         }
-        while let Some(frame) = self.wire.next_frame()? {
-            let header = match &frame {
+        while let Some(frame) = self.wire.next_any_frame()? {
+            let header = match frame.base() {
                 Frame::ToClient(ToClient::Deliver(batch)) => {
                     Some(batch.lot.cut_at(batch.lot.start_of(&batch.items)))
                 }

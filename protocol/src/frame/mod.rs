@@ -1,11 +1,12 @@
 //! Every kind of frame that a connection can carry.
 //!
-//! A variant's position is its number on the wire, so new ones go just before `Unknown`, and new
-//! fields go at the end of a frame that carries no items. Older readers skip both.
+//! A variant's position is its number on the wire. These enums are closed: a new kind of frame is an
+//! `Extension`, as `CONTRIBUTING.md` describes.
 
 mod client;
 mod handshake;
 mod management;
+mod open;
 mod peer;
 mod repair;
 mod request;
@@ -16,6 +17,8 @@ pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
 pub use management::{
     Broadcast, BroadcastBody, HitRates, Migration, Replica, ReplicaReport, RetentionLimits,
 };
+#[doc(hidden)]
+pub use open::{AnyFrame, Capabilities, Extension};
 pub use peer::{LinkState, Neighbour, Peer, Publications};
 pub use repair::{
     Claims, Entry, Fetch, Identity, Manifest, Message, Missing, Notice, Probe, ProbeReply, Reading,

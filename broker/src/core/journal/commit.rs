@@ -128,7 +128,7 @@ impl JournalMut<'_> {
 
     fn start(&mut self, commit: Commit, publishers: Vec<ConnectionId>, waiters: Vec<StoreWaiter>) {
         let commit = Arc::new(commit);
-        self.context.storage_actions.push_back(Action::Commit(commit.clone()));
+        self.context.storage_actions.push_back(Action::Commit(commit.clone()).into());
         self.journal.commits.in_flight = Some(InFlight { commit, publishers, waiters });
     }
 

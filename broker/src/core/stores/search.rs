@@ -134,7 +134,7 @@ impl StoresMut<'_> {
                 search.next_step.numbers = store.extent.numbers.clone();
             }
             self.stores.searches_in_flight += 1;
-            self.context.storage_actions.push_back(Action::Search(search.next_step.clone()));
+            self.context.storage_actions.push_back(Action::Search(search.next_step.clone()).into());
         }
     }
 

@@ -120,7 +120,7 @@ impl Broker {
             parts.journal().begin_commit(writes, None);
         }
         while let Some(action) = parts.context.storage_actions.pop_front() {
-            match action {
+            match action.into_base().unwrap() {
                 Action::Commit(commit) => self.commits.push_back(commit),
                 Action::Search(step) => {
                     parts

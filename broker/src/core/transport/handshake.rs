@@ -1,8 +1,9 @@
-//! The first frames on a connection, in which its two ends agree on time-outs and windows.
+//! The first frames on a connection, in which its two ends agree on time-outs, windows and
+//! capabilities.
 
 use std::time::Duration;
 
-use eddy_protocol::frame::{Hello, Role, ToClient, Welcome};
+use eddy_protocol::frame::{AnyFrame, Capabilities, Hello, Role, ToClient, Welcome};
 use eddy_protocol::{Heartbeat, Moment, RecordId, Window};
 
 use super::{ConnectionRole, Transport};
@@ -10,12 +11,16 @@ use crate::core::context::Context;
 use crate::core::ids::ConnectionId;
 
 /// This broker's hello to another.
-pub fn peer_hello(Context { id, settings, .. }: &Context) -> Hello {
+pub fn peer_hello(Context { id, settings, .. }: &Context) -> AnyFrame {
     let role = Role::Peer { id: *id, name: settings.name.clone() };
-    Hello::new(role, settings.overlay.link_timeout, settings.flow.window_bytes)
+    AnyFrame::greeting(Hello::new(role, settings.overlay.link_timeout, settings.flow.window_bytes))
 }
 
 impl Transport {
+    pub fn set_capabilities(&mut self, id: ConnectionId, capabilities: Capabilities) {
+        self.open.entry(id).and_modify(|connection| connection.capabilities = capabilities);
+    }
+
     /// Applies the window and the idle timeout that the other end asks for in its hello.
     /// `idle_timeout` is this end's own.
     pub fn apply_hello(
@@ -59,6 +64,6 @@ impl Transport {
             stall: settings.session.stall,
             may_publish,
         };
-        self.send(id, ToClient::Welcome(Box::new(welcome)));
+        self.send(id, AnyFrame::greeting(ToClient::Welcome(Box::new(welcome))));
     }
 }

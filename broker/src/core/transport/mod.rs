@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Close, CloseCode};
+use eddy_protocol::frame::{Capabilities, Close, CloseCode};
 use eddy_protocol::{BrokerId, Frame, Heartbeat, Moment, RecordId, Refusal, Window};
 use tracing::{debug, warn};
 
@@ -64,6 +64,8 @@ struct Connection {
     user: Option<Arc<User>>,
     /// Whether the other end has shown a certificate from the overlay's authority.
     is_certified: bool,
+    /// What the other end has said that it can do.
+    capabilities: Capabilities,
     /// Whether this broker opened it.
     is_dialled: bool,
     /// A consumer has none.
@@ -142,6 +144,11 @@ impl Transport {
         }
     }
 
+    /// Whether the other end is a client or a peer that has finished its handshake.
+    pub fn is_established(&self, id: ConnectionId) -> bool {
+        matches!(self.role(id), Some(ConnectionRole::Client(_) | ConnectionRole::Peer))
+    }
+
     pub fn is_consumer(&self, id: ConnectionId) -> bool {
         matches!(self.role(id), Some(ConnectionRole::Consumer(_)))
     }
@@ -182,6 +189,7 @@ impl Transport {
             remote,
             user: None,
             is_certified: false,
+            capabilities: Capabilities::NONE,
             is_dialled: false,
             heartbeat: Some(Heartbeat::opening(now, self.handshake)),
             outbox: Outbox::default(),

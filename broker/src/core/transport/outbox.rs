@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use eddy_protocol::frame::{Message, Peer, Request, ToClient};
+use eddy_protocol::frame::{AnyFrame, Message, Peer, Request, ToClient};
 use eddy_protocol::{Frame, IdRun, Window};
 
 /// Frames keep their order within a lane only.
@@ -19,7 +19,7 @@ pub enum Lane {
 
 #[derive(Default)]
 struct Queue {
-    frames: VecDeque<Frame>,
+    frames: VecDeque<AnyFrame>,
     /// The cost of the items among them.
     bytes: usize,
 }
@@ -34,22 +34,22 @@ pub struct Outbox {
     /// How many answers have left.
     answers_sent: usize,
     /// Frames that join the live lane once so many answers have left.
-    trailing: VecDeque<(usize, Frame)>,
+    trailing: VecDeque<(usize, AnyFrame)>,
 }
 
 impl Outbox {
     /// A lane keeps this many slots when it runs dry, so that a burst leaves no memory behind.
     const IDLE_SLOTS: usize = 16;
 
-    pub fn push(&mut self, lane: Lane, frame: Frame) {
+    pub fn push(&mut self, lane: Lane, frame: AnyFrame) {
         let queue = &mut self.lanes[lane as usize];
         queue.bytes += frame.cost();
-        self.overhead_bytes += overhead_bytes(&frame);
+        self.overhead_bytes += overhead_bytes(frame.base());
         queue.frames.push_back(frame);
     }
 
     /// Queues a frame that overtakes neither the answers nor the live items that are waiting.
-    pub fn push_last(&mut self, frame: Frame) {
+    pub fn push_last(&mut self, frame: AnyFrame) {
         let answers_ahead = self.lanes[Lane::Answers as usize].frames.len();
         self.trailing.push_back((self.answers_sent + answers_ahead, frame));
         self.release_trailing();
@@ -62,7 +62,7 @@ impl Outbox {
         }
     }
 
-    pub fn pop(&mut self) -> Option<(Lane, Frame)> {
+    pub fn pop(&mut self) -> Option<(Lane, AnyFrame)> {
         let lane = self.next_lane()?;
         let queue = &mut self.lanes[lane as usize];
         let frame = queue.frames.pop_front()?;
@@ -70,7 +70,7 @@ impl Outbox {
             queue.frames.shrink_to(Self::IDLE_SLOTS);
         }
         queue.bytes -= frame.cost();
-        self.overhead_bytes -= overhead_bytes(&frame);
+        self.overhead_bytes -= overhead_bytes(frame.base());
         match lane {
             Lane::Control => {}
             Lane::Live => {
@@ -127,6 +127,7 @@ impl Outbox {
         std::mem::take(&mut self.lanes[Lane::Control as usize].frames)
             .into_iter()
             .take(MOST)
+            .map(AnyFrame::into_base)
             .collect()
     }
 }

@@ -1,5 +1,6 @@
 //! Queueing frames for a connection, and handing them to whoever reads it.
 
+use eddy_protocol::frame::AnyFrame;
 use eddy_protocol::{Frame, Moment};
 
 use super::{ConnectionRole, Lane, Transport};
@@ -8,14 +9,18 @@ use crate::core::ids::ConnectionId;
 
 impl Transport {
     /// Sends a control frame, which never waits behind items.
-    pub fn send(&mut self, id: ConnectionId, frame: impl Into<Frame>) {
+    pub fn send(&mut self, id: ConnectionId, frame: impl Into<AnyFrame>) {
         self.send_in(Lane::Control, id, frame);
     }
 
-    pub fn send_in(&mut self, lane: Lane, id: ConnectionId, frame: impl Into<Frame>) {
-        let Some(connection) = self.open.get_mut(&id) else { return };
+    /// An extension is dropped unless the other end has the capability for it.
+    pub fn send_in(&mut self, lane: Lane, id: ConnectionId, frame: impl Into<AnyFrame>) {
+        let frame = frame.into();
+        let connection =
+            self.open.get_mut(&id).filter(|to| frame.is_understood_by(to.capabilities));
+        let Some(connection) = connection else { return };
         let had_room = connection.outbox.overhead_bytes() <= self.backlog_bytes;
-        connection.outbox.push(lane, frame.into());
+        connection.outbox.push(lane, frame);
         if had_room && connection.outbox.overhead_bytes() > self.backlog_bytes {
             self.overflowed.push(id);
         }
@@ -25,7 +30,7 @@ impl Transport {
     /// Sends a frame behind everything that is waiting, in whichever lane.
     pub fn send_last(&mut self, id: ConnectionId, frame: impl Into<Frame>) {
         if let Some(connection) = self.open.get_mut(&id) {
-            connection.outbox.push_last(frame.into());
+            connection.outbox.push_last(AnyFrame::Base(frame.into()));
             self.notify(id);
         }
     }
@@ -44,7 +49,7 @@ impl Transport {
         }
     }
 
-    pub fn poll_transmit(&mut self, id: ConnectionId, now: Moment) -> Option<Frame> {
+    pub fn poll_transmit(&mut self, id: ConnectionId, now: Moment) -> Option<AnyFrame> {
         let connection = self.open.get_mut(&id)?;
         let Some((lane, frame)) = connection.outbox.pop() else {
             connection.is_notified = false;

@@ -1,0 +1,191 @@
+//! Room for new frames. [`Frame`] and its groups are closed enums that programs match on, so they get
+//! no new variant. A new kind of frame is an [`Extension`], and [`AnyFrame`] carries either.
+//!
+//! These types are plumbing between Eddy's own crates, and may change in any release.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Frame, ToClient};
+use crate::Batch;
+
+/// A frame of protocol version 1 as it was released, or anything that was added since.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum AnyFrame {
+    /// A frame that every release knows.
+    Base(Frame),
+    /// A `Hello` or a `Welcome`, with what its sender can do.
+    Greeting(Box<Frame>, Capabilities),
+    /// A frame that is sent only to those who have the capability for it.
+    Extension(Extension),
+}
+
+/// The kinds of frame that were added after the first release. A variant's position is its number on
+/// the wire, so a new one goes just before `Unknown`.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Extension {
+    /// A kind from a later version. It is ignored.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Extension {
+    /// The group number of every extension. A reader of [`Frame`] takes it for `Frame::Unknown`.
+    pub(crate) const GROUP: u8 = 9;
+
+    /// What the receiver must be capable of. An unknown kind cannot be sent on, so it has `None`.
+    pub fn capability(&self) -> Option<Capabilities> {
+        match self {
+            Self::Unknown => None,
+        }
+    }
+}
+
+/// What one end of a connection can do beyond the first release, as a set of bits.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Capabilities(pub(crate) u64);
+
+impl Capabilities {
+    /// Those of the first release, which does not send any.
+    pub const NONE: Self = Self(0);
+
+    /// Those of this build.
+    pub const OWN: Self = Self::NONE;
+
+    /// Whether it has all of `other`.
+    pub fn contains(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
+impl AnyFrame {
+    /// A `Hello` or a `Welcome`, with this build's capabilities.
+    pub fn greeting(frame: impl Into<Frame>) -> Self {
+        Self::Greeting(Box::new(frame.into()), Capabilities::OWN)
+    }
+
+    /// The part that a reader of [`Frame`] would see.
+    #[inline]
+    pub fn base(&self) -> &Frame {
+        match self {
+            Self::Base(frame) => frame,
+            Self::Greeting(frame, _) => frame,
+            Self::Extension(_) => &Frame::Unknown,
+        }
+    }
+
+    /// As [`base`](Self::base), by value.
+    #[inline]
+    pub fn into_base(self) -> Frame {
+        match self {
+            Self::Base(frame) => frame,
+            Self::Greeting(frame, _) => *frame,
+            Self::Extension(_) => Frame::Unknown,
+        }
+    }
+
+    /// The items that the frame carries.
+    #[inline]
+    pub fn items(&self) -> Option<&Batch> {
+        self.base().items()
+    }
+
+    /// The bytes that the frame counts for in a queue or a window.
+    #[inline]
+    pub fn cost(&self) -> usize {
+        self.base().cost()
+    }
+
+    /// Whether a receiver with these capabilities would understand the frame.
+    #[inline]
+    pub fn is_understood_by(&self, receiver: Capabilities) -> bool {
+        match self {
+            Self::Base(_) | Self::Greeting(..) => true,
+            Self::Extension(frame) => frame.capability().is_some_and(|one| receiver.contains(one)),
+        }
+    }
+}
+
+impl Frame {
+    /// Whether capabilities may follow the frame's fields.
+    pub(crate) fn is_greeting(&self) -> bool {
+        matches!(self, Self::Hello(_) | Self::ToClient(ToClient::Welcome(_)))
+    }
+}
+
+impl<T: Into<Frame>> From<T> for AnyFrame {
+    #[inline]
+    fn from(frame: T) -> Self {
+        Self::Base(frame.into())
+    }
+}
+
+impl From<Extension> for AnyFrame {
+    fn from(frame: Extension) -> Self {
+        Self::Extension(frame)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use bytes::BytesMut;
+    use tokio_util::codec::{Decoder, Encoder};
+
+    use super::*;
+    use crate::Codec;
+    use crate::frame::{Hello, Role};
+
+    fn hello() -> Frame {
+        Hello::new(Role::Unknown, Duration::from_secs(1), 1).into()
+    }
+
+    fn encoded(frame: &AnyFrame) -> BytesMut {
+        let mut bytes = BytesMut::new();
+        Codec::encode_any_head(frame, &mut bytes).unwrap();
+        bytes
+    }
+
+    /// What a reader of `AnyFrame` and a reader of `Frame` each make of some bytes.
+    fn read_both_ways(bytes: BytesMut) -> (AnyFrame, Frame) {
+        let (mut codec, mut copies) = (Codec::WIDEST, [bytes.clone(), bytes]);
+        let read = (codec.decode_any(&mut copies[0]), codec.decode(&mut copies[1]));
+        assert!(copies.iter().all(BytesMut::is_empty));
+        (read.0.unwrap().unwrap(), read.1.unwrap().unwrap())
+    }
+
+    #[test]
+    fn capabilities_follow_a_hello_and_a_reader_of_frames_skips_them() {
+        let greeting = AnyFrame::Greeting(Box::new(hello()), Capabilities(1 << 40 | 1));
+        assert_eq!(read_both_ways(encoded(&greeting)), (greeting, hello()));
+    }
+
+    #[test]
+    fn a_hello_without_capabilities_has_the_bytes_of_a_plain_one() {
+        let (mut plain, mut codec) = (BytesMut::new(), Codec::WIDEST);
+        codec.encode(&hello(), &mut plain).unwrap();
+        assert_eq!(encoded(&AnyFrame::Greeting(Box::new(hello()), Capabilities::NONE)), plain);
+    }
+
+    #[test]
+    fn an_extension_of_a_later_version_is_skipped_by_both_readers_and_never_sent_on() {
+        let later = BytesMut::from(&[5, 0, 0, 0, Extension::GROUP, 200, 1, 2, 3][..]);
+        let (any, base) = read_both_ways(later);
+        assert_eq!((&any, base), (&AnyFrame::from(Extension::Unknown), Frame::Unknown));
+        assert_eq!(read_both_ways(encoded(&any)).0, any);
+        assert!(!any.is_understood_by(Capabilities(u64::MAX)));
+    }
+
+    #[test]
+    fn a_set_of_capabilities_contains_its_subsets() {
+        let contained = [0b000, 0b100, 0b101, 0b110]
+            .map(|bits| Capabilities(0b101).contains(Capabilities(bits)));
+        assert_eq!(contained, [true, true, true, false]);
+    }
+}
