@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use eddy_client::status::Status;
 use eddy_client::{Authority, Client};
+use eddy_protocol::frame::AnyFrame;
 use eddy_protocol::transport::{self, Connector, Stream};
 use eddy_protocol::{AccessToken, Frame};
 
@@ -74,8 +75,10 @@ impl Directory {
     }
 
     /// Puts the cluster's access token into a client's hello. Other frames pass unchanged.
-    pub fn add_token(&self, mut frame: Frame) -> Frame {
-        if let (Frame::Hello(hello), Some(access)) = (&mut frame, self.access.get()) {
+    pub fn add_token(&self, mut frame: AnyFrame) -> AnyFrame {
+        if let (AnyFrame::Greeting(greeting, _), Some(access)) = (&mut frame, self.access.get())
+            && let Frame::Hello(hello) = &mut **greeting
+        {
             hello.token = access.token.clone();
         }
         frame

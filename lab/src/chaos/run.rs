@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use eddy_client::{Filter, Item, Reach};
 use eddy_protocol::Frame;
+use eddy_protocol::frame::AnyFrame;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -169,22 +170,29 @@ impl Scenario for SeededRun<'_> {
         world.scenario.plan.longest_delay.mul_f64(world.random.random_range(0.05..0.5))
     }
 
-    fn send(world: &mut World<Self>, socket: SocketId, _: Node, _: Node, frame: Frame) {
-        let frames = match world.scenario.plan.planted_fault {
-            Some(fault) => fault.apply(frame),
-            None => vec![frame],
+    fn send(world: &mut World<Self>, socket: SocketId, _: Node, _: Node, frame: AnyFrame) {
+        let frames = match (world.scenario.plan.planted_fault, frame) {
+            (Some(fault), AnyFrame::Base(frame)) => {
+                fault.apply(frame).into_iter().map(AnyFrame::Base).collect()
+            }
+            (_, frame) => vec![frame],
         };
         for frame in frames {
             let Self { record, tap, .. } = &mut world.scenario;
-            tap.note_sent(socket, &frame, record, &world.network, world.time);
+            tap.note_sent(socket, frame.base(), record, &world.network, world.time);
             world.send(socket, Packet::Frame(frame));
         }
     }
 
     fn received(world: &mut World<Self>, from: Node, to: Node, packet: &Packet) {
         match packet {
-            Packet::Frame(Frame::Ping | Frame::Credit(0)) | Packet::Connect | Packet::Accept => {}
+            Packet::Connect | Packet::Accept => {}
+            Packet::Frame(AnyFrame::Base(Frame::Ping | Frame::Credit(0))) => {}
+            Packet::Frame(AnyFrame::Extension(frame)) => {
+                world.trace(format_args!("{from} > {to} {frame:?}"));
+            }
             Packet::Frame(frame) => {
+                let frame = frame.base();
                 world.trace(format_args!("{from} > {to} {frame:?}"));
                 world.scenario.tap.note_received(to, frame, &world.scenario.record, world.time);
             }

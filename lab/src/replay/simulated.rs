@@ -9,6 +9,7 @@ use eddy_client::status::Status;
 use eddy_deploy::ClusterError;
 use eddy_deploy::topology::Topology;
 use eddy_protocol::Frame;
+use eddy_protocol::frame::AnyFrame;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -141,12 +142,14 @@ impl Scenario for Simulation<'_> {
             .map_or(LOOPBACK, |link| world.scenario.delays[link])
     }
 
-    fn send(world: &mut World<Self>, socket: SocketId, from: Node, to: Node, frame: Frame) {
+    fn send(world: &mut World<Self>, socket: SocketId, from: Node, to: Node, frame: AnyFrame) {
         if let (Node::Broker(from), Node::Broker(to)) = (from, to) {
             let meters = &mut world.scenario.recording.borrow_mut().meters;
-            match &frame {
+            match frame.base() {
                 Frame::Request(request) => meters.note_request(from, to, request, world.time),
-                Frame::Peer(_) if frame.cost() == 0 => meters.note_control(&frame, world.time),
+                frame @ Frame::Peer(_) if frame.cost() == 0 => {
+                    meters.note_control(frame, world.time)
+                }
                 _ => {}
             }
         }

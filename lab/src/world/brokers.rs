@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use eddy_broker::core::{Action, ConnectionId, Core};
+use eddy_broker::core::{Action, AnyAction, ConnectionId, Core};
 use eddy_client::status::Status;
 use eddy_client::{Close, CloseCode};
 use eddy_protocol::BrokerId;
@@ -115,7 +115,9 @@ impl<S: Scenario> World<S> {
                 host.sockets.insert(connection, at);
                 self.send(at, Packet::Accept);
             }
-            (Packet::Frame(frame), Some(connection)) => core.handle_frame(now, connection, frame),
+            (Packet::Frame(frame), Some(connection)) => {
+                core.handle_any_frame(now, connection, frame)
+            }
             (Packet::HangUp, Some(connection)) => {
                 core.handle_closed(now, connection, Close::new(CloseCode::Broken, "it hung up"));
             }
@@ -133,8 +135,12 @@ impl<S: Scenario> World<S> {
         {
             self.transmit(broker, connection);
         }
-        while let Some(action) = self.broker_hosts[broker].core.as_mut().and_then(Core::poll_action)
+        while let Some(action) =
+            self.broker_hosts[broker].core.as_mut().and_then(Core::poll_any_action)
         {
+            let AnyAction::Base(action) = action else {
+                panic!("the simulator cannot do {action:?}")
+            };
             match action {
                 Action::Transmit(connection) => self.transmit(broker, connection),
                 Action::Commit(commit) => self.begin_job(broker, Job::Commit(commit)),
@@ -152,7 +158,9 @@ impl<S: Scenario> World<S> {
                         continue;
                     };
                     if self.network.has_room(socket) {
-                        farewell.into_iter().for_each(|frame| self.send_frame(socket, frame));
+                        farewell
+                            .into_iter()
+                            .for_each(|frame| self.send_frame(socket, frame.into()));
                     }
                     self.hang_up(socket);
                 }
@@ -179,7 +187,7 @@ impl<S: Scenario> World<S> {
         while let Some(&socket) = self.broker_hosts[broker].sockets.get(&connection)
             && self.network.has_room(socket)
             && let Some(core) = &mut self.broker_hosts[broker].core
-            && let Some(frame) = core.poll_transmit(now, connection)
+            && let Some(frame) = core.poll_any_transmit(now, connection)
         {
             self.send_frame(socket, frame);
         }

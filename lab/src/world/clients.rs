@@ -61,7 +61,7 @@ impl<S: Scenario> World<S> {
         }
         while let Some(socket) = self.client_hosts[client].socket
             && self.network.has_room(socket)
-            && let Some(frame) = self.clients[client].machine.poll_transmit(now)
+            && let Some(frame) = self.clients[client].machine.poll_any_transmit(now)
         {
             self.send_frame(socket, frame);
         }
@@ -75,7 +75,7 @@ impl<S: Scenario> World<S> {
         {
             let farewell = machine.take_farewell();
             if self.network.has_room(socket) {
-                farewell.into_iter().for_each(|frame| self.send_frame(socket, frame));
+                farewell.into_iter().for_each(|frame| self.send_frame(socket, frame.into()));
             }
             self.hang_up(socket);
         }

@@ -6,7 +6,7 @@ use std::fmt;
 use std::time::Duration;
 
 use eddy_broker::core::ConnectionId;
-use eddy_protocol::Frame;
+use eddy_protocol::frame::AnyFrame;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Node {
@@ -26,7 +26,7 @@ impl fmt::Display for Node {
 pub(crate) enum Packet {
     Connect,
     Accept,
-    Frame(Frame),
+    Frame(AnyFrame),
     HangUp,
 }
 

@@ -1,6 +1,6 @@
 //! Moving packets from one socket to another, and breaking the paths between nodes.
 
-use eddy_protocol::Frame;
+use eddy_protocol::frame::AnyFrame;
 use rand::RngExt;
 
 use super::{Event, Node, Packet, Scenario, SocketId, SocketState, World};
@@ -42,7 +42,7 @@ impl<S: Scenario> World<S> {
         }
     }
 
-    pub(super) fn send_frame(&mut self, from: SocketId, frame: Frame) {
+    pub(super) fn send_frame(&mut self, from: SocketId, frame: AnyFrame) {
         let Some((sender, receiver)) = self.network.nodes(from) else { return };
         if !self.network.is_cut(sender, receiver) {
             S::send(self, from, sender, receiver, frame);

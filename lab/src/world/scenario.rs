@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use eddy_broker::core::Core;
-use eddy_protocol::Frame;
+use eddy_protocol::frame::AnyFrame;
 
 use super::{Node, Packet, SocketId, World};
 
@@ -16,7 +16,7 @@ pub(crate) trait Scenario: Sized {
     fn delay(world: &mut World<Self>, from: Node, to: Node) -> Duration;
 
     /// Passes a frame to [`World::send`], or something else in its place.
-    fn send(world: &mut World<Self>, socket: SocketId, from: Node, to: Node, frame: Frame);
+    fn send(world: &mut World<Self>, socket: SocketId, from: Node, to: Node, frame: AnyFrame);
 
     fn received(_world: &mut World<Self>, _from: Node, _to: Node, _packet: &Packet) {}
 

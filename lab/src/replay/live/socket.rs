@@ -97,7 +97,9 @@ impl Connection {
             Self::None => pending().await,
             Self::Opening(opening) => ProcessEvent::Opened(opening.await?),
             Self::Open(wire) => {
-                wire.fill(|| machine.poll_transmit(now).map(|frame| directory.add_token(frame)))?;
+                wire.fill_any(|| {
+                    machine.poll_any_transmit(now).map(|frame| directory.add_token(frame))
+                })?;
                 ProcessEvent::Progress(wire.progress().await?)
             }
         })
@@ -116,7 +118,7 @@ impl Connection {
             }
             (ProcessEvent::Progress(Progress::Read { .. }), Self::Open(wire)) => {
                 machine.handle_activity(now);
-                while let Some(frame) = wire.next_frame()? {
+                while let Some(frame) = wire.next_any_frame()? {
                     machine.handle_frame(now, frame);
                 }
             }
