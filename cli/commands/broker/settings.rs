@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use clap::Args;
 use eddy_broker::Settings;
-use eddy_broker::settings::{StoreSpec, parse_address};
+use eddy_broker::settings::{self, StoreSpec, parse_address};
 
 use crate::args::parse_assignment;
 use crate::outcome::{Outcome, Stop};
@@ -45,22 +45,23 @@ pub struct Layers {
 
 impl Layers {
     pub fn read(self) -> Outcome<Settings> {
-        let mut settings = Settings::default();
+        let mut layers = settings::Layers::default();
         for path in &self.config {
-            apply_file(&mut settings, path)
+            add_file(&mut layers, path)
                 .map_err(|error| Stop::bad_input(format_args!("{}: {error}", path.display())))?;
         }
         let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
         let variables = std::env::vars_os().map(|(name, value)| (text(name), text(value)));
-        settings.apply_environment(variables).map_err(Stop::bad_input)?;
+        layers.add_environment(variables).map_err(Stop::bad_input)?;
 
         let peers = (!self.peer.is_empty()).then(|| self.peer.join(","));
         let named =
             [("name", self.name), ("listen", self.listen), ("peers", peers), ("http", self.http)];
         let named = named.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?)));
         for (key, value) in self.set.into_iter().chain(named) {
-            settings.set(&key, &value).map_err(Stop::bad_input)?;
+            layers.add_flag(&key, &value).map_err(Stop::bad_input)?;
         }
+        let mut settings = layers.merge();
         settings.insecure |= self.insecure;
         settings.data_dir = self.data_dir.or(settings.data_dir);
         for filter in self.store {
@@ -74,7 +75,7 @@ impl Layers {
     }
 }
 
-fn apply_file(settings: &mut Settings, path: &Path) -> Result<(), Box<dyn std::error::Error>> {
+fn add_file(layers: &mut settings::Layers, path: &Path) -> Result<(), Box<dyn std::error::Error>> {
     const LARGEST_BYTES: u64 = 4 << 20;
     let mut bytes = Vec::new();
     if File::open(path)?.take(LARGEST_BYTES).read_to_end(&mut bytes)? as u64 == LARGEST_BYTES {
@@ -85,5 +86,5 @@ fn apply_file(settings: &mut Settings, path: &Path) -> Result<(), Box<dyn std::e
         let advice = "its encoding is a guess; save it as UTF-8";
         note(format_args!("warning: {}: the file is not UTF-8, so {advice}", path.display()));
     }
-    Ok(settings.apply_toml(&document)?)
+    Ok(layers.add_toml(&document)?)
 }
