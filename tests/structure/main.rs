@@ -12,9 +12,12 @@ use tree::ModuleTree;
 
 /// The modules of the broker's core. Each may import only those before it.
 const CORE_ORDER: &[&str] = &[
-    "context",
-    "events",
+    "ids",
+    "decaying_counter",
     "disk",
+    "actions",
+    "events",
+    "context",
     "transport",
     "overlay",
     "subscriptions",
