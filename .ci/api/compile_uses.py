@@ -9,22 +9,24 @@ change to an item that has moved to another crate.
 import json
 import subprocess
 import sys
+from collections.abc import Collection
 from pathlib import Path
 
-from surface import read_libraries
+from surface import Library, read_libraries
 from syntax import Syntax
 from uses import PRELUDE, Uses
 
 
-def write_uses(libraries, file):
-    """Writes the source, and returns the names of the crates that it needs."""
+def write_uses(libraries: Collection[Library], file: Path) -> set[str]:
+    """Writes Rust that uses every public item, and returns the names of the crates it needs."""
     public_paths = {
         library.definition(item_id): path
         for library in libraries
         for path, item_id in library.exports.items()
         if library.item(item_id)
     }
-    lines, crates = [], {library.name for library in libraries}
+    lines: list[str] = []
+    crates = {library.name for library in libraries}
     for library in libraries:
         syntax = Syntax(library, public_paths)
         uses = Uses(library, syntax)
@@ -35,8 +37,8 @@ def write_uses(libraries, file):
     return crates - {"std"}
 
 
-def check_libraries():
-    """Checks today's libraries, and returns the metadata file of each and of their dependencies."""
+def check_libraries() -> dict[str, Path]:
+    """Runs `cargo check`, and returns the .rmeta file of each library and dependency, by name."""
     command = ["cargo", "check", "--workspace", "--lib", "--locked"]
     command.append("--message-format=json-render-diagnostics")
     output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
@@ -47,9 +49,10 @@ def check_libraries():
     }
 
 
-def main(released_folder, file):
+def main(released_folder: str, file: str) -> None:
     crates = write_uses(read_libraries(released_folder).values(), Path(file))
     metadata = check_libraries()
+    command: list[str | Path]
     command = ["rustc", "--edition=2024", "--crate-type=lib", "--emit=metadata", file]
     command += ["--out-dir", Path(file).parent]
     for crate in crates:

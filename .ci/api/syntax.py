@@ -1,10 +1,13 @@
 """Writes the types and signatures of rustdoc's JSON as Rust, with paths that any crate can use."""
 
-from surface import variant
+from collections.abc import Iterable, Mapping
 
-# rustdoc gives the path at which a type is defined, which may go through private modules. A type of
-# another crate is taken to be public in the crate's root, or in the standard library in the first
-# module of that path. These are the exceptions, each with the module that it is public in.
+from surface import Definition, Json, Library, variant
+
+# rustdoc gives the path at which a type is defined, which may go through private modules. So the
+# public path of a type from outside the workspace is guessed: `its_crate::Name`, or for the
+# standard library `std::first_module::Name`. Where that guess is wrong, this table gives the public
+# module, by the type's crate and name.
 FOREIGN_MODULES = {
     ("rustls", "CryptoProvider"): "rustls::crypto",
     ("serde_core", "DeserializeOwned"): "serde_core::de",
@@ -18,20 +21,23 @@ FOREIGN_MODULES = {
 }
 
 
-def angled(parts):
+def angled(parts: Iterable[str]) -> str:
+    """`<A, B>`, or nothing if there are no parts."""
     parts = list(parts)
     return f"<{', '.join(parts)}>" if parts else ""
 
 
 class Syntax:
-    def __init__(self, library, public_paths):
-        """`public_paths` has a public path for the definition of each item of the workspace."""
+    """Each method takes the part of rustdoc's JSON that it is named for, and returns Rust."""
+
+    def __init__(self, library: Library, public_paths: Mapping[Definition, str]) -> None:
+        """`public_paths` maps where each workspace item is defined to a path that is public."""
         self.library = library
         self.public_paths = public_paths
-        # The other crates that the text so far refers to.
-        self.crates = set()
+        # The crates that are named in the Rust returned so far.
+        self.crates: set[str] = set()
 
-    def path(self, path):
+    def path(self, path: Json) -> str:
         definition = self.library.definition(path["id"])
         crate, name = definition[0], definition[-1]
         if crate.startswith("eddy_"):
@@ -43,7 +49,7 @@ class Syntax:
         self.crates.add(text.split("::")[0])
         return text + self.arguments(path["args"])
 
-    def arguments(self, arguments):
+    def arguments(self, arguments: Json) -> str:
         match variant(arguments or "none"):
             case "none", _:
                 return ""
@@ -53,15 +59,15 @@ class Syntax:
                 return angled([*map(self.argument, args), *map(self.constraint, constraints)])
         raise NotImplementedError(arguments)
 
-    def argument(self, argument):
+    def argument(self, argument: Json) -> str:
         match variant(argument):
-            case "lifetime", name:
+            case "lifetime", str(name):
                 return name
             case "type", inner:
                 return self.type(inner)
         raise NotImplementedError(argument)
 
-    def constraint(self, constraint):
+    def constraint(self, constraint: Json) -> str:
         match variant(constraint["binding"]):
             case "equality", {"type": inner}:
                 return f"{constraint['name']} = {self.type(inner)}"
@@ -69,9 +75,9 @@ class Syntax:
                 return f"{constraint['name']}: {self.bounds(bounds)}"
         raise NotImplementedError(constraint)
 
-    def type(self, value):
+    def type(self, value: Json) -> str:
         match variant(value):
-            case "generic" | "primitive", name:
+            case "generic" | "primitive", str(name):
                 return name
             case "resolved_path", path:
                 return self.path(path)
@@ -97,47 +103,49 @@ class Syntax:
                 return f"<{self.type(owner)} as {self.path(trait)}>::{name}"
         raise NotImplementedError(value)
 
-    def output(self, output):
+    def output(self, output: Json) -> str:
         return f" -> {self.type(output)}" if output else ""
 
-    def bounds(self, bounds):
+    def bounds(self, bounds: Json) -> str:
         return " + ".join(map(self.bound, bounds))
 
-    def bound(self, bound):
+    def bound(self, bound: Json) -> str:
         match variant(bound):
-            case "outlives", lifetime:
+            case "outlives", str(lifetime):
                 return lifetime
             case "use", captures:
                 return f"use<{', '.join(variant(capture)[1] for capture in captures)}>"
             case "trait_bound", {"trait": trait, "modifier": modifier, "generic_params": lifetimes}:
                 binder = f"for{angled(p['name'] for p in lifetimes)} " if lifetimes else ""
-                return binder + "?" * (modifier == "maybe") + self.path(trait)
+                return binder + ("?" if modifier == "maybe" else "") + self.path(trait)
         raise NotImplementedError(bound)
 
-    def parameters(self, generics):
-        """`<'a, T: Bound>`, without the parameters that stand for `impl Trait` arguments."""
+    def parameters(self, generics: Json) -> str:
+        """The generic parameters with their bounds, such as `<'a, T: Bound>`."""
         return angled(map(self.parameter, declared_parameters(generics)))
 
-    def parameter(self, parameter):
+    def parameter(self, parameter: Json) -> str:
         match variant(parameter["kind"]):
             case "lifetime", {"outlives": lifetimes}:
                 bounds = " + ".join(lifetimes)
-            case "type", {"bounds": bounds}:
-                bounds = self.bounds(bounds)
+            case "type", {"bounds": traits}:
+                bounds = self.bounds(traits)
             case "const", {"type": type_}:
                 return f"const {parameter['name']}: {self.type(type_)}"
-        return parameter["name"] + (f": {bounds}" if bounds else "")
+        name: str = parameter["name"]
+        return f"{name}: {bounds}" if bounds else name
 
-    def where(self, generics):
+    def where(self, generics: Json) -> str:
         predicates = [predicate["bound_predicate"] for predicate in generics["where_predicates"]]
         parts = [f"{self.type(p['type'])}: {self.bounds(p['bounds'])}" for p in predicates]
         return f" where {', '.join(parts)}" if parts else ""
 
 
-def declared_parameters(generics):
+def declared_parameters(generics: Json) -> list[Json]:
+    """The generic parameters, without those that the compiler adds for `impl Trait` arguments."""
     return [p for p in generics["params"] if not variant(p["kind"])[1].get("is_synthetic")]
 
 
-def parameter_names(generics):
-    """`<'a, T>`"""
+def parameter_names(generics: Json) -> str:
+    """The generic parameters without their bounds, such as `<'a, T>`."""
     return angled(parameter["name"] for parameter in declared_parameters(generics))

@@ -5,9 +5,10 @@ matched, and every trait implementation is required. Each use is one line.
 """
 
 import re
+from collections.abc import Iterator
 
-from surface import is_hidden, is_public, variant
-from syntax import angled, declared_parameters, parameter_names
+from surface import Json, Library, is_hidden, is_public, variant
+from syntax import Syntax, angled, declared_parameters, parameter_names
 
 PRELUDE = """\
 #![allow(warnings)]
@@ -21,18 +22,20 @@ UNSTABLE_TRAITS = {"Freeze", "StructuralPartialEq", "TrivialClone", "UnsafeUnpin
 
 
 class Uses:
-    def __init__(self, library, syntax):
+    """The uses of one library, in `lines`. A `block` is rustdoc's JSON for an `impl` block."""
+
+    def __init__(self, library: Library, syntax: Syntax) -> None:
         self.library, self.syntax = library, syntax
-        self.lines = []
+        self.lines: list[str] = []
         for path, item_id in library.exports.items():
             self.lines.append(f"use {path} as _;")
             item = library.item(item_id)
             if item:
                 self.lines += [f"const _: () = {{ {use} }};" for use in self.of_item(path, item)]
-        # An implementation is listed under each type that it mentions.
+        # Drops repeats: rustdoc lists an implementation under each type that it mentions.
         self.lines = list(dict.fromkeys(self.lines))
 
-    def of_item(self, path, item):
+    def of_item(self, path: str, item: Json) -> Iterator[str]:
         """The uses of an item, its members and its implementations."""
         kind, inner = variant(item["inner"])
         match kind:
@@ -57,7 +60,8 @@ class Uses:
             case _:
                 raise NotImplementedError(f"{path} is a {kind}")
 
-    def of_impl(self, item):
+    def of_impl(self, item: Json) -> Iterator[str]:
+        """The uses of an `impl` block: of its trait, or if it has none, of its public members."""
         block = item and not is_hidden(item) and item["inner"]["impl"]
         if not block or block["blanket_impl"] or block["is_negative"]:
             return
@@ -67,7 +71,7 @@ class Uses:
         elif self.library.definition(block["trait"]["id"])[-1] not in UNSTABLE_TRAITS:
             yield self.implementation(block)
 
-    def signature(self, function):
+    def signature(self, function: Json) -> str:
         """The function's signature, under the name `released`."""
         syntax, generics = self.syntax, function["generics"]
         inputs = ", ".join(f"{name}: {syntax.type(type_)}" for name, type_ in arguments(function))
@@ -76,42 +80,54 @@ class Uses:
             f"({inputs}){syntax.output(function['sig']['output'])}{syntax.where(generics)}"
         )
 
-    def call(self, path, function):
-        types = [p["name"] for p in declared_parameters(function["generics"]) if "type" in p["kind"]]
+    def call(self, path: str, function: Json) -> str:
+        """A body for `signature(function)`, which passes its arguments to the one at `path`."""
+        types = [
+            p["name"] for p in declared_parameters(function["generics"]) if "type" in p["kind"]
+        ]
         names = ", ".join(name for name, _ in arguments(function))
         turbofish = f"::{angled(types)}" if types else ""
         return f" {{ {path}{turbofish}({names}){'.await' * function['header']['is_async']} }}"
 
-    def has_type(self, reference, type_):
+    def has_type(self, reference: str, type_: Json) -> str:
+        """A statement that compiles only if `reference` refers to exactly that type."""
         return f"let _: PhantomData<{self.syntax.type(type_)}> = type_of({reference});"
 
-    def alias(self, path, alias):
+    def alias(self, path: str, alias: Json) -> str:
         generics = alias["generics"]
+        check = self.has_type("value", alias["type"])
         return (
             f"fn released{self.syntax.parameters(generics)}"
-            f"(value: &{path}{parameter_names(generics)}) {{ {self.has_type('value', alias['type'])} }}"
+            f"(value: &{path}{parameter_names(generics)}) {{ {check} }}"
         )
 
-    def trait_method(self, path, trait, method):
+    def trait_method(self, path: str, trait: Json, method: Json) -> str:
         generics, function = trait["generics"], method["inner"]["function"]
-        call = self.call(f"<Self as {path}{parameter_names(generics)}>::{method['name']}", function)
+        bound = path + parameter_names(generics)
+        call = self.call(f"<Self as {bound}>::{method['name']}", function)
         return (
-            f"trait Use{self.syntax.parameters(generics)}: Sized + {path}{parameter_names(generics)}"
+            f"trait Use{self.syntax.parameters(generics)}: Sized + {bound}"
             f" {{ {self.signature(function)}{call} }}"
         )
 
-    def extension(self, block, supertraits, declaration="", definition=""):
-        """A new trait, implemented for the block's type. Within it `Self` and elided lifetimes mean
-        what they mean in the block."""
+    def extension(
+        self, block: Json, supertraits: str, declaration: str = "", definition: str = ""
+    ) -> str:
+        """A new trait, `Use`, and its implementation for the type that the `impl` block is for.
+
+        Another crate cannot add an `impl` block to the type, so this is the place where `Self` and
+        elided lifetimes mean what they mean in the original. `declaration` is the body of the
+        trait, and `definition` that of its implementation.
+        """
         syntax, generics = self.syntax, block["generics"]
         parameters, where = syntax.parameters(generics), syntax.where(generics)
         return (
             f"trait Use{parameters}: {supertraits}{where} {{ {declaration} }} "
-            f"impl{parameters} Use{parameter_names(generics)} for {syntax.type(block['for'])}{where}"
-            f" {{ {definition} }}"
+            f"impl{parameters} Use{parameter_names(generics)} for {syntax.type(block['for'])}"
+            f"{where} {{ {definition} }}"
         )
 
-    def member(self, block, member):
+    def member(self, block: Json, member: Json) -> str:
         """A use of a method or an associated constant."""
         path = f"Self::{member['name']}"
         kind, inner = variant(member["inner"])
@@ -123,8 +139,8 @@ class Uses:
         declaration = signature.replace("use<>", "use<Self>") + ";"
         return self.extension(block, "Sized", declaration, signature + body)
 
-    def implementation(self, block):
-        """Requires the trait, with the associated types that the block gives."""
+    def implementation(self, block: Json) -> str:
+        """Code that compiles only if the block's trait and associated types are still there."""
         trait = self.syntax.path(block["trait"])
         types = [
             f"{member['name']} = {self.syntax.type(member['inner']['assoc_type']['type'])}"
@@ -132,13 +148,19 @@ class Uses:
             if "assoc_type" in member["inner"]
         ]
         if types:
-            trait = f"{trait[:-1]}, {angled(types)[1:]}" if trait[-1] == ">" else trait + angled(types)
-        # A supertrait cannot have elided lifetimes.
+            trait = (
+                f"{trait[:-1]}, {angled(types)[1:]}" if trait[-1] == ">" else trait + angled(types)
+            )
+        # A supertrait cannot have elided lifetimes, so each is named `'any`.
         trait, elided = re.subn(r"'_|(?<=&)(?!')", "'any ", trait)
         return self.extension(block, f"Sized + for<'any> {trait}" if elided else f"Sized + {trait}")
 
-    def destructure(self, path, item):
-        """A `match` that has `..` or `_` only where the type makes other crates have them."""
+    def destructure(self, path: str, item: Json) -> str:
+        """A `match` on a struct or an enum, which checks the type of each public field.
+
+        It has `..` or `_` only where private fields or #[non_exhaustive] call for them, so it stops
+        compiling if any other type gains a field or a variant.
+        """
         kind, inner = variant(item["inner"])
         if kind == "struct":
             arms = [self.arm(path, item)]
@@ -147,13 +169,14 @@ class Uses:
             arms = [self.arm(f"{path}::{one['name']}", one) for one in variants]
             arms += ["_ => {}"] * ("non_exhaustive" in item["attrs"])
         generics = inner["generics"]
+        type_ = path + parameter_names(generics)
         return (
-            f"fn released{self.syntax.parameters(generics)}(value: &{path}{parameter_names(generics)})"
+            f"fn released{self.syntax.parameters(generics)}(value: &{type_})"
             f"{self.syntax.where(generics)} {{ match value {{ {' '.join(arms)} }} }}"
         )
 
-    def arm(self, path, item):
-        """The arm for a struct or a variant."""
+    def arm(self, path: str, item: Json) -> str:
+        """The `match` arm for a struct or a variant."""
         kind, inner = variant(item["inner"])
         shape, content = variant(inner["kind"])
         ids = content if shape == "tuple" else content["fields"] if content else []
@@ -166,7 +189,7 @@ class Uses:
         return f"{path} {{ {', '.join(patterns)} }} => {{ {' '.join(checks)} }}"
 
 
-def arguments(function):
+def arguments(function: Json) -> list[tuple[str, Json]]:
     """Each argument's name and type. The declared names may be patterns, so they are replaced."""
     inputs = enumerate(function["sig"]["inputs"])
     return [("self" if name == "self" else f"a{index}", type_) for index, (name, type_) in inputs]
