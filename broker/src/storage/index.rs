@@ -1,6 +1,6 @@
 //! A store's index, built behind its writes.
 //!
-//! A *run* is the sorted keys of one stretch of items. Stretches are aligned and come in a few
+//! A *run* is the sorted keys of one range of items. Ranges are aligned and come in a few
 //! sizes, and a larger one replaces the smaller ones within it. So a write never touches the index,
 //! and a search makes one look-up for each quarter of a million items, and a few for the newest.
 
@@ -84,7 +84,7 @@ impl Indexer {
     }
 }
 
-/// The first stretch that should have a run of its own, and is not within one.
+/// The first range that should have a run of its own, and is not within one.
 fn missing_run(
     runs: &impl ReadableTable<u64, u64>,
     held: &Range<u64>,
@@ -96,16 +96,16 @@ fn missing_run(
             .iter()
             .filter(|size| **size <= largest)
             .map(|size| next - next % size..next - next % size + size);
-        // A stretch that has mostly gone is not worth a run, unless it is of the smallest size.
-        let is_worthwhile = |stretch: &Range<u64>| {
-            stretch.end <= held.end && (stretch.end - next) * 2 >= stretch.end - stretch.start
+        // A range that has mostly gone is not worth a run, unless it is of the smallest size.
+        let is_worthwhile = |range: &Range<u64>| {
+            range.end <= held.end && (range.end - next) * 2 >= range.end - range.start
         };
         let covering = runs.range(..=next)?.next_back().transpose()?.map(|(_, end)| end.value());
         let covered = covering.unwrap_or(0).max(next);
         next = match aligned.clone().find(is_worthwhile) {
-            Some(stretch) if stretch.end > covered => return Ok(Some(stretch)),
+            Some(range) if range.end > covered => return Ok(Some(range)),
             _ if covered > next => covered,
-            _ => match aligned.map(|stretch| stretch.end).min().filter(|end| *end < held.end) {
+            _ => match aligned.map(|range| range.end).min().filter(|end| *end < held.end) {
                 Some(end) => end,
                 None => return Ok(None),
             },

@@ -27,13 +27,13 @@ pub(super) fn step(transaction: &ReadTransaction, search: &Search) -> Result<Fou
     let (mut found, mut examined) = (BatchBuilder::default(), 0);
 
     'ranges: while !left.is_empty() {
-        let (stretch, has_index) =
-            stretch_of(&runs, if search.first { left.end - 1 } else { left.start })?;
+        let (range, has_index) =
+            range_of(&runs, if search.first { left.end - 1 } else { left.start })?;
         let listed = match cases.as_ref().filter(|_| has_index && !search.is_dense) {
-            Some(cases) => candidates(&pages, &stretch, cases)?,
+            Some(cases) => candidates(&pages, &range, cases)?,
             None => None,
         };
-        let part = stretch.start.max(left.start)..stretch.end.min(left.end);
+        let part = range.start.max(left.start)..range.end.min(left.end);
         let mut numbers: Box<dyn DoubleEndedIterator<Item = u64>> = match listed {
             Some(listed) => Box::new(listed.into_iter().filter(|number| part.contains(number))),
             None => Box::new(part.clone()),
@@ -58,8 +58,8 @@ pub(super) fn step(transaction: &ReadTransaction, search: &Search) -> Result<Fou
     Ok(Found { items: found.finish(), left, examined })
 }
 
-/// The run that holds a number, or else the stretch between runs that does.
-fn stretch_of(runs: &ReadOnlyTable<u64, u64>, number: u64) -> Result<(Range<u64>, bool)> {
+/// The run that holds a number, or else the range between runs that does.
+fn range_of(runs: &ReadOnlyTable<u64, u64>, number: u64) -> Result<(Range<u64>, bool)> {
     let before = runs.range(..=number)?.next_back().transpose()?;
     let before = before.map_or(0..0, |(start, end)| start.value()..end.value());
     if before.contains(&number) {
