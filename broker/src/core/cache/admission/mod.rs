@@ -4,6 +4,8 @@ mod en_route;
 mod nowhere;
 mod selective;
 
+use std::panic::UnwindSafe;
+
 use eddy_protocol::Selection;
 
 /// Who wants the items of a batch that is passing through.
@@ -25,7 +27,7 @@ impl Demand {
     }
 }
 
-pub trait Admission: Send {
+pub trait Admission: Send + UnwindSafe {
     /// The items to cache, out of a batch that has crossed `hops` links since its origin, or since
     /// the cache or store that answered with it.
     fn select(&mut self, demand: Demand, hops: u16) -> Selection;

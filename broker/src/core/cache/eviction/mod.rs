@@ -7,6 +7,8 @@ mod lru;
 mod queue;
 mod random;
 
+use std::panic::UnwindSafe;
+
 use eddy_protocol::ItemId;
 use rand::Rng;
 
@@ -32,7 +34,7 @@ impl Entry {
 }
 
 /// A policy holds the entry of every cached item, apart from those in the sessions' buffer.
-pub trait Eviction: Send {
+pub trait Eviction: Send + UnwindSafe {
     fn len(&self) -> usize;
 
     /// Adds an item that has just arrived, and that is not here.

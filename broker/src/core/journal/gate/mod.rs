@@ -3,10 +3,12 @@
 mod disk;
 mod memory;
 
+use std::panic::UnwindSafe;
+
 use super::Submission;
 use crate::core::context::Context;
 
-pub trait AcceptGate: Send {
+pub trait AcceptGate: Send + UnwindSafe {
     /// Returns the batch if it may be accepted at once, and otherwise keeps it. Publishers' windows
     /// bound what a gate can be given to keep.
     fn offer(&mut self, submission: Submission) -> Option<Submission>;

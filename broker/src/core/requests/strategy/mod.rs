@@ -9,6 +9,7 @@ mod nearest_store;
 mod subscribed;
 
 use std::collections::{BTreeMap, VecDeque};
+use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use eddy_protocol::frame::{Query, Reach, SourceRoute};
 
@@ -21,7 +22,7 @@ use crate::core::ids::ConnectionId;
 use crate::core::overlay::Overlay;
 use crate::core::subscriptions::Subscriptions;
 
-pub trait Strategy: Send {
+pub trait Strategy: Send + UnwindSafe + RefUnwindSafe {
     fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next;
 }
 
