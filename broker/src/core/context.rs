@@ -14,7 +14,7 @@ pub struct Context {
     pub id: BrokerId,
     /// The position at which this run started. It is zero without a data folder. Numbers that other
     /// brokers may remember count on from it, so that no two runs use the same ones.
-    pub run: Position,
+    pub run_start: Position,
     pub now: Now,
     pub started: Moment,
     pub random: Xoshiro256PlusPlus,
@@ -33,14 +33,14 @@ impl Context {
     pub fn new(
         settings: Settings,
         id: BrokerId,
-        run: Position,
+        run_start: Position,
         random: Xoshiro256PlusPlus,
         now: Now,
     ) -> Self {
         Self {
             settings,
             id,
-            run,
+            run_start,
             now,
             started: now.moment,
             random,
@@ -58,7 +58,7 @@ impl Context {
 
     /// Whether the broker has a data folder.
     pub fn is_durable(&self) -> bool {
-        self.run > Position::START
+        self.run_start > Position::START
     }
 
     pub fn is_stopping(&self) -> bool {

@@ -37,7 +37,7 @@ pub struct Committed(pub(crate) Vec<(StoreId, Written)>);
 pub(crate) struct Written {
     pub extent: Extent,
     /// Whether the store lacks an item that it was `offered`, and that its limits would have kept.
-    pub falls_short: bool,
+    pub lacks_offered_item: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -1,18 +1,18 @@
-//! Where each frame, event and timer goes. Nothing is decided here but the order.
+//! Which subsystem or pipeline each frame and event goes to, who may send which frame, and the order in
+//! which deferred work and timers run.
 
 use eddy_protocol::frame::{
     AnyFrame, BroadcastBody, Close, CloseCode, Extension, FromClient, Message, Peer, Request,
     ToClient, Unicast,
 };
 use eddy_protocol::{Frame, RecordId};
-use tracing::debug;
 
 use super::events::{Event, RoundWaiter};
 use super::ids::ConnectionId;
 use super::requests::Asker;
 use super::subscriptions::parse_peer_filter;
 use super::transport::{ConnectionRole, Outcome, violation};
-use super::{Core, delivery, stopping};
+use super::{Core, delivery};
 
 /// Frames.
 impl Core {
@@ -23,16 +23,17 @@ impl Core {
                 self.transport.set_capabilities(from, capabilities);
                 self.dispatch_base(from, *frame)
             }
-            AnyFrame::Extension(frame) if self.transport.is_established(from) => {
-                self.dispatch_extension(from, frame)
-            }
+            AnyFrame::Extension(frame) => self.dispatch_extension(from, frame),
             other => self.dispatch_base(from, other.into_base()),
         }
     }
 
     fn dispatch_extension(&mut self, from: ConnectionId, frame: Extension) -> Outcome {
-        debug!(?from, ?frame, "ignored a frame from a later version");
-        Ok(())
+        match (self.transport.role(from).cloned(), frame) {
+            (None, _) => Ok(()),
+            (_, Extension::Unknown) => self.dispatch_base(from, Frame::Unknown),
+            _ => Err(violation("that kind of frame does not belong on this connection")),
+        }
     }
 
     fn dispatch_base(&mut self, from: ConnectionId, frame: Frame) -> Outcome {
@@ -75,16 +76,18 @@ impl Core {
         match frame {
             FromClient::Publish { resent, items } => self.publish(from, record, resent, &items)?,
             FromClient::Subscribe { id, filter } => {
-                self.delivery().subscribe(from, (record, id), &filter)?;
+                self.delivery_mut().subscribe(from, (record, id), &filter)?;
             }
-            FromClient::Unsubscribe(id) => self.delivery().unsubscribe((record, id)),
-            FromClient::Received(cursors) => self.delivery().receive_cursors(record, &cursors),
+            FromClient::Unsubscribe(id) => self.delivery_mut().unsubscribe((record, id)),
+            FromClient::Received(cursors) => self.delivery_mut().receive_cursors(record, &cursors),
             FromClient::Keep => self.delivery.keep(record),
             FromClient::Restore { id, filter, since } => {
                 self.restore_subscription(from, (record, id), &filter, since)?;
             }
             FromClient::Resume(resume) => self.restore_cursors(from, record, &resume)?,
-            FromClient::ChangeStores(number, change) => self.stores().change(from, number, change),
+            FromClient::ChangeStores(number, change) => {
+                self.stores_mut().change(from, number, change)
+            }
             FromClient::Status => self.send_status(from),
             FromClient::Demand(number) => self.send_demand(from, number),
             FromClient::Echo(number) => self.transport.send(from, ToClient::Echo(number)),
@@ -118,16 +121,16 @@ impl Core {
                     Some(BroadcastBody::Chances(rates)) => {
                         self.requests.receive_hit_rates(message.from, rates, context.now.moment);
                     }
-                    Some(body) => self.replicas().receive_broadcast(message.from, body),
+                    Some(body) => self.replicas_mut().receive_broadcast(message.from, body),
                     None => {}
                 }
             }
             Peer::Publications(publications) => self.relay_items(from, publications)?,
             Peer::Watermark { origin, upto, trail } => {
-                self.journal().receive_watermark(from, origin, upto, trail);
+                self.journal_mut().receive_watermark(from, origin, upto, trail);
             }
-            Peer::Notice(notice) => self.journal().receive_notice(from, notice)?,
-            Peer::Probe(probe) => self.journal().receive_probe(from, probe),
+            Peer::Notice(notice) => self.journal_mut().receive_notice(from, notice)?,
+            Peer::Probe(probe) => self.journal_mut().receive_probe(from, probe),
             Peer::Claims(claims) => self.receive_claims(from, &claims),
             Peer::Linked | Peer::Unknown => {}
         }
@@ -139,18 +142,20 @@ impl Core {
         match message {
             Message::Survey => self.answer_survey(from),
             Message::Report(json) => self.overlay.receive_report(from, &json, now),
-            Message::Mark(reply) => self.journal().receive_probe_reply(from, reply),
+            Message::Mark(reply) => self.journal_mut().receive_probe_reply(from, reply),
             Message::Settled => self.journal.note_released_by(from),
-            Message::Fetch(fetch) => self.delivery().serve_fetch(from, &fetch),
-            Message::Slice(slice) => self.delivery().receive_slice(from, hops, slice),
+            Message::Fetch(fetch) => self.delivery_mut().serve_fetch(from, &fetch),
+            Message::Slice(slice) => self.delivery_mut().receive_slice(from, hops, slice),
             Message::Manifest(manifest) => self.receive_manifest(from, &manifest),
-            Message::Release(record, release) => self.delivery().receive_release(record, release),
+            Message::Release(record, release) => {
+                self.delivery_mut().receive_release(record, release)
+            }
             Message::Bid(round, gain) => self.replicas.receive_bid(from, round, gain),
-            Message::Turn(round) => self.replicas().begin_turn(from, round),
+            Message::Turn(round) => self.replicas_mut().begin_turn(from, round),
             Message::Done(round, has_moved) => self.replicas.receive_done(round, has_moved),
-            Message::Bequest(migration) => self.replicas().receive_migration(from, *migration),
+            Message::Bequest(migration) => self.replicas_mut().receive_migration(from, *migration),
             Message::Inherited(serial, is_accepted) => {
-                self.replicas().receive_migration_answer(from, serial, is_accepted);
+                self.replicas_mut().receive_migration_answer(from, serial, is_accepted);
             }
             Message::Illegible | Message::Unknown => {}
         }
@@ -160,10 +165,10 @@ impl Core {
         match frame {
             Request::Ask(id, query) if is_client => self.ask(Asker::local(from, id), query)?,
             Request::Forward { id, query, tree, answered } if !is_client => {
-                self.requests().open_forwarded(Asker::peer(from, id), query, tree, answered)?;
+                self.requests_mut().open_forwarded(Asker::peer(from, id), query, tree, answered)?;
             }
             Request::Seek { id, query, errand: route, answered } if !is_client => {
-                self.requests().open_routed(Asker::peer(from, id), query, *route, answered)?;
+                self.requests_mut().open_routed(Asker::peer(from, id), query, *route, answered)?;
             }
             Request::Respond(id, responses) if !is_client => {
                 let count = responses.items.len() as u64;
@@ -172,7 +177,7 @@ impl Core {
             }
             Request::End(id, ending) if !is_client => self.requests.end_branch((from, id), &ending),
             Request::Credit(id, bytes) => self.requests.receive_credit(from, id, bytes),
-            Request::Cancel(id) => self.requests().receive_cancel(from, id),
+            Request::Cancel(id) => self.requests_mut().receive_cancel(from, id),
             Request::Unknown => {}
             _ => return Err(violation("that request frame does not belong on this connection")),
         }
@@ -183,7 +188,7 @@ impl Core {
     pub(super) fn frame_sent(&mut self, connection: ConnectionId, frame: &Frame) {
         if let Some(record) = self.transport.record(connection) {
             self.context.has_pending_work = true;
-            self.delivery().send_backlog(record);
+            self.delivery_mut().send_backlog(record);
         }
         let items = frame.items().map_or(0, |items| items.len() as u64);
         match frame {
@@ -246,15 +251,15 @@ impl Core {
                     self.journal.origins_mut().remove_link(connection);
                 }
                 self.journal.connection_closed(connection);
-                self.requests().connection_closed(connection);
+                self.requests_mut().connection_closed(connection);
                 if let Some(record) = record {
-                    self.delivery().connection_closed(record, reason.code);
+                    self.delivery_mut().connection_closed(record, reason.code);
                 }
             }
-            Event::ReaderLagging(record) => self.delivery().move_to_buffer(record),
+            Event::ReaderLagging(record) => self.delivery_mut().move_to_buffer(record),
             Event::LinkUp(link) => {
                 self.subscriptions.add_link(link);
-                self.journal().send_notices(link);
+                self.journal_mut().send_notices(link);
             }
             Event::TreeChanged { has_grown, links } => {
                 for (link, is_in_tree) in links {
@@ -266,24 +271,24 @@ impl Core {
                 }
             }
             Event::RoundAcknowledged(waiter) => match waiter {
-                RoundWaiter::Subscriber(subscriber) => self.delivery().confirm(subscriber),
+                RoundWaiter::Subscriber(subscriber) => self.delivery_mut().confirm(subscriber),
                 RoundWaiter::Filters(record) => self.begin_claim(record),
                 RoundWaiter::Claim(record) => self.finish_claim(record),
-                RoundWaiter::Announcement => self.journal().finish_announcement(),
+                RoundWaiter::Announcement => self.journal_mut().finish_announcement(),
             },
             Event::Accepted(batch) => self.accept_items(batch),
-            Event::ItemsMissed { origin, range } => self.delivery().open_holes(origin, &range),
+            Event::ItemsMissed { origin, range } => self.delivery_mut().open_holes(origin, &range),
             Event::ProbeAnswered { origin, reply, missed } => {
-                self.delivery().probe_answered(origin, reply, &missed);
+                self.delivery_mut().probe_answered(origin, reply, &missed);
             }
-            Event::OriginAnnounced => self.delivery().send_all_cursors(),
-            Event::OriginLost(origin) => self.delivery().origin_lost(origin),
-            Event::OriginForgotten(origin) => self.delivery().origin_forgotten(origin),
-            Event::Committed(store, written) => self.stores().committed(store, written),
-            Event::CommitFailed => self.stores().commit_failed(),
+            Event::OriginAnnounced => self.delivery_mut().send_all_cursors(),
+            Event::OriginLost(origin) => self.delivery_mut().origin_lost(origin),
+            Event::OriginForgotten(origin) => self.delivery_mut().origin_forgotten(origin),
+            Event::Committed(store, written) => self.stores_mut().committed(store, written),
+            Event::CommitFailed => self.stores_mut().commit_failed(),
             Event::CopyFailed { filter, cause } => self.replicas.copy_failed(&filter, &cause, now),
             Event::MigrationChecked { store, migration, has_all_items } => {
-                self.replicas().answer_migration(store, migration, has_all_items);
+                self.replicas_mut().answer_migration(store, migration, has_all_items);
             }
         }
     }
@@ -307,8 +312,8 @@ impl Core {
         while std::mem::take(&mut self.context.has_pending_work) {
             self.refresh_tree();
             self.subscriptions.send_changes(&mut self.transport);
-            self.journal().send_probes();
-            self.delivery().start_repairs();
+            self.journal_mut().send_probes();
+            self.delivery_mut().start_repairs();
             while let Some(unicast) = self.overlay.pop_loopback() {
                 self.step(|core| core.dispatch_unicast(unicast));
             }
@@ -322,9 +327,9 @@ impl Core {
             }
             if self.context.is_manager() {
                 self.refresh_tree();
-                self.replicas().run();
+                self.replicas_mut().run();
             }
-            self.delivery().release_stopping_origins();
+            self.delivery_mut().release_stopping_origins();
             while let Some(connection) = self.transport.pop_overflowed() {
                 let message = "more than limits.backlog was waiting to be read";
                 self.close(connection, Close::new(CloseCode::Limit, message));
@@ -335,6 +340,7 @@ impl Core {
         debug_assert!(self.context.events.is_empty(), "an event was raised outside `step`");
     }
 
+    /// Stores are the only consumers. Another kind would take its queue's frames here too.
     fn run_stores(&mut self) {
         let now = self.context.now;
         while let Some(queue) = self.transport.pop_ready_consumer() {
@@ -344,38 +350,16 @@ impl Core {
                         delivery::hand_to(store, next, now.moment)
                     }
                     (Frame::Request(next), _) => {
-                        self.step(|core| core.stores().receive_request(queue, next))
+                        self.step(|core| core.stores_mut().receive_request(queue, next))
                     }
                     _ => {}
                 }
             }
         }
         for store in self.stores.ids() {
-            self.step(|core| core.stores().run(store));
+            self.step(|core| core.stores_mut().run(store));
         }
-        self.stores().advertise();
-    }
-
-    /// A stopping broker announces its last position, and serves repairs until no broker needs its
-    /// journal. Once its queues have drained and all is saved, it closes its connections.
-    fn continue_stopping(&mut self) {
-        let Some(deadline) = self.context.stop_by else { return };
-        if self.journal.is_end_due(self.context.id) {
-            self.refresh_tree();
-            self.step(|core| core.journal().announce_end());
-            self.journal().send_watermark(true);
-        }
-        let is_drained = |core: &Self| {
-            core.journal.is_released(core.overlay.tree()) && core.transport.is_drained()
-        };
-        if is_drained(self) {
-            // With their last cursors, clients resume elsewhere knowing that they missed nothing.
-            self.delivery().send_all_cursors();
-        }
-        if is_drained(self) && self.save_everything() || self.context.now.moment >= deadline {
-            self.transport.ids().into_iter().for_each(|id| self.close(id, stopping()));
-            self.save_everything();
-        }
+        self.stores_mut().advertise();
     }
 
     /// Checks everything that has a time-out.
@@ -388,24 +372,24 @@ impl Core {
             self.close(link, reason);
         }
         let has_overlay_changed = self.overlay.take_changed();
-        self.journal().send_watermark(has_overlay_changed);
+        self.journal_mut().send_watermark(has_overlay_changed);
         if has_overlay_changed {
             self.repeat_claims();
         }
         self.step(|core| core.transport.review_paces(&mut core.context));
-        self.step(|core| core.journal().give_up_absent_origins());
-        self.step(|core| core.journal().forget_old_origins());
-        self.delivery().review_repairs(has_overlay_changed);
-        self.delivery().expire_sessions();
+        self.step(|core| core.journal_mut().give_up_absent_origins());
+        self.step(|core| core.journal_mut().forget_old_origins());
+        self.delivery_mut().review_repairs(has_overlay_changed);
+        self.delivery_mut().expire_sessions();
         self.delivery.claims_waiting_for_peers().into_iter().for_each(|one| self.begin_claim(one));
-        self.delivery().review_sessions();
-        self.requests().time_out();
+        self.delivery_mut().review_sessions();
+        self.requests_mut().time_out();
         self.overlay.forget_absent(&self.context);
         if self.context.is_manager() {
-            self.replicas().review();
+            self.replicas_mut().review();
         }
         if self.context.settings.routing.is_cache_aware {
-            self.requests().review_routes();
+            self.requests_mut().review_routes();
         }
         if !self.context.is_stopping() {
             self.overlay.dial_peers(&self.context, &mut self.transport);

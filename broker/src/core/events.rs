@@ -40,7 +40,7 @@ pub enum Event {
     OriginLost(BrokerId),
     /// An origin was given up so long ago that no session can ask about it.
     OriginForgotten(BrokerId),
-    /// A store's part of a commit is on disk.
+    /// A commit that changed a store is done.
     Committed(StoreId, Written),
     /// A commit has failed, and will be tried again.
     CommitFailed,

@@ -11,7 +11,8 @@ pub struct ConnectionId(pub u64);
 /// One subscription of one session record.
 pub type Subscriber = (RecordId, SubscriptionId);
 
-/// The positions of one origin after `start`, up to and including `end`.
+/// The positions of one origin after `start`, up to and including `end`. So `contains(&p)` says
+/// whether it has the item that follows position `p`.
 pub type PositionRange = Range<Position>;
 
 /// A client that waits for a change of stores, and its own number for that change.

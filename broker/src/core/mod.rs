@@ -112,7 +112,7 @@ impl Core {
     }
 
     fn with_own_subscriptions(mut self) -> Self {
-        self.stores().add_from_settings();
+        self.stores_mut().add_from_settings();
         self.subscriptions.follow_topics(&self.context);
         self
     }
@@ -146,13 +146,13 @@ impl Core {
     /// The commit that was asked for is done, or has failed for a reason.
     pub fn handle_commit(&mut self, now: Now, outcome: Result<Committed, String>) {
         self.begin(now);
-        self.step(|core| core.journal().finish_commit(outcome));
+        self.step(|core| core.journal_mut().finish_commit(outcome));
     }
 
     /// A step of a search is done, or has failed for a reason.
     pub fn handle_found(&mut self, now: Now, search: &Search, found: Result<Found, String>) {
         self.begin(now);
-        self.stores().finish_search_step(search, found);
+        self.stores_mut().finish_search_step(search, found);
     }
 
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
@@ -246,7 +246,7 @@ impl Core {
         self.cache.take_changes()
     }
 
-    /// Every input from the driver starts with this.
+    /// Sets the time, and has deferred work run before the next action.
     fn begin(&mut self, now: Now) {
         self.context.now = now;
         self.context.has_pending_work = true;
@@ -255,18 +255,18 @@ impl Core {
 
 /// Each of these lends a subsystem the earlier ones that it uses, for one call.
 impl Core {
-    fn journal(&mut self) -> JournalMut<'_> {
+    fn journal_mut(&mut self) -> JournalMut<'_> {
         let Self { context, transport, overlay, subscriptions, journal, .. } = self;
         JournalMut { context, transport, overlay, subscriptions, journal }
     }
 
-    fn delivery(&mut self) -> DeliveryMut<'_> {
+    fn delivery_mut(&mut self) -> DeliveryMut<'_> {
         let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
             self;
         DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
     }
 
-    fn requests(&mut self) -> RequestsMut<'_> {
+    fn requests_mut(&mut self) -> RequestsMut<'_> {
         RequestsMut {
             requests: &mut self.requests,
             context: &mut self.context,
@@ -279,7 +279,7 @@ impl Core {
         }
     }
 
-    fn stores(&mut self) -> StoresMut<'_> {
+    fn stores_mut(&mut self) -> StoresMut<'_> {
         StoresMut {
             stores: &mut self.stores,
             context: &mut self.context,
@@ -293,7 +293,7 @@ impl Core {
         }
     }
 
-    fn replicas(&mut self) -> ReplicasMut<'_> {
+    fn replicas_mut(&mut self) -> ReplicasMut<'_> {
         ReplicasMut {
             replicas: &mut self.replicas,
             context: &mut self.context,

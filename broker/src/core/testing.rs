@@ -85,7 +85,7 @@ impl Subsystems {
         }
     }
 
-    pub fn stores(&mut self) -> StoresMut<'_> {
+    pub fn stores_mut(&mut self) -> StoresMut<'_> {
         StoresMut {
             stores: &mut self.stores,
             context: &mut self.context,
@@ -99,7 +99,7 @@ impl Subsystems {
         }
     }
 
-    pub fn requests(&mut self) -> RequestsMut<'_> {
+    pub fn requests_mut(&mut self) -> RequestsMut<'_> {
         let StoresMut {
             requests,
             context,
@@ -110,7 +110,7 @@ impl Subsystems {
             journal,
             delivery,
             ..
-        } = self.stores();
+        } = self.stores_mut();
         RequestsMut {
             requests,
             context,
@@ -123,13 +123,13 @@ impl Subsystems {
         }
     }
 
-    pub fn delivery(&mut self) -> DeliveryMut<'_> {
+    pub fn delivery_mut(&mut self) -> DeliveryMut<'_> {
         let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
             self;
         DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
     }
 
-    pub fn journal(&mut self) -> JournalMut<'_> {
+    pub fn journal_mut(&mut self) -> JournalMut<'_> {
         let Self { context, transport, overlay, subscriptions, journal, .. } = self;
         JournalMut { context, transport, overlay, subscriptions, journal }
     }
@@ -156,7 +156,7 @@ impl Subsystems {
         self.journal.append(header, &items, now);
         let matches = self.subscriptions.local().match_batch(&items, None).sessions;
         let mut shared = SharedBatch::new(header, Source::Live, 0, &items, now);
-        self.delivery().deliver_live(ConnectionId(0), matches, &mut shared);
+        self.delivery_mut().deliver_live(ConnectionId(0), matches, &mut shared);
     }
 
     /// Accepts items into the journal, but has the live stream miss them.
@@ -164,14 +164,14 @@ impl Subsystems {
         let missed = Position(numbers.start() - 1)..Position(*numbers.end());
         let (header, items) = batch(numbers);
         self.journal.append(header, &items, self.context.now.moment);
-        self.delivery().open_holes(OWN, &missed);
+        self.delivery_mut().open_holes(OWN, &missed);
     }
 
     /// Takes the next frame from a connection's queue, as a driver would.
     pub fn transmit(&mut self, connection: ConnectionId) -> Option<Frame> {
         let frame = self.transport.poll_transmit(connection, self.context.now.moment)?;
         if let Some(record) = self.transport.record(connection) {
-            self.delivery().send_backlog(record);
+            self.delivery_mut().send_backlog(record);
         }
         Some(frame.into_base())
     }

@@ -61,9 +61,9 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
             None => writer.append_past(&new, write)?,
         }
     }
-    let mut falls_short = false;
+    let mut lacks_offered_item = false;
     for items in &write.offered {
-        falls_short |= writer.check_offer(&mut ids, items, write)?;
+        lacks_offered_item |= writer.check_offer(&mut ids, items, write)?;
     }
     writer.close_chunk()?;
     writer.trim(write)?;
@@ -76,7 +76,7 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
         flags_table.insert(write.id.0, &*seal(&flags))?;
     }
     stores.insert(write.id.0, (&*seal(&write.row), &*seal(&writer.extent)))?;
-    Ok(Written { extent: writer.extent, falls_short })
+    Ok(Written { extent: writer.extent, lacks_offered_item })
 }
 
 struct StoreWriter<'a> {

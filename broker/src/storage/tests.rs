@@ -142,14 +142,14 @@ fn numbered(numbers: std::ops::Range<u64>) -> eddy_protocol::Batch {
 }
 
 #[test]
-fn an_offer_adds_only_what_is_recent_and_falls_short_for_what_the_limits_would_keep() {
+fn an_offer_adds_only_what_is_recent_and_lacks_offered_item_for_what_the_limits_would_keep() {
     let cases = [
         ("the same items", 10, 5..9, false, 5..9),
         ("one that is on its way", 10, 5..10, false, 5..10),
         ("older ones, with room", 10, 3..9, true, 5..9),
         ("older ones, with none", 4, 3..9, false, 5..9),
     ];
-    for (case, most, offered, falls_short, held) in cases {
+    for (case, most, offered, lacks_offered_item, held) in cases {
         let write = StoreWrite {
             id: StoreId(1),
             row: Default::default(),
@@ -161,7 +161,7 @@ fn an_offer_adds_only_what_is_recent_and_falls_short_for_what_the_limits_would_k
         let storage = Storage::in_memory();
         let committed =
             storage.commit(&Commit { stores: vec![write], ..Commit::default() }).unwrap();
-        assert_eq!(committed.0[0].1.falls_short, falls_short, "{case}");
+        assert_eq!(committed.0[0].1.lacks_offered_item, lacks_offered_item, "{case}");
         let (ids, _) = search(&storage, &Filter::everything(), false);
         assert!(ids.iter().map(|id| id.sequence).eq(held), "{case}: {ids:?}");
     }

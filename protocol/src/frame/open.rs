@@ -42,6 +42,13 @@ impl Extension {
             Self::Unknown => None,
         }
     }
+
+    /// The memory that it holds outside itself, which counts toward a broker's `limits.backlog`.
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Unknown => 0,
+        }
+    }
 }
 
 /// What one end of a connection can do beyond the first release, as a set of bits.

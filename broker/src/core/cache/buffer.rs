@@ -12,7 +12,7 @@ use eddy_protocol::{
 
 use super::eviction::Entry;
 use super::hashing::ByRuns;
-use super::{ArrivalId, Cache, CacheChange, Demand, entry_bytes};
+use super::{ArrivalId, Cache, CacheChange, WantedBy, entry_bytes};
 use crate::core::context::Context;
 
 /// The memory of a buffered batch apart from its items, and of each session's reference to it.
@@ -48,14 +48,14 @@ pub struct Buffered {
 pub struct Buffer {
     batches: BTreeMap<BufferedId, BufferedBatch>,
     /// Each buffered item, and how many batches have it.
-    pinned: HashMap<ItemId, (Entry, u32), ByRuns>,
+    held: HashMap<ItemId, (Entry, u32), ByRuns>,
     next_id: BufferedId,
     bytes: usize,
 }
 
 impl Buffer {
     pub fn len(&self) -> usize {
-        self.pinned.len()
+        self.held.len()
     }
 
     pub fn bytes(&self) -> usize {
@@ -64,7 +64,7 @@ impl Buffer {
 
     #[inline]
     pub fn contains(&self, id: ItemId) -> bool {
-        !self.pinned.is_empty() && self.pinned.contains_key(&id)
+        !self.held.is_empty() && self.held.contains_key(&id)
     }
 }
 
@@ -78,7 +78,7 @@ impl Cache {
     ) -> BufferedId {
         let mut items = VecDeque::with_capacity(batch.len());
         for (item, encoded) in batch.iter() {
-            let (entry, pins) = self.buffer.pinned.entry(item.id).or_insert_with(|| {
+            let (entry, batches) = self.buffer.held.entry(item.id).or_insert_with(|| {
                 let entry = self.eviction.remove(item.id).unwrap_or_else(|| {
                     let bytes = entry_bytes(&item, encoded);
                     self.bytes += bytes;
@@ -90,7 +90,7 @@ impl Cache {
                 self.buffer.bytes += entry.bytes();
                 (entry, 0)
             });
-            *pins += 1;
+            *batches += 1;
             items.push_back(entry.arrival);
         }
         let (id, evicted_upto) = (self.buffer.next_id, Position::START);
@@ -121,7 +121,7 @@ impl Cache {
             && let Some((ItemRef { id, .. }, _)) = self.arrivals.get(arrival)
         {
             batch.evicted_upto = batch.header.position(id.sequence);
-            self.unpin(id).into_iter().for_each(|entry| self.discard(entry));
+            self.release_item(id).into_iter().for_each(|entry| self.discard(entry));
         }
         match batch.items.is_empty() {
             true => self.free_buffer_bytes(BATCH_BYTES + batch.references * REFERENCE_BYTES),
@@ -130,10 +130,10 @@ impl Cache {
     }
 
     /// Notes that one batch is done with an item, and returns the item if no other batch has it.
-    fn unpin(&mut self, id: ItemId) -> Option<Entry> {
-        let hash_map::Entry::Occupied(mut pin) = self.buffer.pinned.entry(id) else { return None };
-        pin.get_mut().1 -= 1;
-        let (entry, _) = (pin.get().1 == 0).then(|| pin.remove())?;
+    fn release_item(&mut self, id: ItemId) -> Option<Entry> {
+        let hash_map::Entry::Occupied(mut held) = self.buffer.held.entry(id) else { return None };
+        held.get_mut().1 -= 1;
+        let (entry, _) = (held.get().1 == 0).then(|| held.remove())?;
         self.buffer.bytes -= entry.bytes();
         Some(entry)
     }
@@ -154,13 +154,13 @@ impl Cache {
             return;
         };
         self.free_buffer_bytes(BATCH_BYTES);
-        let demand = Demand::local(Selection::first(batch.items.len()));
-        let admitted = self.admission.select(demand, batch.hops);
-        for (position, arrival) in batch.items.into_iter().enumerate() {
+        let wanted = WantedBy::local(Selection::first(batch.items.len()));
+        let admitted = self.admission.select(wanted, batch.hops);
+        for (index, arrival) in batch.items.into_iter().enumerate() {
             let Some((item, _)) = self.arrivals.get(arrival) else { continue };
             let (id, expires) = (item.id, item.expires());
-            match self.unpin(id) {
-                Some(entry) if admitted.contains(position) => {
+            match self.release_item(id) {
+                Some(entry) if admitted.contains(index) => {
                     self.expiries.extend(expires.map(|expires| (expires, id)));
                     self.eviction.reinsert(id, entry);
                 }
@@ -176,10 +176,10 @@ impl Cache {
     }
 
     pub fn buffered(&self, id: BufferedId) -> Option<Buffered> {
-        let BufferedBatch { header, hops, seen, items: ref held, .. } =
+        let BufferedBatch { header, hops, seen, items: ref arrivals, .. } =
             *self.buffer.batches.get(&id)?;
         let mut items = BatchBuilder::default();
-        let found = held.iter().filter_map(|&arrival| self.arrivals.get(arrival));
+        let found = arrivals.iter().filter_map(|&arrival| self.arrivals.get(arrival));
         found.for_each(|(_, encoded)| items.push_encoded(encoded));
         Some(Buffered { header, hops, seen, items: items.finish() })
     }

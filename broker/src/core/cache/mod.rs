@@ -16,7 +16,7 @@ use eddy_protocol::{Batch, ItemId, ItemRef, Moment, Now, Timestamp};
 use rand::Rng;
 
 use self::admission::Admission;
-pub use self::admission::Demand;
+pub use self::admission::WantedBy;
 use self::arrivals::Arrivals;
 pub use self::arrivals::{ArrivalId, Scan};
 use self::buffer::Buffer;
@@ -28,7 +28,7 @@ use crate::Settings;
 /// What an item takes in the tables here, with the allocator's own share, on a 64-bit machine.
 const ENTRY_BYTES: usize = 144;
 
-/// Items expired between two turns of the broker.
+/// Items expired in one slice of background work.
 const EXPIRED_PER_SLICE: usize = 4096;
 
 /// A search for the items that have lost their last subscriber.
@@ -96,13 +96,13 @@ impl Cache {
     }
 
     /// Caches those items of a passing batch that the admission policy selects.
-    pub fn offer(&mut self, context: &mut Context, items: &Batch, demand: Demand, hops: u16) {
-        let admitted = self.admission.select(demand, hops);
+    pub fn offer(&mut self, context: &mut Context, items: &Batch, wanted: WantedBy, hops: u16) {
+        let admitted = self.admission.select(wanted, hops);
         if admitted.is_empty() {
             return;
         }
-        for (position, (item, encoded)) in items.iter().enumerate() {
-            if admitted.contains(position) {
+        for (index, (item, encoded)) in items.iter().enumerate() {
+            if admitted.contains(index) {
                 self.insert(context, &item, encoded);
             }
         }

@@ -178,9 +178,9 @@ fn every_registered_eviction_policy_gives_each_entry_back_once() {
 
 #[test]
 fn no_registered_admission_policy_caches_an_item_that_nobody_wants() {
-    let demand = Demand { local: [0].into_iter().collect(), onward: [1].into_iter().collect() };
+    let wanted = WantedBy { local: [0].into_iter().collect(), onward: [1].into_iter().collect() };
     for (name, _) in PLACEMENTS {
-        let selected = Vec::from_iter(admission::policy(name).select(demand, 1).iter());
+        let selected = Vec::from_iter(admission::policy(name).select(wanted, 1).iter());
         match *name {
             "sel" => assert_eq!(selected, [0]),
             "nrt" => assert_eq!(selected, [0, 1]),

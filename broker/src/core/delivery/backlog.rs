@@ -14,7 +14,7 @@ use crate::core::ids::PositionRange;
 #[derive(Default)]
 pub struct Backlog {
     origins: BTreeMap<BrokerId, OriginBacklog>,
-    /// The origins of which anything waits. A session may know a thousand origins that have gone.
+    /// The origins with unsent segments. A session may know a thousand origins that have gone.
     busy: BTreeSet<BrokerId>,
     waiting_bytes: usize,
     sent_bytes: usize,
@@ -25,7 +25,7 @@ impl Backlog {
         self.origins.iter().map(|(&origin, backlog)| (origin, backlog))
     }
 
-    /// The origins of which anything waits.
+    /// The origins with unsent segments.
     pub fn busy(&self) -> impl Iterator<Item = (BrokerId, &OriginBacklog)> {
         self.busy.iter().filter_map(|&origin| Some((origin, self.get(origin)?)))
     }

@@ -76,7 +76,7 @@ impl DeliveryMut<'_> {
         }
         let mut buffered = BTreeSet::new();
         for id in self.cache.buffered_ids().take_while(|_| !sessions.is_empty()) {
-            let key = self.context.run.0 + id.0;
+            let key = self.context.run_start.0 + id.0;
             buffered.insert(key);
             if !before.buffered.remove(&key)
                 && let Some(Buffered { header, hops, seen, items }) = self.cache.buffered(id)

@@ -74,7 +74,7 @@ impl DeliveryMut<'_> {
             let Some(session) = self.delivery.sessions.get_mut(record) else { continue };
             session.backlog.push(origin, segment);
             if let Some(connection) = session.connection {
-                self.transport.feed(connection, from, cost, now);
+                self.transport.note_queued(connection, from, cost, now);
                 self.send_backlog(record);
             }
         }

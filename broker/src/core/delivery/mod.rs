@@ -63,8 +63,8 @@ pub struct DeliveryMut<'a> {
 impl Delivery {
     pub fn new(context: &Context) -> Self {
         Self {
-            sessions: Sessions::starting_at(context.run.0),
-            fetches: Fetches::starting_at(context.run.0),
+            sessions: Sessions::starting_at(context.run_start.0),
+            fetches: Fetches::starting_at(context.run_start.0),
             checkpoints: Checkpoints::new(context.now.moment),
         }
     }
@@ -101,7 +101,7 @@ impl Delivery {
         SessionsStatus {
             attached: clients().count(),
             detached: self.sessions.detached(),
-            lagging: clients().filter(|&id| !transport.is_pacing(id)).count(),
+            lagging: clients().filter(|&id| !transport.applies_back_pressure(id)).count(),
             queued_batches: sessions().map(|session| session.backlog.segment_count()).sum(),
             queued_bytes: sessions().map(|session| session.backlog.bytes()).sum(),
         }

@@ -51,7 +51,7 @@ impl Segment {
         }
     }
 
-    /// The cache's buffer has its items only after this position.
+    /// The cache's buffer has its items only after this position. It is `upto` if the segment is not buffered.
     pub fn unbuffered_upto(&self, cache: &Cache) -> Position {
         self.buffered().map_or(self.upto, |batch| cache.evicted_upto(batch).min(self.upto))
     }

@@ -10,7 +10,7 @@ use super::fetches::OpenFetch;
 use super::holders::Holder;
 use super::origin_backlog::{Content, Segment};
 use super::{DeliveryMut, SharedBatch};
-use crate::core::cache::Demand;
+use crate::core::cache::WantedBy;
 use crate::core::ids::PositionRange;
 
 /// A fetch names its filters if they are this few and short. Otherwise it asks for everything.
@@ -204,7 +204,7 @@ impl DeliveryMut<'_> {
             for (record, segment, _) in self.share_out(matches.sessions, &mut batch, is_attached) {
                 segments.entry(record).or_default().push(segment);
             }
-            self.cache.offer(self.context, &entry.items, Demand::local(matches.wanted), hops);
+            self.cache.offer(self.context, &entry.items, WantedBy::local(matches.wanted), hops);
         }
         let filled = fetch.after..slice.upto.min(fetch.upto);
         segments.into_iter().for_each(|(record, all)| self.fill_hole(record, origin, &filled, all));

@@ -61,7 +61,10 @@ impl DeliveryMut<'_> {
             (backlog.floor, backlog.reached) = (after, upto.unwrap_or(backlog.reached).max(after));
         }
         if session.is_listening() {
-            session.backlog.origins().for_each(|(id, _)| origins.meet(id, context.now.moment));
+            session
+                .backlog
+                .origins()
+                .for_each(|(id, _)| origins.insert_if_new(id, context.now.moment));
             sessions.await_probes(record, serial);
         }
         record

@@ -129,13 +129,13 @@ impl DeliveryMut<'_> {
             backlog.knows_loss = cursor.ended;
             backlog.resumed_exactly = (!cursor.ended).then_some(now);
             if !cursor.ended {
-                origins.meet(cursor.origin, now);
+                origins.insert_if_new(cursor.origin, now);
             }
         }
         for identity in resume.origins.iter().filter(|identity| check_name(&identity.name).is_ok())
         {
             session.backlog.origin_mut(identity.origin);
-            origins.meet_named(identity, now);
+            origins.insert_named(identity, now);
         }
         let serial = origins.probe_all();
         origins.announced_since(0).for_each(|known| _ = session.backlog.origin_mut(known.origin));
@@ -165,7 +165,7 @@ impl DeliveryMut<'_> {
         for &(origin, _, upto) in &manifest.ranges {
             if origins.get(origin).is_none() && manifest.pending.contains(&origin) {
                 // The origin came and went while the client was away, and this broker has forgotten it.
-                origins.meet(origin, self.context.now.moment);
+                origins.insert_if_new(origin, self.context.now.moment);
                 session.backlog.origin_mut(origin).awaits_probe.get_or_insert(0);
                 forgotten.push((origin, record));
             }

@@ -87,7 +87,7 @@ impl DeliveryMut<'_> {
             at_most,
             age: now.since(accepted),
         });
-        let not_before = fetch.not_before.filter(|reading| reading.run == self.context.run);
+        let not_before = fetch.not_before.filter(|reading| reading.run == self.context.run_start);
         let not_before = not_before.map_or(Moment::LONG_AGO, |reading| reading.moment);
         for (header, accepted, items) in self.journal.ring().read(fetch.after, not_before) {
             if !builder.add(header, now.since(accepted), &items) {

@@ -36,7 +36,7 @@ pub enum Phase {
     },
 }
 
-/// Why a returning client may have missed items that no origin is known for.
+/// Why a returning client may have missed items from an origin that no broker remembers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum PossibleLoss {
     /// It was away for longer than sessions are kept.

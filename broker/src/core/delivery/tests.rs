@@ -40,8 +40,8 @@ fn items(source: Source, numbers: impl IntoIterator<Item = u64>) -> Vec<Got> {
 impl Subsystems {
     fn subscriber(&mut self, number: u8, filter: &str) -> Client {
         let (connection, record) = self.connect(|all, id| all.open_session(id, &secret(number)));
-        self.delivery().subscribe(connection, (record, SUBSCRIPTION), filter).unwrap();
-        self.delivery().confirm((record, SUBSCRIPTION));
+        self.delivery_mut().subscribe(connection, (record, SUBSCRIPTION), filter).unwrap();
+        self.delivery_mut().confirm((record, SUBSCRIPTION));
         Client { connection, record }
     }
 
@@ -51,7 +51,7 @@ impl Subsystems {
         let (connection, record) =
             self.connect(|all, id| all.reopen_session(id, session, generation));
         let (subscriber, since) = ((record, SUBSCRIPTION), self.context.started);
-        self.delivery().restore_subscription(connection, subscriber, filter, since).unwrap();
+        self.delivery_mut().restore_subscription(connection, subscriber, filter, since).unwrap();
         let resume = Resume {
             cursors: vec![Cursor { origin: OWN, position: Position(cursor), ended: false }],
             origins: Vec::new(),
@@ -61,15 +61,15 @@ impl Subsystems {
             session_ttl: Duration::MAX,
             trusts_from: Generation::default(),
         };
-        self.delivery().set_cursors(connection, record, &resume).unwrap();
+        self.delivery_mut().set_cursors(connection, record, &resume).unwrap();
         let (upto, clock) =
             (self.journal.ring().upto(), Reading { run: Position::START, moment: since });
         let reply = ProbeReply { serial: u64::MAX, path: PathStamp::default(), upto, clock };
-        self.delivery().probe_answered(OWN, reply, &(upto..upto));
+        self.delivery_mut().probe_answered(OWN, reply, &(upto..upto));
         assert!(self.delivery.begin_claim(record));
-        self.delivery().hand_over(earlier.record, OWN, generation);
+        self.delivery_mut().hand_over(earlier.record, OWN, generation);
         self.repair();
-        self.delivery().finish_claim(record);
+        self.delivery_mut().finish_claim(record);
         Client { connection, record }
     }
 
@@ -77,17 +77,17 @@ impl Subsystems {
     fn repair(&mut self) -> usize {
         let mut fetches = 0;
         loop {
-            self.delivery().start_repairs();
+            self.delivery_mut().start_repairs();
             let Some(unicast) = self.overlay.pop_loopback() else { return fetches };
             match unicast.message {
                 Message::Fetch(fetch) => {
                     fetches += 1;
-                    self.delivery().serve_fetch(OWN, &fetch);
+                    self.delivery_mut().serve_fetch(OWN, &fetch);
                 }
-                Message::Slice(slice) => self.delivery().receive_slice(OWN, 0, slice),
-                Message::Manifest(manifest) => self.delivery().receive_manifest(OWN, &manifest),
+                Message::Slice(slice) => self.delivery_mut().receive_slice(OWN, 0, slice),
+                Message::Manifest(manifest) => self.delivery_mut().receive_manifest(OWN, &manifest),
                 Message::Release(record, release) => {
-                    self.delivery().receive_release(record, release)
+                    self.delivery_mut().receive_release(record, release)
                 }
                 other => panic!("{other:?}"),
             }
@@ -119,7 +119,7 @@ impl Subsystems {
     }
 
     fn disconnect(&mut self, client: Client, reason: CloseCode) {
-        self.delivery().connection_closed(client.record, reason);
+        self.delivery_mut().connection_closed(client.record, reason);
     }
 
     fn buffered_items(&self) -> usize {
@@ -157,7 +157,7 @@ fn a_repair_gives_a_subscription_nothing_from_before_it_was_made() {
     broker.journal.append(header, &early, broker.context.now.moment);
     broker.wait(Duration::from_secs(1));
     let client = broker.subscriber(1, "");
-    broker.delivery().open_holes(OWN, &(Position(0)..Position(2)));
+    broker.delivery_mut().open_holes(OWN, &(Position(0)..Position(2)));
     broker.miss(3..=4);
     assert_eq!(broker.repair_and_read(client), items(Source::Journal, [3, 4]));
 }
@@ -179,15 +179,15 @@ fn a_lost_fetch_is_repeated_after_a_pause_that_doubles() {
     let mut broker = Subsystems::new(&[]);
     let client = broker.subscriber(1, "");
     broker.miss(1..=1);
-    broker.delivery().start_repairs();
+    broker.delivery_mut().start_repairs();
     let mut sent_at = Vec::new();
     for second in 0..10 {
-        broker.delivery().review_repairs(false);
+        broker.delivery_mut().review_repairs(false);
         sent_at.extend(broker.overlay.pop_loopback().map(|_| second));
         broker.wait(Duration::from_secs(1));
     }
     assert_eq!(sent_at, [0, 1, 3, 7]);
-    broker.delivery().review_repairs(true);
+    broker.delivery_mut().review_repairs(true);
     assert_eq!(broker.repair_and_read(client), items(Source::Journal, [1]));
 }
 
@@ -243,7 +243,7 @@ fn a_resumed_session_gets_what_its_earlier_record_buffered_and_then_releases_it(
     assert_eq!(broker.repair_and_read(after), items(Source::Buffer, [3, 5, 7]));
     assert_eq!((broker.delivery.sessions.detached(), broker.buffered_items()), (1, 4));
     let cursor = Cursor { origin: OWN, position: Position(7), ended: false };
-    broker.delivery().receive_cursors(after.record, &[cursor]);
+    broker.delivery_mut().receive_cursors(after.record, &[cursor]);
     broker.repair();
     assert_eq!((broker.delivery.sessions.detached(), broker.buffered_items()), (0, 0));
 }
@@ -272,7 +272,7 @@ fn a_session_is_kept_for_as_long_as_the_way_it_ended_calls_for() {
         while broker.subscriptions.local().len() > 0 {
             assert_eq!(broker.buffered_items(), 3);
             broker.wait(Duration::from_secs(1));
-            broker.delivery().expire_sessions();
+            broker.delivery_mut().expire_sessions();
             kept_for += 1;
         }
         assert_eq!((kept_for, broker.buffered_items()), (seconds, 0), "{reason:?}");

@@ -59,7 +59,7 @@ impl JournalMut<'_> {
     }
 
     /// Answers this broker's own probes. Its sessions' filters are always in place here.
-    pub fn trust_own_items(&mut self) {
+    pub fn answer_own_probe(&mut self) {
         let reply = self.probe_reply(u64::MAX, PathStamp::default());
         self.receive_probe_reply(self.context.id, reply);
     }
@@ -87,7 +87,7 @@ impl JournalMut<'_> {
     fn announce(&mut self, end: Option<Position>) {
         let Some(own) = self.overlay.state(self.context.id) else { return };
         let identity = Identity { origin: own.id, name: own.name.clone(), started: own.started };
-        let (run, end) = (self.context.run, end.map(|end| (end, Duration::ZERO)));
+        let (run, end) = (self.context.run_start, end.map(|end| (end, Duration::ZERO)));
         let notice = Notice { identity, run, end, absent_for: Duration::ZERO, lost_for: None };
         self.learn_notice(None, notice);
     }

@@ -54,7 +54,7 @@ impl GroupCommit {
     }
 
     /// Why stores cannot be written: the last commit failed, and a retry is due or in flight.
-    pub fn fault(&self) -> Option<&str> {
+    pub fn store_write_failure(&self) -> Option<&str> {
         self.last_failure().filter(|_| self.retry.is_some() || self.is_in_flight())
     }
 
@@ -136,7 +136,8 @@ impl JournalMut<'_> {
     fn refuse_while_failing(&mut self) {
         let commits = &self.journal.commits;
         let Some((cause, retry_at)) = commits.failure.clone() else { return };
-        let is_failing = self.context.now.moment < retry_at || commits.fault().is_some();
+        let is_failing =
+            self.context.now.moment < retry_at || commits.store_write_failure().is_some();
         if is_failing && !commits.has_publications() {
             for submission in self.journal.gate.take_waiting() {
                 self.refuse_batch(submission.publisher, submission.last, &cause);

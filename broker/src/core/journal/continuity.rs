@@ -18,7 +18,7 @@ use crate::core::transport::Lane;
 
 impl Journal {
     /// A frame's continuity, once it has passed this broker's end of a link.
-    pub fn extend(
+    pub fn continuity_after(
         &self,
         overlay: &Overlay,
         link: ConnectionId,
@@ -35,19 +35,19 @@ impl Journal {
 impl JournalMut<'_> {
     /// Adds the link that a live frame came by to its continuity. Gives `None`, and notes the frame
     /// as dropped, if the tree leads to its origin another way.
-    pub fn arrive_by(
+    pub fn check_upstream(
         &mut self,
         link: ConnectionId,
         origin: BrokerId,
         upto: Position,
         continuity: PathContinuity,
     ) -> Option<PathContinuity> {
-        self.journal.origins.meet(origin, self.context.now.moment);
+        self.journal.origins.insert_if_new(origin, self.context.now.moment);
         if !self.overlay.is_upstream(link, origin) {
             self.journal.origins.note_dropped(origin, link, upto);
             return None;
         }
-        Some(self.journal.extend(self.overlay, link, origin, continuity))
+        Some(self.journal.continuity_after(self.overlay, link, origin, continuity))
     }
 
     /// Moves an origin's live position on, and raises `ItemsMissed` if the stream has a break. Returns
@@ -88,7 +88,7 @@ impl JournalMut<'_> {
         upto: Position,
         continuity: PathContinuity,
     ) {
-        if let Some(continuity) = self.arrive_by(from, origin, upto, continuity) {
+        if let Some(continuity) = self.check_upstream(from, origin, upto, continuity) {
             self.forward_watermark(Some(from), origin, upto, continuity);
             self.advance(origin, upto, continuity);
         }
@@ -102,7 +102,7 @@ impl JournalMut<'_> {
         continuity: PathContinuity,
     ) {
         for (link, _) in self.subscriptions.tree_links(from) {
-            let trail = self.journal.extend(self.overlay, link, origin, continuity);
+            let trail = self.journal.continuity_after(self.overlay, link, origin, continuity);
             self.transport.send_in(Lane::Live, link, Peer::Watermark { origin, upto, trail });
         }
     }
@@ -149,7 +149,7 @@ impl JournalMut<'_> {
     }
 
     pub(super) fn probe_reply(&self, serial: u64, path: PathStamp) -> ProbeReply {
-        let clock = Reading { run: self.context.run, moment: self.context.now.moment };
+        let clock = Reading { run: self.context.run_start, moment: self.context.now.moment };
         ProbeReply { serial, path, upto: self.journal.ring.upto(), clock }
     }
 

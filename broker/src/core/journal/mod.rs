@@ -70,9 +70,9 @@ impl Journal {
             announcement: Announcement::NotBegun,
             gate: gate::policy(context),
             commits: GroupCommit::default(),
-            numbered: context.run,
+            numbered: context.run_start,
             items_accepted: 0,
-            origins: Origins::starting_at(context.run.0),
+            origins: Origins::starting_at(context.run_start.0),
             released_by: BTreeSet::new(),
         }
     }
@@ -87,7 +87,7 @@ impl Journal {
             accepted = context.moment_at(row.accepted).clamp(accepted, context.now.moment);
             self.ring.append(row.header, &row.items, accepted);
         }
-        self.ring.skip_to(context.run);
+        self.ring.skip_to(context.run_start);
         self.commits = GroupCommit::starting_at(floor.upto);
         has_accepted
     }

@@ -124,12 +124,12 @@ impl Origins {
     }
 
     /// Adds an origin if it is new. It counts as out of reach until the next review.
-    pub fn meet(&mut self, id: BrokerId, now: Moment) {
+    pub fn insert_if_new(&mut self, id: BrokerId, now: Moment) {
         self.entry(id, now);
     }
 
     /// Adds an origin that a resuming client names, and keeps the name unless one is known.
-    pub fn meet_named(&mut self, identity: &Identity, now: Moment) {
+    pub fn insert_named(&mut self, identity: &Identity, now: Moment) {
         self.entry(identity.origin, now).identity.get_or_insert_with(|| identity.clone());
     }
 

@@ -50,7 +50,7 @@ impl Overlay {
     pub fn new(context: &Context, Identity { origin, name, started }: Identity) -> Self {
         let own_state = LinkState {
             id: origin,
-            revision: context.run.0,
+            revision: context.run_start.0,
             name,
             started,
             priority: context.settings.overlay.priority,

@@ -7,10 +7,10 @@ impl Core {
     /// Starts the next commit, if none is in flight and there is anything to write.
     pub(in crate::core) fn begin_commit(&mut self) {
         let stores = self.stores.ids();
-        if self.journal().prepare_commit(|store| stores.contains(&store)) {
+        if self.journal_mut().prepare_commit(|store| stores.contains(&store)) {
             let writes = self.stores.take_writes(&self.context);
-            let checkpoint = self.delivery().take_checkpoint();
-            self.journal().begin_commit(writes, checkpoint);
+            let checkpoint = self.delivery_mut().take_checkpoint();
+            self.journal_mut().begin_commit(writes, checkpoint);
         }
     }
 
@@ -18,7 +18,7 @@ impl Core {
     /// can be written has been.
     pub(in crate::core) fn save_everything(&mut self) -> bool {
         let commits = self.journal.commits();
-        if !commits.is_in_flight() && commits.fault().is_none() {
+        if !commits.is_in_flight() && commits.store_write_failure().is_none() {
             self.stores.save_cursors();
             self.delivery.checkpoint_now(self.context.now.moment);
             self.begin_commit();
@@ -33,7 +33,7 @@ impl Core {
         if has_accepted_items {
             self.become_origin();
         }
-        stores.into_iter().for_each(|(id, row, extent)| self.stores().restore(id, row, extent));
-        self.delivery().restore_sessions(checkpoint);
+        stores.into_iter().for_each(|(id, row, extent)| self.stores_mut().restore(id, row, extent));
+        self.delivery_mut().restore_sessions(checkpoint);
     }
 }

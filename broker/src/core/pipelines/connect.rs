@@ -68,7 +68,7 @@ impl Core {
     ) -> Outcome {
         self.refresh_tree();
         self.overlay.check_name_is_free(peer, &name)?;
-        // It would not have chosen this one unless it had given up any earlier one.
+        // The peer has already dropped any earlier link to this broker, so close this end of it too.
         if let Some(earlier) = self.overlay.link_to(peer) {
             self.close(earlier, Close::new(CloseCode::AlreadyLinked, "the link was made anew"));
         }

@@ -1,5 +1,6 @@
-//! The sequences that cross several subsystems, each as named stages in the order in which they run.
-//! The work itself is the subsystems'.
+//! The sequences that cross several subsystems. The work itself is the subsystems'.
+//!
+//! Start with `publish`, `request` and `resume`, whose stages are named in the order in which they run.
 
 mod commit;
 mod connect;
@@ -7,3 +8,4 @@ mod publish;
 mod request;
 mod resume;
 mod status;
+mod stop;

@@ -7,7 +7,7 @@ use eddy_protocol::frame::{Close, Peer, Publications, Source, ToClient};
 use eddy_protocol::{Batch, ItemRef, Limits, PathContinuity, RecordId, Refusal, Selection};
 
 use crate::core::Core;
-use crate::core::cache::Demand;
+use crate::core::cache::WantedBy;
 use crate::core::delivery::SharedBatch;
 use crate::core::events::Accepted;
 use crate::core::ids::ConnectionId;
@@ -24,14 +24,14 @@ impl Core {
         resent: bool,
         items: &Batch,
     ) -> Outcome {
-        self.transport.charge(from, items.cost())?;
+        self.transport.debit_sender(from, items.cost())?;
         let Some(submission) = self.check_items(from, record, resent, items)? else {
             return Ok(());
         };
         if !self.journal.is_origin() {
             self.become_origin();
         }
-        // A batch that has to wait at the gate reaches `accept` later, as an event.
+        // A batch that has to wait at the gate reaches `accept_items` later, as an event.
         if let Some(accepted) = self.journal.submit(&self.context, submission) {
             self.accept_items(accepted);
         }
@@ -52,10 +52,10 @@ impl Core {
         let (limits, user) = (&self.context.settings.limits.client, self.transport.user(from));
         let (mut valid, mut refused) = (Selection::default(), Vec::new());
         let (first, mut last, mut first_on_connection) = (first.id.sequence, 0, 0);
-        for (position, (item, _)) in items.iter().enumerate() {
+        for (index, (item, _)) in items.iter().enumerate() {
             (first_on_connection, last) = (sequence.advance(item.id)?, item.id.sequence);
             match check_item(&item, limits, user) {
-                Ok(()) => valid.insert(position),
+                Ok(()) => valid.insert(index),
                 Err(refusal) => refused.push((last, refusal)),
             }
         }
@@ -70,8 +70,8 @@ impl Core {
     /// Tells the overlay that this broker accepts items. They wait until every broker knows.
     pub(in crate::core) fn become_origin(&mut self) {
         self.refresh_tree();
-        self.step(|core| core.journal().begin_announcement());
-        self.step(|core| core.journal().trust_own_items());
+        self.step(|core| core.journal_mut().begin_announcement());
+        self.step(|core| core.journal_mut().answer_own_probe());
     }
 
     /// A batch has passed the accept gate.
@@ -93,9 +93,10 @@ impl Core {
         sent: Publications,
     ) -> Outcome {
         let Publications { lot: header, trail: continuity, ref items, .. } = sent;
-        self.transport.charge(from, items.cost())?;
+        self.transport.debit_sender(from, items.cost())?;
         self.overlay.count_traffic(from, |traffic| traffic.items_received += items.len() as u64);
-        if let Some(trail) = self.journal().arrive_by(from, header.origin, header.upto, continuity)
+        if let Some(trail) =
+            self.journal_mut().check_upstream(from, header.origin, header.upto, continuity)
         {
             self.route(from, &Publications { trail, ..sent });
         }
@@ -114,12 +115,17 @@ impl Core {
 
         // If the stream has a break before this batch, the sessions get a hole for it first.
         let is_deliverable =
-            self.step(|core| core.journal().advance(header.origin, header.upto, continuity));
+            self.step(|core| core.journal_mut().advance(header.origin, header.upto, continuity));
         if is_deliverable {
-            self.delivery().deliver_live(from, matches.sessions, &mut batch);
+            self.delivery_mut().deliver_live(from, matches.sessions, &mut batch);
         }
 
-        self.cache.offer(&mut self.context, items, Demand { local: matches.wanted, onward }, hops);
+        self.cache.offer(
+            &mut self.context,
+            items,
+            WantedBy { local: matches.wanted, onward },
+            hops,
+        );
     }
 
     /// Sends each tree link the items that are wanted behind it, and returns all that are.
@@ -134,13 +140,14 @@ impl Core {
         for (link, wanted) in self.subscriptions.match_links(items, from) {
             forwarded |= wanted;
             let items = batch.select(wanted);
-            self.transport.feed(link, from, items.cost(), self.context.now.moment);
+            self.transport.note_queued(link, from, items.cost(), self.context.now.moment);
             if self.transport.is_shedding(link) {
                 // The next frame's continuity shows the break, and brokers behind the link repair it.
                 self.journal.origins_mut().note_dropped(header.origin, link, header.upto);
                 continue;
             }
-            let trail = self.journal.extend(&self.overlay, link, header.origin, continuity);
+            let trail =
+                self.journal.continuity_after(&self.overlay, link, header.origin, continuity);
             let onward = Publications { lot: header, trail, hops: hops.saturating_add(1), items };
             self.transport.send_in(Lane::Live, link, Peer::Publications(onward));
         }

@@ -11,7 +11,7 @@ use crate::core::Core;
 use crate::core::requests::{self, Asker, Progress, Step};
 use crate::core::transport::{Outcome, violation};
 
-/// Work between two turns of the broker, in items examined or sent: about a millisecond.
+/// The work in one slice, in items examined or sent: about a millisecond.
 const ITEMS_PER_SLICE: u64 = 8192;
 
 /// What a step counts as at the least, in items.
@@ -28,7 +28,7 @@ impl Core {
             match self.transport.permitted_filter(&self.context, asker.connection, &query.filter) {
                 Ok(filter) => filter,
                 Err(reason) => {
-                    self.requests().refuse(asker, Incomplete::Refused(reason));
+                    self.requests_mut().refuse(asker, Incomplete::Refused(reason));
                     return Ok(());
                 }
             };
@@ -42,7 +42,7 @@ impl Core {
         let query = Query { filter: filter.text().into(), reach, fills: false, ..query };
         let plan = requests::for_client(&self.context.settings, &query, stored);
         // Open it.
-        self.requests().open(asker, query, filter, plan);
+        self.requests_mut().open(asker, query, filter, plan);
         Ok(())
     }
 
@@ -61,11 +61,11 @@ impl Core {
     /// Returns how many items the step sent. The cache here answers before the request is forwarded,
     /// so that the brokers further on can be told what the asker has already.
     fn take_step(&mut self, id: RequestId) -> usize {
-        let mut requests = self.requests();
+        let mut requests = self.requests_mut();
         let progress = match requests.next_step(id) {
             Step::SearchCache => requests.search_cache(id),
             Step::SearchJournal => requests.search_journal(id),
-            Step::Forward => Some(Progress::Exhausted),
+            Step::Forward => Some(Progress::Forward),
             Step::Relay => requests.relay(id),
             Step::End(incomplete) => {
                 requests.end(id, incomplete);
@@ -79,7 +79,7 @@ impl Core {
                 requests.respond(id, responses);
                 return count;
             }
-            Some(Progress::Exhausted) => requests.forward(id),
+            Some(Progress::Forward) => requests.forward(id),
             None => {}
         }
         0

@@ -42,7 +42,7 @@ impl Core {
         filter: &str,
         since: Moment,
     ) -> Outcome {
-        self.delivery().restore_subscription(from, subscriber, filter, since)
+        self.delivery_mut().restore_subscription(from, subscriber, filter, since)
     }
 
     /// The end of stage 2, on the `Resume` frame.
@@ -52,7 +52,7 @@ impl Core {
         record: RecordId,
         resume: &Resume,
     ) -> Outcome {
-        self.delivery().set_cursors(from, record, resume)
+        self.delivery_mut().set_cursors(from, record, resume)
     }
 
     /// Stage 3, once the whole tree has acknowledged the filters.
@@ -66,7 +66,7 @@ impl Core {
 
     /// Repeats stage 3 for the claims that a change of the overlay may have kept from some broker.
     pub(in crate::core) fn repeat_claims(&mut self) {
-        let records = self.delivery().claims_to_repeat();
+        let records = self.delivery_mut().claims_to_repeat();
         records.chunks(CLAIMS_PER_FRAME).for_each(|records| self.claim(records));
     }
 
@@ -84,7 +84,7 @@ impl Core {
 
     /// Stage 4, at every broker, the claimant included.
     fn hand_over(&mut self, from: Option<ConnectionId>, claims: &Claims) {
-        self.delivery().forward_claims(from, claims);
+        self.delivery_mut().forward_claims(from, claims);
         let mut all_later = BTreeSet::new();
         for &(session, generation) in &claims.sessions {
             let (earlier, later) = self.delivery.records_around(session, generation);
@@ -92,11 +92,11 @@ impl Core {
                 if let Some(connection) = self.delivery.connection_of(record) {
                     self.close(connection, superseded());
                 }
-                self.delivery().hand_over(record, claims.claimant, generation);
+                self.delivery_mut().hand_over(record, claims.claimant, generation);
             }
             all_later.extend(later);
         }
-        // The session has moved on to here since, and the claimant may have missed that claim.
+        // A later generation of the session is here. Repeat its claim, so that the claimant gives way.
         if !all_later.is_empty() {
             self.claim(&Vec::from_iter(all_later));
         }
@@ -104,11 +104,11 @@ impl Core {
 
     /// The end of stage 4, at the claimant.
     pub(in crate::core) fn receive_manifest(&mut self, from: BrokerId, manifest: &Manifest) {
-        self.delivery().receive_manifest(from, manifest);
+        self.delivery_mut().receive_manifest(from, manifest);
     }
 
     /// Stage 5, once the whole tree has acknowledged the claim. Every manifest has come by then.
     pub(in crate::core) fn finish_claim(&mut self, record: RecordId) {
-        self.delivery().finish_claim(record);
+        self.delivery_mut().finish_claim(record);
     }
 }

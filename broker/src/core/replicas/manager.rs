@@ -162,13 +162,14 @@ impl ReplicasMut<'_> {
             items: Some(limits.items),
             age: Some(limits.age),
         };
-        let (added, now) = (self.stores().add_copy(spec, source.broker, awaited), self.context.now);
+        let (added, now) =
+            (self.stores_mut().add_copy(spec, source.broker, awaited), self.context.now);
         added.map_err(|cause| self.replicas.copy_failed(filter.text(), &cause, now.moment)).ok()
     }
 
     /// Counts a copy as fetched, and says so, unless it was removed for not coming whole.
     fn finish_copy(&mut self, id: StoreId, source: CopySource) -> bool {
-        self.stores().finish_copy(id, source.since, source.is_filled);
+        self.stores_mut().finish_copy(id, source.since, source.is_filled);
         let Some(store) = self.stores.get(id) else { return false };
         info!(filter = store.filter().text(), "the manager has fetched a copy");
         self.replicas.backoff.note_success(store.digest());

@@ -3,9 +3,9 @@
 //! The manager asks another broker with a store of the same filter, the *target*, to read all that its
 //! own holds. It deletes its own only once the target has found that it has every item, and has said so.
 //!
-//! This needs no clock and no common view. A store that is migrating refuses to be a target, and an
-//! answer counts only for the migration that asked for it. So among any stores that leave, take the
-//! target that answered last. It was not migrating then, and could leave only on a later answer. It stays.
+//! At least one copy always remains, without any clock or common view. A store that is migrating refuses
+//! to be a target, and an answer counts only for the migration that asked for it. Take the last store to
+//! accept a migration. It was not migrating when it did, so to leave it would need a still later acceptance.
 
 use eddy_protocol::BrokerId;
 use eddy_protocol::frame::{Message, Migration, RetentionLimits};
@@ -64,7 +64,7 @@ impl ReplicasMut<'_> {
         let own = self.stores.iter().find(|(_, store)| store.digest() == replica.filter);
         let own =
             own.filter(|(_, store)| self.can_replace(store, migration.limits)).map(|(id, _)| id);
-        if !own.is_some_and(|id| self.stores().begin_check(id, migration, replica.standing)) {
+        if !own.is_some_and(|id| self.stores_mut().begin_check(id, migration, replica.standing)) {
             self.unicast(from, Message::Inherited(serial, false));
         }
     }
@@ -111,7 +111,7 @@ impl ReplicasMut<'_> {
                 if !self.requests.has_branches_on(store.queue()) {
                     info!(filter = store.filter().text(), "the manager has handed a copy over");
                     self.replicas.backoff.note_success(store.digest());
-                    self.stores().remove(id, None);
+                    self.stores_mut().remove(id, None);
                     self.replicas.dropped += 1;
                 }
             } else if store.is_read_by_store() {

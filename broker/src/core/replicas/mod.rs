@@ -123,7 +123,7 @@ impl Replicas {
 }
 
 impl ReplicasMut<'_> {
-    fn stores(&mut self) -> StoresMut<'_> {
+    fn stores_mut(&mut self) -> StoresMut<'_> {
         StoresMut {
             stores: self.stores,
             context: self.context,

@@ -9,7 +9,7 @@ use rand::RngExt;
 use super::pending::Stage;
 use super::strategy::{Next, Strategy, Tables};
 use super::{Requests, RequestsMut};
-use crate::core::cache::{Cache, Demand};
+use crate::core::cache::{Cache, WantedBy};
 use crate::core::ids::ConnectionId;
 use crate::core::transport::Lane;
 
@@ -28,7 +28,7 @@ pub enum Step {
 pub enum Progress {
     Found(Responses),
     /// This broker has nothing more, so the request goes on.
-    Exhausted,
+    Forward,
 }
 
 impl RequestsMut<'_> {
@@ -44,7 +44,7 @@ impl RequestsMut<'_> {
             return Step::End(Some(Incomplete::TooManyIds));
         }
         if request.is_waiting() {
-            return match (request.branches.is_empty(), request.plan.is_empty()) {
+            return match (request.branches.is_empty(), request.strategies.is_empty()) {
                 (true, true) => Step::End(None),
                 (true, false) => Step::Forward,
                 (false, _) => Step::Wait,
@@ -81,7 +81,7 @@ impl RequestsMut<'_> {
                     routes.note_lookup(FilterDigest::of(&request.query.filter), false, now.moment);
                 }
                 if request.query.reach != Some(Reach::All) || request.is_routed {
-                    return Some(Progress::Exhausted);
+                    return Some(Progress::Forward);
                 }
                 request.stage =
                     Stage::SearchingJournal(Position::START..self.journal.ring().upto());
@@ -138,20 +138,22 @@ impl RequestsMut<'_> {
             (left.start, examined) = (header.upto, examined + items.len().max(1));
         }
         if examined == 0 {
-            return Some(Progress::Exhausted);
+            return Some(Progress::Forward);
         }
         request.stage = Stage::SearchingJournal(left);
         let (items, hops) = (Batch::parse(found.into())?, u16::from(!request.asker.is_local));
         Some(Progress::Found(Responses { source: Source::Journal, hops, items }))
     }
 
-    /// Sends a request on as its plan says: by every strategy that is left, or by the next one.
+    /// Sends a request on: by every strategy that it has left, or by the next one.
     pub fn forward(&mut self, id: RequestId) {
         self.requests.pending.wake(id);
         let Some(request) = self.requests.pending.get_mut(id) else { return };
         request.stage = Stage::Relaying;
         let at_once = if request.query.first || request.query.fills { 1 } else { usize::MAX };
-        for strategy in Vec::from_iter(request.plan.drain(..request.plan.len().min(at_once))) {
+        for strategy in
+            Vec::from_iter(request.strategies.drain(..request.strategies.len().min(at_once)))
+        {
             match self.choose(id, &*strategy) {
                 Next::TreeLinks(links) => self.send_along_tree(id, links),
                 Next::Store(route) => self.send_to_store(id, route),
@@ -229,7 +231,7 @@ impl RequestsMut<'_> {
             Request::Seek { id: branch, query, errand: rest, answered: self.answered_ids(id) };
         // Behind the live items, so that any on their way to the store are there when it searches.
         match route.is_empty() {
-            true => self.delivery().send_after_items(next, seek.into()),
+            true => self.delivery_mut().send_after_items(next, seek.into()),
             false => self.transport.send_in(Lane::Live, next, seek),
         }
     }
@@ -264,8 +266,8 @@ impl RequestsMut<'_> {
         // What goes into a store, or comes from one at this very broker, is not worth a cached copy.
         if !is_backfill && !is_from_own_store {
             let all = Selection::first(items.len());
-            let demand = if is_local { Demand::local(all) } else { Demand::onward(all) };
-            self.cache.offer(self.context, &items, demand, hops);
+            let wanted = if is_local { WantedBy::local(all) } else { WantedBy::onward(all) };
+            self.cache.offer(self.context, &items, wanted, hops);
         }
         let hops = hops.saturating_add(u16::from(!is_local));
         Some(Progress::Found(Responses { source, hops, items }))

@@ -6,7 +6,7 @@ use eddy_protocol::{IdRun, Refusal, RequestId};
 use rand::RngExt;
 
 use super::pending::{Asker, BranchId, PendingRequest, Stage};
-use super::strategy::{self, Plan};
+use super::strategy::{self, Strategies};
 use super::{Requests, RequestsMut};
 use crate::core::ids::ConnectionId;
 use crate::core::subscriptions::parse_peer_filter;
@@ -60,10 +60,10 @@ impl Requests {
 
 impl RequestsMut<'_> {
     /// Opens a request of one of this broker's own clients or stores.
-    pub fn open(&mut self, asker: Asker, query: Query, filter: Filter, plan: Plan) {
+    pub fn open(&mut self, asker: Asker, query: Query, filter: Filter, strategies: Strategies) {
         let mut request = self.new_request(asker, query, filter, self.overlay.tree().digest());
-        request.plan = plan;
-        // A backfill asks stores first, and its plan says when the cache here has its turn.
+        request.strategies = strategies;
+        // A backfill asks stores first, and one of its strategies says when the cache here has its turn.
         if request.query.fills {
             request.stage = Stage::Relaying;
         }
@@ -80,7 +80,7 @@ impl RequestsMut<'_> {
         answered: Vec<IdRun>,
     ) -> Outcome {
         if let Some(mut request) = self.request_from_peer(asker, query, tree, answered)? {
-            request.plan.push_back(strategy::along_tree(request.query.reach));
+            request.strategies.push_back(strategy::along_tree(request.query.reach));
             self.insert(asker.id, request);
         }
         Ok(())
@@ -96,7 +96,7 @@ impl RequestsMut<'_> {
     ) -> Outcome {
         if let Some(mut request) = self.request_from_peer(asker, query, 0, answered)? {
             (request.is_routed, request.ending.brokers) = (true, 0);
-            request.plan.push_back(strategy::along_route(route));
+            request.strategies.push_back(strategy::along_route(route));
             if !request.query.first {
                 request.stage = Stage::Relaying;
             }
@@ -173,7 +173,7 @@ impl RequestsMut<'_> {
         let Asker { connection, id, .. } = request.asker;
         let end = Request::End(id, request.ending);
         match request.query.joins_live {
-            true => self.delivery().send_after_items(connection, end.into()),
+            true => self.delivery_mut().send_after_items(connection, end.into()),
             false => self.transport.send_in(Lane::Answers, connection, end),
         }
     }

@@ -24,7 +24,7 @@ use self::demand::DemandTable;
 use self::pending::PendingRequests;
 pub use self::pending::{Asker, BranchId};
 use self::routes::Routes;
-pub use self::strategy::{Plan, along_route, along_tree, for_client, here, to_nearest_store};
+pub use self::strategy::{Strategies, along_route, along_tree, for_client, here, to_nearest_store};
 use super::cache::Cache;
 use super::context::Context;
 use super::delivery::{Delivery, DeliveryMut};
@@ -58,7 +58,7 @@ pub struct RequestsMut<'a> {
 }
 
 impl RequestsMut<'_> {
-    fn delivery(&mut self) -> DeliveryMut<'_> {
+    fn delivery_mut(&mut self) -> DeliveryMut<'_> {
         let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
             self;
         DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }

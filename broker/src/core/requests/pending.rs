@@ -7,7 +7,7 @@ use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses, SourceRoute};
 use eddy_protocol::{BrokerId, IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window};
 
-use super::strategy::Plan;
+use super::strategy::Strategies;
 use crate::core::cache::{ArrivalId, Scan};
 use crate::core::ids::{ConnectionId, PositionRange};
 
@@ -76,7 +76,7 @@ pub struct PendingRequest {
     pub sent: IdSet,
     /// How many more items the asker wants.
     pub remaining: u64,
-    pub plan: Plan,
+    pub strategies: Strategies,
     /// The branches that are yet to end their answers, each with the credit that it has used.
     pub branches: BTreeMap<BranchId, Branch>,
     /// Responses that wait for the asker's credit. Their branches' credit bounds them.
@@ -128,7 +128,7 @@ impl PendingRequest {
             stage: Stage::searching(scan),
             window: Window::new(Request::WINDOW_BYTES),
             sent: IdSet::default(),
-            plan: VecDeque::new(),
+            strategies: VecDeque::new(),
             branches: BTreeMap::new(),
             inbox: VecDeque::new(),
             ending: Ending { incomplete: None, brokers: 1 },

@@ -36,7 +36,7 @@ pub struct Detour {
     pub instead_of: u64,
 }
 
-/// One pass over the paths, which takes several turns of the broker.
+/// One pass over the paths, which takes several ticks.
 #[derive(Default)]
 struct Review {
     left: Vec<RouteKey>,

@@ -12,7 +12,7 @@ use super::{Store, Stores, StoresMut};
 use crate::core::disk::StoreId;
 use crate::core::events::Event;
 use crate::core::overlay::Tree;
-use crate::core::requests::{self, Asker, Plan};
+use crate::core::requests::{self, Asker, Strategies};
 
 /// A backfill that ends as incomplete is tried again after this pause, and so many times in all.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -107,17 +107,17 @@ impl StoresMut<'_> {
         let filter = store.filter.clone();
         // Stores come first, since they have the oldest items and items are kept in the order of their
         // arrival. Caches and journals then supply what those stores have yet to get.
-        let mut plan = match store.backfill.source {
+        let mut strategies = match store.backfill.source {
             Some(source) => match self.route_to(source, filter.text()) {
-                Some(route) => Plan::from([requests::along_route(route)]),
+                Some(route) => Strategies::from([requests::along_route(route)]),
                 None => return self.abandon_copy(id, "its source is out of reach"),
             },
-            None => self.plan_overlapping_stores(id),
+            None => self.strategies_for_stores(id),
         };
         let reach = Some(Reach::All);
-        plan.extend([requests::here(), requests::along_tree(reach)]);
+        strategies.extend([requests::here(), requests::along_tree(reach)]);
         let query = Query { filter: filter.text().into(), reach, fills: true, ..Query::default() };
-        self.requests().open(asker, query, filter, plan);
+        self.requests_mut().open(asker, query, filter, strategies);
         self.context.has_pending_work = true;
     }
 
@@ -125,9 +125,9 @@ impl StoresMut<'_> {
     ///
     /// Their brokers are saved as *awaited*. If one goes out of reach in mid-answer, the next attempt
     /// ends as complete without it, so it must be asked again when it is back.
-    fn plan_overlapping_stores(&mut self, id: StoreId) -> Plan {
+    fn strategies_for_stores(&mut self, id: StoreId) -> Strategies {
         let (own, advertisements) = (&self.stores.all[&id].filter, self.requests.advertisements());
-        let (mut plan, mut awaited) = (Plan::new(), Vec::new());
+        let (mut strategies, mut awaited) = (Strategies::new(), Vec::new());
         for stored in advertisements.overlapping(own) {
             let brokers = advertisements.offers(&stored).iter().map(|offer| offer.broker);
             let others = brokers.filter(|&broker| broker != self.context.id);
@@ -135,13 +135,13 @@ impl StoresMut<'_> {
             // Among managers, the nearest copy may be as new and as empty as this one. So all are read.
             if self.context.is_manager() && stored == own.text() {
                 let routes = others.filter_map(|broker| self.route_to(broker, &stored));
-                plan.extend(routes.map(requests::along_route));
+                strategies.extend(routes.map(requests::along_route));
             } else {
-                plan.push_back(requests::to_nearest_store(stored));
+                strategies.push_back(requests::to_nearest_store(stored));
             }
         }
         self.stores.all.entry(id).and_modify(|store| store.row.awaited.extend(awaited));
-        plan
+        strategies
     }
 
     /// The route to a store at another broker, if that is within reach.

@@ -113,7 +113,7 @@ impl Ingest {
         &mut self.next
     }
 
-    /// The effects of the commit after which all that has come so far is on disk, unless it is already.
+    /// The effects of the commit after which all that has come so far is stored, unless it is already.
     pub fn last_pending_commit(&mut self) -> Option<&mut PostCommit> {
         if self.is_dirty { Some(&mut self.next) } else { self.in_flight.as_mut() }
     }
@@ -266,11 +266,11 @@ impl Stores {
 }
 
 impl StoresMut<'_> {
-    /// Carries out the effects of a commit that is now on disk.
-    pub fn committed(&mut self, id: StoreId, Written { extent, falls_short }: Written) {
+    /// Carries out the effects of a commit that is done.
+    pub fn committed(&mut self, id: StoreId, Written { extent, lacks_offered_item }: Written) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         store.extent = extent;
-        if falls_short {
+        if lacks_offered_item {
             store.migration.note_missing_items();
         }
         let Some(effects) = store.ingest.in_flight.take() else { return };
@@ -279,7 +279,7 @@ impl StoresMut<'_> {
         for (client, number) in effects.waiters {
             self.transport.send(client, ToClient::StoresChanged(number, None));
         }
-        self.delivery().acknowledge(consumer, effects.credit, &effects.cursors);
+        self.delivery_mut().acknowledge(consumer, effects.credit, &effects.cursors);
         for (request, bytes) in effects.request_credit {
             self.requests.receive_credit(consumer.connection, request, bytes);
         }
@@ -289,7 +289,7 @@ impl StoresMut<'_> {
     /// Waiters hear of a failing disk at once, and of success after the backfill has been committed.
     pub(super) fn answer_waiters(&mut self, id: StoreId) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
-        if let Some(fault) = self.journal.commits().fault() {
+        if let Some(fault) = self.journal.commits().store_write_failure() {
             for (client, number) in store.ingest.take_waiters() {
                 self.transport.send(client, ToClient::StoresChanged(number, Some(fault.into())));
             }

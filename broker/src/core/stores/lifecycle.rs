@@ -51,7 +51,7 @@ impl StoresMut<'_> {
     /// Adds a store, or sets the limits of the one that has the filter.
     pub fn add(&mut self, spec: StoreSpec) -> Result<StoreId, String> {
         let filter = parse_client_filter(&self.context.settings, &spec.filter)?;
-        if let Some(fault) = self.journal.commits().fault() {
+        if let Some(fault) = self.journal.commits().store_write_failure() {
             return Err(fault.into());
         }
         if let Some(id) = self.stores.find(&filter) {
@@ -65,7 +65,8 @@ impl StoresMut<'_> {
         self.stores.last_id += 1;
         let (id, now) = (StoreId(self.stores.last_id), self.context.now);
         let row = StoreRow { spec, created: now.wall, ..StoreRow::default() };
-        let consumer = self.delivery().add_consumer(name(&filter), filter.clone(), WINDOW_BYTES);
+        let consumer =
+            self.delivery_mut().add_consumer(name(&filter), filter.clone(), WINDOW_BYTES);
         let settings = &self.context.settings;
         let mut store = Store::new(settings, (row, filter, consumer), now.moment, now.moment);
         store.ingest.hold_back();
@@ -83,7 +84,7 @@ impl StoresMut<'_> {
         let (created, now) = (self.context.moment_at(row.created), self.context.now.moment);
         let (cursors, origins) = (row.cursors.clone(), row.origins.clone());
         let subscription = (name(&filter), filter.clone(), WINDOW_BYTES);
-        let consumer = self.delivery().resume_consumer(subscription, created, cursors, origins);
+        let consumer = self.delivery_mut().resume_consumer(subscription, created, cursors, origins);
         let mut store = Store::new(&self.context.settings, (row, filter, consumer), created, now);
         store.extent = extent;
         self.insert(id, store);
@@ -101,8 +102,8 @@ impl StoresMut<'_> {
         let Some(mut store) = self.stores.all.remove(&id) else { return };
         info!(filter = store.filter.text(), "removing a store");
         self.journal.commit_removal(id, waiter);
-        self.delivery().remove_consumer(store.consumer);
-        self.requests().remove_local_store(store.filter.text());
+        self.delivery_mut().remove_consumer(store.consumer);
+        self.requests_mut().remove_local_store(store.filter.text());
         for (client, number) in store.ingest.take_waiters() {
             let reason = Some("the store was removed".into());
             self.transport.send(client, ToClient::StoresChanged(number, reason));

@@ -131,7 +131,7 @@ impl StoresMut<'_> {
         store.row.created = store.row.created.min(self.context.wall_at(since));
         store.ingest.mark_dirty();
         let consumer = store.consumer;
-        self.delivery().backdate(consumer, since);
+        self.delivery_mut().backdate(consumer, since);
         self.context.has_pending_work = true;
     }
 
@@ -149,7 +149,7 @@ impl StoresMut<'_> {
         store.migration.checks.insert(asker.id, check);
         self.backdate(id, self.context.now.moment - age);
         let query = Query { filter: filter.text().into(), fills: true, ..Query::default() };
-        self.requests().open(asker, query, filter, [requests::along_route(route)].into());
+        self.requests_mut().open(asker, query, filter, [requests::along_route(route)].into());
         true
     }
 

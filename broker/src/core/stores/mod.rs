@@ -58,7 +58,7 @@ pub struct StoresMut<'a> {
 
 impl Stores {
     pub fn new(context: &Context) -> Self {
-        let last_id = context.run.0;
+        let last_id = context.run_start.0;
         Self { all: BTreeMap::new(), last_id, has_had_any: false, searches_in_flight: 0 }
     }
 
@@ -100,13 +100,13 @@ impl Stores {
 }
 
 impl StoresMut<'_> {
-    fn delivery(&mut self) -> DeliveryMut<'_> {
+    fn delivery_mut(&mut self) -> DeliveryMut<'_> {
         let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
             self;
         DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
     }
 
-    fn requests(&mut self) -> RequestsMut<'_> {
+    fn requests_mut(&mut self) -> RequestsMut<'_> {
         RequestsMut {
             requests: self.requests,
             context: self.context,
@@ -152,7 +152,7 @@ impl StoresMut<'_> {
     /// Keeps this broker's link state up to date with its stores. One that cannot write, or is
     /// migrating away, is advertised as backfilling, so that requests prefer any other.
     pub fn advertise(&mut self) {
-        let is_failing = self.journal.commits().fault().is_some();
+        let is_failing = self.journal.commits().store_write_failure().is_some();
         let stores = self.stores.all.values().map(|store| {
             let is_last_resort = store.is_backfilling() || is_failing || store.outbound().is_some();
             (store.filter.text(), is_last_resort)

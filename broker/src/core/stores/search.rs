@@ -142,7 +142,7 @@ impl StoresMut<'_> {
         let store = self.stores.all.get_mut(&id).filter(|store| !store.searches.waiting.is_empty());
         let Some(store) = store else { return };
         let (commits, origins) = (self.journal.commits(), self.journal.origins());
-        let is_failing = commits.fault().is_some();
+        let is_failing = commits.store_write_failure().is_some();
         let is_caught_up = !store.is_backfilling()
             && !self.delivery.is_catching_up(store.consumer, origins, self.overlay.tree());
         let Searches { open, waiting, .. } = &mut store.searches;
@@ -169,7 +169,7 @@ impl StoresMut<'_> {
         let found = found.unwrap_or_default();
         search.next_step.advance(&found);
         store.searches.examined += found.examined;
-        let fault = self.journal.commits().fault();
+        let fault = self.journal.commits().store_write_failure();
         if let Some(cause) = fault.filter(|_| self.delivery.has_backlog(store.consumer)) {
             error.get_or_insert(format!("a store is behind, since {cause}"));
         }

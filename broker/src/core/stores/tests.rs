@@ -39,7 +39,7 @@ impl Broker {
     /// A broker whose store has been backfilled and committed.
     fn with_store(spec: StoreSpec) -> (Self, StoreId) {
         let mut broker = Self::new();
-        let id = broker.parts.stores().add(spec).unwrap();
+        let id = broker.parts.stores_mut().add(spec).unwrap();
         broker.commit_all();
         (broker, id)
     }
@@ -68,10 +68,10 @@ impl Broker {
             match event {
                 Event::TreeChanged { .. } => parts.requests.update_advertisements(&parts.overlay),
                 Event::RoundAcknowledged(RoundWaiter::Subscriber(one)) => {
-                    parts.delivery().confirm(one)
+                    parts.delivery_mut().confirm(one)
                 }
-                Event::Committed(store, written) => parts.stores().committed(store, written),
-                Event::CommitFailed => parts.stores().commit_failed(),
+                Event::Committed(store, written) => parts.stores_mut().committed(store, written),
+                Event::CommitFailed => parts.stores_mut().commit_failed(),
                 _ => {}
             }
         }
@@ -79,12 +79,12 @@ impl Broker {
 
     fn answer_requests(&mut self) {
         while let Some(id) = self.parts.requests.pop_ready() {
-            let mut requests = self.parts.requests();
+            let mut requests = self.parts.requests_mut();
             let progress = match requests.next_step(id) {
                 Step::SearchCache => requests.search_cache(id),
                 Step::SearchJournal => requests.search_journal(id),
                 Step::Relay => requests.relay(id),
-                Step::Forward => Some(Progress::Exhausted),
+                Step::Forward => Some(Progress::Forward),
                 Step::End(incomplete) => {
                     requests.end(id, incomplete);
                     continue;
@@ -93,7 +93,7 @@ impl Broker {
             };
             match progress {
                 Some(Progress::Found(responses)) => requests.respond(id, responses),
-                Some(Progress::Exhausted) => requests.forward(id),
+                Some(Progress::Forward) => requests.forward(id),
                 None => {}
             }
         }
@@ -108,23 +108,23 @@ impl Broker {
                     Frame::ToClient(next) => {
                         hand_to(parts.stores.consumer(queue).unwrap(), next, now)
                     }
-                    Frame::Request(next) => parts.stores().receive_request(queue, next),
+                    Frame::Request(next) => parts.stores_mut().receive_request(queue, next),
                     other => panic!("{other:?}"),
                 }
             }
-            parts.stores().run(id);
+            parts.stores_mut().run(id);
         }
-        parts.stores().advertise();
-        if parts.journal().prepare_commit(|_| true) {
+        parts.stores_mut().advertise();
+        if parts.journal_mut().prepare_commit(|_| true) {
             let writes = parts.stores.take_writes(&parts.context);
-            parts.journal().begin_commit(writes, None);
+            parts.journal_mut().begin_commit(writes, None);
         }
         while let Some(action) = parts.context.storage_actions.pop_front() {
             match action.into_base().unwrap() {
                 Action::Commit(commit) => self.commits.push_back(commit),
                 Action::Search(step) => {
                     parts
-                        .stores()
+                        .stores_mut()
                         .finish_search_step(&step, Ok(self.storage.search(&step).unwrap()));
                 }
                 other => panic!("{other:?}"),
@@ -135,16 +135,16 @@ impl Broker {
     fn commit_all(&mut self) {
         self.run();
         while let Some(commit) = self.commits.pop_front() {
-            self.parts.journal().finish_commit(Ok(self.storage.commit(&commit).unwrap()));
+            self.parts.journal_mut().finish_commit(Ok(self.storage.commit(&commit).unwrap()));
             self.run();
         }
     }
 
     fn ask(&mut self, store: &str) {
         let query = Query { reach: Some(Reach::Subscribed), ..Query::default() };
-        let (asker, plan) =
+        let (asker, strategies) =
             (Asker::local(self.client, RequestId(1)), [requests::to_nearest_store(store.into())]);
-        self.parts.requests().open(asker, query, Filter::everything(), plan.into());
+        self.parts.requests_mut().open(asker, query, Filter::everything(), strategies.into());
         self.run();
     }
 
@@ -172,7 +172,7 @@ fn spec(filter: &str) -> StoreSpec {
 fn a_new_store_keeps_the_past_before_the_live_items_and_each_once() {
     let mut broker = Broker::new();
     broker.parts.publish(1..=4);
-    broker.parts.stores().add(spec("odd = TRUE")).unwrap();
+    broker.parts.stores_mut().add(spec("odd = TRUE")).unwrap();
     broker.parts.publish(5..=8);
     broker.commit_all();
     broker.parts.publish(9..=9);
@@ -183,7 +183,7 @@ fn a_new_store_keeps_the_past_before_the_live_items_and_each_once() {
 fn a_client_hears_of_its_store_only_once_the_backfill_is_committed() {
     let mut broker = Broker::new();
     broker.parts.publish(1..=4);
-    broker.parts.stores().change(broker.client, 7, StoreChange::Add(spec("")));
+    broker.parts.stores_mut().change(broker.client, 7, StoreChange::Add(spec("")));
     broker.run();
     assert_eq!(broker.frames, []);
     broker.commit_all();
@@ -222,7 +222,7 @@ fn when_that_commit_fails_the_search_reads_the_unwritten_items_too() {
     broker.parts.publish(3..=4);
     broker.ask("");
     broker.commits.clear();
-    broker.parts.journal().finish_commit(Err("the disk is full".into()));
+    broker.parts.journal_mut().finish_commit(Err("the disk is full".into()));
     broker.run();
     broker.responses.sort();
     assert_eq!((&broker.responses[..], broker.has_answer_ended()), (&[1, 2, 3, 4][..], true));
@@ -257,7 +257,7 @@ fn a_store_that_has_evicted_items_reports_that_depth_after_its_limit_is_raised()
     let (mut broker, id) = Broker::with_store(StoreSpec { items: Some(2), ..spec("") });
     broker.parts.publish(1..=5);
     broker.commit_all();
-    assert_eq!(broker.parts.stores().add(StoreSpec { items: Some(9), ..spec("") }), Ok(id));
+    assert_eq!(broker.parts.stores_mut().add(StoreSpec { items: Some(9), ..spec("") }), Ok(id));
     broker.parts.publish(6..=6);
     assert_eq!(broker.contents(""), [4, 5, 6]);
     let replica = broker.parts.stores.all[&id].replica(&broker.parts.context);
@@ -269,7 +269,7 @@ fn removing_a_store_ends_its_searches_as_incomplete_and_leaves_nothing_behind() 
     let (mut broker, id) = Broker::with_store(spec(""));
     broker.parts.publish(1..=3);
     broker.ask("");
-    broker.parts.stores().remove(id, None);
+    broker.parts.stores_mut().remove(id, None);
     broker.run();
     let [Frame::Request(Request::End(_, ending))] = &broker.frames[..] else { panic!("no end") };
     assert!(ending.incomplete.is_some());

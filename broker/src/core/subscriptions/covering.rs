@@ -12,7 +12,7 @@ use eddy_protocol::FilterId;
 use eddy_protocol::frame::Peer;
 use foldhash::HashMap;
 
-/// Filters uncovered between two turns of the broker: a millisecond or two of work.
+/// Filters uncovered in one slice of background work: a millisecond or two of work.
 const UNCOVERED_PER_SLICE: usize = 256;
 
 struct Node {

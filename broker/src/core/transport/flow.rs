@@ -15,10 +15,16 @@ use crate::core::ids::ConnectionId;
 impl Transport {
     /// Counts live items that `sender` has added to what waits for `reader`, and holds `sender`
     /// back if that is now too much.
-    pub fn feed(&mut self, reader: ConnectionId, sender: ConnectionId, cost: usize, now: Moment) {
-        let is_pacing = self.is_pacing(reader);
+    pub fn note_queued(
+        &mut self,
+        reader: ConnectionId,
+        sender: ConnectionId,
+        cost: usize,
+        now: Moment,
+    ) {
+        let applies_back_pressure = self.applies_back_pressure(reader);
         let other_reader = self.open.get_mut(&sender).and_then(|sender| {
-            if is_pacing {
+            if applies_back_pressure {
                 sender.readers.note(reader, now);
             }
             sender.readers.other_than(reader, now - self.stall - self.stall)
@@ -35,7 +41,7 @@ impl Transport {
     }
 
     /// Whether a reader holds its senders back when its queue is full.
-    pub fn is_pacing(&self, id: ConnectionId) -> bool {
+    pub fn applies_back_pressure(&self, id: ConnectionId) -> bool {
         self.open.get(&id).is_some_and(|connection| connection.pace.state == ReaderState::Pacing)
     }
 
@@ -47,6 +53,7 @@ impl Transport {
     }
 
     /// How many bytes may wait for a pacing reader: those that it is behind, plus one full queue.
+    /// It is `None` for a reader that does not hold senders back.
     pub fn allowance(&self, id: ConnectionId) -> Option<usize> {
         let pace = &self.open.get(&id)?.pace;
         (pace.state == ReaderState::Pacing).then_some(pace.behind + self.queue_bytes)
@@ -55,7 +62,7 @@ impl Transport {
     /// Whether live items for a link must be dropped: it does not hold its senders back, and its
     /// queue is at the limit.
     pub fn is_shedding(&self, id: ConnectionId) -> bool {
-        !self.is_pacing(id)
+        !self.applies_back_pressure(id)
             && self.queued_bytes(id, Lane::Live) > (TRIAL_QUEUES + 1) * self.queue_bytes
     }
 
@@ -73,7 +80,8 @@ impl Transport {
         for id in self.ids() {
             // A store must miss nothing, so a consumer keeps pacing however fast others could go.
             let other = self.open[&id].pace.other_reader.filter(|_| !self.is_consumer(id));
-            let has_other_reader = other.is_some_and(|(other, _)| self.is_pacing(other));
+            let has_other_reader =
+                other.is_some_and(|(other, _)| self.applies_back_pressure(other));
             let Some(connection) = self.open.get_mut(&id) else { continue };
             let (before, is_holding) = (connection.pace.state, self.pressure.is_holding(id));
             connection.pace.review(context.now.moment, self.stall, is_holding, has_other_reader);
@@ -98,7 +106,7 @@ impl Transport {
     }
 
     /// Counts live items that have arrived against the sender's credit.
-    pub fn charge(&mut self, id: ConnectionId, cost: usize) -> Outcome {
+    pub fn debit_sender(&mut self, id: ConnectionId, cost: usize) -> Outcome {
         let Some(connection) = self.open.get_mut(&id) else { return Ok(()) };
         if !connection.inflow.is_open() {
             return Err(Close::new(CloseCode::Protocol, "items were sent without credit"));

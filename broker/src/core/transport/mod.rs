@@ -144,11 +144,6 @@ impl Transport {
         }
     }
 
-    /// Whether the other end is a client or a peer that has finished its handshake.
-    pub fn is_established(&self, id: ConnectionId) -> bool {
-        matches!(self.role(id), Some(ConnectionRole::Client(_) | ConnectionRole::Peer))
-    }
-
     pub fn is_consumer(&self, id: ConnectionId) -> bool {
         matches!(self.role(id), Some(ConnectionRole::Consumer(_)))
     }

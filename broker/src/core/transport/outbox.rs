@@ -44,7 +44,7 @@ impl Outbox {
     pub fn push(&mut self, lane: Lane, frame: AnyFrame) {
         let queue = &mut self.lanes[lane as usize];
         queue.bytes += frame.cost();
-        self.overhead_bytes += overhead_bytes(frame.base());
+        self.overhead_bytes += overhead_bytes(&frame);
         queue.frames.push_back(frame);
     }
 
@@ -70,7 +70,7 @@ impl Outbox {
             queue.frames.shrink_to(Self::IDLE_SLOTS);
         }
         queue.bytes -= frame.cost();
-        self.overhead_bytes -= overhead_bytes(frame.base());
+        self.overhead_bytes -= overhead_bytes(&frame);
         match lane {
             Lane::Control => {}
             Lane::Live => {
@@ -121,19 +121,23 @@ impl Outbox {
     }
 
     /// Takes the first few control frames. A hello or an acknowledgement is still worth sending on a
-    /// connection that is closing, and a backlog is not.
+    /// connection that is closing, and a backlog is not. Extensions are dropped.
     pub fn final_frames(&mut self) -> Vec<Frame> {
         const MOST: usize = 64;
         std::mem::take(&mut self.lanes[Lane::Control as usize].frames)
             .into_iter()
+            .filter(|frame| !matches!(frame, AnyFrame::Extension(_)))
             .take(MOST)
             .map(AnyFrame::into_base)
             .collect()
     }
 }
 
-fn overhead_bytes(frame: &Frame) -> usize {
-    let heap = match frame {
+fn overhead_bytes(frame: &AnyFrame) -> usize {
+    if let AnyFrame::Extension(extension) = frame {
+        return size_of::<Frame>() + extension.heap_bytes();
+    }
+    let heap = match frame.base() {
         _ if frame.items().is_some() => return 0,
         Frame::Peer(Peer::Letter(unicast)) => match &unicast.message {
             Message::Slice(slice) => slice.cost(),

@@ -25,7 +25,7 @@ pub enum ReaderState {
     Pacing,
     /// It has read nothing for `session.stall`.
     Stalled,
-    /// It is on trial. Senders are not held back for it while other readers prove far faster.
+    /// It is on trial, or has been found too slow. Senders are not held back for it while other readers prove far faster.
     Outpaced,
 }
 

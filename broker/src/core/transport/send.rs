@@ -1,9 +1,10 @@
 //! Queueing frames for a connection, and handing them to whoever reads it.
 
+use eddy_protocol::Moment;
 use eddy_protocol::frame::AnyFrame;
-use eddy_protocol::{Frame, Moment};
 
-use super::{ConnectionRole, Lane, Transport};
+use super::outbox::Outbox;
+use super::{Connection, ConnectionRole, Lane, Transport};
 use crate::core::actions::Action;
 use crate::core::ids::ConnectionId;
 
@@ -13,26 +14,31 @@ impl Transport {
         self.send_in(Lane::Control, id, frame);
     }
 
-    /// An extension is dropped unless the other end has the capability for it.
     pub fn send_in(&mut self, lane: Lane, id: ConnectionId, frame: impl Into<AnyFrame>) {
-        let frame = frame.into();
-        let connection =
-            self.open.get_mut(&id).filter(|to| frame.is_understood_by(to.capabilities));
-        let Some(connection) = connection else { return };
-        let had_room = connection.outbox.overhead_bytes() <= self.backlog_bytes;
-        connection.outbox.push(lane, frame);
-        if had_room && connection.outbox.overhead_bytes() > self.backlog_bytes {
-            self.overflowed.push(id);
-        }
-        self.notify(id);
+        self.enqueue(id, frame.into(), |outbox, frame| outbox.push(lane, frame));
     }
 
     /// Sends a frame behind everything that is waiting, in whichever lane.
-    pub fn send_last(&mut self, id: ConnectionId, frame: impl Into<Frame>) {
-        if let Some(connection) = self.open.get_mut(&id) {
-            connection.outbox.push_last(AnyFrame::Base(frame.into()));
-            self.notify(id);
+    pub fn send_last(&mut self, id: ConnectionId, frame: impl Into<AnyFrame>) {
+        self.enqueue(id, frame.into(), Outbox::push_last);
+    }
+
+    /// An extension is dropped unless the other end has the capability for it.
+    fn enqueue(
+        &mut self,
+        id: ConnectionId,
+        frame: AnyFrame,
+        push: impl FnOnce(&mut Outbox, AnyFrame),
+    ) {
+        let connection =
+            self.open.get_mut(&id).filter(|to| frame.is_understood_by(to.capabilities));
+        let Some(Connection { outbox, .. }) = connection else { return };
+        let had_room = outbox.overhead_bytes() <= self.backlog_bytes;
+        push(outbox, frame);
+        if had_room && outbox.overhead_bytes() > self.backlog_bytes {
+            self.overflowed.push(id);
         }
+        self.notify(id);
     }
 
     /// Tells a connection's reader, once, that it has a frame to take.

@@ -2,12 +2,12 @@
 
 use eddy_protocol::Selection;
 
-use super::{Admission, Demand};
+use super::{Admission, WantedBy};
 
 pub struct EnRoute;
 
 impl Admission for EnRoute {
-    fn select(&mut self, Demand { mut local, onward }: Demand, _hops: u16) -> Selection {
+    fn select(&mut self, WantedBy { mut local, onward }: WantedBy, _hops: u16) -> Selection {
         local |= onward;
         local
     }

@@ -10,14 +10,14 @@ use eddy_protocol::Selection;
 
 /// Who wants the items of a batch that is passing through.
 #[derive(Clone, Copy, Default)]
-pub struct Demand {
+pub struct WantedBy {
     /// The items that this broker's own clients subscribed to or requested.
     pub local: Selection,
     /// The items that go on to another broker.
     pub onward: Selection,
 }
 
-impl Demand {
+impl WantedBy {
     pub fn local(items: Selection) -> Self {
         Self { local: items, ..Self::default() }
     }
@@ -30,7 +30,7 @@ impl Demand {
 pub trait Admission: Send + UnwindSafe {
     /// The items to cache, out of a batch that has crossed `hops` links since its origin, or since
     /// the cache or store that answered with it.
-    fn select(&mut self, demand: Demand, hops: u16) -> Selection;
+    fn select(&mut self, wanted: WantedBy, hops: u16) -> Selection;
 }
 
 /// The policy that `cache.placement` names.

@@ -2,12 +2,12 @@
 
 use eddy_protocol::Selection;
 
-use super::{Admission, Demand};
+use super::{Admission, WantedBy};
 
 pub struct Nowhere;
 
 impl Admission for Nowhere {
-    fn select(&mut self, _demand: Demand, _hops: u16) -> Selection {
+    fn select(&mut self, _demand: WantedBy, _hops: u16) -> Selection {
         Selection::default()
     }
 }

@@ -2,12 +2,12 @@
 
 use eddy_protocol::Selection;
 
-use super::{Admission, Demand};
+use super::{Admission, WantedBy};
 
 pub struct Selective;
 
 impl Admission for Selective {
-    fn select(&mut self, demand: Demand, _hops: u16) -> Selection {
-        demand.local
+    fn select(&mut self, wanted: WantedBy, _hops: u16) -> Selection {
+        wanted.local
     }
 }

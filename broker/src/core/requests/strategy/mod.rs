@@ -1,6 +1,7 @@
 //! The request strategy hook: where a request goes once this broker has answered it.
 //!
-//! A strategy only chooses. `answer` sends the request, and keeps the books on its branches.
+//! A strategy chooses, and may note its choice in the routing tables. `answer` sends the request, and
+//! tracks its branches.
 
 mod cache_aware;
 mod fixed;
@@ -51,10 +52,10 @@ pub enum Next {
 
 /// The strategies that a request has yet to follow. A first request and a backfill follow them one
 /// after another, and any other request follows all at once.
-pub type Plan = VecDeque<Box<dyn Strategy>>;
+pub type Strategies = VecDeque<Box<dyn Strategy>>;
 
-/// The plan for a client's request: a store of each filter in `stored`, and the caches on the tree.
-pub fn for_client(settings: &Settings, query: &Query, stored: Vec<String>) -> Plan {
+/// The strategies of a client's request: a store of each filter in `stored`, and the caches on the tree.
+pub fn for_client(settings: &Settings, query: &Query, stored: Vec<String>) -> Strategies {
     let to_store = |store| match settings.routing.is_cache_aware && query.first {
         true => Box::new(cache_aware::CacheAware { store }),
         false => to_nearest_store(store),
