@@ -12,7 +12,7 @@ use crate::systems::nats::Nats;
 use crate::systems::relay::Relay;
 use crate::systems::zenoh::Zenoh;
 use crate::table::{Better, Contest};
-use crate::{Plan, durable, late};
+use crate::{Plan, Programs, durable, late};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Case {
@@ -48,21 +48,21 @@ impl Case {
             Self::Durable => return to_disk(plan).await,
             Self::Matching => return matching(plan).await,
         };
-        let mut contest = Contest::default()
-            .with("eddy", || rate::<Eddy>(plan, load))
-            .with("nats", || rate::<Nats>(plan, load));
+        let mut contest =
+            Contest::of_eddy(plan, async |programs| rate::<Eddy>(programs, load).await)
+                .with("nats", || rate::<Nats>(&plan.programs, load));
         if !load.is_encrypted {
             contest = contest
-                .with("zenoh", || rate::<Zenoh>(plan, load))
-                .with("relay", || rate::<Relay>(plan, load));
+                .with("zenoh", || rate::<Zenoh>(&plan.programs, load))
+                .with("relay", || rate::<Relay>(&plan.programs, load));
         }
         contest.run(plan, Better::More, [&format!("{label}, thousands a second")]).await
     }
 }
 
 /// An item counts once for each subscriber, whether or not that wants it.
-async fn rate<S: System>(plan: &Plan, load: Load) -> Result<[f64; 1]> {
-    thousands(throughput::<S>(&plan.programs, load)).await.map(|[n]| [n * load.subscribers as f64])
+async fn rate<S: System>(programs: &Programs, load: Load) -> Result<[f64; 1]> {
+    thousands(throughput::<S>(programs, load)).await.map(|[n]| [n * load.subscribers as f64])
 }
 
 async fn thousands(rate: impl Future<Output = Result<f64>>) -> Result<[f64; 1]> {
@@ -71,8 +71,7 @@ async fn thousands(rate: impl Future<Output = Result<f64>>) -> Result<[f64; 1]> 
 
 async fn when_idle(plan: &Plan) -> Result<()> {
     let (programs, load) = (&plan.programs, Load { count: 2000, ..Load::PLAIN });
-    let contest = Contest::default()
-        .with("eddy", || latency::<Eddy>(programs, load))
+    let contest = Contest::of_eddy(plan, async |programs| latency::<Eddy>(programs, load).await)
         .with("nats", || latency::<Nats>(programs, load))
         .with("zenoh", || latency::<Zenoh>(programs, load))
         .with("zenoh low-latency", || latency::<Zenoh<true>>(programs, load))
@@ -81,20 +80,22 @@ async fn when_idle(plan: &Plan) -> Result<()> {
 }
 
 async fn late_joiner(plan: &Plan) -> Result<()> {
-    let contest = Contest::default()
-        .with("eddy", || thousands(late::eddy(&plan.programs, MILLION)))
-        .with("jetstream push", || thousands(late::pushed(&plan.programs, MILLION)))
-        .with("jetstream pull", || thousands(late::pulled(&plan.programs, MILLION)));
+    let contest =
+        Contest::of_eddy(plan, async |programs| thousands(late::eddy(programs, MILLION)).await)
+            .with("jetstream push", || thousands(late::pushed(&plan.programs, MILLION)))
+            .with("jetstream pull", || thousands(late::pulled(&plan.programs, MILLION)));
     contest.run(plan, Better::More, ["A late joiner, thousands a second"]).await
 }
 
 async fn to_disk(plan: &Plan) -> Result<()> {
     // A sync for each item is so slow that a hundredth of them is plenty.
     let (programs, few) = (&plan.programs, Load { count: 10_000, ..MILLION });
-    let contest = Contest::default()
-        .with("eddy", || thousands(durable::eddy(programs, MILLION)))
-        .with("jetstream", || thousands(durable::jetstream(programs, MILLION, "2m")))
-        .with("jetstream syncing each", || thousands(durable::jetstream(programs, few, "always")));
+    let contest =
+        Contest::of_eddy(plan, async |programs| thousands(durable::eddy(programs, MILLION)).await)
+            .with("jetstream", || thousands(durable::jetstream(programs, MILLION, "2m")))
+            .with("jetstream syncing each", || {
+                thousands(durable::jetstream(programs, few, "always"))
+            });
     contest.run(plan, Better::More, ["To disk, thousands a second"]).await
 }
 

@@ -47,6 +47,9 @@ struct Plan {
     cases: Vec<Case>,
     #[command(flatten)]
     programs: Programs,
+    /// Another eddy binary to measure in turns with the first, such as the last release's
+    #[arg(long)]
+    baseline: Option<PathBuf>,
     /// Rounds for each system
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
     rounds: u32,
@@ -58,7 +61,7 @@ struct Plan {
     flights: Option<PathBuf>,
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 struct Programs {
     /// The eddy binary
     #[arg(long)]

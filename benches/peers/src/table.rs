@@ -4,7 +4,7 @@ use std::pin::Pin;
 
 use anyhow::{Context, Result};
 
-use crate::Plan;
+use crate::{Plan, Programs};
 
 /// Whether more or less of a figure is better.
 #[derive(Clone, Copy)]
@@ -31,6 +31,23 @@ impl<'a, const N: usize> Contest<'a, N> {
     {
         self.0.push((name, Box::new(move || Box::pin(round()))));
         self
+    }
+
+    /// Starts with Eddy's binary, and with the baseline's if the plan has one.
+    pub fn of_eddy(
+        plan: &Plan,
+        round: impl AsyncFn(&Programs) -> Result<[f64; N]> + Copy + 'a,
+    ) -> Self {
+        let binaries = [("eddy", Some(&plan.programs.eddy)), ("baseline", plan.baseline.as_ref())];
+        let mut contest = Self::default();
+        for (name, eddy) in binaries.into_iter().filter_map(|(name, path)| Some((name, path?))) {
+            let programs = Programs { eddy: eddy.clone(), ..plan.programs.clone() };
+            contest = contest.with(name, move || {
+                let programs = programs.clone();
+                async move { round(&programs).await }
+            });
+        }
+        contest
     }
 
     pub async fn run(mut self, plan: &Plan, better: Better, labels: [&str; N]) -> Result<()> {
@@ -60,8 +77,8 @@ fn print_row<'a>(label: &str, better: Better, systems: impl Iterator<Item = (&'a
         cells.push(format!("{name} {median} ({least} to {most})"));
         match (name, better) {
             ("eddy", _) => own = Some(spread[1]),
-            // The relay is an upper bound, not a competitor.
-            ("relay", _) => {}
+            // The relay is an upper bound and the baseline is Eddy itself, so neither is a peer.
+            ("relay" | "baseline", _) => {}
             (_, Better::More) => ratios.extend(own.map(|own| own / spread[1])),
             (_, Better::Less) => ratios.extend(own.map(|own| spread[1] / own)),
         }
