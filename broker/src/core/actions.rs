@@ -36,16 +36,15 @@ impl From<Action> for AnyAction {
 /// What the core asks of its driver.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Action {
-    /// Open a connection. If that fails, say so with
-    /// [`Core::handle_closed`](super::Core::handle_closed).
+    /// Open a connection. If that fails, say so with `handle_closed`.
     Dial {
         /// What the core calls the connection.
         connection: ConnectionId,
         /// `HOST:PORT`, to be resolved anew.
         address: String,
     },
-    /// [`Core::poll_transmit`](super::Core::poll_transmit) has frames for this connection. The
-    /// action is not repeated until that call has returned `None`.
+    /// `poll_transmit` has frames for this connection. The action is not repeated until that
+    /// call has returned `None`.
     Transmit(ConnectionId),
     /// The core has dropped this connection. Send it these frames if that can be done quickly, and
     /// close it.
@@ -55,10 +54,8 @@ pub enum Action {
         /// The last frames to send. The final one gives the reason.
         farewell: Vec<Frame>,
     },
-    /// Have [`Storage`](crate::storage::Storage) make a commit, and then call
-    /// [`Core::handle_commit`](super::Core::handle_commit).
+    /// Have [`Storage`](crate::storage::Storage) make a commit, and then call `handle_commit`.
     Commit(Arc<Commit>),
-    /// Have the storage take a step of a search, and then call
-    /// [`Core::handle_found`](super::Core::handle_found).
+    /// Have the storage take a step of a search, and then call `handle_found`.
     Search(Search),
 }
