@@ -1,9 +1,7 @@
 //! The steps that answer a request. Each is small, and each response is sent under the asker's credit.
 
 use eddy_protocol::frame::{Incomplete, Reach, Request, Responses, Source, SourceRoute};
-use eddy_protocol::{
-    Batch, BatchBuilder, FilterDigest, IdRun, Moment, Position, RequestId, Selection,
-};
+use eddy_protocol::{Batch, BatchBuilder, FilterDigest, Moment, Position, RequestId, Selection};
 use rand::RngExt;
 
 use super::pending::Stage;
@@ -183,13 +181,13 @@ impl RequestsMut<'_> {
     }
 
     fn send_along_tree(&mut self, id: RequestId, links: Vec<ConnectionId>) {
-        let (tree, answered) = (self.overlay.tree().digest(), self.answered_ids(id));
+        let (tree, settings) = (self.overlay.tree().digest(), &self.context.settings);
         let Some(request) = self.requests.pending.get_mut(id) else { return };
         if tree != request.tree {
             request.mark_incomplete(Incomplete::OverlayChanged);
         }
         for &link in &links {
-            let (query, answered) = (request.query.clone(), answered.clone());
+            let (query, answered) = (request.query.clone(), request.answered_ids(settings));
             // Behind the live items, so that any on their way to a cache are there when it is asked.
             self.transport.send_in(
                 Lane::Live,
@@ -225,23 +223,15 @@ impl RequestsMut<'_> {
             return self.send_to_store(id, SourceRoute { route, store });
         };
         let (branch, query) = (RequestId(self.context.random.random()), request.query.clone());
+        let answered = request.answered_ids(&self.context.settings);
         pending.add_branch(id, (next, branch), key);
         let rest = Box::new(SourceRoute { route: route.iter().skip(1).copied().collect(), store });
-        let seek =
-            Request::Seek { id: branch, query, errand: rest, answered: self.answered_ids(id) };
+        let seek = Request::Seek { id: branch, query, errand: rest, answered };
         // Behind the live items, so that any on their way to the store are there when it searches.
         match route.is_empty() {
             true => self.delivery_mut().send_after_items(next, seek.into()),
             false => self.transport.send_in(Lane::Live, next, seek),
         }
-    }
-
-    /// The APID list: what the asker has already. Past `request.apid_runs` the list stops growing,
-    /// and duplicates are dropped on their way back instead.
-    fn answered_ids(&self, id: RequestId) -> Vec<IdRun> {
-        let runs =
-            self.requests.pending.get(id).into_iter().flat_map(|request| request.sent.runs());
-        runs.take(self.context.settings.request.apid_runs).collect()
     }
 
     /// Takes the next batch that a branch has sent, less the items that the asker has already.

@@ -5,9 +5,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses, SourceRoute};
-use eddy_protocol::{BrokerId, IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window};
+use eddy_protocol::{
+    BrokerId, IdRun, IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window,
+};
 
 use super::strategy::Strategies;
+use crate::Settings;
 use crate::core::cache::{ArrivalId, Scan};
 use crate::core::ids::{ConnectionId, PositionRange};
 
@@ -134,6 +137,12 @@ impl PendingRequest {
             ending: Ending { incomplete: None, brokers: 1 },
             last_progress: now,
         }
+    }
+
+    /// The APID list: what the asker has already. Past `request.apid_runs` the list stops growing,
+    /// and duplicates are dropped on their way back instead.
+    pub fn answered_ids(&self, settings: &Settings) -> Vec<IdRun> {
+        self.sent.runs().take(settings.request.apid_runs).collect()
     }
 
     /// Only first requests are aggregated. `own` is this broker, where an empty route ends.
