@@ -7,7 +7,7 @@ use eddy_protocol::frame::Reach;
 
 use super::values::{
     addresses, boolean, check_name, choice, duration, log_filter, nearest, number, optional,
-    parse_address, path, percent, size,
+    parse_address, path, percent, size, word,
 };
 use super::{ManagerAlgorithm, Settings, SettingsError, stores};
 
@@ -151,8 +151,4 @@ impl Settings {
     pub(crate) fn manager_algorithm(&self) -> &'static str {
         word(MANAGERS, &self.manager.algorithm)
     }
-}
-
-fn word<T: PartialEq>(words: &[(&'static str, T)], chosen: &T) -> &'static str {
-    words.iter().find(|(_, value)| value == chosen).map_or("?", |(word, _)| word)
 }

@@ -3,7 +3,7 @@
 //! [`Placement`] and [`Replacement`] are closed enums, so a policy that is not among them is listed
 //! here with `None`, and is chosen only by its name.
 
-use super::values::choice;
+use super::values::{choice, word};
 use super::{CacheSettings, Placement, Replacement};
 
 type Policies<T> = &'static [(&'static str, Option<T>)];
@@ -24,11 +24,11 @@ pub(crate) const REPLACEMENTS: Policies<Replacement> = &[
 
 impl CacheSettings {
     pub(crate) fn placement_name(&self) -> &'static str {
-        self.named_placement.unwrap_or_else(|| name(PLACEMENTS, self.placement))
+        self.named_placement.unwrap_or_else(|| word(PLACEMENTS, &Some(self.placement)))
     }
 
     pub(crate) fn replacement_name(&self) -> &'static str {
-        self.named_replacement.unwrap_or_else(|| name(REPLACEMENTS, self.replacement))
+        self.named_replacement.unwrap_or_else(|| word(REPLACEMENTS, &Some(self.replacement)))
     }
 
     pub(super) fn with_placement(&self, text: &str) -> Result<Self, String> {
@@ -40,11 +40,6 @@ impl CacheSettings {
         let (replacement, named_replacement) = parse(REPLACEMENTS, text, self.replacement)?;
         Ok(Self { replacement, named_replacement, ..*self })
     }
-}
-
-fn name<T: PartialEq>(policies: Policies<T>, value: T) -> &'static str {
-    let listed = policies.iter().find(|(_, listed)| listed.as_ref() == Some(&value));
-    listed.expect("every variant is listed").0
 }
 
 /// The value for the enum's field, and the name if the enum has no variant for it.

@@ -148,3 +148,8 @@ pub(super) fn percent(text: &str) -> Result<u8, String> {
         .filter(|percent| *percent <= 100)
         .ok_or_else(|| "expected 0% to 100%, such as 75%".into())
 }
+
+/// The reverse of [`choice`]: the word for a value.
+pub(super) fn word<T: PartialEq>(words: &[(&'static str, T)], chosen: &T) -> &'static str {
+    words.iter().find(|(_, value)| value == chosen).map_or("?", |(word, _)| word)
+}
