@@ -5,6 +5,7 @@
 mod access;
 mod batch;
 mod codec;
+mod coverage;
 mod flow;
 pub mod frame;
 mod id_set;
@@ -21,6 +22,8 @@ mod wire;
 pub use access::{AccessToken, TokenHash};
 pub use batch::{Batch, BatchBuilder, Selection};
 pub use codec::{Codec, CodecError, seal, unseal};
+#[doc(hidden)]
+pub use coverage::{Coverage, Ranges};
 pub use flow::{Heartbeat, Window};
 pub use frame::Frame;
 pub use id_set::{IdRun, IdSet};

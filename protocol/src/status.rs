@@ -262,6 +262,53 @@ pub struct Demand {
     pub rate: f64,
 }
 
+/// The parts of a status that [`Status`] has no fields for. Both are read from the same JSON.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Details {
+    /// One for each of [`Status::stores`], in the same order.
+    pub stores: Vec<StoreDetails>,
+    /// The brokers that are out of reach, and are still expected back.
+    pub absent: Vec<AbsentBroker>,
+}
+
+/// More about one store.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct StoreDetails {
+    /// The ranges of items that it is meant to keep, and lacks now.
+    pub holes: Vec<Hole>,
+}
+
+/// A range of the items that one broker accepted.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Hole {
+    /// That broker's name.
+    pub broker: String,
+    /// The range starts after this position.
+    pub after: u64,
+    /// It ends with this one. Positions jump when a broker with a data folder restarts, so the
+    /// difference is only an upper bound on the number of items.
+    pub upto: u64,
+}
+
+/// A broker that has gone out of reach within `overlay.remember`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct AbsentBroker {
+    /// Its name.
+    pub name: String,
+    /// How long it has been out of reach.
+    pub seconds: u64,
+    /// The filters of its stores.
+    pub stores: Vec<String>,
+}
+
 impl Status {
     /// The link with the broker of this name.
     pub fn link(&self, peer: &str) -> Option<&LinkStatus> {

@@ -88,6 +88,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "overlay.link_cost" => overlay.link_cost = number(text, 1..=u32::MAX),
     "overlay.link_timeout" => overlay.link_timeout = duration(text, SHORTEST_TIMEOUT),
     "overlay.forget_after" => overlay.forget_after = duration(text, SHORTEST_TIMEOUT),
+    "overlay.remember" => overlay.remember = duration(text, SHORTEST_TIMEOUT),
 
     "request.timeout" => request.timeout = duration(text, SHORTEST_TIMEOUT),
     "request.apid_runs" => request.apid_runs = number(text, 0..=1_000_000),

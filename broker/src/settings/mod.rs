@@ -194,8 +194,10 @@ pub struct OverlaySettings {
     pub link_cost: u32,
     /// A link that is silent for this long is dead.
     pub link_timeout: Duration,
-    /// A broker that is out of reach for this long is forgotten.
+    /// Subscribers stop waiting for a broker that is out of reach for this long.
     pub forget_after: Duration,
+    /// A broker that is out of reach, and its stores, are expected back for this long.
+    pub remember: Duration,
 }
 
 /// Bounds on one request.
@@ -301,6 +303,7 @@ impl Default for Settings {
                 link_cost: 1,
                 link_timeout: Duration::from_secs(5),
                 forget_after: Duration::from_secs(60),
+                remember: Duration::from_secs(24 * 60 * 60),
             },
             request: RequestSettings {
                 timeout: Duration::from_secs(30),

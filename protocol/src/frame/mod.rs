@@ -7,6 +7,7 @@ mod client;
 mod handshake;
 mod management;
 mod open;
+mod past;
 mod peer;
 mod repair;
 mod request;
@@ -19,6 +20,11 @@ pub use management::{
 };
 #[doc(hidden)]
 pub use open::{AnyFrame, Capabilities, Extension};
+pub use past::Order;
+#[doc(hidden)]
+pub use past::{
+    Absence, Ask, Forget, HistoryAsk, Holding, Paging, Scope, Scoped, SortKey, Statement,
+};
 pub use peer::{LinkState, Neighbour, Peer, Publications};
 pub use repair::{
     Claims, Entry, Fetch, Identity, Manifest, Message, Missing, Notice, Probe, ProbeReply, Reading,

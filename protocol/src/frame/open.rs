@@ -5,8 +5,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Frame, ToClient};
-use crate::Batch;
+use super::{Absence, Ask, Forget, Frame, Holding, Request, Scoped, Statement, ToClient};
+use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId};
 
 /// A frame of protocol version 1 as it was released, or anything that was added since.
 #[doc(hidden)]
@@ -27,6 +27,27 @@ pub enum AnyFrame {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Extension {
+    /// From a client: a request with an order, an end time or a history.
+    Ask(RequestId, Box<Ask>),
+    /// To a client: where the history that it has asked for ends, and its subscription starts. This
+    /// comes before the history's items.
+    HistoryStart(RequestId, Vec<(BrokerId, Position)>),
+    /// To a client, whenever the list changes and before a request ends: the names of the brokers that
+    /// are out of reach, and may have accepted items since.
+    OutOfReach(Vec<String>),
+    /// From a client. `StoresChanged` answers it, with the same number.
+    Forget(u64, Forget),
+    /// Between brokers: a request with a scope.
+    Scoped(Box<Scoped>),
+    /// Back along a scoped request's route: what the holder at its end has. It comes before the items,
+    /// and once more after them if the holder has evicted any that it had yet to send.
+    Held(RequestId, Box<Holding>),
+    /// Flooded: what a broker's holders have.
+    Statement(Box<Statement>),
+    /// To a new peer: the brokers that the sender remembers and cannot reach.
+    Absences(Vec<Absence>),
+    /// Flooded: a client has sent `Forget`. The number is drawn at random, and ends the flood.
+    Forgotten(u64, Forget),
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -39,6 +60,15 @@ impl Extension {
     /// What the receiver must be capable of. An unknown kind cannot be sent on, so it has `None`.
     pub fn capability(&self) -> Option<Capabilities> {
         match self {
+            Self::Ask(..)
+            | Self::HistoryStart(..)
+            | Self::OutOfReach(_)
+            | Self::Forget(..)
+            | Self::Scoped(_)
+            | Self::Held(..)
+            | Self::Statement(_)
+            | Self::Absences(_)
+            | Self::Forgotten(..) => Some(Capabilities::COVERAGE),
             Self::Unknown => None,
         }
     }
@@ -46,6 +76,26 @@ impl Extension {
     /// The memory that it holds outside itself, which counts toward a broker's `limits.backlog`.
     pub fn heap_bytes(&self) -> usize {
         match self {
+            Self::Ask(_, ask) => ask.query.filter.len(),
+            Self::HistoryStart(_, start) => size_of_val(&start[..]),
+            Self::OutOfReach(names) => names.iter().map(String::len).sum(),
+            Self::Forget(_, forget) | Self::Forgotten(_, forget) => forget.name.len(),
+            Self::Scoped(scoped) => {
+                let within = scoped.scope.within.as_ref().map_or(0, Coverage::heap_bytes);
+                match &scoped.request {
+                    Request::Forward { query, answered, .. }
+                    | Request::Seek { query, answered, .. } => {
+                        within + query.filter.len() + answered.len() * size_of::<IdRun>()
+                    }
+                    _ => within,
+                }
+            }
+            Self::Held(_, holding) => holding.heap_bytes(),
+            Self::Statement(statement) => statement.holdings.iter().map(Holding::heap_bytes).sum(),
+            Self::Absences(all) => {
+                size_of_val(&all[..])
+                    + all.iter().flat_map(|one| &one.stores).map(String::len).sum::<usize>()
+            }
             Self::Unknown => 0,
         }
     }
@@ -61,8 +111,11 @@ impl Capabilities {
     /// Those of the first release, which does not send any.
     pub const NONE: Self = Self(0);
 
+    /// Ordered requests, streamed histories, coverage, and remembered brokers.
+    pub const COVERAGE: Self = Self(1);
+
     /// Those of this build.
-    pub const OWN: Self = Self::NONE;
+    pub const OWN: Self = Self::COVERAGE;
 
     /// Whether it has all of `other`.
     pub fn contains(self, other: Self) -> bool {

@@ -124,6 +124,9 @@ pub enum Incomplete {
     TooMuchHistory,
     /// A broker would not take the request, for this reason.
     Refused(String),
+    /// A store is out of reach, or nobody within reach has a range of items that a store is meant to
+    /// keep. The text names the store or the range.
+    Missing(String),
     /// A reason from a later version.
     #[serde(other)]
     Unknown,
@@ -140,6 +143,9 @@ impl fmt::Display for Incomplete {
             }
             Self::TooMuchHistory => "the history is too large to sort; ask for less of it",
             Self::Refused(reason) => return write!(formatter, "a broker refused: {reason:?}"),
+            Self::Missing(what) => {
+                return formatter.write_str(&what.replace(char::is_control, " "));
+            }
             Self::Unknown => "a broker gave a reason that this version does not know",
         })
     }

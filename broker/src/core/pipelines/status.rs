@@ -3,7 +3,7 @@
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Message, ToClient};
 use eddy_protocol::report::{Covering, Detached, Report};
-use eddy_protocol::status::{LinkStatus, Status};
+use eddy_protocol::status::{Details, LinkStatus, Status};
 use eddy_protocol::{BrokerId, Now};
 
 use crate::core::Core;
@@ -50,6 +50,13 @@ impl Core {
             manager: context.is_manager().then(|| self.replicas.status(context, overlay, stores)),
             routes: settings.routing.is_cache_aware.then(|| requests.routes_status()),
         }
+    }
+
+    /// The parts of the status that [`Status`] has no fields for.
+    pub fn details(&self) -> Details {
+        let mut details = Details::default();
+        details.stores.resize_with(self.stores.len(), Default::default);
+        details
     }
 
     fn link_status(&self, link: ConnectionId) -> LinkStatus {
