@@ -12,8 +12,19 @@ pub(crate) struct Clock(pub Now);
 impl Clock {
     /// A clock whose monotonic part starts at a random value, as it does on real machines.
     pub fn random(random: &mut impl Rng) -> Self {
+        Self::default().restarted(random)
+    }
+
+    /// A clock whose wall time is ahead by so many microseconds.
+    pub fn skewed(micros: i64) -> Self {
+        let Self(now) = Self::default();
+        Self(Now { wall: Timestamp(now.wall.0.saturating_add_signed(micros)), ..now })
+    }
+
+    /// The same wall clock, with a new monotonic part.
+    pub fn restarted(self, random: &mut impl Rng) -> Self {
         let moment = Moment(random.random_range(-1_000_000_000..1_000_000_000));
-        Self(Now { moment, ..Self::default().0 })
+        Self(Now { moment, ..self.0 })
     }
 
     pub fn read(&self, time: Duration) -> Now {

@@ -39,7 +39,7 @@ mod world;
 pub use bench::{Bench, Figures};
 /// The earlier name of [`PlantedFault`].
 pub use chaos::PlantedFault as Sabotage;
-pub use chaos::{Plan, PlantedFault, Report, Tally};
+pub use chaos::{AnyFault, Plan, PlantedFault, Report, Tally};
 pub use check::{Breach, Point};
 pub use eddy_deploy::{Addresses, ClusterError, InputError, Launch, Layout, topology};
 pub use experiment::{Experiment, Results};

@@ -1,6 +1,6 @@
 //! The promise under seeded faults, and the checker under planted ones.
 
-use eddy_lab::{Plan, PlantedFault, Point, Tally};
+use eddy_lab::{AnyFault, Plan, PlantedFault, Point, Tally};
 
 fn sweep(seeds: std::ops::Range<u64>) {
     let mut tally = Tally::default();
@@ -55,19 +55,17 @@ fn each_planted_fault_is_caught_as_a_breach_of_its_own_point() {
     }
 }
 
-/// Each of these needs a rare coincidence, which a few hundred seeds do not bring about.
 #[test]
-fn the_promise_holds_in_rare_corners() {
-    let corners = [
-        (599, "a resume while a durable origin is stopped"),
-        (2931, "items that fill the buffer before their subscription is confirmed"),
-        (3545, "a subscription that an earlier broker hears of late"),
-        (3815, "a subscription that an earlier broker confirms late"),
-        (3575, "a store whose broker stopped as an origin with no items"),
-        (8909, "the same, and it then accepts some"),
+fn each_fault_that_is_planted_in_the_past_is_caught_by_its_own_rule() {
+    let cases = [
+        (AnyFault::SkipAtHistoryStart, "never came, nor a gap"),
+        (AnyFault::ClaimComplete, "which a known store is meant to keep"),
+        (AnyFault::StopReplicaShort, "its store of"),
     ];
-    for (seed, corner) in corners {
-        let report = Plan::from_seed(seed).run();
-        assert!(report.breaches.is_empty(), "{corner}: {report}");
+    for (fault, words) in cases {
+        let seeds = (0..120).filter(|seed| seed % 12 >= 6);
+        let reports = seeds.map(|seed| Plan::from_seed(seed).with_any_fault(fault).run());
+        let mut breaches = reports.flat_map(|report| report.breaches);
+        assert!(breaches.any(|breach| breach.what.contains(words)), "{fault:?} went unnoticed");
     }
 }

@@ -5,6 +5,7 @@
 
 mod copy_on_write;
 mod folder;
+mod image;
 mod index;
 mod items;
 mod search;
@@ -22,6 +23,8 @@ use redb::{Database, ReadableDatabase, WriteTransaction};
 
 pub use self::folder::FORMAT_VERSION;
 use self::folder::Folder;
+#[doc(hidden)]
+pub use self::image::Image;
 use crate::core::{Commit, Committed, Found, Search};
 
 /// Why a data folder cannot be used. Nothing in it has been changed.
@@ -87,11 +90,13 @@ pub struct Storage {
 impl Storage {
     /// Storage that lasts as long as this value does.
     pub fn in_memory() -> Self {
+        Self::with_backend(InMemoryBackend::new())
+    }
+
+    fn with_backend(memory: impl redb::StorageBackend) -> Self {
         /// Its pages are in memory already, so a cache of them saves little.
         const CACHE_BYTES: usize = 2 << 20;
-        let database = Database::builder()
-            .set_cache_size(CACHE_BYTES)
-            .create_with_backend(InMemoryBackend::new());
+        let database = Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(memory);
         let storage = Self::new(None, database.expect("memory does not fail"));
         storage.write(tables::create).expect("memory does not fail");
         storage

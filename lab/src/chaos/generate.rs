@@ -9,7 +9,6 @@ use std::ops::Range;
 use std::time::Duration;
 
 use eddy_broker::Settings;
-use eddy_broker::settings::StoreSpec;
 use eddy_client::Reach;
 use eddy_client::machine::Options;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -17,22 +16,23 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::plan::{FaultProfile, Plan, PlannedCall, Step};
+use crate::check::PlannedStore;
 use crate::oracle::{Interest, Topic};
 use crate::world::Node;
 
 /// The phases of a run, in milliseconds from its start.
-const FAULT_PHASE: Range<u64> = 0..7000;
-const SETTLED: u64 = 14_000;
+pub(super) const FAULT_PHASE: Range<u64> = 0..7000;
+pub(super) const SETTLED: u64 = 14_000;
 const LEAVING: u64 = 16_000;
 const END: u64 = 17_500;
 
 const LEVELS: i64 = 20;
 const COLOURS: i64 = 3;
 
-struct Generator {
-    random: Xoshiro256PlusPlus,
-    profile: FaultProfile,
-    brokers: usize,
+pub(super) struct Generator {
+    pub random: Xoshiro256PlusPlus,
+    pub profile: FaultProfile,
+    pub brokers: usize,
     /// Each as the broker that dials and the one that is dialled.
     links: BTreeSet<(usize, usize)>,
     /// The brokers that no fault may bring down.
@@ -41,8 +41,13 @@ struct Generator {
 }
 
 impl Plan {
-    /// The run that a seed stands for. Consecutive seeds cycle through six fault profiles.
+    /// The run that a seed stands for. Consecutive seeds cycle through six fault profiles. Every
+    /// second cycle is about the past: it has fewer brokers, and more stores, histories and requests.
     pub fn from_seed(seed: u64) -> Self {
+        Self::generate(seed, seed % 12 >= 6)
+    }
+
+    pub(super) fn generate(seed: u64, is_about_the_past: bool) -> Self {
         use FaultProfile::{
             Durable, OriginCrashes, RollingRestart, SafeOrigins, SmallBuffers, SmallLimits,
         };
@@ -50,7 +55,8 @@ impl Plan {
             [SafeOrigins, SmallBuffers, OriginCrashes, SmallLimits, RollingRestart, Durable]
                 [(seed % 6) as usize];
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let most = *[6, 12, 30].choose(&mut random).expect("there are sizes");
+        let sizes = if is_about_the_past { [4, 6, 10] } else { [6, 12, 30] };
+        let most = *sizes.choose(&mut random).expect("there are sizes");
         let brokers = random.random_range(3..=most);
         let mut generator = Generator {
             random,
@@ -70,34 +76,38 @@ impl Plan {
         }
         generator.at(SETTLED, Step::Settled);
         generator.at(END, Step::End);
-        let mut brokers: Vec<_> = (0..brokers).map(|broker| generator.settings(broker)).collect();
-        let stores = generator.stores(&mut brokers);
-        generator.steps.sort_by_key(|(time, _)| *time);
-        Self {
+        let mut plan = Self {
             seed,
             profile,
-            brokers,
+            brokers: (0..brokers).map(|broker| generator.settings(broker)).collect(),
             clients,
-            stores,
+            stores: Vec::new(),
+            skews: Default::default(),
             longest_delay,
-            steps: generator.steps,
+            steps: Vec::new(),
             planted_fault: None,
+        };
+        generator.stores(&mut plan);
+        if is_about_the_past {
+            generator.add_the_past(&mut plan);
         }
+        generator.steps.sort_by_key(|(time, _)| *time);
+        Self { steps: generator.steps, ..plan }
     }
 }
 
 impl Generator {
-    fn at(&mut self, millis: u64, step: Step) {
+    pub fn at(&mut self, millis: u64, step: Step) {
         let jitter = Duration::from_micros(self.random.random_range(0..1000));
         self.steps.push((Duration::from_millis(millis) + jitter, step));
     }
 
-    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         *choices.choose(&mut self.random).expect("there is a choice")
     }
 
     /// A period within the fault phase. It may be a few milliseconds, or longer than any time-out.
-    fn period(&mut self) -> Range<u64> {
+    pub fn period(&mut self) -> Range<u64> {
         let start = self.random.random_range(FAULT_PHASE);
         let longest = self.pick(&[30, 500, 4000]);
         start..(start + self.random.random_range(2..longest)).min(FAULT_PHASE.end + 1)
@@ -160,21 +170,15 @@ impl Generator {
 
     /// Adds up to three stores. One in memory comes back empty after a crash, which exercises
     /// backfill.
-    fn stores(&mut self, brokers: &mut [Settings]) -> Vec<(usize, Interest)> {
-        let (mut stores, mut interest) = (Vec::new(), self.interest());
+    fn stores(&mut self, plan: &mut Plan) {
+        let mut interest = self.interest();
         for _ in 0..self.random.random_range(0..=3) {
             let broker = self.random.random_range(0..self.brokers);
-            if !stores.contains(&(broker, interest)) {
-                stores.push((broker, interest));
-                brokers[broker]
-                    .stores
-                    .push(StoreSpec { filter: interest.to_string(), ..StoreSpec::default() });
-            }
+            plan.add_store(PlannedStore { broker, interest, items: None, age: None });
             if self.random.random() {
                 interest = self.interest();
             }
         }
-        stores
     }
 
     /// Every other client publishes, and all but the first subscribe.
@@ -224,7 +228,7 @@ impl Generator {
         }
     }
 
-    fn interest(&mut self) -> Interest {
+    pub fn interest(&mut self) -> Interest {
         let lowest = self.pick(&[0, 1]) * self.random.random_range(0..LEVELS);
         let highest = self.random.random_range(lowest..LEVELS);
         let colour = self.random.random_bool(0.3).then(|| self.random.random_range(0..COLOURS));
@@ -285,11 +289,7 @@ impl Generator {
                     let link = self.pick(&links);
                     self.break_link(link, &period);
                 }
-                5 | 6 => {
-                    let side: Vec<bool> = (0..self.brokers).map(|_| self.random.random()).collect();
-                    let crossing = links.iter().filter(|(from, to)| side[*from] != side[*to]);
-                    crossing.for_each(|&link| self.break_link(link, &period));
-                }
+                5 | 6 => self.partition(&period),
                 kind => {
                     if !self.safe.contains(&broker) {
                         let crash = Step::Crash { broker, is_silent: kind == 8 };
@@ -299,6 +299,12 @@ impl Generator {
                 }
             }
         }
+    }
+
+    pub fn partition(&mut self, period: &Range<u64>) {
+        let side: Vec<bool> = (0..self.brokers).map(|_| self.random.random()).collect();
+        let crossing = self.links.clone().into_iter().filter(|&(from, to)| side[from] != side[to]);
+        crossing.for_each(|link| self.break_link(link, period));
     }
 
     fn break_link(&mut self, (from, to): (usize, usize), period: &Range<u64>) {

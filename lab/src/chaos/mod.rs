@@ -1,16 +1,19 @@
 //! Seeded runs: random overlays under random faults, checked against the whole promise.
 //!
-//! `generate` turns a seed into a [`Plan`]. `run` carries the plan out in the simulator, with a `tap`
-//! on every connection. `verdict` gives the evidence to the checker.
+//! `generate` turns a seed into a [`Plan`], and for half the seeds `past` adds to it. `run` carries the
+//! plan out in the simulator, with a `tap` on every connection. `verdict` gives the evidence to the checker.
 
 mod generate;
+mod past;
 mod plan;
 mod planted;
 mod report;
 mod run;
 mod tap;
+#[cfg(test)]
+mod tests;
 mod verdict;
 
 pub use plan::Plan;
-pub use planted::PlantedFault;
+pub use planted::{AnyFault, PlantedFault};
 pub use report::{Report, Tally};

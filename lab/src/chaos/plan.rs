@@ -1,13 +1,15 @@
 //! What is to happen in one run: the overlay, its settings, and steps at set times.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use eddy_broker::Settings;
+use eddy_broker::settings::StoreSpec;
 use eddy_client::Reach;
 use eddy_client::machine::Options;
 
-use super::PlantedFault;
-use crate::check::Retention;
+use super::{AnyFault, PlantedFault};
+use crate::check::PlannedStore;
 use crate::oracle::{Interest, Topic};
 use crate::world::Node;
 
@@ -19,14 +21,16 @@ pub struct Plan {
     pub(crate) brokers: Vec<Settings>,
     pub(crate) clients: Vec<Options>,
     /// The stores that brokers have in their settings.
-    pub(crate) stores: Vec<(usize, Interest)>,
+    pub(crate) stores: Vec<PlannedStore>,
+    /// How many microseconds each wall clock is ahead, for those that are wrong.
+    pub(crate) skews: BTreeMap<Node, i64>,
     pub(crate) longest_delay: Duration,
     /// In the order of their times.
     pub(crate) steps: Vec<(Duration, Step)>,
-    pub(crate) planted_fault: Option<PlantedFault>,
+    pub(crate) planted_fault: Option<AnyFault>,
 }
 
-/// What can go wrong in a run, and so which gaps are allowed.
+/// What can go wrong in a run, and so which gaps are allowed. A run about the past may add to that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FaultProfile {
     /// Every kind of fault, but the brokers that publishers use stay up and journals have room. No
@@ -52,14 +56,6 @@ impl FaultProfile {
     pub fn may_lose_origins(self) -> bool {
         matches!(self, Self::OriginCrashes | Self::SmallLimits)
     }
-
-    pub fn retention(self) -> Retention {
-        Retention {
-            caches_have_room: !self.has_small_buffers(),
-            journals_have_room: self != Self::SmallLimits,
-            journals_last: matches!(self, Self::SafeOrigins | Self::SmallBuffers | Self::Durable),
-        }
-    }
 }
 
 /// A trace prints each step in its `Debug` form, so these names and those of [`PlannedCall`] are
@@ -78,6 +74,12 @@ pub(crate) enum Step {
     },
     /// A disk fills up, or has room again.
     DiskFull(usize, bool),
+    /// A disk starts or stops failing the commits that it has written.
+    SyncFails(usize, bool),
+    /// Takes a snapshot of a data folder.
+    BackUp(usize),
+    /// Kills a broker, and puts the last snapshot in place of its data folder.
+    Restore(usize),
     /// Breaks the connections between two nodes, and refuses new ones.
     Cut(Node, Node),
     /// Holds up all that the first sends to the second, and closes nothing.
@@ -96,6 +98,8 @@ impl Step {
             Self::Stop(_)
                 | Self::Crash { .. }
                 | Self::DiskFull(_, true)
+                | Self::SyncFails(_, true)
+                | Self::Restore(_)
                 | Self::Cut(..)
                 | Self::Silence(..)
         )
@@ -120,9 +124,25 @@ pub(crate) enum PlannedCall {
 }
 
 impl Plan {
+    /// Adds a store to its broker's settings, unless that has one with the same filter.
+    pub(super) fn add_store(&mut self, store: PlannedStore) {
+        let PlannedStore { broker, interest, items, age } = store;
+        if self.stores.iter().all(|other| (other.broker, other.interest) != (broker, interest)) {
+            let spec = StoreSpec { filter: interest.to_string(), size: None, items, age };
+            self.brokers[broker].stores.push(spec);
+            self.stores.push(store);
+        }
+    }
+
     /// The same run with a fault planted in it, which the checker should find.
     #[must_use]
     pub fn with_planted_fault(self, fault: PlantedFault) -> Self {
+        self.with_any_fault(AnyFault::Base(fault))
+    }
+
+    /// Like [`with_planted_fault`](Self::with_planted_fault), for every kind of fault.
+    #[must_use]
+    pub fn with_any_fault(self, fault: AnyFault) -> Self {
         Self { planted_fault: Some(fault), ..self }
     }
 

@@ -1,8 +1,13 @@
 //! Faults planted on purpose, to show that the checker can fail. Each rewrites frames on their way,
 //! so the product needs no hooks for them.
 
-use eddy_protocol::frame::{Message, Peer, Request, Responses, Source, ToClient, Unicast};
+use eddy_protocol::frame::{
+    AnyFrame, Extension, Message, Peer, Request, Responses, Source, ToClient, Unicast,
+};
 use eddy_protocol::{BatchBuilder, FilterId, Frame, Selection};
+
+use super::Plan;
+use crate::world::Node;
 
 /// What a faulty broker might do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,9 +28,53 @@ pub enum PlantedFault {
     NeverWithdraw,
 }
 
+/// A [`PlantedFault`], or a kind that has been added since.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum AnyFault {
+    /// One of the first kinds.
+    Base(PlantedFault),
+    /// Skip a range of each origin's items between a history and the live stream.
+    SkipAtHistoryStart,
+    /// Call an answer complete that is not.
+    ClaimComplete,
+    /// Leave the last items out of what a store fetches.
+    StopReplicaShort,
+}
+
+impl AnyFault {
+    /// What is sent to a node in place of a frame.
+    pub(crate) fn apply(self, mut frame: AnyFrame, to: Node, plan: &Plan) -> Vec<AnyFrame> {
+        const SKIPPED: u64 = 50;
+        let has_store = || plan.stores.iter().any(|store| Node::Broker(store.broker) == to);
+        match (self, &mut frame) {
+            (Self::Base(fault), AnyFrame::Base(_)) => {
+                return fault.apply(frame.into_base()).into_iter().map(AnyFrame::Base).collect();
+            }
+            (Self::SkipAtHistoryStart, AnyFrame::Extension(Extension::HistoryStart(_, start))) => {
+                start.iter_mut().for_each(|(_, position)| *position = position.plus(SKIPPED));
+            }
+            (Self::ClaimComplete, AnyFrame::Base(Frame::Request(Request::End(_, ending))))
+                if matches!(to, Node::Client(_)) =>
+            {
+                ending.incomplete = None;
+            }
+            (
+                Self::StopReplicaShort,
+                AnyFrame::Base(Frame::Peer(Peer::Letter(Unicast {
+                    message: Message::Slice(slice),
+                    ..
+                }))),
+            ) if has_store() => _ = slice.entries.pop(),
+            _ => {}
+        }
+        vec![frame]
+    }
+}
+
 impl PlantedFault {
     /// What is sent in place of a frame.
-    pub(crate) fn apply(self, mut frame: Frame) -> Vec<Frame> {
+    fn apply(self, mut frame: Frame) -> Vec<Frame> {
         match (self, &mut frame) {
             (
                 Self::SkipRepair,

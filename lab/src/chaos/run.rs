@@ -16,6 +16,7 @@ use super::tap::Tap;
 use super::{Report, Tally, verdict};
 use crate::check::{Breach, Point};
 use crate::client::{BrokerNames, Call, Client, Context, Publication, Record, RequestOptions};
+use crate::clock::Clock;
 use crate::oracle::{Interest, Topic};
 use crate::world::{Conditions, Node, Packet, Scenario, SocketId, World};
 
@@ -61,8 +62,10 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!plan.seed);
     let names: BrokerNames = Rc::new(plan.brokers.iter().map(|one| one.name.clone()).collect());
     let clients = plan.clients.iter().cloned().enumerate();
-    let clients =
-        clients.map(|(n, options)| Client::dialling(n, names.clone(), options, &mut random));
+    let clock = |node| Clock::skewed(plan.skews.get(&node).copied().unwrap_or(0));
+    let clients = clients.map(|(n, options)| {
+        Client::dialling(n, names.clone(), options, clock(Node::Client(n)), &mut random)
+    });
     let clients = clients.collect();
     let run =
         SeededRun { plan, record: Record::new(plan.clients.len()), tap: Tap::new(plan), trace };
@@ -72,6 +75,7 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
         is_durable: plan.profile == FaultProfile::Durable,
     };
     let mut world = World::new(run, plan.brokers.clone(), clients, conditions, random);
+    (0..plan.brokers.len()).for_each(|broker| world.set_clock(broker, clock(Node::Broker(broker))));
     (0..plan.clients.len()).for_each(|client| world.poll_client(client));
 
     let mut next_sample = SAMPLE_INTERVAL;
@@ -80,12 +84,19 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
             world.advance_to(next_sample);
             let statuses: Vec<_> = world.statuses().map(|(n, s)| (next_sample, n, s)).collect();
             world.scenario.tap.log.statuses.extend(statuses);
+            world.scenario.tap.sample_links(&world.network, next_sample);
             next_sample += SAMPLE_INTERVAL;
         }
         world.advance_to(*time);
         world.take_step(step);
     }
-    world.scenario.tap.log.last_statuses = world.statuses().map(|(_, status)| status).collect();
+    for (broker, status) in Vec::from_iter(world.statuses()) {
+        let stores = world.stored_ids(broker).into_iter();
+        let log = &mut world.scenario.tap.log;
+        log.contents.extend(stores.map(|(filter, ids)| ((broker, filter), ids)));
+        log.last_statuses.insert(broker, status);
+    }
+    world.scenario.tap.finish(world.time);
     (world.scenario.record, world.scenario.tap)
 }
 
@@ -102,6 +113,7 @@ impl World<SeededRun<'_>> {
             Step::Settled => self.trace(format_args!("== Calm")),
             _ => self.trace(format_args!("== {step:?}")),
         }
+        self.scenario.tap.note_step(step, self.time);
         match *step {
             Step::Client(client, ref call) => {
                 queue(&mut self.clients[client], call);
@@ -115,6 +127,9 @@ impl World<SeededRun<'_>> {
             Step::Stop(broker) => self.stop(broker),
             Step::Crash { broker, is_silent } => self.crash(broker, is_silent),
             Step::DiskFull(broker, is_full) => self.set_disk_full(broker, is_full),
+            Step::SyncFails(broker, fails) => self.set_sync_fails(broker, fails),
+            Step::BackUp(broker) => self.back_up(broker),
+            Step::Restore(broker) => self.restore(broker),
             Step::Cut(a, b) => self.cut(a, b),
             Step::Silence(from, to) => self.network.silence(from, to),
             Step::Heal(a, b) => self.heal(a, b),
@@ -170,12 +185,11 @@ impl Scenario for SeededRun<'_> {
         world.scenario.plan.longest_delay.mul_f64(world.random.random_range(0.05..0.5))
     }
 
-    fn send(world: &mut World<Self>, socket: SocketId, _: Node, _: Node, frame: AnyFrame) {
-        let frames = match (world.scenario.plan.planted_fault, frame) {
-            (Some(fault), AnyFrame::Base(frame)) => {
-                fault.apply(frame).into_iter().map(AnyFrame::Base).collect()
-            }
-            (_, frame) => vec![frame],
+    fn send(world: &mut World<Self>, socket: SocketId, _: Node, to: Node, frame: AnyFrame) {
+        let plan = world.scenario.plan;
+        let frames = match plan.planted_fault {
+            Some(fault) => fault.apply(frame, to, plan),
+            None => vec![frame],
         };
         for frame in frames {
             let Self { record, tap, .. } = &mut world.scenario;
@@ -188,16 +202,20 @@ impl Scenario for SeededRun<'_> {
         match packet {
             Packet::Connect | Packet::Accept => {}
             Packet::Frame(AnyFrame::Base(Frame::Ping | Frame::Credit(0))) => {}
-            Packet::Frame(AnyFrame::Extension(frame)) => {
-                world.trace(format_args!("{from} > {to} {frame:?}"));
-            }
             Packet::Frame(frame) => {
-                let frame = frame.base();
-                world.trace(format_args!("{from} > {to} {frame:?}"));
-                world.scenario.tap.note_received(to, frame, &world.scenario.record, world.time);
+                match frame {
+                    AnyFrame::Extension(own) => world.trace(format_args!("{from} > {to} {own:?}")),
+                    _ => world.trace(format_args!("{from} > {to} {:?}", frame.base())),
+                }
+                let Self { record, tap, .. } = &mut world.scenario;
+                tap.note_received(from, to, frame, record, world.time);
             }
             Packet::HangUp => world.trace(format_args!("{from} > {to} hangs up")),
         }
+    }
+
+    fn commit_ended(&mut self, broker: usize, has_succeeded: bool, time: Duration) {
+        self.tap.note_commit(broker, has_succeeded, time);
     }
 
     fn broker_started(world: &mut World<Self>, broker: usize) {

@@ -52,7 +52,7 @@ fn interests(plan: &Plan) -> impl Iterator<Item = Interest> {
         ) => Some(interest),
         _ => None,
     });
-    of_calls.chain(plan.stores.iter().map(|&(_, interest)| interest))
+    of_calls.chain(plan.stores.iter().map(|store| store.interest))
 }
 
 /// Reachability, from the samples of which brokers each broker listed.
@@ -65,14 +65,13 @@ impl Reachability for Sampled<'_> {
     fn was_given_up(&self, run: &Run, before: Duration) -> bool {
         let (brokers, name) = (&self.plan.brokers, &self.plan.brokers[run.broker].name);
         let mut last_listed = vec![run.started; brokers.len()];
-        self.plan.profile.may_lose_origins()
-            && self.log.statuses.iter().any(|(at, broker, status)| {
-                let since = last_listed[*broker];
-                if status.brokers.contains(name) {
-                    last_listed[*broker] = *at;
-                }
-                since < before && at.saturating_sub(since) >= brokers[*broker].overlay.forget_after
-            })
+        self.log.statuses.iter().any(|(at, broker, status)| {
+            let since = last_listed[*broker];
+            if status.brokers.contains(name) {
+                last_listed[*broker] = *at;
+            }
+            since < before && at.saturating_sub(since) >= brokers[*broker].overlay.forget_after
+        })
     }
 
     /// Every fault is repaired in the end, so a subscription that lasts is due every item.
@@ -85,7 +84,6 @@ fn tally(plan: &Plan, record: &Record, tap: &Tap, findings: &Findings) -> Tally 
     let arrivals = || record.subscriptions.iter().flat_map(|subscription| &subscription.arrivals);
     let from = |source| arrivals().filter(|arrival| arrival.source == source).count() as u64;
     let resumes = record.clients.iter().map(|client| client.connections.len().saturating_sub(1));
-    let checked_stores = plan.stores.iter().filter(|_| tap.log.retention.journals_last);
     Tally {
         runs: 1,
         brokers: plan.brokers.len() as u64,
@@ -100,8 +98,6 @@ fn tally(plan: &Plan, record: &Record, tap: &Tap, findings: &Findings) -> Tally 
         missing: findings.excused.due_in_gaps,
         unwitnessed: findings.excused.untraceable,
         requests: record.requests.len() as u64,
-        stored: checked_stores
-            .filter_map(|&(at, interest)| tap.log.items_in_store(at, interest))
-            .sum(),
+        stored: tap.log.contents.values().map(|ids| ids.len() as u64).sum(),
     }
 }

@@ -29,8 +29,14 @@ pub(super) fn nothing_exceeds_its_limit(evidence: &Evidence<'_>, findings: &mut 
 
 pub(super) fn nothing_is_left_behind(evidence: &Evidence<'_>, findings: &mut Findings) {
     let Some(tap) = evidence.tap else { return };
-    for status in &tap.last_statuses {
-        for (what, amount) in leftovers(status, tap.stores.len()) {
+    let settings = evidence.brokers[0];
+    let topics = usize::from(settings.manager.algorithm.is_some())
+        + usize::from(settings.routing.is_cache_aware);
+    // A filter that is wanted on both sides of a link is on it in both directions.
+    let stores: usize = tap.last_statuses.values().map(|status| status.stores.len()).sum();
+    let standing_filters = stores + 2 * topics;
+    for status in tap.last_statuses.values() {
+        for (what, amount) in leftovers(status, standing_filters) {
             if amount > 0 {
                 findings.add(
                     Kind::Other,
@@ -67,12 +73,12 @@ fn limits(
     ]
 }
 
-/// What must be zero once every client has left. Each store may keep one filter on a link.
-fn leftovers(status: &Status, stores: usize) -> [(&'static str, usize); 7] {
+/// What must be zero once every client has left. Stores and broadcast topics keep their filters.
+fn leftovers(status: &Status, standing_filters: usize) -> [(&'static str, usize); 7] {
     let filters = status
         .links
         .iter()
-        .map(|link| (link.filters_sent + link.filters_received).saturating_sub(stores));
+        .map(|link| (link.filters_sent + link.filters_received).saturating_sub(standing_filters));
     [
         ("subscriptions", status.subscriptions),
         ("filters", filters.sum()),

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use eddy_client::{Gap, Loss};
 
+use super::holders::Holders;
 use super::{Evidence, Findings, Kind, Run, RunId};
 use crate::client::{GapEvent, Subscribed};
 
@@ -26,7 +27,12 @@ fn has_cause(evidence: &Evidence<'_>, subscription: &Subscribed, event: &GapEven
     let runs_of =
         |name| (0..evidence.runs.len()).filter(move |&run| may_mean(evidence, name, at, run));
     match &event.gap {
-        Gap::History(_) => subscription.with_history,
+        Gap::History(reason) => {
+            let is_excused = |holders: Holders<'_>| {
+                subscription.called < holders.tap.settled || holders.excuses(reason)
+            };
+            subscription.with_history && Holders::of(evidence).is_none_or(is_excused)
+        }
         Gap::Refused(_) => evidence.allowed.refused_calls,
         Gap::Lost(Loss::Expired) => {
             let shortest_ttl = evidence.brokers.iter().map(|broker| broker.session.ttl).min();
@@ -34,12 +40,13 @@ fn has_cause(evidence: &Evidence<'_>, subscription: &Subscribed, event: &GapEven
                 absence.start < at && Some(absence.end.min(at) - absence.start) >= shortest_ttl
             })
         }
-        Gap::Lost(Loss::Overflow { broker, .. }) => {
-            runs_of(broker).any(|run| journal_may_have_overflowed(evidence, run, at))
-        }
+        Gap::Lost(Loss::Overflow { broker, .. }) => runs_of(broker).any(|run| {
+            journal_may_have_overflowed(evidence, run, at) || was_restored(evidence, run, at)
+        }),
         Gap::Lost(Loss::BrokerLost { broker }) => runs_of(broker).any(|run| {
-            let run = &evidence.runs[run];
-            evidence.allowed.lost_origins && run.ended.is_some_and(|ended| ended < at)
+            let (was_restored, run) = (was_restored(evidence, run, at), &evidence.runs[run]);
+            was_restored
+                || evidence.allowed.lost_origins && run.ended.is_some_and(|ended| ended < at)
                 || evidence.reachability.was_given_up(run, at)
         }),
         _ => false,
@@ -57,8 +64,18 @@ fn may_mean(evidence: &Evidence<'_>, name: &str, at: Duration, run: RunId) -> bo
     started < at && (evidence.brokers[broker].name == name || is_its_id())
 }
 
+/// Whether the data folder of a run's broker had been restored from a backup, before a time.
+fn was_restored(evidence: &Evidence<'_>, run: RunId, before: Duration) -> bool {
+    let mut rollbacks = evidence.tap.iter().flat_map(|tap| &tap.rollbacks);
+    rollbacks.any(|(broker, undone)| *broker == evidence.runs[run].broker && undone.end < before)
+}
+
 /// Whether a run had been sent more than its journal holds, before a time.
-fn journal_may_have_overflowed(evidence: &Evidence<'_>, run: RunId, before: Duration) -> bool {
+pub(super) fn journal_may_have_overflowed(
+    evidence: &Evidence<'_>,
+    run: RunId,
+    before: Duration,
+) -> bool {
     let broker = evidence.runs[run].broker;
     let shares_journal =
         |other: RunId| other == run || evidence.is_durable && evidence.runs[other].broker == broker;
@@ -80,7 +97,8 @@ pub(super) fn covers(
 ) -> bool {
     let (is_earlier, intake) = (evidence.record.items[index].at < *at, &evidence.intakes[index]);
     let went_to = |name| intake.sent_to.iter().any(|&(run, _)| may_mean(evidence, name, *at, run));
-    position <= positions.end()
+    // A history learns that it is incomplete only at its end.
+    (position <= positions.end() || matches!(gap, Gap::History(_)))
         && match gap {
             Gap::Lost(Loss::Overflow { broker, .. }) => {
                 is_earlier && position >= positions.start() && went_to(broker)
@@ -92,7 +110,6 @@ pub(super) fn covers(
             }
             // These end the subscription.
             Gap::Refused(_) | Gap::Closed(_) => true,
-            Gap::History(_) => false,
             _ => is_earlier,
         }
 }

@@ -4,17 +4,19 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use eddy_client::Source;
 use foldhash::HashSet;
 
-use super::{Evidence, Findings, Kind, RunId, gaps};
+use super::holders::Holders;
+use super::{Evidence, Findings, Kind, RunId, gaps, histories, rescue};
 use crate::client::Subscribed;
 
 pub(super) fn every_missing_item_has_a_gap(evidence: &Evidence<'_>, findings: &mut Findings) {
-    let groups = evidence.order_groups();
+    let (groups, holders) = (evidence.order_groups(), Holders::of(evidence));
     for subscription in &evidence.record.subscriptions {
-        let missing = missing_items(evidence, subscription);
+        let missing = missing_items(evidence, holders.as_ref(), subscription);
         if !missing.is_empty() {
-            account_for(&missing, evidence, subscription, &groups, findings);
+            account_for(&missing, evidence, holders.as_ref(), subscription, &groups, findings);
         }
     }
 }
@@ -29,14 +31,22 @@ struct Missing {
 }
 
 /// A subscription is owed the matching items that were published while it was open, and acknowledged.
-fn missing_items(evidence: &Evidence<'_>, subscription: &Subscribed) -> Vec<Missing> {
+/// A history is owed earlier ones too.
+fn missing_items(
+    evidence: &Evidence<'_>,
+    holders: Option<&Holders<'_>>,
+    subscription: &Subscribed,
+) -> Vec<Missing> {
     let Some(returned) = subscription.returned else { return Vec::new() };
     let (items, ended) = (&evidence.record.items, subscription.ended.unwrap_or(Duration::MAX));
     let received = HashSet::from_iter(subscription.arrivals.iter().map(|arrival| arrival.id));
     let matches = evidence.matcher(&subscription.filter);
-    (items.partition_point(|item| item.at <= returned)
-        ..items.partition_point(|item| item.at < ended))
+    let first_live = items.partition_point(|item| item.at <= returned);
+    let past = holders.filter(|_| subscription.with_history);
+    let past = past.map(|holders| histories::owed_from_the_past(holders, subscription));
+    (if past.is_some() { 0 } else { first_live }..items.partition_point(|item| item.at < ended))
         .filter(|&index| matches(&items[index]) && !received.contains(&items[index].id))
+        .filter(|&index| index >= first_live || past.as_ref().is_some_and(|is_owed| is_owed(index)))
         .filter_map(|index| {
             let (origin, accepted) = evidence.intakes[index].accepted?;
             Some(Missing { index, origin, accepted })
@@ -47,6 +57,7 @@ fn missing_items(evidence: &Evidence<'_>, subscription: &Subscribed) -> Vec<Miss
 fn account_for(
     missing: &[Missing],
     evidence: &Evidence<'_>,
+    holders: Option<&Holders<'_>>,
     subscription: &Subscribed,
     groups: &[Option<usize>],
     findings: &mut Findings,
@@ -61,9 +72,19 @@ fn account_for(
             .entry(broker)
             .or_insert_with(|| evidence.reachability.due_before(subscription, broker));
         let is_due = is_overtaken || Some(accepted) <= due_before;
-        let has_gap =
-            subscription.gaps.iter().any(|gap| gaps::covers(evidence, gap, index, &positions));
-        let is_untraceable = !is_overtaken && is_untraceable(evidence, origin);
+        let mut own_gaps =
+            subscription.gaps.iter().filter(|gap| gaps::covers(evidence, gap, index, &positions));
+        let has_gap = own_gaps.clone().next().is_some();
+        let is_untraceable =
+            !is_overtaken && is_untraceable(evidence, origin) || is_undone_unseen(evidence, index);
+        let id = evidence.record.items[index].id;
+        if let Some(holders) =
+            holders.filter(|holders| has_gap && is_due && holders.is_stored(index))
+            && own_gaps.all(|gap| rescue::is_at_hand(evidence, holders, subscription, gap, index))
+        {
+            let what = format_args!("a gap stands for {id}, which a store within reach had");
+            findings.add(Kind::FalseGap, &who, what);
+        }
         // A gap names a broker and not a run, so it may cover an item that no broker could count.
         to_be_stated += u64::from(has_gap && is_due && !is_untraceable);
         match (has_gap, is_due) {
@@ -72,7 +93,6 @@ fn account_for(
             (false, false) => findings.excused.not_due += 1,
             _ if is_untraceable => findings.excused.untraceable += 1,
             _ => {
-                let id = evidence.record.items[index].id;
                 findings.add(Kind::Lost, &who, format_args!("{id} never came, nor a gap for it"));
             }
         }
@@ -93,12 +113,19 @@ fn is_untraceable(evidence: &Evidence<'_>, origin: RunId) -> bool {
         && evidence.runs[origin].known_to.iter().flatten().all(has_ended)
 }
 
+/// A restore has undone an item that never left its broker, so no broker can know that it existed.
+fn is_undone_unseen(evidence: &Evidence<'_>, item: usize) -> bool {
+    evidence.tap.zip(evidence.intakes[item].accepted).is_some_and(|(tap, (run, at))| {
+        tap.was_rolled_back(evidence.runs[run].broker, at) && tap.traffic[item].crossings.is_empty()
+    })
+}
+
 /// Where a subscription's items came in its stream.
 struct Stream<'a> {
     groups: &'a [Option<usize>],
-    /// Each item's position, by its order group and its index in the record. It is empty for a
-    /// history, which has no order.
-    positions: BTreeMap<(usize, usize), usize>,
+    /// Each item's position and source, by its order group and its index in the record. Items from
+    /// caches are left out, since they have no order.
+    positions: BTreeMap<(usize, usize), (usize, Source)>,
 }
 
 impl<'a> Stream<'a> {
@@ -107,21 +134,24 @@ impl<'a> Stream<'a> {
         subscription: &Subscribed,
         groups: &'a [Option<usize>],
     ) -> Self {
-        let ordered = subscription.arrivals.iter().filter(|_| !subscription.with_history);
-        let positions = ordered.enumerate().filter_map(|(position, arrival)| {
+        let ordered =
+            subscription.arrivals.iter().enumerate().filter(|(_, one)| one.source != Source::Cache);
+        let positions = ordered.filter_map(|(position, arrival)| {
             let index = evidence.index_of(arrival.id)?;
-            Some(((groups[index]?, index), position))
+            Some(((groups[index]?, index), (position, arrival.source)))
         });
         Self { groups, positions: positions.collect() }
     }
 
     /// Where a missing item could have come: between the nearest items of its order group that did.
-    /// If no later one came, the range ends at `usize::MAX`.
+    /// If no later one came, the range ends at `usize::MAX`. It starts before any items from stores,
+    /// since a narrower store may supply some of a gap's items just after the gap.
     fn positions_for(&self, index: usize) -> RangeInclusive<usize> {
         let Some(group) = self.groups[index] else { return 0..=usize::MAX };
-        let before = self.positions.range((group, 0)..(group, index)).next_back();
+        let mut earlier = self.positions.range((group, 0)..(group, index));
+        let before = earlier.rfind(|(_, (_, source))| *source != Source::Store);
         let after = self.positions.range((group, index)..(group + 1, 0)).next();
-        before.map_or(0, |(_, position)| position + 1)
-            ..=after.map_or(usize::MAX, |(_, &position)| position)
+        before.map_or(0, |(_, (position, _))| position + 1)
+            ..=after.map_or(usize::MAX, |(_, &(position, _))| position)
     }
 }

@@ -5,14 +5,19 @@
 //! To add a rule, write a function of the evidence and list it in `RULES`. A rule that needs the
 //! simulator's tap returns at once if the run had none.
 
+mod answers;
 mod bounds;
 mod calls;
 mod economy;
 mod evidence;
 mod findings;
 mod gaps;
+mod histories;
+mod holders;
 mod missing;
+mod refusals;
 mod requests;
+mod rescue;
 mod stores;
 mod streams;
 mod tap_log;
@@ -20,7 +25,7 @@ mod tap_log;
 pub(crate) use self::evidence::{Allowed, Evidence, Intake, Reachability, Run, RunId};
 pub use self::findings::{Breach, Point};
 pub(crate) use self::findings::{Findings, Kind};
-pub(crate) use self::tap_log::{Retention, TapLog, Traffic};
+pub(crate) use self::tap_log::{Asked, PlannedStore, Standpoint, TapLog, Traffic, joined_to};
 
 type Rule = fn(&Evidence<'_>, &mut Findings);
 
@@ -28,6 +33,8 @@ type Rule = fn(&Evidence<'_>, &mut Findings);
 const RULES: &[(Point, Rule)] = &[
     (Point::Live, streams::items_match_and_come_once_in_order),
     (Point::Live, streams::nothing_comes_from_long_before_the_call),
+    (Point::Live, refusals::refused_items_reach_nobody),
+    (Point::NoSilentLoss, stores::stores_gaps_have_a_cause),
     (Point::NoSilentLoss, gaps::every_gap_has_a_cause),
     (Point::NoSilentLoss, missing::every_missing_item_has_a_gap),
     (Point::Live, calls::subscribing_returns),
@@ -35,10 +42,12 @@ const RULES: &[(Point, Rule)] = &[
     (Point::Past, calls::requests_end),
     (Point::Live, calls::items_are_acknowledged_or_refused),
     (Point::Live, calls::no_call_fails),
-    (Point::Past, requests::requests_in_a_settled_overlay_are_complete),
-    (Point::Past, requests::complete_answers_have_all_that_was_held),
-    (Point::Past, stores::stores_hold_all_that_matches),
-    (Point::Past, stores::answers_have_what_stores_hold),
+    (Point::Past, answers::answers_in_a_settled_overlay_are_complete),
+    (Point::Past, answers::answers_in_a_settled_overlay_have_what_stores_hold),
+    (Point::Past, answers::complete_answers_have_what_known_stores_keep),
+    (Point::Past, answers::complete_floods_have_all_that_was_held),
+    (Point::Past, stores::stores_converge),
+    (Point::Past, stores::stores_keep_to_their_filters_and_limits),
     (Point::Economy, economy::items_cross_only_the_links_that_they_must),
     (Point::Economy, economy::no_filter_on_a_link_is_needless),
     (Point::Bounds, bounds::nothing_exceeds_its_limit),

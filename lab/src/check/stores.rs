@@ -1,60 +1,67 @@
-//! Point 3, for stores. If every accepted item stays in a journal, then a store ends up with all
-//! that ever matched it, whenever it started: live, by repair, or by backfill.
+//! Point 3, for stores. Once the overlay has settled, each has every item within its limits that a
+//! journal or another store has, whenever it started: live, by repair, or by backfill.
 
-use foldhash::HashSet;
+use std::time::Duration;
 
-use super::{Evidence, Findings, Intake, Kind};
-use crate::client::Published;
-use crate::oracle::Interest;
+use super::holders::Holders;
+use super::{Evidence, Findings, Kind};
 
-pub(super) fn stores_hold_all_that_matches(evidence: &Evidence<'_>, findings: &mut Findings) {
-    let Some(tap) = evidence.tap.filter(|tap| tap.retention.journals_last) else { return };
-    for &(broker, interest) in &tap.stores {
-        // An item that was refused may be on disk all the same, if the broker crashed in between.
-        let least = accepted(evidence, interest).count() as u64;
-        let most = published(evidence, interest).count() as u64;
-        let held = tap.items_in_store(broker, interest);
-        if !held.is_some_and(|held| (least..=most).contains(&held)) {
-            let what = format_args!("it stores {held:?} of {least} items with {interest}");
-            findings.add(Kind::Other, &evidence.brokers[broker].name, what);
+/// How long a store may take to delete an item that has grown too old.
+const DELETED_WITHIN: Duration = Duration::from_secs(2);
+
+pub(super) fn stores_converge(evidence: &Evidence<'_>, findings: &mut Findings) {
+    let Some(holders) = Holders::of(evidence) else { return };
+    let end = holders.tap.ended;
+    for store in &holders.stores {
+        let available = (0..evidence.intakes.len())
+            .filter(|&item| holders.is_in_journal(item, end) || holders.is_stored(item));
+        let mut lacking = available
+            .filter(|item| !store.contents.contains(item) && holders.fits(store, *item, end));
+        if let Some(first) = lacking.next() {
+            let (id, more) = (evidence.record.items[first].id, lacking.count());
+            let what = format_args!("its store of {} lacks {id} and {more} more", store.filter);
+            findings.add(Kind::Other, &evidence.brokers[store.planned.broker].name, what);
         }
     }
 }
 
-/// This holds for a request from anywhere, once the overlay has settled.
-pub(super) fn answers_have_what_stores_hold(evidence: &Evidence<'_>, findings: &mut Findings) {
-    let Some(tap) = evidence.tap.filter(|tap| tap.retention.journals_last) else { return };
-    for request in evidence.record.requests.iter().filter(|request| request.began >= tap.settled) {
-        let answer = HashSet::from_iter(request.arrivals.iter().map(|arrival| arrival.id));
-        let matches = evidence.matcher(&request.filter);
-        for &(broker, interest) in &tap.stores {
-            let mut wanted = accepted(evidence, interest).filter(|item| matches(item));
-            let is_short = match request.options.is_first {
-                true => answer.is_empty() && wanted.next().is_some(),
-                false => wanted.any(|item| !answer.contains(&item.id)),
-            };
-            if is_short {
-                let what =
-                    format_args!("the answer lacks what {} stores", evidence.brokers[broker].name);
-                findings.add(Kind::Other, evidence.caller(request.client, &request.filter), what);
-            }
+pub(super) fn stores_keep_to_their_filters_and_limits(
+    evidence: &Evidence<'_>,
+    findings: &mut Findings,
+) {
+    let Some(holders) = Holders::of(evidence) else { return };
+    let tap = holders.tap;
+    for store in &holders.stores {
+        let (planned, count) = (store.planned, store.contents.len() as u64);
+        let is_too_old = |&item: &usize| {
+            let slack = evidence.allowed.early_items + DELETED_WITHIN;
+            let last_sent = evidence.intakes[item].sent_to.last();
+            planned.age.zip(last_sent).is_some_and(|(age, &(_, at))| at + age + slack < tap.ended)
+        };
+        let is_unwanted = |&item: &usize| !evidence.record.items[item].matches(planned.interest);
+        let faults = [
+            (tap.last_status(planned).is_none_or(|own| own.items != count), "is miscounted"),
+            (planned.items.is_some_and(|most| count > most), "has too many items"),
+            (store.contents.iter().any(is_too_old), "has an item that is too old"),
+            (store.contents.iter().any(is_unwanted), "has an item that does not match"),
+        ];
+        for (_, fault) in faults.into_iter().filter(|&(is_so, _)| is_so) {
+            let what = format_args!("its store of {} {fault}", store.filter);
+            findings.add(Kind::Other, &evidence.brokers[planned.broker].name, what);
         }
     }
 }
 
-fn published<'a>(
-    evidence: &'a Evidence<'_>,
-    interest: Interest,
-) -> impl Iterator<Item = (&'a Published, &'a Intake)> {
-    let items = evidence.items();
-    items.filter(move |(item, _)| {
-        item.publication.topic.is_some_and(|topic| interest.matches(topic))
-    })
-}
-
-fn accepted<'a>(
-    evidence: &'a Evidence<'_>,
-    interest: Interest,
-) -> impl Iterator<Item = &'a Published> {
-    published(evidence, interest).filter_map(|(item, intake)| intake.accepted.map(|_| item))
+pub(super) fn stores_gaps_have_a_cause(evidence: &Evidence<'_>, findings: &mut Findings) {
+    let Some(holders) = Holders::of(evidence) else { return };
+    let was_given_up = |run| evidence.reachability.was_given_up(run, Duration::MAX);
+    if holders.may_have_lost_items() || evidence.runs.iter().any(was_given_up) {
+        return;
+    }
+    for status in holders.tap.last_statuses.values() {
+        for store in status.stores.iter().filter(|store| store.gaps > 0) {
+            let what = format_args!("its store of {} had a gap with no cause", store.filter);
+            findings.add(Kind::FalseGap, &status.name, what);
+        }
+    }
 }

@@ -13,12 +13,11 @@ pub(super) fn items_match_and_come_once_in_order(evidence: &Evidence<'_>, findin
     for subscription in &evidence.record.subscriptions {
         let (client, filter) = (subscription.client, &subscription.filter);
         let indices = check_arrivals(evidence, client, filter, &subscription.arrivals, findings);
-        // A history is joined to live items that may still be in repair, so it has no order.
-        if subscription.with_history {
-            continue;
-        }
+        let cached = subscription.arrivals.iter().filter(|one| one.source == Source::Cache);
+        let cached = HashSet::from_iter(cached.filter_map(|one| evidence.index_of(one.id)));
         let mut latest_of_group = HashMap::default();
-        for index in indices {
+        // What caches add to a history is opportunistic, and has no place in the order.
+        for index in indices.into_iter().filter(|index| !cached.contains(index)) {
             let Some(group) = groups[index] else { continue };
             let latest = latest_of_group.entry(group).or_insert(index);
             *latest = index.max(*latest);
@@ -51,20 +50,22 @@ pub(super) fn check_arrivals(
     indices
 }
 
-/// Repair must not reach back into a journal beyond the start of the subscription.
+/// Repair must not reach back into a journal or a store beyond the start of the subscription.
 pub(super) fn nothing_comes_from_long_before_the_call(
     evidence: &Evidence<'_>,
     findings: &mut Findings,
 ) {
-    for subscription in &evidence.record.subscriptions {
+    for subscription in evidence.record.subscriptions.iter().filter(|one| !one.with_history) {
         // After a resume, a cursor that was behind at the call brings the items that it was behind by.
         if evidence.absences(subscription).next().is_some() {
             continue;
         }
         let is_old =
             |&(_, at): &(usize, Duration)| at + evidence.allowed.early_items < subscription.called;
-        for Arrival { id, .. } in
-            subscription.arrivals.iter().filter(|one| one.source == Source::Journal)
+        for Arrival { id, .. } in subscription
+            .arrivals
+            .iter()
+            .filter(|one| matches!(one.source, Source::Journal | Source::Store))
         {
             let Some(intake) = evidence.index_of(*id).map(|index| &evidence.intakes[index]) else {
                 continue;

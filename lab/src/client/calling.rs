@@ -159,6 +159,7 @@ impl Client {
         let id = ready!(self.machine.request(filter, query, None))?;
         self.requests.insert(id, record.requests.len());
         record.requests.push(Requested {
+            id,
             client: self.number,
             filter: filter.clone(),
             options,

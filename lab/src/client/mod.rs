@@ -106,15 +106,16 @@ impl Client {
         }
     }
 
-    /// A client that dials the brokers of `options` from time zero, and has a new clock each time
-    /// that it starts or resumes.
+    /// A client that dials the brokers of `options` from time zero, and has a new monotonic clock each
+    /// time that it starts or resumes.
     pub fn dialling(
         number: usize,
         names: BrokerNames,
         options: Options,
+        clock: Clock,
         random: &mut Xoshiro256PlusPlus,
     ) -> Self {
-        let absent = Self::new(number, names, Clock::default());
+        let absent = Self::new(number, names, clock);
         let mut client = Self { options, changes_clock: true, ..absent };
         client.start_machine(Duration::ZERO, random);
         client
@@ -214,7 +215,7 @@ impl Client {
     /// Goes online with a new machine, which resumes the saved session if there is one.
     fn start_machine(&mut self, time: Duration, random: &mut Xoshiro256PlusPlus) {
         if self.changes_clock {
-            self.clock = Clock::random(random);
+            self.clock = self.clock.restarted(random);
         }
         let (options, now) = (self.options.clone(), self.clock.read(time));
         (self.presence, self.retry_at) = (Presence::Online, None);

@@ -136,9 +136,8 @@ impl Client {
             match next {
                 Ok(item) => entry.arrivals.push(arrival(&item, *time, broker)),
                 Err(ending) => {
-                    let (is_complete, brokers) =
-                        (ending.incomplete.is_none(), ending.brokers as usize);
-                    entry.ended = Some(Ended { at: *time, is_complete, brokers });
+                    let (incomplete, brokers) = (ending.incomplete, ending.brokers as usize);
+                    entry.ended = Some(Ended { at: *time, incomplete, brokers });
                     self.requests.remove(&id);
                     return self.machine.cancel(id);
                 }

@@ -6,9 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_client::{Filter, Gap, ItemId, Source};
+use eddy_protocol::RequestId;
+use eddy_protocol::frame::Incomplete;
 use foldhash::HashMap;
 
 use super::{Publication, RequestOptions};
+use crate::oracle::Interest;
 
 #[derive(Default)]
 pub(crate) struct Record {
@@ -68,6 +71,7 @@ pub(crate) struct Subscribed {
 }
 
 pub(crate) struct Requested {
+    pub id: RequestId,
     pub client: usize,
     pub filter: Filter,
     pub options: RequestOptions,
@@ -81,7 +85,7 @@ pub(crate) struct Requested {
 /// How an answer ended.
 pub(crate) struct Ended {
     pub at: Duration,
-    pub is_complete: bool,
+    pub incomplete: Option<Incomplete>,
     /// How many brokers took part in it.
     pub brokers: usize,
 }
@@ -128,9 +132,16 @@ impl Record {
     }
 }
 
+impl Published {
+    /// Whether the oracle takes it for a match.
+    pub fn matches(&self, interest: Interest) -> bool {
+        self.publication.topic.is_some_and(|topic| interest.matches(topic))
+    }
+}
+
 impl Requested {
     pub fn is_complete(&self) -> bool {
-        self.ended.as_ref().is_some_and(|ended| ended.is_complete)
+        self.ended.as_ref().is_some_and(|ended| ended.incomplete.is_none())
     }
 }
 

@@ -27,13 +27,18 @@ pub(super) struct BrokerHost {
 }
 
 impl<S: Scenario> World<S> {
+    /// Gives a broker that is not running its wall clock.
+    pub fn set_clock(&mut self, broker: usize, clock: Clock) {
+        self.broker_hosts[broker].clock = clock;
+    }
+
     pub fn start(&mut self, broker: usize) {
         let host = &mut self.broker_hosts[broker];
         if host.core.is_some() {
             host.restarts = host.is_stopping;
             return;
         }
-        let clock = Clock::random(&mut self.random);
+        let clock = host.clock.restarted(&mut self.random);
         let settings = self.settings[broker].clone();
         let (seed, now) = (self.random.random(), clock.read(self.time));
         let core = match self.conditions.is_durable {

@@ -1,12 +1,14 @@
 //! A broker's disk: the real storage, in memory, with the time that a sync takes and room that can
 //! run out. A crash keeps what was committed, and may or may not keep a commit that was under way.
+//! A commit that is reported as failed may have been written too.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_broker::core::{Commit, Search};
-use eddy_broker::storage::Storage;
+use eddy_broker::storage::{Image, Storage};
+use eddy_client::ItemId;
 use rand::RngExt;
 
 use super::{Event, Scenario, World};
@@ -23,14 +25,21 @@ pub(super) enum Job {
 #[derive(Default)]
 pub(super) struct Disk {
     storage: Option<Storage>,
+    image: Image,
+    backup: Option<Image>,
     jobs: BTreeMap<u64, Job>,
     jobs_begun: u64,
     is_full: bool,
+    fails_to_sync: bool,
 }
 
 impl Disk {
     pub fn storage(&mut self) -> &Storage {
-        self.storage.get_or_insert_with(Storage::in_memory)
+        self.storage.get_or_insert_with(|| self.image.open())
+    }
+
+    fn replace(&mut self, image: Image) {
+        (self.storage, self.image) = (None, image);
     }
 
     /// Drops the jobs that are under way, but may finish a commit. Without a data folder,
@@ -41,13 +50,39 @@ impl Disk {
                 self.storage().commit(&commit).expect("memory does not fail");
             }
         }
-        self.storage.take_if(|_| !is_durable);
+        if !is_durable {
+            self.replace(Image::default());
+        }
     }
 }
 
 impl<S: Scenario> World<S> {
     pub fn set_disk_full(&mut self, broker: usize, is_full: bool) {
         self.disks[broker].is_full = is_full;
+    }
+
+    /// While syncs fail, commits are written and reported as failed.
+    pub fn set_sync_fails(&mut self, broker: usize, fails: bool) {
+        self.disks[broker].fails_to_sync = fails;
+    }
+
+    pub fn back_up(&mut self, broker: usize) {
+        let disk = &mut self.disks[broker];
+        disk.backup = Some(disk.image.snapshot().expect("memory does not fail"));
+    }
+
+    /// Kills a broker and puts its last backup in place, unless that has been used.
+    pub fn restore(&mut self, broker: usize) {
+        if let Some(backup) = self.disks[broker].backup.take() {
+            self.crash(broker, false);
+            self.disks[broker].replace(backup);
+        }
+    }
+
+    /// The filter and the items of each store that a broker's storage has.
+    pub fn stored_ids(&self, broker: usize) -> Vec<(String, Vec<ItemId>)> {
+        let storage = self.disks[broker].storage.iter();
+        storage.flat_map(|storage| storage.stored_ids().expect("memory does not fail")).collect()
     }
 
     pub(super) fn begin_job(&mut self, broker: usize, job: Job) {
@@ -69,9 +104,16 @@ impl<S: Scenario> World<S> {
         let (Some(job), Some(core)) = (disk.jobs.remove(&number), &mut host.core) else { return };
         let now = host.clock.read(self.time);
         self.broker_events += 1;
+        if let Job::Commit(_) = job {
+            self.scenario.commit_ended(broker, !disk.is_full && !disk.fails_to_sync, self.time);
+        }
         match job {
             Job::Commit(_) if disk.is_full => {
                 core.handle_commit(now, Err("the disk is full".into()))
+            }
+            Job::Commit(commit) if disk.fails_to_sync => {
+                disk.storage().commit(&commit).expect("memory does not fail");
+                core.handle_commit(now, Err("the sync failed".into()));
             }
             Job::Commit(commit) => {
                 core.handle_commit(

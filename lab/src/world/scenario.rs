@@ -24,6 +24,9 @@ pub(crate) trait Scenario: Sized {
 
     fn broker_ended(world: &mut World<Self>, broker: usize);
 
+    /// A broker is told whether a commit has succeeded.
+    fn commit_ended(&mut self, _broker: usize, _has_succeeded: bool, _time: Duration) {}
+
     /// A broker has no more actions for now.
     fn broker_idle(&mut self, _broker: usize, _core: &mut Core, _time: Duration) {}
 }

@@ -1,0 +1,98 @@
+//! Storage in memory that can be copied and looked into. This is plumbing for the simulator, and may
+//! change in any release.
+
+use std::sync::Arc;
+
+use eddy_filter::Filter;
+use eddy_protocol::{ItemId, RequestId, Timestamp};
+use redb::backends::InMemoryBackend;
+use redb::{BackendError, ReadableDatabase, ReadableTable, StorageBackend};
+
+use super::tables::{STORES, row};
+use super::{Result, Storage, search};
+use crate::core::{Extent, Search, StoreId, StoreRow};
+
+/// The bytes of a database in memory. They stand for a data folder.
+#[doc(hidden)]
+#[derive(Debug, Default)]
+pub struct Image(Arc<InMemoryBackend>);
+
+impl Image {
+    /// Storage that reads and writes these bytes. Only one may be open at a time.
+    pub fn open(&self) -> Storage {
+        Storage::with_backend(Self(self.0.clone()))
+    }
+
+    /// A copy of the bytes, like a snapshot of a file system.
+    ///
+    /// # Errors
+    ///
+    /// If the storage shrinks meanwhile.
+    pub fn snapshot(&self) -> Result<Self, BackendError> {
+        let (copy, length) = (Self::default(), self.len()?);
+        let mut bytes = vec![0; length as usize];
+        self.read(0, &mut bytes)?;
+        copy.set_len(length)?;
+        copy.write(0, &bytes)?;
+        Ok(copy)
+    }
+}
+
+impl StorageBackend for Image {
+    fn len(&self) -> Result<u64, BackendError> {
+        self.0.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.0.read(offset, out)
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        self.0.set_len(length)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.0.write(offset, data)
+    }
+}
+
+impl Storage {
+    /// Each store's filter, and the ids of all its items.
+    ///
+    /// # Errors
+    ///
+    /// If a store cannot be read.
+    #[doc(hidden)]
+    pub fn stored_ids(&self) -> Result<Vec<(String, Vec<ItemId>)>> {
+        self.with_database(|database| {
+            let (transaction, mut stores) = (database.begin_read()?, Vec::new());
+            for entry in transaction.open_table(STORES)?.iter()? {
+                let (id, value) = entry?;
+                let (store, extent) = value.value();
+                let (store, extent): (StoreRow, Extent) = (row(store)?, row(extent)?);
+                let mut everything = Search {
+                    request: RequestId(0),
+                    store: StoreId(id.value()),
+                    filter: Filter::default(),
+                    since: None,
+                    now: Timestamp(0),
+                    numbers: extent.numbers,
+                    first: false,
+                    is_dense: true,
+                };
+                let mut ids = Vec::new();
+                while !everything.numbers.is_empty() {
+                    let found = search::step(&transaction, &everything)?;
+                    ids.extend(found.items.iter().map(|(item, _)| item.id));
+                    everything.advance(&found);
+                }
+                stores.push((store.spec.filter, ids));
+            }
+            Ok(stores)
+        })
+    }
+}

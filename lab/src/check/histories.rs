@@ -1,0 +1,30 @@
+//! Point 3: which past items a history is owed. The rules on points 1 and 2 then hold the history and
+//! the live stream after it to be one stream.
+
+use std::time::Duration;
+
+use super::holders::Holders;
+use crate::client::Subscribed;
+
+/// Tests whether a subscription is owed a matching item from before its call. It is if a journal has
+/// the item to the end, or a store that its broker knew of is meant to keep it.
+pub(super) fn owed_from_the_past<'a>(
+    holders: &'a Holders<'a>,
+    subscription: &Subscribed,
+) -> impl Fn(usize) -> bool + 'a {
+    let open = subscription.called..subscription.ended.unwrap_or(Duration::MAX);
+    let asks = Vec::from_iter(holders.tap.asks.iter().filter(|ask| {
+        ask.is_history
+            && ask.client == subscription.client
+            && ask.filter == subscription.filter.text()
+            && open.contains(&ask.standpoint.at)
+    }));
+    let end = holders.tap.ended;
+    let until = asks.last().and_then(|ask| ask.ended).unwrap_or(end);
+    let known = Vec::from_iter(asks.iter().map(|ask| holders.known(&ask.standpoint, until)));
+    move |item| {
+        let keeps = |&store| holders.is_meant_to_keep(store, item, until);
+        holders.is_in_journal(item, end)
+            || !known.is_empty() && known.iter().all(|stores| stores.iter().any(keeps))
+    }
+}
