@@ -32,15 +32,31 @@ pub struct BlockRange {
     arrivals: Range<ArrivalId>,
 }
 
-struct Row {
+/// A cached item.
+pub struct Cached<'a> {
+    pub item: ItemRef<'a>,
+    pub encoded: &'a [u8],
+    /// When its time to live runs out, if it has one.
+    pub expires: Option<Moment>,
+}
+
+pub struct Row {
     arrival: ArrivalId,
-    /// Empty once the item has gone. The row stays, since the index refers to rows by position.
+    /// The item, and then its expiry if it has one, so that other items pay nothing for that. It is
+    /// empty once the item has gone. The row stays, since the index refers to rows by position.
     encoded: Box<[u8]>,
 }
 
 impl Row {
     fn item(&self) -> Option<ItemRef<'_>> {
         ItemRef::take(&mut &*self.encoded)
+    }
+
+    pub fn read(&self) -> Option<Cached<'_>> {
+        let mut rest = &*self.encoded;
+        let item = ItemRef::take(&mut rest)?;
+        let expires = rest.first_chunk().map(|&bytes| Moment(i64::from_ne_bytes(bytes)));
+        Some(Cached { item, encoded: &self.encoded[..self.encoded.len() - rest.len()], expires })
     }
 }
 
@@ -84,7 +100,7 @@ pub struct Arrivals {
 
 impl Arrivals {
     #[inline]
-    pub fn push(&mut self, encoded: &[u8], now: Moment) -> ArrivalId {
+    pub fn push(&mut self, encoded: &[u8], expires: Option<Moment>, now: Moment) -> ArrivalId {
         let arrival = self.next_arrival;
         self.next_arrival.0 += 1;
         let block = match self.blocks.back_mut() {
@@ -94,20 +110,23 @@ impl Arrivals {
                 self.blocks.push_back_mut(Block { first: arrival, ..Block::default() })
             }
         };
-        block.rows.push(Row { arrival, encoded: encoded.into() });
+        let encoded = match expires {
+            None => encoded.into(),
+            Some(expires) => [encoded, &expires.0.to_ne_bytes()].concat().into(),
+        };
+        block.rows.push(Row { arrival, encoded });
         block.present += 1;
         block.last_arrival = now;
         arrival
     }
 
-    pub fn get(&self, arrival: ArrivalId) -> Option<(ItemRef<'_>, &[u8])> {
+    pub fn get(&self, arrival: ArrivalId) -> Option<Cached<'_>> {
         let block = &self.blocks[self.block_of(arrival)?];
-        let row = &block.rows[block.position(arrival)?];
-        Some((row.item()?, &row.encoded))
+        block.rows[block.position(arrival)?].read()
     }
 
-    /// Takes out an item that is here, and returns its encoding.
-    pub fn remove(&mut self, arrival: ArrivalId) -> Box<[u8]> {
+    /// Takes out an item that is here.
+    pub fn remove(&mut self, arrival: ArrivalId) -> Row {
         let number = self.block_of(arrival).expect("every entry has its block");
         let block = &mut self.blocks[number];
         let position = block.position(arrival).expect("every entry has its row");
@@ -118,7 +137,7 @@ impl Arrivals {
         } else if block.present * 4 < block.rows.len() {
             self.compact(number);
         }
-        encoded
+        Row { arrival, encoded }
     }
 
     /// Shrinks a block that is mostly gaps, and joins it to the one before if both are small. So

@@ -12,7 +12,7 @@ use eddy_protocol::{
 
 use super::eviction::Entry;
 use super::hashing::ByRuns;
-use super::{ArrivalId, Cache, CacheChange, WantedBy, entry_bytes};
+use super::{ArrivalId, Cache, CacheChange, Cached, WantedBy, entry_bytes, expiry};
 use crate::core::context::Context;
 
 /// The memory of a buffered batch apart from its items, and of each session's reference to it.
@@ -83,10 +83,16 @@ impl Cache {
                     let bytes = entry_bytes(&item, encoded);
                     self.bytes += bytes;
                     self.changes.iter_mut().for_each(|all| all.push(CacheChange::Entered(item.id)));
-                    Entry::new(self.arrivals.push(encoded, context.now.moment), bytes)
+                    let expires = expiry(&item, seen);
+                    Entry::new(self.arrivals.push(encoded, expires, context.now.moment), bytes)
                 });
-                // The subscriber is owed the item whatever its time to live. Searches skip it.
-                item.expires().map(|expires| self.expiries.remove(&(expires, item.id)));
+                // The subscriber is owed the item whatever its time to live. Requests skip it.
+                if item.ttl_millis > 0
+                    && let Some(expires) =
+                        self.arrivals.get(entry.arrival).and_then(|it| it.expires)
+                {
+                    self.expiries.remove(&(expires, item.id));
+                }
                 self.buffer.bytes += entry.bytes();
                 (entry, 0)
             });
@@ -118,7 +124,7 @@ impl Cache {
             self.buffer.batches.pop_first().expect("only batches fill the buffer");
         while self.is_buffer_over_capacity()
             && let Some(arrival) = batch.items.pop_front()
-            && let Some((ItemRef { id, .. }, _)) = self.arrivals.get(arrival)
+            && let Some(Cached { item: ItemRef { id, .. }, .. }) = self.arrivals.get(arrival)
         {
             batch.evicted_upto = batch.header.position(id.sequence);
             self.release_item(id).into_iter().for_each(|entry| self.discard(entry));
@@ -157,8 +163,8 @@ impl Cache {
         let wanted = WantedBy::local(Selection::first(batch.items.len()));
         let admitted = self.admission.select(wanted, batch.hops);
         for (index, arrival) in batch.items.into_iter().enumerate() {
-            let Some((item, _)) = self.arrivals.get(arrival) else { continue };
-            let (id, expires) = (item.id, item.expires());
+            let Some(Cached { item, expires, .. }) = self.arrivals.get(arrival) else { continue };
+            let id = item.id;
             match self.release_item(id) {
                 Some(entry) if admitted.contains(index) => {
                     self.expiries.extend(expires.map(|expires| (expires, id)));
@@ -180,7 +186,7 @@ impl Cache {
             *self.buffer.batches.get(&id)?;
         let mut items = BatchBuilder::default();
         let found = arrivals.iter().filter_map(|&arrival| self.arrivals.get(arrival));
-        found.for_each(|(_, encoded)| items.push_encoded(encoded));
+        found.for_each(|cached| items.push_encoded(cached.encoded));
         Some(Buffered { header, hops, seen, items: items.finish() })
     }
 

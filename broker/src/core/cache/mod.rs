@@ -1,4 +1,6 @@
 //! The cache (thesis 5.3): which items it holds, which goes next, and when each expires.
+//!
+//! A time to live counts from an item's acceptance, on this broker's monotonic clock.
 
 mod admission;
 mod arrivals;
@@ -9,16 +11,17 @@ mod hashing;
 mod tests;
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use eddy_filter::{AttributeIndex, AttributesRef, Filter, FilterIndex};
 use eddy_protocol::status::CacheStatus;
-use eddy_protocol::{Batch, ItemId, ItemRef, Moment, Now, Timestamp};
+use eddy_protocol::{Batch, ItemId, ItemRef, Moment, Now};
 use rand::Rng;
 
 use self::admission::Admission;
 pub use self::admission::WantedBy;
-use self::arrivals::Arrivals;
 pub use self::arrivals::{ArrivalId, Scan};
+use self::arrivals::{Arrivals, Cached};
 use self::buffer::Buffer;
 pub use self::buffer::{Buffered, BufferedId};
 use self::eviction::{Entry, Eviction};
@@ -56,7 +59,7 @@ pub struct Cache {
     admission: Box<dyn Admission>,
     eviction: Box<dyn Eviction>,
     arrivals: Arrivals,
-    expiries: BTreeSet<(Timestamp, ItemId)>,
+    expiries: BTreeSet<(Moment, ItemId)>,
     bytes: usize,
     capacity: Capacity,
     buffer: Buffer,
@@ -95,37 +98,79 @@ impl Cache {
         self.eviction.len() + self.buffer.len()
     }
 
-    /// Caches those items of a passing batch that the admission policy selects.
-    pub fn offer(&mut self, context: &mut Context, items: &Batch, wanted: WantedBy, hops: u16) {
+    /// Caches those items of a passing batch that the admission policy selects. Their origin accepted
+    /// them at `accepted`, or a little earlier.
+    pub fn offer(
+        &mut self,
+        context: &mut Context,
+        items: &Batch,
+        wanted: WantedBy,
+        hops: u16,
+        accepted: Moment,
+    ) {
+        self.admit(context, items, wanted, hops, |item| expiry(item, accepted));
+    }
+
+    /// As [`offer`](Self::offer), for responses to a request. They carry no age, so the time of
+    /// publication stands in for it. An item that is dated in the future may be of any age, and so
+    /// counts as expired if it has a time to live.
+    pub fn offer_responses(
+        &mut self,
+        context: &mut Context,
+        items: &Batch,
+        wanted: WantedBy,
+        hops: u16,
+    ) {
+        let now = context.now;
+        self.admit(context, items, wanted, hops, |item| match item.published <= now.wall {
+            true => expiry(item, now.moment - now.wall.since(item.published)),
+            false => expiry(item, Moment::LONG_AGO).map(|_| Moment::LONG_AGO),
+        });
+    }
+
+    fn admit(
+        &mut self,
+        context: &mut Context,
+        items: &Batch,
+        wanted: WantedBy,
+        hops: u16,
+        expiry: impl Fn(&ItemRef<'_>) -> Option<Moment>,
+    ) {
         let admitted = self.admission.select(wanted, hops);
         if admitted.is_empty() {
             return;
         }
         for (index, (item, encoded)) in items.iter().enumerate() {
             if admitted.contains(index) {
-                self.insert(context, &item, encoded);
+                self.insert(context, &item, encoded, expiry(&item));
             }
         }
     }
 
     /// Adds an item, evicting others to make room. The cache keeps a copy of its own, so that one
     /// long-lived item does not pin the batch that it came in.
-    fn insert(&mut self, context: &mut Context, item: &ItemRef<'_>, encoded: &[u8]) {
+    fn insert(
+        &mut self,
+        context: &mut Context,
+        item: &ItemRef<'_>,
+        encoded: &[u8],
+        expires: Option<Moment>,
+    ) {
         if self.buffer.contains(item.id) {
             return;
         }
         let bytes = entry_bytes(item, encoded);
         let fits = self.buffer.bytes() + bytes <= self.capacity.bytes
             && self.buffer.len() < self.capacity.items;
-        if !fits || item.is_expired(context.now.wall) || self.eviction.record_use(item.id) {
+        if !fits || has_passed(expires, context.now.moment) || self.eviction.record_use(item.id) {
             return;
         }
         self.make_room(bytes, 1, &mut context.random);
-        let arrival = self.arrivals.push(encoded, context.now.moment);
+        let arrival = self.arrivals.push(encoded, expires, context.now.moment);
         self.eviction.insert(item.id, Entry::new(arrival, bytes));
         self.bytes += bytes;
         self.changes.iter_mut().for_each(|all| all.push(CacheChange::Entered(item.id)));
-        if let Some(expires) = item.expires() {
+        if let Some(expires) = expires {
             self.expiries.insert((expires, item.id));
         }
     }
@@ -143,11 +188,11 @@ impl Cache {
 
     fn discard(&mut self, entry: Entry) {
         self.bytes -= entry.bytes();
-        let encoded = self.arrivals.remove(entry.arrival);
+        let row = self.arrivals.remove(entry.arrival);
         if (!self.expiries.is_empty() || self.changes.is_some())
-            && let Some(item) = ItemRef::take(&mut &*encoded)
+            && let Some(Cached { item, expires, .. }) = row.read()
         {
-            item.expires().map(|expires| self.expiries.remove(&(expires, item.id)));
+            expires.map(|expires| self.expiries.remove(&(expires, item.id)));
             self.changes.iter_mut().for_each(|all| all.push(CacheChange::Left(item.id)));
         }
     }
@@ -171,9 +216,10 @@ impl Cache {
         Some(found.into_iter().rev().collect())
     }
 
-    /// An item that a search found, if it is still here.
-    pub fn get(&self, arrival: ArrivalId) -> Option<(ItemRef<'_>, &[u8])> {
-        self.arrivals.get(arrival)
+    /// An item that a search found, if it is still here and has not expired.
+    pub fn get(&self, arrival: ArrivalId, now: Moment) -> Option<(ItemRef<'_>, &[u8])> {
+        let Cached { item, encoded, expires } = self.arrivals.get(arrival)?;
+        (!has_passed(expires, now)).then_some((item, encoded))
     }
 
     /// How many items searches have looked at.
@@ -194,7 +240,7 @@ impl Cache {
     }
 
     /// When [`maintain`](Self::maintain) has something to do. Expiry alone can wait for a tick,
-    /// since searches skip what has expired.
+    /// since `get` skips what has expired.
     pub fn next_maintenance(&self) -> Moment {
         if self.is_expiring || self.demotion.is_some() || !self.unsubscribed.is_empty() {
             return Moment::LONG_AGO;
@@ -205,14 +251,14 @@ impl Cache {
     /// Does a slice each of expiry, demotion and indexing. `is_wanted` says whether any session
     /// here subscribes to an item.
     pub fn maintain(&mut self, now: Now, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {
-        self.expire(now.wall);
+        self.expire(now.moment);
         self.demote(is_wanted);
         if let Some(next) = self.arrivals.index_one_block(now.moment) {
             self.eviction.maintain(next);
         }
     }
 
-    fn expire(&mut self, now: Timestamp) {
+    fn expire(&mut self, now: Moment) {
         for _ in 0..EXPIRED_PER_SLICE {
             let due = self.expiries.first().filter(|(expires, _)| *expires <= now);
             self.is_expiring = due.is_some();
@@ -239,7 +285,9 @@ impl Cache {
         let unwanted = self.arrivals.search(block, only_filter, |attributes| {
             unsubscribed.any_matching(attributes) && !is_wanted(attributes)
         });
-        for (item, _) in unwanted.iter().rev().filter_map(|&arrival| self.arrivals.get(arrival)) {
+        for Cached { item, .. } in
+            unwanted.iter().rev().filter_map(|&arrival| self.arrivals.get(arrival))
+        {
             self.eviction.demote(item.id);
         }
     }
@@ -264,6 +312,16 @@ impl Cache {
             buffered_bytes: self.buffer.bytes(),
         }
     }
+}
+
+#[inline]
+fn expiry(item: &ItemRef<'_>, accepted: Moment) -> Option<Moment> {
+    (item.ttl_millis > 0).then(|| accepted + Duration::from_millis(item.ttl_millis))
+}
+
+#[inline]
+fn has_passed(expires: Option<Moment>, now: Moment) -> bool {
+    expires.is_some_and(|expires| expires <= now)
 }
 
 fn entry_bytes(item: &ItemRef<'_>, encoded: &[u8]) -> usize {

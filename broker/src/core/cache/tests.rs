@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use eddy_filter::{Attributes, attr};
-use eddy_protocol::PublisherId;
+use eddy_protocol::{BatchBuilder, PublisherId, Selection, Timestamp};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::core::testing::context;
+use crate::core::testing::{batch, context};
 use crate::settings::policies::{PLACEMENTS, REPLACEMENTS};
 
 const CAPACITY: usize = 9000;
@@ -25,14 +25,14 @@ fn insert(cache: &mut Cache, sequence: u64, context: &mut Context) {
     let item = ItemRef { id, published: now.wall, ttl_millis: 0, attributes, body: b"" };
     let mut encoded = Vec::new();
     item.encode(&mut encoded);
-    cache.insert(context, &item, &encoded);
+    cache.insert(context, &item, &encoded, None);
 }
 
 fn search(cache: &mut Cache, filter: &Filter) -> Vec<u64> {
     let mut scan = cache.scan();
     let arrivals: Vec<_> =
         std::iter::from_fn(|| cache.search(&mut scan, filter)).flatten().collect();
-    arrivals.iter().map(|&arrival| cache.get(arrival).unwrap().0.id.sequence).collect()
+    arrivals.iter().map(|&arrival| cache.arrivals.get(arrival).unwrap().item.id.sequence).collect()
 }
 
 #[test]
@@ -128,7 +128,7 @@ fn items_in_any_order_are_evicted_as_from_a_plain_list() {
                 }
                 (_, None) => {
                     assert!(!order.record_use(id));
-                    let arrival = arrivals.push(b"", Moment::default());
+                    let arrival = arrivals.push(b"", None, Moment::default());
                     order.insert(id, Entry::new(arrival, 0));
                     list.push((id, arrival, 0));
                 }
@@ -166,7 +166,7 @@ fn every_registered_eviction_policy_gives_each_entry_back_once() {
                 _ if held.contains_key(&id) => assert!(policy.record_use(id), "{name}"),
                 _ => {
                     assert!(!policy.record_use(id), "{name}");
-                    let arrival = arrivals.push(b"", Moment::default());
+                    let arrival = arrivals.push(b"", None, Moment::default());
                     policy.insert(id, Entry::new(arrival, 0));
                     held.insert(id, arrival);
                 }
@@ -187,5 +187,46 @@ fn no_registered_admission_policy_caches_an_item_that_nobody_wants() {
             "none" => assert!(selected.is_empty()),
             _ => assert!(selected.iter().all(|&position| position < 2), "{name}"),
         }
+    }
+}
+
+#[test]
+fn a_time_to_live_counts_from_acceptance_whatever_the_publishers_clock_says() {
+    const DAY: Duration = Duration::from_secs(86_400);
+    let (today, second) = (Timestamp(0) + 10 * DAY, Duration::from_secs(1));
+    // How each item comes, its date, and for how many of its 3 seconds requests find it.
+    let cases = [
+        ("live", today + DAY, 3),
+        ("live", today - DAY, 3),
+        ("repaired after 1 s", today + DAY, 2),
+        ("buffered after 1 s", today - DAY, 2),
+        ("a response", today - 2 * second, 1),
+        ("a response", today + DAY, 0),
+    ];
+    for (way, published, expected) in cases {
+        let (mut context, mut items) = (context(&[]), BatchBuilder::default());
+        let (mut cache, attributes) = (Cache::new(&context.settings), Default::default());
+        items.push(&ItemRef { id: id(1), published, ttl_millis: 3000, attributes, body: b"" });
+        let (items, wanted) = (items.finish(), WantedBy::local(Selection::first(1)));
+        context.now.wall = today;
+        let now = context.now;
+        match way {
+            "live" => cache.offer(&mut context, &items, wanted, 0, now.moment),
+            "a response" => cache.offer_responses(&mut context, &items, wanted, 0),
+            "repaired after 1 s" => {
+                cache.offer(&mut context, &items, wanted, 0, now.moment - second)
+            }
+            _ => {
+                let (header, seen) = (batch(1..=1).0, now.moment - second);
+                let held = Buffered { header, hops: 0, seen, items: items.clone() };
+                let held = cache.buffer(&mut context, held, 1);
+                cache.release(held);
+            }
+        }
+        let found = (0..5).filter_map(|n| cache.get(ArrivalId::default(), now.moment + n * second));
+        let found = Vec::from_iter(found.map(|(_, encoded)| encoded));
+        assert_eq!(found, vec![&items.bytes()[..]; expected], "{way}, {published:?}");
+        cache.maintain(now + expected as u32 * second, |_| true);
+        assert_eq!((cache.len(), cache.bytes), (0, 0), "{way}, {published:?}");
     }
 }

@@ -204,7 +204,8 @@ impl DeliveryMut<'_> {
             for (record, segment, _) in self.share_out(matches.sessions, &mut batch, is_attached) {
                 segments.entry(record).or_default().push(segment);
             }
-            self.cache.offer(self.context, &entry.items, WantedBy::local(matches.wanted), hops);
+            let wanted = WantedBy::local(matches.wanted);
+            self.cache.offer(self.context, &entry.items, wanted, hops, seen);
         }
         let filled = fetch.after..slice.upto.min(fetch.upto);
         segments.into_iter().for_each(|(record, all)| self.fill_hole(record, origin, &filled, all));

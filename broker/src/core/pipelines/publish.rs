@@ -120,12 +120,8 @@ impl Core {
             self.delivery_mut().deliver_live(from, matches.sessions, &mut batch);
         }
 
-        self.cache.offer(
-            &mut self.context,
-            items,
-            WantedBy { local: matches.wanted, onward },
-            hops,
-        );
+        let (wanted, now) = (WantedBy { local: matches.wanted, onward }, self.context.now.moment);
+        self.cache.offer(&mut self.context, items, wanted, hops, now);
     }
 
     /// Sends each tree link the items that are wanted behind it, and returns all that are.

@@ -91,8 +91,8 @@ impl RequestsMut<'_> {
         while !batch.is_full()
             && let Some(arrival) = request.next_found()
         {
-            let Some((item, encoded)) = self.cache.get(arrival) else { continue };
-            if !request.is_current(&item, now.wall) {
+            let Some((item, encoded)) = self.cache.get(arrival, now.moment) else { continue };
+            if Some(item.published) < request.query.since {
                 continue;
             }
             if request.admit(item.id) {
@@ -257,7 +257,7 @@ impl RequestsMut<'_> {
         if !is_backfill && !is_from_own_store {
             let all = Selection::first(items.len());
             let wanted = if is_local { WantedBy::local(all) } else { WantedBy::onward(all) };
-            self.cache.offer(self.context, &items, wanted, hops);
+            self.cache.offer_responses(self.context, &items, wanted, hops);
         }
         let hops = hops.saturating_add(u16::from(!is_local));
         Some(Progress::Found(Responses { source, hops, items }))
