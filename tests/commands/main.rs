@@ -2,6 +2,7 @@
 #![cfg(unix)]
 
 mod abilene;
+mod backups;
 mod bench;
 mod broker;
 mod deploy;
@@ -18,4 +19,5 @@ mod sessions;
 mod storage;
 #[path = "../support/mod.rs"]
 mod support;
+mod syncs;
 mod up;

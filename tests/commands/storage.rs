@@ -10,16 +10,16 @@ use nix::sys::signal::Signal;
 use crate::process::{Broker, file, numbers, run, spawn, spawn_program};
 use crate::support::{converged, soon, status, status_when};
 
-async fn start(folder: &Path, flags: &[&str]) -> Broker {
+pub async fn start(folder: &Path, flags: &[&str]) -> Broker {
     Broker::start(&[&["--data-dir", folder.to_str().unwrap()], flags].concat()).await
 }
 
-async fn end(broker: &mut Broker, signal: Signal) {
+pub async fn end(broker: &mut Broker, signal: Signal) {
     broker.process.signal(signal);
     soon(broker.process.child.wait()).await.unwrap();
 }
 
-async fn start_again(broker: &mut Broker, folder: &Path, flags: &[&str]) {
+pub async fn start_again(broker: &mut Broker, folder: &Path, flags: &[&str]) {
     let own = ["broker", "--listen", &broker.address, "--data-dir", folder.to_str().unwrap()];
     *broker = Broker::ready(spawn(&[&own, flags].concat())).await;
 }
@@ -30,7 +30,7 @@ async fn stored(broker: &Broker) -> Vec<i64> {
     found
 }
 
-fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+pub fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     let paths = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
     paths.map(|path| (path.clone(), fs::read(path).unwrap())).collect()
 }

@@ -24,6 +24,10 @@ pub struct Commit {
     pub(crate) journal: Vec<JournalRow>,
     /// The journal's rows up to here are deleted.
     pub(crate) floor: Option<Floor>,
+    /// The journal's rows in this range are deleted. Their commit failed, but may have reached the disk.
+    pub(crate) refused: Option<Range<Position>>,
+    /// All the skipped ranges, if any has changed.
+    pub(crate) skipped: Option<Vec<Skipped>>,
     pub(crate) stores: Vec<StoreWrite>,
     pub(crate) removed_stores: Vec<StoreId>,
     pub(crate) checkpoint: Option<Checkpoint>,
@@ -54,6 +58,28 @@ pub(crate) struct Floor {
     pub upto: Position,
     pub accepted: Timestamp,
     pub items: u64,
+}
+
+/// The positions between the last that the folder has of one run, and the start of the next run.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Skipped {
+    /// The position at which the run before it started.
+    pub run: Position,
+    pub range: Range<Position>,
+    /// When the next run started.
+    pub ended: Timestamp,
+    pub usage: Usage,
+}
+
+/// Whether a skipped range had items, as it does if the folder was restored from a backup.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Usage {
+    /// Nothing suggests that it had.
+    Unused,
+    /// The folder is a copy, and nothing shows whether the original went on.
+    Doubtful,
+    /// Somebody has heard of a position inside it.
+    Lost,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -194,6 +220,7 @@ pub struct Recovered {
     pub(crate) start: Position,
     pub(crate) floor: Floor,
     pub(crate) journal: Vec<JournalRow>,
+    pub(crate) skipped: Vec<Skipped>,
     pub(crate) stores: Vec<(StoreId, StoreRow, Extent)>,
     pub(crate) checkpoint: Checkpoint,
 }

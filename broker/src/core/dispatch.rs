@@ -9,6 +9,7 @@ use eddy_protocol::{Frame, RecordId};
 
 use super::events::{Event, RoundWaiter};
 use super::ids::ConnectionId;
+use super::journal::LAST_HEARD;
 use super::requests::Asker;
 use super::subscriptions::parse_peer_filter;
 use super::transport::{ConnectionRole, Outcome, violation};
@@ -144,7 +145,13 @@ impl Core {
             Message::Report(json) => self.overlay.receive_report(from, &json, now),
             Message::Mark(reply) => self.journal_mut().receive_probe_reply(from, reply),
             Message::Settled => self.journal.note_released_by(from),
-            Message::Fetch(fetch) => self.delivery_mut().serve_fetch(from, &fetch),
+            Message::Fetch(fetch) => {
+                self.journal.note_fetch(&self.context, &fetch);
+                self.delivery_mut().serve_fetch(from, &fetch);
+            }
+            Message::Slice(slice) if slice.id == LAST_HEARD => {
+                self.journal.origins_mut().last_heard_answered(from);
+            }
             Message::Slice(slice) => self.delivery_mut().receive_slice(from, hops, slice),
             Message::Manifest(manifest) => self.receive_manifest(from, &manifest),
             Message::Release(record, release) => {

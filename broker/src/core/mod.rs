@@ -42,7 +42,8 @@ pub use self::cache::CacheChange;
 use self::context::Context;
 use self::delivery::{Delivery, DeliveryMut};
 pub(crate) use self::disk::{
-    Checkpoint, Extent, Floor, JournalRow, StoreId, StoreLimits, StoreRow, StoreWrite, Written,
+    Checkpoint, Extent, Floor, JournalRow, Skipped, StoreId, StoreLimits, StoreRow, StoreWrite,
+    Usage, Written,
 };
 pub use self::disk::{Commit, Committed, Found, Recovered, Search};
 pub use self::ids::ConnectionId;

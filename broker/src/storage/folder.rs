@@ -4,7 +4,9 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use eddy_protocol::{Position, Timestamp};
 use redb::{Database, ReadableDatabase};
+use serde::{Deserialize, Serialize};
 
 use super::copy_on_write::CopyOnWrite;
 use super::{Result, StorageError, tables};
@@ -22,6 +24,14 @@ const RESERVE_BYTES: usize = 1 << 20;
 
 /// The system caches the file too, so this need only hold the upper pages and a commit or two.
 const CACHE_BYTES: usize = 64 << 20;
+
+/// Each run creates an empty file with this prefix, and saves its [`FileId`] in the database. It is a
+/// new file each time, so that even a backup that is copied over the folder brings another.
+const RUN_FILE: &str = "run-";
+
+/// What a copy of a file does not share with it: its inode and its time of creation, where known.
+#[derive(PartialEq, Serialize, Deserialize)]
+pub(super) struct FileId(Option<u64>, Option<Timestamp>);
 
 pub(super) struct Folder {
     database: PathBuf,
@@ -75,16 +85,69 @@ impl Folder {
         };
     }
 
+    fn run_file(&self, start: Position) -> PathBuf {
+        self.database.with_file_name(format!("{RUN_FILE}{start}"))
+    }
+
+    /// Creates the file of the run that begins at `start`. Without it, the next run only cannot tell
+    /// whether the folder is a copy.
+    pub fn create_run_file(&self, start: Position) -> Option<FileId> {
+        File::create(self.run_file(start)).and_then(|file| file.sync_all()).ok()?;
+        sync_folder(self.database.parent()?).ok()?;
+        self.run_file_id(start)
+    }
+
+    pub fn run_file_id(&self, start: Position) -> Option<FileId> {
+        let metadata = fs::metadata(self.run_file(start)).ok()?;
+        #[cfg(unix)]
+        let inode = Some(std::os::unix::fs::MetadataExt::ino(&metadata));
+        #[cfg(not(unix))]
+        let inode = None;
+        Some(FileId(inode, metadata.created().ok().map(Timestamp::from)))
+    }
+
+    pub fn remove_other_run_files(&self, start: Position) {
+        let entries = self.database.parent().and_then(|folder| folder.read_dir().ok());
+        for entry in entries.into_iter().flatten().flatten() {
+            let run = entry.file_name().to_str().and_then(|name| {
+                name.strip_prefix(RUN_FILE).and_then(|number| number.parse().ok()).map(Position)
+            });
+            if run.is_some_and(|run| run != start) {
+                let _ = fs::remove_file(entry.path());
+            }
+        }
+    }
+
     pub fn open_database(&self) -> Result<Database> {
         Ok(Database::builder().set_cache_size(CACHE_BYTES).open(&self.database)?)
     }
 }
 
+/// Creates a folder and any that are missing above it, so that they outlast a loss of power.
 fn create_private_folder(path: &Path) -> io::Result<()> {
+    let parents = parents_to_sync(path)?;
     let mut builder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path)
+    builder.recursive(true).create(path)?;
+    parents.iter().try_for_each(|parent| match sync_folder(parent) {
+        // A folder that may be entered but not read cannot be synced.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        other => other,
+    })
+}
+
+/// The folders that gain an entry when `path` is created. If it exists and has no database yet, that
+/// is its parent, since whoever made it may not have synced that.
+fn parents_to_sync(path: &Path) -> io::Result<Vec<PathBuf>> {
+    let (path, mut parents) = (std::path::absolute(path)?, Vec::new());
+    for parent in path.ancestors().skip(1).take_while(|_| !path.join(DATABASE_FILE).exists()) {
+        parents.push(parent.into());
+        if parent.exists() {
+            break;
+        }
+    }
+    Ok(parents)
 }
 
 fn sync_folder(path: &Path) -> io::Result<()> {

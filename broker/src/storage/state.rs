@@ -6,15 +6,21 @@ use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::folder::FileId;
 use super::tables::{
     BUFFERED, JOURNAL, METADATA, SESSIONS, STORE_FLAGS, STORES, StoreFlags, batch, row,
 };
 use super::{Result, Storage};
-use crate::core::{Checkpoint, Commit, Extent, Floor, JournalRow, Recovered, StoreId, StoreRow};
+use crate::core::{
+    Checkpoint, Commit, Extent, Floor, JournalRow, Recovered, Skipped, StoreId, StoreRow, Usage,
+};
 
 /// A run's numbers start at the time in seconds, times this. No broker uses them up that fast, so
 /// they are new even to a folder that was restored from a backup.
 const NUMBERS_PER_SECOND: u64 = 1 << 30;
+
+/// Beyond this many skipped ranges the oldest are forgotten, the unused ones first.
+const MOST_SKIPPED: usize = 1024;
 
 #[derive(Serialize, Deserialize)]
 struct Run {
@@ -32,22 +38,31 @@ impl Storage {
     ///
     /// If the folder cannot be read or written.
     pub fn begin_run(&self, name: Option<&str>, fresh: &Identity) -> Result<Recovered> {
-        self.write(|transaction| {
+        let recovered = self.write(|transaction| {
             let mut metadata = transaction.open_table(METADATA)?;
             let last: Option<Run> = read_metadata(&metadata, "run")?;
-            let by_clock =
-                Position((fresh.started.0 / 1_000_000).saturating_mul(NUMBERS_PER_SECOND));
             let after_last = last.as_ref().map_or(Position::START, |last| last.start);
             let kept = last
                 .map(|last| last.identity)
                 .filter(|last| name.is_none_or(|name| name == last.name));
+            let is_same_origin = kept.is_some();
             let identity = kept.unwrap_or_else(|| fresh.clone());
 
             let floor: Floor = read_metadata(&metadata, "floor")?.unwrap_or_default();
             let journal = read_journal(transaction, identity.origin)?;
             let used = journal.last().map_or(floor.upto, |last| last.header.upto).max(after_last);
-            let start = by_clock.max(used.plus(NUMBERS_PER_SECOND));
+            let start = run_start(fresh.started, used);
             metadata.insert("run", &*seal(&Run { identity: identity.clone(), start }))?;
+
+            let is_copy = self.replace_run_file(&mut metadata, after_last, start)?;
+            let mut skipped = Vec::new();
+            if is_same_origin {
+                skipped = read_metadata(&metadata, "skipped")?.unwrap_or_default();
+                let usage = if is_copy { Usage::Doubtful } else { Usage::Unused };
+                let (range, ended) = (used..start, fresh.started);
+                add_skipped(&mut skipped, Skipped { run: after_last, range, ended, usage });
+            }
+            metadata.insert("skipped", &*seal(&skipped))?;
 
             let (mut stores, flags_table) = (Vec::new(), transaction.open_table(STORE_FLAGS)?);
             for entry in transaction.open_table(STORES)?.iter()? {
@@ -63,9 +78,43 @@ impl Storage {
                 buffered: read_rows(transaction, BUFFERED)?,
                 origins: read_metadata(&metadata, "origins")?.unwrap_or_default(),
             };
-            Ok(Recovered { identity, start, floor, journal, stores, checkpoint })
-        })
+            Ok(Recovered { identity, start, floor, journal, skipped, stores, checkpoint })
+        })?;
+        self.folder.iter().for_each(|folder| folder.remove_other_run_files(recovered.start));
+        Ok(recovered)
     }
+
+    /// Saves the id of the new run's file, and says whether the folder is a copy: the last run's file
+    /// is then not the one that it created.
+    fn replace_run_file(
+        &self,
+        metadata: &mut Table<'_, &str, &[u8]>,
+        last: Position,
+        start: Position,
+    ) -> Result<bool> {
+        let Some(folder) = &self.folder else { return Ok(false) };
+        let saved: Option<FileId> = read_metadata(metadata, "file")?.flatten();
+        metadata.insert("file", &*seal(&folder.create_run_file(start)))?;
+        Ok(saved.is_some() && saved != folder.run_file_id(last))
+    }
+}
+
+/// Where a run starts. It runs ahead of the clock only if that has been set back, since a start that
+/// depends on the folder would be chosen again after a restore.
+fn run_start(now: Timestamp, used: Position) -> Position {
+    let by_clock = u128::from(now.0) * u128::from(NUMBERS_PER_SECOND) / 1_000_000;
+    let by_clock = Position(by_clock.try_into().unwrap_or(u64::MAX));
+    match by_clock > used.plus(NUMBERS_PER_SECOND / 1000) {
+        true => by_clock,
+        false => used.plus(NUMBERS_PER_SECOND),
+    }
+}
+
+fn add_skipped(all: &mut Vec<Skipped>, new: Skipped) {
+    if all.len() >= MOST_SKIPPED {
+        all.remove(all.iter().position(|old| old.usage == Usage::Unused).unwrap_or(0));
+    }
+    all.push(new);
 }
 
 fn read_metadata<T: DeserializeOwned>(
@@ -99,6 +148,14 @@ fn read_rows<T: DeserializeOwned>(
 }
 
 pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<()> {
+    if let Some(refused) = &commit.refused {
+        transaction
+            .open_table(JOURNAL)?
+            .retain_in(refused.start.0 + 1..=refused.end.0, |_, _| false)?;
+    }
+    if let Some(skipped) = &commit.skipped {
+        transaction.open_table(METADATA)?.insert("skipped", &*seal(skipped))?;
+    }
     if let Some(floor) = commit.floor {
         transaction.open_table(JOURNAL)?.retain_in(..=floor.upto.0, |_, _| false)?;
         transaction.open_table(METADATA)?.insert("floor", &*seal(&floor))?;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Result, StorageError};
 use crate::core::{StoreId, StoreLimits};
 
-/// `run`, `floor` and `origins`.
+/// `run`, `file`, `floor`, `skipped` and `origins`.
 pub(super) const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 
 /// The batch's last sequence number, the first of its publisher's connection, whether it was resent,

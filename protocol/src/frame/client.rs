@@ -155,7 +155,8 @@ pub enum Loss {
         /// How many items that broker accepted in the missing range, matching or not.
         at_most: u64,
     },
-    /// A broker that had accepted items has restarted, or stayed out of reach.
+    /// A broker that had accepted items has restarted, stayed out of reach, or been restored from a
+    /// backup.
     BrokerLost {
         /// Its name.
         broker: String,
@@ -178,7 +179,8 @@ impl fmt::Display for Loss {
             Self::BrokerLost { broker } => write!(
                 formatter,
                 "the last items published at broker {broker:?} may be missing: it restarted, or \
-                 stayed out of reach, before all of them were known to have arrived"
+                 stayed out of reach, before all of them were known to have arrived, or its data \
+                 folder was restored from a backup"
             ),
             Self::Expired => formatter.write_str(
                 "the session expired (session.ttl), so items published while it was away may be \

@@ -12,6 +12,7 @@ use super::origin_backlog::{Content, Segment};
 use super::{DeliveryMut, SharedBatch};
 use crate::core::cache::WantedBy;
 use crate::core::ids::PositionRange;
+use crate::core::journal::loss_of;
 
 /// A fetch names its filters if they are this few and short. Otherwise it asks for everything.
 const MOST_FILTERS: usize = 64;
@@ -185,8 +186,7 @@ impl DeliveryMut<'_> {
             (Some(missing), None) => {
                 let upto = missing.upto.min(fetch.upto);
                 let broker = self.journal.origins().name_of(origin);
-                let at_most = upto.since(fetch.after).min(missing.at_most);
-                let loss = Loss::Overflow { broker, at_most };
+                let loss = loss_of(&missing, &(fetch.after..upto), broker);
                 for (&record, segments) in &mut segments {
                     let by = self.effective_time(record, origin, now - missing.age);
                     segments.extend(self.gap(record, fetch.after..upto, by, loss.clone()));

@@ -81,16 +81,12 @@ impl DeliveryMut<'_> {
 
     fn slice_journal(&self, builder: &mut SliceBuilder<'_>) {
         let (now, fetch) = (self.context.now.moment, builder.fetch);
-        let (floor, accepted, at_most) = self.journal.ring().floor();
-        builder.slice.missing = (fetch.after < floor).then(|| Missing {
-            upto: floor,
-            at_most,
-            age: now.since(accepted),
-        });
+        let (missing, whole_upto) = self.journal.missing_after(fetch.after, now);
+        (builder.slice.missing, builder.slice.upto) = (missing, whole_upto.min(fetch.upto));
         let not_before = fetch.not_before.filter(|reading| reading.run == self.context.run_start);
         let not_before = not_before.map_or(Moment::LONG_AGO, |reading| reading.moment);
         for (header, accepted, items) in self.journal.ring().read(fetch.after, not_before) {
-            if !builder.add(header, now.since(accepted), &items) {
+            if header.upto > whole_upto || !builder.add(header, now.since(accepted), &items) {
                 break;
             }
         }

@@ -103,8 +103,9 @@ impl JournalMut<'_> {
     pub fn receive_notice(&mut self, from: ConnectionId, notice: Notice) -> Outcome {
         check_name(&notice.identity.name)
             .map_err(|expected| violation(format!("a name: {expected}")))?;
-        if notice.identity.origin != self.context.id {
-            self.learn_notice(Some(from), notice);
+        match notice.identity.origin == self.context.id {
+            true => self.journal.skipped.note_own_notice(&notice),
+            false => self.learn_notice(Some(from), notice),
         }
         Ok(())
     }
@@ -138,6 +139,7 @@ impl JournalMut<'_> {
         for id in self.journal.origins.review(now, settings, is_reachable, has_restarted) {
             self.give_up(id);
         }
+        self.send_last_heard();
     }
 
     fn give_up(&mut self, origin: BrokerId) {

@@ -1,5 +1,8 @@
 //! Group commit. One commit is in flight at a time, and the next takes all that has come meanwhile:
 //! publishers' batches, stores' items and the sessions' checkpoint. So they share the cost of a sync.
+//!
+//! A commit that fails may have reached the disk all the same, and a restart would then deliver items
+//! that were refused. So the next commit deletes them, and their publishers are refused only after it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +15,7 @@ use super::{Journal, JournalMut};
 use crate::core::actions::Action;
 use crate::core::disk::{Checkpoint, Commit, Committed, Floor, JournalRow, StoreId, StoreWrite};
 use crate::core::events::{Accepted, Event};
-use crate::core::ids::{ConnectionId, StoreWaiter};
+use crate::core::ids::{ConnectionId, PositionRange, StoreWaiter};
 
 /// After a failure, publications are refused for this long before the disk is tried again.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
@@ -33,6 +36,11 @@ pub struct GroupCommit {
     failed_removals: Vec<StoreId>,
     /// What a failed commit had for stores and sessions. It is tried again before anything new.
     retry: Option<Commit>,
+    /// The publishers of the commit that has just failed, each with its batch's last sequence number.
+    /// While there are any, the commit in flight is the one that deletes their batches.
+    to_refuse: Vec<(ConnectionId, u64)>,
+    /// The positions of failed commits. Every commit deletes them, until one succeeds.
+    refused: Option<PositionRange>,
     /// Why the last commit failed, and when to try again.
     failure: Option<(String, Moment)>,
     /// The journal on disk has dropped its items up to here.
@@ -66,7 +74,8 @@ impl GroupCommit {
 
     /// Whether a publication has its positions, and is neither acknowledged nor refused.
     pub(super) fn has_publications(&self) -> bool {
-        self.in_flight.as_ref().is_some_and(|in_flight| !in_flight.publishers.is_empty())
+        let is_writing = |in_flight: &InFlight| !in_flight.publishers.is_empty();
+        self.in_flight.as_ref().is_some_and(is_writing) || !self.to_refuse.is_empty()
     }
 }
 
@@ -119,7 +128,8 @@ impl JournalMut<'_> {
         let has_dropped = !journal.is_empty() && self.journal.commits.saved_floor < upto;
         let floor =
             has_dropped.then(|| Floor { upto, accepted: self.context.wall_at(accepted), items });
-        let commit = Commit { journal, floor, stores, removed_stores: Vec::new(), checkpoint };
+        let skipped = self.journal.skipped.take_changed();
+        let commit = Commit { journal, floor, skipped, stores, checkpoint, ..Commit::default() };
         // After a failure even an empty commit is made, to find out whether the disk works again.
         if commit != Commit::default() || self.journal.commits.failure.is_some() {
             self.start(commit, publishers, Vec::new());
@@ -127,7 +137,7 @@ impl JournalMut<'_> {
     }
 
     fn start(&mut self, commit: Commit, publishers: Vec<ConnectionId>, waiters: Vec<StoreWaiter>) {
-        let commit = Arc::new(commit);
+        let commit = Arc::new(Commit { refused: self.journal.commits.refused.clone(), ..commit });
         self.context.storage_actions.push_back(Action::Commit(commit.clone()).into());
         self.journal.commits.in_flight = Some(InFlight { commit, publishers, waiters });
     }
@@ -156,6 +166,14 @@ impl JournalMut<'_> {
         let Some(InFlight { commit, publishers, waiters }) = commits.in_flight.take() else {
             return;
         };
+        commits.refused.take_if(|_| outcome.is_ok());
+        if let Some((cause, _)) = commits.failure.clone().filter(|_| !commits.to_refuse.is_empty())
+        {
+            for (publisher, upto) in std::mem::take(&mut commits.to_refuse) {
+                self.refuse_batch(publisher, upto, &cause);
+            }
+            return;
+        }
         let outcome =
             outcome.map_err(|cause| format!("it cannot write to its data folder: {cause}"));
         for (client, number) in waiters {
@@ -181,9 +199,6 @@ impl JournalMut<'_> {
     }
 
     fn fail_commit(&mut self, commit: &Commit, publishers: &[ConnectionId], cause: String) {
-        for (&publisher, row) in publishers.iter().zip(&commit.journal) {
-            self.refuse_batch(publisher, row.header.last, &cause);
-        }
         let commits = &mut self.journal.commits;
         if commits.last_failure() != Some(&cause) {
             error!("refusing publications, since {cause}");
@@ -191,9 +206,17 @@ impl JournalMut<'_> {
         commits.failure = Some((cause, self.context.now.moment + RETRY_PAUSE));
         commits.failed_removals.extend(&commit.removed_stores);
         let (stores, checkpoint) = (commit.stores.clone(), commit.checkpoint.clone());
-        let retry = Commit { stores, checkpoint, ..Commit::default() };
+        let retry =
+            Commit { stores, checkpoint, skipped: commit.skipped.clone(), ..Commit::default() };
         if retry != Commit::default() {
             commits.retry = Some(retry);
+        }
+        if let (Some(first), Some(last)) = (commit.journal.first(), commit.journal.last()) {
+            let after = commits.refused.take().map_or(first.header.upto.minus(1), |old| old.start);
+            commits.refused = Some(after..last.header.upto);
+            let lasts = commit.journal.iter().map(|row| row.header.last);
+            commits.to_refuse = publishers.iter().copied().zip(lasts).collect();
+            self.start(Commit::default(), Vec::new(), Vec::new());
         }
         self.context.raise(Event::CommitFailed);
     }

@@ -109,6 +109,7 @@ impl JournalMut<'_> {
 
     /// Probes the origins whose paths are not trusted, if anybody here subscribes to anything.
     pub fn send_probes(&mut self) {
+        self.send_last_heard();
         if self.subscriptions.local().len() == 0 {
             return;
         }

@@ -9,6 +9,9 @@ mod continuity;
 mod gate;
 mod origins;
 mod ring;
+mod skipped;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 
@@ -20,8 +23,10 @@ pub use self::commit::GroupCommit;
 use self::gate::AcceptGate;
 pub use self::origins::Origins;
 use self::ring::Ring;
+use self::skipped::SkippedRanges;
+pub use self::skipped::{LAST_HEARD, loss_of};
 use super::context::Context;
-use super::disk::{Floor, JournalRow};
+use super::disk::{Floor, JournalRow, Skipped};
 use super::events::Accepted;
 use super::ids::ConnectionId;
 use super::overlay::Overlay;
@@ -43,6 +48,7 @@ pub struct Submission {
 
 pub struct Journal {
     ring: Ring,
+    skipped: SkippedRanges,
     announcement: Announcement,
     gate: Box<dyn AcceptGate>,
     commits: GroupCommit,
@@ -67,6 +73,7 @@ impl Journal {
     pub fn new(context: &Context) -> Self {
         Self {
             ring: Ring::new(context.settings.journal.size_bytes),
+            skipped: SkippedRanges::default(),
             announcement: Announcement::NotBegun,
             gate: gate::policy(context),
             commits: GroupCommit::default(),
@@ -78,7 +85,13 @@ impl Journal {
     }
 
     /// Refills the journal from the data folder, and says whether this broker has ever accepted items.
-    pub fn restore(&mut self, context: &Context, floor: Floor, rows: Vec<JournalRow>) -> bool {
+    pub fn restore(
+        &mut self,
+        context: &Context,
+        floor: Floor,
+        rows: Vec<JournalRow>,
+        skipped: Vec<Skipped>,
+    ) -> bool {
         let has_accepted = floor.upto > Position::START || !rows.is_empty();
         // The wall clock may have been set back, and the journal's times must never fall.
         let mut accepted = context.moment_at(floor.accepted).min(context.now.moment);
@@ -88,6 +101,7 @@ impl Journal {
             self.ring.append(row.header, &row.items, accepted);
         }
         self.ring.skip_to(context.run_start);
+        self.skipped = SkippedRanges::restore(context, skipped);
         self.commits = GroupCommit::starting_at(floor.upto);
         has_accepted
     }

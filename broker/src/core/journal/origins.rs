@@ -2,7 +2,7 @@
 //! they take is trusted, and whether it is still there. A path is *trusted* once a probe has gone up
 //! it and been answered. See `continuity`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use eddy_protocol::frame::{Identity, Notice, ProbeReply, Reading};
@@ -40,6 +40,8 @@ pub struct Origin {
     /// For each link, the last position that was dropped on its way in or out.
     dropped: BTreeMap<ConnectionId, Position>,
     heard: Moment,
+    /// The last position that was heard of its earlier runs, until it has acknowledged that.
+    last_heard: Option<Position>,
     absent_since: Option<Moment>,
     /// When it was given up.
     lost: Option<Moment>,
@@ -99,6 +101,8 @@ pub struct Origins {
     may_probe: bool,
     /// Whether an origin that is stopping may be waiting for this broker to release it.
     may_release: bool,
+    /// The origins that are due to be told their `last_heard`.
+    to_tell: BTreeSet<BrokerId>,
 }
 
 impl Origins {
@@ -165,14 +169,20 @@ impl Origins {
         }
         self.may_release |= notice.end.is_some();
         self.revision += 1;
-        let revision = self.revision;
-        let origin = self.entry(notice.identity.origin, now);
+        let (id, revision) = (notice.identity.origin, self.revision);
+        let origin = self.entry(id, now);
         if is_first {
             origin.absent_since = Some(now - notice.absent_for);
             origin.lost = notice.lost_for.map(|age| now - age);
         }
         let is_later = (notice.run, notice.end.is_some()) > (origin.run, origin.end.is_some());
         let is_news = origin.announced.is_none() || is_later;
+        let heard =
+            [origin.upto, origin.untrusted_upto, origin.run, origin.end.unwrap_or_default()];
+        let heard = heard.into_iter().filter(|&heard| heard < notice.run).max();
+        let heard = heard.filter(|&heard| notice.run > origin.run && heard > Position::START);
+        // An earlier one that is unanswered is kept, since the origin knows of the run in between.
+        origin.last_heard = origin.last_heard.or(heard);
         if is_news {
             origin.announced.get_or_insert(revision);
             (origin.identity, origin.run, origin.is_released) =
@@ -183,7 +193,21 @@ impl Origins {
             origin.revision = revision;
             (origin.end, origin.ended) = notice.end.map(|(end, age)| (end, now - age)).unzip();
         }
+        self.to_tell.extend(heard.map(|_| id));
         is_news
+    }
+
+    /// The origins within reach to tell now, each with the last position heard of its earlier runs.
+    pub(super) fn take_last_heard(
+        &mut self,
+        is_reachable: impl Fn(BrokerId) -> bool,
+    ) -> Vec<(BrokerId, Position)> {
+        let due = self.to_tell.extract_if(.., |&id| is_reachable(id));
+        due.filter_map(|id| Some((id, self.known.get(&id)?.last_heard?))).collect()
+    }
+
+    pub fn last_heard_answered(&mut self, id: BrokerId) {
+        self.known.entry(id).and_modify(|origin| origin.last_heard = None);
     }
 
     pub(super) fn notice(&self, id: BrokerId, now: Moment) -> Option<Notice> {
@@ -302,7 +326,9 @@ impl Origins {
     ) -> Vec<BrokerId> {
         (self.may_probe, self.may_release) = (true, true);
         let mut given_up = Vec::new();
+        self.to_tell.clear();
         for (&id, origin) in &mut self.known {
+            self.to_tell.extend(origin.last_heard.map(|_| id));
             if is_reachable(id) {
                 (origin.absent_since, origin.lost) = (None, None);
                 continue;

@@ -108,6 +108,12 @@ impl Ring {
         })
     }
 
+    /// When the last batch up to a position was accepted.
+    pub(super) fn accepted_by(&self, position: Position) -> Moment {
+        let count = self.entries.partition_point(|entry| entry.header.upto <= position);
+        count.checked_sub(1).map_or(self.floor.1, |last| self.entries[last].accepted)
+    }
+
     fn offset_of(&self, number: usize) -> u64 {
         self.entries.get(number).map_or(self.written, |entry| entry.offset)
     }

@@ -28,8 +28,8 @@ impl Core {
 
     /// Restores the journal, the stores and the detached sessions.
     pub(in crate::core) fn restore(&mut self, recovered: Recovered) {
-        let Recovered { floor, journal, stores, checkpoint, .. } = recovered;
-        let has_accepted_items = self.journal.restore(&self.context, floor, journal);
+        let Recovered { floor, journal, skipped, stores, checkpoint, .. } = recovered;
+        let has_accepted_items = self.journal.restore(&self.context, floor, journal, skipped);
         if has_accepted_items {
             self.become_origin();
         }
