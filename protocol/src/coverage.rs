@@ -69,6 +69,20 @@ impl Ranges {
             self.0.splice(first..beyond, rest.into_iter().filter(|range| !range.is_empty()));
         }
     }
+
+    /// What this has and another lacks.
+    #[must_use]
+    pub fn without(&self, other: &Self) -> Self {
+        let mut rest = self.clone();
+        other.iter().for_each(|range| rest.remove(&range));
+        rest
+    }
+
+    /// What both have.
+    #[must_use]
+    pub fn intersection(&self, other: &Self) -> Self {
+        self.without(&self.without(other))
+    }
 }
 
 impl From<Vec<Range<Position>>> for Ranges {

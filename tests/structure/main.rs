@@ -14,6 +14,7 @@ use tree::ModuleTree;
 const CORE_ORDER: &[&str] = &[
     "ids",
     "decaying_counter",
+    "page",
     "disk",
     "actions",
     "events",
@@ -23,6 +24,7 @@ const CORE_ORDER: &[&str] = &[
     "subscriptions",
     "cache",
     "journal",
+    "holders",
     "delivery",
     "requests",
     "stores",

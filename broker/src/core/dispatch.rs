@@ -2,15 +2,15 @@
 //! which deferred work and timers run.
 
 use eddy_protocol::frame::{
-    AnyFrame, BroadcastBody, Close, CloseCode, Extension, FromClient, Message, Peer, Request,
-    ToClient, Unicast,
+    AnyFrame, Ask, BroadcastBody, Close, CloseCode, Extension, FromClient, Message, Peer, Request,
+    Scope, ToClient, Unicast,
 };
 use eddy_protocol::{Frame, RecordId};
 
 use super::events::{Event, RoundWaiter};
 use super::ids::ConnectionId;
 use super::journal::LAST_HEARD;
-use super::requests::Asker;
+use super::requests::{Asker, Incoming};
 use super::subscriptions::parse_peer_filter;
 use super::transport::{ConnectionRole, Outcome, violation};
 use super::{Core, delivery};
@@ -30,11 +30,35 @@ impl Core {
     }
 
     fn dispatch_extension(&mut self, from: ConnectionId, frame: Extension) -> Outcome {
-        match (self.transport.role(from).cloned(), frame) {
-            (None, _) => Ok(()),
-            (_, Extension::Unknown) => self.dispatch_base(from, Frame::Unknown),
-            _ => Err(violation("that kind of frame does not belong on this connection")),
+        let Some(role) = self.transport.role(from).cloned() else { return Ok(()) };
+        match (role, frame) {
+            (_, Extension::Unknown) => self.dispatch_base(from, Frame::Unknown)?,
+            (ConnectionRole::Client(_), Extension::Ask(id, ask)) => {
+                self.ask(Asker::local(from, id), *ask)?
+            }
+            (ConnectionRole::Client(_), Extension::Forget(number, forget)) => {
+                self.refresh_tree();
+                self.holders_mut().forget(from, number, forget);
+            }
+            (ConnectionRole::Peer, Extension::Scoped(scoped)) => {
+                self.dispatch_request(from, false, scoped.request, Some(scoped.scope))?;
+            }
+            (ConnectionRole::Peer, Extension::Held(id, holding)) => {
+                self.requests_mut().receive_holding((from, id), &holding);
+            }
+            (ConnectionRole::Peer, Extension::Statement(statement)) => {
+                self.holders_mut().receive_statement(from, *statement)?;
+            }
+            (ConnectionRole::Peer, Extension::Absences(all)) => {
+                self.refresh_tree();
+                self.holders_mut().receive_absences(from, all);
+            }
+            (ConnectionRole::Peer, Extension::Forgotten(number, forget)) => {
+                self.holders_mut().receive_forgotten(Some(from), number, forget);
+            }
+            _ => return Err(violation("that kind of frame does not belong on this connection")),
         }
+        Ok(())
     }
 
     fn dispatch_base(&mut self, from: ConnectionId, frame: Frame) -> Outcome {
@@ -57,11 +81,11 @@ impl Core {
                 self.dispatch_client(from, record, frame)?;
             }
             (ConnectionRole::Client(_), Frame::Request(frame)) => {
-                self.dispatch_request(from, true, frame)?;
+                self.dispatch_request(from, true, frame, None)?;
             }
             (ConnectionRole::Peer, Frame::Peer(frame)) => self.dispatch_peer(from, frame)?,
             (ConnectionRole::Peer, Frame::Request(frame)) => {
-                self.dispatch_request(from, false, frame)?
+                self.dispatch_request(from, false, frame, None)?
             }
             _ => return Err(violation("that kind of frame does not belong on this connection")),
         }
@@ -147,7 +171,9 @@ impl Core {
             Message::Settled => self.journal.note_released_by(from),
             Message::Fetch(fetch) => {
                 self.journal.note_fetch(&self.context, &fetch);
-                self.delivery_mut().serve_fetch(from, &fetch);
+                if !self.stores_mut().serve_fetch(from, &fetch) {
+                    self.delivery_mut().serve_fetch(from, &fetch);
+                }
             }
             Message::Slice(slice) if slice.id == LAST_HEARD => {
                 self.journal.origins_mut().last_heard_answered(from);
@@ -168,19 +194,32 @@ impl Core {
         }
     }
 
-    fn dispatch_request(&mut self, from: ConnectionId, is_client: bool, frame: Request) -> Outcome {
+    fn dispatch_request(
+        &mut self,
+        from: ConnectionId,
+        is_client: bool,
+        frame: Request,
+        scope: Option<Scope>,
+    ) -> Outcome {
+        let incoming =
+            |id, query, answered| Incoming { asker: Asker::peer(from, id), query, scope, answered };
         match frame {
-            Request::Ask(id, query) if is_client => self.ask(Asker::local(from, id), query)?,
+            Request::Ask(id, query) if is_client => {
+                self.ask(
+                    Asker::local(from, id),
+                    Ask { query, paging: Default::default(), history: None },
+                )?;
+            }
             Request::Forward { id, query, tree, answered } if !is_client => {
-                self.requests_mut().open_forwarded(Asker::peer(from, id), query, tree, answered)?;
+                self.requests_mut().open_forwarded(incoming(id, query, answered), tree)?;
             }
             Request::Seek { id, query, errand: route, answered } if !is_client => {
-                self.requests_mut().open_routed(Asker::peer(from, id), query, *route, answered)?;
+                self.requests_mut().open_routed(incoming(id, query, answered), *route)?;
             }
             Request::Respond(id, responses) if !is_client => {
                 let count = responses.items.len() as u64;
                 self.overlay.count_traffic(from, |traffic| traffic.responses_received += count);
-                self.requests.receive_responses((from, id), &responses)?;
+                self.requests_mut().receive_responses((from, id), &responses)?;
             }
             Request::End(id, ending) if !is_client => self.requests.end_branch((from, id), &ending),
             Request::Credit(id, bytes) => self.requests.receive_credit(from, id, bytes),
@@ -192,13 +231,16 @@ impl Core {
     }
 
     /// Counts a frame that has left its queue, and wakes whatever waited for the room.
-    pub(super) fn frame_sent(&mut self, connection: ConnectionId, frame: &Frame) {
+    pub(super) fn frame_sent(&mut self, connection: ConnectionId, frame: &AnyFrame) {
         if let Some(record) = self.transport.record(connection) {
             self.context.has_pending_work = true;
             self.delivery_mut().send_backlog(record);
         }
         let items = frame.items().map_or(0, |items| items.len() as u64);
-        match frame {
+        if let AnyFrame::Extension(Extension::Scoped(_)) = frame {
+            self.overlay.count_traffic(connection, |traffic| traffic.requests_sent += 1);
+        }
+        match frame.base() {
             Frame::Peer(Peer::Publications(_)) => {
                 self.overlay.count_traffic(connection, |traffic| traffic.items_sent += items);
             }
@@ -255,7 +297,7 @@ impl Core {
             Event::ConnectionClosed { connection, record, reason } => {
                 if self.overlay.connection_closed(&mut self.context, connection, &reason) {
                     self.subscriptions.remove_link(connection);
-                    self.journal.origins_mut().remove_link(connection);
+                    self.journal_mut().link_closed(connection);
                 }
                 self.journal.connection_closed(connection);
                 self.requests_mut().connection_closed(connection);
@@ -267,14 +309,17 @@ impl Core {
             Event::LinkUp(link) => {
                 self.subscriptions.add_link(link);
                 self.journal_mut().send_notices(link);
+                self.holders_mut().greet(link);
             }
             Event::TreeChanged { has_grown, links } => {
                 for (link, is_in_tree) in links {
                     self.subscriptions.set_in_tree(link, is_in_tree);
                 }
                 self.requests.update_advertisements(&self.overlay);
+                self.holders.tree_changed(&self.context, &self.overlay);
+                self.stores.restate();
                 if has_grown {
-                    self.stores.overlay_grew(self.overlay.tree(), now);
+                    self.stores.overlay_grew(now - self.context.settings.overlay.forget_after);
                 }
             }
             Event::RoundAcknowledged(waiter) => match waiter {
@@ -287,12 +332,28 @@ impl Core {
             Event::ItemsMissed { origin, range } => self.delivery_mut().open_holes(origin, &range),
             Event::ProbeAnswered { origin, reply, missed } => {
                 self.delivery_mut().probe_answered(origin, reply, &missed);
+                self.requests.wake_plans();
             }
             Event::OriginAnnounced => self.delivery_mut().send_all_cursors(),
-            Event::OriginLost(origin) => self.delivery_mut().origin_lost(origin),
-            Event::OriginForgotten(origin) => self.delivery_mut().origin_forgotten(origin),
-            Event::Committed(store, written) => self.stores_mut().committed(store, written),
-            Event::CommitFailed => self.stores_mut().commit_failed(),
+            Event::OriginLost(origin) => {
+                self.delivery_mut().origin_lost(origin);
+                self.stores_mut().origin_lost(origin);
+            }
+            Event::OriginForgotten(origin) => {
+                self.delivery_mut().origin_forgotten(origin);
+                self.stores.origin_forgotten(origin);
+            }
+            Event::BrokerForgotten { name, given } => {
+                self.stores_mut().broker_forgotten(&name, given)
+            }
+            Event::Fetched { consumer, from, fetch, slice } => {
+                self.stores_mut().fetched(consumer, from, &fetch, slice)
+            }
+            Event::Committed(store, extent) => self.stores_mut().committed(store, extent),
+            Event::CommitFailed => {
+                self.holders.commit_failed();
+                self.stores_mut().commit_failed();
+            }
             Event::CopyFailed { filter, cause } => self.replicas.copy_failed(&filter, &cause, now),
             Event::MigrationChecked { store, migration, has_all_items } => {
                 self.replicas_mut().answer_migration(store, migration, has_all_items);
@@ -336,7 +397,7 @@ impl Core {
                 self.refresh_tree();
                 self.replicas_mut().run();
             }
-            self.delivery_mut().release_stopping_origins();
+            self.release_stopping_origins();
             while let Some(connection) = self.transport.pop_overflowed() {
                 let message = "more than limits.backlog was waiting to be read";
                 self.close(connection, Close::new(CloseCode::Limit, message));
@@ -351,22 +412,48 @@ impl Core {
     fn run_stores(&mut self) {
         let now = self.context.now;
         while let Some(queue) = self.transport.pop_ready_consumer() {
-            while let Some(queued) = self.poll_transmit(now, queue) {
-                match (queued, self.stores.consumer(queue)) {
-                    (Frame::ToClient(next), Some(store)) => {
-                        delivery::hand_to(store, next, now.moment)
-                    }
-                    (Frame::Request(next), _) => {
-                        self.step(|core| core.stores_mut().receive_request(queue, next))
-                    }
-                    _ => {}
-                }
+            while let Some(queued) = self.poll_any_transmit(now, queue) {
+                self.step(|core| core.dispatch_to_store(queue, queued));
             }
         }
         for store in self.stores.ids() {
             self.step(|core| core.stores_mut().run(store));
         }
-        self.stores_mut().advertise();
+        // The statement goes first, so that no broker takes a new store for one that makes none.
+        if self.stores_mut().advertise() {
+            self.state_holdings();
+        }
+    }
+
+    fn dispatch_to_store(&mut self, queue: ConnectionId, frame: AnyFrame) {
+        let mut stores = self.stores_mut();
+        match frame {
+            AnyFrame::Base(Frame::ToClient(next)) => {
+                if let Some(store) = stores.stores.consumer(queue) {
+                    delivery::hand_to(store, next, stores.context.now.wall);
+                }
+            }
+            AnyFrame::Base(Frame::Request(next)) => stores.receive_request(queue, next, None),
+            AnyFrame::Extension(Extension::Scoped(next)) => {
+                stores.receive_request(queue, next.request, Some(next.scope))
+            }
+            AnyFrame::Extension(Extension::Held(_, holding)) => {
+                stores.receive_holding(queue, *holding)
+            }
+            _ => {}
+        }
+    }
+
+    /// Tells the overlay what this broker's holders have.
+    fn state_holdings(&mut self) {
+        let holdings = self.stores.holdings(self.context.now.moment);
+        self.holders_mut().state(holdings);
+    }
+
+    fn release_stopping_origins(&mut self) {
+        let mut origins = self.journal.origins_mut().awaiting_release();
+        origins.retain(|&origin| !self.stores.is_fetching(origin));
+        self.delivery_mut().release_stopping_origins(origins);
     }
 
     /// Checks everything that has a time-out.
@@ -386,10 +473,15 @@ impl Core {
         self.step(|core| core.transport.review_paces(&mut core.context));
         self.step(|core| core.journal_mut().give_up_absent_origins());
         self.step(|core| core.journal_mut().forget_old_origins());
-        self.delivery_mut().review_repairs(has_overlay_changed);
+        self.holders_mut().review();
+        if self.stores.take_news() {
+            self.state_holdings();
+        }
+        self.step(|core| core.delivery_mut().review_repairs(has_overlay_changed));
         self.delivery_mut().expire_sessions();
         self.delivery.claims_waiting_for_peers().into_iter().for_each(|one| self.begin_claim(one));
         self.delivery_mut().review_sessions();
+        self.requests.wake_plans();
         self.requests_mut().time_out();
         self.overlay.forget_absent(&self.context);
         if self.context.is_manager() {

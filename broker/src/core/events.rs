@@ -3,10 +3,10 @@
 //! A subsystem may call only those before it. To reach a later one it raises an event, and
 //! `dispatch` hands that on once the present step has returned.
 
-use eddy_protocol::frame::{Close, ProbeReply, RetentionLimits};
-use eddy_protocol::{Batch, BatchHeader, BrokerId, RecordId};
+use eddy_protocol::frame::{Close, Fetch, ProbeReply, RetentionLimits, Slice};
+use eddy_protocol::{Batch, BatchHeader, BrokerId, Moment, RecordId};
 
-use super::disk::{StoreId, Written};
+use super::disk::{Extent, StoreId};
 use super::ids::{ConnectionId, PositionRange, Subscriber};
 
 pub enum Event {
@@ -40,14 +40,19 @@ pub enum Event {
     OriginLost(BrokerId),
     /// An origin was given up so long ago that no session can ask about it.
     OriginForgotten(BrokerId),
+    /// An operator has said, at a time, to give up what is missing of the brokers with a name.
+    BrokerForgotten { name: String, given: Moment },
+    /// A consumer's fetch is over. It has no slice if the broker that was asked has gone out of reach.
+    Fetched { consumer: ConnectionId, from: BrokerId, fetch: Fetch, slice: Option<Slice> },
+
     /// A commit that changed a store is done.
-    Committed(StoreId, Written),
+    Committed(StoreId, Extent),
     /// A commit has failed, and will be tried again.
     CommitFailed,
 
     /// A copy that the manager was fetching could not be completed, and has been removed.
     CopyFailed { filter: String, cause: String },
-    /// A store has compared its items with those of a store that wants to migrate to it.
+    /// A store has caught up with one that wants to migrate to it, or has failed to.
     MigrationChecked { store: StoreId, migration: InboundMigration, has_all_items: bool },
 }
 

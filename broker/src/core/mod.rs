@@ -4,7 +4,7 @@
 //! [`poll_action`](Core::poll_action), and calls [`handle_timeout`](Core::handle_timeout) at
 //! [`poll_timeout`](Core::poll_timeout). The same seed and events give the same frames.
 //!
-//! Inside are nine subsystems, listed as the fields of `Core`. Each keeps its state private, may call
+//! Inside are ten subsystems, listed as the fields of `Core`. Each keeps its state private, may call
 //! only those before it, and reaches later ones by raising an event. `docs/architecture.md` is the map.
 
 mod actions;
@@ -15,9 +15,11 @@ mod delivery;
 mod disk;
 mod dispatch;
 mod events;
+mod holders;
 mod ids;
 mod journal;
 mod overlay;
+mod page;
 mod pipelines;
 mod replicas;
 mod requests;
@@ -40,15 +42,18 @@ pub use self::actions::AnyAction;
 use self::cache::Cache;
 pub use self::cache::CacheChange;
 use self::context::Context;
+pub(crate) use self::delivery::SliceBuilder;
 use self::delivery::{Delivery, DeliveryMut};
 pub(crate) use self::disk::{
-    Checkpoint, Extent, Floor, JournalRow, Skipped, StoreId, StoreLimits, StoreRow, StoreWrite,
-    Usage, Written,
+    Checkpoint, Extent, Floor, JournalRow, Outcome, Part, Progress, Scan, Skipped, StoreId,
+    StoreLimits, StoreRow, StoreWrite, Task, Usage,
 };
 pub use self::disk::{Commit, Committed, Found, Recovered, Search};
+use self::holders::{Holders, HoldersMut};
 pub use self::ids::ConnectionId;
 use self::journal::{Journal, JournalMut};
 use self::overlay::Overlay;
+pub(crate) use self::page::Page;
 use self::replicas::{Replicas, ReplicasMut};
 use self::requests::{Requests, RequestsMut};
 pub(crate) use self::stores::retention;
@@ -71,6 +76,7 @@ pub struct Core {
     subscriptions: Subscriptions,
     cache: Cache,
     journal: Journal,
+    holders: Holders,
     delivery: Delivery,
     requests: Requests,
     stores: Stores,
@@ -104,6 +110,7 @@ impl Core {
             subscriptions: Subscriptions::default(),
             cache: Cache::new(&context.settings),
             journal: Journal::new(&context),
+            holders: Holders::default(),
             delivery: Delivery::new(&context),
             requests: Requests::new(&context),
             stores: Stores::new(&context),
@@ -153,7 +160,7 @@ impl Core {
     /// A step of a search is done, or has failed for a reason.
     pub fn handle_found(&mut self, now: Now, search: &Search, found: Result<Found, String>) {
         self.begin(now);
-        self.stores_mut().finish_search_step(search, found);
+        self.stores_mut().finish_read(search, found);
     }
 
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
@@ -219,7 +226,7 @@ impl Core {
         let frame = self.transport.poll_transmit(connection, now.moment)?;
         // Nothing waits for a control frame to leave, except a stop.
         self.context.has_pending_work |= frame.cost() > 0 || self.context.is_stopping();
-        self.frame_sent(connection, frame.base());
+        self.frame_sent(connection, &frame);
         Some(frame)
     }
 
@@ -261,10 +268,33 @@ impl Core {
         JournalMut { context, transport, overlay, subscriptions, journal }
     }
 
+    fn holders_mut(&mut self) -> HoldersMut<'_> {
+        let Self { context, transport, overlay, journal, holders, .. } = self;
+        HoldersMut { context, transport, overlay, journal, holders }
+    }
+
     fn delivery_mut(&mut self) -> DeliveryMut<'_> {
-        let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
-            self;
-        DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
+        let Self {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+            ..
+        } = self;
+        DeliveryMut {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+        }
     }
 
     fn requests_mut(&mut self) -> RequestsMut<'_> {
@@ -276,6 +306,7 @@ impl Core {
             subscriptions: &mut self.subscriptions,
             cache: &mut self.cache,
             journal: &mut self.journal,
+            holders: &mut self.holders,
             delivery: &mut self.delivery,
         }
     }
@@ -289,6 +320,7 @@ impl Core {
             subscriptions: &mut self.subscriptions,
             cache: &mut self.cache,
             journal: &mut self.journal,
+            holders: &mut self.holders,
             delivery: &mut self.delivery,
             requests: &mut self.requests,
         }
@@ -303,6 +335,7 @@ impl Core {
             subscriptions: &mut self.subscriptions,
             cache: &mut self.cache,
             journal: &mut self.journal,
+            holders: &mut self.holders,
             delivery: &mut self.delivery,
             requests: &mut self.requests,
             stores: &mut self.stores,

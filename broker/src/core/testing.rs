@@ -15,11 +15,10 @@ use rand::rngs::Xoshiro256PlusPlus;
 use super::cache::Cache;
 use super::context::Context;
 use super::delivery::{Delivery, DeliveryMut, SharedBatch};
+use super::holders::Holders;
 use super::ids::ConnectionId;
 use super::journal::{Journal, JournalMut};
 use super::overlay::Overlay;
-use super::requests::{Requests, RequestsMut};
-use super::stores::{Stores, StoresMut};
 use super::subscriptions::Subscriptions;
 use super::transport::Transport;
 use crate::Settings;
@@ -63,9 +62,8 @@ pub struct Subsystems {
     pub subscriptions: Subscriptions,
     pub cache: Cache,
     pub journal: Journal,
+    pub holders: Holders,
     pub delivery: Delivery,
-    pub requests: Requests,
-    pub stores: Stores,
 }
 
 impl Subsystems {
@@ -78,55 +76,34 @@ impl Subsystems {
             subscriptions: Subscriptions::default(),
             cache: Cache::new(&context.settings),
             journal: Journal::new(&context),
+            holders: Holders::default(),
             delivery: Delivery::new(&context),
-            requests: Requests::new(&context),
-            stores: Stores::new(&context),
             context,
-        }
-    }
-
-    pub fn stores_mut(&mut self) -> StoresMut<'_> {
-        StoresMut {
-            stores: &mut self.stores,
-            context: &mut self.context,
-            transport: &mut self.transport,
-            overlay: &mut self.overlay,
-            subscriptions: &mut self.subscriptions,
-            cache: &mut self.cache,
-            journal: &mut self.journal,
-            delivery: &mut self.delivery,
-            requests: &mut self.requests,
-        }
-    }
-
-    pub fn requests_mut(&mut self) -> RequestsMut<'_> {
-        let StoresMut {
-            requests,
-            context,
-            transport,
-            overlay,
-            subscriptions,
-            cache,
-            journal,
-            delivery,
-            ..
-        } = self.stores_mut();
-        RequestsMut {
-            requests,
-            context,
-            transport,
-            overlay,
-            subscriptions,
-            cache,
-            journal,
-            delivery,
         }
     }
 
     pub fn delivery_mut(&mut self) -> DeliveryMut<'_> {
-        let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
-            self;
-        DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
+        let Self {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+            ..
+        } = self;
+        DeliveryMut {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+        }
     }
 
     pub fn journal_mut(&mut self) -> JournalMut<'_> {

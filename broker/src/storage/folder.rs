@@ -1,7 +1,7 @@
 //! The data folder: its lock, the version of its format, and the check of all that is in it.
 
 use std::fs::{self, File, TryLockError};
-use std::io::{self, Write};
+use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use eddy_protocol::{Position, Timestamp};
@@ -12,7 +12,7 @@ use super::copy_on_write::CopyOnWrite;
 use super::{Result, StorageError, tables};
 
 /// The format that this release writes. Every later release must read it.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 const FORMAT_FILE: &str = "FORMAT";
 const FORMAT_WORDS: &str = "Eddy data format";
@@ -118,6 +118,22 @@ impl Folder {
         }
     }
 
+    /// The format that the format file names.
+    pub fn format(&self) -> Result<u32> {
+        check_format(&fs::read(self.database.with_file_name(FORMAT_FILE))?)
+    }
+
+    /// Changes format 1 to this release's. It overwrites one byte, which a crash cannot tear, and so
+    /// keeps the file and its lock.
+    pub fn set_current_format(&self) -> Result<()> {
+        let path = self.database.with_file_name(FORMAT_FILE);
+        let digit = fs::read(&path)?.iter().position(|&byte| byte == b'1').unwrap_or_default();
+        let mut file = File::options().write(true).open(path)?;
+        file.seek(io::SeekFrom::Start(digit as u64))?;
+        write!(file, "{FORMAT_VERSION}")?;
+        Ok(file.sync_all()?)
+    }
+
     pub fn open_database(&self) -> Result<Database> {
         Ok(Database::builder().set_cache_size(CACHE_BYTES).open(&self.database)?)
     }
@@ -163,11 +179,11 @@ fn create_database(path: &Path) -> Result<()> {
     Ok(database.close()?)
 }
 
-fn check_format(bytes: &[u8]) -> Result<()> {
+fn check_format(bytes: &[u8]) -> Result<u32> {
     let text = String::from_utf8_lossy(bytes);
     let line = text.trim_start_matches('\u{feff}').lines().next().unwrap_or_default();
     match line.strip_prefix(FORMAT_WORDS).and_then(|version| version.trim().parse().ok()) {
-        Some(FORMAT_VERSION) => Ok(()),
+        Some(version @ 1..=FORMAT_VERSION) => Ok(version),
         Some(version) if version > FORMAT_VERSION => Err(StorageError::Newer(version)),
         _ => Err(StorageError::Damaged(format!("{FORMAT_FILE} does not name a format"))),
     }

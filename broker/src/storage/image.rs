@@ -3,14 +3,15 @@
 
 use std::sync::Arc;
 
-use eddy_filter::Filter;
-use eddy_protocol::{ItemId, RequestId, Timestamp};
+use eddy_protocol::ItemId;
 use redb::backends::InMemoryBackend;
 use redb::{BackendError, ReadableDatabase, ReadableTable, StorageBackend};
 
-use super::tables::{STORES, row};
-use super::{Result, Storage, search};
-use crate::core::{Extent, Search, StoreId, StoreRow};
+use super::chunks::Reader;
+use super::spans::Span;
+use super::tables::{STORES, StoreTables, row};
+use super::{Result, Storage};
+use crate::core::{StoreId, StoreRow};
 
 /// The bytes of a database in memory. They stand for a data folder.
 #[doc(hidden)]
@@ -72,24 +73,20 @@ impl Storage {
             let (transaction, mut stores) = (database.begin_read()?, Vec::new());
             for entry in transaction.open_table(STORES)?.iter()? {
                 let (id, value) = entry?;
-                let (store, extent) = value.value();
-                let (store, extent): (StoreRow, Extent) = (row(store)?, row(extent)?);
-                let mut everything = Search {
-                    request: RequestId(0),
-                    store: StoreId(id.value()),
-                    filter: Filter::default(),
-                    since: None,
-                    now: Timestamp(0),
-                    numbers: extent.numbers,
-                    first: false,
-                    is_dense: true,
-                };
-                let mut ids = Vec::new();
-                while !everything.numbers.is_empty() {
-                    let found = search::step(&transaction, &everything)?;
-                    ids.extend(found.items.iter().map(|(item, _)| item.id));
-                    everything.advance(&found);
+                let (store, tables) =
+                    (row::<StoreRow>(value.value().0)?, StoreTables::of(StoreId(id.value())));
+                let (chunks, spans) = (
+                    transaction.open_table(tables.chunks())?,
+                    transaction.open_table(tables.spans())?,
+                );
+                let (mut reader, mut ids) = (Reader::new(&chunks), Vec::new());
+                for entry in spans.iter()? {
+                    for number in Span::ending(&spans, entry?.0.value())?.numbers {
+                        ids.push(reader.item(number)?.0.id);
+                    }
                 }
+                ids.sort_unstable();
+                ids.dedup();
                 stores.push((store.spec.filter, ids));
             }
             Ok(stores)

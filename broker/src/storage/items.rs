@@ -1,20 +1,19 @@
-//! Writing a store: new items go on its end, each once, and the oldest go as its retention policies say.
+//! Writing a store: new items go on its end, each with its place and the time of its acceptance.
 
 use std::time::Duration;
 
-use eddy_protocol::{Batch, IdRun, IdSet, ItemId, Selection, seal};
+use eddy_protocol::{Batch, BatchHeader, ItemId, ItemRef, PublisherId, Timestamp, seal};
 use redb::{ReadableTable, Table, WriteTransaction};
 
-use super::Result;
-use super::tables::{Chunk, STORE_FLAGS, STORES, StoreFlags, StoreTables, batch, row};
-use crate::core::retention::{self, Removal, Retention, Size};
-use crate::core::{Extent, StoreId, StoreWrite, Written};
+use super::chunks::Appender;
+use super::ids::Ids;
+use super::spans::{Span, Spans};
+use super::tables::{Chunk, STORES, StoreTables, row};
+use super::{Result, eviction};
+use crate::core::{Extent, Part, StoreId, StoreWrite};
 
-/// A chunk stays within a 16 KiB page, so that finding one item reads little else.
-const CHUNK_BYTES: usize = 16_000;
-
-/// An offered item that is no older than this may still be on its way here, and so belongs on the end.
-const IN_TRANSIT: Duration = Duration::from_secs(2);
+/// Items share a span only if they were accepted within this time of each other.
+const SPAN_DURATION: Duration = Duration::from_millis(10);
 
 pub(super) fn extent(
     stores: &impl ReadableTable<u64, (&'static [u8], &'static [u8])>,
@@ -24,235 +23,132 @@ pub(super) fn extent(
 }
 
 pub(super) fn remove_store(transaction: &WriteTransaction, id: StoreId) -> Result<()> {
-    let tables = StoreTables::of(id);
     transaction.open_table(STORES)?.remove(id.0)?;
-    transaction.open_table(STORE_FLAGS)?.remove(id.0)?;
-    transaction.delete_table(tables.chunks())?;
-    transaction.delete_table(tables.ids())?;
-    transaction.delete_table(tables.runs())?;
-    transaction.delete_table(tables.pages())?;
-    Ok(())
+    StoreTables::of(id).delete(transaction)
 }
 
-pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Result<Written> {
+pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Result<Extent> {
     let (tables, mut stores) = (StoreTables::of(write.id), transaction.open_table(STORES)?);
-    let known = extent(&stores, write.id)?;
-    if known.is_none() {
-        transaction.open_table(tables.runs())?;
-        transaction.open_table(tables.pages())?;
-    }
-    let mut ids = Ids(transaction.open_table(tables.ids())?);
-    let chunks = transaction.open_table(tables.chunks())?;
-    let mut flags_table = transaction.open_table(STORE_FLAGS)?;
-    let before = StoreFlags::of(&flags_table, write.id)?;
-    let extent = Extent { evicted_under: before.evicted_under, ..known.unwrap_or_default() };
-    let mut writer = StoreWriter {
-        chunks,
-        extent,
-        policies: retention::policies(write),
-        open: Vec::new(),
-        count: 0,
-    };
-    for (covered, items) in &write.batches {
-        let beyond = writer.extent.numbers.end + items.len() as u64;
-        let new = ids.take_new(*covered, items, beyond)?;
-        match covered {
-            Some(_) => writer.append(&new)?,
-            None => writer.append_past(&new, write)?,
+    let extent = match extent(&stores, write.id)? {
+        Some(extent) if extent.serial == write.serial => return Ok(extent),
+        Some(extent) => extent,
+        None => {
+            transaction.open_table(tables.runs())?;
+            transaction.open_table(tables.pages())?;
+            Extent::default()
         }
-    }
-    let mut lacks_offered_item = false;
-    for items in &write.offered {
-        lacks_offered_item |= writer.check_offer(&mut ids, items, write)?;
-    }
-    writer.close_chunk()?;
-    writer.trim(write)?;
-    let flags = StoreFlags {
-        is_fetching: write.row.is_fetching,
-        awaited: write.row.awaited.clone(),
-        evicted_under: writer.extent.evicted_under,
     };
-    if flags != before {
-        flags_table.insert(write.id.0, &*seal(&flags))?;
-    }
-    stores.insert(write.id.0, (&*seal(&write.row), &*seal(&writer.extent)))?;
-    Ok(Written { extent: writer.extent, lacks_offered_item })
+    let mut writer = Writer {
+        ids: Ids(transaction.open_table(tables.ids())?),
+        chunks: transaction.open_table(tables.chunks())?,
+        appender: Appender::new(extent.numbers.end),
+        spans: SpanWriter::new(Spans::open(transaction, &tables)?),
+        extent: Extent { serial: write.serial, ..extent },
+        next_live_id: None,
+    };
+    write.parts.iter().try_for_each(|part| writer.add(part))?;
+    let Writer { mut chunks, mut appender, spans, mut extent, .. } = writer;
+    appender.flush(&mut chunks)?;
+    extent.numbers.end = appender.end;
+    eviction::evict(&mut chunks, &mut spans.finish()?, &mut extent, write)?;
+    stores.insert(write.id.0, (&*seal(&write.row), &*seal(&extent)))?;
+    Ok(extent)
 }
 
-struct StoreWriter<'a> {
+struct Writer<'a> {
+    ids: Ids<'a>,
     chunks: Table<'a, u64, Chunk>,
+    appender: Appender,
+    spans: SpanWriter<'a>,
     extent: Extent,
-    policies: Vec<Box<dyn Retention>>,
-    /// The chunk being filled, and how many items it has.
-    open: Vec<u8>,
-    count: u32,
+    /// The id after the last part's run of ids, if that part came live.
+    next_live_id: Option<ItemId>,
 }
 
-impl StoreWriter<'_> {
-    fn append(&mut self, items: &Batch) -> Result<()> {
-        for encoded in items.encodings() {
-            if self.open.len() + encoded.len() > CHUNK_BYTES
-                || self.count as usize == Batch::MAX_ITEMS
-            {
-                self.close_chunk()?;
-            }
-            self.open.extend_from_slice(encoded);
-            self.count += 1;
-            self.extent.numbers.end += 1;
-            self.extent.bytes += encoded.len() as u64;
+impl Writer<'_> {
+    fn add(&mut self, Part { place, accepted, is_live, items }: &Part) -> Result<()> {
+        let (header, run) = place.unzip();
+        let new = self.ids.take_new(run, items, self.appender.end + items.len() as u64)?;
+        // A span must not reach across positions that the store may be given later.
+        let next =
+            run.map(|run| ItemId { sequence: run.first.sequence + run.more + 1, ..run.first });
+        let expected = std::mem::replace(&mut self.next_live_id, next.filter(|_| *is_live));
+        if !is_live || expected != run.map(|run| run.first) {
+            self.spans.close()?;
         }
-        Ok(())
-    }
-
-    fn append_past(&mut self, items: &Batch, write: &StoreWrite) -> Result<()> {
-        let kept = self.worth_keeping(items)?;
-        if kept.len() < items.len() {
-            self.extent.evicted_under = Some(write.limits);
-        }
-        self.append(&kept)
-    }
-
-    /// Compares a migrating store's items with this one's. Recent items that it lacks are added. Returns
-    /// whether it lacks an older one that its limits would keep. That is not added, since on the end it
-    /// would pass for the latest, and outlast later ones.
-    fn check_offer(
-        &mut self,
-        ids: &mut Ids<'_>,
-        items: &Batch,
-        write: &StoreWrite,
-    ) -> Result<bool> {
-        let (mut recent, mut older) = (Selection::default(), Selection::default());
-        for (place, (item, _)) in items.iter().enumerate() {
-            if !ids.contains(item.id)? {
-                let is_recent = item.published + IN_TRANSIT >= write.now;
-                if is_recent { &mut recent } else { &mut older }.insert(place);
-            }
-        }
-        let beyond = self.extent.numbers.end + items.len() as u64;
-        self.append_past(&ids.take_new(None, &items.select(&recent), beyond)?, write)?;
-        Ok(!self.worth_keeping(&items.select(&older))?.is_empty())
-    }
-
-    fn size(&self) -> Size {
-        Size {
-            items: self.extent.numbers.end - self.extent.numbers.start,
-            bytes: self.extent.bytes,
-        }
-    }
-
-    fn is_over_capacity(&self, items: u64, bytes: u64) -> bool {
-        self.policies.iter().any(|policy| policy.is_over_capacity(Size { items, bytes }))
-    }
-
-    /// Items from a backfill come in any order, and must not push out ones that were published later.
-    fn worth_keeping(&mut self, items: &Batch) -> Result<Batch> {
-        let Size { items: mut count, mut bytes } = self.size();
-        if !self.is_over_capacity(count + items.len() as u64, bytes + items.bytes().len() as u64) {
-            return Ok(items.clone());
-        }
-        self.close_chunk()?;
-        let first = self.chunks.first()?.map(|(_, chunk)| batch(chunk.value().1)).transpose()?;
-        let next_to_go = first.and_then(|first| Some(first.first()?.published));
-        let mut kept = Selection::default();
-        for (place, (item, encoded)) in
-            items.iter().enumerate().collect::<Vec<_>>().into_iter().rev()
-        {
-            if Some(item.published) >= next_to_go
-                || !self.is_over_capacity(count + 1, bytes + encoded.len() as u64)
-            {
-                kept.insert(place);
-                (count, bytes) = (count + 1, bytes + encoded.len() as u64);
-            }
-        }
-        Ok(items.select(&kept))
-    }
-
-    fn close_chunk(&mut self) -> Result<()> {
-        if self.count > 0 {
-            self.chunks
-                .insert(self.extent.numbers.end, (std::mem::take(&mut self.count), &*self.open))?;
-            self.open.clear();
-        }
-        Ok(())
-    }
-
-    fn trim(&mut self, write: &StoreWrite) -> Result<()> {
-        loop {
-            let first =
-                self.chunks.first()?.map(|(end, chunk)| (end.value(), batch(chunk.value().1)));
-            let Some((end, items)) = first else { return Ok(()) };
-            let (items, mut cut) = (items?, 0);
-            for (item, encoded) in items.iter() {
-                match self.policies.iter().find_map(|policy| policy.check(&item, self.size())) {
-                    Some(Removal::Evicted) => self.extent.evicted_under = Some(write.limits),
-                    Some(Removal::Obsolete) => {}
-                    None => break,
-                }
-                cut += encoded.len();
-                self.extent.numbers.start += 1;
-                self.extent.bytes -= encoded.len() as u64;
-            }
-            match (end - self.extent.numbers.start) as u32 {
-                0 => _ = self.chunks.remove(end)?,
-                _ if cut == 0 => return Ok(()),
-                left => return Ok(_ = self.chunks.insert(end, (left, &items.bytes()[cut..]))?),
-            }
-        }
-    }
-}
-
-/// The ids that a store has dealt with. Its runs neither overlap nor touch.
-struct Ids<'a>(Table<'a, (u64, u64), (u64, u64)>);
-
-impl Ids<'_> {
-    fn contains(&self, ItemId { publisher, sequence }: ItemId) -> Result<bool> {
-        let run = self.0.range((publisher.0, 0)..=(publisher.0, sequence))?.next_back();
-        Ok(run.transpose()?.is_some_and(|(_, value)| value.value().0 >= sequence))
-    }
-
-    /// Those of `items` that are new. All then count as dealt with.
-    fn take_new(&mut self, covered: Option<IdRun>, items: &Batch, beyond: u64) -> Result<Batch> {
-        let runs = covered.map_or_else(|| runs_of(items), |run| vec![run]);
-        let mut known = IdSet::default();
-        for run in runs {
-            known.extend(self.add(run, beyond)?);
-        }
-        // A journal has an item twice if its publisher sent it twice, and so may a backfill's batch.
-        let may_repeat = covered.is_none() || !known.is_empty();
-        Ok(if may_repeat { items.retain(|item| known.insert(item.id)) } else { items.clone() })
-    }
-
-    /// Adds a run, and returns the parts of it that were there already.
-    fn add(&mut self, IdRun { first, more }: IdRun, beyond: u64) -> Result<Vec<IdRun>> {
-        let (publisher, new) =
-            (first.publisher.0, (first.sequence, first.sequence.saturating_add(more)));
-        let mut neighbours = Vec::new();
-        for entry in self.0.range((publisher, 0)..=(publisher, new.1.saturating_add(1)))?.rev() {
-            let (key, value) = entry?;
-            if value.value().0.saturating_add(1) < new.0 {
-                break;
-            }
-            neighbours.push((key.value().1, value.value().0));
-        }
-        let mut joined = new;
-        for &(start, last) in &neighbours {
-            joined = (joined.0.min(start), joined.1.max(last));
-            self.0.remove((publisher, start))?;
-        }
-        self.0.insert((publisher, joined.0), (joined.1, beyond))?;
-        let overlap = |(start, last): (u64, u64)| {
-            let sequence = start.max(new.0);
-            Some(IdRun {
-                first: ItemId { sequence, ..first },
-                more: last.min(new.1).checked_sub(sequence)?,
-            })
+        let accepted = match header.filter(|_| !is_live) {
+            Some(header) => self.spans.spans.fit_time(header, *accepted)?,
+            None => *accepted,
         };
-        Ok(neighbours.into_iter().filter_map(overlap).collect())
+        for (index, (item, encoded)) in items.iter().enumerate() {
+            let is_repeat = !new.contains(index);
+            if is_repeat && header.is_none() {
+                continue;
+            }
+            // An unplaced item comes with no age, so its publication time has to stand in.
+            let accepted = if header.is_some() { accepted } else { accepted.min(item.published) };
+            self.spans.push(self.appender.end, &item, header, accepted, is_repeat)?;
+            self.appender.push(&mut self.chunks, encoded)?;
+            if !is_repeat {
+                self.extent.items += 1;
+                self.extent.bytes += encoded.len() as u64;
+                self.extent.unplaced_items += u64::from(header.is_none());
+            }
+        }
+        Ok(())
     }
 }
 
-fn runs_of(items: &Batch) -> Vec<IdRun> {
-    let mut ids = IdSet::default();
-    items.iter().for_each(|(item, _)| _ = ids.insert(item.id));
-    ids.runs().collect()
+/// Gathers items with consecutive numbers into spans.
+pub(super) struct SpanWriter<'a> {
+    spans: Spans<'a>,
+    /// The span being filled, its publisher, and when its first item was accepted.
+    open: Option<(Span, PublisherId, Timestamp)>,
+}
+
+impl<'a> SpanWriter<'a> {
+    pub fn new(spans: Spans<'a>) -> Self {
+        Self { spans, open: None }
+    }
+
+    /// `header` is that of the batch in which the item came.
+    #[inline]
+    pub fn push(
+        &mut self,
+        number: u64,
+        item: &ItemRef<'_>,
+        header: Option<BatchHeader>,
+        accepted: Timestamp,
+        is_repeat: bool,
+    ) -> Result<()> {
+        let header = header.map(|header| header.cut_at(header.position(item.id.sequence)));
+        // One header must give the position of every item in a span.
+        let numbering =
+            |h: BatchHeader| (h.origin, h.upto.0.wrapping_sub(h.last), h.stint, h.resent);
+        if let Some((span, publisher, began)) = &mut self.open
+            && (*publisher, span.is_repeat) == (item.id.publisher, is_repeat)
+            && span.header.map(numbering) == header.map(numbering)
+            && (span.accepted..=*began + SPAN_DURATION).contains(&accepted)
+            && span.numbers.end - span.numbers.start < Batch::MAX_ITEMS as u64
+        {
+            let (earliest, latest) = (*span.published.start(), *span.published.end());
+            span.published = earliest.min(item.published)..=latest.max(item.published);
+            (span.numbers.end, span.header, span.accepted) = (number + 1, header, accepted);
+            return Ok(());
+        }
+        let published = item.published..=item.published;
+        let span = Span { numbers: number..number + 1, header, accepted, published, is_repeat };
+        self.close()?;
+        self.open = Some((span, item.id.publisher, accepted));
+        Ok(())
+    }
+
+    fn close(&mut self) -> Result<()> {
+        self.open.take().map_or(Ok(()), |(span, ..)| self.spans.insert(&span))
+    }
+
+    pub fn finish(mut self) -> Result<Spans<'a>> {
+        self.close()?;
+        Ok(self.spans)
+    }
 }

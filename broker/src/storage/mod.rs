@@ -3,12 +3,18 @@
 //! Every call blocks, and none has a thread or a clock of its own. Without a folder the same tables
 //! are in memory. `docs/storage.md` describes the format.
 
+mod chunks;
 mod copy_on_write;
+mod eviction;
 mod folder;
+mod format_1;
+mod ids;
 mod image;
 mod index;
 mod items;
 mod search;
+mod slice;
+mod spans;
 mod state;
 mod tables;
 #[cfg(test)]
@@ -18,14 +24,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError, RwLock};
 
+use eddy_protocol::Timestamp;
 use redb::backends::InMemoryBackend;
-use redb::{Database, ReadableDatabase, WriteTransaction};
+use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
 
 pub use self::folder::FORMAT_VERSION;
 use self::folder::Folder;
 #[doc(hidden)]
 pub use self::image::Image;
-use crate::core::{Commit, Committed, Found, Search};
+use self::tables::{STORES, StoreTables};
+use crate::core::{Commit, Committed, Found, Outcome, Search, Task};
 
 /// Why a data folder cannot be used. Nothing in it has been changed.
 #[derive(Debug, thiserror::Error)]
@@ -103,15 +111,29 @@ impl Storage {
     }
 
     /// Takes a folder for this process alone, creating it if need be, and checks all that is in it.
+    /// A folder of an earlier format is migrated.
     ///
     /// # Errors
     ///
     /// If it is in use, damaged, of a later format, or out of reach.
     pub fn open(path: &Path) -> Result<Self, OpenError> {
         let opened = Folder::claim(path).and_then(|folder| Ok((folder.open_database()?, folder)));
-        let (database, folder) =
-            opened.map_err(|cause| OpenError { folder: path.into(), cause })?;
-        Ok(Self::new(Some(folder), database))
+        let storage = opened.map(|(database, folder)| Self::new(Some(folder), database));
+        let migrated = storage.and_then(|storage| storage.migrate().map(|()| storage));
+        migrated.map_err(|cause| OpenError { folder: path.into(), cause })
+    }
+
+    fn migrate(&self) -> Result<()> {
+        let Some(folder) = &self.folder else { return Ok(()) };
+        if folder.format()? == 1 {
+            tracing::info!("migrating the data folder to format {FORMAT_VERSION}");
+            self.write(|transaction| format_1::add_new_tables(transaction, Timestamp::now()))?;
+            folder.set_current_format()?;
+        }
+        match self.with_database(|database| format_1::has_old_tables(&database.begin_read()?))? {
+            true => self.write(format_1::delete_old_tables),
+            false => Ok(()),
+        }
     }
 
     fn new(folder: Option<Folder>, database: Database) -> Self {
@@ -140,13 +162,13 @@ impl Storage {
         committed
     }
 
-    /// Takes one step of a search.
+    /// Takes one step of a search, or makes another read of a store.
     ///
     /// # Errors
     ///
     /// If the store cannot be read.
     pub fn search(&self, search: &Search) -> Result<Found> {
-        self.with_database(|database| search::step(&database.begin_read()?, search))
+        self.with_database(|database| read_store(&database.begin_read()?, search).map(Found))
     }
 
     /// Indexes some items that are not indexed yet, and says whether there were any.
@@ -194,6 +216,24 @@ impl Storage {
         *database = None;
         *database = Some(folder.open_database()?);
         Ok(())
+    }
+}
+
+fn read_store(transaction: &ReadTransaction, search: &Search) -> Result<Outcome> {
+    let Some(extent) = items::extent(&transaction.open_table(STORES)?, search.store)? else {
+        return Ok(Outcome::NoStore);
+    };
+    let tables = StoreTables::of(search.store);
+    match &*search.task {
+        Task::Step(_, scan) => search::step(transaction, &tables, extent, scan, search.now),
+        Task::Fetch { fetch, received, not_before, .. } => {
+            let (held, times) =
+                (received.clone().without(&extent.evicted), (*not_before, search.now));
+            slice::read(transaction, &tables, fetch, &held, times).map(Outcome::Slice)
+        }
+        Task::Ids(most) => {
+            ids::list(&transaction.open_table(tables.ids())?, *most).map(Outcome::Ids)
+        }
     }
 }
 

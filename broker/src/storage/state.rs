@@ -7,13 +7,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::folder::FileId;
-use super::tables::{
-    BUFFERED, JOURNAL, METADATA, SESSIONS, STORE_FLAGS, STORES, StoreFlags, batch, row,
-};
+use super::tables::{BUFFERED, JOURNAL, METADATA, SESSIONS, STORES, batch, row};
 use super::{Result, Storage};
-use crate::core::{
-    Checkpoint, Commit, Extent, Floor, JournalRow, Recovered, Skipped, StoreId, StoreRow, Usage,
-};
+use crate::core::{Checkpoint, Commit, Floor, JournalRow, Recovered, Skipped, StoreId, Usage};
 
 /// A run's numbers start at the time in seconds, times this. No broker uses them up that fast, so
 /// they are new even to a folder that was restored from a backup.
@@ -64,21 +60,28 @@ impl Storage {
             }
             metadata.insert("skipped", &*seal(&skipped))?;
 
-            let (mut stores, flags_table) = (Vec::new(), transaction.open_table(STORE_FLAGS)?);
+            let mut stores = Vec::new();
             for entry in transaction.open_table(STORES)?.iter()? {
                 let (id, value) = entry?;
                 let (id, (store, extent)) = (StoreId(id.value()), value.value());
-                let StoreFlags { is_fetching, awaited, evicted_under } =
-                    StoreFlags::of(&flags_table, id)?;
-                let store = StoreRow { is_fetching, awaited, ..row(store)? };
-                stores.push((id, store, Extent { evicted_under, ..row(extent)? }));
+                stores.push((id, row(store)?, row(extent)?));
             }
             let checkpoint = Checkpoint {
                 sessions: read_rows(transaction, SESSIONS)?,
                 buffered: read_rows(transaction, BUFFERED)?,
                 origins: read_metadata(&metadata, "origins")?.unwrap_or_default(),
             };
-            Ok(Recovered { identity, start, floor, journal, skipped, stores, checkpoint })
+            let remembered = read_metadata(&metadata, "brokers")?.unwrap_or_default();
+            Ok(Recovered {
+                identity,
+                start,
+                floor,
+                journal,
+                skipped,
+                stores,
+                checkpoint,
+                remembered,
+            })
         })?;
         self.folder.iter().for_each(|folder| folder.remove_other_run_files(recovered.start));
         Ok(recovered)
@@ -168,6 +171,9 @@ pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<(
                 (header.last, header.stint, header.resent, accepted.0, &items.bytes()[..]),
             )?;
         }
+    }
+    if let Some(remembered) = &commit.remembered {
+        transaction.open_table(METADATA)?.insert("brokers", &*seal(remembered))?;
     }
     if let Some(Checkpoint { sessions, buffered, origins }) = &commit.checkpoint {
         write_rows(transaction, SESSIONS, sessions)?;

@@ -1,16 +1,13 @@
-//! The tables of format 1. A row that is bytes here is a struct of `core::disk`, sealed.
+//! The tables of format 2. A row that is bytes here is a struct of `core::disk`, sealed.
 
-use std::collections::BTreeSet;
-
-use eddy_protocol::{Batch, BrokerId, unseal};
-use redb::{Key, ReadableTable, TableDefinition, Value, WriteTransaction};
+use eddy_protocol::{Batch, unseal};
+use redb::{Key, TableDefinition, Value, WriteTransaction};
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
 use super::{Result, StorageError};
-use crate::core::{StoreId, StoreLimits};
+use crate::core::StoreId;
 
-/// `run`, `file`, `floor`, `skipped` and `origins`.
+/// `run`, `file`, `floor`, `skipped`, `origins` and `brokers`.
 pub(super) const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("facts");
 
 /// The batch's last sequence number, the first of its publisher's connection, whether it was resent,
@@ -26,24 +23,7 @@ pub(super) const SESSIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("s
 pub(super) const BUFFERED: TableDefinition<u64, &[u8]> = TableDefinition::new("parcels");
 
 /// Each store's row, and its extent.
-pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition::new("stores");
-
-/// The [`StoreFlags`] of each store that has any set. The table itself may be missing.
-pub(super) const STORE_FLAGS: TableDefinition<u64, &[u8]> = TableDefinition::new("marks");
-
-/// The reasons why a store may lack items. `StoreRow` and `Extent` describe the fields.
-#[derive(Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct StoreFlags {
-    pub is_fetching: bool,
-    pub awaited: BTreeSet<BrokerId>,
-    pub evicted_under: Option<StoreLimits>,
-}
-
-impl StoreFlags {
-    pub fn of(flags_table: &impl ReadableTable<u64, &'static [u8]>, id: StoreId) -> Result<Self> {
-        flags_table.get(id.0)?.map_or(Ok(Self::default()), |sealed| row(sealed.value()))
-    }
-}
+pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition::new("store/rows");
 
 pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
     transaction.open_table(METADATA)?;
@@ -56,13 +36,35 @@ pub(super) fn create(transaction: &WriteTransaction) -> Result<()> {
 
 pub(super) type Chunk = (u32, &'static [u8]);
 pub(super) type PageKey = (u64, &'static [u8], u32);
+/// How many items a span has, when they were accepted, their earliest and latest publication times,
+/// whether they are repeats, and the fields of their batch header.
+pub(super) type SpanValue = (u32, u64, u64, u64, bool, Option<(u64, u64, u64, u64, bool)>);
+/// A span's class, its earliest publication time, and the number after its last item.
+pub(super) type TimeKey = (u8, u64, u64);
 
 /// The names of one store's own tables.
-pub(super) struct StoreTables([String; 4]);
+pub(super) struct StoreTables([String; 8]);
 
 impl StoreTables {
     pub fn of(StoreId(id): StoreId) -> Self {
-        Self(["chunks", "ids", "runs", "pages"].map(|table| format!("store/{id}/{table}")))
+        let names = ["chunks", "ids", "runs", "pages", "spans", "places", "ages", "times"];
+        Self(names.map(|table| format!("store/{id}/{table}")))
+    }
+
+    pub fn delete(&self, transaction: &WriteTransaction) -> Result<()> {
+        transaction.delete_table(self.chunks())?;
+        transaction.delete_table(self.ids())?;
+        transaction.delete_table(self.runs())?;
+        transaction.delete_table(self.pages())?;
+        self.delete_spans(transaction)
+    }
+
+    pub fn delete_spans(&self, transaction: &WriteTransaction) -> Result<()> {
+        transaction.delete_table(self.spans())?;
+        transaction.delete_table(self.places())?;
+        transaction.delete_table(self.ages())?;
+        transaction.delete_table(self.times())?;
+        Ok(())
     }
 
     /// By the number after their last item: how many items, and the items.
@@ -84,6 +86,26 @@ impl StoreTables {
     /// The pages of those indexes, by the run's start and the page's last entry.
     pub fn pages(&self) -> TableDefinition<'_, PageKey, &'static [u8]> {
         self.table(3)
+    }
+
+    /// By the number after their last item, as the next three name them too.
+    pub fn spans(&self) -> TableDefinition<'_, u64, SpanValue> {
+        self.table(4)
+    }
+
+    /// The spans that have a place, by their origin and their last position.
+    pub fn places(&self) -> TableDefinition<'_, (u64, u64), u64> {
+        self.table(5)
+    }
+
+    /// Each span's acceptance time, and the span.
+    pub fn ages(&self) -> TableDefinition<'_, (u64, u64), ()> {
+        self.table(6)
+    }
+
+    /// Each span's latest publication time.
+    pub fn times(&self) -> TableDefinition<'_, TimeKey, u64> {
+        self.table(7)
     }
 
     fn table<K: Key, V: Value>(&self, number: usize) -> TableDefinition<'_, K, V> {

@@ -1,14 +1,23 @@
-//! A store against a plain list, through repeats, limits and every stage of indexing.
+//! A store against a plain list, through repeats, late items, limits and every stage of indexing.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
+use std::time::Duration;
 
 use eddy_filter::{Attributes, Filter};
-use eddy_protocol::{BatchBuilder, ItemId, ItemRef, PublisherId, RequestId, Timestamp};
+use eddy_protocol::frame::{Fetch, Order, Paging, SortKey};
+use eddy_protocol::{
+    BatchBuilder, BatchHeader, BrokerId, Coverage, IdRun, ItemId, ItemRef, Position, PublisherId,
+    RequestId,
+};
 use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::core::{StoreId, StoreLimits, StoreWrite};
+use crate::core::{Extent, Part, Scan, StoreId, StoreLimits, StoreWrite};
+
+const STORE: StoreId = StoreId(1);
+const NO_LIMITS: StoreLimits = StoreLimits { bytes: u64::MAX, items: None, age: None };
 
 fn attributes(id: ItemId) -> Attributes {
     let n = (id.sequence * 7919 + id.publisher.0) as i64 % 5000;
@@ -21,67 +30,140 @@ fn attributes(id: ItemId) -> Attributes {
     }
 }
 
-fn search(storage: &Storage, filter: &Filter, first: bool) -> (Vec<ItemId>, u64) {
-    let (request, store, filter, now) = (RequestId(0), StoreId(1), filter.clone(), Timestamp(0));
-    let (numbers, is_dense) = (0..u64::MAX, false);
-    let mut search = Search { request, store, filter, since: None, now, numbers, first, is_dense };
-    let (mut ids, mut examined) = (Vec::new(), 0);
-    while !search.numbers.is_empty() {
-        let found = storage.search(&search).unwrap();
-        ids.extend(found.items.iter().map(|(item, _)| item.id));
-        examined += found.examined;
-        search.advance(&found);
+/// An item as the plain list has it. Each publisher has an origin of its own, whose positions are the
+/// publisher's sequence numbers.
+#[derive(Clone, Copy)]
+struct Listed {
+    key: SortKey,
+    accepted: Timestamp,
+}
+
+fn part(items: &[Listed], ttl_millis: u64) -> Part {
+    let (first, last, mut batch) =
+        (items[0].key.id, items[items.len() - 1], BatchBuilder::default());
+    for &Listed { key: SortKey { id, published }, .. } in items {
+        batch.push(&ItemRef {
+            id,
+            published,
+            ttl_millis,
+            attributes: attributes(id).view(),
+            body: b"",
+        });
     }
-    (ids, examined)
+    let (origin, last_sequence) = (BrokerId(first.publisher.0), last.key.id.sequence);
+    let header = BatchHeader {
+        origin,
+        upto: Position(last_sequence),
+        last: last_sequence,
+        stint: 1,
+        resent: false,
+    };
+    let ids = IdRun { first, more: last_sequence - first.sequence };
+    Part {
+        place: Some((header, ids)),
+        accepted: last.accepted,
+        is_live: false,
+        items: batch.finish(),
+    }
+}
+
+fn write(
+    storage: &Storage,
+    serial: u64,
+    parts: Vec<Part>,
+    limits: StoreLimits,
+    now: u64,
+) -> Extent {
+    let write = StoreWrite {
+        id: STORE,
+        serial,
+        row: Default::default(),
+        parts,
+        limits,
+        now: Timestamp(now),
+    };
+    storage.commit(&Commit { stores: vec![write], ..Commit::default() }).unwrap().0.remove(0).1
+}
+
+fn everything() -> Coverage {
+    Coverage::up_to((0..3).map(|origin| (BrokerId(origin), Position::END)))
+}
+
+fn scan(filter: &Filter) -> Scan {
+    let (since, paging, within, limit, age, progress) = Default::default();
+    let (filter, received) = (filter.clone(), everything());
+    Scan {
+        filter,
+        since,
+        paging,
+        within,
+        received,
+        end: u64::MAX,
+        first: false,
+        limit,
+        age,
+        progress,
+    }
+}
+
+fn read(storage: &Storage, task: Task, now: u64) -> Outcome {
+    storage.search(&Search { store: STORE, now: Timestamp(now), task: Box::new(task) }).unwrap().0
+}
+
+/// The ids that a search finds, and how many items it examines.
+fn search(storage: &Storage, scan: Scan, now: u64) -> (Vec<ItemId>, u64) {
+    let (mut step, mut ids, mut work) = (Some(Box::new(scan)), Vec::new(), 0);
+    while let Some(scan) = step {
+        let Outcome::Step { batches, examined, next, .. } =
+            read(storage, Task::Step(RequestId(0), *scan), now)
+        else {
+            panic!("there is no store");
+        };
+        ids.extend(batches.iter().flat_map(|batch| batch.iter().map(|(item, _)| item.id)));
+        (step, work) = (next, work + examined);
+    }
+    (ids, work)
+}
+
+/// Batches of three publishers, whose clocks are far apart and now and then step back.
+fn publish(random: &mut impl RngExt, next: &mut [u64; 3], time: &mut u64) -> Vec<Listed> {
+    let publisher = random.random_range(0..3);
+    let most = if random.random() { 400 } else { 3 };
+    let count = random.random_range(1..=most);
+    *time += 20_000;
+    let offset = [0, 1 << 40, 7][publisher] + if random.random_bool(0.1) { 0 } else { 1 << 20 };
+    let item = |sequence| {
+        let id = ItemId { publisher: PublisherId(publisher as u64), sequence };
+        let published = Timestamp(*time + offset + sequence % 50 * (publisher as u64 * 1000));
+        Listed { key: SortKey { published, id }, accepted: Timestamp(*time) }
+    };
+    next[publisher] += count;
+    (next[publisher] - count..next[publisher]).map(item).collect()
 }
 
 #[test]
 fn a_store_holds_and_finds_what_a_plain_list_does() {
     for (seed, most) in [(0, 700), (1, 9000), (2, 100_000)] {
-        let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let storage = Storage::in_memory();
-        let (mut list, mut known, mut next) = (VecDeque::new(), BTreeSet::new(), [1; 3]);
-        for round in 0..30 {
-            let mut batches = Vec::new();
-            for _ in 0..random.random_range(0..12) {
-                let (publisher, mut batch) = (random.random_range(0..3), BatchBuilder::default());
-                let start = next[publisher]
-                    - random
-                        .random_range(0..next[publisher].min(if most > 10_000 { 300 } else { 1 }));
-                next[publisher] = next[publisher].max(start + random.random_range(1..=400));
-                for sequence in
-                    (start..next[publisher]).filter(|_| random.random_bool(0.9)).take(512)
-                {
-                    let id = ItemId { publisher: PublisherId(publisher as u64), sequence };
-                    let attributes = attributes(id);
-                    batch.push(&ItemRef {
-                        id,
-                        published: Timestamp(0),
-                        ttl_millis: 0,
-                        attributes: attributes.view(),
-                        body: b"",
-                    });
-                    list.extend(known.insert(id).then_some((id, attributes)));
-                }
-                batches.push((None, batch.finish()));
-            }
+        let (mut random, storage) = (Xoshiro256PlusPlus::seed_from_u64(seed), Storage::in_memory());
+        let (mut list, mut next, mut time) = (Vec::<Listed>::new(), [1; 3], 0);
+        for round in 1..=24 {
+            let mut batches = Vec::from_iter(
+                (0..random.random_range(1..20)).map(|_| publish(&mut random, &mut next, &mut time)),
+            );
+            list.extend(batches.concat());
             list.drain(..list.len().saturating_sub(most));
-            let limits = StoreLimits { bytes: u64::MAX, items: Some(most as u64), age: None };
-            let write = StoreWrite {
-                id: StoreId(1),
-                row: Default::default(),
-                batches,
-                offered: Vec::new(),
-                limits,
-                now: Timestamp(0),
-            };
-            storage.commit(&Commit { stores: vec![write], ..Commit::default() }).unwrap();
+            batches.shuffle(&mut random);
+            let mut parts = Vec::from_iter(batches.iter().map(|items| part(items, 0)));
+            parts.push(Part { place: None, ..parts[0].clone() });
+            let limits = StoreLimits { items: Some(most as u64), ..NO_LIMITS };
+            // The second write is the retry of a commit that failed, and was written all the same.
+            write(&storage, round, parts.clone(), limits, time);
+            assert_eq!(write(&storage, round, parts, limits, time).items, list.len() as u64);
             for _ in 0..random.random_range(0..6) {
                 storage.index_some().unwrap();
             }
 
-            let n = random.random_range(0..5000);
-            let long = "long".repeat(40);
+            let (n, long) = (random.random_range(0..5000), "long".repeat(40));
             let texts = [
                 format!("n = {n}"),
                 format!("n > {n} AND n <= {n} + 40 AND name LIKE 'long%'"),
@@ -90,19 +172,147 @@ fn a_store_holds_and_finds_what_a_plain_list_does() {
                 "n IS NULL".into(),
                 format!("n > {n}"),
             ];
-            for filter in texts.map(|text| Filter::parse(&text).unwrap()) {
-                let matching = list.iter().filter(|(_, attributes)| filter.matches(attributes));
-                let expected: Vec<_> = matching.map(|(id, _)| *id).collect();
-                assert_eq!(
-                    search(&storage, &filter, false).0,
-                    expected,
-                    "seed {seed}, round {round}: {filter}"
-                );
-                assert_eq!(search(&storage, &filter, true).0.first(), expected.last());
-            }
+            let filter = Filter::parse(&texts[round as usize % texts.len()]).unwrap();
+            check_searches(&storage, &list, &filter, &mut random);
+            check_fetches(&storage, &list, next);
         }
         while storage.index_some().unwrap() {}
-        assert!(search(&storage, &Filter::parse("n = 4242").unwrap(), false).1 < 200);
+        assert!(search(&storage, scan(&Filter::parse("n = 4242").unwrap()), 0).1 < 200);
+        check_searches(&storage, &list, &Filter::everything(), &mut random);
+    }
+}
+
+fn check_searches(storage: &Storage, list: &[Listed], filter: &Filter, random: &mut impl RngExt) {
+    let mut keys = Vec::from_iter(
+        list.iter().map(|one| one.key).filter(|key| filter.matches(&attributes(key.id))),
+    );
+    let ids = |keys: &[SortKey]| Vec::from_iter(keys.iter().map(|key| key.id));
+    let sorted = |mut ids: Vec<ItemId>| (ids.sort(), ids).1;
+    let found = |scan| search(storage, scan, 0).0;
+    assert_eq!(sorted(found(scan(filter))), sorted(ids(&keys)), "{filter}");
+    assert_eq!(found(Scan { first: true, ..scan(filter) }).first(), ids(&keys).last(), "{filter}");
+
+    let pick = list[random.random_range(0..list.len())].key;
+    let (origin, range) =
+        (BrokerId(pick.id.publisher.0), Position(pick.id.sequence / 2)..Position(pick.id.sequence));
+    let is_within = |id: &ItemId| {
+        id.publisher == pick.id.publisher && range.contains(&Position(id.sequence - 1))
+    };
+    let within = Some(Coverage::from_iter([(origin, range.clone())]));
+    assert_eq!(
+        sorted(found(Scan { within, ..scan(filter) })),
+        sorted(ids(&keys).into_iter().filter(is_within).collect())
+    );
+
+    for order in [Order::Oldest, Order::Newest] {
+        keys.sort_by(|a, b| a.compare(b, order));
+        let [since, until, after] = [(); 3].map(|()| {
+            random.random_bool(0.3).then(|| list[random.random_range(0..list.len())].key)
+        });
+        let (since, until) = (since.map(|key| key.published), until.map(|key| key.published));
+        let is_wanted = |key: &SortKey| {
+            Some(key.published) >= since
+                && until.is_none_or(|until| key.published < until)
+                && after.is_none_or(|after| {
+                    if order == Order::Oldest { *key > after } else { *key < after }
+                })
+        };
+        // A limit only sets the size of a page.
+        let (paging, limit) =
+            (Paging { order: Some(order), until, after }, Some(random.random_range(200..20_000)));
+        let expected = ids(&Vec::from_iter(keys.iter().copied().filter(is_wanted)));
+        assert_eq!(
+            found(Scan { since, paging, limit, ..scan(filter) }),
+            expected,
+            "{filter}, {paging:?}"
+        );
+    }
+}
+
+/// An origin's items come in the order of their positions, after the range that has been evicted.
+fn check_fetches(storage: &Storage, list: &[Listed], next: [u64; 3]) {
+    for origin in (0..3).map(BrokerId) {
+        let (mut after, upto, mut got) =
+            (Position::START, Position(next[origin.0 as usize] - 1), Vec::new());
+        while after < upto {
+            let fetch =
+                Fetch { id: 0, origin, after, upto, record: None, not_before: None, filters: None };
+            let task =
+                Task::Fetch { asker: origin, fetch, received: everything(), not_before: None };
+            let Outcome::Slice(slice) = read(storage, task, 0) else { panic!("there is no store") };
+            assert!(slice.missing.is_none() || after == Position::START);
+            for entry in &slice.entries {
+                got.extend(
+                    entry.items.iter().map(|(item, _)| entry.lot.position(item.id.sequence).0),
+                );
+            }
+            after = slice.missing.map_or(slice.upto, |missing| missing.upto);
+        }
+        let own = list.iter().map(|one| one.key.id).filter(|id| id.publisher.0 == origin.0);
+        assert_eq!(got, Vec::from_iter(own.map(|id| id.sequence)));
+    }
+}
+
+/// Items of one publisher that were accepted at 10 s, and are dated `published`.
+fn dated(sequences: std::ops::RangeInclusive<u64>, published: u64) -> Vec<Listed> {
+    let key = |sequence| SortKey {
+        published: Timestamp(published),
+        id: ItemId { publisher: PublisherId(0), sequence },
+    };
+    sequences
+        .map(|sequence| Listed { key: key(sequence), accepted: Timestamp(10_000_000) })
+        .collect()
+}
+
+#[test]
+fn age_and_time_to_live_count_from_acceptance_whatever_the_publisher_s_clock_says() {
+    for (age, ttl_millis) in [(Some(Duration::from_secs(2)), 0), (None, 2000)] {
+        let (storage, limits) = (Storage::in_memory(), StoreLimits { age, ..NO_LIMITS });
+        let parts = [dated(1..=1, u64::MAX / 2), dated(2..=5, 10_000_000), dated(6..=6, 1)];
+        write(
+            &storage,
+            1,
+            parts.iter().map(|items| part(items, ttl_millis)).collect(),
+            limits,
+            10_000_000,
+        );
+        let found =
+            |now| search(&storage, Scan { age, ..scan(&Filter::everything()) }, now).0.len();
+        assert_eq!((found(11_900_000), found(12_100_000)), (6, 0));
+        assert_eq!(write(&storage, 2, Vec::new(), limits, 11_900_000).items, 6);
+        assert_eq!(write(&storage, 3, Vec::new(), limits, 12_100_000).items, 0);
+    }
+}
+
+#[test]
+fn an_item_with_two_places_counts_once_and_is_served_for_each() {
+    let (storage, original) = (Storage::in_memory(), part(&dated(1..=4, 1), 0));
+    let mut resent = part(&dated(3..=6, 1), 0);
+    resent.place.iter_mut().for_each(|(header, _)| header.origin = BrokerId(1));
+    assert_eq!(write(&storage, 1, vec![original, resent], NO_LIMITS, 0).items, 6);
+    let (after, upto, record, not_before, filters) =
+        (Position::START, Position(6), None, None, None);
+    let fetch = Fetch { id: 0, origin: BrokerId(1), after, upto, record, not_before, filters };
+    let task = Task::Fetch { asker: BrokerId(0), fetch, received: everything(), not_before: None };
+    let Outcome::Slice(slice) = read(&storage, task, 0) else { panic!("there is no store") };
+    let served =
+        slice.entries.iter().flat_map(|entry| entry.items.iter().map(|(item, _)| item.id.sequence));
+    assert_eq!(BTreeSet::from_iter(served), BTreeSet::from([3, 4, 5, 6]));
+}
+
+#[test]
+fn a_search_is_told_when_the_store_evicts_items_that_it_has_yet_to_read() {
+    for (most, is_overtaken) in [(1900, false), (1000, true)] {
+        let storage = Storage::in_memory();
+        let parts = (0..4).map(|batch| part(&dated(batch * 500 + 1..=batch * 500 + 500, 1), 0));
+        write(&storage, 1, parts.collect(), NO_LIMITS, 0);
+        let first = read(&storage, Task::Step(RequestId(0), scan(&Filter::everything())), 0);
+        let Outcome::Step { extent: Some(_), next: Some(next), .. } = first else {
+            panic!("{first:?}")
+        };
+        write(&storage, 2, Vec::new(), StoreLimits { items: Some(most), ..NO_LIMITS }, 0);
+        let second = read(&storage, Task::Step(RequestId(0), *next), 0);
+        assert_eq!(matches!(second, Outcome::Step { extent: Some(_), .. }), is_overtaken);
     }
 }
 
@@ -121,48 +331,4 @@ fn index_keys_have_the_bytes_of_format_1() {
             &[&[0x9c, 0x2c, 0x3d, 0xec], &one[..]].concat()
         ]
     );
-}
-
-/// Items with these numbers, each published so many seconds after 1970.
-fn numbered(numbers: std::ops::Range<u64>) -> eddy_protocol::Batch {
-    let mut batch = BatchBuilder::default();
-    for sequence in numbers {
-        let (id, published) =
-            (ItemId { publisher: PublisherId(1), sequence }, Timestamp(sequence * 1_000_000));
-        let attributes = attributes(id);
-        batch.push(&ItemRef {
-            id,
-            published,
-            ttl_millis: 0,
-            attributes: attributes.view(),
-            body: b"",
-        });
-    }
-    batch.finish()
-}
-
-#[test]
-fn an_offer_adds_only_what_is_recent_and_lacks_offered_item_for_what_the_limits_would_keep() {
-    let cases = [
-        ("the same items", 10, 5..9, false, 5..9),
-        ("one that is on its way", 10, 5..10, false, 5..10),
-        ("older ones, with room", 10, 3..9, true, 5..9),
-        ("older ones, with none", 4, 3..9, false, 5..9),
-    ];
-    for (case, most, offered, lacks_offered_item, held) in cases {
-        let write = StoreWrite {
-            id: StoreId(1),
-            row: Default::default(),
-            batches: vec![(None, numbered(5..9))],
-            offered: vec![numbered(offered)],
-            limits: StoreLimits { bytes: u64::MAX, items: Some(most), age: None },
-            now: Timestamp(10_000_000),
-        };
-        let storage = Storage::in_memory();
-        let committed =
-            storage.commit(&Commit { stores: vec![write], ..Commit::default() }).unwrap();
-        assert_eq!(committed.0[0].1.lacks_offered_item, lacks_offered_item, "{case}");
-        let (ids, _) = search(&storage, &Filter::everything(), false);
-        assert!(ids.iter().map(|id| id.sequence).eq(held), "{case}: {ids:?}");
-    }
 }

@@ -90,6 +90,8 @@ pub struct HistoryAsk {
     pub subscription: SubscriptionId,
     /// The start that a broker has given before, if this continues a history that was cut short.
     pub start: Option<Vec<(BrokerId, Position)>>,
+    /// The subscription is not owed items that were accepted longer ago than this.
+    pub since: Option<Duration>,
 }
 
 /// A [`Request::Forward`] or [`Request::Seek`] between brokers, with more to say.

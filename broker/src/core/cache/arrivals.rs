@@ -24,6 +24,7 @@ const INDEX_AFTER: Duration = Duration::from_millis(500);
 pub struct ArrivalId(u64);
 
 /// The items that a search has yet to look at.
+#[derive(Clone)]
 pub struct Scan(Range<ArrivalId>);
 
 /// The part of one block that a search looks at next.

@@ -104,7 +104,8 @@ impl DeliveryMut<'_> {
             let upto = segment.unbuffered_upto(self.cache);
             (upto > segment.after).then_some(upto)
         };
-        let after = backlog.segments().rev().find_map(lacks_upto).unwrap_or(backlog.floor);
+        let after =
+            backlog.segments().rev().find_map(lacks_upto).unwrap_or_default().max(backlog.floor);
         let takes_live_items = !is_frozen && backlog.awaits_probe.is_none();
         Span { origin, after, upto: (!takes_live_items).then_some(backlog.reached) }
     }

@@ -34,9 +34,9 @@ impl DeliveryMut<'_> {
     pub fn expire_sessions(&mut self) {
         let (now, most) = (self.context.now.moment, self.context.settings.limits.detached_sessions);
         while let Some(record) = self.delivery.sessions.next_expired(now, most) {
-            // Its holders are not released. They expire by themselves, and the client may yet resume
+            // Its earlier records are not released. They expire by themselves, and the client may yet resume
             // and want what they have.
-            self.delivery.sessions.get_mut(record).into_iter().for_each(|s| s.holders.clear());
+            self.delivery.sessions.get_mut(record).into_iter().for_each(|s| s.buffers.clear());
             self.end_session(record);
         }
     }
@@ -45,8 +45,8 @@ impl DeliveryMut<'_> {
         let mut filters = self.subscriptions.unsubscribe_all(record);
         let Some(session) = self.delivery.sessions.remove(record) else { return };
         session.backlog.buffered().for_each(|batch| self.cache.release(batch));
-        for holder in session.holders.iter() {
-            self.unicast(holder.broker, Message::Release(holder.record, None));
+        for (broker, earlier) in session.buffers.iter() {
+            self.unicast(broker, Message::Release(earlier, None));
         }
         if let Phase::Frozen { filters: before_freezing, .. } = session.phase {
             filters = before_freezing;

@@ -6,6 +6,9 @@ use std::time::Duration;
 use eddy_protocol::frame::Fetch;
 use eddy_protocol::{BrokerId, Moment, RecordId};
 
+use super::partial::Gathering;
+use crate::core::ids::ConnectionId;
+
 /// With the size of a slice, this bounds what one broker can have waiting in others' queues.
 const MOST_AT_ONCE: usize = 32;
 
@@ -14,11 +17,20 @@ const MOST_AT_ONCE: usize = 32;
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(16);
 
+/// Who is asked, as [`Sources`](super::sources::Sources) has it, or which consumer asks.
+pub enum Purpose {
+    Buffer,
+    Whole,
+    Partial(Gathering),
+    Consumer(ConnectionId),
+}
+
 pub struct OpenFetch {
     /// The broker that is asked.
     pub source: BrokerId,
     pub fetch: Fetch,
     pub sessions: BTreeSet<RecordId>,
+    pub purpose: Purpose,
     asked: Moment,
     timeout: Duration,
 }
@@ -46,7 +58,7 @@ impl Fetches {
         &mut self,
         source: BrokerId,
         fetch: Fetch,
-        sessions: BTreeSet<RecordId>,
+        (sessions, purpose): (BTreeSet<RecordId>, Purpose),
         now: Moment,
     ) -> Fetch {
         self.last_id += 1;
@@ -55,6 +67,7 @@ impl Fetches {
             source,
             fetch: fetch.clone(),
             sessions,
+            purpose,
             asked: now,
             timeout: FIRST_TIMEOUT,
         };

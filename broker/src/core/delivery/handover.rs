@@ -6,7 +6,7 @@ use eddy_filter::Filter;
 use eddy_protocol::frame::{Claims, Manifest, Message, Peer};
 use eddy_protocol::{BrokerId, Generation, RecordId, SessionId, SubscriptionId};
 
-use super::holders::Release;
+use super::buffers::Release;
 use super::sessions::{Phase, Session};
 use super::{Delivery, DeliveryMut};
 use crate::core::ids::ConnectionId;
@@ -79,7 +79,7 @@ impl DeliveryMut<'_> {
         let filters = self.subscriptions.unsubscribe_all(record);
         let Some(session) = self.delivery.sessions.get_mut(record) else { return };
         session.phase = Phase::Frozen { since: now, digests, filters };
-        session.holders.clear();
+        session.buffers.clear();
         for (id, origin) in self.journal.origins().iter() {
             let backlog = session.backlog.origin_mut(id);
             if backlog.awaits_probe.is_none() {

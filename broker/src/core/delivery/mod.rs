@@ -2,25 +2,29 @@
 //! slow, away or on the move (thesis 5.7).
 //!
 //! Each session has a *backlog*: for each origin, what it is owed, in order. Whatever the broker does
-//! not have of that is a *hole*, which *repair* fills from a buffer or a journal. What nobody has
-//! becomes a *gap*, which the subscriber is told of.
+//! not have of that is a *hole*, which *repair* fills from a buffer, a journal or a store. What nobody
+//! has becomes a *gap*, which the subscriber is told of.
 
 mod backlog;
+mod buffers;
 mod checkpoint;
 mod consumer;
 mod detach;
 mod fetches;
 mod handover;
-mod holders;
+mod history;
 mod live;
 mod origin_backlog;
 mod origins;
+mod out_of_reach;
+mod partial;
 mod repair;
 mod restore;
 mod resume;
 mod send;
 mod serve;
 mod sessions;
+mod sources;
 mod subscribe;
 #[cfg(test)]
 mod tests;
@@ -34,10 +38,12 @@ pub use self::consumer::{Consumer, ConsumerId, Update, hand_to};
 use self::fetches::Fetches;
 pub use self::live::SharedBatch;
 pub use self::resume::superseded;
+pub use self::serve::SliceBuilder;
 pub use self::sessions::PublisherSequence;
 use self::sessions::{Session, Sessions};
 use super::cache::Cache;
 use super::context::Context;
+use super::holders::{Holders, Lacks};
 use super::journal::Journal;
 use super::overlay::Overlay;
 use super::subscriptions::Subscriptions;
@@ -47,6 +53,8 @@ pub struct Delivery {
     sessions: Sessions,
     fetches: Fetches,
     checkpoints: Checkpoints,
+    /// The revision of the holders' tables at the last tick.
+    holders_revision: u64,
 }
 
 /// Delivery, with the subsystems that it uses.
@@ -58,6 +66,7 @@ pub struct DeliveryMut<'a> {
     pub subscriptions: &'a mut Subscriptions,
     pub cache: &'a mut Cache,
     pub journal: &'a mut Journal,
+    pub holders: &'a mut Holders,
 }
 
 impl Delivery {
@@ -66,6 +75,7 @@ impl Delivery {
             sessions: Sessions::starting_at(context.run_start.0),
             fetches: Fetches::starting_at(context.run_start.0),
             checkpoints: Checkpoints::new(context.now.moment),
+            holders_revision: 0,
         }
     }
 
@@ -113,19 +123,32 @@ impl DeliveryMut<'_> {
         self.overlay.unicast(self.transport, to, message);
     }
 
-    /// Runs at each tick. It notices what the buffer has pushed out and which holders have gone,
-    /// and sends the frames that were waiting for time to pass.
+    /// Runs at each tick. It notices what the buffer has pushed out and which holders have come or
+    /// gone, and sends the frames that were waiting for time to pass.
     pub fn review_sessions(&mut self) {
+        let revision = self.holders.revision();
+        let has_news = std::mem::replace(&mut self.delivery.holders_revision, revision) < revision;
+        if has_news {
+            self.find_carried_items();
+        }
         for record in self.delivery.sessions.matching(Session::is_running) {
             let Some(session) = self.delivery.sessions.get_mut(record) else { continue };
             session.backlog.absorb_all_evictions(|batch| self.cache.evicted_upto(batch));
-            session.holders.retain(|broker| self.overlay.tree().contains(broker));
-            if session.backlog.has_holes() {
+            session.buffers.retain(|broker| self.overlay.tree().contains(broker));
+            if !session.backlog.has_holes() {
+                session.lacks = Lacks::default();
+            } else {
+                if has_news && !session.backlog.busy().any(|(_, backlog)| backlog.is_fetching) {
+                    session.lacks.keep_journals();
+                }
                 self.delivery.sessions.repair_queue.insert(record);
                 self.send_backlog(record);
             }
             self.release_deferred_frames(record);
             self.send_cursors(record);
+            if self.subscriptions.local().count_of(record) > 0 {
+                self.report_out_of_reach(record);
+            }
         }
     }
 }

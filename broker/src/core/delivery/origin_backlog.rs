@@ -6,10 +6,11 @@
 
 use std::collections::VecDeque;
 
-use eddy_protocol::frame::{Deliveries, Loss};
+use eddy_protocol::frame::{Deliveries, Loss, Missing};
 use eddy_protocol::{Moment, Position, SubscriptionId};
 
 use crate::core::cache::{BufferedId, Cache};
+use crate::core::ids::PositionRange;
 
 /// A range of one origin's positions, after `after` and up to `upto`, and what the session gets for it.
 #[derive(Clone)]
@@ -31,12 +32,26 @@ pub enum Content {
     /// Items that are yet to be fetched, if there are any.
     Hole,
     /// Items that these subscriptions will never get.
-    Gap(Box<(Vec<SubscriptionId>, Loss)>),
+    Gap(Box<Gap>),
+}
+
+#[derive(Clone)]
+pub struct Gap {
+    pub subscriptions: Vec<SubscriptionId>,
+    pub loss: Loss,
+    /// Whether it stands for a lost origin's unknown last items, and not for a range.
+    pub ends_origin: bool,
 }
 
 impl Segment {
     pub fn hole(after: Position, upto: Position, seen: Moment) -> Self {
         Self { after, upto, seen, content: Content::Hole }
+    }
+
+    pub fn gap(range: PositionRange, subscriptions: Vec<SubscriptionId>, loss: Loss) -> Self {
+        let content =
+            Content::Gap(Box::new(Gap { subscriptions, loss, ends_origin: range.is_empty() }));
+        Self { after: range.start, upto: range.end, seen: Moment::LONG_AGO, content }
     }
 
     pub fn is_hole(&self) -> bool {
@@ -83,6 +98,8 @@ pub struct OriginBacklog {
     /// subscriptions that it came with are then owed all that follows, whatever its clock has done.
     pub resumed_exactly: Option<Moment>,
     pub is_fetching: bool,
+    /// What the origin's journal last turned out to lack, and by when that was accepted.
+    pub overflow: Option<(Missing, Moment)>,
     /// A detached session leaves holes up to here for later: the buffer has no room for their items,
     /// or another broker has them.
     pub deferred_upto: Position,

@@ -5,7 +5,7 @@ use eddy_protocol::frame::{Loss, Message, ProbeReply};
 use eddy_protocol::{BrokerId, Moment, RecordId};
 
 use super::DeliveryMut;
-use super::origin_backlog::{Content, Segment};
+use super::origin_backlog::Segment;
 use super::sessions::Session;
 use crate::core::ids::PositionRange;
 
@@ -61,6 +61,9 @@ impl DeliveryMut<'_> {
     /// If an origin has been given up, records what one session may lack of it. After a clean stop
     /// that is a known range, and so a hole like any other. Otherwise it is a gap of unknown size.
     pub(super) fn account_for_loss(&mut self, record: RecordId, id: BrokerId) {
+        if !self.overlay.tree().contains(id) {
+            self.find_carried(record, id);
+        }
         let (origins, sessions) = (self.journal.origins(), &mut self.delivery.sessions);
         let Some(origin) = origins.get(id) else { return };
         let (Some(gone), Some(session)) = (origin.gone_since(), sessions.get_mut(record)) else {
@@ -85,8 +88,8 @@ impl DeliveryMut<'_> {
             let live = origin.upto().max(backlog.reached);
             let upto = if backlog.awaits_probe.is_some() { backlog.reached } else { live };
             let loss = Loss::BrokerLost { broker: origins.name_of(id) };
-            let (content, seen) = (Content::Gap(Box::new((subscriptions, loss))), self.context.now);
-            session.backlog.push(id, Segment { after: upto, upto, seen: seen.moment, content });
+            let gap = Segment::gap(upto..upto, subscriptions, loss);
+            session.backlog.push(id, Segment { seen: self.context.now.moment, ..gap });
         }
         sessions.repair_queue.insert(record);
     }
@@ -99,12 +102,15 @@ impl DeliveryMut<'_> {
         }
     }
 
-    /// Tells each origin that is stopping, once no subscriber here needs its journal any more.
-    pub fn release_stopping_origins(&mut self) {
-        for id in self.journal.origins_mut().awaiting_release() {
+    /// Tells each of some origins that are stopping, if no subscriber here needs its journal any more.
+    pub fn release_stopping_origins(&mut self, origins: Vec<BrokerId>) {
+        for id in origins {
             let needs_journal = |session: &Session| {
                 session.backlog.get(id).filter(|_| session.is_listening()).is_some_and(|backlog| {
+                    let is_consumer =
+                        session.connection.is_some_and(|to| self.transport.is_consumer(to));
                     (session.connection.is_some() || backlog.is_fetching) && backlog.is_incomplete()
+                        || is_consumer && backlog.next().is_some()
                 })
             };
             let Some(origin) = self.journal.origins().get(id) else { continue };

@@ -1,16 +1,19 @@
-//! Filling holes: from an earlier record's buffer where one has the items, and otherwise from the
-//! origin's journal. What neither has becomes a gap. `serve` is the other end.
+//! Filling holes from the holders that `sources` chooses. What none of them has becomes a gap. `serve`
+//! is the other end.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use eddy_protocol::frame::{Fetch, Loss, Message, Reading, Slice, Source};
+use eddy_protocol::frame::{Entry, Fetch, Loss, Message, Missing, Reading, Slice, Source};
 use eddy_protocol::{BrokerId, Moment, Position, RecordId};
 
-use super::fetches::OpenFetch;
-use super::holders::Holder;
-use super::origin_backlog::{Content, Segment};
+use super::fetches::{OpenFetch, Purpose};
+use super::origin_backlog::Segment;
+use super::partial::Gathering;
+use super::sources::Sources;
 use super::{DeliveryMut, SharedBatch};
 use crate::core::cache::WantedBy;
+use crate::core::events::Event;
+use crate::core::holders::Holder;
 use crate::core::ids::PositionRange;
 use crate::core::journal::loss_of;
 
@@ -18,19 +21,13 @@ use crate::core::journal::loss_of;
 const MOST_FILTERS: usize = 64;
 const MOST_FILTER_BYTES: usize = 16 << 10;
 
-/// The part of a hole that one source is asked for: a holder, or else the origin.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// The part of a hole that is fetched next, and from whom.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Need {
     origin: BrokerId,
     after: Position,
     upto: Position,
-    holder: Option<Holder>,
-}
-
-impl Need {
-    fn source(&self) -> BrokerId {
-        self.holder.map_or(self.origin, |holder| holder.broker)
-    }
+    sources: Sources,
 }
 
 impl DeliveryMut<'_> {
@@ -40,23 +37,56 @@ impl DeliveryMut<'_> {
         while groups.len() < self.delivery.fetches.room()
             && let Some(record) = self.delivery.sessions.repair_queue.pop_first()
         {
+            if self.is_consumer(record) {
+                self.pass_holes_on(record);
+                continue;
+            }
             for need in self.needs_of(record) {
-                if self.overlay.tree().contains(need.source()) {
+                if need.sources == Sources::Partial(Vec::new()) {
+                    let range = need.after..need.upto;
+                    let gap = self.gap(record, need.origin, &range, &[]);
+                    self.fill_hole(record, need.origin, &range, gap.into_iter().collect());
+                } else {
                     groups.entry(need).or_default().insert(record);
-                } else if need.holder.is_none() {
-                    self.give_up_if_origin_is_lost(record, need);
                 }
             }
         }
-        for (need @ Need { origin, after, upto, holder }, sessions) in groups {
-            let not_before = self.earliest_wanted(&sessions, origin);
-            let (record, filters) = (holder.map(|held| held.record), self.filters_of(&sessions));
-            let fetch = Fetch { id: 0, origin, after, upto, record, not_before, filters };
-            self.set_fetching(&sessions, origin, true);
-            let now = self.context.now.moment;
-            let fetch = self.delivery.fetches.open(need.source(), fetch, sessions, now);
-            self.unicast(need.source(), Message::Fetch(fetch));
+        for (Need { origin, after, upto, sources }, sessions) in groups {
+            let (holder, purpose) = match sources {
+                Sources::Buffer((broker, record)) => {
+                    (Holder { broker, id: Some(record) }, Purpose::Buffer)
+                }
+                Sources::Whole(holder) => (holder, Purpose::Whole),
+                Sources::Partial(all) => (all[0], Purpose::Partial(Gathering::new(all))),
+            };
+            self.fetch_hole(sessions, holder, (origin, after..upto), purpose);
         }
+    }
+
+    pub(super) fn fetch_hole(
+        &mut self,
+        sessions: BTreeSet<RecordId>,
+        holder: Holder,
+        (origin, PositionRange { start: after, end: upto }): (BrokerId, PositionRange),
+        purpose: Purpose,
+    ) {
+        let (not_before, filters) =
+            (self.earliest_wanted(&sessions, origin, holder), self.filters_of(&sessions));
+        self.set_fetching(&sessions, origin, true);
+        let fetch = Fetch { id: 0, origin, after, upto, record: holder.id, not_before, filters };
+        self.send_fetch(holder.broker, fetch, sessions, purpose);
+    }
+
+    pub(super) fn send_fetch(
+        &mut self,
+        to: BrokerId,
+        fetch: Fetch,
+        sessions: BTreeSet<RecordId>,
+        purpose: Purpose,
+    ) {
+        let fetch =
+            self.delivery.fetches.open(to, fetch, (sessions, purpose), self.context.now.moment);
+        self.unicast(to, Message::Fetch(fetch));
     }
 
     /// An attached session's holes are fetched as its client nears them, so that it sets the pace. A
@@ -73,14 +103,19 @@ impl DeliveryMut<'_> {
                 Some(_) => backlog.hole_within(ahead_bytes)?,
                 None => backlog.first_undeferred_hole()?,
             };
-            let (holder, end) = session.holders.source(origin, hole.after);
-            Some(Need { origin, after: hole.after, upto: hole.upto.min(end), holder })
+            let (sources, upto) = self.sources_of(record, origin, hole.after..hole.upto)?;
+            Some(Need { origin, after: hole.after, upto, sources })
         });
         needs.collect()
     }
 
-    /// The time, by an origin's clock, before which none of these sessions is owed its items.
-    fn earliest_wanted(&self, sessions: &BTreeSet<RecordId>, origin: BrokerId) -> Option<Reading> {
+    /// The time, by a holder's clock, before which none of these sessions is owed an origin's items.
+    fn earliest_wanted(
+        &self,
+        sessions: &BTreeSet<RecordId>,
+        origin: BrokerId,
+        holder: Holder,
+    ) -> Option<Reading> {
         let wanted_from = |&record| {
             let earliest = self.subscriptions.local().earliest(record)?;
             let is_exact = self.effective_time(record, origin, Moment::LONG_AGO) >= earliest;
@@ -88,11 +123,11 @@ impl DeliveryMut<'_> {
         };
         let earliest = sessions.iter().filter_map(wanted_from).min();
         let earliest = earliest.unwrap_or(self.context.now.moment);
-        self.journal
-            .origins()
-            .get(origin)
-            .filter(|_| earliest > Moment::LONG_AGO)?
-            .clock_at(earliest)
+        match holder.id {
+            _ if earliest == Moment::LONG_AGO => None,
+            Some(_) => self.holders.clock_at(holder.broker, earliest),
+            None => self.journal.origins().get(origin)?.clock_at(earliest),
+        }
     }
 
     fn filters_of(&self, sessions: &BTreeSet<RecordId>) -> Option<Vec<String>> {
@@ -117,38 +152,48 @@ impl DeliveryMut<'_> {
         }
     }
 
-    /// A hole whose origin is out of reach waits. It becomes a gap once the origin is given up.
-    fn give_up_if_origin_is_lost(&mut self, record: RecordId, need: Need) {
-        let (Need { origin, after, upto, .. }, origins) = (need, self.journal.origins());
-        let gone = origins.get(origin).map_or(Some(self.context.now.moment), |o| o.gone_since());
-        let Some(gone) = gone.filter(|_| self.has_hole(record, origin, after)) else { return };
-        let loss = Loss::BrokerLost { broker: origins.name_of(origin) };
-        let gap = self.gap(record, after..upto, self.effective_time(record, origin, gone), loss);
-        self.fill_hole(record, origin, &(after..upto), gap.into_iter().collect());
-    }
-
     fn has_hole(&self, record: RecordId, origin: BrokerId, after: Position) -> bool {
         self.delivery.sessions.get(record).is_some_and(|s| s.backlog.has_hole(origin, after))
     }
 
-    /// The gap for a range whose items were all accepted by `by`, if any subscription is that old.
-    fn gap(
-        &self,
-        record: RecordId,
-        range: PositionRange,
-        by: Moment,
-        loss: Loss,
-    ) -> Option<Segment> {
-        let subscriptions = self.subscriptions.local().made_by(record, by);
-        (!subscriptions.is_empty()).then(|| Segment {
-            after: range.start,
-            upto: range.end,
-            seen: Moment::LONG_AGO,
-            content: Content::Gap(Box::new((subscriptions, loss))),
-        })
+    /// Whether any of a session's subscriptions is owed an origin's item that was accepted by a time.
+    fn is_owed(&self, record: RecordId, origin: BrokerId, accepted: Moment) -> bool {
+        let time = self.effective_time(record, origin, accepted);
+        self.subscriptions.local().earliest(record).is_some_and(|since| since <= time)
     }
 
-    fn fill_hole(
+    /// The gap for a range that only `holders` have anything of. It is for the subscriptions that none
+    /// of them covers and that are old enough, and there is none if that leaves none.
+    pub(super) fn gap(
+        &self,
+        record: RecordId,
+        origin: BrokerId,
+        range: &PositionRange,
+        holders: &[Holder],
+    ) -> Option<Segment> {
+        let (session, origins) = (self.delivery.sessions.get(record)?, self.journal.origins());
+        let (broker, lack) = (
+            origins.name_of(origin),
+            session.lacks.end(Holder::journal(origin), origin, range.start),
+        );
+        let (loss, accepted) = match lack.and(session.backlog.get(origin)?.overflow) {
+            Some((missing, accepted)) => (loss_of(&missing, range, broker), accepted),
+            None => {
+                let gone = origins.get(origin).and_then(|origin| origin.gone_since());
+                (Loss::BrokerLost { broker }, gone.unwrap_or(self.context.now.moment))
+            }
+        };
+        let time = self.effective_time(record, origin, accepted);
+        let stated = Vec::from_iter(holders.iter().filter_map(|&holder| self.holders.get(holder)));
+        let lacking = self.subscriptions.local().of(record).filter(|(_, filter, since)| {
+            since.is_some_and(|since| since <= time)
+                && !stated.iter().any(|one| one.filter.covers(filter))
+        });
+        let subscriptions = Vec::from_iter(lacking.map(|(id, ..)| id));
+        (!subscriptions.is_empty()).then(|| Segment::gap(range.clone(), subscriptions, loss))
+    }
+
+    pub(super) fn fill_hole(
         &mut self,
         record: RecordId,
         origin: BrokerId,
@@ -163,41 +208,59 @@ impl DeliveryMut<'_> {
         }
         self.delivery.sessions.repair_queue.insert(record);
         self.send_backlog(record);
-        self.release_holders(record);
+        self.release_buffers(record);
     }
 
     /// Takes in the answer to a fetch, which has crossed `hops` links.
     pub fn receive_slice(&mut self, from: BrokerId, hops: u16, slice: Slice) {
-        let Some(OpenFetch { fetch, mut sessions, .. }) =
+        let Some(OpenFetch { fetch, mut sessions, purpose, .. }) =
             self.delivery.fetches.take(slice.id, from)
         else {
             return;
         };
-        let (origin, now) = (fetch.origin, self.context.now.moment);
+        let (origin, holder) = (fetch.origin, Holder { broker: from, id: fetch.record });
         self.set_fetching(&sessions, origin, false);
         sessions.retain(|&record| self.has_hole(record, origin, fetch.after));
+        let upto = slice.missing.map_or(slice.upto, |missing| missing.upto.max(slice.upto));
+        let range = fetch.after..upto.min(fetch.upto);
         let mut segments = BTreeMap::from_iter(sessions.iter().map(|&record| (record, Vec::new())));
-        match (slice.missing, fetch.record) {
-            // What a buffer lacks, the journal may still have.
-            (Some(missing), Some(record)) => {
-                let holder = Holder { broker: from, record };
-                return self.note_holder_lacks(&sessions, holder, origin, missing.upto);
+        let source = match purpose {
+            Purpose::Consumer(consumer) => {
+                return self.context.raise(Event::Fetched {
+                    consumer,
+                    from,
+                    fetch,
+                    slice: Some(slice),
+                });
             }
-            (Some(missing), None) => {
-                let upto = missing.upto.min(fetch.upto);
-                let broker = self.journal.origins().name_of(origin);
-                let loss = loss_of(&missing, &(fetch.after..upto), broker);
-                for (&record, segments) in &mut segments {
-                    let by = self.effective_time(record, origin, now - missing.age);
-                    segments.extend(self.gap(record, fetch.after..upto, by, loss.clone()));
-                }
+            Purpose::Partial(gathering) if slice.missing.is_none() => {
+                return self.gather(sessions, (origin, range), gathering, (slice.entries, hops));
             }
-            (None, _) => {}
+            Purpose::Buffer => Source::Buffer,
+            _ if holder.id.is_none() => Source::Journal,
+            _ => Source::Store,
+        };
+        if let Some(missing) = slice.missing {
+            segments.retain(|&record, segments| match source {
+                Source::Buffer => self.note_buffer_lacks(record, holder, origin, missing.upto),
+                _ => self.note_missing(record, holder, &fetch, missing, segments),
+            });
         }
+        self.fill_with(segments, (origin, range), &slice.entries, (source, hops));
+    }
 
-        let source = if fetch.record.is_some() { Source::Buffer } else { Source::Journal };
+    /// Fills a range of each session's hole with its segments so far, and then its share of `entries`.
+    pub(super) fn fill_with(
+        &mut self,
+        mut segments: BTreeMap<RecordId, Vec<Segment>>,
+        (origin, range): (BrokerId, PositionRange),
+        entries: &[Entry],
+        (source, hops): (Source, u16),
+    ) {
+        let (sessions, now) =
+            (BTreeSet::from_iter(segments.keys().copied()), self.context.now.moment);
         let is_attached = |this: &Self, record| this.delivery.connection_of(record).is_some();
-        for entry in &slice.entries {
+        for entry in entries.iter().filter(|_| !sessions.is_empty()) {
             let seen = now - entry.age;
             let matches = self.match_past(origin, &entry.items, &sessions, seen);
             let mut batch = SharedBatch::new(entry.lot, source, hops, &entry.items, seen);
@@ -207,31 +270,60 @@ impl DeliveryMut<'_> {
             let wanted = WantedBy::local(matches.wanted);
             self.cache.offer(self.context, &entry.items, wanted, hops, seen);
         }
-        let filled = fetch.after..slice.upto.min(fetch.upto);
-        segments.into_iter().for_each(|(record, all)| self.fill_hole(record, origin, &filled, all));
+        segments.into_iter().for_each(|(record, all)| self.fill_hole(record, origin, &range, all));
     }
 
-    fn note_holder_lacks(
+    /// Notes what a holder lacks. Returns whether the session is done with that range: it is not owed
+    /// it, or there is nobody else to ask and `segments` has its gap.
+    fn note_missing(
         &mut self,
-        sessions: &BTreeSet<RecordId>,
+        record: RecordId,
+        holder: Holder,
+        fetch: &Fetch,
+        missing: Missing,
+        segments: &mut Vec<Segment>,
+    ) -> bool {
+        let (origin, accepted) = (fetch.origin, self.context.now.moment - missing.age);
+        let range = fetch.after..missing.upto.min(fetch.upto);
+        if !self.is_owed(record, origin, accepted) {
+            return true;
+        }
+        let Some(session) = self.delivery.sessions.get_mut(record) else { return false };
+        session.lacks.note(holder, origin, range.clone());
+        if holder.id.is_none() {
+            session.backlog.origin_mut(origin).overflow = Some((missing, accepted));
+        }
+        let is_lost = self.sources_of(record, origin, range.clone())
+            == Some((Sources::Partial(Vec::new()), range.end));
+        segments.extend(self.gap(record, origin, &range, &[]).filter(|_| is_lost));
+        is_lost
+    }
+
+    /// What a buffer lacks, others may still have. So this returns `false`: the hole stays.
+    fn note_buffer_lacks(
+        &mut self,
+        record: RecordId,
         holder: Holder,
         origin: BrokerId,
         upto: Position,
-    ) {
-        for &record in sessions {
-            if let Some(session) = self.delivery.sessions.get_mut(record) {
-                session.holders.lacks(holder, origin, upto);
-            }
-            self.send_backlog(record);
-            self.release_holders(record);
+    ) -> bool {
+        if let Some((session, id)) = self.delivery.sessions.get_mut(record).zip(holder.id) {
+            session.buffers.lacks((holder.broker, id), origin, upto);
         }
+        self.send_backlog(record);
+        self.release_buffers(record);
+        false
     }
 
     /// Repeats the fetches that may have been lost, and drops those whose source has gone.
     pub fn review_repairs(&mut self, has_overlay_changed: bool) {
         let (tree, now) = (self.overlay.tree(), self.context.now.moment);
         for dropped in self.delivery.fetches.take_unreachable(|source| tree.contains(source)) {
-            self.set_fetching(&dropped.sessions, dropped.fetch.origin, false);
+            let OpenFetch { source: from, fetch, sessions, purpose, .. } = dropped;
+            self.set_fetching(&sessions, fetch.origin, false);
+            if let Purpose::Consumer(consumer) = purpose {
+                self.context.raise(Event::Fetched { consumer, from, fetch, slice: None });
+            }
         }
         for (source, fetch) in self.delivery.fetches.repeats(now, has_overlay_changed) {
             self.unicast(source, Message::Fetch(fetch));

@@ -160,7 +160,7 @@ impl DeliveryMut<'_> {
         if !had_every_subscription || manifest.held_for < session.trusts_from {
             return self.unicast(from, Message::Release(manifest.record, None));
         }
-        session.holders.add(from, manifest);
+        session.buffers.add(from, manifest);
         let (origins, mut forgotten) = (self.journal.origins_mut(), Vec::new());
         for &(origin, _, upto) in &manifest.ranges {
             if origins.get(origin).is_none() && manifest.pending.contains(&origin) {
@@ -175,7 +175,7 @@ impl DeliveryMut<'_> {
         }
         self.delivery.sessions.awaiting_probe.extend(forgotten);
         self.delivery.sessions.repair_queue.insert(record);
-        self.release_holders(record);
+        self.release_buffers(record);
     }
 
     /// Whether an earlier record had every subscription that the session had at the time. If not, its
@@ -198,8 +198,16 @@ impl DeliveryMut<'_> {
     /// Starts delivery, now that every earlier record within reach has answered the claim.
     pub fn finish_claim(&mut self, record: RecordId) {
         let now = self.context.now;
+        let is_stored = self.is_covered(record, &self.holders.within_reach(self.overlay.tree()));
         let session = self.delivery.sessions.get_mut(record);
         let Some(session) = session.filter(|s| matches!(s.phase, Phase::Claiming)) else { return };
+        // Stores can stand in for an expired session's buffer, as long as every origin since is
+        // remembered. What they turn out to lack is a gap of its own.
+        let is_remembered = now.moment.since(session.left) < self.context.settings.overlay.remember;
+        if session.possible_loss == Some(PossibleLoss::Expired) && is_stored && is_remembered {
+            session.possible_loss =
+                (session.left < self.context.started).then_some(PossibleLoss::Restarted);
+        }
         if session.possible_loss == Some(PossibleLoss::Restarted) {
             // A broker that was running when the client left knows of every origin since. A peer that
             // is not linked yet may be such a broker, and will pass its notices on when it is.
@@ -229,8 +237,9 @@ impl DeliveryMut<'_> {
             self.account_for_loss(record, origin);
         }
         self.delivery.sessions.repair_queue.insert(record);
-        self.release_holders(record);
+        self.release_buffers(record);
         self.send_cursors(record);
+        self.report_out_of_reach(record);
         self.send_backlog(record);
     }
 
@@ -248,11 +257,11 @@ impl DeliveryMut<'_> {
     }
 
     /// Tells a session's earlier records what the client has acknowledged since they last heard.
-    pub(super) fn release_holders(&mut self, record: RecordId) {
+    pub(super) fn release_buffers(&mut self, record: RecordId) {
         let Some(session) = self.delivery.sessions.get_mut(record) else { return };
-        if session.is_running() && !session.holders.is_empty() {
-            for (holder, release) in session.holders.take_releases(&session.backlog) {
-                self.unicast(holder.broker, Message::Release(holder.record, release));
+        if session.is_running() && !session.buffers.is_empty() {
+            for ((broker, earlier), release) in session.buffers.take_releases(&session.backlog) {
+                self.unicast(broker, Message::Release(earlier, release));
             }
         }
     }

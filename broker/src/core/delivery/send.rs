@@ -3,10 +3,10 @@
 
 use std::collections::BTreeSet;
 
-use eddy_protocol::frame::{Deliveries, Source, ToClient};
-use eddy_protocol::{Batch, BrokerId, Cursor, Frame, Moment, RecordId};
+use eddy_protocol::frame::{AnyFrame, Deliveries, Source, ToClient};
+use eddy_protocol::{Batch, BrokerId, Cursor, Moment, RecordId};
 
-use super::origin_backlog::{Content, Segment};
+use super::origin_backlog::{Content, Gap, Segment};
 use super::{DeliveryMut, SharedBatch};
 use crate::core::cache::{Buffered, BufferedId};
 use crate::core::ids::ConnectionId;
@@ -41,6 +41,12 @@ impl DeliveryMut<'_> {
                 self.transport.note_caught_up(connection);
             }
             let Some((origin, segment)) = segment else { return };
+            if matches!(segment.content, Content::Gap(_)) && self.transport.is_consumer(connection)
+            {
+                // A consumer needs to know where its hole starts.
+                let cursor = Cursor { origin, position: segment.after, ended: false };
+                self.transport.send_in(Lane::Live, connection, ToClient::Watermarks(vec![cursor]));
+            }
             if let Some(frame) = self.frame_for(record, origin, segment) {
                 self.transport.send_in(Lane::Live, connection, frame);
             }
@@ -63,10 +69,8 @@ impl DeliveryMut<'_> {
                 self.read_buffer(record, batch, segment.seen).map(ToClient::Deliver)
             }
             Content::Gap(gap) => {
-                // A gap that spans no positions stands for a lost origin's unknown last items.
-                let ended = segment.after == segment.upto;
+                let Gap { subscriptions, loss, ends_origin: ended } = (**gap).clone();
                 let cursor = Some(Cursor { origin, position: segment.upto, ended });
-                let (subscriptions, loss) = (**gap).clone();
                 Some(ToClient::Gap { subscriptions, loss, cursor })
             }
             Content::Hole => None,
@@ -117,7 +121,7 @@ impl DeliveryMut<'_> {
     }
 
     /// Sends a frame behind the live items that wait for a connection, in its queue or its backlog.
-    pub fn send_after_items(&mut self, connection: ConnectionId, frame: Frame) {
+    pub fn send_after_items(&mut self, connection: ConnectionId, frame: AnyFrame) {
         let Some(record) = self.transport.record(connection) else {
             return self.transport.send_last(connection, frame);
         };
@@ -146,7 +150,7 @@ impl DeliveryMut<'_> {
         for &Cursor { origin, position, .. } in cursors {
             session.backlog.acknowledge(origin, position, |batch| self.cache.release(batch));
         }
-        self.release_holders(record);
+        self.release_buffers(record);
     }
 
     pub fn send_all_cursors(&mut self) {

@@ -1,4 +1,5 @@
-//! Answering a fetch with a *slice* of what it asks for, from the journal or from the buffer of a session that has resumed elsewhere.
+//! Answering a fetch with a *slice* of what it asks for, from the journal or from the buffer of a session
+//! that has resumed elsewhere. A store answers its own fetches, with the same [`SliceBuilder`].
 
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ const SLICE_BYTES: usize = 512 << 10;
 const SLICE_ITEMS: usize = 16 << 10;
 
 /// A slice being filled.
-struct SliceBuilder<'a> {
+pub struct SliceBuilder<'a> {
     fetch: &'a Fetch,
     filters: Option<FilterIndex<usize>>,
     slice: Slice,
@@ -23,7 +24,7 @@ struct SliceBuilder<'a> {
 }
 
 impl<'a> SliceBuilder<'a> {
-    fn new(fetch: &'a Fetch) -> Self {
+    pub fn new(fetch: &'a Fetch) -> Self {
         // A filter that cannot be read here only makes the answer wider than it need be.
         let filters = fetch.filters.as_ref().and_then(|texts| {
             let mut index = FilterIndex::default();
@@ -36,8 +37,12 @@ impl<'a> SliceBuilder<'a> {
         Self { fetch, filters, slice, bytes: 0, examined: 0 }
     }
 
+    pub fn finish(self) -> Slice {
+        self.slice
+    }
+
     /// Adds what is wanted of a batch, and says whether the slice takes more.
-    fn add(&mut self, header: BatchHeader, age: Duration, items: &Batch) -> bool {
+    pub fn add(&mut self, header: BatchHeader, age: Duration, items: &Batch) -> bool {
         let mut wanted = header.between(items, self.fetch.after, self.fetch.upto);
         if let Some(filters) = &self.filters {
             wanted = wanted & items.selection(|item| filters.any_matching(item.attributes));

@@ -7,13 +7,12 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::Close;
-use eddy_protocol::{
-    BrokerId, Frame, Generation, ItemId, Moment, PublisherId, RecordId, SessionId,
-};
+use eddy_protocol::frame::{AnyFrame, Close};
+use eddy_protocol::{BrokerId, Generation, ItemId, Moment, PublisherId, RecordId, SessionId};
 
 use super::backlog::Backlog;
-use super::holders::Holders;
+use super::buffers::Buffers;
+use crate::core::holders::Lacks;
 use crate::core::ids::ConnectionId;
 use crate::core::transport::violation;
 
@@ -86,13 +85,16 @@ pub struct Session {
     /// When its last round of claims ended, if it is a returning client's.
     pub claimed: Option<Moment>,
     pub backlog: Backlog,
-    pub holders: Holders,
+    pub buffers: Buffers,
+    pub lacks: Lacks,
+    /// The brokers that the client was last told are out of reach.
+    pub out_of_reach: BTreeSet<String>,
     /// The revision of the origins' table that the client's cursors reflect, except for the origins
     /// in `unsent`.
     pub sent_revision: u64,
     pub unsent: BTreeSet<BrokerId>,
     /// Frames that must follow the items which were seen before a time.
-    pub deferred_frames: VecDeque<(Moment, Frame)>,
+    pub deferred_frames: VecDeque<(Moment, AnyFrame)>,
     deadline: Option<Moment>,
 }
 
@@ -121,7 +123,7 @@ impl Session {
         let fronts =
             self.backlog.busy().filter_map(|(origin, backlog)| Some((origin, backlog.next()?)));
         let in_line = fronts.filter(|(origin, segment)| {
-            !segment.is_hole() || self.holders.source(*origin, segment.after).0.is_some()
+            !segment.is_hole() || self.buffers.source(*origin, segment.after).0.is_some()
         });
         in_line.map(|(origin, segment)| (segment.seen, origin)).min()
     }
@@ -191,7 +193,9 @@ impl Sessions {
             trusts_from: Generation::default(),
             claimed: None,
             backlog: Backlog::default(),
-            holders: Holders::default(),
+            buffers: Buffers::default(),
+            lacks: Lacks::default(),
+            out_of_reach: BTreeSet::new(),
             sent_revision: 0,
             unsent: BTreeSet::new(),
             deferred_frames: VecDeque::new(),

@@ -50,6 +50,9 @@ impl DeliveryMut<'_> {
     pub fn confirm(&mut self, subscriber @ (record, id): Subscriber) {
         self.subscriptions.confirm(subscriber, self.context.now.moment);
         self.send_cursors(record);
+        if self.subscriptions.local().count_of(record) == 1 {
+            self.report_out_of_reach(record);
+        }
         if let Some(connection) = self.delivery.connection_of(record) {
             self.transport.send(connection, ToClient::Subscribed(id));
         }

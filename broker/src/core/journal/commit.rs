@@ -13,7 +13,7 @@ use tracing::{error, info};
 
 use super::{Journal, JournalMut};
 use crate::core::actions::Action;
-use crate::core::disk::{Checkpoint, Commit, Committed, Floor, JournalRow, StoreId, StoreWrite};
+use crate::core::disk::{Commit, Committed, Floor, JournalRow, StoreId};
 use crate::core::events::{Accepted, Event};
 use crate::core::ids::{ConnectionId, PositionRange, StoreWaiter};
 
@@ -66,12 +66,6 @@ impl GroupCommit {
         self.last_failure().filter(|_| self.retry.is_some() || self.is_in_flight())
     }
 
-    /// What stores have given to a commit that is not yet on disk.
-    pub fn unwritten(&self) -> &[StoreWrite] {
-        let in_flight = self.in_flight.as_ref().map(|in_flight| &*in_flight.commit);
-        self.retry.as_ref().or(in_flight).map_or(&[], |commit| &commit.stores)
-    }
-
     /// Whether a publication has its positions, and is neither acknowledged nor refused.
     pub(super) fn has_publications(&self) -> bool {
         let is_writing = |in_flight: &InFlight| !in_flight.publishers.is_empty();
@@ -116,7 +110,7 @@ impl JournalMut<'_> {
     }
 
     /// Commits the batches that wait at the accept gate, together with the others' changes.
-    pub fn begin_commit(&mut self, stores: Vec<StoreWrite>, checkpoint: Option<Checkpoint>) {
+    pub fn begin_commit(&mut self, others: Commit) {
         let (mut publishers, mut journal) = (Vec::new(), Vec::new());
         for submission in self.journal.gate.take_waiting() {
             let Accepted { publisher, header, items } =
@@ -129,7 +123,7 @@ impl JournalMut<'_> {
         let floor =
             has_dropped.then(|| Floor { upto, accepted: self.context.wall_at(accepted), items });
         let skipped = self.journal.skipped.take_changed();
-        let commit = Commit { journal, floor, skipped, stores, checkpoint, ..Commit::default() };
+        let commit = Commit { journal, floor, skipped, ..others };
         // After a failure even an empty commit is made, to find out whether the disk works again.
         if commit != Commit::default() || self.journal.commits.failure.is_some() {
             self.start(commit, publishers, Vec::new());

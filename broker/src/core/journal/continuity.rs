@@ -47,7 +47,18 @@ impl JournalMut<'_> {
             self.journal.origins.note_dropped(origin, link, upto);
             return None;
         }
-        Some(self.journal.continuity_after(self.overlay, link, origin, continuity))
+        let continuity = self.journal.continuity_after(self.overlay, link, origin, continuity);
+        self.journal.origins.note_heard(origin, (link, upto, continuity));
+        Some(continuity)
+    }
+
+    /// A link has gone, and with it the watermarks that would have followed its last items. So this
+    /// broker sends them, and all brokers behind it know how far those origins got.
+    pub fn link_closed(&mut self, link: ConnectionId) {
+        for (origin, upto, continuity) in self.journal.origins.heard_over(link) {
+            self.forward_watermark(Some(link), origin, upto, continuity);
+        }
+        self.journal.origins.remove_link(link);
     }
 
     /// Moves an origin's live position on, and raises `ItemsMissed` if the stream has a break. Returns

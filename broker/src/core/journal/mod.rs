@@ -24,7 +24,7 @@ use self::gate::AcceptGate;
 pub use self::origins::Origins;
 use self::ring::Ring;
 use self::skipped::SkippedRanges;
-pub use self::skipped::{LAST_HEARD, loss_of};
+pub use self::skipped::{LAST_HEARD, is_doubtful, loss_of};
 use super::context::Context;
 use super::disk::{Floor, JournalRow, Skipped};
 use super::events::Accepted;
@@ -144,6 +144,14 @@ impl Journal {
     /// The items that this broker has accepted, as far as it still has them.
     pub fn ring(&self) -> &Ring {
         &self.ring
+    }
+
+    /// The furthest that this broker knows each origin's items to go.
+    pub fn positions(&self, context: &Context) -> impl Iterator<Item = (BrokerId, Position)> {
+        let own = context.id;
+        self.origins.iter().map(move |(id, origin)| {
+            (id, if id == own { self.ring.upto() } else { origin.heard_upto() })
+        })
     }
 
     pub fn commits(&self) -> &GroupCommit {

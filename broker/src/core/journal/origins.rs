@@ -30,6 +30,10 @@ pub struct Origin {
     /// Whether it has since been told that this broker needs no more repairs from it.
     is_released: bool,
     trusted: Option<PathStamp>,
+    /// The link and the continuity with which the furthest position came.
+    furthest: Option<(ConnectionId, Position, PathContinuity)>,
+    /// The serial of the last probe that it answered, and its position then.
+    answered: Option<(u64, Position)>,
     /// The furthest position that has come down any other path.
     untrusted_upto: Position,
     /// The lowest serial of a probe whose answer would do, while one is needed.
@@ -43,6 +47,8 @@ pub struct Origin {
     /// The last position that was heard of its earlier runs, until it has acknowledged that.
     last_heard: Option<Position>,
     absent_since: Option<Moment>,
+    /// Whether an operator has said not to wait for it.
+    is_written_off: bool,
     /// When it was given up.
     lost: Option<Moment>,
     /// The table's revision when its cursor last changed.
@@ -58,6 +64,17 @@ impl Origin {
     /// Every session here has been given what it wants up to this position, or a hole in its place.
     pub fn upto(&self) -> Position {
         self.upto
+    }
+
+    /// The furthest that this broker knows its items to go.
+    pub fn heard_upto(&self) -> Position {
+        let answered = self.answered.map(|(_, upto)| upto).max(self.end).unwrap_or_default();
+        self.upto.max(self.untrusted_upto).max(answered)
+    }
+
+    /// Whether it has answered the probe with this serial, or a later one.
+    pub fn has_answered(&self, serial: u64) -> bool {
+        self.answered.is_some_and(|(answered, _)| answered >= serial)
     }
 
     /// Its last position, if it has begun a clean stop.
@@ -255,6 +272,7 @@ impl Origins {
         now: Moment,
     ) -> Option<PositionRange> {
         let origin = self.known.get_mut(&id)?;
+        origin.answered = origin.answered.max(Some((reply.serial, reply.upto)));
         let mut end = origin.upto.max(origin.untrusted_upto);
         if origin.trusted.replace(reply.path) != Some(reply.path) {
             end = end.max(reply.upto);
@@ -275,6 +293,44 @@ impl Origins {
         }
         self.may_probe = true;
         self.next_serial
+    }
+
+    /// Stops trusting the paths of the origins that have not answered the probe with this serial.
+    pub fn distrust_unanswered(&mut self, serial: u64) {
+        let unanswered = self.known.values_mut().filter(|origin| !origin.has_answered(serial));
+        unanswered.for_each(|origin| origin.trusted = None);
+    }
+
+    /// Has the absent origins with a name given up at the next review.
+    pub fn stop_waiting_for(&mut self, name: &str) {
+        for origin in self.known.values_mut() {
+            origin.is_written_off |= origin.identity.as_ref().is_some_and(|one| one.name == name);
+        }
+    }
+
+    /// Notes how a live frame came, if it has the furthest position yet.
+    pub(super) fn note_heard(
+        &mut self,
+        id: BrokerId,
+        heard: (ConnectionId, Position, PathContinuity),
+    ) {
+        if let Some(origin) = self.known.get_mut(&id)
+            && origin.furthest.is_none_or(|(_, upto, _)| upto <= heard.1)
+        {
+            origin.furthest = Some(heard);
+        }
+    }
+
+    /// The origins whose furthest position came over a link, each with that position and its continuity.
+    pub(super) fn heard_over(
+        &self,
+        link: ConnectionId,
+    ) -> Vec<(BrokerId, Position, PathContinuity)> {
+        let heard = self.iter().filter_map(|(id, origin)| Some((id, origin.furthest?)));
+        heard
+            .filter(|(_, (over, ..))| *over == link)
+            .map(|(id, (_, upto, trail))| (id, upto, trail))
+            .collect()
     }
 
     /// The origins within reach to probe now, each with the probe's serial.
@@ -330,7 +386,7 @@ impl Origins {
         for (&id, origin) in &mut self.known {
             self.to_tell.extend(origin.last_heard.map(|_| id));
             if is_reachable(id) {
-                (origin.absent_since, origin.lost) = (None, None);
+                (origin.absent_since, origin.lost, origin.is_written_off) = (None, None, false);
                 continue;
             }
             let absent_for = now.since(*origin.absent_since.get_or_insert(now));
@@ -348,7 +404,7 @@ impl Origins {
                 (_, Some(identity)) => has_restarted(identity),
                 (_, None) => false,
             };
-            if is_over || absent_for >= settings.overlay.forget_after {
+            if is_over || origin.is_written_off || absent_for >= settings.overlay.forget_after {
                 origin.lost = Some(now);
                 given_up.push(id);
             }
@@ -406,5 +462,5 @@ impl Origins {
 /// How long an origin is remembered after it was given up.
 fn remembered_for(settings: &Settings) -> Duration {
     let away = settings.session.ttl.max(settings.session.linger);
-    away.saturating_add(settings.overlay.forget_after)
+    away.max(settings.overlay.remember).saturating_add(settings.overlay.forget_after)
 }

@@ -80,7 +80,6 @@ impl SkippedRanges {
 
 impl Journal {
     /// The positions of which the journal has every item.
-    #[cfg_attr(not(test), allow(dead_code))]
     pub fn held(&self) -> Ranges {
         let mut held = Ranges::default();
         held.insert(self.ring.floor().0..self.ring.upto());
@@ -89,7 +88,7 @@ impl Journal {
     }
 
     /// The positions that may have had items, though nobody is known to have heard of one.
-    #[cfg_attr(not(test), allow(dead_code))]
+    #[cfg(test)]
     pub fn doubtful(&self) -> Ranges {
         let doubtful = self.skipped.lacking().filter(|(one, _)| one.usage == Usage::Doubtful);
         Vec::from_iter(doubtful.map(|(skipped, _)| skipped.range.clone())).into()
@@ -120,7 +119,7 @@ impl Journal {
 
     /// Takes the ends of a fetch of this broker's items as evidence that those positions were used.
     pub fn note_fetch(&mut self, context: &Context, fetch: &Fetch) {
-        if fetch.origin == context.id {
+        if fetch.origin == context.id && fetch.record.is_none() {
             [fetch.after, fetch.upto].into_iter().for_each(|end| self.skipped.note_used(end));
         }
     }
@@ -138,6 +137,11 @@ impl JournalMut<'_> {
             self.overlay.unicast(self.transport, origin, Message::Fetch(fetch));
         }
     }
+}
+
+/// Whether a journal reports a range as missing only because its data folder is a copy.
+pub fn is_doubtful(missing: &Missing) -> bool {
+    missing.at_most == DOUBTFUL
 }
 
 /// Why a subscriber lacks a range that the journal of `broker` has reported as missing.

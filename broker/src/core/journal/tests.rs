@@ -33,7 +33,7 @@ fn submit(own: &mut Subsystems, number: u64) {
 /// Carries out the next commit: whether it reaches the disk, and whether it is said to have.
 fn commit(own: &mut Subsystems, storage: &Storage, is_written: bool, succeeds: bool) {
     if own.journal_mut().prepare_commit(|_| true) {
-        own.journal_mut().begin_commit(Vec::new(), None);
+        own.journal_mut().begin_commit(Default::default());
     }
     let action = own.context.storage_actions.pop_front().and_then(|action| action.into_base());
     let Some(Action::Commit(commit)) = action else { panic!("no commit is due") };

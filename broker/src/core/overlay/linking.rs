@@ -36,11 +36,6 @@ impl Overlay {
         self.dialer.set_addresses(peers);
     }
 
-    /// Whether every peer in the settings has answered at some time.
-    pub fn has_reached_all_peers(&self) -> bool {
-        self.dialer.targets().iter().all(|target| target.reached.is_some())
-    }
-
     /// Whether every peer in the settings is linked now.
     pub fn is_linked_to_all_peers(&self) -> bool {
         let is_linked = |&(id, _): &(BrokerId, _)| id == self.own || self.link_to(id).is_some();

@@ -13,7 +13,7 @@ mod unicast;
 
 use std::collections::VecDeque;
 
-use eddy_protocol::frame::{Advertisement, Identity, LinkState, Peer, Unicast};
+use eddy_protocol::frame::{Advertisement, AnyFrame, Identity, LinkState, Peer, Unicast};
 use eddy_protocol::status::Traffic;
 use eddy_protocol::{BrokerId, Moment, PathStamp};
 use rand::RngExt;
@@ -147,7 +147,12 @@ impl Overlay {
     }
 
     /// Sends a control frame on every link but one.
-    pub fn flood(&self, transport: &mut Transport, except: Option<ConnectionId>, frame: &Peer) {
+    pub fn flood(
+        &self,
+        transport: &mut Transport,
+        except: Option<ConnectionId>,
+        frame: &(impl Clone + Into<AnyFrame>),
+    ) {
         for (link, _) in self.links.up().filter(|(link, _)| Some(*link) != except) {
             transport.send(link, frame.clone());
         }

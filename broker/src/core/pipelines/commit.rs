@@ -1,16 +1,20 @@
 //! What goes into a commit, and what a broker starts from when it has a data folder.
 
 use crate::core::Core;
-use crate::core::disk::Recovered;
+use crate::core::disk::{Commit, Recovered};
 
 impl Core {
     /// Starts the next commit, if none is in flight and there is anything to write.
     pub(in crate::core) fn begin_commit(&mut self) {
         let stores = self.stores.ids();
         if self.journal_mut().prepare_commit(|store| stores.contains(&store)) {
-            let writes = self.stores.take_writes(&self.context);
-            let checkpoint = self.delivery_mut().take_checkpoint();
-            self.journal_mut().begin_commit(writes, checkpoint);
+            let others = Commit {
+                stores: self.stores.take_writes(&self.context),
+                checkpoint: self.delivery_mut().take_checkpoint(),
+                remembered: self.holders.take_remembered(&self.context, &self.overlay),
+                ..Commit::default()
+            };
+            self.journal_mut().begin_commit(others);
         }
     }
 
@@ -19,16 +23,17 @@ impl Core {
     pub(in crate::core) fn save_everything(&mut self) -> bool {
         let commits = self.journal.commits();
         if !commits.is_in_flight() && commits.store_write_failure().is_none() {
-            self.stores.save_cursors();
+            self.stores.save_coverage();
             self.delivery.checkpoint_now(self.context.now.moment);
             self.begin_commit();
         }
         !self.journal.commits().is_in_flight()
     }
 
-    /// Restores the journal, the stores and the detached sessions.
+    /// Restores the remembered brokers, the journal, the stores and the detached sessions.
     pub(in crate::core) fn restore(&mut self, recovered: Recovered) {
-        let Recovered { floor, journal, skipped, stores, checkpoint, .. } = recovered;
+        let Recovered { floor, journal, skipped, stores, checkpoint, remembered, .. } = recovered;
+        self.holders.restore(&self.context, remembered);
         let has_accepted_items = self.journal.restore(&self.context, floor, journal, skipped);
         if has_accepted_items {
             self.become_origin();

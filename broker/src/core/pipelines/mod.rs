@@ -9,3 +9,5 @@ mod request;
 mod resume;
 mod status;
 mod stop;
+#[cfg(test)]
+mod store_tests;

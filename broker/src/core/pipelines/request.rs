@@ -1,25 +1,31 @@
 //! A request for past items, from its asker and back.
 //!
-//! At the client's broker: authorise, count, plan, open. Then at every broker that it reaches, a step
-//! at a time: search the cache, search the journal, forward, relay, end. A *filter request* wants every
-//! match, and is forwarded everywhere at once. A *first request* wants one, and tries a place at a time.
+//! At the client's broker: authorise, count, open. Then at every broker that it reaches, a step at a
+//! time: search the cache, search the journal, forward, relay, end. The client's broker also plans which
+//! stores and journals are asked. A *filter request* wants every match, and is forwarded everywhere at
+//! once. A *first request* wants one, and tries a place at a time.
 
-use eddy_protocol::RequestId;
-use eddy_protocol::frame::{Incomplete, Query};
+use eddy_protocol::frame::{Ask, Incomplete, Order, Paging, Query, Scope};
+use eddy_protocol::{Coverage, RequestId};
 
 use crate::core::Core;
-use crate::core::requests::{self, Asker, Progress, Step};
+use crate::core::requests::{Asker, History, Plan, Step};
 use crate::core::transport::{Outcome, violation};
 
 /// The work in one slice, in items examined or sent: about a millisecond.
 const ITEMS_PER_SLICE: u64 = 8192;
 
-/// What a step counts as at the least, in items.
+/// What a step counts as at the least, in items. One through the journal examines up to a batch.
 const STEP_COST: u64 = 32;
+const JOURNAL_STEP_COST: u64 = 256;
 
 impl Core {
     /// A request from one of this broker's own clients.
-    pub(in crate::core) fn ask(&mut self, asker: Asker, query: Query) -> Outcome {
+    pub(in crate::core) fn ask(
+        &mut self,
+        asker: Asker,
+        Ask { query, paging, history }: Ask,
+    ) -> Outcome {
         if self.requests.is_open(asker) {
             return Err(violation(format!("request {} is open already", asker.id)));
         }
@@ -32,17 +38,35 @@ impl Core {
                     return Ok(());
                 }
             };
+
         // Count it, for `eddy demand` and for the manager.
         self.refresh_tree();
         let stored = self.requests.advertisements().overlapping(&filter);
         self.requests.count_demand(&query.filter, self.context.now.moment);
         self.replicas.count_request(&self.context, &stored, query.first);
-        // Plan where it goes.
-        let reach = query.reach.or(Some(self.context.settings.cache.request));
-        let query = Query { filter: filter.text().into(), reach, fills: false, ..query };
-        let plan = requests::for_client(&self.context.settings, &query, stored);
-        // Open it.
-        self.requests_mut().open(asker, query, filter, plan);
+
+        // Open it. The watermark goes ahead of it, so that stores are not behind on this broker's items.
+        if !stored.is_empty() && !query.first {
+            self.journal_mut().send_watermark(false);
+        }
+        let needs_order = history.is_some() || paging.after.is_some();
+        let paging =
+            Paging { order: paging.order.or(needs_order.then_some(Order::Oldest)), ..paging };
+        let query = Query {
+            filter: filter.text().into(),
+            reach: query.reach.or(Some(self.context.settings.cache.request)),
+            first: query.first && paging.order.is_none(),
+            joins_live: query.joins_live && history.is_none(),
+            fills: false,
+            ..query
+        };
+        let history = history.map(|ask| History::new(ask, paging, self.context.now.moment));
+        let plan = Plan::new(Coverage::up_to(self.journal.positions(&self.context)), history);
+        self.requests_mut().open(
+            asker,
+            (query, filter, Scope { paging, ..Scope::default() }),
+            plan,
+        );
         Ok(())
     }
 
@@ -53,35 +77,28 @@ impl Core {
             && let Some(id) = self.requests.pop_ready()
         {
             let examined_before = self.cache.examined();
-            let items_sent = self.take_step(id);
-            work += STEP_COST + items_sent as u64 + (self.cache.examined() - examined_before);
+            work += STEP_COST + self.take_step(id);
+            work += self.cache.examined() - examined_before;
         }
     }
 
-    /// Returns how many items the step sent. The cache here answers before the request is forwarded,
-    /// so that the brokers further on can be told what the asker has already.
-    fn take_step(&mut self, id: RequestId) -> usize {
-        let mut requests = self.requests_mut();
-        let progress = match requests.next_step(id) {
-            Step::SearchCache => requests.search_cache(id),
-            Step::SearchJournal => requests.search_journal(id),
-            Step::Forward => Some(Progress::Forward),
-            Step::Relay => requests.relay(id),
-            Step::End(incomplete) => {
-                requests.end(id, incomplete);
-                None
-            }
-            Step::Wait => None,
-        };
-        match progress {
-            Some(Progress::Found(responses)) => {
-                let count = responses.items.len();
-                requests.respond(id, responses);
-                return count;
-            }
-            Some(Progress::Forward) => requests.forward(id),
-            None => {}
+    /// Returns the step's work, apart from the cache's. The cache here answers before the request is
+    /// forwarded, so that the brokers further on can be told what the asker has already.
+    fn take_step(&mut self, id: RequestId) -> u64 {
+        let (mut requests, mut work, mut found) = (self.requests_mut(), 0, None);
+        match requests.next_step(id) {
+            Step::SearchCache => found = requests.search_cache(id),
+            Step::SearchJournal => (found, work) = (requests.search_journal(id), JOURNAL_STEP_COST),
+            Step::Plan => requests.plan(id),
+            Step::Forward => requests.forward(id),
+            Step::Relay => found = requests.relay(id),
+            Step::End(incomplete) => requests.end(id, incomplete),
+            Step::Wait => {}
         }
-        0
+        if let Some(responses) = found {
+            work += responses.items.len() as u64;
+            requests.respond(id, responses);
+        }
+        work
     }
 }

@@ -7,7 +7,7 @@ use eddy_protocol::frame::{BroadcastBody, Message, ReplicaReport, StoreSpec};
 use tracing::info;
 
 use super::coordinator::Instruction;
-use super::planner::{Change, CopySource, NewCopy, slots_taken};
+use super::planner::{Change, NewCopy, slots_taken};
 use super::{Replicas, ReplicasMut};
 use crate::core::disk::StoreId;
 
@@ -19,8 +19,7 @@ pub struct Turn {
     /// Who gave the turn, and its number for that.
     coordinator: BrokerId,
     round: u64,
-    /// Each new store, with what it is copied from.
-    coming: Vec<(StoreId, CopySource)>,
+    coming: Vec<StoreId>,
     /// The least useful first. Only as many go as it takes to fit the capacity.
     going: Vec<StoreId>,
     /// Whether the fetching is over, and the migrations have begun.
@@ -143,7 +142,7 @@ impl ReplicasMut<'_> {
         else {
             return self.unicast(coordinator, Message::Done(round, false));
         };
-        let coming = coming.iter().filter_map(|copy| Some((self.begin_copy(copy)?, copy.source)));
+        let coming = coming.iter().filter_map(|copy| self.begin_copy(copy));
         let (coming, is_migrating, has_fetched) = (coming.collect(), false, false);
         self.replicas.turn =
             Some(Turn { coordinator, round, coming, going, is_migrating, has_fetched });
@@ -152,7 +151,7 @@ impl ReplicasMut<'_> {
 
     /// Copies beyond `limits.stores` wait for a later turn.
     fn begin_copy(&mut self, copy: &NewCopy) -> Option<StoreId> {
-        let NewCopy { filter, limits, source, awaited } = copy;
+        let NewCopy { filter, limits, source } = copy;
         if self.stores.len() >= self.context.settings.limits.stores {
             return None;
         }
@@ -162,14 +161,12 @@ impl ReplicasMut<'_> {
             items: Some(limits.items),
             age: Some(limits.age),
         };
-        let (added, now) =
-            (self.stores_mut().add_copy(spec, source.broker, awaited), self.context.now);
+        let (added, now) = (self.stores_mut().add_copy(spec, *source), self.context.now);
         added.map_err(|cause| self.replicas.copy_failed(filter.text(), &cause, now.moment)).ok()
     }
 
     /// Counts a copy as fetched, and says so, unless it was removed for not coming whole.
-    fn finish_copy(&mut self, id: StoreId, source: CopySource) -> bool {
-        self.stores_mut().finish_copy(id, source.since, source.is_filled);
+    fn finish_copy(&mut self, id: StoreId) -> bool {
         let Some(store) = self.stores.get(id) else { return false };
         info!(filter = store.filter().text(), "the manager has fetched a copy");
         self.replicas.backoff.note_success(store.digest());
@@ -180,10 +177,10 @@ impl ReplicasMut<'_> {
     fn advance_turn(&mut self) {
         let Some(mut turn) = self.replicas.turn.take() else { return };
         let is_able = self.journal.is_accepting(self.context);
-        let is_fetching = |(id, _): &_| self.stores.get(*id).is_some_and(|s| s.is_backfilling());
+        let is_fetching = |id: &_| self.stores.get(*id).is_some_and(|store| !store.is_filled());
         if is_able && !turn.is_migrating && !turn.coming.iter().any(is_fetching) {
-            for &(id, source) in &turn.coming {
-                turn.has_fetched |= self.finish_copy(id, source);
+            for &id in &turn.coming {
+                turn.has_fetched |= self.finish_copy(id);
             }
             for &id in &turn.going {
                 let settings = &self.context.settings;

@@ -1,7 +1,7 @@
 //! Giving up a copy without ever losing the last one.
 //!
-//! The manager asks another broker with a store of the same filter, the *target*, to read all that its
-//! own holds. It deletes its own only once the target has found that it has every item, and has said so.
+//! The manager asks another broker with a store of the same filter, the *target*, to fetch all that its
+//! own holds and the target lacks. It deletes its own only once the target has every item, and has said so.
 //!
 //! At least one copy always remains, without any clock or common view. A store that is migrating refuses
 //! to be a target, and an answer counts only for the migration that asked for it. Take the last store to
@@ -20,26 +20,20 @@ use crate::core::stores::{OutboundMigration, Store};
 impl ReplicasMut<'_> {
     /// Whether a store has all that it can get, and is going to stay.
     fn is_stable(&self, store: &Store) -> bool {
-        !store.is_backfilling()
-            && store.outbound().is_none()
-            && self.journal.is_accepting(self.context)
+        !store.is_filling() && store.outbound().is_none() && self.journal.is_accepting(self.context)
     }
 
-    /// A store remembers the ids of the items that it has evicted, so a comparison of ids would not
-    /// notice that they are gone. It can therefore replace another only if it has evicted nothing that
-    /// the other's limits would keep.
+    /// A store does not fetch again what it has evicted. So it can replace another only if it has
+    /// evicted nothing that the other's limits would keep.
     fn can_replace(&self, store: &Store, limits: RetentionLimits) -> bool {
-        self.is_stable(store) && store.replica(self.context).depth.covers(limits)
+        let is_staying = store.outbound().is_none() && self.journal.is_accepting(self.context);
+        is_staying && store.is_filled() && store.replica(self.context).depth.covers(limits)
     }
 
     /// The target for a store, if it is fit to go: the nearest copy that could replace it, or after each
     /// failure the next.
     pub(super) fn target_for(&self, id: StoreId) -> Option<BrokerId> {
-        let (origins, tree) = (self.journal.origins(), self.overlay.tree());
-        let is_fit = |store: &&Store| {
-            self.is_stable(store) && !self.delivery.is_catching_up(store.consumer(), origins, tree)
-        };
-        let own = self.stores.get(id).filter(is_fit)?.replica(self.context);
+        let own = self.stores.get(id).filter(|store| self.is_stable(store))?.replica(self.context);
         let able =
             self.other_copies(own.filter).filter(|(_, other)| other.depth.covers(own.keeping));
         let targets = Vec::from_iter(able.map(|(broker, _)| broker));
@@ -58,18 +52,20 @@ impl ReplicasMut<'_> {
         self.context.has_pending_work = true;
     }
 
-    /// At the target: starts to compare the two stores, or refuses.
+    /// At the target: starts to catch up with the other store, or refuses.
     pub fn receive_migration(&mut self, from: BrokerId, Migration { serial, replica }: Migration) {
         let migration = InboundMigration { from, serial, limits: replica.keeping };
         let own = self.stores.iter().find(|(_, store)| store.digest() == replica.filter);
         let own =
             own.filter(|(_, store)| self.can_replace(store, migration.limits)).map(|(id, _)| id);
-        if !own.is_some_and(|id| self.stores_mut().begin_check(id, migration, replica.standing)) {
-            self.unicast(from, Message::Inherited(serial, false));
+        match own {
+            Some(id) => self.stores.begin_check(id, migration),
+            None => self.unicast(from, Message::Inherited(serial, false)),
         }
+        self.context.has_pending_work = true;
     }
 
-    /// At the target: answers, now that the comparison is over.
+    /// At the target: answers, now that it has caught up or has failed to.
     pub fn answer_migration(
         &mut self,
         id: StoreId,
@@ -114,7 +110,7 @@ impl ReplicasMut<'_> {
                     self.stores_mut().remove(id, None);
                     self.replicas.dropped += 1;
                 }
-            } else if store.is_read_by_store() {
+            } else if store.is_read_by_store(now) {
                 self.stores
                     .set_outbound(id, Some(OutboundMigration { last_read: now, ..migration }));
             } else if now.since(migration.last_read) > timeout {

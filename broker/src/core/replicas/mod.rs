@@ -24,6 +24,7 @@ use super::cache::Cache;
 use super::context::Context;
 use super::decaying_counter::DecayingCounter;
 use super::delivery::Delivery;
+use super::holders::Holders;
 use super::journal::Journal;
 use super::overlay::{Overlay, Reports};
 use super::requests::Requests;
@@ -56,6 +57,7 @@ pub struct ReplicasMut<'a> {
     pub subscriptions: &'a mut Subscriptions,
     pub cache: &'a mut Cache,
     pub journal: &'a mut Journal,
+    pub holders: &'a mut Holders,
     pub delivery: &'a mut Delivery,
     pub requests: &'a mut Requests,
     pub stores: &'a mut Stores,
@@ -132,6 +134,7 @@ impl ReplicasMut<'_> {
             subscriptions: self.subscriptions,
             cache: self.cache,
             journal: self.journal,
+            holders: self.holders,
             delivery: self.delivery,
             requests: self.requests,
         }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use eddy_filter::Filter;
 use eddy_placement::{Holding, Manager, PlacementInput};
 use eddy_protocol::frame::{Replica, RetentionLimits};
-use eddy_protocol::{BrokerId, FilterDigest, Moment};
+use eddy_protocol::{BrokerId, FilterDigest};
 
 use super::ReplicasMut;
 use crate::Settings;
@@ -27,18 +27,8 @@ pub struct NewCopy {
     pub filter: Filter,
     /// Wide enough to keep whatever any other copy would.
     pub limits: RetentionLimits,
-    pub source: CopySource,
-    /// The brokers that the source has yet to backfill from.
-    pub awaited: Vec<BrokerId>,
-}
-
-/// The copy that a new one is fetched from.
-#[derive(Clone, Copy)]
-pub struct CopySource {
-    pub broker: BrokerId,
-    /// The earliest time from which any copy of the filter is owed items.
-    pub since: Moment,
-    pub is_filled: bool,
+    /// The broker whose copy it must get whole.
+    pub source: BrokerId,
 }
 
 /// One stored filter, summed up over all its copies.
@@ -46,7 +36,6 @@ pub struct CopySource {
 struct Candidate {
     bytes: u64,
     limits: RetentionLimits,
-    since: Moment,
     own: Option<StoreId>,
 }
 
@@ -80,13 +69,12 @@ impl ReplicasMut<'_> {
         let proposal = manager.propose(graph.weighted(), &self.inputs(graph, &candidates))?;
 
         let new_copy = |&index: &usize| {
-            let (digest, Candidate { limits, since, .. }) = candidates[index];
+            let (digest, Candidate { limits, .. }) = candidates[index];
             let filter = self.requests.advertisements().filter(digest)?.clone();
             // A smaller copy has lower limits, or has missed items. Of equal ones this is the nearest.
-            let (broker, copy) =
+            let (source, _) =
                 self.other_copies(digest).min_by_key(|(_, one)| Reverse(one.bytes))?;
-            let source = CopySource { broker, since, is_filled: copy.is_filled };
-            Some(NewCopy { filter, limits, source, awaited: copy.awaited.clone() })
+            Some(NewCopy { filter, limits, source })
         };
         Some(Change {
             gain: proposal.gain,
@@ -117,10 +105,8 @@ impl ReplicasMut<'_> {
         let reported = self.replicas.reports.iter().flat_map(|(_, report)| &report.replicas);
         for replica in reported.chain(&own) {
             let (bytes, limits) = (replica.bytes, replica.keeping);
-            let since = self.context.now.moment - replica.standing;
-            let one =
-                all.entry(replica.filter).or_insert(Candidate { bytes, limits, since, own: None });
-            (one.bytes, one.since) = (one.bytes.max(bytes), one.since.min(since));
+            let one = all.entry(replica.filter).or_insert(Candidate { bytes, limits, own: None });
+            one.bytes = one.bytes.max(bytes);
             one.limits = one.limits.widest(limits);
         }
         for (id, store) in self.stores.iter() {

@@ -1,20 +1,21 @@
-//! The steps that answer a request. Each is small, and each response is sent under the asker's credit.
+//! What a request does next, and passing its responses back under the asker's credit.
 
-use eddy_protocol::frame::{Incomplete, Reach, Request, Responses, Source, SourceRoute};
-use eddy_protocol::{Batch, BatchBuilder, FilterDigest, Moment, Position, RequestId, Selection};
-use rand::RngExt;
+use eddy_protocol::frame::{Incomplete, Request, Responses, Source};
+use eddy_protocol::{RequestId, Selection};
 
-use super::pending::Stage;
-use super::strategy::{Next, Strategy, Tables};
-use super::{Requests, RequestsMut};
-use crate::core::cache::{Cache, WantedBy};
-use crate::core::ids::ConnectionId;
+use super::RequestsMut;
+use super::local::Stage;
+use super::merge::Merged;
+use super::request::BranchId;
+use crate::core::cache::WantedBy;
 use crate::core::transport::Lane;
 
 /// What a request can do now.
 pub enum Step {
     SearchCache,
     SearchJournal,
+    /// Choose the stores and journals to ask next.
+    Plan,
     Forward,
     Relay,
     End(Option<Incomplete>),
@@ -22,252 +23,114 @@ pub enum Step {
     Wait,
 }
 
-/// What came of a search or a relay.
-pub enum Progress {
-    Found(Responses),
-    /// This broker has nothing more, so the request goes on.
-    Forward,
-}
-
 impl RequestsMut<'_> {
     pub fn next_step(&mut self, id: RequestId) -> Step {
-        let pending = &mut self.requests.pending;
-        let Some(request) = pending.get_mut(id) else { return Step::Wait };
+        let (settings, now) = (&self.context.settings, self.context.now.moment);
+        let Some(request) = self.requests.pending.get_mut(id) else { return Step::Wait };
         if request.remaining == 0 {
-            // The asker has all that it wanted, whatever went wrong elsewhere.
-            request.ending.incomplete = None;
+            // The asker has all that it wanted, whatever went wrong elsewhere. But what was missed could
+            // have come first in an ordered answer.
+            if request.merge.is_none() {
+                request.ending.incomplete = None;
+            }
             return Step::End(None);
         }
-        if request.sent.run_count() > self.context.settings.request.remembered_runs {
-            return Step::End(Some(Incomplete::TooManyIds));
-        }
-        if request.is_waiting() {
-            return match (request.branches.is_empty(), request.strategies.is_empty()) {
-                (true, true) => Step::End(None),
-                (true, false) => Step::Forward,
-                (false, _) => Step::Wait,
+        let has_too_many_ids = request.sent.run_count() > settings.request.remembered_runs
+            || request.ending.incomplete == Some(Incomplete::TooManyIds);
+        if has_too_many_ids && request.merge.is_none() && !request.query.fills {
+            return match request.plan {
+                Some(_) => self.restart_in_order(id),
+                None => Step::End(Some(Incomplete::TooManyIds)),
             };
+        }
+        if matches!(request.stage, Stage::Relaying) {
+            // A first request and a backfill try one place at a time, and a first request's stores go first.
+            let is_idle = request.branches.is_empty() && request.inbox.is_empty();
+            let is_stepwise = request.query.first || request.query.fills;
+            if !request.strategies.is_empty() && (!is_stepwise || is_idle && request.is_planned()) {
+                return Step::Forward;
+            }
+            if (is_idle || !is_stepwise)
+                && request.plan.as_ref().is_some_and(|plan| plan.is_due(now))
+            {
+                return Step::Plan;
+            }
+            if request.merge.as_ref().is_some_and(|merge| merge.is_starved(None)) {
+                request.begin_pass(settings);
+            } else if !request.can_relay() {
+                return if is_idle && request.is_planned() { Step::End(None) } else { Step::Wait };
+            }
         }
         if !request.window.is_open() {
             return Step::Wait;
         }
-        let asker = request.asker.connection;
-        if !self.transport.has_room_for_answers(asker) {
-            pending.park(id, asker);
-            return Step::Wait;
-        }
-        request.last_progress = self.context.now.moment;
-        let step = match request.stage {
+        let (asker, stage) = (request.asker.connection, &request.stage);
+        let step = match stage {
             Stage::SearchingCache { .. } => Step::SearchCache,
             Stage::SearchingJournal(_) => Step::SearchJournal,
             Stage::Relaying => Step::Relay,
         };
-        pending.wake(id);
+        request.last_progress = now;
+        if !self.transport.has_room_for_answers(asker) {
+            self.requests.pending.park(id, asker);
+            return Step::Wait;
+        }
+        self.requests.pending.wake(id);
         step
     }
 
-    /// Takes the next batch of matches from the cache.
-    pub fn search_cache(&mut self, id: RequestId) -> Option<Progress> {
-        let Requests { pending, routes, tally, .. } = &mut *self.requests;
-        let (request, now) = (pending.get_mut(id)?, self.context.now);
-        let counts_hit_rate = self.context.settings.routing.is_cache_aware && request.query.first;
-        let Stage::SearchingCache { scan, found } = &mut request.stage else { return None };
-        if found.is_empty() {
-            let search = if request.query.first { Cache::search_back } else { Cache::search };
-            let Some(matches) = search(self.cache, scan, &request.filter) else {
-                if counts_hit_rate {
-                    routes.note_lookup(FilterDigest::of(&request.query.filter), false, now.moment);
-                }
-                if request.query.reach != Some(Reach::All) || request.is_routed {
-                    return Some(Progress::Forward);
-                }
-                request.stage =
-                    Stage::SearchingJournal(Position::START..self.journal.ring().upto());
-                return None;
-            };
-            found.extend(matches);
-        }
-        let (mut batch, mut skipped) = (BatchBuilder::default(), 0);
-        while !batch.is_full()
-            && let Some(arrival) = request.next_found()
-        {
-            let Some((item, encoded)) = self.cache.get(arrival, now.moment) else { continue };
-            if Some(item.published) < request.query.since {
-                continue;
-            }
-            if request.admit(item.id) {
-                batch.push_encoded(encoded);
-                self.cache.record_use(item.id);
-            } else {
-                skipped += u64::from(request.remaining > 0);
-            }
-        }
-        let (items, hops) = (batch.finish(), u16::from(!request.asker.is_local));
-        if !request.query.fills {
-            let is_first_hit = !items.is_empty() && !std::mem::replace(&mut request.is_hit, true);
-            tally.hits += u64::from(is_first_hit);
-            tally.responses += items.len() as u64;
-            tally.skipped += skipped;
-            if is_first_hit && counts_hit_rate {
-                routes.note_lookup(FilterDigest::of(&request.query.filter), true, now.moment);
-            }
-        }
-        Some(Progress::Found(Responses { source: Source::Cache, hops, items }))
-    }
-
-    /// Takes the matches from about a batch's worth of the journal.
-    pub fn search_journal(&mut self, id: RequestId) -> Option<Progress> {
-        let request = self.requests.pending.get_mut(id)?;
-        let Stage::SearchingJournal(left) = &request.stage else { return None };
-        let (mut left, mut found, mut examined) = (left.clone(), Vec::new(), 0);
-        for (header, _, items) in self.journal.ring().read(left.start, Moment::LONG_AGO) {
-            if header.upto > left.end
-                || examined + items.len() > Batch::MAX_ITEMS
-                || found.len() >= Batch::TARGET_BYTES
-            {
-                break;
-            }
-            let matches = items.retain(|item| {
-                request.filter.matches(item.attributes)
-                    && request.is_current(item, self.context.now.wall)
-                    && request.admit(item.id)
-            });
-            found.extend_from_slice(matches.bytes());
-            (left.start, examined) = (header.upto, examined + items.len().max(1));
-        }
-        if examined == 0 {
-            return Some(Progress::Forward);
-        }
-        request.stage = Stage::SearchingJournal(left);
-        let (items, hops) = (Batch::parse(found.into())?, u16::from(!request.asker.is_local));
-        Some(Progress::Found(Responses { source: Source::Journal, hops, items }))
-    }
-
-    /// Sends a request on: by every strategy that it has left, or by the next one.
-    pub fn forward(&mut self, id: RequestId) {
-        self.requests.pending.wake(id);
-        let Some(request) = self.requests.pending.get_mut(id) else { return };
-        request.stage = Stage::Relaying;
-        let at_once = if request.query.first || request.query.fills { 1 } else { usize::MAX };
-        for strategy in
-            Vec::from_iter(request.strategies.drain(..request.strategies.len().min(at_once)))
-        {
-            match self.choose(id, &*strategy) {
-                Next::TreeLinks(links) => self.send_along_tree(id, links),
-                Next::Store(route) => self.send_to_store(id, route),
-                Next::Here => {
-                    let Some(request) = self.requests.pending.get_mut(id) else { return };
-                    request.stage = Stage::searching(self.cache.scan());
-                }
-                Next::Nowhere => {}
-            }
-        }
-    }
-
-    fn choose(&mut self, id: RequestId, strategy: &dyn Strategy) -> Next {
-        let Self { context, overlay, subscriptions, requests, .. } = self;
-        let Requests { pending, advertisements, local_stores, routes, .. } = requests;
-        let Some(request) = pending.get(id) else { return Next::Nowhere };
-        let tables = Tables {
-            context,
-            overlay,
-            subscriptions,
-            pending,
-            advertisements,
-            local_stores,
-            routes,
-        };
-        strategy.choose(request, tables)
-    }
-
-    fn send_along_tree(&mut self, id: RequestId, links: Vec<ConnectionId>) {
-        let (tree, settings) = (self.overlay.tree().digest(), &self.context.settings);
-        let Some(request) = self.requests.pending.get_mut(id) else { return };
-        if tree != request.tree {
-            request.mark_incomplete(Incomplete::OverlayChanged);
-        }
-        for &link in &links {
-            let (query, answered) = (request.query.clone(), request.answered_ids(settings));
-            // Behind the live items, so that any on their way to a cache are there when it is asked.
-            self.transport.send_in(
-                Lane::Live,
-                link,
-                Request::Forward { id, query, tree, answered },
-            );
-        }
-        links.into_iter().for_each(|link| self.requests.pending.add_branch(id, (link, id), None));
-    }
-
-    /// Sends a request to the next broker of its route, or at the end of that to the store itself. A
-    /// first request instead joins an identical one that has gone the same way and is unanswered.
-    fn send_to_store(&mut self, id: RequestId, route: SourceRoute) {
-        let (own, Requests { pending, local_stores, advertisements, .. }) =
-            (self.context.id, &mut *self.requests);
-        let key = pending.get(id).and_then(|request| request.aggregation_key(own, &route));
-        if key.as_ref().is_some_and(|key| pending.join(id, key)) {
-            return;
-        }
-        let SourceRoute { route, store } = route;
-        let next = match route.first() {
-            Some(&broker) => self.overlay.link_to(broker),
-            None => local_stores.get(&store).copied(),
-        };
-        let Some(request) = pending.get_mut(id) else { return };
-        let Some(next) = next else {
-            // If the store has left since the request set out, the next nearest is asked instead.
-            let has_left = route.is_empty() && !request.query.fills;
-            let Some(broker) = advertisements.choose(&store, Some(own)).filter(|_| has_left) else {
-                return request.mark_incomplete(Incomplete::OverlayChanged);
-            };
-            let route = self.overlay.tree().route_to(broker);
-            return self.send_to_store(id, SourceRoute { route, store });
-        };
-        let (branch, query) = (RequestId(self.context.random.random()), request.query.clone());
-        let answered = request.answered_ids(&self.context.settings);
-        pending.add_branch(id, (next, branch), key);
-        let rest = Box::new(SourceRoute { route: route.iter().skip(1).copied().collect(), store });
-        let seek = Request::Seek { id: branch, query, errand: rest, answered };
-        // Behind the live items, so that any on their way to the store are there when it searches.
-        match route.is_empty() {
-            true => self.delivery_mut().send_after_items(next, seek.into()),
-            false => self.transport.send_in(Lane::Live, next, seek),
-        }
-    }
-
     /// Takes the next batch that a branch has sent, less the items that the asker has already.
-    pub fn relay(&mut self, id: RequestId) -> Option<Progress> {
+    pub fn relay(&mut self, id: RequestId) -> Option<Responses> {
         let request = self.requests.pending.get_mut(id)?;
-        let (branch, Responses { source, hops, items: received }) = request.inbox.pop_front()?;
-        let credit = request.branches.get_mut(&branch).and_then(|b| b.passed_on(received.cost()));
-        if let Some(credit) = credit {
-            self.transport.send(branch.0, Request::Credit(branch.1, credit));
+        let Merged { from, responses, mut duplicates, finished } = match &mut request.merge {
+            Some(merge) => merge.take()?,
+            None => {
+                let (branch, responses) = request.inbox.pop_front()?;
+                let finished = vec![(branch, responses.items.cost())];
+                Merged { from: Some(branch), responses, duplicates: Vec::new(), finished }
+            }
+        };
+        let Responses { source, hops, items: received } = responses;
+        let in_range = received.retain(|item| request.is_in_time_range(item));
+        let items = in_range.retain(|item| request.admit(item.id));
+        if request.remaining > 0 {
+            duplicates.extend(std::iter::repeat_n(hops, in_range.len() - items.len()));
         }
-        let items = received.retain(|item| request.admit(item.id));
-        let dropped = if request.remaining > 0 { (received.len() - items.len()) as u64 } else { 0 };
         let (is_local, is_backfill) = (request.asker.is_local, request.query.fills);
-        let is_from_own_store = self.transport.is_consumer(branch.0);
-        self.requests.duplicates_dropped += dropped;
+        finished.into_iter().for_each(|(branch, cost)| self.return_credit(id, branch, cost));
+
+        let is_from_own_store = from.is_some_and(|branch| self.transport.is_consumer(branch.0));
+        if !is_backfill {
+            self.requests.duplicates_dropped += duplicates.len() as u64;
+        }
         if !is_backfill && source != Source::Journal {
             let tally = &mut self.requests.tally;
             tally.responses += if is_from_own_store { received.len() as u64 } else { 0 };
-            tally.dropped += dropped;
-            tally.dropped_hops += dropped * u64::from(hops);
+            tally.dropped += duplicates.len() as u64;
+            tally.dropped_hops += duplicates.into_iter().map(u64::from).sum::<u64>();
         }
-        // What goes into a store, or comes from one at this very broker, is not worth a cached copy.
-        if !is_backfill && !is_from_own_store {
+        // What goes into a store, or comes from this very broker, is not worth a cached copy.
+        if !is_backfill && !is_from_own_store && from.is_some() {
             let all = Selection::first(items.len());
             let wanted = if is_local { WantedBy::local(all) } else { WantedBy::onward(all) };
             self.cache.offer_responses(self.context, &items, wanted, hops);
         }
-        let hops = hops.saturating_add(u16::from(!is_local));
-        Some(Progress::Found(Responses { source, hops, items }))
+        Some(Responses { source, hops, items })
+    }
+
+    pub(super) fn return_credit(&mut self, id: RequestId, branch: BranchId, cost: usize) {
+        let open = self.requests.pending.get_mut(id).and_then(|one| one.branches.get_mut(&branch));
+        if let Some(credit) = open.and_then(|open| open.passed_on(cost)) {
+            self.transport.send(branch.0, Request::Credit(branch.1, credit));
+        }
     }
 
     /// Sends responses to a request's asker, unless there are none.
-    pub fn respond(&mut self, id: RequestId, responses: Responses) {
+    pub fn respond(&mut self, id: RequestId, mut responses: Responses) {
         if let Some(request) = self.requests.pending.get_mut(id)
             && !responses.items.is_empty()
         {
+            responses.hops = responses.hops.saturating_add(u16::from(!request.asker.is_local));
             request.window.spend(responses.items.cost());
             let frame = Request::Respond(request.asker.id, responses);
             self.transport.send_in(Lane::Answers, request.asker.connection, frame);

@@ -1,19 +1,32 @@
 //! Opening a request, taking in what its asker and its branches say, and the ways in which it ends.
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Close, Ending, Incomplete, Query, Request, Responses, SourceRoute};
+use eddy_protocol::frame::{
+    Capabilities, Close, Ending, Extension, Holding, Incomplete, Query, Request, Responses, Scope,
+    SourceRoute,
+};
 use eddy_protocol::{IdRun, Refusal, RequestId};
 use rand::RngExt;
 
-use super::pending::{Asker, BranchId, PendingRequest, Stage};
+use super::merge::InputId;
+use super::plan::Plan;
+use super::request::{Asker, BranchId, PendingRequest};
 use super::strategy::{self, Strategies};
-use super::{Requests, RequestsMut};
+use super::{Requests, RequestsMut, Step};
 use crate::core::ids::ConnectionId;
 use crate::core::subscriptions::parse_peer_filter;
 use crate::core::transport::{Lane, Outcome, violation};
 
 /// A link carries the requests of many clients, so it may have this many times as many open.
 const CLIENTS_PER_LINK: usize = 64;
+
+/// A request as it comes from another broker, or from a store here.
+pub struct Incoming {
+    pub asker: Asker,
+    pub query: Query,
+    pub scope: Option<Scope>,
+    pub answered: Vec<IdRun>,
+}
 
 impl Requests {
     /// Whether an asker has a request open under its number.
@@ -31,103 +44,152 @@ impl Requests {
         }
     }
 
-    /// Queues a branch's responses for each request that it answers. Responses can cross a
-    /// cancellation on the wire, so those for no known request are ignored.
-    pub fn receive_responses(&mut self, from: BranchId, responses: &Responses) -> Outcome {
-        for id in self.pending.answered_by(from) {
-            let Some(request) = self.pending.get_mut(id) else { continue };
-            let Some(branch) = request.branches.get_mut(&from) else { continue };
-            if !branch.window.is_open() {
-                return Err(violation("responses were sent without credit"));
-            }
-            branch.window.spend(responses.items.cost());
-            request.inbox.push_back((from, responses.clone()));
-            self.pending.wake(id);
-        }
-        Ok(())
-    }
-
     pub fn end_branch(&mut self, branch: BranchId, ending: &Ending) {
         for id in self.pending.answered_by(branch) {
             self.pending.leave_branch(id, branch);
             let Some(request) = self.pending.get_mut(id) else { continue };
             request.ending.brokers = request.ending.brokers.saturating_add(ending.brokers);
-            ending.incomplete.iter().for_each(|reason| request.mark_incomplete(reason.clone()));
+            if request.merge.as_mut().is_some_and(|merge| !merge.close(Some(branch))) {
+                request.mark_incomplete(Incomplete::TooMuchHistory);
+            }
+            // A plan asks somebody else in the place of a holder that has failed.
+            let is_planned =
+                request.plan.as_mut().is_some_and(|plan| plan.branch_ended(branch, ending));
+            if let Some(reason) = ending.incomplete.clone().filter(|_| !is_planned) {
+                request.mark_incomplete(reason);
+            }
+            self.pending.wake(id);
+        }
+    }
+
+    /// Wakes the requests that wait for time to pass, or for an origin to answer a probe.
+    pub fn wake_plans(&mut self) {
+        let paused =
+            self.pending.matching(|one| one.plan.as_ref().is_some_and(|plan| plan.is_paused()));
+        for id in paused {
+            self.pending
+                .get_mut(id)
+                .and_then(|one| one.plan.as_mut())
+                .into_iter()
+                .for_each(|plan| plan.wake());
             self.pending.wake(id);
         }
     }
 }
 
 impl RequestsMut<'_> {
-    /// Opens a request of one of this broker's own clients or stores.
-    pub fn open(&mut self, asker: Asker, query: Query, filter: Filter, strategies: Strategies) {
-        let mut request = self.new_request(asker, query, filter, self.overlay.tree().digest());
-        request.strategies = strategies;
-        // A backfill asks stores first, and one of its strategies says when the cache here has its turn.
-        if request.query.fills {
-            request.stage = Stage::Relaying;
+    /// Queues a branch's responses for each request that it answers. Responses can cross a
+    /// cancellation on the wire, so those for no known request are ignored.
+    pub fn receive_responses(&mut self, from: BranchId, responses: &Responses) -> Outcome {
+        for id in self.requests.pending.answered_by(from) {
+            let Some(request) = self.requests.pending.get_mut(id) else { continue };
+            let Some(branch) = request.branches.get_mut(&from) else { continue };
+            if !branch.window.is_open() {
+                return Err(violation("responses were sent without credit"));
+            }
+            branch.window.spend(responses.items.cost());
+            request.last_progress = self.context.now.moment;
+            request.plan.iter_mut().for_each(|plan| plan.branch_responded(Some(from)));
+            match request.merge.as_mut().map(|merge| merge.push(Some(from), responses.clone())) {
+                Some(true) => self.return_credit(id, from, responses.items.cost()),
+                Some(false) => {}
+                None => request.inbox.push_back((from, responses.clone())),
+            }
+            self.requests.pending.wake(id);
         }
+        Ok(())
+    }
+
+    /// The holder at the end of a branch has said what it has.
+    pub fn receive_holding(&mut self, from: BranchId, holding: &Holding) {
+        for id in self.requests.pending.answered_by(from) {
+            self.note_holding(id, Some(from), holding.clone());
+        }
+    }
+
+    /// Gives a holder's coverage to the request's plan, or else passes it back toward that.
+    pub(super) fn note_holding(&mut self, id: RequestId, from: InputId, holding: Holding) {
+        let Some(request) = self.requests.pending.get_mut(id) else { return };
+        let Asker { connection, id: asked_as, .. } = request.asker;
+        match &mut request.plan {
+            Some(plan) => {
+                let has_begun = from.is_none()
+                    && request.merge.as_ref().is_some_and(|merge| merge.last().is_some());
+                plan.note_holding(from, holding, has_begun);
+            }
+            None => self.transport.send_in(
+                Lane::Answers,
+                connection,
+                Extension::Held(asked_as, Box::new(holding)),
+            ),
+        }
+        self.requests.pending.wake(id);
+    }
+
+    /// Opens a request of one of this broker's own clients. It asks the caches within its reach, and the
+    /// stores and journals that its plan chooses.
+    pub fn open(
+        &mut self,
+        asker: Asker,
+        (query, filter, scope): (Query, Filter, Scope),
+        plan: Plan,
+    ) {
+        let mut request =
+            PendingRequest::new(asker, query, filter, Some(scope), self.context.now.moment);
+        (request.tree, request.plan) = (self.overlay.tree().digest(), Some(Box::new(plan)));
+        request.strategies.push_back(strategy::along_tree(request.query.reach));
         let id = RequestId(self.context.random.random());
-        self.insert(id, request);
+        self.insert(id, request, true);
+    }
+
+    /// Opens a store's request, which follows its strategies one after another.
+    pub fn open_backfill(&mut self, incoming: Incoming, strategies: Strategies) {
+        let Ok(request) = self.new_request(incoming) else { return };
+        let (id, tree) = (RequestId(self.context.random.random()), self.overlay.tree().digest());
+        self.insert(id, PendingRequest { tree, strategies, ..request }, false);
     }
 
     /// Opens a request that another broker has sent along the tree, whose digest was `tree` there.
-    pub fn open_forwarded(
-        &mut self,
-        asker: Asker,
-        query: Query,
-        tree: u64,
-        answered: Vec<IdRun>,
-    ) -> Outcome {
-        if let Some(mut request) = self.request_from_peer(asker, query, tree, answered)? {
+    pub fn open_forwarded(&mut self, incoming: Incoming, tree: u64) -> Outcome {
+        if let Some(mut request) = self.request_from_peer(incoming)? {
             request.strategies.push_back(strategy::along_tree(request.query.reach));
-            self.insert(asker.id, request);
+            self.insert(request.asker.id, PendingRequest { tree, ..request }, true);
         }
         Ok(())
     }
 
-    /// Opens a request that is on its way to a store. Caches on that way answer only a first request.
-    pub fn open_routed(
-        &mut self,
-        asker: Asker,
-        query: Query,
-        route: SourceRoute,
-        answered: Vec<IdRun>,
-    ) -> Outcome {
-        if let Some(mut request) = self.request_from_peer(asker, query, 0, answered)? {
+    /// Opens a request that is on its way to a holder. Caches on that way answer only a first request.
+    pub fn open_routed(&mut self, incoming: Incoming, route: SourceRoute) -> Outcome {
+        if let Some(mut request) = self.request_from_peer(incoming)? {
             (request.is_routed, request.ending.brokers) = (true, 0);
             request.strategies.push_back(strategy::along_route(route));
-            if !request.query.first {
-                request.stage = Stage::Relaying;
-            }
-            self.insert(asker.id, request);
+            let searches_here = request.query.first;
+            self.insert(request.asker.id, request, searches_here);
         }
         Ok(())
     }
 
-    fn request_from_peer(
-        &mut self,
-        asker: Asker,
-        query: Query,
-        tree: u64,
-        answered: Vec<IdRun>,
-    ) -> Result<Option<PendingRequest>, Close> {
+    fn request_from_peer(&mut self, incoming: Incoming) -> Result<Option<PendingRequest>, Close> {
+        let asker = incoming.asker;
         self.overlay.count_traffic(asker.connection, |traffic| traffic.requests_received += 1);
         if self.requests.pending.contains(asker.id) {
             // It has looped, which it can only while brokers disagree about the tree.
             self.refuse(asker, Incomplete::OverlayChanged);
             return Ok(None);
         }
+        self.new_request(incoming).map(Some)
+    }
+
+    fn new_request(
+        &self,
+        Incoming { asker, query, scope, answered }: Incoming,
+    ) -> Result<PendingRequest, Close> {
         let filter = parse_peer_filter(&query.filter)?;
-        let request = self.new_request(asker, query, filter, tree);
-        Ok(Some(PendingRequest { sent: answered.into_iter().collect(), ..request }))
+        let request = PendingRequest::new(asker, query, filter, scope, self.context.now.moment);
+        Ok(PendingRequest { sent: answered.into_iter().collect(), ..request })
     }
 
-    fn new_request(&self, asker: Asker, query: Query, filter: Filter, tree: u64) -> PendingRequest {
-        PendingRequest::new(asker, query, filter, tree, self.cache.scan(), self.context.now.moment)
-    }
-
-    fn insert(&mut self, id: RequestId, request: PendingRequest) {
+    fn insert(&mut self, id: RequestId, request: PendingRequest, searches_here: bool) {
         let (asker, now) = (request.asker, self.context.now.moment);
         let clients = if asker.is_local { 1 } else { CLIENTS_PER_LINK };
         let limit = self.context.settings.limits.client.requests.saturating_mul(clients);
@@ -136,10 +198,27 @@ impl RequestsMut<'_> {
             let reason = self.transport.refuse(now, asker.connection, Refusal::Limit, reason);
             return self.refuse(asker, Incomplete::Refused(reason));
         }
-        let is_lookup =
-            matches!(request.stage, Stage::SearchingCache { .. }) && !request.query.fills;
-        self.requests.tally.lookups += u64::from(is_lookup);
+        self.requests.tally.lookups += u64::from(searches_here && !request.query.fills);
         self.requests.pending.insert(id, request);
+        if searches_here {
+            self.search_here(id);
+        }
+    }
+
+    /// Asks everybody again, for an ordered answer. This is how an answer goes on once it has too many
+    /// runs of ids to remember more.
+    pub(super) fn restart_in_order(&mut self, id: RequestId) -> Step {
+        let Some(mut request) = self.cancel(id) else { return Step::Wait };
+        request.branches.clear();
+        request.continue_in_order();
+        request.plan.iter_mut().for_each(|plan| plan.restart());
+        (request.local, request.tree) = (Default::default(), self.overlay.tree().digest());
+        request.strategies = [strategy::along_tree(request.query.reach)].into();
+        // Under a new id, so that what is still on its way for the old one is ignored.
+        let id = RequestId(self.context.random.random());
+        self.requests.pending.insert(id, request);
+        self.search_here(id);
+        Step::Wait
     }
 
     /// Ends a request that was never opened.
@@ -169,8 +248,21 @@ impl RequestsMut<'_> {
     /// Ends a request, behind the responses that are queued for its asker.
     pub fn end(&mut self, id: RequestId, incomplete: Option<Incomplete>) {
         let Some(mut request) = self.cancel(id) else { return };
-        incomplete.into_iter().for_each(|reason| request.mark_incomplete(reason));
         let Asker { connection, id, .. } = request.asker;
+        if let Some(plan) = request.plan.take() {
+            let is_satisfied = request.remaining == 0 && request.merge.is_none();
+            request.ending.incomplete =
+                plan.conclude(request.ending.incomplete).filter(|_| !is_satisfied);
+            if let Some(record) = self.transport.record(connection) {
+                self.delivery_mut().report_out_of_reach(record);
+            }
+        }
+        incomplete.into_iter().for_each(|reason| request.mark_incomplete(reason));
+        if let Some(Incomplete::Missing(what)) = &request.ending.incomplete
+            && !self.transport.supports(connection, Capabilities::COVERAGE)
+        {
+            request.ending.incomplete = Some(Incomplete::Refused(what.clone()));
+        }
         let end = Request::End(id, request.ending);
         match request.query.joins_live {
             true => self.delivery_mut().send_after_items(connection, end.into()),
@@ -178,8 +270,7 @@ impl RequestsMut<'_> {
         }
     }
 
-    /// Cancels the requests that a connection asked. Those that it was answering go on without it, and
-    /// will end as incomplete.
+    /// Cancels the requests that a connection asked. Those that it was answering go on without it.
     pub fn connection_closed(&mut self, connection: ConnectionId) {
         for id in self.requests.pending.asked_by(connection) {
             self.cancel(id);

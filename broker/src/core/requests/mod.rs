@@ -7,8 +7,13 @@
 mod advertisements;
 mod answer;
 mod demand;
+mod forward;
 mod lifecycle;
+mod local;
+mod merge;
 mod pending;
+mod plan;
+mod request;
 mod routes;
 mod routing;
 mod strategy;
@@ -19,15 +24,18 @@ use eddy_protocol::status::{AdvertisementStatus, Demand, RequestsStatus, RoutesS
 use eddy_protocol::{Moment, RequestId};
 
 pub use self::advertisements::Advertisements;
-pub use self::answer::{Progress, Step};
+pub use self::answer::Step;
 use self::demand::DemandTable;
+pub use self::lifecycle::Incoming;
 use self::pending::PendingRequests;
-pub use self::pending::{Asker, BranchId};
+pub use self::plan::{History, Plan};
+pub use self::request::{Asker, BACKFILL_RUNS, BranchId};
 use self::routes::Routes;
-pub use self::strategy::{Strategies, along_route, along_tree, for_client, here, to_nearest_store};
+pub use self::strategy::{Strategies, along_route, along_tree, here};
 use super::cache::Cache;
 use super::context::Context;
 use super::delivery::{Delivery, DeliveryMut};
+use super::holders::Holders;
 use super::ids::ConnectionId;
 use super::journal::Journal;
 use super::overlay::Overlay;
@@ -54,14 +62,33 @@ pub struct RequestsMut<'a> {
     pub subscriptions: &'a mut Subscriptions,
     pub cache: &'a mut Cache,
     pub journal: &'a mut Journal,
+    pub holders: &'a mut Holders,
     pub delivery: &'a mut Delivery,
 }
 
 impl RequestsMut<'_> {
     fn delivery_mut(&mut self) -> DeliveryMut<'_> {
-        let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
-            self;
-        DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
+        let Self {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+            ..
+        } = self;
+        DeliveryMut {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+        }
     }
 }
 

@@ -1,192 +1,12 @@
 //! The pending request table (thesis 5.2.1): for each request under way, who asked, which links
 //! still owe an answer, and which items have been sent.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
-use eddy_filter::Filter;
-use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses, SourceRoute};
-use eddy_protocol::{
-    BrokerId, IdRun, IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window,
-};
+use eddy_protocol::RequestId;
 
-use super::strategy::Strategies;
-use crate::Settings;
-use crate::core::cache::{ArrivalId, Scan};
-use crate::core::ids::{ConnectionId, PositionRange};
-
-/// Whom to answer, and what they call the request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Asker {
-    pub connection: ConnectionId,
-    pub id: RequestId,
-    /// Whether it is a client or a store of this broker, and not another broker.
-    pub(super) is_local: bool,
-}
-
-impl Asker {
-    pub fn local(connection: ConnectionId, id: RequestId) -> Self {
-        Self { connection, id, is_local: true }
-    }
-
-    pub fn peer(connection: ConnectionId, id: RequestId) -> Self {
-        Self { connection, id, is_local: false }
-    }
-}
-
-/// A connection that a request has gone on by, and what it is called there.
-pub type BranchId = (ConnectionId, RequestId);
-
-/// What first requests must have in common to share one branch. The answer then goes to all of them.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct AggregationKey {
-    filter: String,
-    since: Option<Timestamp>,
-    store: String,
-    broker: BrokerId,
-    /// The links that are left. Without this, two requests on detours could each wait for the other.
-    hops: usize,
-}
-
-pub enum Stage {
-    /// `found` has the matches that are yet to be sent, from the last block that was searched.
-    SearchingCache { scan: Scan, found: VecDeque<ArrivalId> },
-    /// With the widest reach, this range of the journal is searched after the cache.
-    SearchingJournal(PositionRange),
-    /// Responses from further on are passed back.
-    Relaying,
-}
-
-impl Stage {
-    pub fn searching(scan: Scan) -> Self {
-        Self::SearchingCache { scan, found: VecDeque::new() }
-    }
-}
-
-pub struct PendingRequest {
-    pub asker: Asker,
-    pub query: Query,
-    pub filter: Filter,
-    /// The digest of the tree that the request set out on.
-    pub tree: u64,
-    /// Whether it came by a source route, on its way to a store.
-    pub is_routed: bool,
-    pub stage: Stage,
-    /// Whether the cache here has given it anything.
-    pub is_hit: bool,
-    /// The asker's room for responses.
-    pub window: Window,
-    /// The items that the asker has, or is getting: the APID list that came, and all sent since.
-    pub sent: IdSet,
-    /// How many more items the asker wants.
-    pub remaining: u64,
-    pub strategies: Strategies,
-    /// The branches that are yet to end their answers, each with the credit that it has used.
-    pub branches: BTreeMap<BranchId, Branch>,
-    /// Responses that wait for the asker's credit. Their branches' credit bounds them.
-    pub inbox: VecDeque<(BranchId, Responses)>,
-    pub ending: Ending,
-    pub last_progress: Moment,
-}
-
-pub struct Branch {
-    pub window: Window,
-    /// Credit for responses that have been passed on, not yet returned.
-    owed: usize,
-}
-
-impl Branch {
-    /// Notes that responses have left the inbox, and returns any credit that is now worth sending.
-    pub fn passed_on(&mut self, cost: usize) -> Option<usize> {
-        self.owed += cost;
-        let credit =
-            self.window.is_worth_returning(self.owed).then(|| std::mem::take(&mut self.owed))?;
-        self.window.refund(credit);
-        Some(credit)
-    }
-}
-
-impl Default for Branch {
-    fn default() -> Self {
-        Self { window: Window::new(Request::WINDOW_BYTES), owed: 0 }
-    }
-}
-
-impl PendingRequest {
-    pub fn new(
-        asker: Asker,
-        query: Query,
-        filter: Filter,
-        tree: u64,
-        scan: Scan,
-        now: Moment,
-    ) -> Self {
-        Self {
-            asker,
-            remaining: query.limit.unwrap_or(u64::MAX).min(if query.first { 1 } else { u64::MAX }),
-            query,
-            filter,
-            tree,
-            is_routed: false,
-            is_hit: false,
-            stage: Stage::searching(scan),
-            window: Window::new(Request::WINDOW_BYTES),
-            sent: IdSet::default(),
-            strategies: VecDeque::new(),
-            branches: BTreeMap::new(),
-            inbox: VecDeque::new(),
-            ending: Ending { incomplete: None, brokers: 1 },
-            last_progress: now,
-        }
-    }
-
-    /// The APID list: what the asker has already. Past `request.apid_runs` the list stops growing,
-    /// and duplicates are dropped on their way back instead.
-    pub fn answered_ids(&self, settings: &Settings) -> Vec<IdRun> {
-        self.sent.runs().take(settings.request.apid_runs).collect()
-    }
-
-    /// Only first requests are aggregated. `own` is this broker, where an empty route ends.
-    pub fn aggregation_key(&self, own: BrokerId, to: &SourceRoute) -> Option<AggregationKey> {
-        self.query.first.then(|| AggregationKey {
-            filter: self.query.filter.clone(),
-            since: self.query.since,
-            store: to.store.clone(),
-            broker: to.route.last().copied().unwrap_or(own),
-            hops: to.route.len(),
-        })
-    }
-
-    /// The next match that the search of the cache has turned up.
-    pub fn next_found(&mut self) -> Option<ArrivalId> {
-        match &mut self.stage {
-            Stage::SearchingCache { found, .. } => found.pop_front(),
-            Stage::SearchingJournal(_) | Stage::Relaying => None,
-        }
-    }
-
-    /// Whether an item is recent enough for the asker, and has not expired.
-    pub fn is_current(&self, item: &ItemRef<'_>, now: Timestamp) -> bool {
-        self.query.since.is_none_or(|since| item.published >= since) && !item.is_expired(now)
-    }
-
-    /// Whether to send an item, which then counts as sent. What decides is what was sent for this
-    /// request, and never what the cache holds: an item may enter it after the search has passed.
-    pub fn admit(&mut self, id: ItemId) -> bool {
-        let admitted = self.remaining > 0 && (self.query.fills || self.sent.insert(id));
-        self.remaining -= u64::from(admitted);
-        admitted
-    }
-
-    /// Records that items may be missing. The first reason stands.
-    pub fn mark_incomplete(&mut self, reason: Incomplete) {
-        self.ending.incomplete.get_or_insert(reason);
-    }
-
-    /// Whether all that is left is to hear from other brokers.
-    pub fn is_waiting(&self) -> bool {
-        matches!(self.stage, Stage::Relaying) && self.inbox.is_empty()
-    }
-}
+use super::request::{AggregationKey, Branch, BranchId, PendingRequest};
+use crate::core::ids::ConnectionId;
 
 #[derive(Default)]
 pub struct PendingRequests {
@@ -268,13 +88,11 @@ impl PendingRequests {
     }
 
     /// Has a request share a branch that is not yet answered, if there is one.
-    pub fn join(&mut self, id: RequestId, key: &AggregationKey) -> bool {
-        let Some(&branch) = self.shared.get(key) else { return false };
-        self.get_mut(id)
-            .into_iter()
-            .for_each(|request| _ = request.branches.insert(branch, Branch::default()));
+    pub fn join(&mut self, id: RequestId, key: &AggregationKey) -> Option<BranchId> {
+        let branch = *self.shared.get(key)?;
+        self.get_mut(id)?.branches.insert(branch, Branch::default());
         self.branches.entry(branch).and_modify(|(requests, _)| requests.push(id));
-        true
+        Some(branch)
     }
 
     pub fn has_branch(&self, branch: BranchId) -> bool {

@@ -1,197 +1,271 @@
-//! Backfill: a store's request for the matching items that the overlay already holds. A new store
-//! makes one, and so does one that has had a gap or that may have missed a part of the overlay.
+//! Backfill: a store's requests for the items that it cannot fetch by their places.
+//!
+//! They are other stores' unplaced items, what stores with narrower filters have of the ranges that nobody
+//! has whole, all that a store at a broker of the first release has, and what caches have. A backfill lists
+//! the ids that the store has already, so that only other items move.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Ending, Query, Reach, SourceRoute};
-use eddy_protocol::{BrokerId, Moment, RequestId};
-use rand::RngExt;
-use tracing::warn;
+use eddy_protocol::frame::{Ending, Holding, Incomplete, Query, Reach, Scope, SourceRoute};
+use eddy_protocol::{BrokerId, Coverage, FilterDigest, IdRun, Moment, RequestId};
+use rand::{Rng, RngExt};
 
+use super::search::Read;
 use super::{Store, Stores, StoresMut};
 use crate::core::disk::StoreId;
-use crate::core::events::Event;
-use crate::core::overlay::Tree;
-use crate::core::requests::{self, Asker, Strategies};
+use crate::core::events::InboundMigration;
+use crate::core::requests::{self, Asker, Incoming, Strategies};
 
 /// A backfill that ends as incomplete is tried again after this pause, and so many times in all.
 const PAUSE: Duration = Duration::from_millis(500);
 const MOST_ATTEMPTS: u32 = 8;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
-    Due {
-        at: Moment,
-        failures: u32,
-    },
-    /// With `again`, a reason for another has come up meanwhile.
-    Running {
-        failures: u32,
-        again: bool,
-    },
-    Done,
+/// The most unplaced sets that a store lists. Dropping one can only cause another comparison of ids.
+const MOST_SETS: usize = 1024;
+
+/// Another store.
+type Key = (BrokerId, FilterDigest);
+
+#[derive(Default)]
+pub struct Backfill {
+    running: Option<Job>,
+    /// Whether there may be something to ask for, and the time before which nothing is.
+    is_due: bool,
+    not_before: Option<Moment>,
+    failures: u32,
+    wants_caches: bool,
+    /// For each other store: what it has been asked for, and the part of that which it had.
+    compared: BTreeMap<Key, (Coverage, Coverage)>,
 }
 
-pub struct Backfill {
-    state: State,
-    /// Until this time, it is repeated whenever more brokers come within reach. A new store's broker
-    /// may not have met the whole overlay yet.
-    repeat_until: Moment,
-    /// For a copy that a manager is fetching: the only broker whose store it reads.
-    source: Option<BrokerId>,
+pub struct Job {
+    request: RequestId,
+    /// The store that is asked. With none, the caches are.
+    store: Option<(BrokerId, String)>,
+    /// With none, the other store is asked for everything.
+    within: Option<Coverage>,
+    /// What it has said that it has.
+    holding: Option<Holding>,
+    /// Whether its filter covers this store's, so that this one comes to have its unplaced sets whole.
+    is_covering: bool,
+    /// The migration that this is the first step of, if any.
+    migration: Option<InboundMigration>,
+    /// How many unplaced items this store had at the start.
+    unplaced_before: u64,
+    has_ended: bool,
 }
 
 impl Backfill {
-    pub fn new(is_done: bool, now: Moment, repeat_until: Moment) -> Self {
-        let state = if is_done { State::Done } else { State::Due { at: now, failures: 0 } };
-        Self { state, repeat_until, source: None }
+    pub fn new(wants_caches: bool) -> Self {
+        Self { wants_caches, ..Self::default() }
     }
 
-    pub fn has_source(&self) -> bool {
-        self.source.is_some()
+    pub fn is_busy(&self) -> bool {
+        self.is_due || self.running.is_some()
     }
 
-    pub fn set_source(&mut self, source: Option<BrokerId>) {
-        self.source = source;
+    pub fn make_due(&mut self) {
+        self.is_due = true;
+    }
+
+    pub fn ask_caches(&mut self) {
+        (self.wants_caches, self.is_due) = (true, true);
+    }
+
+    pub fn note_holding(&mut self, holding: Holding) {
+        self.running
+            .iter_mut()
+            .for_each(|job| _ = job.holding.get_or_insert_with(|| holding.clone()));
     }
 }
 
 impl Store {
-    /// Whether a backfill is due or running.
-    pub fn is_backfilling(&self) -> bool {
-        self.backfill.state != State::Done
-    }
-
-    /// This cancels an outbound migration, whose target would not get what the backfill brings.
-    pub(super) fn backfill_again(&mut self, now: Moment) {
-        self.row.is_filled = false;
-        self.ingest.mark_dirty();
-        self.migration.cancel_outbound();
-        match &mut self.backfill.state {
-            State::Running { again, .. } => *again = true,
-            State::Done => self.backfill.state = State::Due { at: now, failures: 0 },
-            State::Due { .. } => {}
+    /// A backfill's items are committed, so the store can tell whether any of them were new to it.
+    pub(super) fn finish_backfill(&mut self, random: &mut impl Rng) {
+        let Some(job) = self.backfill.running.take() else { return };
+        let sets =
+            job.holding.filter(|_| job.is_covering && job.has_ended).map(|one| one.held.unplaced);
+        let has_own_items = sets.is_none() || self.extent.has_evicted_unplaced;
+        self.row.received.unplaced.extend(sets.into_iter().flatten());
+        if self.extent.unplaced_items > job.unplaced_before {
+            self.migration.cancel_outbound();
+            self.row.own_set = random.random();
+            self.row.received.unplaced.extend(has_own_items.then_some(self.row.own_set));
         }
-    }
-
-    fn note_missing_past(&mut self, cause: &str) {
-        warn!(filter = self.filter.text(), "a store may lack past items: {cause}");
-        self.row.gaps += 1;
+        while self.row.received.unplaced.len() > MOST_SETS {
+            self.row.received.unplaced.pop_first();
+        }
+        self.ingest.next_commit().is_news = true;
+        self.backfill.is_due = true;
     }
 }
 
 impl Stores {
-    /// More brokers have come within reach, and may hold items that a store has not seen.
-    pub fn overlay_grew(&mut self, tree: &Tree, now: Moment) {
-        for store in self.all.values_mut() {
-            let is_awaited_back = store.row.awaited.iter().any(|&broker| tree.contains(broker));
-            if is_awaited_back || now < store.backfill.repeat_until || !store.row.is_filled {
-                store.backfill_again(now);
-            }
-        }
+    /// More brokers have come within reach. A young store's broker may not have met their caches yet.
+    pub fn overlay_grew(&mut self, young_since: Moment) {
+        let young = self.all.values_mut().filter(|store| store.created > young_since);
+        young.for_each(|store| store.backfill.ask_caches());
     }
 }
 
 impl StoresMut<'_> {
-    /// A backfill waits for the store's subscription, so that every item is either old enough for the
-    /// request to find it, or sure to come live.
+    /// Starts the next backfill, once the store has fetched all that it can by place.
     pub(super) fn begin_backfill_if_due(&mut self, id: StoreId) {
-        let store = self.stores.all.get_mut(&id).filter(|store| store.ingest.is_subscribed());
-        let Some(store) = store else { return };
-        let State::Due { at, failures } = store.backfill.state else { return };
-        if at > self.context.now.moment || self.context.is_stopping() {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let Backfill { running, is_due, not_before, .. } = &store.backfill;
+        if !is_due
+            || running.is_some()
+            || store.replication.is_busy()
+            || *not_before > Some(self.context.now.moment)
+            || self.context.is_stopping()
+        {
             return;
         }
-        store.backfill.state = State::Running { failures, again: false };
-        let asker = Asker::local(store.queue(), RequestId(self.context.random.random()));
-        let filter = store.filter.clone();
-        // Stores come first, since they have the oldest items and items are kept in the order of their
-        // arrival. Caches and journals then supply what those stores have yet to get.
-        let mut strategies = match store.backfill.source {
-            Some(source) => match self.route_to(source, filter.text()) {
-                Some(route) => Strategies::from([requests::along_route(route)]),
-                None => return self.abandon_copy(id, "its source is out of reach"),
-            },
-            None => self.strategies_for_stores(id),
+        let (migration, request) =
+            (store.migration.next_inbound(), RequestId(self.context.random.random()));
+        let job = self.next_job(&self.stores.all[&id], request, migration);
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        store.backfill.compared.retain(|&(broker, _), _| self.overlay.state(broker).is_some());
+        store.backfill.wants_caches &= job.as_ref().is_some_and(|job| job.store.is_some());
+        store.backfill.is_due = false;
+        match job {
+            Some(job) => {
+                store.backfill.running = Some(job);
+                store.reads.push(Read::Ids, self.context.now.moment);
+            }
+            None if !store.row.is_filled => {
+                (store.row.is_filled, store.ingest.next_commit().is_news) = (true, true);
+                store.migration.set_source(None);
+            }
+            None => {}
+        }
+    }
+
+    fn next_job(
+        &self,
+        store: &Store,
+        request: RequestId,
+        migration: Option<InboundMigration>,
+    ) -> Option<Job> {
+        let job = |from: Option<(BrokerId, &str)>, within, is_covering| Job {
+            request,
+            store: from.map(|(broker, filter)| (broker, filter.into())),
+            within,
+            holding: None,
+            is_covering,
+            migration,
+            unplaced_before: store.extent.unplaced_items,
+            has_ended: false,
         };
-        let reach = Some(Reach::All);
-        strategies.extend([requests::here(), requests::along_tree(reach)]);
-        let query = Query { filter: filter.text().into(), reach, fills: true, ..Query::default() };
-        self.requests_mut().open(asker, query, filter, strategies);
+        if let Some(migration) = migration {
+            let mut within = Coverage::default();
+            within.unplaced.insert(0);
+            return Some(job(Some((migration.from, store.filter.text())), Some(within), true));
+        }
+        let (advertisements, unfilled) = (self.requests.advertisements(), store.unfilled());
+        for text in advertisements.overlapping(&store.filter) {
+            let (digest, none) = (FilterDigest::of(&text), Default::default());
+            let is_covering =
+                advertisements.filter(digest).is_some_and(|other| other.covers(&store.filter));
+            let others = advertisements.offers(&text).iter().map(|offer| offer.broker);
+            for broker in
+                others.filter(|&broker| (broker, digest) != (self.context.id, store.digest()))
+            {
+                let Some(stated) = self.holders.at(broker).find(|one| one.holding.filter == text)
+                else {
+                    if store.row.copied.contains(&(broker, digest)) {
+                        continue;
+                    }
+                    return Some(job(Some((broker, &text)), None, is_covering));
+                };
+                let (asked, confirmed) =
+                    store.backfill.compared.get(&(broker, digest)).unwrap_or(&none);
+                let mut wanted = if is_covering { Coverage::default() } else { unfilled.clone() };
+                let unasked = wanted.clone().without(asked).without(&stated.holding.excused);
+                wanted.unplaced = &stated.holding.held.unplaced - &store.row.received.unplaced;
+                let within =
+                    wanted.intersection(&stated.holding.held).without(confirmed).union(&unasked);
+                if !within.is_empty() {
+                    return Some(job(Some((broker, &text)), Some(within), is_covering));
+                }
+            }
+        }
+        // Caches have nothing new unless there is a range that nobody has, or an origin's end is unknown.
+        let tree = self.overlay.tree();
+        let mut origins = self.journal.origins().iter();
+        let may_lack = !unfilled.is_empty()
+            || origins.any(|(id, origin)| !tree.contains(id) && origin.end().is_none());
+        (store.backfill.wants_caches && may_lack).then(|| job(None, None, false))
+    }
+
+    /// The storage has listed the ids that the store has, so the backfill's request can go out.
+    pub(super) fn open_backfill(&mut self, id: StoreId, answered: Vec<IdRun>) {
+        let Some(store) = self.stores.all.get(&id) else { return };
+        let Some(job) = &store.backfill.running else { return };
+        let (asker, reach) = (Asker::local(store.queue(), job.request), Some(Reach::Flood));
+        let strategies = match &job.store {
+            Some((broker, _)) if !self.overlay.tree().contains(*broker) => {
+                let incomplete = Some(Incomplete::OverlayChanged);
+                return self.end_backfill(id, &Ending { incomplete, brokers: 0 });
+            }
+            Some((broker, filter)) => {
+                let route = SourceRoute {
+                    route: self.overlay.tree().route_to(*broker),
+                    store: filter.clone(),
+                };
+                Strategies::from([requests::along_route(route)])
+            }
+            None => Strategies::from([requests::here(), requests::along_tree(reach)]),
+        };
+        let query =
+            Query { filter: store.filter.text().into(), reach, fills: true, ..Query::default() };
+        let scope = Some(Scope { within: job.within.clone(), ..Scope::default() });
+        self.requests_mut().open_backfill(Incoming { asker, query, scope, answered }, strategies);
         self.context.has_pending_work = true;
     }
 
-    /// Plans to read a store of every advertised filter that overlaps this one's.
-    ///
-    /// Their brokers are saved as *awaited*. If one goes out of reach in mid-answer, the next attempt
-    /// ends as complete without it, so it must be asked again when it is back.
-    fn strategies_for_stores(&mut self, id: StoreId) -> Strategies {
-        let (own, advertisements) = (&self.stores.all[&id].filter, self.requests.advertisements());
-        let (mut strategies, mut awaited) = (Strategies::new(), Vec::new());
-        for stored in advertisements.overlapping(own) {
-            let brokers = advertisements.offers(&stored).iter().map(|offer| offer.broker);
-            let others = brokers.filter(|&broker| broker != self.context.id);
-            awaited.extend(others.clone());
-            // Among managers, the nearest copy may be as new and as empty as this one. So all are read.
-            if self.context.is_manager() && stored == own.text() {
-                let routes = others.filter_map(|broker| self.route_to(broker, &stored));
-                strategies.extend(routes.map(requests::along_route));
-            } else {
-                strategies.push_back(requests::to_nearest_store(stored));
-            }
+    pub(super) fn end_backfill(&mut self, id: StoreId, ending: &Ending) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let backfill = &mut store.backfill;
+        let Some(job) = &mut backfill.running else { return };
+        store.ingest.next_commit().ends_backfill = true;
+        job.has_ended = ending.incomplete.is_none();
+        if let Some(migration) = job.migration {
+            let (holding, has_ended) = (job.holding.clone(), job.has_ended);
+            return self.catch_up_with(
+                id,
+                migration,
+                has_ended.then(|| holding.unwrap_or_default()),
+            );
         }
-        self.stores.all.entry(id).and_modify(|store| store.row.awaited.extend(awaited));
-        strategies
-    }
-
-    /// The route to a store at another broker, if that is within reach.
-    pub(super) fn route_to(&self, broker: BrokerId, store: &str) -> Option<SourceRoute> {
-        let route = self.overlay.tree().route_to(broker);
-        (!route.is_empty()).then(|| SourceRoute { route, store: store.into() })
-    }
-
-    pub(super) fn end_backfill(&mut self, id: StoreId, ending: Ending) {
-        let is_within_reach = |broker: &BrokerId| self.overlay.tree().contains(*broker);
-        let (Some(store), now) = (self.stores.all.get_mut(&id), self.context.now.moment) else {
+        backfill.failures = if job.has_ended { 0 } else { backfill.failures + 1 };
+        if !job.has_ended && backfill.failures < MOST_ATTEMPTS {
+            backfill.not_before = Some(self.context.now.moment + PAUSE);
+            backfill.wants_caches |= job.store.is_none();
             return;
-        };
-        let State::Running { failures, mut again } = store.backfill.state else { return };
-        if store.backfill.source.take().is_some() {
-            if let Some(reason) = &ending.incomplete {
-                return self.abandon_copy(id, &reason.to_string());
-            }
-            again |= store.row.awaited.iter().any(is_within_reach);
         }
-        let failures = failures + u32::from(ending.incomplete.is_some());
-        store.backfill.state = match ending.incomplete {
-            _ if again => State::Due { at: now, failures },
-            Some(_) if failures < MOST_ATTEMPTS => State::Due { at: now + PAUSE, failures },
-            Some(reason) => {
-                store.note_missing_past(&reason.to_string());
-                State::Done
-            }
-            None => {
-                store.row.is_filled = self.overlay.has_reached_all_peers();
-                store.row.awaited.retain(|broker| !is_within_reach(broker));
-                let has_other_copy =
-                    self.requests.advertisements().ready(store.digest()).count() > 0;
-                if failures > 0 && !store.row.awaited.is_empty() && !has_other_copy {
-                    let cause = "another went out of reach, and is asked again when it is back";
-                    store.note_missing_past(cause);
+        backfill.failures = 0;
+        if let Some((broker, filter)) = &job.store {
+            let key = (*broker, FilterDigest::of(filter));
+            match &job.within {
+                None => _ = store.row.copied.insert(key),
+                Some(within) => {
+                    let stated = self.holders.at(*broker).find(|one| one.holding.filter == *filter);
+                    let held = stated.map(|one| one.holding).into_iter().chain(&job.holding);
+                    let held = held.fold(Coverage::default(), |all, one| all.union(&one.held));
+                    let (asked, confirmed) = backfill.compared.entry(key).or_default();
+                    asked.add(within);
+                    confirmed.add(&held.intersection(within));
                 }
-                State::Done
             }
-        };
-        store.ingest.mark_dirty();
-        store.release_held_back(now);
-    }
-
-    /// Removes a manager's copy that could not be fetched whole. A part of one would draw requests
-    /// away from the whole copies further on.
-    fn abandon_copy(&mut self, id: StoreId, cause: &str) {
-        let Some(store) = self.stores.get(id) else { return };
-        let (filter, cause) = (store.filter.text().into(), cause.into());
-        self.context.raise(Event::CopyFailed { filter, cause });
-        self.remove(id, None);
+        }
+        if let Some(reason) = &ending.incomplete {
+            tracing::warn!(filter = store.filter.text(), "a store may lack past items: {reason}");
+            store.row.gaps += 1;
+            if store.migration.source().is_some() {
+                self.abandon_copy(id, &reason.to_string());
+            }
+        }
     }
 }

@@ -4,57 +4,57 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Deliveries, Identity, ToClient};
+use eddy_protocol::frame::ToClient;
 use eddy_protocol::{
-    Batch, BrokerId, Cursor, Frame, IdRun, ItemId, Moment, PublisherId, RequestId,
+    Batch, BatchHeader, BrokerId, Coverage, Cursor, IdRun, ItemId, Moment, Position, PublisherId,
+    RequestId, Timestamp,
 };
-use tracing::warn;
 
-use super::migration::Check;
+use super::search::Read;
 use super::{Store, Stores, StoresMut};
 use crate::core::context::Context;
 use crate::core::delivery::{Consumer, Update};
-use crate::core::disk::{StoreId, StoreRow, StoreWrite, Written};
-use crate::core::ids::StoreWaiter;
+use crate::core::disk::{Extent, Part, StoreId, StoreRow, StoreWrite};
+use crate::core::events::InboundMigration;
+use crate::core::ids::{PositionRange, StoreWaiter};
 
 /// What may wait for a store's commits. One commit can take all of it.
 pub const WINDOW_BYTES: usize = 8 << 20;
 
-/// The most live items that a new store holds back for its first backfill.
-const HELD_BACK_BYTES: usize = WINDOW_BYTES / 8;
-
-/// Cursors that have moved past no matching item are worth a commit no more often than this.
+/// Coverage that has grown past no matching item is worth a commit no more often than this.
 const IDLE_COMMIT_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Beyond this many, the origins that have ended and the publishers' last batches are forgotten.
-/// At worst that repeats a gap, or adds a row to the table of ids.
-const MOST_REMEMBERED: usize = 4096;
+/// Beyond this many, the publishers' last batches are forgotten. That only adds rows to the table of ids.
+const MOST_PUBLISHERS: usize = 4096;
 
 /// What is to happen once a commit is done.
 #[derive(Default)]
 pub struct PostCommit {
-    /// Credit to return for live items, and for each request's responses.
+    /// Credit to return for live items, and for a backfill's responses.
     credit: usize,
     request_credit: Vec<(RequestId, usize)>,
     cursors: Vec<Cursor>,
+    /// What the store has received by then, and the size of the commit's items.
+    received: Coverage,
+    bytes: usize,
     waiters: Vec<StoreWaiter>,
-    /// Searches that may start then.
-    pub searches: Vec<RequestId>,
-    /// Migrations whose items have all been compared by then.
-    pub checks: Vec<Check>,
+    /// Whether the store's coverage changes by more than live items, so that other brokers should hear.
+    pub is_news: bool,
+    /// Reads that may start then.
+    pub reads: Vec<Read>,
+    /// Whether a backfill has all its items stored by then.
+    pub ends_backfill: bool,
+    /// Migrations to this store that it has caught up with by then.
+    pub migrations: Vec<InboundMigration>,
 }
 
 pub struct Ingest {
     is_subscribed: bool,
-    /// A new store's live updates, and their size. They wait for its first backfill, so that its items
-    /// are stored oldest first.
-    held_back: Option<(Vec<Update>, usize)>,
-    /// The items for the next commit. See [`StoreWrite`].
-    batches: Vec<(Option<IdRun>, Batch)>,
-    offered: Vec<Batch>,
-    /// Each publisher's last batch: its origin, and the first and last sequence numbers so far of the
-    /// connection that published it.
-    last_batches: BTreeMap<PublisherId, (BrokerId, u64, u64)>,
+    /// How far each origin's live stream has come.
+    live: BTreeMap<BrokerId, Position>,
+    /// The items for the next commit.
+    parts: Vec<Part>,
+    last_batches: BTreeMap<PublisherId, BatchHeader>,
     /// The clients that wait to hear that the store is ready.
     waiters: Vec<StoreWaiter>,
     /// The effects of the next commit, and of the one in flight.
@@ -62,24 +62,25 @@ pub struct Ingest {
     in_flight: Option<PostCommit>,
     /// Whether there is anything that must be in the next commit.
     is_dirty: bool,
-    have_cursors_moved: bool,
+    has_coverage_grown: bool,
     last_commit: Moment,
+    last_serial: u64,
 }
 
 impl Ingest {
-    pub fn new(now: Moment) -> Self {
+    pub fn new(last_serial: u64, now: Moment) -> Self {
         Self {
             is_subscribed: false,
-            held_back: None,
-            batches: Vec::new(),
-            offered: Vec::new(),
+            live: BTreeMap::new(),
+            parts: Vec::new(),
             last_batches: BTreeMap::new(),
             waiters: Vec::new(),
             next: PostCommit::default(),
             in_flight: None,
             is_dirty: true,
-            have_cursors_moved: false,
+            has_coverage_grown: false,
             last_commit: now,
+            last_serial,
         }
     }
 
@@ -87,24 +88,40 @@ impl Ingest {
         self.is_subscribed
     }
 
-    pub fn hold_back(&mut self) {
-        self.held_back = Some(Default::default());
+    pub fn live_upto(&self, origin: BrokerId) -> Position {
+        self.live.get(&origin).copied().unwrap_or_default()
     }
 
     pub fn mark_dirty(&mut self) {
         self.is_dirty = true;
     }
 
-    /// Adds items that a backfill has found.
-    pub fn add_past(&mut self, request: RequestId, items: Batch) {
-        self.next_commit().request_credit.push((request, items.cost()));
-        self.batches.push((None, items));
+    fn uncommitted(&self) -> impl Iterator<Item = &PostCommit> {
+        self.in_flight.iter().chain([&self.next])
     }
 
-    /// Has the next commit check that the store has these items of one that wants to migrate here.
-    pub fn check_offered(&mut self, request: RequestId, items: Batch) {
-        self.next_commit().request_credit.push((request, items.cost()));
-        self.offered.push(items);
+    pub fn has_uncommitted_items(&self) -> bool {
+        self.uncommitted().any(|commit| commit.bytes > 0)
+    }
+
+    pub fn has_uncommitted_news(&self) -> bool {
+        self.uncommitted().any(|commit| commit.is_news)
+    }
+
+    /// Whether more past items may be fetched before the next commit.
+    pub fn has_room(&self) -> bool {
+        self.next.bytes < WINDOW_BYTES / 2
+    }
+
+    /// Adds unplaced items that a backfill has found.
+    pub fn add_unplaced(&mut self, request: RequestId, items: Batch, now: Timestamp) {
+        self.next.request_credit.push((request, items.cost()));
+        self.push(Part { place: None, accepted: now, is_live: false, items });
+    }
+
+    fn push(&mut self, part: Part) {
+        self.next_commit().bytes += part.items.cost();
+        self.parts.push(part);
     }
 
     /// The effects of the next commit, which is then sure to be made.
@@ -113,19 +130,14 @@ impl Ingest {
         &mut self.next
     }
 
-    /// The effects of the commit after which all that has come so far is stored, unless it is already.
-    pub fn last_pending_commit(&mut self) -> Option<&mut PostCommit> {
-        if self.is_dirty { Some(&mut self.next) } else { self.in_flight.as_mut() }
+    /// The effects of the commit after which all items so far are stored, unless they are already.
+    pub fn last_commit_with_items(&mut self) -> Option<&mut PostCommit> {
+        self.in_flight.iter_mut().chain([&mut self.next]).rfind(|commit| commit.bytes > 0)
     }
 
     /// The effects of both the commit in flight and the next.
     pub fn pending_commits(&mut self) -> impl Iterator<Item = &mut PostCommit> {
         self.in_flight.iter_mut().chain([&mut self.next])
-    }
-
-    /// The items that have not been given to a commit yet.
-    pub fn uncommitted(&self) -> impl Iterator<Item = &Batch> {
-        self.batches.iter().map(|(_, items)| items)
     }
 
     pub fn add_waiter(&mut self, waiter: StoreWaiter) {
@@ -138,91 +150,82 @@ impl Ingest {
         self.pending_commits().for_each(|effects| all.append(&mut effects.waiters));
         all
     }
-
-    fn add_live(&mut self, deliveries: Deliveries) {
-        self.next.credit += deliveries.cost();
-        let Deliveries { lot: header, items, .. } = deliveries;
-        let Some(first) = items.first().map(|item| item.id) else { return };
-        if self.last_batches.len() >= MOST_REMEMBERED {
-            self.last_batches.clear();
-        }
-        // The items between two batches of one connection did not match the filter. So one run of ids
-        // can span both, which keeps the store's table of ids small.
-        let before =
-            self.last_batches.insert(first.publisher, (header.origin, header.stint, header.last));
-        let before =
-            before.filter(|&(origin, start, _)| (origin, start) == (header.origin, header.stint));
-        let sequence =
-            before.map_or(first.sequence, |(.., last)| first.sequence.min(last.saturating_add(1)));
-        let more = header.last.saturating_sub(sequence);
-        self.batches.push((Some(IdRun { first: ItemId { sequence, ..first }, more }), items));
-        self.is_dirty = true;
-    }
 }
 
 impl Consumer for Store {
-    fn subscribed(&mut self) {
-        self.ingest.is_subscribed = true;
-    }
-
-    fn learn_origin(&mut self, identity: Identity) {
-        let origins = &mut self.row.origins;
-        if origins.len() < MOST_REMEMBERED && !origins.contains(&identity) {
-            origins.push(identity);
-        }
-    }
-
-    fn receive(&mut self, update: Update, now: Moment) {
-        if let Some((updates, bytes)) = &mut self.ingest.held_back {
-            let cost = if let Update::Batch(deliveries) = &update { deliveries.cost() } else { 0 };
-            *bytes += cost.max(size_of::<Frame>());
-            updates.push(update);
-            if *bytes > HELD_BACK_BYTES {
-                self.release_held_back(now);
-            }
-            return;
-        }
+    fn receive(&mut self, update: Update, now: Timestamp) {
         match update {
+            Update::Subscribed => self.ingest.is_subscribed = true,
             Update::Batch(deliveries) => {
-                let (origin, position) = (deliveries.lot.origin, deliveries.lot.upto);
-                self.advance(Cursor { origin, position, ended: false });
-                self.ingest.add_live(deliveries);
+                self.ingest.next_commit().credit += deliveries.cost();
+                let header = deliveries.lot;
+                let range = self.advance(header.origin, header.upto);
+                self.add(header.origin, range, [(header, now, deliveries.items)], true);
             }
-            Update::Progress(cursors) => cursors.into_iter().for_each(|one| self.advance(one)),
-            Update::Gap { loss, cursor } => {
-                let filter = self.filter.text();
-                warn!(filter, "a store has a gap, and asks the overlay again: {loss}");
-                cursor.into_iter().for_each(|cursor| self.advance(cursor));
-                self.row.gaps += 1;
-                // No run of ids may span the gap, or the backfill would skip the lost items.
-                self.ingest.last_batches.clear();
-                self.backfill_again(now);
+            Update::Progress(cursors) => {
+                for Cursor { origin, position, .. } in cursors {
+                    let range = self.advance(origin, position);
+                    self.add(origin, range, [], true);
+                }
+            }
+            Update::Hole(Cursor { origin, position, .. }) => {
+                self.advance(origin, position);
+                self.ingest.has_coverage_grown = true;
+                self.expect(origin, position);
             }
         }
     }
 }
 
 impl Store {
-    pub(super) fn release_held_back(&mut self, now: Moment) {
-        let updates = self.ingest.held_back.take().into_iter().flat_map(|(updates, _)| updates);
-        updates.for_each(|update| self.receive(update, now));
+    /// Moves an origin's live stream on, and returns the range that it has passed.
+    fn advance(&mut self, origin: BrokerId, upto: Position) -> PositionRange {
+        let live = self.ingest.live.entry(origin).or_default();
+        self.row.expected.entry(origin).or_default();
+        std::mem::replace(live, upto.max(*live))..upto
     }
 
-    fn advance(&mut self, new: Cursor) {
-        let cursors = &mut self.row.cursors;
-        match cursors.binary_search_by_key(&new.origin, |cursor| cursor.origin) {
-            Ok(at) => {
-                cursors[at] = Cursor { position: cursors[at].position.max(new.position), ..new }
+    /// Takes all that matches in a range of an origin's positions. Each batch has its acceptance time.
+    pub(super) fn add(
+        &mut self,
+        origin: BrokerId,
+        range: PositionRange,
+        batches: impl IntoIterator<Item = (BatchHeader, Timestamp, Batch)>,
+        is_live: bool,
+    ) {
+        let (received, mut after) = (&mut self.row.received, range.start);
+        for (header, accepted, mut items) in batches {
+            if received.of(origin).end() > after {
+                items = items.retain(|item| {
+                    let position = header.position(item.id.sequence);
+                    !received.of(origin).contains(&(position.minus(1)..position))
+                });
             }
-            Err(at) => cursors.insert(at, new),
+            received.insert(
+                origin,
+                std::mem::replace(&mut after, header.upto)..header.upto.min(range.end),
+            );
+            let Some(first) = items.first().map(|item| item.id) else { continue };
+            if self.ingest.last_batches.len() >= MOST_PUBLISHERS {
+                self.ingest.last_batches.clear();
+            }
+            // The items between two batches of one connection did not match the filter. So one run of ids
+            // can span both, which keeps the store's table of ids small.
+            let before =
+                self.ingest.last_batches.insert(first.publisher, header).filter(|before| {
+                    (before.origin, before.stint) == (origin, header.stint)
+                        && before.last < first.sequence
+                        && received.of(origin).contains(&(before.upto..header.upto))
+                });
+            let sequence = before.map_or(first.sequence, |before| before.last + 1);
+            let ids = IdRun {
+                first: ItemId { sequence, ..first },
+                more: header.last.saturating_sub(sequence),
+            };
+            self.ingest.push(Part { place: Some((header, ids)), accepted, is_live, items });
         }
-        if cursors.len() > MOST_REMEMBERED {
-            cursors.retain(|cursor| !cursor.ended);
-        }
-        if new.ended {
-            self.row.origins.retain(|identity| identity.origin != new.origin);
-        }
-        self.ingest.have_cursors_moved = true;
+        self.ingest.has_coverage_grown |= !range.is_empty();
+        received.insert(origin, range);
     }
 
     /// Its part of the next commit, if it needs one.
@@ -232,22 +235,24 @@ impl Store {
         let may_have_aged = limits.age.is_some_and(|age| {
             !self.extent.numbers.is_empty() && idle >= (age / 10).min(Duration::from_secs(60))
         });
-        let are_cursors_due = ingest.have_cursors_moved && idle >= IDLE_COMMIT_INTERVAL;
-        if !(ingest.is_dirty || may_have_aged || are_cursors_due) {
+        let is_coverage_due = ingest.has_coverage_grown && idle >= IDLE_COMMIT_INTERVAL;
+        if !(ingest.is_dirty || may_have_aged || is_coverage_due) {
             return None;
         }
-        (ingest.is_dirty, ingest.have_cursors_moved, ingest.last_commit) =
+        (ingest.is_dirty, ingest.has_coverage_grown, ingest.last_commit) =
             (false, false, now.moment);
-        let cursors = self.row.cursors.clone();
-        ingest.in_flight = Some(PostCommit { cursors, ..std::mem::take(&mut ingest.next) });
-        Some(StoreWrite {
-            id,
-            row: StoreRow { is_fetching: self.backfill.has_source(), ..self.row.clone() },
-            batches: std::mem::take(&mut ingest.batches),
-            offered: std::mem::take(&mut ingest.offered),
-            limits,
-            now: now.wall,
-        })
+        let cursors = ingest.live.iter().map(|(&origin, &position)| Cursor {
+            origin,
+            position,
+            ended: false,
+        });
+        let (cursors, received) = (cursors.collect(), self.row.received.clone());
+        ingest.in_flight =
+            Some(PostCommit { cursors, received, ..std::mem::take(&mut ingest.next) });
+        ingest.last_serial += 1;
+        let row = StoreRow { is_fetching: self.migration.source().is_some(), ..self.row.clone() };
+        let (serial, parts) = (ingest.last_serial, std::mem::take(&mut ingest.parts));
+        Some(StoreWrite { id, serial, row, parts, limits, now: now.wall })
     }
 }
 
@@ -257,25 +262,36 @@ impl Stores {
         self.all.iter_mut().filter_map(|(&id, store)| store.take_write(id, context)).collect()
     }
 
-    /// Has the next commit save every cursor that has moved, however recent the last commit is.
-    pub fn save_cursors(&mut self) {
+    /// Has the next commit save all coverage that has grown, however recent the last commit is.
+    pub fn save_coverage(&mut self) {
         for Store { ingest, .. } in self.all.values_mut() {
-            ingest.is_dirty |= ingest.have_cursors_moved;
+            ingest.is_dirty |= ingest.has_coverage_grown;
+        }
+    }
+
+    /// An origin was given up so long ago that no stream of it is open any more.
+    pub fn origin_forgotten(&mut self, origin: BrokerId) {
+        for store in self.all.values_mut() {
+            store.ingest.live.remove(&origin);
+            store.row.lost_origins.remove(&origin);
         }
     }
 }
 
 impl StoresMut<'_> {
     /// Carries out the effects of a commit that is done.
-    pub fn committed(&mut self, id: StoreId, Written { extent, lacks_offered_item }: Written) {
+    pub fn committed(&mut self, id: StoreId, extent: Extent) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         store.extent = extent;
-        if lacks_offered_item {
-            store.migration.note_missing_items();
-        }
         let Some(effects) = store.ingest.in_flight.take() else { return };
+        store.committed = effects.received;
+        store.reads.start(effects.reads);
+        store.replication.note_room();
+        self.stores.has_news |= effects.is_news;
+        if effects.ends_backfill {
+            store.finish_backfill(&mut self.context.random);
+        }
         let consumer = store.consumer;
-        store.searches.start(effects.searches);
         for (client, number) in effects.waiters {
             self.transport.send(client, ToClient::StoresChanged(number, None));
         }
@@ -283,17 +299,17 @@ impl StoresMut<'_> {
         for (request, bytes) in effects.request_credit {
             self.requests.receive_credit(consumer.connection, request, bytes);
         }
-        effects.checks.into_iter().for_each(|check| self.report_check(id, check, true));
+        effects.migrations.into_iter().for_each(|one| self.report_check(id, one, true));
     }
 
-    /// Waiters hear of a failing disk at once, and of success after the backfill has been committed.
+    /// Waiters hear of a failing disk at once, and of success once the store has filled and committed.
     pub(super) fn answer_waiters(&mut self, id: StoreId) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         if let Some(fault) = self.journal.commits().store_write_failure() {
             for (client, number) in store.ingest.take_waiters() {
                 self.transport.send(client, ToClient::StoresChanged(number, Some(fault.into())));
             }
-        } else if !store.is_backfilling() && !store.ingest.waiters.is_empty() {
+        } else if !store.ingest.waiters.is_empty() && !store.is_filling() {
             let mut waiters = std::mem::take(&mut store.ingest.waiters);
             store.ingest.next_commit().waiters.append(&mut waiters);
         }

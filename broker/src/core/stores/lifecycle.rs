@@ -2,6 +2,7 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{StoreChange, StoreSpec, ToClient};
+use rand::RngExt;
 use tracing::{error, info};
 
 use super::ingest::WINDOW_BYTES;
@@ -13,7 +14,7 @@ use crate::core::transport::parse_client_filter;
 
 impl StoresMut<'_> {
     /// A client adds or removes a store. It is answered once the change is on disk, and a new store
-    /// has been backfilled.
+    /// has fetched all that it can.
     pub fn change(&mut self, from: ConnectionId, number: u64, change: StoreChange) {
         if let Err(reason) = self.try_change((from, number), change) {
             self.transport.send(from, ToClient::StoresChanged(number, Some(reason)));
@@ -64,36 +65,31 @@ impl StoresMut<'_> {
         }
         self.stores.last_id += 1;
         let (id, now) = (StoreId(self.stores.last_id), self.context.now);
-        let row = StoreRow { spec, created: now.wall, ..StoreRow::default() };
-        let consumer =
-            self.delivery_mut().add_consumer(name(&filter), filter.clone(), WINDOW_BYTES);
-        let settings = &self.context.settings;
-        let mut store = Store::new(settings, (row, filter, consumer), now.moment, now.moment);
-        store.ingest.hold_back();
-        self.insert(id, store);
+        let own_set = self.context.random.random();
+        let row = StoreRow { spec, created: now.wall, own_set, ..StoreRow::default() };
+        self.insert(id, filter, row, None);
         Ok(id)
     }
 
-    /// Takes up a store from the data folder. It resumes from its saved cursors.
+    /// Takes up a store from the data folder. It fetches whatever its coverage lacks.
     pub fn restore(&mut self, id: StoreId, row: StoreRow, extent: Extent) {
-        // A manager's copy that was not yet whole would hide the whole ones from requests.
+        // A manager's copy that was not yet whole would only take up room.
         if row.is_fetching {
             return self.journal.commit_removal(id, None);
         }
         let Ok(filter) = parse_peer_filter(&row.spec.filter) else { return };
-        let (created, now) = (self.context.moment_at(row.created), self.context.now.moment);
-        let (cursors, origins) = (row.cursors.clone(), row.origins.clone());
-        let subscription = (name(&filter), filter.clone(), WINDOW_BYTES);
-        let consumer = self.delivery_mut().resume_consumer(subscription, created, cursors, origins);
-        let mut store = Store::new(&self.context.settings, (row, filter, consumer), created, now);
-        store.extent = extent;
-        self.insert(id, store);
+        self.insert(id, filter, row, Some(extent));
     }
 
-    fn insert(&mut self, id: StoreId, store: Store) {
-        info!(filter = store.filter.text(), "keeping a store");
-        self.requests.add_local_store(store.filter.text(), store.queue());
-        self.stores.all.insert(id, store);
+    fn insert(&mut self, id: StoreId, filter: Filter, row: StoreRow, extent: Option<Extent>) {
+        info!(filter = filter.text(), "keeping a store");
+        let name = format!("the store of {:?}", filter.text());
+        let consumer = self.delivery_mut().add_consumer(name, filter.clone(), WINDOW_BYTES);
+        self.requests.add_local_store(filter.text(), consumer.connection);
+        let (created, now) = (self.context.moment_at(row.created), self.context.now.moment);
+        self.stores
+            .all
+            .insert(id, Store::new((row, extent), (filter, consumer), created.min(now), now));
         self.stores.has_had_any = true;
     }
 
@@ -116,16 +112,11 @@ impl Store {
     /// A user has asked for this store, so it stays, whatever a manager was doing with it.
     fn add_again(&mut self, spec: StoreSpec) {
         self.migration.cancel_outbound();
-        self.backfill.set_source(None);
+        self.migration.set_source(None);
         self.ingest.mark_dirty();
         // Naming it again with no limits, as `--store` does at each start, leaves them as they are.
         if spec.size.is_some() || spec.items.is_some() || spec.age.is_some() {
             self.row.spec = StoreSpec { filter: self.filter.text().into(), ..spec };
         }
     }
-}
-
-/// What the log calls a store.
-fn name(filter: &Filter) -> String {
-    format!("the store of {:?}", filter.text())
 }

@@ -1,19 +1,16 @@
 //! A store's part in being moved by a manager. `replicas::migration` has the protocol, and why it
 //! never loses the last copy.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Ending, Query, Replica, RetentionLimits, StoreSpec};
-use eddy_protocol::{BrokerId, Moment, RequestId};
-use rand::RngExt;
-use tracing::warn;
+use eddy_protocol::frame::{Holding, Replica, RetentionLimits, StoreSpec};
+use eddy_protocol::{BrokerId, Coverage, Moment};
 
 use super::{Store, Stores, StoresMut};
 use crate::core::context::Context;
 use crate::core::disk::{StoreId, StoreLimits};
 use crate::core::events::{Event, InboundMigration};
-use crate::core::requests::{self, Asker};
 
 /// A store's wait for another broker's store, its target, to take its place.
 #[derive(Clone, Copy)]
@@ -25,23 +22,17 @@ pub struct OutboundMigration {
     pub is_accepted: bool,
 }
 
-/// A comparison of this store's items with those of one that wants to migrate here.
-#[derive(Clone, Copy)]
-pub struct Check {
-    migration: InboundMigration,
-    /// `Migration::failed_comparisons` when it began.
-    failed_before: u64,
-}
-
 #[derive(Default)]
 pub struct Migration {
     /// Whether a manager must leave the store where it is.
     is_pinned: bool,
+    /// For a copy that a manager is fetching: the broker whose store it must get whole.
+    source: Option<BrokerId>,
     outbound: Option<OutboundMigration>,
-    /// By the request that reads the other store.
-    checks: BTreeMap<RequestId, Check>,
-    /// How many commits have found that this store lacks an item which another has.
-    failed_comparisons: u64,
+    /// The stores that want to migrate here. Each first waits for a backfill of its unplaced items, and
+    /// then for this store to fetch the rest of its coverage.
+    inbound: VecDeque<InboundMigration>,
+    catching_up: Vec<(InboundMigration, Coverage)>,
 }
 
 impl Migration {
@@ -49,16 +40,21 @@ impl Migration {
         self.is_pinned = is_pinned;
     }
 
+    pub fn source(&self) -> Option<BrokerId> {
+        self.source
+    }
+
+    pub fn set_source(&mut self, source: Option<BrokerId>) {
+        self.source = source;
+    }
+
+    /// The target would not get what the store has just been given, or a user wants the store to stay.
     pub fn cancel_outbound(&mut self) {
         self.outbound = None;
     }
 
-    pub fn is_checking(&self, request: RequestId) -> bool {
-        self.checks.contains_key(&request)
-    }
-
-    pub fn note_missing_items(&mut self) {
-        self.failed_comparisons += 1;
+    pub fn next_inbound(&mut self) -> Option<InboundMigration> {
+        self.inbound.pop_front()
     }
 }
 
@@ -70,6 +66,11 @@ impl Store {
     /// Whether it counts against the manager's capacity, and the manager may give it up.
     pub fn is_managed(&self) -> bool {
         !self.migration.is_pinned && self.migration.outbound.is_none()
+    }
+
+    /// Whether it has once fetched all that it could.
+    pub fn is_filled(&self) -> bool {
+        self.row.is_filled
     }
 
     /// The store as managers describe it to each other.
@@ -87,8 +88,8 @@ impl Store {
             keeping: limits,
             depth: self.extent.evicted_under.map_or(limits, |past| limits.narrowest(convert(past))),
             is_filled: self.row.is_filled,
-            awaited: self.row.awaited.iter().copied().collect(),
-            standing: context.now.wall.since(self.row.created),
+            awaited: Vec::new(),
+            standing: context.now.moment.since(self.created),
         }
     }
 }
@@ -97,80 +98,78 @@ impl Stores {
     pub fn set_outbound(&mut self, id: StoreId, outbound: Option<OutboundMigration>) {
         self.all.entry(id).and_modify(|store| store.migration.outbound = outbound);
     }
+
+    /// Has a store catch up with one that wants to migrate to it. `MigrationChecked` follows.
+    pub fn begin_check(&mut self, id: StoreId, migration: InboundMigration) {
+        let Some(store) = self.all.get_mut(&id) else { return };
+        store.migration.inbound.push_back(migration);
+        store.backfill.make_due();
+    }
 }
 
 impl StoresMut<'_> {
-    /// Adds a store that backfills from the one at `source`. It is also to backfill from the brokers
-    /// that the source still awaits.
-    pub fn add_copy(
-        &mut self,
-        spec: StoreSpec,
-        source: BrokerId,
-        awaited: &[BrokerId],
-    ) -> Result<StoreId, String> {
+    /// Adds a manager's copy of the store at `source`.
+    pub fn add_copy(&mut self, spec: StoreSpec, source: BrokerId) -> Result<StoreId, String> {
         self.context.has_pending_work = true;
         let id = self.add(spec)?;
-        self.stores.all.entry(id).and_modify(|store| {
-            store.backfill.set_source(Some(source));
-            store.row.awaited.extend(awaited);
-        });
+        self.stores.all.entry(id).and_modify(|store| store.migration.source = Some(source));
         Ok(id)
     }
 
-    /// Makes a fetched copy as old as the copies before it. If its source had not been backfilled with
-    /// the whole overlay in reach, it too backfills again whenever brokers come back.
-    pub fn finish_copy(&mut self, id: StoreId, since: Moment, is_source_filled: bool) {
-        self.backdate(id, since);
-        self.stores.all.entry(id).and_modify(|store| store.row.is_filled &= is_source_filled);
-    }
-
-    /// Makes a store owed the items that were accepted from `since` on. It stands in for an older
-    /// store, so it must get what that was still owed by origins which have long been out of reach.
-    fn backdate(&mut self, id: StoreId, since: Moment) {
-        let Some(store) = self.stores.all.get_mut(&id) else { return };
-        store.row.created = store.row.created.min(self.context.wall_at(since));
-        store.ingest.mark_dirty();
-        let consumer = store.consumer;
-        self.delivery_mut().backdate(consumer, since);
-        self.context.has_pending_work = true;
-    }
-
-    /// Reads all the items of a store that wants to migrate here and has existed for `age`, to compare
-    /// them with this one's. `MigrationChecked` follows, unless this returns `false` because the other
-    /// is out of reach.
-    pub fn begin_check(&mut self, id: StoreId, migration: InboundMigration, age: Duration) -> bool {
-        let Some(filter) = self.stores.get(id).map(|store| store.filter.clone()) else {
-            return false;
-        };
-        let Some(route) = self.route_to(migration.from, filter.text()) else { return false };
-        let Some(store) = self.stores.all.get_mut(&id) else { return false };
-        let asker = Asker::local(store.queue(), RequestId(self.context.random.random()));
-        let check = Check { migration, failed_before: store.migration.failed_comparisons };
-        store.migration.checks.insert(asker.id, check);
-        self.backdate(id, self.context.now.moment - age);
-        let query = Query { filter: filter.text().into(), fills: true, ..Query::default() };
-        self.requests_mut().open(asker, query, filter, [requests::along_route(route)].into());
-        true
-    }
-
-    /// The other store has been read. Its last items are compared in the next commit.
-    pub(super) fn end_check(&mut self, id: StoreId, request: RequestId, ending: &Ending) {
-        let Some(store) = self.stores.all.get_mut(&id) else { return };
-        let Some(check) = store.migration.checks.remove(&request) else { return };
-        match ending.incomplete {
-            None => store.ingest.next_commit().checks.push(check),
-            Some(_) => self.report_check(id, check, false),
-        }
-    }
-
-    pub(super) fn report_check(&mut self, id: StoreId, check: Check, has_read_all: bool) {
+    /// Removes a manager's copy that cannot be fetched whole. A part of one would only take up room.
+    pub(super) fn abandon_copy(&mut self, id: StoreId, cause: &str) {
         let Some(store) = self.stores.get(id) else { return };
-        let lacks_items = store.migration.failed_comparisons != check.failed_before;
-        if lacks_items {
-            let advice = "if that lasts, remove this store and add it again";
-            warn!(filter = store.filter.text(), "another copy has items that this lacks; {advice}");
+        let (filter, cause) = (store.filter.text().into(), cause.into());
+        self.context.raise(Event::CopyFailed { filter, cause });
+        self.remove(id, None);
+    }
+
+    /// A migrating store has given its unplaced items and said what it holds, or else has failed to.
+    pub(super) fn catch_up_with(
+        &mut self,
+        id: StoreId,
+        migration: InboundMigration,
+        other: Option<Holding>,
+    ) {
+        let Some(Holding { held, holes, .. }) = other else {
+            return self.report_check(id, migration, false);
+        };
+        self.inherit(id, &held, &holes);
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        store.migration.catching_up.push((migration, held.of_origins(|_| true)));
+    }
+
+    pub(super) fn run_migrations(&mut self, id: StoreId) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        if let Some(source) = store.migration.source
+            && !self
+                .requests
+                .advertisements()
+                .offers(store.filter.text())
+                .iter()
+                .any(|offer| offer.broker == source)
+        {
+            return self.abandon_copy(id, "its source is out of reach");
         }
-        let (migration, has_all_items) = (check.migration, has_read_all && !lacks_items);
-        self.context.raise(Event::MigrationChecked { store: id, migration, has_all_items });
+        if store.migration.catching_up.is_empty() || store.replication.is_busy() {
+            return;
+        }
+        let (all, mut failed) = (std::mem::take(&mut store.migration.catching_up), Vec::new());
+        for (migration, held) in all {
+            match held.without(&store.row.received).without(&store.extent.evicted).is_empty() {
+                true => store.ingest.next_commit().migrations.push(migration),
+                false => failed.push(migration),
+            }
+        }
+        failed.into_iter().for_each(|migration| self.report_check(id, migration, false));
+    }
+
+    pub(super) fn report_check(
+        &mut self,
+        store: StoreId,
+        migration: InboundMigration,
+        has_all_items: bool,
+    ) {
+        self.context.raise(Event::MigrationChecked { store, migration, has_all_items });
     }
 }

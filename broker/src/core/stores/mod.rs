@@ -1,26 +1,28 @@
 //! This broker's stores (thesis 3.3), which subscribe for good and keep what they get.
 //!
-//! A store has four jobs, each with a file and a part of its state:
+//! Each of a store's jobs has a file and a part of its state:
 //!
 //! - `ingest` takes live items as a consumer, and writes them in group commits.
-//! - `search` answers requests, as one more branch of each.
-//! - `backfill` copies the items from before the store existed out of the overlay.
+//! - `search` answers requests and fetches.
+//! - `replication` fetches the ranges that its coverage lacks, and `holes` accounts for the rest.
+//! - `backfill` copies the items that cannot be fetched by their places.
 //! - `migration` lets a manager give the store up, or have it take another's place.
 
 mod backfill;
+mod holes;
 mod ingest;
 mod lifecycle;
 mod migration;
+mod replication;
 pub mod retention;
 mod search;
 mod store;
-#[cfg(test)]
-mod tests;
 
 use std::collections::BTreeMap;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Advertisement, Request};
+use eddy_protocol::Moment;
+use eddy_protocol::frame::{Advertisement, Holding, Request, Scope};
 
 pub use self::migration::OutboundMigration;
 pub use self::store::Store;
@@ -28,6 +30,7 @@ use super::cache::Cache;
 use super::context::Context;
 use super::delivery::{Consumer, Delivery, DeliveryMut};
 use super::disk::StoreId;
+use super::holders::Holders;
 use super::ids::ConnectionId;
 use super::journal::Journal;
 use super::overlay::Overlay;
@@ -39,8 +42,10 @@ pub struct Stores {
     all: BTreeMap<StoreId, Store>,
     last_id: u64,
     has_had_any: bool,
-    /// How many steps of searches the driver is working on.
-    searches_in_flight: usize,
+    /// Whether the broker's statement of what its stores hold is out of date.
+    has_news: bool,
+    /// How many reads the driver is working on.
+    reads_in_flight: usize,
 }
 
 /// The stores, with the subsystems that they use.
@@ -52,6 +57,7 @@ pub struct StoresMut<'a> {
     pub subscriptions: &'a mut Subscriptions,
     pub cache: &'a mut Cache,
     pub journal: &'a mut Journal,
+    pub holders: &'a mut Holders,
     pub delivery: &'a mut Delivery,
     pub requests: &'a mut Requests,
 }
@@ -59,7 +65,13 @@ pub struct StoresMut<'a> {
 impl Stores {
     pub fn new(context: &Context) -> Self {
         let last_id = context.run_start.0;
-        Self { all: BTreeMap::new(), last_id, has_had_any: false, searches_in_flight: 0 }
+        Self {
+            all: BTreeMap::new(),
+            last_id,
+            has_had_any: false,
+            has_news: true,
+            reads_in_flight: 0,
+        }
     }
 
     /// Most brokers never have a store, and can skip the work that stores need.
@@ -93,6 +105,20 @@ impl Stores {
         self.iter().find(|(_, store)| test(store)).map(|(id, _)| id)
     }
 
+    /// Has the next statement made anew. One is needed whenever an origin goes out of reach, since live
+    /// items alone are not worth one.
+    pub fn restate(&mut self) {
+        self.has_news = true;
+    }
+
+    pub fn take_news(&mut self) -> bool {
+        std::mem::take(&mut self.has_news)
+    }
+
+    pub fn holdings(&self, now: Moment) -> Vec<Holding> {
+        self.all.values().map(|store| store.holding(store.stored(), &store.extent, now)).collect()
+    }
+
     /// The store that reads a queue of the transport.
     pub fn consumer(&mut self, queue: ConnectionId) -> Option<&mut impl Consumer> {
         self.all.values_mut().find(|store| store.queue() == queue)
@@ -101,9 +127,27 @@ impl Stores {
 
 impl StoresMut<'_> {
     fn delivery_mut(&mut self) -> DeliveryMut<'_> {
-        let Self { context, transport, overlay, subscriptions, cache, journal, delivery, .. } =
-            self;
-        DeliveryMut { context, transport, overlay, subscriptions, cache, journal, delivery }
+        let Self {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+            ..
+        } = self;
+        DeliveryMut {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+        }
     }
 
     fn requests_mut(&mut self) -> RequestsMut<'_> {
@@ -115,55 +159,66 @@ impl StoresMut<'_> {
             subscriptions: self.subscriptions,
             cache: self.cache,
             journal: self.journal,
+            holders: self.holders,
             delivery: self.delivery,
         }
     }
 
     /// Takes the next part of a request from a store's queue. The store answers requests that are
-    /// sent to it, and asks its own for a backfill or a migration.
-    pub fn receive_request(&mut self, queue: ConnectionId, part: Request) {
+    /// sent to it, and asks its own for a backfill.
+    pub fn receive_request(&mut self, queue: ConnectionId, part: Request, scope: Option<Scope>) {
         let Some(id) = self.stores.find_where(|store| store.queue() == queue) else { return };
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         match part {
             Request::Seek { id: request, query, .. } => {
-                store.begin_search(self.context, id, request, query);
+                store.begin_search(self.context, request, query, scope);
+                let consumer = store.consumer;
+                self.delivery_mut().report_progress(consumer);
             }
-            Request::Credit(request, bytes) => store.searches.receive_credit(request, bytes),
-            Request::Cancel(request) => store.searches.cancel(request),
-            Request::Respond(request, responses) if store.migration.is_checking(request) => {
-                store.ingest.check_offered(request, responses.items);
+            Request::Credit(request, bytes) => self.respond(id, request, bytes),
+            Request::Cancel(request) => store.reads.cancel(request),
+            Request::Respond(request, responses) => {
+                store.ingest.add_unplaced(request, responses.items, self.context.now.wall);
             }
-            Request::Respond(request, responses) => store.ingest.add_past(request, responses.items),
-            Request::End(request, ending) if store.migration.is_checking(request) => {
-                self.end_check(id, request, &ending);
-            }
-            Request::End(_, ending) => self.end_backfill(id, ending),
+            Request::End(_, ending) => self.end_backfill(id, &ending),
             _ => {}
         }
     }
 
-    /// Does whatever a store can do now.
-    pub fn run(&mut self, id: StoreId) {
-        self.begin_backfill_if_due(id);
-        self.answer_waiters(id);
-        self.run_searches(id);
+    /// The store that a backfill asks has said what it holds.
+    pub fn receive_holding(&mut self, queue: ConnectionId, holding: Holding) {
+        let store = self.stores.all.values_mut().find(|store| store.queue() == queue);
+        store.into_iter().for_each(|store| store.backfill.note_holding(holding.clone()));
     }
 
-    /// Keeps this broker's link state up to date with its stores. One that cannot write, or is
-    /// migrating away, is advertised as backfilling, so that requests prefer any other.
-    pub fn advertise(&mut self) {
+    /// Does whatever a store can do now.
+    pub fn run(&mut self, id: StoreId) {
+        self.replicate(id);
+        self.run_migrations(id);
+        self.begin_backfill_if_due(id);
+        self.answer_waiters(id);
+        self.run_reads(id);
+    }
+
+    /// Keeps this broker's link state up to date with its stores, and says whether that has changed. One
+    /// that is new, cannot write, or is migrating away is advertised as filling, so that requests prefer
+    /// any other.
+    pub fn advertise(&mut self) -> bool {
         let is_failing = self.journal.commits().store_write_failure().is_some();
         let stores = self.stores.all.values().map(|store| {
-            let is_last_resort = store.is_backfilling() || is_failing || store.outbound().is_some();
+            let is_last_resort = !store.row.is_filled || is_failing || store.outbound().is_some();
             (store.filter.text(), is_last_resort)
         });
         let own = self.overlay.state(self.context.id);
         let advertised = own.into_iter().flat_map(|state| &state.stores);
-        if !stores.clone().eq(advertised.map(|known| (known.filter.as_str(), known.is_filling))) {
+        let has_changed =
+            !stores.clone().eq(advertised.map(|known| (known.filter.as_str(), known.is_filling)));
+        if has_changed {
             let stores = stores
                 .map(|(filter, is_filling)| Advertisement { filter: filter.into(), is_filling });
             self.overlay.advertise(stores.collect());
             self.context.has_pending_work = true;
         }
+        has_changed
     }
 }

@@ -1,59 +1,75 @@
-//! A store's side of a request. A search waits until the store has committed all that reached it
-//! before the request did, and then reads a step at a time, under the request's credit.
+//! Reading a store: for requests, for fetches, and for its own backfills. A read waits until the store
+//! has committed the items that reached it first. A request's then goes a step at a time, under its credit.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
-use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses, Source};
-use eddy_protocol::{Batch, RequestId, Window};
+use eddy_protocol::frame::{
+    Ending, Fetch, Incomplete, Message, Missing, Query, Request, Responses, Scope, Slice, Source,
+};
+use eddy_protocol::{Batch, BrokerId, Moment, RequestId, Window};
 
 use super::{Store, StoresMut};
 use crate::core::actions::Action;
 use crate::core::context::Context;
-use crate::core::disk::{Found, Search, StoreId, StoreWrite};
+use crate::core::disk::{Extent, Found, Outcome, Scan, Search, StoreId, Task};
+use crate::core::requests::BACKFILL_RUNS;
 use crate::core::subscriptions::parse_peer_filter;
 
-/// Steps of searches that the driver may be working on at once.
+/// Reads that the driver may be working on at once.
 const MOST_IN_FLIGHT: usize = 4;
 
+/// The longest that a read waits for a store that is about to have more.
+const LONGEST_WAIT: Duration = Duration::from_secs(1);
+
+/// A fetch is ignored while so many reads wait. Its sender repeats it.
+const MOST_WAITING: usize = 4096;
+
+pub enum Read {
+    Step(RequestId),
+    Fetch(BrokerId, Fetch),
+    Ids,
+}
+
 struct OpenSearch {
-    next_step: Search,
+    /// The next step, unless the storage has it or there is none.
+    scan: Option<Box<Scan>>,
+    /// What the last step has found and the window has not let through, and the ending that follows.
+    found: VecDeque<Batch>,
+    ending: Option<Ending>,
     window: Window,
-    /// Whether another store asks. It is answered without waiting for this store's own backfill, or
-    /// two new stores would wait for each other.
+    /// Whether the asker is told the store's coverage, and so can get the rest elsewhere.
+    is_scoped: bool,
+    /// Whether another store asks. It does not wait for this one to fill, or each would wait for the other.
     is_for_store: bool,
-    /// While the disk is failing: the batches that the store had not been able to write.
-    unwritten: Vec<Batch>,
 }
 
 #[derive(Default)]
-pub struct Searches {
+pub struct Reads {
     open: BTreeMap<RequestId, OpenSearch>,
-    /// Those that wait for the store to catch up.
-    waiting: Vec<RequestId>,
-    /// Those that can take a step.
-    ready: VecDeque<RequestId>,
-    begun: u64,
+    /// Those that wait for the store to catch up, and since when.
+    waiting: Vec<(Read, Moment)>,
+    ready: VecDeque<Read>,
+    last_fetch: Option<Moment>,
+    requests: u64,
     examined: u64,
 }
 
-impl Searches {
-    pub fn begun(&self) -> u64 {
-        self.begun
+impl Reads {
+    pub fn requests(&self) -> u64 {
+        self.requests
     }
 
     pub fn examined(&self) -> u64 {
         self.examined
     }
 
-    pub fn start(&mut self, requests: Vec<RequestId>) {
-        self.ready.extend(requests);
+    pub fn push(&mut self, read: Read, now: Moment) {
+        self.waiting.push((read, now));
     }
 
-    pub fn receive_credit(&mut self, request: RequestId, bytes: usize) {
-        let Some(OpenSearch { window, .. }) = self.open.get_mut(&request) else { return };
-        let was_open = window.is_open();
-        window.refund(bytes);
-        self.ready.extend((!was_open && window.is_open()).then_some(request));
+    pub fn start(&mut self, reads: Vec<Read>) {
+        self.ready.extend(reads);
     }
 
     pub fn cancel(&mut self, request: RequestId) {
@@ -62,144 +78,228 @@ impl Searches {
 }
 
 impl Store {
-    /// Whether another store is reading this one, for a backfill or a migration.
-    pub fn is_read_by_store(&self) -> bool {
-        self.searches.open.values().any(|search| search.is_for_store)
+    /// Whether another store has lately been reading this one.
+    pub fn is_read_by_store(&self, now: Moment) -> bool {
+        self.reads.open.values().any(|search| search.is_for_store)
+            || self.reads.last_fetch.is_some_and(|at| now.since(at) < LONGEST_WAIT)
     }
 
     pub(super) fn begin_search(
         &mut self,
         context: &Context,
-        store: StoreId,
         request: RequestId,
-        Query { filter, since, first, fills, .. }: Query,
+        query: Query,
+        scope: Option<Scope>,
     ) {
+        let Query { filter, since, first, fills, limit, .. } = query;
         let Ok(filter) = parse_peer_filter(&filter) else { return };
-        let now = context.now.wall;
-        let since = since.max(self.limits(&context.settings).age.map(|age| now - age));
-        // The range of items is set at the first step, once the store has caught up.
-        let next_step =
-            Search { request, store, filter, since, now, numbers: 0..0, first, is_dense: false };
-        let window = Window::new(Request::WINDOW_BYTES);
-        let search = OpenSearch { next_step, window, is_for_store: fills, unwritten: Vec::new() };
-        self.searches.open.insert(request, search);
-        self.searches.waiting.push(request);
-        self.searches.begun += 1;
-    }
-
-    /// Starts searches that cannot wait for a commit, since the disk is failing. They also read what
-    /// that commit would have written.
-    fn start_despite_failure(&mut self, requests: Vec<RequestId>, unwritten: &[StoreWrite]) {
-        for request in requests {
-            let Some(search) = self.searches.open.get_mut(&request) else { continue };
-            let writes = unwritten.iter().filter(|write| write.id == search.next_step.store);
-            let failed = writes.flat_map(|write| &write.batches).map(|(_, items)| items);
-            search.unwritten = failed.chain(self.ingest.uncommitted()).cloned().collect();
-            self.searches.ready.push_back(request);
-        }
+        let (is_scoped, Scope { paging, within, .. }) =
+            (scope.is_some(), scope.unwrap_or_default());
+        // What the store has received is filled in at the first step.
+        let (age, received, end, progress) =
+            (self.limits(&context.settings).age, Default::default(), 0, None);
+        let scan =
+            Scan { filter, since, paging, within, received, end, first, limit, age, progress };
+        let search = OpenSearch {
+            scan: Some(Box::new(scan)),
+            found: VecDeque::new(),
+            ending: None,
+            window: Window::new(Request::WINDOW_BYTES),
+            is_scoped,
+            is_for_store: fills,
+        };
+        self.reads.open.insert(request, search);
+        self.reads.push(Read::Step(request), context.now.moment);
+        self.reads.requests += u64::from(!fills);
     }
 }
 
 impl StoresMut<'_> {
-    /// Starts the searches that were waiting for a commit which has failed.
+    /// Takes a fetch that names a store. Returns `false` if it names none of this broker's.
+    pub fn serve_fetch(&mut self, asker: BrokerId, fetch: &Fetch) -> bool {
+        let store =
+            self.stores.all.values_mut().find(|store| Some(store.holder_id()) == fetch.record);
+        let Some(Store { reads, consumer, .. }) = store else { return false };
+        if reads.waiting.len() + reads.ready.len() < MOST_WAITING {
+            reads.push(Read::Fetch(asker, fetch.clone()), self.context.now.moment);
+            reads.last_fetch = Some(self.context.now.moment);
+        }
+        let consumer = *consumer;
+        self.delivery_mut().report_progress(consumer);
+        true
+    }
+
+    /// Starts the reads that were waiting for a commit which has failed. They get what is on disk.
     pub fn commit_failed(&mut self) {
-        for store in self.stores.all.values_mut() {
-            let waiting = store.ingest.pending_commits().flat_map(|next| next.searches.drain(..));
-            let waiting = waiting.collect();
-            store.start_despite_failure(waiting, self.journal.commits().unwritten());
+        for Store { ingest, reads, .. } in self.stores.all.values_mut() {
+            ingest.pending_commits().for_each(|commit| reads.ready.extend(commit.reads.drain(..)));
         }
     }
 
-    /// Has the storage take the next step of each search that is ready.
-    pub(super) fn run_searches(&mut self, id: StoreId) {
-        self.start_waiting_searches(id);
+    /// Has the storage take up each read that is ready.
+    pub(super) fn run_reads(&mut self, id: StoreId) {
+        self.start_waiting_reads(id);
         while let Some(store) = self.stores.all.get_mut(&id)
-            && self.stores.searches_in_flight < MOST_IN_FLIGHT
-            && let Some(request) = store.searches.ready.pop_front()
+            && self.stores.reads_in_flight < MOST_IN_FLIGHT
+            && let Some(read) = store.reads.ready.pop_front()
         {
-            // A cancellation can overtake its request on the way here.
-            if !self.requests.has_branch((store.queue(), request)) {
-                store.searches.cancel(request);
-            }
-            let Some(search) = store.searches.open.get_mut(&request) else { continue };
-            if let Some(batch) = search.unwritten.pop() {
-                let mut wanted = batch.selection(|item| search.next_step.wants(item));
-                if search.next_step.first {
-                    wanted = wanted.iter().last().into_iter().collect();
+            let task = match read {
+                Read::Ids => Task::Ids(BACKFILL_RUNS),
+                Read::Fetch(asker, fetch) => {
+                    let not_before =
+                        fetch.not_before.filter(|reading| reading.run == self.context.run_start);
+                    let not_before = not_before.map(|reading| self.context.wall_at(reading.moment));
+                    let received = store.stored().of_origins(|origin| origin == fetch.origin);
+                    Task::Fetch { asker, fetch, received, not_before }
                 }
-                self.respond(id, request, batch.select(&wanted), None);
-                continue;
-            }
-            if search.next_step.numbers.end == 0 {
-                search.next_step.numbers = store.extent.numbers.clone();
-            }
-            self.stores.searches_in_flight += 1;
-            self.context.storage_actions.push_back(Action::Search(search.next_step.clone()).into());
+                Read::Step(request) => {
+                    // A cancellation can overtake its request on the way here.
+                    if !self.requests.has_branch((store.queue(), request)) {
+                        store.reads.cancel(request);
+                    }
+                    let scan =
+                        store.reads.open.get_mut(&request).and_then(|search| search.scan.take());
+                    let Some(mut scan) = scan else { continue };
+                    if scan.progress.is_none() {
+                        (scan.received, scan.end) =
+                            (store.stored().clone(), store.extent.numbers.end);
+                    }
+                    Task::Step(request, *scan)
+                }
+            };
+            self.stores.reads_in_flight += 1;
+            let search = Search { store: id, now: self.context.now.wall, task: Box::new(task) };
+            self.context.storage_actions.push_back(Action::Search(search).into());
         }
     }
 
-    fn start_waiting_searches(&mut self, id: StoreId) {
-        let store = self.stores.all.get_mut(&id).filter(|store| !store.searches.waiting.is_empty());
+    fn start_waiting_reads(&mut self, id: StoreId) {
+        let store = self.stores.all.get_mut(&id).filter(|store| !store.reads.waiting.is_empty());
         let Some(store) = store else { return };
-        let (commits, origins) = (self.journal.commits(), self.journal.origins());
-        let is_failing = commits.store_write_failure().is_some();
-        let is_caught_up = !store.is_backfilling()
-            && !self.delivery.is_catching_up(store.consumer, origins, self.overlay.tree());
-        let Searches { open, waiting, .. } = &mut store.searches;
-        let may_start = |request: &mut RequestId| {
-            is_caught_up || is_failing || open.get(request).is_none_or(|search| search.is_for_store)
+        let is_failing = self.journal.commits().store_write_failure().is_some();
+        let (is_filling, is_filled, now) =
+            (store.is_filling(), store.row.is_filled, self.context.now.moment);
+        let Store { reads: Reads { open, waiting, ready, .. }, ingest, .. } = store;
+        let may_start = |(read, since): &mut (Read, Moment)| {
+            let has_waited = now.since(*since) >= LONGEST_WAIT;
+            is_failing
+                || match read {
+                    Read::Ids => true,
+                    // The live stream may be about to bring what is asked for.
+                    Read::Fetch(_, Fetch { origin, after, .. }) => {
+                        has_waited
+                            || *after < ingest.live_upto(*origin)
+                            || !self.overlay.tree().contains(*origin)
+                    }
+                    Read::Step(request) => {
+                        open.get(request).is_none_or(|search| match search.is_scoped {
+                            _ if search.is_for_store => true,
+                            true => is_filled || has_waited,
+                            false => !is_filling,
+                        })
+                    }
+                }
         };
-        let starting: Vec<_> = waiting.extract_if(.., may_start).collect();
-        if is_failing {
-            return store.start_despite_failure(starting, commits.unwritten());
-        }
-        match store.ingest.last_pending_commit() {
-            Some(commit) => commit.searches.extend(starting),
-            None => store.searches.start(starting),
+        let starting = Vec::from_iter(waiting.extract_if(.., may_start).map(|(read, _)| read));
+        match ingest.last_commit_with_items().filter(|_| !is_failing) {
+            Some(commit) => commit.reads.extend(starting),
+            None => ready.extend(starting),
         }
     }
 
-    /// The storage has taken a step of a search.
-    pub fn finish_search_step(&mut self, step: &Search, found: Result<Found, String>) {
-        self.stores.searches_in_flight -= 1;
-        let Some(store) = self.stores.all.get_mut(&step.store) else { return };
-        let Some(search) = store.searches.open.get_mut(&step.request) else { return };
+    /// The storage has done a read.
+    pub fn finish_read(&mut self, search: &Search, found: Result<Found, String>) {
+        self.stores.reads_in_flight -= 1;
+        match (&*search.task, found.map(|Found(outcome)| outcome)) {
+            (Task::Ids(_), Ok(Outcome::Ids(ids))) => self.open_backfill(search.store, ids),
+            (Task::Ids(_), _) => self.open_backfill(search.store, Vec::new()),
+            (&Task::Fetch { asker, ref fetch, .. }, outcome) => {
+                let missing =
+                    Some(Missing { upto: fetch.upto, at_most: u64::MAX, age: Duration::ZERO });
+                let slice = match outcome {
+                    Ok(Outcome::Slice(slice)) => slice,
+                    _ => Slice { id: fetch.id, missing, upto: fetch.after, entries: Vec::new() },
+                };
+                self.overlay.unicast(self.transport, asker, Message::Slice(slice));
+            }
+            (Task::Step(request, scan), outcome) => {
+                self.finish_step(search.store, *request, scan, outcome)
+            }
+        }
+    }
+
+    fn finish_step(
+        &mut self,
+        id: StoreId,
+        request: RequestId,
+        scan: &Scan,
+        outcome: Result<Outcome, String>,
+    ) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
         let mut error =
-            found.as_ref().err().map(|cause| format!("a store cannot be read: {cause}"));
-        let found = found.unwrap_or_default();
-        search.next_step.advance(&found);
-        store.searches.examined += found.examined;
-        let fault = self.journal.commits().store_write_failure();
-        if let Some(cause) = fault.filter(|_| self.delivery.has_backlog(store.consumer)) {
+            outcome.as_ref().err().map(|cause| format!("a store cannot be read: {cause}"));
+        let (batches, examined, extent, next) = match outcome {
+            Ok(Outcome::Step { batches, examined, extent, next }) => {
+                (batches, examined, extent, next)
+            }
+            _ => (Vec::new(), 0, Some(Box::new(Extent::default())), None),
+        };
+        store.reads.examined += examined;
+        // A first request that has its item needs no coverage.
+        let is_answered = scan.first && !batches.is_empty();
+        let mut holding = extent
+            .filter(|_| !is_answered)
+            .map(|extent| store.holding(&scan.received, &extent, self.context.now.moment));
+        if let Some(holding) =
+            holding.as_mut().filter(|_| !store.row.is_filled && scan.within.is_none())
+        {
+            // It may yet get the items from before its time, so an answer without them is not complete.
+            holding.holes.add(&store.unfilled());
+        }
+        let (branch, is_behind) = ((store.queue(), request), store.ingest.has_uncommitted_items());
+        let Some(search) = store.reads.open.get_mut(&request) else { return };
+        if let Some(cause) =
+            self.journal.commits().store_write_failure().filter(|_| is_behind && !search.is_scoped)
+        {
             error.get_or_insert(format!("a store is behind, since {cause}"));
         }
-        let ending = Ending { incomplete: error.map(Incomplete::Refused), brokers: 0 };
-        self.respond(
-            step.store,
-            step.request,
-            found.items,
-            found.left.is_empty().then_some(ending),
-        );
+        search.found.extend(batches.into_iter().filter(|items| !items.is_empty()));
+        search.ending = next
+            .is_none()
+            .then(|| Ending { incomplete: error.map(Incomplete::Refused), brokers: 0 });
+        search.scan = next;
+        if let Some(holding) = holding.filter(|_| search.is_scoped) {
+            self.requests_mut().receive_holding(branch, &holding);
+        }
+        self.respond(id, request, 0);
     }
 
-    fn respond(&mut self, id: StoreId, request: RequestId, items: Batch, ending: Option<Ending>) {
+    /// Sends what a search has found as far as its credit goes, with so many more bytes of that. Then it
+    /// ends the search, or readies its next step.
+    pub(super) fn respond(&mut self, id: StoreId, request: RequestId, credit: usize) {
+        self.context.has_pending_work = true;
         let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let Some(mut search) = store.reads.open.remove(&request) else { return };
         let branch = (store.queue(), request);
-        let Some(search) = store.searches.open.get_mut(&request) else { return };
-        if !items.is_empty() {
+        search.window.refund(credit);
+        while search.window.is_open()
+            && let Some(items) = search.found.pop_front()
+        {
             search.window.spend(items.cost());
             let responses = Responses { source: Source::Store, hops: 0, items };
-            self.requests
+            self.requests_mut()
                 .receive_responses(branch, &responses)
                 .expect("a store keeps to its credit");
         }
-        match ending {
-            Some(ending) => {
-                store.searches.open.remove(&request);
-                self.requests.end_branch(branch, &ending);
-            }
-            None => store.searches.ready.extend(search.window.is_open().then_some(request)),
+        if let Some(ending) = search.ending.as_ref().filter(|_| search.found.is_empty()) {
+            return self.requests.end_branch(branch, ending);
         }
-        self.context.has_pending_work = true;
+        let Some(Store { reads, .. }) = self.stores.all.get_mut(&id) else { return };
+        if search.found.is_empty()
+            && search.scan.as_ref().is_some_and(|scan| scan.progress.is_some())
+        {
+            reads.ready.push_back(Read::Step(request));
+        }
+        reads.open.insert(request, search);
     }
 }

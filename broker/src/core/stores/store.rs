@@ -1,15 +1,17 @@
-//! One store: what it is, and the state of each of its four jobs.
+//! One store: what it is, what it holds, and the state of each of its jobs.
 
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::status::StoreStatus;
-use eddy_protocol::{FilterDigest, Moment};
+use eddy_protocol::frame::Holding;
+use eddy_protocol::status::{Hole, StoreDetails, StoreStatus};
+use eddy_protocol::{Coverage, FilterDigest, Moment, RecordId};
 
 use super::backfill::Backfill;
 use super::ingest::Ingest;
 use super::migration::Migration;
-use super::search::Searches;
+use super::replication::Replication;
+use super::search::Reads;
 use crate::Settings;
 use crate::core::delivery::ConsumerId;
 use crate::core::disk::{Extent, StoreLimits, StoreRow};
@@ -19,33 +21,42 @@ pub struct Store {
     pub(super) filter: Filter,
     digest: FilterDigest,
     pub(super) consumer: ConsumerId,
+    /// `row.created`, by this run's monotonic clock.
+    pub(super) created: Moment,
     /// What is saved of it, apart from its items.
     pub(super) row: StoreRow,
-    /// Its items, as of the last commit.
+    /// Its items, and what it had received, as of the last commit.
     pub(super) extent: Extent,
+    pub(super) committed: Coverage,
     pub(super) ingest: Ingest,
-    pub(super) searches: Searches,
+    pub(super) reads: Reads,
+    pub(super) replication: Replication,
     pub(super) backfill: Backfill,
     pub(super) migration: Migration,
 }
 
 impl Store {
-    /// `created` is `row.created`, by this run's monotonic clock.
+    /// A store that is new in this run has no extent.
     pub(super) fn new(
-        settings: &Settings,
-        (row, filter, consumer): (StoreRow, Filter, ConsumerId),
+        (row, extent): (StoreRow, Option<Extent>),
+        (filter, consumer): (Filter, ConsumerId),
         created: Moment,
         now: Moment,
     ) -> Self {
+        let is_new = extent.is_none();
+        let extent = extent.unwrap_or_default();
         Self {
             digest: FilterDigest::of(filter.text()),
             filter,
             consumer,
-            extent: Extent::default(),
-            ingest: Ingest::new(now),
-            searches: Searches::default(),
-            backfill: Backfill::new(row.is_filled, now, created + settings.overlay.forget_after),
+            created,
+            committed: row.received.clone(),
+            ingest: Ingest::new(extent.serial, now),
+            reads: Reads::default(),
+            replication: Replication::new(is_new),
+            backfill: Backfill::new(!row.is_filled),
             migration: Migration::default(),
+            extent,
             row,
         }
     }
@@ -58,8 +69,9 @@ impl Store {
         self.digest
     }
 
-    pub fn consumer(&self) -> ConsumerId {
-        self.consumer
+    /// The number by which fetches name it.
+    pub(super) fn holder_id(&self) -> RecordId {
+        RecordId(self.digest.0)
     }
 
     /// Its queue in the transport, by which it gets both deliveries and requests.
@@ -69,6 +81,45 @@ impl Store {
 
     pub fn bytes(&self) -> u64 {
         self.extent.bytes
+    }
+
+    /// Whether it is copying past items from others, or is about to.
+    pub fn is_filling(&self) -> bool {
+        !self.row.is_filled || self.replication.is_busy() || self.backfill.is_busy()
+    }
+
+    /// What it has received, as far as the storage has the items.
+    pub(super) fn stored(&self) -> &Coverage {
+        if self.ingest.has_uncommitted_items() { &self.committed } else { &self.row.received }
+    }
+
+    /// The ranges that it would take, if anybody had them.
+    pub(super) fn unfilled(&self) -> Coverage {
+        self.expected().without(&self.row.received).without(&self.extent.evicted)
+    }
+
+    fn expected(&self) -> Coverage {
+        Coverage::up_to(self.row.expected.iter().map(|(&origin, &upto)| (origin, upto)))
+    }
+
+    /// The ranges that it is meant to keep, and lacks.
+    pub(super) fn holes(&self) -> Coverage {
+        self.unfilled().without(&self.row.waived)
+    }
+
+    /// What it has, if it had received `received` and has since come to have `extent`.
+    pub(super) fn holding(&self, received: &Coverage, extent: &Extent, now: Moment) -> Holding {
+        let held = extent.held(received, self.row.own_set);
+        let excused = self.row.waived.clone().union(&extent.evicted).union(received).without(&held);
+        Holding {
+            id: self.holder_id(),
+            filter: self.filter.text().into(),
+            holes: self.expected().without(&held).without(&excused),
+            held,
+            excused,
+            evicted_until: extent.evicted_until,
+            age: now.since(self.created),
+        }
     }
 
     /// Its own limits, or where it has none the broker's.
@@ -85,7 +136,7 @@ impl Store {
         let limits = self.limits(settings);
         StoreStatus {
             filter: self.filter.text().into(),
-            items: self.extent.numbers.end - self.extent.numbers.start,
+            items: self.extent.items,
             bytes: self.extent.bytes,
             max_bytes: limits.bytes,
             max_items: limits.items.filter(|&items| items < u64::MAX),
@@ -93,10 +144,22 @@ impl Store {
                 .age
                 .filter(|&age| age < Duration::MAX)
                 .map(|age| age.as_secs_f64()),
-            filling: self.is_backfilling(),
+            filling: self.is_filling() || self.ingest.has_uncommitted_news(),
             gaps: self.row.gaps,
-            requests: self.searches.begun(),
-            examined: self.searches.examined(),
+            requests: self.reads.requests(),
+            examined: self.reads.examined(),
         }
+    }
+
+    pub fn details(&self) -> StoreDetails {
+        let mut details = StoreDetails::default();
+        for (origin, range) in self.holes().ranges() {
+            let mut hole = Hole::default();
+            hole.broker =
+                self.row.names.get(&origin).cloned().unwrap_or_else(|| origin.to_string());
+            (hole.after, hole.upto) = (range.start.0, range.end.0);
+            details.holes.push(hole);
+        }
+        details
     }
 }

@@ -148,6 +148,10 @@ impl Transport {
         matches!(self.role(id), Some(ConnectionRole::Consumer(_)))
     }
 
+    pub fn supports(&self, id: ConnectionId, capabilities: Capabilities) -> bool {
+        self.open.get(&id).is_some_and(|connection| connection.capabilities.contains(capabilities))
+    }
+
     pub fn is_dialled(&self, id: ConnectionId) -> bool {
         self.open.get(&id).is_some_and(|connection| connection.is_dialled)
     }
@@ -174,7 +178,8 @@ impl Transport {
     ) -> ConnectionId {
         let mut connection = self.new_connection(now, name);
         (connection.role, connection.heartbeat) = (ConnectionRole::Consumer(record), None);
-        connection.outbox.window = Window::new(window_bytes);
+        (connection.outbox.window, connection.capabilities) =
+            (Window::new(window_bytes), Capabilities::OWN);
         self.insert(connection)
     }
 

@@ -1,6 +1,6 @@
 //! The request strategy hook: where a request goes once this broker has answered it.
 //!
-//! A strategy chooses, and may note its choice in the routing tables. `answer` sends the request, and
+//! A strategy chooses, and may note its choice in the routing tables. `forward` sends the request, and
 //! tracks its branches.
 
 mod cache_aware;
@@ -9,13 +9,14 @@ mod flood;
 mod nearest_store;
 mod subscribed;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use eddy_protocol::frame::{Query, Reach, SourceRoute};
 
 use super::advertisements::Advertisements;
-use super::pending::{PendingRequest, PendingRequests};
+use super::pending::PendingRequests;
+use super::request::PendingRequest;
 use super::routes::Routes;
 use crate::Settings;
 use crate::core::context::Context;
@@ -34,7 +35,6 @@ pub struct Tables<'a> {
     pub subscriptions: &'a Subscriptions,
     pub pending: &'a PendingRequests,
     pub advertisements: &'a mut Advertisements,
-    pub local_stores: &'a BTreeMap<String, ConnectionId>,
     pub routes: &'a mut Routes,
 }
 
@@ -54,13 +54,12 @@ pub enum Next {
 /// after another, and any other request follows all at once.
 pub type Strategies = VecDeque<Box<dyn Strategy>>;
 
-/// The strategies of a client's request: a store of each filter in `stored`, and the caches on the tree.
-pub fn for_client(settings: &Settings, query: &Query, stored: Vec<String>) -> Strategies {
-    let to_store = |store| match settings.routing.is_cache_aware && query.first {
+/// The strategy by which a client's request goes to the best store of a filter.
+pub fn to_store(settings: &Settings, query: &Query, store: String) -> Box<dyn Strategy> {
+    match settings.routing.is_cache_aware && query.first {
         true => Box::new(cache_aware::CacheAware { store }),
-        false => to_nearest_store(store),
-    };
-    stored.into_iter().map(to_store).chain([along_tree(query.reach)]).collect()
+        false => Box::new(nearest_store::NearestStore { store }),
+    }
 }
 
 /// The strategy that a reach names.
@@ -69,10 +68,6 @@ pub fn along_tree(reach: Option<Reach>) -> Box<dyn Strategy> {
         Some(Reach::Subscribed) => Box::new(subscribed::Subscribed),
         _ => Box::new(flood::Flood),
     }
-}
-
-pub fn to_nearest_store(store: String) -> Box<dyn Strategy> {
-    Box::new(nearest_store::NearestStore { store })
 }
 
 pub fn along_route(route: SourceRoute) -> Box<dyn Strategy> {

@@ -10,21 +10,20 @@ pub struct NearestStore {
 
 impl Strategy for NearestStore {
     fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next {
-        let Tables { context, overlay, pending, advertisements, local_stores, .. } = tables;
-        // A store does not backfill from itself.
-        let is_asker = local_stores.get(&self.store) == Some(&request.asker.connection);
-        let except = is_asker.then_some(context.id);
+        let Tables { context, overlay, pending, advertisements, .. } = tables;
         let route_to = |broker| SourceRoute {
             route: overlay.tree().route_to(broker),
             store: self.store.clone(),
         };
 
         // Equally near stores take turns, unless the same request is on its way to one already.
-        let nearest = advertisements.nearest(&self.store, except);
+        let nearest = advertisements.nearest(&self.store, None);
         let shared = nearest.iter().map(|offer| route_to(offer.broker)).find(|route| {
-            request.aggregation_key(context.id, route).is_some_and(|key| pending.can_join(&key))
+            request
+                .aggregation_key(context.id, route, request.scope.as_ref())
+                .is_some_and(|key| pending.can_join(&key))
         });
-        let chosen = shared.or_else(|| advertisements.choose(&self.store, except).map(route_to));
+        let chosen = shared.or_else(|| advertisements.choose(&self.store, None).map(route_to));
         chosen.map_or(Next::Nowhere, Next::Store)
     }
 }

@@ -9,7 +9,7 @@ pub struct Expiry {
 }
 
 impl Retention for Expiry {
-    fn check(&self, oldest: &ItemRef<'_>, _: Size) -> Option<Removal> {
-        oldest.is_expired(self.now).then_some(Removal::Obsolete)
+    fn check(&self, oldest: &ItemRef<'_>, accepted: Timestamp, _: Size) -> Option<Removal> {
+        ItemRef { published: accepted, ..*oldest }.is_expired(self.now).then_some(Removal::Obsolete)
     }
 }

@@ -11,12 +11,10 @@ pub struct Limits {
 }
 
 impl Retention for Limits {
-    fn check(&self, oldest: &ItemRef<'_>, size: Size) -> Option<Removal> {
-        let is_too_old = self.limits.age.is_some_and(|age| oldest.published + age < self.now);
-        (is_too_old || self.is_over_capacity(size)).then_some(Removal::Evicted)
-    }
-
-    fn is_over_capacity(&self, size: Size) -> bool {
-        size.bytes > self.limits.bytes || self.limits.items.is_some_and(|most| size.items > most)
+    fn check(&self, _: &ItemRef<'_>, accepted: Timestamp, size: Size) -> Option<Removal> {
+        let StoreLimits { bytes, items, age } = self.limits;
+        let is_too_old = age.is_some_and(|age| accepted + age < self.now);
+        let is_too_large = size.bytes > bytes || items.is_some_and(|most| size.items > most);
+        (is_too_old || is_too_large).then_some(Removal::Evicted)
     }
 }

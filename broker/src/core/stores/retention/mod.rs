@@ -1,10 +1,10 @@
-//! The retention hook: which items a store drops. The storage asks as it writes, about the oldest
-//! item first, and stops at the first one that every policy keeps.
+//! The retention hook: which items a store drops. The storage asks as it writes, about the item that
+//! was accepted first, and stops at the first one that every policy keeps.
 
 mod expiry;
 mod limits;
 
-use eddy_protocol::ItemRef;
+use eddy_protocol::{ItemRef, Timestamp};
 
 use crate::core::disk::StoreWrite;
 
@@ -25,13 +25,8 @@ pub enum Removal {
 }
 
 pub trait Retention {
-    /// Whether to drop the oldest item of a store of this size.
-    fn check(&self, oldest: &ItemRef<'_>, size: Size) -> Option<Removal>;
-
-    /// Whether a store of this size would drop an item to make room.
-    fn is_over_capacity(&self, _size: Size) -> bool {
-        false
-    }
+    /// Whether to drop the oldest item of a store of this size. `accepted` is by this broker's clock.
+    fn check(&self, oldest: &ItemRef<'_>, accepted: Timestamp, size: Size) -> Option<Removal>;
 }
 
 /// The policies that apply to a write. The first that drops an item gives the reason.

@@ -1,0 +1,32 @@
+//! Telling clients which brokers are out of reach, and so may have items that they have not had.
+
+use std::collections::BTreeSet;
+
+use eddy_protocol::frame::Extension;
+use eddy_protocol::{BrokerId, RecordId};
+
+use super::DeliveryMut;
+
+impl DeliveryMut<'_> {
+    /// Sends a session's client the names of those brokers, if it has not had the same list.
+    pub fn report_out_of_reach(&mut self, record: RecordId) {
+        let (origins, tree) = (self.journal.origins(), self.overlay.tree());
+        let Some(session) = self.delivery.sessions.get_mut(record) else { return };
+        let Some(connection) = session.connection else { return };
+        let has_stopped = |id: BrokerId| origins.get(id).is_some_and(|one| one.end().is_some());
+        let absent = self.holders.absent().map(|(identity, _)| identity);
+        let mut names: BTreeSet<_> =
+            absent.filter(|one| !has_stopped(one.origin)).map(|one| one.name.clone()).collect();
+        // An origin that only a resuming client has named concerns that client alone.
+        let awaited = origins.iter().filter(|&(id, origin)| {
+            !tree.contains(id)
+                && origin.gone_since().or(origin.end().map(|_| self.context.started)).is_none()
+                && (origin.is_announced() || session.backlog.get(id).is_some())
+        });
+        names.extend(awaited.map(|(id, _)| origins.name_of(id)));
+        if names != session.out_of_reach {
+            self.transport.send(connection, Extension::OutOfReach(names.iter().cloned().collect()));
+            session.out_of_reach = names;
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Choosing who is asked for a session's hole, and finding the items that holders have carried away
+//! from an origin which is out of reach.
+
+use eddy_filter::Filter;
+use eddy_protocol::{BrokerId, Position, RecordId};
+
+use super::DeliveryMut;
+use super::buffers::Buffer;
+use super::origin_backlog::Segment;
+use super::sessions::Session;
+use crate::core::holders::{Holder, Stated};
+use crate::core::ids::PositionRange;
+
+/// Who is asked for a range.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Sources {
+    /// An earlier record of the session.
+    Buffer(Buffer),
+    /// A holder whose filter covers all the session's.
+    Whole(Holder),
+    /// Stores that each have only some of what the session wants. They are asked in turn, and their
+    /// items are put together. If there are none, the range is a gap.
+    Partial(Vec<Holder>),
+}
+
+impl DeliveryMut<'_> {
+    fn filters(&self, record: RecordId) -> impl Iterator<Item = &Filter> {
+        self.subscriptions.local().of(record).map(|(_, filter, _)| filter)
+    }
+
+    /// Whether each of a session's filters is covered by one of some holders.
+    pub(super) fn is_covered(&self, record: RecordId, holders: &[Stated<'_>]) -> bool {
+        self.filters(record).all(|own| holders.iter().any(|holder| holder.filter.covers(own)))
+    }
+
+    /// Who is to fill the start of a hole, and up to where. `None` if the hole must wait for its origin.
+    pub(super) fn sources_of(
+        &self,
+        record: RecordId,
+        origin: BrokerId,
+        hole: PositionRange,
+    ) -> Option<(Sources, Position)> {
+        let (session, tree) = (self.delivery.sessions.get(record)?, self.overlay.tree());
+        let (buffer, mut upto) = session.buffers.source(origin, hole.start);
+        upto = upto.min(hole.end);
+        if let Some(buffer) = buffer {
+            return tree.contains(buffer.0).then_some((Sources::Buffer(buffer), upto));
+        }
+        // A holder that lacks the start of the hole gets another turn where its lack ends.
+        let mut may_have = |holder| {
+            let lack = session.lacks.end(holder, origin, hole.start);
+            lack.inspect(|&end| upto = upto.min(end)).is_none()
+        };
+        let journal = Some(Holder::journal(origin)).filter(|&one| may_have(one));
+        let mut stated = self.holders.within_reach(tree);
+        stated.retain(|one| self.filters(record).any(|own| one.filter.overlaps(own)));
+        stated.retain(|one| may_have(one.holder));
+
+        let says_it_has = |one: &Stated<'_>| {
+            one.holding.held.of(origin).contains(&(hole.start..hole.start.plus(1)))
+        };
+        let whole = stated.iter().filter(|&&one| self.is_covered(record, &[one]));
+        let whole = whole.map(|one| (!says_it_has(one), one.holder));
+        let journal_in_reach = journal.filter(|_| tree.contains(origin)).map(|one| (false, one));
+        let rank = |&(is_unsure, one): &(bool, Holder)| (is_unsure, tree.distance_to(one.broker));
+        if let Some((_, holder)) = journal_in_reach.into_iter().chain(whole).min_by_key(rank) {
+            return Some((Sources::Whole(holder), upto));
+        }
+        let is_awaited = journal.is_some()
+            && self.journal.origins().get(origin).is_some_and(|one| one.gone_since().is_none());
+        if is_awaited && (stated.is_empty() || !self.is_covered(record, &stated)) {
+            return None;
+        }
+        Some((Sources::Partial(stated.iter().map(|one| one.holder).collect()), upto))
+    }
+
+    /// Gives every running session a hole for what holders have of absent origins.
+    pub(super) fn find_carried_items(&mut self) {
+        let (origins, tree) = (self.journal.origins(), self.overlay.tree());
+        let absent = origins.iter().map(|(id, _)| id).filter(|&id| !tree.contains(id));
+        let is_held =
+            |&id: &BrokerId| self.holders.all().any(|one| !one.holding.held.of(id).is_empty());
+        for origin in Vec::from_iter(absent.filter(is_held)) {
+            for record in self.delivery.sessions.matching(Session::is_running) {
+                self.find_carried(record, origin);
+            }
+        }
+    }
+
+    /// If holders within reach have all that a session wants of an absent origin, up to a position
+    /// beyond the session's, the session gets a hole up to there.
+    pub(super) fn find_carried(&mut self, record: RecordId, id: BrokerId) {
+        let Some(origin) = self.journal.origins().get(id).filter(|_| !self.is_consumer(record))
+        else {
+            return;
+        };
+        let backlog =
+            self.delivery.sessions.get(record).and_then(|session| session.backlog.get(id));
+        let reached = match backlog {
+            Some(backlog) if backlog.awaits_probe.is_some() => backlog.reached,
+            _ => backlog.map_or(origin.upto(), |backlog| backlog.reached.max(origin.upto())),
+        };
+        let end_of = |one: &Stated<'_>| one.holding.held.of(id).end();
+        let mut ahead = self.holders.within_reach(self.overlay.tree());
+        ahead.retain(|one| end_of(one) > reached);
+        if ahead.is_empty() || self.subscriptions.local().earliest(record).is_none() {
+            return;
+        }
+        let end_for = |own| ahead.iter().filter(|one| one.filter.covers(own)).map(end_of).max();
+        let Some(upto) = self.filters(record).map(end_for).min().flatten() else { return };
+        let Some(session) = self.delivery.sessions.get_mut(record) else { return };
+        session.backlog.push(id, Segment::hole(reached, upto, self.context.now.moment));
+        self.delivery.sessions.repair_queue.insert(record);
+    }
+}

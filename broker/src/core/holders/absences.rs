@@ -1,0 +1,309 @@
+//! The brokers that have gone out of reach, with their stores. Each is expected back until
+//! `overlay.remember` has passed, another broker has taken its name, or an operator says to forget it.
+
+use std::collections::BTreeMap;
+
+use eddy_protocol::frame::{Absence, Extension, Forget, Identity, LinkState, ToClient};
+use eddy_protocol::status::AbsentBroker;
+use eddy_protocol::{BrokerId, Moment};
+use rand::RngExt;
+use tracing::info;
+
+use super::{Holders, HoldersMut};
+use crate::core::context::Context;
+use crate::core::disk::Remembered;
+use crate::core::events::Event;
+use crate::core::ids::ConnectionId;
+use crate::core::overlay::Overlay;
+use crate::settings::check_name;
+
+/// The limit on absent brokers, and on orders to forget one. Beyond it the oldest go.
+const MOST: usize = 4096;
+
+struct Absent {
+    identity: Identity,
+    stores: Vec<String>,
+    since: Moment,
+}
+
+/// An operator's order to forget a broker. It is kept for the brokers that were away at the time.
+struct Order {
+    name: String,
+    is_for_holes: bool,
+    given: Moment,
+    /// Whether the broker has come back since, so that its next absence counts.
+    is_outdated: bool,
+}
+
+#[derive(Default)]
+pub struct Absences {
+    /// The other brokers on the tree, in the order of their ids.
+    present: Vec<BrokerId>,
+    /// By name, since a broker without a data folder has a new id in each run.
+    absent: BTreeMap<String, Absent>,
+    orders: BTreeMap<u64, Order>,
+    /// Whether the data folder may be out of date, and what it has apart from ages.
+    is_dirty: bool,
+    saved: Remembered,
+}
+
+impl Absences {
+    pub fn has(&self, broker: BrokerId) -> bool {
+        self.absent.values().any(|absent| absent.identity.origin == broker)
+    }
+
+    /// Whether an order applies to an absence. Brokers notice one at different times.
+    fn is_forgotten(&self, context: &Context, name: &str, since: Moment) -> bool {
+        let noticing = context.settings.overlay.link_timeout.saturating_mul(2);
+        self.orders.values().filter(|order| order.name == name && !order.is_for_holes).any(
+            |order| since <= if order.is_outdated { order.given } else { order.given + noticing },
+        )
+    }
+
+    /// Notes an absence, and says whether it was news.
+    fn insert(
+        &mut self,
+        context: &Context,
+        Absence { identity, stores, absent_for }: Absence,
+    ) -> bool {
+        let since = context.now.moment - absent_for;
+        // Passing an absence on makes it seem more recent, so the same one must not replace itself.
+        let is_known = self
+            .absent
+            .get(&identity.name)
+            .is_some_and(|known| known.identity.origin == identity.origin || since <= known.since);
+        let is_news = !is_known
+            && absent_for < context.settings.overlay.remember
+            && !self.is_forgotten(context, &identity.name, since);
+        if is_news {
+            self.absent.insert(identity.name.clone(), Absent { identity, stores, since });
+            self.is_dirty = true;
+        }
+        is_news
+    }
+
+    fn list(&self, now: Moment) -> Vec<Absence> {
+        let absence = |Absent { identity, stores, since }: &Absent| Absence {
+            identity: identity.clone(),
+            stores: stores.clone(),
+            absent_for: now.since(*since),
+        };
+        self.absent.values().map(absence).collect()
+    }
+
+    fn list_orders(&self, now: Moment) -> Vec<(u64, Forget)> {
+        let forget = |Order { name, is_for_holes, given, .. }: &Order| Forget {
+            name: name.clone(),
+            is_for_holes: *is_for_holes,
+            age: now.since(*given),
+        };
+        self.orders.iter().map(|(&number, order)| (number, forget(order))).collect()
+    }
+
+    fn insert_order(
+        &mut self,
+        number: u64,
+        Forget { name, is_for_holes, age }: Forget,
+        now: Moment,
+    ) {
+        self.orders
+            .insert(number, Order { name, is_for_holes, given: now - age, is_outdated: false });
+        self.is_dirty = true;
+    }
+}
+
+fn absence_of(state: &LinkState) -> Absence {
+    Absence {
+        identity: Identity { origin: state.id, name: state.name.clone(), started: state.started },
+        stores: state.stores.iter().map(|store| store.filter.clone()).collect(),
+        absent_for: Default::default(),
+    }
+}
+
+impl Holders {
+    pub fn is_absent(&self, broker: BrokerId) -> bool {
+        self.absences.has(broker)
+    }
+
+    /// Each absent broker, and the filters of its stores.
+    pub fn absent(&self) -> impl Iterator<Item = (&Identity, &[String])> {
+        self.absences.absent.values().map(|absent| (&absent.identity, &absent.stores[..]))
+    }
+
+    /// Whether an operator has said to forget a broker that has been out of reach since a time.
+    pub fn is_forgotten(&self, context: &Context, name: &str, absent_since: Moment) -> bool {
+        self.absences.is_forgotten(context, name, absent_since)
+    }
+
+    pub fn absent_statuses(&self, now: Moment) -> Vec<AbsentBroker> {
+        let status = |Absence { identity, stores, absent_for }| {
+            let mut status = AbsentBroker::default();
+            (status.name, status.seconds, status.stores) =
+                (identity.name, absent_for.as_secs(), stores);
+            status
+        };
+        self.absences.list(now).into_iter().map(status).collect()
+    }
+
+    /// Notes the brokers that have left the tree, and those that have joined it.
+    pub fn tree_changed(&mut self, context: &Context, overlay: &Overlay) {
+        let (absences, tree) = (&mut self.absences, overlay.tree());
+        let present = tree.members().filter(|&broker| broker != context.id).collect();
+        let before = std::mem::replace(&mut absences.present, present);
+        let gone = before.iter().filter(|&&broker| !tree.contains(broker));
+        for state in gone.filter_map(|&broker| overlay.state(broker)) {
+            absences.insert(context, absence_of(state));
+        }
+        if !absences.absent.is_empty() || !absences.orders.is_empty() {
+            for state in overlay.reachable() {
+                absences.absent.remove(&state.name);
+                let has_joined = before.binary_search(&state.id).is_err();
+                let orders = absences.orders.values_mut().filter(|order| order.name == state.name);
+                orders.for_each(|order| order.is_outdated |= has_joined);
+            }
+        }
+        absences.is_dirty = true;
+        self.revision += 1;
+    }
+
+    /// What the data folder should have, if that has changed.
+    pub fn take_remembered(&mut self, context: &Context, overlay: &Overlay) -> Option<Remembered> {
+        let absences = &mut self.absences;
+        if !context.is_durable() || !std::mem::take(&mut absences.is_dirty) {
+            return None;
+        }
+        let present = absences.present.iter().filter_map(|&broker| overlay.state(broker));
+        let as_of = |saved, now| Remembered {
+            saved,
+            present: present.clone().map(absence_of).collect(),
+            absent: absences.list(now),
+            forgotten: absences.list_orders(now),
+        };
+        let (ageless, now) = (as_of(Default::default(), Moment::LONG_AGO), context.now);
+        let remembered = as_of(now.wall, now.moment);
+        (std::mem::replace(&mut absences.saved, ageless) != absences.saved).then_some(remembered)
+    }
+
+    pub fn commit_failed(&mut self) {
+        self.absences.is_dirty = true;
+        // No list of brokers equals this, so the next one is written.
+        self.absences.saved.saved.0 = u64::MAX;
+    }
+
+    /// Takes up what an earlier run remembered. The brokers that were present are absent from now.
+    pub fn restore(&mut self, context: &Context, remembered: Remembered) {
+        let Remembered { saved, present, absent, forgotten } = remembered;
+        let passed = context.now.wall.since(saved);
+        for (number, forget) in forgotten {
+            self.absences.insert_order(number, forget, context.now.moment - passed);
+        }
+        self.absences.orders.values_mut().for_each(|order| order.is_outdated = true);
+        let aged =
+            |one: Absence| Absence { absent_for: one.absent_for.saturating_add(passed), ..one };
+        for absence in absent.into_iter().map(aged).chain(present) {
+            if absence.identity.name != context.settings.name {
+                self.absences.insert(context, absence);
+            }
+        }
+    }
+}
+
+impl HoldersMut<'_> {
+    /// The orders go first, since they may apply to absences that the peer remembers.
+    pub(super) fn send_absences(&mut self, link: ConnectionId) {
+        let (absences, now) = (&self.holders.absences, self.context.now.moment);
+        for (number, forget) in absences.list_orders(now) {
+            self.transport.send(link, Extension::Forgotten(number, forget));
+        }
+        if !absences.absent.is_empty() {
+            self.transport.send(link, Extension::Absences(absences.list(now)));
+        }
+    }
+
+    pub fn receive_absences(&mut self, from: ConnectionId, mut all: Vec<Absence>) {
+        all.retain(|absence| {
+            let name = &absence.identity.name;
+            check_name(name).is_ok()
+                && self.overlay.reachable().all(|state| state.name != *name)
+                && self.holders.absences.insert(self.context, absence.clone())
+        });
+        if !all.is_empty() {
+            self.overlay.flood(self.transport, Some(from), &Extension::Absences(all));
+        }
+    }
+
+    /// A client says to forget a broker.
+    pub fn forget(&mut self, from: ConnectionId, number: u64, forget: Forget) {
+        let refusal = self.check_forget(from, &forget).err();
+        if refusal.is_none() {
+            let (order, age) = (self.context.random.random(), Default::default());
+            self.receive_forgotten(None, order, Forget { age, ..forget });
+        }
+        self.transport.send(from, ToClient::StoresChanged(number, refusal));
+    }
+
+    fn check_forget(&mut self, from: ConnectionId, forget: &Forget) -> Result<(), String> {
+        let (name, origins) = (&forget.name, self.journal.origins());
+        self.transport.check_right(
+            self.context.now.moment,
+            from,
+            |user| user.stores,
+            "forget brokers",
+        )?;
+        let is_within_reach = self.overlay.reachable().any(|state| state.name == *name);
+        if is_within_reach && !forget.is_for_holes {
+            return Err(format!("broker {name:?} is within reach; stop it first"));
+        }
+        let with_holes = self.holders.all().flat_map(|stated| stated.holding.holes.ends());
+        let is_known = is_within_reach
+            || self.holders.absences.absent.contains_key(name)
+            || self.holders.absences.orders.values().any(|order| order.name == *name)
+            || origins.iter().any(|(origin, _)| origins.name_of(origin) == *name)
+            // A store may still know the name of an origin that this broker has forgotten.
+            || check_name(name).is_ok() && with_holes.into_iter().any(|(id, _)| origins.get(id).is_none());
+        is_known.then_some(()).ok_or_else(|| format!("it knows no broker named {name:?}"))
+    }
+
+    pub fn receive_forgotten(&mut self, from: Option<ConnectionId>, number: u64, forget: Forget) {
+        let (absences, now) = (&mut self.holders.absences, self.context.now.moment);
+        if absences.orders.contains_key(&number)
+            || forget.age >= self.context.settings.overlay.remember
+            || check_name(&forget.name).is_err()
+        {
+            return;
+        }
+        self.overlay.flood(self.transport, from, &Extension::Forgotten(number, forget.clone()));
+        let (name, given) = (forget.name.clone(), now - forget.age);
+        absences.insert_order(number, forget, now);
+        if absences
+            .absent
+            .get(&name)
+            .is_some_and(|one| absences.is_forgotten(self.context, &name, one.since))
+        {
+            info!(broker = name, "forgot a broker, as an operator asked");
+            absences.absent.remove(&name);
+            self.journal.origins_mut().stop_waiting_for(&name);
+        }
+        self.holders.revision += 1;
+        self.context.raise(Event::BrokerForgotten { name, given });
+    }
+
+    pub(super) fn drop_old_absences(&mut self) {
+        let Absences { absent, orders, .. } = &mut self.holders.absences;
+        let horizon = self.context.now.moment - self.context.settings.overlay.remember;
+        keep_latest(absent, horizon, |absent| absent.since);
+        keep_latest(orders, horizon, |order| order.given);
+    }
+}
+
+fn keep_latest<K: Ord, V>(
+    all: &mut BTreeMap<K, V>,
+    mut horizon: Moment,
+    time: impl Fn(&V) -> Moment,
+) {
+    if let Some(surplus) = all.len().checked_sub(MOST + 1) {
+        horizon =
+            horizon.max(*Vec::from_iter(all.values().map(&time)).select_nth_unstable(surplus).1);
+    }
+    all.retain(|_, value| time(value) > horizon);
+}

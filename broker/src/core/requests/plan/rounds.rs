@@ -1,0 +1,324 @@
+//! One round of a plan: asking the next holders, or else judging the answer.
+
+use eddy_filter::Filter;
+use eddy_protocol::frame::{Incomplete, Query, Scope, SourceRoute};
+use eddy_protocol::{BrokerId, Coverage, Moment, RequestId};
+
+use super::stores::{Group, KnownStore};
+use super::{PAUSE, Plan, Reply, State, Visit};
+use crate::core::requests::RequestsMut;
+use crate::core::requests::strategy::{self, Next};
+use crate::core::subscriptions::parse_peer_filter;
+
+/// How often stores are asked again: while they are behind an origin within reach, and otherwise.
+const RETRIES_TO_CATCH_UP: u32 = 20;
+const RETRIES: u32 = 3;
+
+/// Whom to ask next, and for what.
+enum Choice {
+    /// The best store of a filter, for all that it has.
+    Nearest(Filter),
+    Store(BrokerId, Filter, Coverage),
+    /// The journal of each origin in this coverage.
+    Journals(Coverage),
+}
+
+impl Plan {
+    /// What the answers so far lack of a stored filter. `None` if nobody has been asked for that.
+    pub(super) fn lacking(
+        &self,
+        request: &Filter,
+        stored: &Filter,
+        wanted: &Coverage,
+    ) -> Option<Coverage> {
+        let serving =
+            Vec::from_iter(self.visits.iter().filter(|visit| visit.serves(request, stored)));
+        if serving.iter().any(|visit| matches!(visit.reply, Reply::Trusted)) {
+            return Some(Coverage::default());
+        }
+        let lacking =
+            serving.iter().fold(wanted.clone(), |rest, visit| rest.without(&visit.answered()));
+        serving.iter().any(|visit| visit.store.is_some()).then_some(lacking)
+    }
+
+    fn visits_to<'a>(
+        &'a self,
+        broker: BrokerId,
+        store: Option<&'a str>,
+    ) -> impl Iterator<Item = &'a Visit> {
+        self.visits
+            .iter()
+            .filter(move |visit| visit.broker == broker && visit.store.as_deref() == store)
+    }
+
+    fn has_asked(&self, broker: BrokerId, store: &Filter) -> bool {
+        self.visits_to(broker, Some(store.text())).any(|visit| !visit.is_stale)
+    }
+
+    /// What a journal has not been asked for.
+    fn unasked_of_journals(&self, ranges: Coverage) -> Coverage {
+        let asked = self.visits.iter().filter(|visit| visit.store.is_none() && !visit.is_stale);
+        asked.filter_map(|visit| visit.within.as_ref()).fold(ranges, Coverage::without)
+    }
+}
+
+impl RequestsMut<'_> {
+    pub fn plan(&mut self, id: RequestId) {
+        self.requests.pending.wake(id);
+        if !self.fix_history_start(id) {
+            return;
+        }
+        let Some(request) = self.requests.pending.get(id) else { return };
+        let Some(plan) = &request.plan else { return };
+        let groups = self.groups(&request.filter);
+        let mut choices = self.choose_holders(plan, &request.filter, &groups);
+        choices.truncate(if request.query.first { 1 } else { usize::MAX });
+        let verdict = choices.is_empty().then(|| self.judge(plan, &request.filter, &groups));
+        let is_stored = groups.iter().any(|group| group.filter.covers(&request.filter));
+        choices.into_iter().for_each(|choice| self.visit(id, choice, &groups));
+
+        let now = self.context.now.moment;
+        let Some(plan) = self.requests.pending.get_mut(id).and_then(|one| one.plan.as_mut()) else {
+            return;
+        };
+        plan.history.iter_mut().for_each(|history| history.is_stored = is_stored);
+        plan.state = match verdict {
+            None => State::Due(Moment::LONG_AGO),
+            Some(Err((_, most_retries))) if plan.retries < most_retries => {
+                plan.retries += 1;
+                let may_change =
+                    |one: &&mut Visit| one.store.is_some() || matches!(one.reply, Reply::Failed(_));
+                plan.visits.iter_mut().filter(may_change).for_each(|visit| visit.is_stale = true);
+                State::Due(now + PAUSE)
+            }
+            Some(verdict) => {
+                plan.missing = verdict.err().map(|(reason, _)| reason);
+                State::Settled
+            }
+        };
+    }
+
+    fn choose_holders(&self, plan: &Plan, request: &Filter, groups: &[Group]) -> Vec<Choice> {
+        let (mut choices, mut chosen) = (Vec::new(), Vec::<&Filter>::new());
+        // Before the first round there is nothing to compare it with.
+        let wanted =
+            if plan.visits.is_empty() { plan.stood.clone() } else { self.wanted(plan, groups) };
+        let askable = |ranges: &Coverage| {
+            plan.unasked_of_journals(ranges.of_origins(|id| self.overlay.tree().contains(id)))
+        };
+        let mut from_journals = Coverage::default();
+        for Group { filter, stores } in groups {
+            if chosen.iter().any(|other| other.covers(request) || other.covers(filter)) {
+                continue;
+            }
+            let (asked, mut unasked): (Vec<_>, Vec<_>) =
+                stores.iter().partition(|one| plan.has_asked(one.broker, filter));
+            unasked.retain(|one| one.absent.is_none());
+            let choice = match plan.lacking(request, filter, &wanted) {
+                None if asked.is_empty() && !unasked.is_empty() => {
+                    Some(Choice::Nearest(filter.clone()))
+                }
+                None => unasked
+                    .first()
+                    .map(|one| Choice::Store(one.broker, filter.clone(), with_unplaced(&wanted))),
+                Some(lacking) => {
+                    // A store that lacks what it is meant to keep is mostly just behind the journals.
+                    let meant =
+                        |one: &KnownStore| self.meant_for(plan, one.broker, filter, &lacking);
+                    let behind = asked
+                        .iter()
+                        .fold(Coverage::default(), |all, one| all.union(&askable(&meant(one))));
+                    from_journals.add(&behind);
+                    let farther =
+                        unasked.iter().find(|one| behind.is_empty() && !meant(one).is_empty());
+                    if behind.is_empty() && farther.is_none() {
+                        stores.iter().for_each(|one| from_journals.add(&askable(&meant(one))));
+                    }
+                    farther.map(|one| Choice::Store(one.broker, filter.clone(), lacking.clone()))
+                }
+            };
+            chosen.extend(choice.is_some().then_some(filter));
+            choices.extend(choice);
+        }
+        // A history also takes from journals whatever no store has of its whole filter.
+        if plan.history.is_some() && choices.is_empty() && from_journals.is_empty() {
+            from_journals = askable(&plan.lacking(request, request, &wanted).unwrap_or(wanted));
+        }
+        choices.extend((!from_journals.is_empty()).then_some(Choice::Journals(from_journals)));
+        choices
+    }
+
+    /// Fails with why the answer is incomplete, and how many times in all it is worth asking again.
+    fn judge(
+        &self,
+        plan: &Plan,
+        request: &Filter,
+        groups: &[Group],
+    ) -> Result<(), (Incomplete, u32)> {
+        let wanted = self.wanted(plan, groups);
+        for visit in &plan.visits {
+            // The store may have moved, or have been removed in the middle of its answer.
+            if let (Reply::Failed(reason), Some(_)) = (&visit.reply, &visit.store)
+                && plan.lacking(request, &visit.serves[0], &wanted).is_none()
+                && !self.holders.is_absent(visit.broker)
+            {
+                return Err((reason.clone(), RETRIES));
+            }
+        }
+        for Group { filter, stores } in groups {
+            let lacking = plan.lacking(request, filter, &wanted);
+            // An absent store is named before a range, since it may well have that range.
+            for KnownStore { broker, absent } in stores.iter().rev() {
+                let meant =
+                    lacking.as_ref().map(|lacking| self.meant_for(plan, *broker, filter, lacking));
+                if meant.as_ref().is_some_and(Coverage::is_empty) {
+                    continue;
+                }
+                let name = absent.clone().unwrap_or_else(|| self.overlay.name_of(*broker));
+                let store = format!("the store of {:?} at broker {name:?}", filter.text());
+                let Some(meant) = meant.filter(|_| absent.is_none()) else {
+                    let what = format!("{store} is out of reach, and no other has all its items");
+                    return Err((
+                        Incomplete::Missing(what),
+                        u32::from(lacking.is_some()) * RETRIES,
+                    ));
+                };
+                return Err(self.explain_lack(plan, (*broker, filter), &store, meant));
+            }
+        }
+        plan.history
+            .as_ref()
+            .map_or(Ok(()), |history| history.judge(plan).map_err(|reason| (reason, 0)))
+    }
+
+    fn explain_lack(
+        &self,
+        plan: &Plan,
+        (broker, filter): (BrokerId, &Filter),
+        store: &str,
+        meant: Coverage,
+    ) -> (Incomplete, u32) {
+        let failure = plan.visits_to(broker, Some(filter.text())).last().map(|visit| &visit.reply);
+        let range = meant.ranges().next();
+        let (Some((origin, range)), false) = (range, matches!(failure, Some(Reply::Failed(_))))
+        else {
+            let reason = match failure {
+                Some(Reply::Failed(reason)) => reason.clone(),
+                _ => Incomplete::OverlayChanged,
+            };
+            return (reason, RETRIES);
+        };
+        let name =
+            self.journal.origins().get(origin).map(|_| self.journal.origins().name_of(origin));
+        let what = format!(
+            "{store} lacks the items that broker {:?} accepted at positions {} to {}, and nobody within reach has them",
+            name.unwrap_or_else(|| origin.to_string()),
+            range.start.plus(1),
+            range.end
+        );
+        let holes = self.holding_of(plan, broker, filter).map(|(holding, _)| &holding.holes);
+        let unheard = meant.clone().without(holes.unwrap_or(&Coverage::default()));
+        let retries = match unheard.ends().any(|(origin, _)| self.overlay.tree().contains(origin)) {
+            true => RETRIES_TO_CATCH_UP,
+            false => u32::from(!unheard.is_empty()) * RETRIES,
+        };
+        (Incomplete::Missing(what), retries)
+    }
+
+    fn visit(&mut self, id: RequestId, choice: Choice, groups: &[Group]) {
+        let Some(request) = self.requests.pending.get(id) else { return };
+        let Some(plan) = &request.plan else { return };
+        let route_to = |this: &Self, broker, store: &str| SourceRoute {
+            route: this.overlay.tree().route_to(broker),
+            store: store.into(),
+        };
+        let (own, is_history) = (request.filter.clone(), plan.history.is_some());
+        match choice {
+            Choice::Nearest(stored) => {
+                let within = is_history.then(|| with_unplaced(&plan.stood));
+                let strategy = strategy::to_store(
+                    &self.context.settings,
+                    &request.query,
+                    stored.text().into(),
+                );
+                if let Next::Store(route) = self.choose(id, &*strategy) {
+                    self.open_visit(id, route, (own, vec![stored]), within, false);
+                }
+            }
+            Choice::Store(broker, stored, within) => {
+                let route = route_to(self, broker, stored.text());
+                self.open_visit(id, route, (own, vec![stored]), Some(within), false);
+            }
+            Choice::Journals(ranges) => {
+                // A journal stands in for stores, so it must not add what they would not keep.
+                let stored = Vec::from_iter(groups.iter().map(|group| group.filter.clone()));
+                let narrowed =
+                    (!is_history && !stored.iter().any(|one| one.covers(&own))).then(|| {
+                        parse_peer_filter(
+                            Filter::all([own.clone(), Filter::any(stored.clone())]).text(),
+                        )
+                        .ok()
+                    });
+                let asked =
+                    narrowed.flatten().map_or((own.clone(), vec![own]), |filter| (filter, stored));
+                for (origin, _) in ranges.ends() {
+                    let (route, within) =
+                        (route_to(self, origin, ""), ranges.of_origins(|one| one == origin));
+                    self.open_visit(id, route, asked.clone(), Some(within), true);
+                }
+            }
+        }
+    }
+
+    fn open_visit(
+        &mut self,
+        id: RequestId,
+        to: SourceRoute,
+        (filter, serves): (Filter, Vec<Filter>),
+        within: Option<Coverage>,
+        is_for_journal: bool,
+    ) {
+        let Some(request) = self.requests.pending.get(id) else { return };
+        let broker = to.route.last().copied().unwrap_or(self.context.id);
+        let (store, is_own_journal) =
+            ((!is_for_journal).then(|| to.store.clone()), is_for_journal && to.route.is_empty());
+        let query = Query { filter: filter.text().into(), ..request.query.clone() };
+        let scope = Scope { paging: request.paging(), within, is_for_journal };
+        let input =
+            if is_own_journal { None } else { self.send_by_route(id, to, query, Some(&scope)) };
+        let reply = if input.is_some() || is_own_journal {
+            Reply::Awaited
+        } else {
+            Reply::Failed(Incomplete::OverlayChanged)
+        };
+        let ranges = scope
+            .within
+            .as_ref()
+            .filter(|_| is_own_journal)
+            .map(|within| within.of(broker).clone());
+        let visit = Visit {
+            broker,
+            store,
+            serves,
+            within: scope.within,
+            input,
+            reply,
+            has_responded: false,
+            is_stale: false,
+        };
+        let Some(plan) = self.requests.pending.get_mut(id).and_then(|one| one.plan.as_mut()) else {
+            return;
+        };
+        plan.visits.push(visit);
+        if let Some(ranges) = ranges {
+            self.ask_own_journal(id, ranges, filter);
+        }
+    }
+}
+
+/// A scope that has some ranges, and all of a store's unplaced items.
+fn with_unplaced(ranges: &Coverage) -> Coverage {
+    let mut scope = ranges.clone();
+    scope.unplaced.insert(0);
+    scope
+}

@@ -1,0 +1,158 @@
+//! Which items a store expects, and what it makes of those that nobody can give it.
+//!
+//! A range that was gone before the store was created is *waived*: the store is not meant to keep it.
+//! Any other stays a hole until somebody has it, the store's limits pass it, or an operator gives it up.
+
+use eddy_protocol::{BrokerId, Coverage, Moment, Position};
+use rand::RngExt;
+use tracing::warn;
+
+use super::{Store, StoresMut};
+use crate::core::disk::StoreId;
+use crate::core::ids::PositionRange;
+
+/// The most origins that a store keeps coverage for. Each run of a broker without a data folder is one.
+const MOST_ORIGINS: usize = 4096;
+
+impl Store {
+    /// Notes that an origin's items go at least this far.
+    pub(super) fn expect(&mut self, origin: BrokerId, upto: Position) {
+        let expected = self.row.expected.entry(origin).or_default();
+        if *expected < upto {
+            *expected = upto;
+            self.replication.make_due();
+        }
+    }
+
+    pub(super) fn waive(&mut self, origin: BrokerId, range: PositionRange) {
+        if !self.row.waived.of(origin).contains(&range) {
+            self.row.waived.insert(origin, range);
+            self.ingest.next_commit().is_news = true;
+        }
+    }
+
+    /// Counts a gap. Caches and the stores of released brokers may have what nobody else does.
+    pub(super) fn count_gap(&mut self, what: std::fmt::Arguments<'_>) {
+        warn!(filter = self.filter.text(), "a store has a gap: {what}");
+        self.row.gaps += 1;
+        self.row.copied.clear();
+        self.backfill.ask_caches();
+        self.ingest.next_commit().is_news = true;
+    }
+}
+
+impl StoresMut<'_> {
+    /// Has a store expect all that this broker, or any holder, knows of the origins that are out of reach.
+    /// The others' items come live, or leave a hole in its stream.
+    pub(super) fn learn_positions(&mut self, id: StoreId) {
+        let (origins, tree) = (self.journal.origins(), self.overlay.tree());
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let stated = self.holders.all().filter(|one| one.filter.overlaps(&store.filter));
+        let stated = Vec::from_iter(stated.flat_map(|one| one.holding.held.ends()));
+        for (origin, upto) in self.journal.positions(self.context).chain(stated) {
+            let is_known =
+                origins.get(origin).is_some() || store.row.expected.contains_key(&origin);
+            // A broker that has lost its journal is within reach, and no longer an origin.
+            let is_live = tree.contains(origin) && origins.get(origin).is_some();
+            if !is_live && (is_known || store.row.expected.len() < MOST_ORIGINS / 2) {
+                store.expect(origin, upto);
+            }
+        }
+        for (origin, _) in
+            origins.iter().filter(|(origin, _)| store.row.expected.contains_key(origin))
+        {
+            store.row.names.insert(origin, origins.name_of(origin));
+        }
+        if store.row.expected.len() > MOST_ORIGINS {
+            self.drop_forgotten_origins(id);
+        }
+    }
+
+    /// Drops the coverage of the origins that this broker has forgotten. Their items count as unplaced.
+    fn drop_forgotten_origins(&mut self, id: StoreId) {
+        let Some(Store { row, ingest, .. }) = self.stores.all.get_mut(&id) else { return };
+        let is_known = |origin| self.journal.origins().get(origin).is_some();
+        row.expected.retain(|&origin, _| is_known(origin));
+        row.names.retain(|&origin, _| is_known(origin));
+        for coverage in [&mut row.received, &mut row.waived, &mut row.lost] {
+            *coverage = coverage.clone().without(&coverage.of_origins(|origin| !is_known(origin)));
+        }
+        row.own_set = self.context.random.random();
+        row.received.unplaced.insert(row.own_set);
+        ingest.next_commit().is_news = true;
+    }
+
+    /// Nobody within reach has the rest of an origin's items.
+    pub(super) fn give_up_on(&mut self, id: StoreId, origin: BrokerId) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let new = store.holes().of_origins(|one| one == origin).without(&store.row.lost);
+        if new.is_empty() {
+            return;
+        }
+        let (known, name) =
+            (self.journal.origins().get(origin), store.row.names.get(&origin).cloned());
+        let is_within_reach = self.overlay.tree().contains(origin);
+        let absent_since =
+            known.and_then(|known| known.absent_since()).filter(|_| !is_within_reach);
+        let is_waived = match (&name, absent_since) {
+            (Some(name), Some(since)) => {
+                since <= store.created || self.holders.is_forgotten(self.context, name, since)
+            }
+            (name, _) => name.is_none(),
+        };
+        if is_waived {
+            new.ranges().for_each(|(_, range)| store.waive(origin, range));
+        } else if is_within_reach || known.is_some_and(|known| known.gone_since().is_some()) {
+            store.row.lost.add(&new);
+            store.row.last_loss = self.context.now.wall;
+            store.count_gap(format_args!(
+                "nobody within reach has some items of broker {:?}",
+                name.unwrap_or_default()
+            ));
+        }
+    }
+
+    /// An origin has been given up. Unless it stopped cleanly, nobody knows what its last items were.
+    pub fn origin_lost(&mut self, id: BrokerId) {
+        let (origins, now) = (self.journal.origins(), self.context.now.moment);
+        let Some(origin) = origins.get(id) else { return };
+        for store in self.stores.all.values_mut() {
+            store.replication.make_due();
+            let is_concerned = origin.end().is_none()
+                && origin.is_announced()
+                && origin.absent_since().unwrap_or(now) > store.created;
+            if is_concerned && store.row.lost_origins.insert(id) {
+                store.count_gap(format_args!(
+                    "the last items of broker {:?} may be missing",
+                    origins.name_of(id)
+                ));
+            }
+        }
+    }
+
+    /// An operator has given up, at a time, what stores lack of the brokers with a name.
+    pub fn broker_forgotten(&mut self, name: &str, given: Moment) {
+        let (given, tree) = (self.context.wall_at(given), self.overlay.tree());
+        // An order that comes late must not waive what was lost after it.
+        for store in self.stores.all.values_mut().filter(|store| store.row.last_loss <= given) {
+            let holes = store
+                .holes()
+                .of_origins(|id| store.row.names.get(&id).is_some_and(|own| own == name));
+            let being_fetched = holes.of_origins(|id| tree.contains(id)).without(&store.row.lost);
+            holes
+                .without(&being_fetched)
+                .ranges()
+                .for_each(|(origin, range)| store.waive(origin, range));
+        }
+    }
+
+    /// Makes a store meant to keep all that another is, since it is to take that one's place.
+    pub(super) fn inherit(&mut self, id: StoreId, held: &Coverage, holes: &Coverage) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let meant = held.clone().union(holes);
+        meant.ends().for_each(|(origin, upto)| store.expect(origin, upto));
+        store.row.waived = std::mem::take(&mut store.row.waived).without(&meant);
+        store.replication.make_due();
+        store.ingest.next_commit().is_news = true;
+    }
+}

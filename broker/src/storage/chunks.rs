@@ -1,0 +1,119 @@
+//! A store's items themselves, in chunks of consecutive numbers.
+
+use std::ops::Range;
+
+use eddy_filter::varint;
+use eddy_protocol::{Batch, ItemRef};
+use redb::{ReadableTable, Table};
+
+use super::tables::{Chunk, batch};
+use super::{Result, StorageError};
+
+/// A chunk stays within a 16 KiB page, so that finding one item reads little else.
+const CHUNK_BYTES: usize = 16_000;
+
+/// Adds items on the end of a store.
+pub(super) struct Appender {
+    /// The number of the next item.
+    pub end: u64,
+    /// The chunk being filled, and how many items it has.
+    open: Vec<u8>,
+    count: u32,
+}
+
+impl Appender {
+    pub fn new(end: u64) -> Self {
+        Self { end, open: Vec::new(), count: 0 }
+    }
+
+    pub fn push(&mut self, chunks: &mut Table<'_, u64, Chunk>, encoded: &[u8]) -> Result<()> {
+        if self.open.len() + encoded.len() > CHUNK_BYTES || self.count as usize == Batch::MAX_ITEMS
+        {
+            self.flush(chunks)?;
+        }
+        self.open.extend_from_slice(encoded);
+        (self.count, self.end) = (self.count + 1, self.end + 1);
+        Ok(())
+    }
+
+    pub fn flush(&mut self, chunks: &mut Table<'_, u64, Chunk>) -> Result<()> {
+        if self.count > 0 {
+            chunks.insert(self.end, (std::mem::take(&mut self.count), &*self.open))?;
+            self.open.clear();
+        }
+        Ok(())
+    }
+}
+
+/// Deletes the items with some numbers. A chunk that loses its middle becomes two.
+pub(super) fn delete(chunks: &mut Table<'_, u64, Chunk>, numbers: &Range<u64>) -> Result<()> {
+    loop {
+        let (own, items) = match chunks.range(numbers.start + 1..)?.next().transpose()? {
+            Some((end, chunk)) if end.value() - u64::from(chunk.value().0) < numbers.end => {
+                let own = end.value() - u64::from(chunk.value().0)..end.value();
+                let is_partly_kept = own.start < numbers.start || numbers.end < own.end;
+                (own, batch(if is_partly_kept { chunk.value().1 } else { &[] })?)
+            }
+            _ => return Ok(()),
+        };
+        chunks.remove(own.end)?;
+        for kept in [own.start..numbers.start, numbers.end..own.end] {
+            let numbered = (own.start..).zip(items.encodings());
+            let encodings =
+                numbered.filter(|(number, _)| kept.contains(number)).map(|(_, one)| one);
+            let encodings = Vec::from_iter(encodings);
+            if !encodings.is_empty() {
+                chunks.insert(kept.end, (encodings.len() as u32, &*encodings.concat()))?;
+            }
+        }
+    }
+}
+
+/// Reads items by number. It keeps the last chunk, since the next item is often in it too.
+pub(super) struct Reader<'a, T> {
+    chunks: &'a T,
+    numbers: Range<u64>,
+    bytes: Vec<u8>,
+    /// Where each item starts.
+    offsets: Vec<usize>,
+}
+
+impl<'a, T: ReadableTable<u64, Chunk>> Reader<'a, T> {
+    pub fn new(chunks: &'a T) -> Self {
+        Self { chunks, numbers: 0..0, bytes: Vec::new(), offsets: Vec::new() }
+    }
+
+    /// The lowest number in use from `number` on, or `u64::MAX` if there is none.
+    pub fn next_in_use(&mut self, number: u64) -> Result<u64> {
+        if !self.numbers.contains(&number) {
+            let Some((end, chunk)) = self.chunks.range(number + 1..)?.next().transpose()? else {
+                return Ok(u64::MAX);
+            };
+            let (count, mut rest) = chunk.value();
+            self.numbers = end.value() - u64::from(count)..end.value();
+            rest.clone_into(&mut self.bytes);
+            self.offsets.clear();
+            while !rest.is_empty() {
+                self.offsets.push(self.bytes.len() - rest.len());
+                varint::take_slice(&mut rest).ok_or_else(damaged)?;
+            }
+        }
+        Ok(number.max(self.numbers.start))
+    }
+
+    /// The item with a number that is in use, and its encoding.
+    #[inline]
+    pub fn item(&mut self, number: u64) -> Result<(ItemRef<'_>, &[u8])> {
+        self.next_in_use(number)?;
+        let place =
+            number.checked_sub(self.numbers.start).and_then(|n| self.offsets.get(n as usize));
+        let from = &self.bytes[*place.ok_or_else(damaged)?..];
+        let mut rest = from;
+        let item = ItemRef::take(&mut rest).ok_or_else(damaged)?;
+        Ok((item, &from[..from.len() - rest.len()]))
+    }
+}
+
+pub(super) fn damaged() -> StorageError {
+    StorageError::Damaged("an item of a store cannot be read".into())
+}
