@@ -30,6 +30,19 @@ impl From<ReachArg> for Reach {
     }
 }
 
+/// The warning for brokers that are out of reach, if any are.
+pub fn warn_out_of_reach(brokers: &[String]) {
+    let names = Vec::from_iter(brokers.iter().map(|name| format!("{name:?}"))).join(", ");
+    let subject = match brokers.len() {
+        0 => return,
+        1 => format!("broker {names} is"),
+        _ => format!("brokers {names} are"),
+    };
+    note(format_args!(
+        "warning: {subject} out of reach; items published there may not be here yet"
+    ));
+}
+
 /// Why a search for past items may have found none, and what to try.
 pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> String {
     const STORES: &str =

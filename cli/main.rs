@@ -16,8 +16,8 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, broker, certificate, completions, demand, demo, deploy, experiment, filter, plan,
-    publish, replay, request, simulate, status, store, subscribe, topology, up, user,
+    bench, broker, certificate, completions, demand, demo, deploy, experiment, filter, forget,
+    plan, publish, replay, request, simulate, status, store, subscribe, topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -45,6 +45,7 @@ enum Command {
     Request(request::Request),
     Status(status::Status),
     Store(store::Store),
+    Forget(forget::Forget),
     Filter(filter::Filter),
     Topology(topology::Topology),
     Up(up::Up),
@@ -69,6 +70,7 @@ fn main() -> ExitCode {
         Command::Request(request) => runtime::for_client(request.run()),
         Command::Status(status) => runtime::for_client(status.run()),
         Command::Store(store) => runtime::for_client(store.run()),
+        Command::Forget(forget) => runtime::for_client(forget.run()),
         Command::Filter(filter) => filter.run(),
         Command::Topology(topology) => topology.run(),
         Command::Up(up) => runtime::on_this_thread(up.run()),

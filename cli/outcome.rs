@@ -53,9 +53,9 @@ impl From<io::Error> for Stop {
 
 impl From<eddy_client::Error> for Stop {
     fn from(error: eddy_client::Error) -> Self {
-        use eddy_client::Error::{Connect, Convert, Filter, Item};
+        use eddy_client::Error::{Connect, Convert, Filter, Invalid, Item};
         match &error {
-            Filter(_) | Item(_) | Convert(_) => Self::bad_input(error),
+            Filter(_) | Item(_) | Convert(_) | Invalid(_) => Self::bad_input(error),
             Connect { attempts } => Self::failed(format_args!("{error}{}", advice(attempts))),
             _ => Self::failed(error),
         }

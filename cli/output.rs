@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 
-use eddy_client::{Delivery, Event, Gap};
+use eddy_client::{Delivery, Event, Gap, PageCursor};
 use humantime::format_rfc3339_millis;
 use serde::Serialize;
 
@@ -29,8 +29,12 @@ impl Printer {
         self.is_json
     }
 
-    pub fn item(&mut self, item: &Delivery) -> io::Result<()> {
-        if self.is_json { self.json_line(item) } else { self.readable_item(item) }
+    pub fn item(&mut self, item: &Delivery, cursor: Option<PageCursor>) -> io::Result<()> {
+        if self.is_json {
+            self.json_line(&item.with_cursor(cursor))
+        } else {
+            self.readable_item(item)
+        }
     }
 
     fn readable_item(&mut self, item: &Delivery) -> io::Result<()> {

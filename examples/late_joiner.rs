@@ -2,7 +2,7 @@
 //!
 //! Start `eddy broker`, then run `cargo run --example late_joiner [HOST:PORT]`.
 
-use eddy_client::{Client, Item};
+use eddy_client::{Client, Item, Order};
 
 #[tokio::main]
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -19,6 +19,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let late = builder.connect().await?;
     let second_half = late.request("game = 'final' AND goal > 45").await?.collect().await?;
     println!("{} goals so far in the second half", second_half.len());
+
+    let latest = late.request("game = 'final'").order(Order::Newest).limit(1).await?.next().await;
+    println!("the latest: {:?}", latest.ok_or("there was no goal")?.attributes());
 
     // A history gives the past in order, and then goes on live.
     let mut goals = late.history("game = 'final'").await?;

@@ -9,6 +9,7 @@ pub mod demo;
 pub mod deploy;
 pub mod experiment;
 pub mod filter;
+pub mod forget;
 pub mod plan;
 pub mod publish;
 pub mod replay;

@@ -1,13 +1,14 @@
 //! `eddy request`
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use clap::Args;
+use clap::{Args, ValueEnum};
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Client, Error, Filter, Incomplete, IntoFilter, Responses};
+use eddy_client::time::{check_range, parse_time};
+use eddy_client::{Client, Error, Filter, Incomplete, IntoFilter, Order, PageCursor, Responses};
 use futures_util::FutureExt;
 
-use crate::args::{ReachArg, explain_empty_answer};
+use crate::args::{ReachArg, explain_empty_answer, warn_out_of_reach};
 use crate::connect::Brokers;
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
@@ -15,9 +16,15 @@ use crate::terminal::{count, note};
 
 /// Print the past items that caches and stores hold, and exit
 ///
-/// Each comes once, in no particular order. It exits 3 if the answer may be incomplete.
+/// Each comes once, in no particular order unless --order is given. It exits 3 if the answer may be
+/// incomplete.
 #[derive(Args)]
-#[command(after_help = "Example:\n  eddy request 'mag >= 4.5' --reach fld --since 1h")]
+#[command(after_help = "\
+Examples:
+  eddy request 'mag >= 4.5' --reach fld --since 1h
+  eddy request 'mag >= 4.5' --since 2026-03-01 --until 2026-03-01T12:00:00+02:00
+  eddy request 'mag >= 4.5' --order newest --limit 10 > page.jsonl
+  eddy request 'mag >= 4.5' --limit 10 --after \"$(tail -n 1 page.jsonl | jq -r .cursor)\"")]
 pub struct Request {
     /// The filter [default: everything]
     filter: Option<String>,
@@ -25,11 +32,21 @@ pub struct Request {
     #[arg(long, ignore_case = true)]
     reach: Option<ReachArg>,
     /// Get one item: the latest at the first cache or store, on the way to the nearest store, that has any
-    #[arg(long, conflicts_with = "limit")]
+    #[arg(long, conflicts_with_all = ["limit", "order", "after"])]
     first: bool,
-    /// Leave out items older than this, such as 10m
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    since: Option<Duration>,
+    /// Leave out items published before this: a duration ago such as 10m, a date (at midnight UTC), or
+    /// an RFC 3339 time
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    since: Option<SystemTime>,
+    /// Leave out items published at this time or later
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
+    until: Option<SystemTime>,
+    /// Sort by the time of publication. Each item's JSON then has a `cursor`
+    #[arg(long, ignore_case = true)]
+    order: Option<OrderArg>,
+    /// Get the items after the one with this cursor, in the same order
+    #[arg(long, value_name = "CURSOR")]
+    after: Option<PageCursor>,
     /// Stop after this many items
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
@@ -43,9 +60,18 @@ pub struct Request {
     brokers: Brokers,
 }
 
+#[derive(Clone, Copy, ValueEnum)]
+enum OrderArg {
+    /// The oldest item first
+    Oldest,
+    /// The newest item first
+    Newest,
+}
+
 impl Request {
     pub async fn run(self) -> Outcome {
         let filter = self.filter.as_deref().unwrap_or_default().into_filter()?;
+        check_range(self.since, self.until).map_err(Stop::bad_input)?;
         let started = Instant::now();
         let timeout = self.timeout.unwrap_or(Duration::MAX);
         let Ok(client) = tokio::time::timeout(timeout, self.brokers.connect()).await else {
@@ -54,10 +80,21 @@ impl Request {
         };
         let client = client?;
         let mut responses = self.ask(&client, filter, started).await?;
-        let printed = print(&mut responses, Printer::new(self.json)).await?;
-        if printed == 0 && self.limit != Some(0) && responses.is_complete() {
+        let printer = Printer::new(self.json);
+        let shows_cursors = printer.is_json();
+        let printed = print(&mut responses, printer).await?;
+        // The last page may be empty, and what is out of reach may be the cause.
+        let is_explained = self.after.is_some() || !responses.out_of_reach().is_empty();
+        if printed == 0 && self.limit != Some(0) && responses.is_complete() && !is_explained {
             note(explain_empty_answer(&client, self.reach).await);
         }
+        if let Some(cursor) = responses.cursor()
+            && self.limit == Some(printed)
+            && !shows_cursors
+        {
+            note(format_args!("For the next page, give --after {cursor}"));
+        }
+        warn_out_of_reach(responses.out_of_reach());
         client.close().await?;
 
         if let Some(reason) = responses.incomplete() {
@@ -79,9 +116,14 @@ impl Request {
         if self.first {
             request = request.first();
         }
-        if let Some(age) = self.since {
-            request = request.since(age);
-        }
+        request = self.since.into_iter().fold(request, eddy_client::Request::since_time);
+        request = self.until.into_iter().fold(request, eddy_client::Request::until);
+        request = self.after.into_iter().fold(request, eddy_client::Request::after);
+        request = match self.order {
+            None => request,
+            Some(OrderArg::Oldest) => request.order(Order::Oldest),
+            Some(OrderArg::Newest) => request.order(Order::Newest),
+        };
         if let Some(items) = self.limit {
             request = request.limit(items);
         }
@@ -103,7 +145,7 @@ async fn print(responses: &mut Responses, mut printer: Printer) -> Outcome<u64> 
             }
         };
         let Some(item) = next else { break };
-        printer.item(&item)?;
+        printer.item(&item, responses.cursor())?;
         printed += 1;
     }
     printer.flush()?;

@@ -6,7 +6,8 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 use eddy_client::status::{
-    self, AdvertisementStatus, LinkStatus, ManagerStatus, RoutesStatus, StoreStatus,
+    self, AbsentBroker, AdvertisementStatus, Details, Hole, LinkStatus, ManagerStatus,
+    RoutesStatus, StoreStatus,
 };
 
 use crate::connect::Brokers;
@@ -28,11 +29,11 @@ pub struct Status {
 impl Status {
     pub async fn run(self) -> Outcome {
         let client = self.brokers.connect().await?;
-        let status = client.status().await?;
+        let (status, details) = client.status_with_details().await?;
         client.close().await?;
         let mut printer = Printer::new(self.json);
         if printer.is_json() {
-            printer.json_line(&status)?;
+            printer.json_line(&details.merged_with(&status))?;
             return Ok(printer.flush()?);
         }
         let mut out = io::stdout().lock();
@@ -40,9 +41,12 @@ impl Status {
         if !status.links.is_empty() {
             write_links(&mut out, &status.links)?;
         }
+        if !details.absent.is_empty() {
+            write_absent(&mut out, &details.absent)?;
+        }
         if !status.stores.is_empty() {
             writeln!(out)?;
-            write_stores(&mut out, &status.stores)?;
+            write_stores(&mut out, &status.stores, &details)?;
         }
         if !status.advertisements.is_empty() {
             write_advertisements(&mut out, &status.advertisements)?;
@@ -125,7 +129,21 @@ fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
     write_table(out, heading, links.iter().map(row))
 }
 
-pub fn write_stores(out: &mut impl Write, stores: &[StoreStatus]) -> io::Result<()> {
+fn write_absent(out: &mut impl Write, absent: &[AbsentBroker]) -> io::Result<()> {
+    let row = |broker: &AbsentBroker| {
+        let time = humantime::format_duration(Duration::from_secs(broker.seconds));
+        let stores = Vec::from_iter(broker.stores.iter().map(|filter| filter_text(filter)));
+        [broker.name.clone(), time.to_string(), stores.join("; ")]
+    };
+    writeln!(out)?;
+    write_table(out, ["out of reach", "for", "stores"], absent.iter().map(row))
+}
+
+pub fn write_stores(
+    out: &mut impl Write,
+    stores: &[StoreStatus],
+    details: &Details,
+) -> io::Result<()> {
     let row = |store: &StoreStatus| {
         let state = if store.filling { "filling" } else { "ready" };
         [
@@ -135,7 +153,25 @@ pub fn write_stores(out: &mut impl Write, stores: &[StoreStatus]) -> io::Result<
             format!("{state}, {}, {}", count(store.requests, "request"), count(store.gaps, "gap")),
         ]
     };
-    write_table(out, ["store", "holds", "limits", "state"], stores.iter().map(row))
+    write_table(out, ["store", "holds", "limits", "state"], stores.iter().map(row))?;
+    let each = stores.iter().zip(&details.stores);
+    let mut holes = each.flat_map(|(store, more)| hole_rows(store, &more.holes)).peekable();
+    if holes.peek().is_some() {
+        writeln!(out)?;
+        write_table(out, ["holes in store", "published at", "positions"], holes)?;
+    }
+    Ok(())
+}
+
+/// A row for each broker of whose items a store lacks any.
+fn hole_rows(store: &StoreStatus, holes: &[Hole]) -> impl Iterator<Item = [String; 3]> {
+    const SHOWN: usize = 3;
+    holes.chunk_by(|a, b| a.broker == b.broker).map(|holes| {
+        let range = |hole: &Hole| format!("{} to {}", hole.after.saturating_add(1), hole.upto);
+        let mut ranges = Vec::from_iter(holes.iter().take(SHOWN).map(range));
+        ranges.extend((holes.len() > SHOWN).then(|| format!("and {} more", holes.len() - SHOWN)));
+        [filter_text(&store.filter), holes[0].broker.clone(), ranges.join(", ")]
+    })
 }
 
 pub fn limits(store: &StoreStatus) -> String {

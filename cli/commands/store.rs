@@ -39,7 +39,7 @@ enum Command {
         /// The most items to keep [default: the broker's store.items]
         #[arg(long, value_name = "N", value_parser = parse_limit_on_items)]
         items: Option<u64>,
-        /// How long after their publication to keep them [default: the broker's store.age]
+        /// How long after a broker accepted them to keep them [default: the broker's store.age]
         #[arg(long, value_name = "DURATION", value_parser = parse_limit_on_age)]
         age: Option<Duration>,
         #[command(flatten)]
@@ -85,11 +85,13 @@ impl Store {
             }
             Command::List { json, brokers } => {
                 let client = brokers.connect().await?;
-                let stores = client.status().await?.stores;
+                let (status, details) = client.status_with_details().await?;
+                let json_status = details.merged_with(&status);
+                let mut lines = json_status["stores"].as_array().into_iter().flatten();
                 let mut printer = Printer::new(json);
                 match printer.is_json() {
-                    true => stores.iter().try_for_each(|store| printer.json_line(store))?,
-                    false => write_stores(&mut io::stdout(), &stores)?,
+                    true => lines.try_for_each(|store| printer.json_line(store))?,
+                    false => write_stores(&mut io::stdout(), &status.stores, &details)?,
                 }
                 printer.flush()?;
                 Ok(client.close().await?)

@@ -2,10 +2,11 @@
 
 use std::path::PathBuf;
 use std::pin::pin;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
+use eddy_client::time::{check_range, parse_time};
 use eddy_client::{
     Builder, Client, CloseCode, ConnectionEvent, ConnectionEvents, Event, Filter, Gap,
     Subscription, Token,
@@ -14,7 +15,7 @@ use futures_util::FutureExt;
 use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::args::{ReachArg, explain_empty_answer};
+use crate::args::{ReachArg, explain_empty_answer, warn_out_of_reach};
 use crate::connect::{Brokers, report_connections};
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
@@ -32,6 +33,9 @@ const LONGEST_TIMER_LAG: Duration = Duration::from_millis(250);
 /// printed are saved in the session file.
 const SESSION_BUFFER_BYTES: usize = 512 << 10;
 
+/// How much of a history is gathered before any is printed. It too is saved in the session file.
+const HISTORY_BUFFER_BYTES: usize = 1 << 20;
+
 /// Print the items that match a filter, as they are published
 ///
 /// It writes `subscribed` to standard error once every broker knows of the filter. If the connection
@@ -41,6 +45,7 @@ const SESSION_BUFFER_BYTES: usize = 512 << 10;
 Examples:
   eddy sub \"mag >= 4.5 AND place LIKE '%Alaska'\"
   eddy sub 'mag >= 4.5' --history --idle 2s > quakes.jsonl
+  eddy sub 'mag >= 4.5' --history --since 2026-03-01 --until 2026-04-01 > march.jsonl
   eddy sub 'mag >= 4.5' --session quakes.session --count 100")]
 pub struct Subscribe {
     /// The filter [default: everything, or that of the session]
@@ -51,9 +56,13 @@ pub struct Subscribe {
     /// Which caches to take the history from [default: the broker's cache.request]
     #[arg(long, requires = "history", ignore_case = true)]
     reach: Option<ReachArg>,
-    /// Leave items older than this out of the history, such as 10m
-    #[arg(long, value_name = "DURATION", requires = "history", value_parser = parse_duration)]
-    since: Option<Duration>,
+    /// Leave items published before this out of the history: a duration ago such as 10m, a date (at
+    /// midnight UTC), or an RFC 3339 time
+    #[arg(long, value_name = "TIME", requires = "history", value_parser = parse_time)]
+    since: Option<SystemTime>,
+    /// Leave out items published at this time or later, and exit once it has passed
+    #[arg(long, value_name = "TIME", requires = "history", value_parser = parse_time)]
+    until: Option<SystemTime>,
     /// Exit after this many items
     #[arg(short = 'n', long, value_name = "N")]
     count: Option<u64>,
@@ -85,7 +94,9 @@ impl Subscribe {
     pub async fn run(self) -> Outcome {
         let filter = self.filter.as_deref().map(Filter::parse).transpose()?;
         let file = self.session.as_deref().map(SessionFile::new);
-        let mut builder = self.brokers.builder(Duration::MAX)?;
+        check_range(self.since, self.until).map_err(Stop::bad_input)?;
+        let mut builder =
+            self.brokers.builder(Duration::MAX)?.streamed_history_buffer(HISTORY_BUFFER_BYTES);
         if file.is_some() {
             builder = builder.receive_buffer(SESSION_BUFFER_BYTES);
         }
@@ -95,6 +106,7 @@ impl Subscribe {
                 None => self.begin(builder, filter, file.as_ref()).await?,
             };
         report_connections(&client);
+        report_out_of_reach(&client);
         let interrupted = runtime::interrupted_with_forced_exit()?;
         note("subscribed");
         let printer = Printer::new(self.json);
@@ -120,19 +132,35 @@ impl Subscribe {
         if let Some(reach) = self.reach {
             subscribe = subscribe.reach(reach.into());
         }
-        if let Some(age) = self.since {
-            subscribe = subscribe.since(age);
-        }
+        subscribe = self.since.into_iter().fold(subscribe, eddy_client::Subscribe::since_time);
+        subscribe = self.until.into_iter().fold(subscribe, eddy_client::Subscribe::until);
         let subscription = subscribe.await?;
         if let Some(Err(stop)) = file.map(|file| file.save(&client.checkpoint())) {
             client.close().await?;
             return Err(stop);
         }
-        if self.history && subscription.history_len() == 0 {
+        // A history with a gap is not read yet, and that gap or an absent broker may be the cause.
+        if self.history && !subscription.is_in_history() && client.out_of_reach().is_empty() {
             note(explain_empty_answer(&client, self.reach).await);
         }
         Ok((client, subscription))
     }
+}
+
+/// Warns of the brokers that are out of reach, now and whenever that changes.
+fn report_out_of_reach(client: &Client) {
+    let (mut events, mut reported) = (client.events(), client.out_of_reach());
+    warn_out_of_reach(&reported);
+    tokio::spawn(async move {
+        while let Some(event) = events.next().await {
+            if let ConnectionEvent::OutOfReach { brokers, .. } = &event
+                && *brokers != reported
+            {
+                reported.clone_from(brokers);
+                if brokers.is_empty() { note(&event) } else { warn_out_of_reach(brokers) }
+            }
+        }
+    });
 }
 
 async fn resume(
@@ -176,18 +204,33 @@ impl Run {
                     if !std::mem::replace(&mut is_idling, true) {
                         idling.set(sleep(idle.unwrap_or(Duration::MAX)));
                     }
+                    // Waiting for more of a history is not being idle.
+                    let is_in_history = self.subscription.is_in_history();
+                    is_idling &= !is_in_history;
+                    let next = async {
+                        match is_in_history {
+                            true => self.subscription.next_past().await,
+                            false => self.subscription.next().await,
+                        }
+                    };
                     tokio::select! {
                         biased;
                         () = &mut interrupted => break,
-                        event = self.subscription.next() => event,
+                        event = next => match event {
+                            None if is_in_history && !self.subscription.is_in_history() => continue,
+                            event => event,
+                        },
                         () = &mut output_closed => return Err(Stop::PipeClosed),
-                        () = &mut idling => {
+                        () = &mut idling, if !is_in_history => {
                             // A process that was stopped meanwhile has not been listening all that time.
                             is_idling = idling.deadline().elapsed() < LONGEST_TIMER_LAG;
                             match is_idling {
                                 true => {
                                     is_up_to_date = self.is_up_to_date().await;
-                                    let Some(event) = self.subscription.try_next() else { break };
+                                    let Some(event) = self.subscription.try_next() else {
+                                        warn_out_of_reach(&self.client.out_of_reach());
+                                        break;
+                                    };
                                     Some(event)
                                 }
                                 false => continue,
@@ -198,6 +241,11 @@ impl Run {
                 }
             };
             let Some(event) = event else {
+                // Only `--until` ends a stream that its broker would carry on with.
+                if self.client.is_connected() && !matches!(self.last_gap, Some(Gap::Refused(_))) {
+                    warn_out_of_reach(&self.client.out_of_reach());
+                    break;
+                }
                 let why = self
                     .last_gap
                     .take()
@@ -228,7 +276,7 @@ impl Run {
     /// Prints an event, and returns how many items that was.
     fn show(&mut self, event: Event) -> Outcome<u64> {
         match &event {
-            Event::Item(item) => self.printer.item(item)?,
+            Event::Item(item) => self.printer.item(item, None)?,
             Event::Gap(gap) => {
                 self.last_gap = Some(gap.clone());
                 self.printer.gap(gap)?;

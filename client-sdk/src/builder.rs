@@ -196,14 +196,25 @@ impl Builder {
         self
     }
 
-    /// How many bytes of items [`Client::history`] may hold in order to sort them. A larger
-    /// history is cut short, and begins with a gap. The default is 256 MiB.
+    /// How many bytes of items [`Client::history`] gathers before it returns. The rest of a larger
+    /// history comes as the app reads. The default is 256 MiB.
+    ///
+    /// A broker of the first release cannot stream a history. There a larger one is cut short, and
+    /// begins with a gap.
     ///
     /// ```
     /// let builder = eddy_client::Client::builder().history_buffer(1 << 30);
     /// ```
     pub fn history_buffer(mut self, bytes: usize) -> Self {
         self.options.history_bytes = bytes.max(1);
+        self
+    }
+
+    /// Lowers [`history_buffer`](Self::history_buffer) at brokers that can stream a history, for
+    /// Eddy's own command line.
+    #[doc(hidden)]
+    pub fn streamed_history_buffer(mut self, bytes: usize) -> Self {
+        self.options.streamed_history_bytes = bytes;
         self
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use eddy_protocol::frame::StoreChange;
-use eddy_protocol::status::{Demand, Status};
+use eddy_protocol::status::{Demand, Details, Status};
 use eddy_protocol::{ItemId, Timestamp};
 
 use crate::machine::{Machine, State, Wake};
@@ -117,8 +117,11 @@ impl Client {
         Subscribe::new(self.handle.clone(), filter.into_filter(), None)
     }
 
-    /// Subscribes, and begins with the matching items that caches hold, oldest first. Live items
-    /// follow with no hole or repeat at the join.
+    /// Subscribes, and begins with the matching items that stores, journals and caches hold, oldest
+    /// first. Live items follow with no hole or repeat at the join.
+    ///
+    /// It returns once the history has arrived, or has filled its
+    /// [buffer](crate::Builder::history_buffer). The rest then comes as the app reads.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -130,7 +133,8 @@ impl Client {
         Subscribe::new(self.handle.clone(), filter.into_filter(), Some(Default::default()))
     }
 
-    /// Asks for the matching items that caches hold. Each comes once, in no particular order.
+    /// Asks for the matching items that stores and caches hold. Each comes once, in no particular
+    /// order unless [one is asked for](Request::order).
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -155,6 +159,74 @@ impl Client {
     /// If the client has ended.
     pub async fn status(&self) -> Result<Status> {
         from_json(&self.ask(Machine::ask_status).await?)
+    }
+
+    /// The [status](Self::status), with its stores' holes and the brokers that are out of reach. A
+    /// broker of the first release reports neither.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let (status, details) = client.status_with_details().await?;
+    /// for (store, more) in status.stores.iter().zip(&details.stores) {
+    ///     println!("{:?} lacks {} ranges", store.filter, more.holes.len());
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the client has ended.
+    pub async fn status_with_details(&self) -> Result<(Status, Details)> {
+        let json = self.ask(Machine::ask_status).await?;
+        Ok((from_json(&json)?, from_json(&json)?))
+    }
+
+    /// The names of the brokers that the client's broker cannot reach, and expects back. What they
+    /// accept meanwhile arrives when they return. [`events`](Self::events) tells of each change.
+    ///
+    /// The list is kept current while the client has a subscription, and is renewed when a request ends.
+    ///
+    /// ```
+    /// # fn example(client: eddy_client::Client) {
+    /// client.out_of_reach().iter().for_each(|name| eprintln!("no news from {name}"));
+    /// # }
+    /// ```
+    pub fn out_of_reach(&self) -> Vec<String> {
+        self.handle.with(|machine| machine.out_of_reach().to_vec())
+    }
+
+    /// Tells the overlay that a broker which is out of reach will not come back. Answers are then
+    /// complete without it and its stores.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// client.forget("edge-7").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If that broker is unknown or within reach, the user may not change stores, or the connection
+    /// is lost before the answer.
+    pub async fn forget(&self, broker: &str) -> Result<()> {
+        self.ask(|machine| machine.forget(broker, false)).await.map(drop)
+    }
+
+    /// Gives up the items of a broker that stores lack now, so that answers are complete without
+    /// them. The broker itself is still expected, and may be within reach.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// client.forget_holes("edge-7").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If that broker is unknown, the user may not change stores, or the connection is lost before
+    /// the answer.
+    pub async fn forget_holes(&self, broker: &str) -> Result<()> {
+        self.ask(|machine| machine.forget(broker, true)).await.map(drop)
     }
 
     /// The filters that the broker's own clients have lately requested, from the most asked for.

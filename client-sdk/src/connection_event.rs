@@ -13,8 +13,8 @@ const MOST_EVENTS: usize = 64;
 /// ```
 /// use eddy_client::ConnectionEvent;
 ///
-/// fn is_online(latest: &ConnectionEvent) -> bool {
-///     matches!(latest, ConnectionEvent::Connected { .. })
+/// fn is_loss(event: &ConnectionEvent) -> bool {
+///     matches!(event, ConnectionEvent::Disconnected { .. })
 /// }
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,6 +37,13 @@ pub enum ConnectionEvent {
         /// Why.
         reason: Close,
     },
+    /// The list of [brokers that are out of reach](crate::Client::out_of_reach) has changed. The
+    /// client's own connection is as it was.
+    #[non_exhaustive]
+    OutOfReach {
+        /// Their names. It is empty once all are back or forgotten.
+        brokers: Vec<String>,
+    },
 }
 
 impl fmt::Display for ConnectionEvent {
@@ -47,6 +54,10 @@ impl fmt::Display for ConnectionEvent {
             }
             Self::Disconnected { reason } => write!(formatter, "disconnected: {reason}"),
             Self::Closed { reason } => write!(formatter, "closed: {reason}"),
+            Self::OutOfReach { brokers } if brokers.is_empty() => {
+                formatter.write_str("no broker is out of reach any more")
+            }
+            Self::OutOfReach { brokers } => write!(formatter, "out of reach: {brokers:?}"),
         }
     }
 }

@@ -54,6 +54,9 @@ pub enum Error {
     /// A value cannot be turned into attributes, or attributes into a value.
     #[error("cannot convert: {0}")]
     Convert(String),
+    /// The options of a request or a history contradict each other, or a text is not a cursor.
+    #[error("{0}")]
+    Invalid(String),
 }
 
 fn list(attempts: &[(String, Close)]) -> String {

@@ -59,7 +59,8 @@ impl Event {
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Gap {
-    /// The request for the history did not finish. Live items are not affected.
+    /// The history may lack items. Live items are not affected. This comes before a history that fits
+    /// its [buffer](crate::Builder::history_buffer), and after a larger one.
     #[error("past items may be missing: {0}")]
     History(Incomplete),
     /// The client has ended, and the subscription with it: it gave up reconnecting, or its session

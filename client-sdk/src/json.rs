@@ -5,7 +5,7 @@ use std::fmt::Display;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Serialize, Serializer};
 
-use crate::{AttributesRef, Delivery, Event, ItemId, Source};
+use crate::{AttributesRef, Delivery, Event, ItemId, PageCursor, Source};
 
 #[derive(Serialize)]
 struct ItemLine<'a> {
@@ -20,17 +20,20 @@ struct ItemLine<'a> {
     published: humantime::Rfc3339Timestamp,
     source: Source,
     hops: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cursor: Option<PageCursor>,
 }
 
 fn as_text<S: Serializer>(value: &impl Display, to: S) -> Result<S::Ok, S::Error> {
     to.collect_str(value)
 }
 
-/// As `eddy sub` prints it.
-impl Serialize for Delivery {
-    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+impl Delivery {
+    /// The item as it is printed in an answer. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn with_cursor(&self, cursor: Option<PageCursor>) -> impl Serialize {
         let text = str::from_utf8(self.body());
-        let line = ItemLine {
+        ItemLine {
             id: self.id(),
             attributes: self.attributes(),
             body: text.ok().filter(|text| !text.is_empty()),
@@ -38,8 +41,15 @@ impl Serialize for Delivery {
             published: humantime::format_rfc3339_millis(self.published()),
             source: self.source(),
             hops: self.hops(),
-        };
-        line.serialize(to)
+            cursor,
+        }
+    }
+}
+
+/// As `eddy sub` prints it.
+impl Serialize for Delivery {
+    fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+        self.with_cursor(None).serialize(to)
     }
 }
 

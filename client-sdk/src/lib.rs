@@ -35,12 +35,15 @@ mod item;
 mod json;
 #[doc(hidden)]
 pub mod machine;
+mod page_cursor;
 mod request;
 mod shared;
 mod store;
 mod subscription;
 #[doc(hidden)]
 pub mod tail;
+#[doc(hidden)]
+pub mod time;
 mod token;
 mod transport;
 mod watch;
@@ -50,13 +53,14 @@ pub use client::Client;
 pub use connection_event::ConnectionEvent;
 pub use delivery::Delivery;
 pub use eddy_filter::{Attr, Attributes, AttributesRef, Filter, ParseError, Value, attr};
-pub use eddy_protocol::frame::{Close, CloseCode, Incomplete, Loss, Reach, Source};
+pub use eddy_protocol::frame::{Close, CloseCode, Incomplete, Loss, Order, Reach, Source};
 pub use eddy_protocol::transport::{Authority, TlsError};
 pub use eddy_protocol::{ItemError, ItemId, status};
 pub use error::{Error, Result};
 pub use event::{Event, Gap};
 pub use into_filter::IntoFilter;
 pub use item::Item;
+pub use page_cursor::PageCursor;
 pub use request::{Answer, Request, Responses};
 pub use store::Store;
 pub use subscription::{Subscribe, Subscription};

@@ -6,20 +6,22 @@ use std::ops::Deref;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use eddy_filter::{Filter, ParseError};
-use eddy_protocol::frame::{Ending, Incomplete, Query, Reach};
+use eddy_protocol::frame::{Ending, Incomplete, Order, Paging, Query, Reach, SortKey};
 use eddy_protocol::{RequestId, Timestamp};
 use futures_core::Stream;
 
 use crate::machine::Wake;
 use crate::shared::Handle;
-use crate::{Delivery, Error, Result};
+use crate::time::check_range;
+use crate::{Delivery, Error, PageCursor, Result};
 
 /// A request that is yet to be made. Await it.
 ///
-/// It fails if the filter is bad or the connection is over.
+/// It fails if the filter is bad, its options contradict each other, or the connection is over. A
+/// broker of the first release refuses `order`, `after` and `until`.
 ///
 /// ```
 /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -31,12 +33,16 @@ pub struct Request {
     handle: Arc<Handle>,
     filter: Result<Filter, ParseError>,
     query: Query,
+    order: Option<Order>,
+    until: Option<Timestamp>,
+    after: Option<PageCursor>,
     timeout: Option<Duration>,
 }
 
 impl Request {
     pub(crate) fn new(handle: Arc<Handle>, filter: Result<Filter, ParseError>) -> Self {
-        Self { handle, filter, query: Query::default(), timeout: None }
+        let (query, order, until, after, timeout) = Default::default();
+        Self { handle, filter, query, order, until, after, timeout }
     }
 
     /// Which brokers to ask. The default is the broker's `cache.request`.
@@ -63,8 +69,58 @@ impl Request {
         self
     }
 
-    /// Stops after so many items, from the nearest caches. An answer that reaches its limit is
-    /// complete.
+    /// Asks only for items published at this time or later.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client, noon: std::time::SystemTime) -> eddy_client::Result<()> {
+    /// let afternoon = client.request("").since_time(noon).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn since_time(mut self, time: SystemTime) -> Self {
+        self.query.since = Some(time.into());
+        self
+    }
+
+    /// Asks only for items published before this time.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client, noon: std::time::SystemTime) -> eddy_client::Result<()> {
+    /// let morning = client.request("").until(noon).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn until(mut self, time: SystemTime) -> Self {
+        self.until = Some(time.into());
+        self
+    }
+
+    /// Sorts the answer by the time of publication, and then by id.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let latest_ten = client.request("").order(eddy_client::Order::Newest).limit(10).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn order(mut self, order: Order) -> Self {
+        self.order = Some(order);
+        self
+    }
+
+    /// Asks for the items that follow one in an earlier answer, in that answer's order.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client, page: eddy_client::Answer) -> eddy_client::Result<()> {
+    /// if let Some(cursor) = page.cursor {
+    ///     let next_page = client.request("").after(cursor).limit(100).await?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub fn after(mut self, cursor: PageCursor) -> Self {
+        self.after = Some(cursor);
+        self
+    }
+
+    /// Stops after so many items: the first in the [order](Self::order), or without one, any from
+    /// the nearest caches and stores.
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -101,19 +157,32 @@ impl Request {
         self.timeout = Some(timeout);
         self
     }
+
+    fn paging(&self) -> Result<Paging, String> {
+        check_range(self.query.since.map(Into::into), self.until.map(Into::into))?;
+        let order = self.after.map(|cursor| cursor.order).or(self.order);
+        if self.order.is_some_and(|given| Some(given) != order) {
+            let advice = "leave the order out, or start again without the cursor";
+            return Err(format!("the cursor is from an answer in the opposite order; {advice}"));
+        } else if self.query.first && order.is_some() {
+            return Err("`first` has no order and no pages; ask for a limit of 1 instead".into());
+        }
+        Ok(Paging { order, until: self.until, after: self.after.map(|cursor| cursor.key) })
+    }
 }
 
 impl Future for Request {
     type Output = Result<Responses>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { handle, filter, query, timeout } = &*self;
-        let filter = filter.clone()?;
+        let Self { handle, filter, query, timeout, .. } = &*self;
+        let (filter, paging) = (filter.clone()?, self.paging().map_err(Error::Invalid)?);
         let deadline = timeout.map(|timeout| handle.clock.now().moment + timeout);
         let id = ready!(handle.poll(context, Wake::All, |machine| {
-            machine.request(&filter, query.clone(), deadline)
+            machine.request(&filter, query.clone(), paging, deadline)
         }))?;
-        Poll::Ready(Ok(Responses { handle: handle.clone(), id, ending: None }))
+        let (handle, order, out_of_reach) = (handle.clone(), paging.order, Vec::new());
+        Poll::Ready(Ok(Responses { handle, id, order, last: None, ending: None, out_of_reach }))
     }
 }
 
@@ -133,7 +202,10 @@ impl Future for Request {
 pub struct Responses {
     handle: Arc<Handle>,
     id: RequestId,
+    order: Option<Order>,
+    last: Option<SortKey>,
     ending: Option<Ending>,
+    out_of_reach: Vec<String>,
 }
 
 impl Responses {
@@ -148,7 +220,19 @@ impl Responses {
         poll_fn(|context| Pin::new(&mut *self).poll_next(context)).await
     }
 
-    /// Whether the stream has ended, and every broker within reach gave its whole answer.
+    /// In an ordered answer, the cursor of the last item that was yielded.
+    ///
+    /// ```
+    /// # async fn example(mut past: eddy_client::Responses) {
+    /// while past.next().await.is_some() {}
+    /// let next_page = past.cursor().map(|cursor| format!("/quakes?after={cursor}"));
+    /// # }
+    /// ```
+    pub fn cursor(&self) -> Option<PageCursor> {
+        Some(PageCursor { order: self.order?, key: self.last? })
+    }
+
+    /// Whether the stream has ended, and had every match that a known store is meant to keep.
     ///
     /// ```
     /// # async fn example(mut past: eddy_client::Responses) {
@@ -182,6 +266,18 @@ impl Responses {
         self.ending.as_ref().map_or(0, |ending| ending.brokers)
     }
 
+    /// Once the stream has ended: the names of the brokers that were out of reach. Even a complete
+    /// answer lacks what they have accepted since they were cut off.
+    ///
+    /// ```
+    /// # fn example(past: eddy_client::Responses) {
+    /// past.out_of_reach().iter().for_each(|name| eprintln!("{name} may have later items"));
+    /// # }
+    /// ```
+    pub fn out_of_reach(&self) -> &[String] {
+        &self.out_of_reach
+    }
+
     /// Reads the stream to its end.
     ///
     /// ```
@@ -203,7 +299,11 @@ impl Responses {
         }
         match self.incomplete().cloned() {
             Some(Incomplete::Refused(reason)) if self.brokers() == 0 => Err(Error::Refused(reason)),
-            incomplete => Ok(Answer { items, incomplete }),
+            incomplete => {
+                let (cursor, out_of_reach) =
+                    (self.cursor(), std::mem::take(&mut self.out_of_reach));
+                Ok(Answer { items, incomplete, cursor, out_of_reach })
+            }
         }
     }
 }
@@ -215,7 +315,18 @@ impl Stream for Responses {
         let id = self.id;
         let next =
             self.handle.poll(context, Wake::Request(id), |machine| machine.poll_response(id));
-        Poll::Ready(ready!(next).map_err(|ending| self.ending = Some(ending)).ok())
+        Poll::Ready(match ready!(next) {
+            Ok(item) => {
+                self.last = self.order.map(|_| SortKey::of(&item.item()));
+                Some(item)
+            }
+            Err(ending) => {
+                self.ending = Some(ending);
+                self.out_of_reach =
+                    self.handle.with(|machine| machine.out_of_reach_at_end(id).into());
+                None
+            }
+        })
     }
 }
 
@@ -246,10 +357,14 @@ pub struct Answer {
     pub items: Vec<Delivery>,
     /// Why items may be missing, if any may.
     pub incomplete: Option<Incomplete>,
+    /// If the answer is ordered and has items, the cursor of the last.
+    pub cursor: Option<PageCursor>,
+    /// The names of the brokers that were [out of reach](Responses::out_of_reach).
+    pub out_of_reach: Vec<String>,
 }
 
 impl Answer {
-    /// Whether every broker within reach gave its whole answer.
+    /// Whether it has every match that a known store is meant to keep.
     ///
     /// ```
     /// # fn example(past: eddy_client::Answer) {

@@ -54,7 +54,7 @@ impl Store {
         self
     }
 
-    /// Keeps items for this long after their publication.
+    /// Keeps items for this long after a broker accepted them.
     ///
     /// ```
     /// let today = eddy_client::Store::new("").max_age(std::time::Duration::from_secs(86_400));

@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use eddy_filter::{Filter, ParseError};
 use eddy_protocol::frame::{Query, Reach};
@@ -14,7 +14,8 @@ use futures_core::Stream;
 
 use crate::machine::Wake;
 use crate::shared::Handle;
-use crate::{Event, Result};
+use crate::time::check_range;
+use crate::{Error, Event, Result};
 
 /// A subscription that is yet to be made. Await it.
 ///
@@ -31,6 +32,7 @@ pub struct Subscribe {
     handle: Arc<Handle>,
     filter: Result<Filter, ParseError>,
     history: Option<Query>,
+    until: Option<Timestamp>,
     /// Held from the first poll, so that giving up on the wait unsubscribes.
     started: Option<Subscription>,
 }
@@ -41,7 +43,7 @@ impl Subscribe {
         filter: Result<Filter, ParseError>,
         history: Option<Query>,
     ) -> Self {
-        Self { handle, filter, history, started: None }
+        Self { handle, filter, history, until: None, started: None }
     }
 
     /// Begins with a history, from the brokers within this reach. The default is the broker's
@@ -68,19 +70,47 @@ impl Subscribe {
         self.history.get_or_insert_default().since = Some(Timestamp::now() - age);
         self
     }
+
+    /// Begins with a history, of the items published at this time or later.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client, noon: std::time::SystemTime) -> eddy_client::Result<()> {
+    /// let quakes = client.history("mag >= 4.5").since_time(noon).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn since_time(mut self, time: SystemTime) -> Self {
+        self.history.get_or_insert_default().since = Some(time.into());
+        self
+    }
+
+    /// Leaves out the items published at this time or later. The stream ends once its history has
+    /// been read and that time has passed. A broker of the first release refuses this.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client, noon: std::time::SystemTime) -> eddy_client::Result<()> {
+    /// let morning = client.history("mag >= 4.5").until(noon).await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn until(mut self, time: SystemTime) -> Self {
+        self.until = Some(time.into());
+        self
+    }
 }
 
 impl Future for Subscribe {
     type Output = Result<Subscription>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { handle, filter, history, started } = &mut *self;
+        let Self { handle, filter, history, until, started } = &mut *self;
         let id = match started {
             Some(subscription) => subscription.id,
             None => {
                 let filter = filter.clone()?;
+                let since = history.as_ref().and_then(|query| query.since);
+                check_range(since.map(Into::into), until.map(Into::into))
+                    .map_err(Error::Invalid)?;
                 let id = ready!(handle.poll(context, Wake::All, |machine| {
-                    machine.subscribe(&filter, history.clone(), handle.now())
+                    machine.subscribe(&filter, history.clone(), *until, handle.clock.now())
                 }))?;
                 started.insert(Subscription::new(handle.clone(), id, filter)).id
             }
@@ -117,7 +147,8 @@ impl Subscription {
         Self { handle, id, filter, history_len: 0 }
     }
 
-    /// The next event, or `None` once the client is closed or detached. Cancelling the wait loses nothing.
+    /// The next event. It is `None` once the client is closed or detached, or the stream has reached
+    /// its [end time](Subscribe::until). Cancelling the wait loses nothing.
     ///
     /// ```
     /// # use std::time::Duration;
@@ -145,8 +176,36 @@ impl Subscription {
         }
     }
 
-    /// How many items the stream begins with, from before [`history`](crate::Client::history)
-    /// returned.
+    /// The next event of the history, or `None` once all of that has been read. Live events then
+    /// come from [`next`](Self::next), which would also have given these.
+    ///
+    /// ```
+    /// # async fn example(mut quakes: eddy_client::Subscription) {
+    /// while let Some(event) = quakes.next_past().await {
+    ///     println!("{event:?}");
+    /// }
+    /// println!("caught up");
+    /// # }
+    /// ```
+    pub async fn next_past(&mut self) -> Option<Event> {
+        let id = self.id;
+        self.handle.until(Wake::Subscription(id), |machine| machine.poll_past_event(id)).await
+    }
+
+    /// Whether more of the history may come. After a resume, what was left of a history that had
+    /// arrived whole counts as live.
+    ///
+    /// ```
+    /// # fn example(quakes: eddy_client::Subscription) {
+    /// println!("{}", if quakes.is_in_history() { "catching up" } else { "live" });
+    /// # }
+    /// ```
+    pub fn is_in_history(&self) -> bool {
+        self.handle.with(|machine| machine.is_in_history(self.id))
+    }
+
+    /// How many items of the history had arrived when [`history`](crate::Client::history) returned.
+    /// That is all of them, unless it is larger than its [buffer](crate::Builder::history_buffer).
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {

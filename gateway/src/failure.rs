@@ -32,7 +32,7 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let status = match &error {
             Error::Item(ItemError::TooLarge { .. }) => StatusCode::PAYLOAD_TOO_LARGE,
-            Error::Item(_) | Error::Filter(_) => StatusCode::BAD_REQUEST,
+            Error::Item(_) | Error::Filter(_) | Error::Invalid(_) => StatusCode::BAD_REQUEST,
             Error::Forbidden(_) => StatusCode::FORBIDDEN,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };

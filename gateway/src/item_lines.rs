@@ -15,8 +15,8 @@ use crate::failure::Failure;
 
 const SHAPE: &str = r#"an item reads {"attributes": {...}, "body": "..."}"#;
 
-/// One item of an upload. The fields that `eddy sub` adds are ignored, so that its output can be
-/// published again.
+/// One item of an upload. The fields that `eddy sub` and `eddy request` add are ignored, so that
+/// their output can be published again.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Line<'a> {
@@ -33,6 +33,8 @@ struct Line<'a> {
     _source: Option<IgnoredAny>,
     #[serde(rename = "hops")]
     _hops: Option<IgnoredAny>,
+    #[serde(rename = "cursor")]
+    _cursor: Option<IgnoredAny>,
 }
 
 pub(crate) struct ItemLines {

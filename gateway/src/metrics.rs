@@ -1,6 +1,6 @@
 //! A status in Prometheus's text format.
 
-use eddy_client::status::{LinkStatus, Status, StoreStatus};
+use eddy_client::status::{Details, LinkStatus, Status, StoreStatus};
 use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 
 /// The values of one metric, each with those of its labels.
@@ -35,12 +35,13 @@ impl Metrics {
     }
 }
 
-pub(crate) fn render(status: &Status) -> String {
+pub(crate) fn render(status: &Status, details: &Details) -> String {
     let metrics = Metrics::default();
     add_broker(&metrics, status);
     add_cache(&metrics, status);
     add_links(&metrics, &status.links);
     add_stores(&metrics, &status.stores);
+    add_details(&metrics, &status.stores, details);
     add_placement(&metrics, status);
     TextEncoder::new().encode_to_string(&metrics.0.gather()).expect("every family has a sample")
 }
@@ -143,6 +144,15 @@ fn add_links(metrics: &Metrics, links: &[LinkStatus]) {
         |link| [link.traffic.repairs_sent, link.traffic.repairs_received],
         "Items that have crossed from journals and buffers.",
     );
+}
+
+fn add_details(metrics: &Metrics, stores: &[StoreStatus], details: &Details) {
+    let help = "Brokers that are out of reach, and are still expected back.";
+    metrics.one("overlay_brokers_absent", details.absent.len(), help);
+    let each = stores.iter().zip(&details.stores);
+    let holes = each.map(|(store, more)| (vec![store.filter.as_str()], more.holes.len() as u64));
+    let help = "Ranges of items that it is meant to keep, and lacks now.";
+    metrics.add("store_holes", help, &["filter"], holes.collect());
 }
 
 fn add_stores(metrics: &Metrics, stores: &[StoreStatus]) {

@@ -10,19 +10,25 @@ use crate::failure::{Failure, json};
 
 pub(crate) async fn status(caller: Caller) -> Result<Response, Failure> {
     caller.check_may_read_status()?;
-    Ok(json(&caller.broker.status()))
+    Ok(json(&status_json(&caller.broker)))
+}
+
+fn status_json(broker: &Handle) -> serde_json::Value {
+    let (status, details) = broker.status_with_details();
+    details.merged_with(&status)
 }
 
 pub(crate) async fn overlay(caller: Caller) -> Result<Response, Failure> {
     caller.check_may_read_status()?;
     let reports = caller.broker.survey().await;
-    Ok(json(&serde_json::json!({ "status": caller.broker.status(), "reports": reports })))
+    Ok(json(&serde_json::json!({ "status": status_json(&caller.broker), "reports": reports })))
 }
 
 pub(crate) async fn metrics(caller: Caller) -> Result<Response, Failure> {
     caller.check_may_read_status()?;
     let kind = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
-    Ok((kind, crate::metrics::render(&caller.broker.status())).into_response())
+    let (status, details) = caller.broker.status_with_details();
+    Ok((kind, crate::metrics::render(&status, &details)).into_response())
 }
 
 /// The health check needs no token, so it does not say what is wrong.

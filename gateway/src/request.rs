@@ -1,6 +1,7 @@
 //! `GET /request`
 
 use std::convert::Infallible;
+use std::fmt::Display;
 
 use axum::body::Body;
 use axum::extract::Query;
@@ -8,9 +9,10 @@ use axum::extract::rejection::QueryRejection;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Event, Gap, Reach, Request, Responses};
+use eddy_client::time::parse_time;
+use eddy_client::{Event, Gap, Order, PageCursor, Reach, Request, Responses};
 use futures_util::{FutureExt, StreamExt, stream};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::caller::Caller;
 use crate::failure::Failure;
@@ -26,18 +28,15 @@ pub(crate) struct Options {
     reach: Option<String>,
     first: Option<String>,
     since: Option<String>,
+    until: Option<String>,
+    order: Option<String>,
+    after: Option<String>,
     limit: Option<u64>,
     timeout: Option<String>,
 }
 
 impl Options {
     fn apply(&self, mut request: Request) -> Result<Request, String> {
-        let duration = |name, text: &Option<String>| {
-            text.as_deref()
-                .map(parse_duration)
-                .transpose()
-                .map_err(|cause| format!("{name}: {cause}"))
-        };
         request = match self.reach.as_deref().map(str::to_lowercase).as_deref() {
             None => request,
             Some("sub") => request.reach(Reach::Subscribed),
@@ -45,8 +44,17 @@ impl Options {
             Some("all") => request.reach(Reach::All),
             Some(_) => return Err("reach: expected sub, fld or all".into()),
         };
-        request = duration("since", &self.since)?.into_iter().fold(request, Request::since);
-        request = duration("timeout", &self.timeout)?.into_iter().fold(request, Request::timeout);
+        request = match self.order.as_deref().map(str::to_lowercase).as_deref() {
+            None => request,
+            Some("oldest") => request.order(Order::Oldest),
+            Some("newest") => request.order(Order::Newest),
+            Some(_) => return Err("order: expected oldest or newest".into()),
+        };
+        request = read("since", &self.since, parse_time)?.fold(request, Request::since_time);
+        request = read("until", &self.until, parse_time)?.fold(request, Request::until);
+        request =
+            read("after", &self.after, str::parse::<PageCursor>)?.fold(request, Request::after);
+        request = read("timeout", &self.timeout, parse_duration)?.fold(request, Request::timeout);
         request = self.limit.into_iter().fold(request, Request::limit);
         match self.first.as_deref() {
             None | Some("false" | "0") => Ok(request),
@@ -56,8 +64,26 @@ impl Options {
     }
 }
 
-/// The HTTP status is sent before it is known whether the answer is complete, so an incomplete
-/// answer ends with a gap line.
+/// Reads a parameter, if it is given.
+fn read<T, E: Display>(
+    name: &str,
+    text: &Option<String>,
+    parse: fn(&str) -> Result<T, E>,
+) -> Result<std::option::IntoIter<T>, String> {
+    let value = text.as_deref().map(parse).transpose();
+    value.map(Option::into_iter).map_err(|cause| format!("{name}: {cause}"))
+}
+
+/// The last line of an answer that is incomplete, or that brokers were out of reach for. The HTTP
+/// status is sent before either is known.
+#[derive(Serialize)]
+struct Ending<'a> {
+    #[serde(flatten)]
+    gap: Option<Event>,
+    #[serde(skip_serializing_if = "<[_]>::is_empty")]
+    out_of_reach: &'a [String],
+}
+
 pub(crate) async fn request(
     caller: Caller,
     options: Result<Query<Options>, QueryRejection>,
@@ -75,17 +101,20 @@ async fn next_chunk(mut responses: Responses) -> (Vec<u8>, Option<Responses>) {
     let (mut chunk, mut next) = (Vec::new(), Some(responses.next().await));
     while let Some(item) = next {
         let Some(item) = item else {
-            let gap = responses.incomplete().cloned().map(Gap::History);
-            gap.into_iter().for_each(|gap| add_line(&mut chunk, &Event::Gap(gap)));
+            let gap = responses.incomplete().cloned().map(Gap::History).map(Event::Gap);
+            let out_of_reach = responses.out_of_reach();
+            if gap.is_some() || !out_of_reach.is_empty() {
+                add_line(&mut chunk, &Ending { gap, out_of_reach });
+            }
             return (chunk, None);
         };
-        add_line(&mut chunk, &Event::Item(item));
+        add_line(&mut chunk, &item.with_cursor(responses.cursor()));
         next = (chunk.len() < CHUNK_BYTES).then(|| responses.next().now_or_never()).flatten();
     }
     (chunk, Some(responses))
 }
 
-fn add_line(chunk: &mut Vec<u8>, event: &Event) {
-    serde_json::to_writer(&mut *chunk, event).expect("an event is plain data");
+fn add_line(chunk: &mut Vec<u8>, line: &impl Serialize) {
+    serde_json::to_writer(&mut *chunk, line).expect("a line is plain data");
     chunk.push(b'\n');
 }

@@ -273,6 +273,19 @@ pub struct Details {
     pub absent: Vec<AbsentBroker>,
 }
 
+impl Details {
+    /// A status and its details as one JSON object. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn merged_with(&self, status: &Status) -> serde_json::Value {
+        let mut json = serde_json::json!(status);
+        json["absent"] = serde_json::json!(self.absent);
+        for (store, more) in json["stores"].as_array_mut().into_iter().flatten().zip(&self.stores) {
+            store["holes"] = serde_json::json!(more.holes);
+        }
+        json
+    }
+}
+
 /// More about one store.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -11,6 +11,7 @@ mod hostile;
 mod lab;
 mod managers;
 mod offline;
+mod past;
 mod plan;
 mod process;
 mod pub_sub;

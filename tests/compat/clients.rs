@@ -56,6 +56,21 @@ async fn old_clients_work_at_a_new_broker() {
 }
 
 #[tokio::test]
+async fn an_old_broker_refuses_new_options_by_name_and_gives_a_large_history_whole() {
+    let broker = Old.broker(&["--store", ""]).await;
+    let client = New.client(&broker);
+    client.publish(0..40_000).await;
+    client.run(&["request", "--order", "newest"]).await.expect(1, "has no `order`");
+    client.run(&["request", "--until", "1s"]).await.expect(1, "has no `until`");
+    client.run(&["sub", "--history", "--until", "1s"]).await.expect(1, "has no `until`");
+    client.run(&["forget", "edge"]).await.expect(1, "has no `forget`");
+
+    assert_eq!(requested(&client, &["n < 3", "--since", "2020-01-01"]).await, [0, 1, 2]);
+    let history = client.run(&["sub", "--history", "--count", "40000"]).await;
+    assert_eq!(numbers(&history.lines()), Vec::from_iter(0..40_000));
+}
+
+#[tokio::test]
 async fn new_clients_work_at_an_old_broker() {
     every_client_command_works(New, Old).await;
 }

@@ -2,9 +2,9 @@
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use eddy_client::{Client, Event, Gap, Incomplete, Source};
+use eddy_client::Source;
 
-use crate::harness::{Broker, chain, expect, next, number, publish};
+use crate::harness::{chain, expect, next, number, publish};
 use crate::support::soon;
 
 #[tokio::test]
@@ -44,19 +44,4 @@ async fn joining_in_mid_stream_leaves_no_hole_and_no_repeat() {
         done.store(true, Ordering::Relaxed);
     };
     tokio::join!(stream, joiners);
-}
-
-#[tokio::test]
-async fn a_history_too_large_to_sort_begins_with_a_gap_and_goes_on_live() {
-    let broker = Broker::alone(&[]).await;
-    let _early = broker.subscribe("").await;
-    broker.publish(0..20_000).await;
-
-    let builder = Client::builder().broker(&broker.address).history_buffer(1000);
-    let mut late = soon(builder.connect().await.unwrap().history("")).await.unwrap();
-    assert_eq!(late.next().await, Some(Event::Gap(Gap::History(Incomplete::TooMuchHistory))));
-    let held = late.history_len() as i64;
-    broker.publish(-1..0).await;
-    expect(&mut late, (0..held).chain([-1])).await;
-    assert!(held < 20_000);
 }

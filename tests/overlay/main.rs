@@ -11,6 +11,7 @@ mod http;
 mod http_client;
 mod managers;
 mod mobility;
+mod paging;
 mod reload;
 mod repair;
 mod requests;
@@ -19,6 +20,7 @@ mod routing;
 mod secure;
 mod slow;
 mod stores;
+mod streamed_history;
 #[path = "../support/mod.rs"]
 mod support;
 mod tls;

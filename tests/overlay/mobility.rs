@@ -243,7 +243,8 @@ fn a_damaged_or_newer_token_is_refused_with_the_cause() {
     let good: Json = serde_json::from_str(include_str!("../token_v1.json")).unwrap();
     let state = good["state"].as_str().unwrap();
     let cases = [
-        ("version", json!(2), "format version 2"),
+        ("version", json!(2), "is not of format version 2"),
+        ("version", json!(3), "has format version 3"),
         ("secret", json!("abc"), "secret is damaged"),
         ("state", json!(state[..state.len() - 8]), "state is damaged"),
         ("state", json!(format!("{}AAAA{}", &state[..20], &state[24..])), "state is damaged"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use eddy_protocol::frame::Close;
 use eddy_protocol::report::Report;
-use eddy_protocol::status::Status;
+use eddy_protocol::status::{Details, Status};
 use eddy_protocol::transport::{Stream, TlsError};
 use eddy_protocol::{AccessToken, Refusal};
 use tokio::net::TcpStream;
@@ -82,6 +82,11 @@ impl Handle {
     /// The broker's status.
     pub fn status(&self) -> Status {
         self.0.with_core(|core, _| core.status())
+    }
+
+    /// The broker's status, with its stores' holes and the brokers that are out of reach.
+    pub fn status_with_details(&self) -> (Status, Details) {
+        self.0.with_core(|core, _| (core.status(), core.details()))
     }
 
     /// Whether it takes items: it is not stopping, and its disk is not failing.

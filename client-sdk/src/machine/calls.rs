@@ -1,14 +1,17 @@
 //! The machine's side of the app's calls: publishing, subscribing, requesting and status.
 
 use std::task::Poll;
+use std::time::Duration;
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{
-    CloseCode, Ending, FromClient, Incomplete, Query, StoreChange, Welcome,
+    CloseCode, Ending, Extension, Forget, FromClient, Paging, Query, StoreChange, Welcome,
 };
-use eddy_protocol::{ItemId, Moment, RequestId, SubscriptionId, Timestamp};
+use eddy_protocol::{ItemId, Moment, Now, RequestId, SubscriptionId, Timestamp};
 
 use super::history::History;
+use super::inbox::{Inbox, Stage};
+use super::requests::check_paging;
 use super::{Machine, State, Wake};
 use crate::{ConnectionEvent, Delivery, Error, Event, Gap, Item, Result};
 
@@ -29,6 +32,16 @@ impl Machine {
     /// The name of the broker that the client is at, or was last at.
     pub fn broker_name(&self) -> &str {
         self.welcome.as_ref().map_or("", |welcome| &welcome.name)
+    }
+
+    /// The names of the brokers that the client's broker cannot reach, and expects back.
+    pub fn out_of_reach(&self) -> &[String] {
+        &self.requests.out_of_reach
+    }
+
+    /// How many connections it has opened.
+    pub fn connections(&self) -> u64 {
+        self.generation.attempt
     }
 
     /// How many connection events there have been.
@@ -86,19 +99,26 @@ impl Machine {
         Poll::Ready(self.publisher.take_refusal().map(Error::Refused).map_or(Ok(()), Err))
     }
 
-    /// Starts a subscription. With a query, it begins with the past items that the query finds.
+    /// Starts a subscription. With a query, it begins with the past items that the query finds. With
+    /// `until`, it leaves out what is published from then on, and ends once that time has passed.
     pub fn subscribe(
         &mut self,
         filter: &Filter,
         history: Option<Query>,
-        now: Moment,
+        until: Option<Timestamp>,
+        now: Now,
     ) -> Poll<Result<SubscriptionId>> {
         let text = std::task::ready!(self.checked_text(filter))?;
-        let history = history.map(|query| {
-            let query = Query { filter: text.clone(), joins_live: true, ..query };
-            Box::new(History::new(query, self.options.history_bytes))
+        check_paging(&Paging { until, ..Paging::default() }, &self.outbox)
+            .map_err(Error::Refused)?;
+        let inbox = self.subscriptions.open(filter.clone(), now.moment);
+        inbox.until = until;
+        inbox.history = history.map(|query| {
+            let query = Query { filter: text.clone(), ..query };
+            Box::new(History::new(query, &self.options, &self.outbox, now))
         });
-        let id = self.subscriptions.open(filter.clone(), history, now);
+        let id = inbox.id;
+        until.into_iter().for_each(|until| self.end_times.insert(id, until, now));
         self.outbox.send_if_welcomed(FromClient::Subscribe { id, filter: text });
         Poll::Ready(Ok(id))
     }
@@ -112,43 +132,16 @@ impl Machine {
         Poll::Ready(Ok(filter.text().into()))
     }
 
-    pub(super) fn confirm_subscription(&mut self, id: SubscriptionId) {
-        // The history is requested only once the subscription is live, so that any item too new for
-        // the request is sure to arrive live.
-        if let Some(history) = self.subscriptions.confirm(id, &mut self.outbox) {
-            let query = history.query.clone();
-            history.request = Some(self.requests.open(query, Some(id), None, &mut self.outbox));
+    /// Requests a subscription's history, or the rest of it, if that is due.
+    pub(super) fn ask_history(&mut self, id: SubscriptionId) {
+        if matches!(self.state, State::Open) {
+            let new_id = || self.requests.new_id();
+            self.subscriptions.ask_history(id, new_id, self.heard_at, &mut self.outbox);
         }
     }
 
-    /// If the request is for a history, moves its responses there. When the request ends, queues
-    /// the history ahead of the live items.
-    pub(super) fn collect_history(&mut self, request: RequestId) {
-        let Some(id) = self.requests.subscription_of(request) else { return };
-        let Some(history) = self.subscriptions.history_mut(id) else { return };
-        while let Poll::Ready(next) = self.requests.poll_next(request, &mut self.outbox) {
-            match next {
-                Ok(item) => history.hold(item),
-                Err(ending) => return self.finish_history(id, ending.incomplete),
-            }
-        }
-        if history.is_over_limit() {
-            self.abandon_history(id);
-        }
-    }
-
-    pub(super) fn abandon_history(&mut self, id: SubscriptionId) {
-        self.finish_history(id, Some(Incomplete::TooMuchHistory));
-    }
-
-    fn finish_history(&mut self, id: SubscriptionId, incomplete: Option<Incomplete>) {
-        if let Some(request) = self.subscriptions.join_history(id, incomplete, &mut self.outbox) {
-            self.cancel(request);
-        }
-    }
-
-    /// Ready once the whole overlay knows of a subscription and its history has arrived. Gives the
-    /// number of items in the history.
+    /// Ready once the whole overlay knows of a subscription, and its history has arrived or has
+    /// filled its buffer. Gives the number of items of the history that have arrived by then.
     pub fn poll_subscribed(&self, id: SubscriptionId) -> Poll<Result<usize>> {
         match self.subscriptions.outcome(id) {
             Some(outcome) => Poll::Ready(outcome.map_err(Error::Refused)),
@@ -162,16 +155,48 @@ impl Machine {
         if self.is_detached() {
             return Poll::Ready(None);
         }
-        match (self.subscriptions.next_event(id, &mut self.outbox), &self.state) {
-            (Some(event), _) => Poll::Ready(Some(event)),
-            (None, _) if self.subscriptions.is_rejected(id) => Poll::Ready(None),
-            (None, State::Closed(reason)) => {
-                let is_unreported =
-                    reason.code != CloseCode::Goodbye && self.subscriptions.take_end(id);
-                Poll::Ready(is_unreported.then(|| Event::Gap(Gap::Closed(reason.clone()))))
-            }
-            (None, _) => Poll::Pending,
+        match self.next_event(id) {
+            Some(event) => Poll::Ready(Some(event)),
+            None => self.poll_end(id),
         }
+    }
+
+    #[inline]
+    fn next_event(&mut self, id: SubscriptionId) -> Option<Event> {
+        self.subscriptions.get_mut(id)?.next_event(&mut self.outbox)
+    }
+
+    /// The app has read all that a subscription has for it. This asks for more, or ends the stream.
+    fn poll_end(&mut self, id: SubscriptionId) -> Poll<Option<Event>> {
+        let Some(inbox) = self.subscriptions.get_mut(id) else { return Poll::Ready(None) };
+        let is_in_history = inbox.is_in_history();
+        if matches!(self.state, State::Open) && !is_in_history {
+            self.end_times.advance(id, inbox.arrivals, &mut self.pending_calls, &mut self.outbox);
+        }
+        if matches!(inbox.stage, Stage::Rejected(_)) || self.end_times.is_over(id) {
+            return Poll::Ready(None);
+        }
+        if let State::Closed(reason) = &self.state {
+            let is_unreported =
+                reason.code != CloseCode::Goodbye && !std::mem::replace(&mut inbox.has_ended, true);
+            return Poll::Ready(is_unreported.then(|| Event::Gap(Gap::Closed(reason.clone()))));
+        }
+        if !is_in_history {
+            return Poll::Pending;
+        }
+        // Where the history cannot continue, this queues its gap.
+        self.ask_history(id);
+        self.next_event(id).map_or(Poll::Pending, |gap| Poll::Ready(Some(gap)))
+    }
+
+    /// Whether a subscription has yet to yield some of its history, or to learn that it has no more.
+    pub fn is_in_history(&self, id: SubscriptionId) -> bool {
+        self.subscriptions.get(id).is_some_and(Inbox::is_in_history)
+    }
+
+    /// As [`poll_event`](Self::poll_event), but `None` at the end of the subscription's history.
+    pub fn poll_past_event(&mut self, id: SubscriptionId) -> Poll<Option<Event>> {
+        if self.is_in_history(id) { self.poll_event(id) } else { Poll::Ready(None) }
     }
 
     /// Once the app has called `detach`, unread events go into the token and are not yielded.
@@ -185,9 +210,7 @@ impl Machine {
         if self.is_detached() {
             return;
         }
-        if let Some(request) = self.subscriptions.history_mut(id).and_then(|past| past.request) {
-            self.cancel(request);
-        }
+        self.end_times.remove(id, &mut self.pending_calls);
         self.subscriptions.remove(id, &mut self.outbox);
         self.outbox.send_if_welcomed(FromClient::Unsubscribe(id));
     }
@@ -197,15 +220,22 @@ impl Machine {
         &mut self,
         filter: &Filter,
         query: Query,
+        paging: Paging,
         deadline: Option<Moment>,
     ) -> Poll<Result<RequestId>> {
         let query = Query { filter: std::task::ready!(self.checked_text(filter))?, ..query };
-        Poll::Ready(Ok(self.requests.open(query, None, deadline, &mut self.outbox)))
+        check_paging(&paging, &self.outbox).map_err(Error::Refused)?;
+        Poll::Ready(Ok(self.requests.open(query, paging, deadline, &mut self.outbox)))
     }
 
     /// The next item that answers a request, or how it ended.
     pub fn poll_response(&mut self, id: RequestId) -> Poll<Result<Delivery, Ending>> {
         self.requests.poll_next(id, &mut self.outbox)
+    }
+
+    /// The names of the brokers that were out of reach when a request ended.
+    pub fn out_of_reach_at_end(&self, id: RequestId) -> &[String] {
+        self.requests.out_of_reach_at_end(id)
     }
 
     /// Forgets a request, and cancels it if it is still open.
@@ -234,13 +264,24 @@ impl Machine {
     /// Asks the broker to change its stores, and returns the number to collect the answer by. It is
     /// `Pending` while there is no connection.
     pub fn change_stores(&mut self, change: &StoreChange) -> Poll<Result<u64>> {
+        std::task::ready!(self.poll_open())?;
+        let frame = |number| FromClient::ChangeStores(number, change.clone()).into();
+        Poll::Ready(Ok(self.pending_calls.change(frame, &mut self.outbox)))
+    }
+
+    /// Asks the overlay to stop expecting a broker, or only the items of it that stores lack. It is
+    /// collected as [`change_stores`](Self::change_stores) is.
+    pub fn forget(&mut self, name: &str, is_for_holes: bool) -> Poll<Result<u64>> {
+        std::task::ready!(self.poll_open())?;
+        self.outbox.check_coverage("forget").map_err(Error::Refused)?;
+        let forget = Forget { name: name.into(), is_for_holes, age: Duration::ZERO };
+        let frame = |number| Extension::Forget(number, forget).into();
+        Poll::Ready(Ok(self.pending_calls.change(frame, &mut self.outbox)))
+    }
+
+    fn poll_open(&self) -> Poll<Result<()>> {
         std::task::ready!(self.welcome())?;
-        match self.state {
-            State::Open => {
-                Poll::Ready(Ok(self.pending_calls.change_stores(change.clone(), &mut self.outbox)))
-            }
-            _ => Poll::Pending,
-        }
+        if matches!(self.state, State::Open) { Poll::Ready(Ok(())) } else { Poll::Pending }
     }
 
     /// The answer to a status, echo, demand or store call, once it has come.

@@ -45,7 +45,7 @@ impl Machine {
             away: now.moment.since(away_since),
             session_ttl,
             last_subscription: self.subscriptions.last_id(),
-            subscriptions: self.subscriptions.save(now.moment),
+            subscriptions: self.subscriptions.save(now.moment, |id| self.cursors.position(id)),
             cursors,
             origins,
             publishers,
@@ -72,6 +72,11 @@ impl Machine {
         saved.cursors.into_iter().for_each(|cursor| machine.cursors.advance(cursor));
         saved.origins.into_iter().for_each(|identity| machine.cursors.introduce(identity));
         let subscriptions = saved.subscriptions.iter().map(|s| (s.id, s.filter.clone())).collect();
+        for subscription in &saved.subscriptions {
+            if let Some(until) = subscription.until {
+                machine.end_times.insert(subscription.id, until, now);
+            }
+        }
         let (restored, outbox) = (&mut machine.subscriptions, &mut machine.outbox);
         restored.restore(saved.subscriptions, saved.last_subscription, saved_at, outbox);
         (machine, subscriptions)

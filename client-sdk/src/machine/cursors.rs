@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_protocol::frame::Identity;
-use eddy_protocol::{BrokerId, Cursor};
+use eddy_protocol::{BrokerId, Cursor, Position};
 
 /// How many ended origins are remembered, which is as many as a broker remembers. Forgetting one
 /// can only repeat its gap.
@@ -47,6 +47,18 @@ impl Cursors {
             self.cursors.remove(&oldest);
             self.identities.remove(&oldest);
         }
+    }
+
+    /// Moves a cursor on to the start of a history. An origin that the broker has not named is known
+    /// only to stores. It counts as ended, so that the next broker does not wait for it.
+    pub fn skip_to(&mut self, origin: BrokerId, position: Position) {
+        let is_unnamed = !self.identities.contains_key(&origin);
+        let ended = self.cursors.get(&origin).map_or(is_unnamed, |cursor| cursor.ended);
+        self.advance(Cursor { origin, position, ended });
+    }
+
+    pub fn position(&self, origin: BrokerId) -> Position {
+        self.cursors.get(&origin).map_or(Position::START, |cursor| cursor.position)
     }
 
     /// Advances a cursor for a delivery or a gap, which must then be acknowledged.

@@ -1,47 +1,322 @@
-//! A subscription's history: past items, gathered until they can be sorted and queued ahead of the
-//! live ones.
+//! A subscription's history: the past items that it yields before the live ones.
+//!
+//! The broker names a *start*, which is a position of each origin. It sends the items up to there in
+//! order, as the answer to a request, and later ones as live items. A broker of the first release has
+//! no start and no order, so its whole answer is gathered and then sorted.
 
-use eddy_protocol::frame::{Query, Source};
-use eddy_protocol::{IdSet, RequestId};
+use std::collections::BTreeMap;
 
-use crate::Delivery;
+use eddy_protocol::frame::{
+    Ask, Extension, HistoryAsk, Incomplete, Order, Paging, Query, Request, Responses, SortKey,
+    Source,
+};
+use eddy_protocol::{BrokerId, IdRun, Moment, Now, Position, RequestId, SubscriptionId, Timestamp};
 
+use super::buffered_batch::BatchReader;
+use super::latest_ids::LatestIds;
+use super::outbox::Outbox;
+use super::queue::{Queue, Queued};
+use super::{Options, Wake};
+use crate::token::{SavedBatch, SavedHistory};
+use crate::{Delivery, Event, Gap};
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Phase {
+    /// The app waits for the subscription, so items are taken in as fast as they come.
+    Gathering,
+    /// The history has outgrown its buffer. More of it comes as the app reads.
+    Streaming,
+    /// All of it has arrived, or no more will.
+    #[default]
+    Ended,
+}
+
+#[derive(Default)]
 pub(super) struct History {
-    pub query: Query,
-    /// The request, once the subscription is live and it has been made.
-    pub request: Option<RequestId>,
-    /// The answers, and the live items that have come meanwhile.
-    items: Vec<Delivery>,
-    room_bytes: usize,
+    query: Query,
+    phase: Phase,
+    /// The request that is open on this connection.
+    request: Option<RequestId>,
+    credit_due: usize,
+    /// Whether the answer comes from a broker of the first release.
+    needs_sorting: bool,
+    start: Option<BTreeMap<BrokerId, Position>>,
+    /// The key of the last item that has arrived, after which a new request continues.
+    last: Option<SortKey>,
+    /// The ids that have arrived. An item from a cache may lie beyond the start, and a resent one
+    /// may lie on both sides, so either can come again as a live item.
+    ids: LatestIds,
+    unread: Queue,
+    /// How many items were gathered.
+    len: usize,
+    /// The size of what was gathered, with the live items that came meanwhile.
+    gathered_bytes: usize,
+    sort_bytes: usize,
+    gather_bytes: usize,
+    /// The time from which the subscription is owed items, once it has a start.
+    owed_since: Moment,
 }
 
 impl History {
-    pub fn new(query: Query, room_bytes: usize) -> Self {
-        Self { query, request: None, items: Vec::new(), room_bytes }
-    }
-
-    pub fn hold(&mut self, item: Delivery) {
-        let bytes = size_of::<Delivery>() + item.encoded.len();
-        self.room_bytes = self.room_bytes.saturating_sub(bytes);
-        self.items.push(item);
-    }
-
-    pub fn is_over_limit(&self) -> bool {
-        self.room_bytes == 0
-    }
-
-    /// Returns each item once, oldest first. Also returns the ids of those that have not arrived
-    /// live, so that they can be dropped if they still do.
-    pub fn sort(mut self) -> (Vec<Delivery>, IdSet) {
-        self.items.sort_by_cached_key(|held| {
-            let item = held.item();
-            (item.published, item.id, held.source != Source::Live)
-        });
-        self.items.dedup_by_key(|item| item.id());
-        let mut past = IdSet::default();
-        for item in self.items.iter().filter(|item| item.source != Source::Live) {
-            past.insert(item.id());
+    pub fn new(query: Query, options: &Options, outbox: &Outbox, now: Now) -> Self {
+        Self {
+            needs_sorting: outbox.lacks_coverage(),
+            phase: Phase::Gathering,
+            sort_bytes: options.history_bytes,
+            gather_bytes: options.history_bytes.min(options.streamed_history_bytes),
+            owed_since: now.moment - now.wall.since(query.since.unwrap_or_default()),
+            query,
+            ..Self::default()
         }
-        (self.items, past)
+    }
+
+    pub fn request(&self) -> Option<RequestId> {
+        self.request
+    }
+
+    /// How many items were gathered, once the app may have the subscription.
+    pub fn len(&self) -> Option<usize> {
+        (self.phase != Phase::Gathering).then_some(self.len)
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.phase == Phase::Ended
+    }
+
+    /// Whether the app has read all of it.
+    #[inline]
+    pub fn is_read(&self) -> bool {
+        self.has_ended() && self.unread.is_empty()
+    }
+
+    /// The position up to which an origin's items belong to the history, and not to the live stream.
+    pub fn start_of(&self, origin: BrokerId) -> Option<Position> {
+        self.start.as_ref()?.get(&origin).copied()
+    }
+
+    /// Whether a live item is one that the history has had.
+    #[inline]
+    pub fn has_had(&self, item: &Delivery) -> bool {
+        self.ids.contains(item.id())
+    }
+
+    /// Whether to make a request. A stream that was cut waits until the app has read what it has,
+    /// since each new request would add a window of items to that.
+    pub fn wants_request(&self) -> bool {
+        let has_room = self.phase == Phase::Gathering || self.unread.is_empty();
+        self.request.is_none() && !self.has_ended() && has_room
+    }
+
+    /// Makes the request, or returns why the history must end instead.
+    pub fn ask(
+        &mut self,
+        (subscription, until): (SubscriptionId, Option<Timestamp>),
+        id: RequestId,
+        now: Moment,
+        outbox: &mut Outbox,
+    ) -> Result<(), Incomplete> {
+        if outbox.lacks_coverage() {
+            if self.phase == Phase::Streaming {
+                let reason = "it runs an earlier release, which cannot continue a history";
+                return Err(Incomplete::Refused(reason.into()));
+            }
+            (self.needs_sorting, self.request) = (true, Some(id));
+            outbox.send(Request::Ask(id, Query { joins_live: true, ..self.query.clone() }));
+            return Ok(());
+        }
+        if std::mem::take(&mut self.needs_sorting) {
+            (self.unread, self.ids, self.last, self.len) = Default::default();
+        }
+        self.request = Some(id);
+        let paging = Paging { order: Some(Order::Oldest), until, after: self.last };
+        let since = self.query.since.map(|_| now.since(self.owed_since));
+        let history = Some(HistoryAsk { subscription, start: self.start_list(), since });
+        outbox
+            .send(Extension::Ask(id, Box::new(Ask { query: self.query.clone(), paging, history })));
+        Ok(())
+    }
+
+    fn start_list(&self) -> Option<Vec<(BrokerId, Position)>> {
+        self.start.clone().map(Vec::from_iter)
+    }
+
+    /// Forgets the request, which has ended or whose connection has.
+    pub fn take_request(&mut self) -> Option<RequestId> {
+        self.credit_due = 0;
+        self.request.take()
+    }
+
+    /// Takes the start, unless it has one. Returns the time from which the subscription is then owed
+    /// items.
+    pub fn set_start(&mut self, start: &[(BrokerId, Position)]) -> Option<Moment> {
+        self.start.is_none().then(|| {
+            self.start = Some(start.iter().copied().collect());
+            self.owed_since
+        })
+    }
+
+    pub fn receive(&mut self, Responses { source, hops, items }: Responses, outbox: &mut Outbox) {
+        if items.is_empty() {
+            self.credit_due += items.cost();
+            return self.return_credit(outbox);
+        }
+        let mut cost = items.cost();
+        if !self.needs_sorting {
+            for (item, _) in items.iter() {
+                self.ids.insert(item.id);
+                self.last = Some(SortKey::of(&item));
+            }
+        }
+        if self.phase == Phase::Gathering {
+            self.len += items.len();
+            self.gather(items.bytes().len(), items.len());
+            self.credit_due += std::mem::take(&mut cost);
+            self.return_credit(outbox);
+        }
+        self.unread.0.push_back(Queued::Batch(BatchReader::whole(items, source, hops, cost)));
+    }
+
+    /// Counts items toward the buffer, if the history is being gathered and has room left.
+    pub fn gather(&mut self, bytes: usize, items: usize) -> bool {
+        let has_room = self.phase == Phase::Gathering && !self.is_full();
+        if has_room {
+            // Sorting takes a `Delivery` for each item. Otherwise only the batch has an overhead.
+            self.gathered_bytes += bytes
+                + match self.needs_sorting {
+                    true => items * size_of::<Delivery>(),
+                    false => 2 * size_of::<Queued>(),
+                };
+        }
+        has_room
+    }
+
+    fn is_full(&self) -> bool {
+        self.gathered_bytes >= if self.needs_sorting { self.sort_bytes } else { self.gather_bytes }
+    }
+
+    /// Stops gathering if the buffer is full. A history that needs sorting cannot go on then.
+    pub fn check_size(
+        &mut self,
+        id: SubscriptionId,
+        outbox: &mut Outbox,
+    ) -> Result<(), Incomplete> {
+        if self.phase == Phase::Gathering && self.is_full() {
+            if self.needs_sorting {
+                return Err(Incomplete::TooMuchHistory);
+            } else if self.start.is_some() {
+                self.phase = Phase::Streaming;
+                outbox.wake(Wake::Subscription(id));
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the history. One that needs sorting takes in the live items that have come meanwhile.
+    pub fn end(
+        &mut self,
+        incomplete: Option<Incomplete>,
+        (live, until): (&mut Queue, Option<Timestamp>),
+        outbox: &mut Outbox,
+    ) {
+        let gap = incomplete.map(|reason| Queued::Gap(Gap::History(reason)));
+        if self.needs_sorting {
+            self.sort(live, until);
+            outbox.credit(live.discard());
+        }
+        match std::mem::replace(&mut self.phase, Phase::Ended) {
+            Phase::Gathering => gap.into_iter().for_each(|gap| self.unread.0.push_front(gap)),
+            _ => self.unread.0.extend(gap),
+        }
+    }
+
+    /// Queues the gaps, and then each item once, oldest first.
+    fn sort(&mut self, live: &Queue, until: Option<Timestamp>) {
+        let mut events = Vec::new();
+        let is_in_time = |item: &Delivery| until.is_none_or(|until| item.item().published < until);
+        std::mem::take(&mut self.unread).copy_into(&mut events, is_in_time);
+        live.copy_into(&mut events, is_in_time);
+        let key = |event: &Event| match event {
+            Event::Item(held) => Some((SortKey::of(&held.item()), held.source != Source::Live)),
+            Event::Gap(_) => None,
+        };
+        events.sort_by_cached_key(key);
+        events.dedup_by(
+            |a, b| matches!((a, b), (Event::Item(a), Event::Item(b)) if a.id() == b.id()),
+        );
+        self.len = 0;
+        for event in events {
+            self.unread.0.push_back(match event {
+                Event::Item(item) => {
+                    self.len += 1;
+                    self.ids.insert(item.id());
+                    Queued::Item(item, 0)
+                }
+                Event::Gap(gap) => Queued::Gap(gap),
+            });
+        }
+    }
+
+    pub fn next(&mut self, outbox: &mut Outbox) -> Option<Event> {
+        let event = self.unread.next(|_| true, |cost| self.credit_due += cost);
+        self.return_credit(outbox);
+        event
+    }
+
+    fn return_credit(&mut self, outbox: &mut Outbox) {
+        match self.request {
+            Some(id) => outbox.return_request_credit(id, &mut self.credit_due),
+            None => self.credit_due = 0,
+        }
+    }
+
+    pub fn ids(&self) -> Vec<IdRun> {
+        self.ids.runs()
+    }
+
+    /// What a token needs beside the [ids](Self::ids), if anything. A history that has ended adds its
+    /// unread events to `unread`, and needs its start only where the session's `cursor` is behind it.
+    pub fn save(
+        &self,
+        unread: &mut Vec<Event>,
+        cursor: impl Fn(BrokerId) -> Position,
+    ) -> Option<SavedHistory> {
+        let mut saved = SavedHistory {
+            reach: self.query.reach,
+            since: self.query.since,
+            start: self.start_list().unwrap_or_default(),
+            last: self.last,
+            has_ended: self.has_ended(),
+            unread: Vec::new(),
+        };
+        if self.has_ended() {
+            self.unread.copy_into(unread, |_| true);
+            saved.start.retain(|&(origin, position)| cursor(origin) < position);
+            return (!saved.start.is_empty()).then_some(saved);
+        }
+        saved.unread = self.unread.readers().map(BatchReader::save).collect();
+        Some(saved)
+    }
+
+    pub fn restore(
+        filter: &str,
+        owed_since: Moment,
+        ids: Vec<IdRun>,
+        saved: Option<SavedHistory>,
+    ) -> Self {
+        let ended = Self { ids: ids.into_iter().collect(), owed_since, ..Self::default() };
+        let Some(SavedHistory { reach, since, start, last, has_ended, unread }) = saved else {
+            return ended;
+        };
+        let queued = |SavedBatch { source, hops, items }| {
+            Queued::Batch(BatchReader::whole(items, source, hops, 0))
+        };
+        Self {
+            query: Query { filter: filter.into(), reach, since, ..Query::default() },
+            phase: if has_ended { Phase::Ended } else { Phase::Streaming },
+            start: Some(start.into_iter().collect()),
+            last,
+            unread: Queue(unread.into_iter().map(queued).collect()),
+            ..ended
+        }
     }
 }

@@ -121,6 +121,7 @@ impl Machine {
         self.requests.ask_again(&mut self.outbox);
         self.pending_calls.ask_again(&mut self.outbox);
         self.welcome = Some(welcome);
+        self.has_heard_reach = false;
         if self.away.is_none() {
             self.handle_resumed();
         }
@@ -137,6 +138,21 @@ impl Machine {
         self.has_connected = true;
         self.events.push(ConnectionEvent::Connected { broker, address });
         self.outbox.wake(Wake::All);
+        // A broker that can reach all the others need not say so.
+        if !self.has_heard_reach {
+            self.handle_out_of_reach(Vec::new());
+        }
+        let ids = Vec::from_iter(self.subscriptions.in_order().iter().map(|inbox| inbox.id));
+        ids.into_iter().for_each(|id| self.ask_history(id));
+    }
+
+    pub(super) fn handle_out_of_reach(&mut self, brokers: Vec<String>) {
+        self.has_heard_reach = true;
+        if brokers != self.requests.out_of_reach {
+            self.requests.out_of_reach.clone_from(&brokers);
+            self.events.push(ConnectionEvent::OutOfReach { brokers });
+            self.outbox.wake(Wake::All);
+        }
     }
 
     /// The connection has failed, or could not be opened, or the broker has ended it.
@@ -156,7 +172,7 @@ impl Machine {
             let attempts = self.dialer.attempts.clone();
             self.moving.outcome = Some(Err(Error::Connect { attempts }));
         }
-        self.requests.end_all_but_histories(&mut self.outbox);
+        self.requests.end_all(&mut self.outbox);
         self.drop_connection(reason.clone(), now, retry_at);
         self.last_failure = Some(reason.clone());
         if !self.has_connected && self.dialer.has_tried_all() {
@@ -180,10 +196,7 @@ impl Machine {
             self.events.push(ConnectionEvent::Disconnected { reason: reason.clone() });
         }
         self.pending_calls.fail_changes(&reason);
-        // A history starts again once its subscription is live again.
-        for request in self.subscriptions.suspend_histories() {
-            self.requests.remove(request, &mut self.outbox);
-        }
+        self.subscriptions.suspend_histories();
         self.state = State::Waiting(retry_at);
         self.outbox.close();
         self.outbox.wake(Wake::All);
@@ -215,7 +228,7 @@ impl Machine {
         if matches!(self.state, State::Closed(_)) {
             return;
         }
-        self.requests.end_all_but_histories(&mut self.outbox);
+        self.requests.end_all(&mut self.outbox);
         self.moving.outcome.get_or_insert(Err(Error::Closed(reason.clone())));
         self.events.push(ConnectionEvent::Closed { reason: reason.clone() });
         self.state = State::Closed(reason);
@@ -255,7 +268,10 @@ impl Machine {
     fn queue_closing_frames(&mut self, reason: Close) {
         if self.is_welcomed() {
             self.acknowledge();
-            self.closing_frames = std::iter::from_fn(|| self.outbox.pop().map(AnyFrame::into_base))
+            // No extension changes the session, and none could be answered any more.
+            self.closing_frames = std::iter::from_fn(|| self.outbox.pop())
+                .filter(|frame| !matches!(frame, AnyFrame::Extension(_)))
+                .map(AnyFrame::into_base)
                 .chain([reason.into()])
                 .collect();
         }

@@ -13,18 +13,24 @@ mod calls;
 mod checkpoint;
 mod cursors;
 mod dialer;
+mod end_times;
 mod history;
+mod inbox;
+mod latest_ids;
 mod link;
 mod outbox;
 mod pending_calls;
 mod publisher;
+mod queue;
 mod requests;
 mod subscriptions;
+#[cfg(test)]
+mod tests;
 
 use std::time::Duration;
 
 use eddy_protocol::frame::{
-    AnyFrame, Close, CloseCode, Deliveries, FromClient, Request, ToClient, Welcome,
+    AnyFrame, Close, CloseCode, Deliveries, Extension, FromClient, Request, ToClient, Welcome,
 };
 use eddy_protocol::{
     AccessToken, Cursor, Frame, Generation, Heartbeat, Moment, RequestId, Secret, SessionId,
@@ -33,6 +39,7 @@ use eddy_protocol::{
 
 use self::cursors::Cursors;
 use self::dialer::Dialer;
+use self::end_times::EndTimes;
 use self::link::Move;
 pub use self::link::State;
 use self::outbox::Outbox;
@@ -65,8 +72,10 @@ pub struct Options {
     pub receive_bytes: usize,
     /// How many bytes of published items may wait for the broker's acknowledgement.
     pub publish_bytes: usize,
-    /// How many bytes of items may be held to sort one history.
+    /// How many bytes of one history are gathered before the app gets its subscription.
     pub history_bytes: usize,
+    /// A lower limit on that, for brokers that can stream the rest.
+    pub streamed_history_bytes: usize,
 }
 
 impl Default for Options {
@@ -80,6 +89,7 @@ impl Default for Options {
             receive_bytes: 4 << 20,
             publish_bytes: 4 << 20,
             history_bytes: 256 << 20,
+            streamed_history_bytes: usize::MAX,
         }
     }
 }
@@ -116,9 +126,13 @@ pub struct Machine {
     state: State,
     dialer: Dialer,
     heartbeat: Heartbeat,
+    /// When the broker was last heard, which stands for the present in calls that are not told it.
+    heard_at: Moment,
     /// The latest broker's welcome, which has its name and limits.
     welcome: Option<Welcome>,
     has_connected: bool,
+    /// Whether the broker on this connection has said which brokers are out of reach.
+    has_heard_reach: bool,
     /// While the session needs resuming: when its connection ended, and the session time to live of
     /// that broker.
     away: Option<(Moment, Duration)>,
@@ -136,6 +150,7 @@ pub struct Machine {
     outbox: Outbox,
     publisher: Publisher,
     subscriptions: Subscriptions,
+    end_times: EndTimes,
     cursors: Cursors,
     dedup: Deduplicator,
     requests: Requests,
@@ -165,8 +180,10 @@ impl Machine {
             state: State::Waiting(now),
             dialer: Dialer::new(options.brokers.clone(), publisher.0),
             heartbeat: Heartbeat::opening(now, options.connect_timeout),
+            heard_at: now,
             welcome: None,
             has_connected: false,
+            has_heard_reach: false,
             away: None,
             reconnect_deadline: Moment::NEVER,
             last_failure: None,
@@ -178,6 +195,7 @@ impl Machine {
             outbox: Outbox::new(options.receive_bytes),
             publisher: Publisher::new(publisher, options.publish_bytes),
             subscriptions: Subscriptions::default(),
+            end_times: EndTimes::default(),
             cursors: Cursors::default(),
             dedup: Deduplicator::new(Vec::new(), Default::default()),
             requests: Requests::default(),
@@ -190,17 +208,24 @@ impl Machine {
     pub fn handle_activity(&mut self, now: Moment) {
         if self.is_welcomed() {
             self.heartbeat.heard(now);
+            self.heard_at = now;
         }
     }
 
     /// A frame has arrived.
     pub fn handle_frame(&mut self, now: Moment, frame: impl Into<AnyFrame>) {
         self.handle_activity(now);
-        let frame = frame.into();
-        if let AnyFrame::Greeting(_, capabilities) = frame {
-            self.outbox.broker_capabilities = capabilities;
-        }
-        match frame.into_base() {
+        let frame = match frame.into() {
+            AnyFrame::Extension(frame) if self.is_welcomed() => {
+                return self.handle_extension(frame);
+            }
+            AnyFrame::Greeting(frame, capabilities) => {
+                self.outbox.broker_capabilities = capabilities;
+                *frame
+            }
+            other => other.into_base(),
+        };
+        match frame {
             _ if !self.wants_connection() => {}
             Frame::Ping | Frame::Unknown => {}
             Frame::Close(reason) => self.handle_closed(now, reason),
@@ -219,6 +244,22 @@ impl Machine {
         }
     }
 
+    fn handle_extension(&mut self, frame: Extension) {
+        match frame {
+            Extension::OutOfReach(brokers) => self.handle_out_of_reach(brokers),
+            Extension::HistoryStart(request, start) => {
+                let is_alone = self.subscriptions.len() == 1;
+                let Some(inbox) = self.subscriptions.asker_of(request) else { return };
+                inbox.set_start(&start, &mut self.outbox);
+                // Another subscription may still be owed items from before the start.
+                if is_alone {
+                    start.into_iter().for_each(|(origin, at)| self.cursors.skip_to(origin, at));
+                }
+            }
+            _ => {}
+        }
+    }
+
     fn handle_from_broker(&mut self, frame: ToClient, now: Moment) {
         match frame {
             ToClient::Deliver(deliveries) => self.handle_deliveries(deliveries, now),
@@ -230,13 +271,15 @@ impl Machine {
             }
             ToClient::Gap { subscriptions, loss, cursor } => {
                 for id in subscriptions {
-                    self.subscriptions.report_gap(id, Gap::Lost(loss.clone()), &mut self.outbox);
+                    let gap = Gap::Lost(loss.clone());
+                    self.subscriptions.report_gap(id, gap, cursor, &mut self.outbox);
                 }
                 cursor.into_iter().for_each(|cursor| self.cursors.receive(cursor, 0));
                 self.plan_report(now);
             }
             ToClient::Resumed => {
                 self.handle_resumed();
+                self.end_times.handle_resumed(now, &mut self.pending_calls);
                 self.plan_report(now);
             }
             ToClient::Accepted(sequence) => {
@@ -245,7 +288,10 @@ impl Machine {
                 self.leave_if_done();
             }
             ToClient::Refused { sequence, reason } => self.publisher.refuse(sequence, reason),
-            ToClient::Subscribed(id) => self.confirm_subscription(id),
+            ToClient::Subscribed(id) => {
+                self.subscriptions.confirm(id, &mut self.outbox);
+                self.ask_history(id);
+            }
             ToClient::Rejected { id, reason } => {
                 self.subscriptions.reject(id, reason, &mut self.outbox);
             }
@@ -257,7 +303,8 @@ impl Machine {
                 self.pending_calls.answer(number, json.map_err(Error::Refused), &mut self.outbox);
             }
             ToClient::Echo(number) => {
-                self.pending_calls.answer(number, Ok(String::new()), &mut self.outbox)
+                self.pending_calls.answer(number, Ok(String::new()), &mut self.outbox);
+                self.end_times.handle_echo(number, &mut self.outbox);
             }
             ToClient::StoresChanged(number, refusal) => {
                 let answer = refusal.map(Error::Refused).map_or(Ok(String::new()), Err);
@@ -280,15 +327,14 @@ impl Machine {
                     self.subscriptions.report_gap(
                         target.subscription,
                         Gap::Resent,
+                        None,
                         &mut self.outbox,
                     );
                 }
                 target.items = target.items & classified.fresh;
             }
         }
-        for over_limit in self.subscriptions.deliver(deliveries, &mut self.outbox) {
-            self.abandon_history(over_limit);
-        }
+        self.subscriptions.deliver(deliveries, &mut self.outbox);
         self.cursors
             .receive(Cursor { origin: header.origin, position: header.upto, ended: false }, cost);
         if self.cursors.unacknowledged_bytes() >= ACKNOWLEDGE_BYTES.min(self.options.receive_bytes)
@@ -323,18 +369,18 @@ impl Machine {
     }
 
     fn handle_response(&mut self, frame: Request) {
-        let id = match frame {
-            Request::Respond(id, responses) => {
-                self.requests.receive(id, responses, &mut self.outbox);
-                id
-            }
-            Request::End(id, ending) => {
-                self.requests.end(id, ending, &mut self.outbox);
-                id
-            }
-            _ => return,
-        };
-        self.collect_history(id);
+        let outbox = &mut self.outbox;
+        match frame {
+            Request::Respond(id, responses) => match self.subscriptions.asker_of(id) {
+                Some(inbox) => inbox.receive_history(responses, outbox),
+                None => self.requests.receive(id, responses, outbox),
+            },
+            Request::End(id, ending) => match self.subscriptions.asker_of(id) {
+                Some(inbox) => inbox.receive_end(ending, outbox),
+                None => _ = self.requests.end(id, ending, outbox),
+            },
+            _ => {}
+        }
     }
 
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
@@ -352,6 +398,7 @@ impl Machine {
             self.report(now);
         }
         self.requests.time_out(now, &mut self.outbox);
+        self.end_times.handle_timeout(now, &mut self.outbox);
         self.give_up_if_due(now);
     }
 
@@ -362,7 +409,8 @@ impl Machine {
             State::Waiting(retry_at) => retry_at,
             _ => self.heartbeat.deadline(),
         };
-        link.min(self.report_at).min(self.give_up_at()).min(self.requests.next_deadline())
+        let calls = self.requests.next_deadline().min(self.end_times.next_deadline());
+        link.min(self.report_at).min(self.give_up_at()).min(calls)
     }
 
     /// The next frame to send. Control frames go before items.

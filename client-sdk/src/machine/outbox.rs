@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 
-use eddy_protocol::frame::{AnyFrame, Capabilities};
-use eddy_protocol::{Frame, Window};
+use eddy_protocol::frame::{AnyFrame, Capabilities, Request};
+use eddy_protocol::{Frame, RequestId, Window};
 
 use super::Wake;
 
@@ -32,6 +32,19 @@ impl Outbox {
             unread: Window::new(window_bytes),
             credit_due: 0,
             has_read: false,
+        }
+    }
+
+    /// Whether the client is at a broker without ordered requests, streamed histories and `Forget`.
+    pub fn lacks_coverage(&self) -> bool {
+        self.is_welcomed && !self.broker_capabilities.contains(Capabilities::COVERAGE)
+    }
+
+    /// Fails, naming a feature that needs coverage, if the client is at a broker without that.
+    pub fn check_coverage(&self, feature: &str) -> Result<(), String> {
+        match self.lacks_coverage() {
+            true => Err(format!("it runs an earlier release of Eddy, which has no `{feature}`")),
+            false => Ok(()),
         }
     }
 
@@ -78,6 +91,13 @@ impl Outbox {
         let credit = std::mem::take(&mut self.credit_due);
         if std::mem::take(&mut self.has_read) || credit > 0 {
             self.send_if_welcomed(Frame::Credit(credit));
+        }
+    }
+
+    /// Returns the credit that is due to a request, once that is worth a frame.
+    pub fn return_request_credit(&mut self, id: RequestId, due: &mut usize) {
+        if Window::new(Request::WINDOW_BYTES).is_worth_returning(*due) {
+            self.send_if_welcomed(Request::Credit(id, std::mem::take(due)));
         }
     }
 

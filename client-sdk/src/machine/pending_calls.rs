@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use eddy_protocol::frame::{Close, FromClient, StoreChange};
+use eddy_protocol::frame::{AnyFrame, Close, FromClient};
 
 use super::Wake;
 use super::outbox::Outbox;
@@ -39,9 +39,10 @@ impl PendingCalls {
         number
     }
 
-    pub fn change_stores(&mut self, change: StoreChange, outbox: &mut Outbox) -> u64 {
+    /// Asks for a change that `StoresChanged` answers.
+    pub fn change(&mut self, frame: impl FnOnce(u64) -> AnyFrame, outbox: &mut Outbox) -> u64 {
         let number = self.open(Call::Change);
-        outbox.send(FromClient::ChangeStores(number, change));
+        outbox.send(frame(number));
         number
     }
 

@@ -4,31 +4,68 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::task::Poll;
 
-use eddy_protocol::frame::{Ending, Incomplete, Query, Request, Responses};
-use eddy_protocol::{IdSet, Moment, RequestId, SubscriptionId, Window};
+use eddy_protocol::frame::{
+    Ask, Ending, Extension, Incomplete, Paging, Query, Request, Responses, SortKey,
+};
+use eddy_protocol::{IdSet, Moment, RequestId};
 
 use super::Wake;
 use super::buffered_batch::{BatchReader, BufferedBatch};
 use super::outbox::Outbox;
 use crate::Delivery;
 
-/// The most runs of item ids that a request remembers. A request with more cannot be repeated after
-/// a move, since its duplicates could not be dropped.
-const MOST_RUNS: usize = 1 << 20;
+/// The most runs of item ids that an unordered request remembers, which take about 12 MB. A request
+/// with more cannot be repeated after a move, since its duplicates could not be dropped.
+const MOST_RUNS: usize = 1 << 18;
 
 #[derive(Default)]
 struct OpenRequest {
     query: Query,
-    /// The ids received so far, for dropping duplicates when the request is repeated after a move.
+    /// In an ordered request, `after` is the last item received, so a repeat continues from there.
+    paging: Paging,
+    /// The ids that an unordered request has received, for dropping duplicates when it is repeated.
     received: IdSet,
     count: u64,
-    /// The subscription whose history this is, if it is one.
-    subscription: Option<SubscriptionId>,
     deadline: Option<Moment>,
     queue: VecDeque<BatchReader>,
     /// The cost of the responses that have been read since credit was last returned.
     credit_due: usize,
     ending: Option<Ending>,
+    /// The brokers that were out of reach when it ended.
+    out_of_reach: Vec<String>,
+}
+
+impl OpenRequest {
+    /// Asks for what it has yet to get, or says how it must end instead.
+    fn ask(&self, id: RequestId, outbox: &mut Outbox) -> Result<(), Option<Incomplete>> {
+        let (mut query, paging) = (self.query.clone(), self.paging);
+        if paging.order.is_some() {
+            query.limit = query.limit.map(|limit| limit.saturating_sub(self.count));
+        }
+        if query.limit == Some(0) && self.count > 0 {
+            return Err(None);
+        } else if self.received.run_count() > MOST_RUNS {
+            return Err(Some(Incomplete::ConnectionLost));
+        }
+        check_paging(&paging, outbox).map_err(|reason| Some(Incomplete::Refused(reason)))?;
+        match outbox.lacks_coverage() {
+            true => outbox.send(Request::Ask(id, query)),
+            false => {
+                outbox.send(Extension::Ask(id, Box::new(Ask { query, paging, history: None })))
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Fails, with the name of an option, if the client is at a broker that does not have it.
+pub(super) fn check_paging(paging: &Paging, outbox: &Outbox) -> Result<(), String> {
+    let options = [
+        paging.after.map(|_| "after"),
+        paging.order.map(|_| "order"),
+        paging.until.map(|_| "until"),
+    ];
+    options.into_iter().flatten().try_for_each(|option| outbox.check_coverage(option))
 }
 
 #[derive(Default)]
@@ -36,64 +73,69 @@ pub(super) struct Requests {
     open: BTreeMap<RequestId, OpenRequest>,
     deadlines: BTreeSet<(Moment, RequestId)>,
     last_id: u64,
+    /// The names of the brokers that the client's broker cannot reach, as it last gave them.
+    pub out_of_reach: Vec<String>,
 }
 
 impl Requests {
+    pub fn new_id(&mut self) -> RequestId {
+        self.last_id += 1;
+        RequestId(self.last_id)
+    }
+
     pub fn open(
         &mut self,
         query: Query,
-        subscription: Option<SubscriptionId>,
+        paging: Paging,
         deadline: Option<Moment>,
         outbox: &mut Outbox,
     ) -> RequestId {
-        self.last_id += 1;
-        let id = RequestId(self.last_id);
-        self.open.insert(
-            id,
-            OpenRequest { query: query.clone(), subscription, deadline, ..OpenRequest::default() },
-        );
+        let id = self.new_id();
+        self.open.insert(id, OpenRequest { query, paging, deadline, ..OpenRequest::default() });
         self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
         outbox.wake(Wake::Driver);
-        outbox.send_if_welcomed(Request::Ask(id, query));
+        if outbox.is_welcomed {
+            self.ask(id, outbox);
+        }
         id
+    }
+
+    fn ask(&mut self, id: RequestId, outbox: &mut Outbox) {
+        if let Some(Err(incomplete)) = self.unended(id).map(|request| request.ask(id, outbox)) {
+            self.end(id, Ending { incomplete, brokers: 0 }, outbox);
+        }
     }
 
     /// Repeats the requests that are still open, at a new broker.
     pub fn ask_again(&mut self, outbox: &mut Outbox) {
-        let mut too_large = Vec::new();
-        for (&id, request) in self.open.iter_mut().filter(|(_, request)| request.ending.is_none()) {
-            match request.received.run_count() > MOST_RUNS {
-                true => too_large.push(id),
-                false => outbox.send(Request::Ask(id, request.query.clone())),
-            }
-        }
-        too_large.into_iter().for_each(|id| self.cut_short(id, Incomplete::ConnectionLost, outbox));
-    }
-
-    pub fn subscription_of(&self, id: RequestId) -> Option<SubscriptionId> {
-        self.open.get(&id)?.subscription
+        Vec::from_iter(self.open.keys().copied()).into_iter().for_each(|id| self.ask(id, outbox));
     }
 
     pub fn receive(&mut self, id: RequestId, responses: Responses, outbox: &mut Outbox) {
         let Some(request) = self.unended(id) else { return };
         let Responses { source, hops, items } = responses;
         let all = items.selection(|item| {
-            let is_new = match request.received.run_count() > MOST_RUNS {
-                true => !request.received.contains(item.id),
-                false => request.received.insert(item.id),
+            let is_new = if request.paging.order.is_some() {
+                request.paging.after = Some(SortKey::of(item));
+                true
+            } else if request.received.run_count() > MOST_RUNS {
+                !request.received.contains(item.id)
+            } else {
+                request.received.insert(item.id)
             };
             request.count += u64::from(is_new);
             is_new && request.query.limit.is_none_or(|limit| request.count <= limit)
         });
-        let batch = BufferedBatch { cost: items.cost(), items, source, hops };
+        let batch = BufferedBatch { cost: items.cost(), items, header: None, source, hops };
         request.queue.push_back(BatchReader::new(Arc::new(batch), all));
         outbox.wake(Wake::Request(id));
     }
 
     /// Ends a request, unless it has ended already, and says whether it did.
     pub fn end(&mut self, id: RequestId, ending: Ending, outbox: &mut Outbox) -> bool {
+        let out_of_reach = self.out_of_reach.clone();
         let Some(request) = self.unended(id) else { return false };
-        request.ending = Some(ending);
+        (request.ending, request.out_of_reach) = (Some(ending), out_of_reach);
         if let Some(deadline) = request.deadline {
             self.deadlines.remove(&(deadline, id));
         }
@@ -108,9 +150,8 @@ impl Requests {
         }
     }
 
-    pub fn end_all_but_histories(&mut self, outbox: &mut Outbox) {
-        let plain = self.open.iter().filter(|(_, request)| request.subscription.is_none());
-        for id in plain.map(|(&id, _)| id).collect::<Vec<_>>() {
+    pub fn end_all(&mut self, outbox: &mut Outbox) {
+        for id in Vec::from_iter(self.open.keys().copied()) {
             self.cut_short(id, Incomplete::ConnectionLost, outbox);
         }
     }
@@ -136,12 +177,13 @@ impl Requests {
                 return Poll::Ready(Ok(item));
             }
             request.credit_due += request.queue.pop_front().map_or(0, BatchReader::release);
-            if Window::new(Request::WINDOW_BYTES).is_worth_returning(request.credit_due) {
-                outbox
-                    .send_if_welcomed(Request::Credit(id, std::mem::take(&mut request.credit_due)));
-            }
+            outbox.return_request_credit(id, &mut request.credit_due);
         }
         request.ending.clone().map_or(Poll::Pending, |ending| Poll::Ready(Err(ending)))
+    }
+
+    pub fn out_of_reach_at_end(&self, id: RequestId) -> &[String] {
+        self.open.get(&id).map_or(&[], |request| &request.out_of_reach)
     }
 
     pub fn remove(&mut self, id: RequestId, outbox: &mut Outbox) {

@@ -34,7 +34,10 @@ impl Bookmark {
 
     pub(super) fn to_token(&self, id: SubscriptionId, filter: Filter) -> Token {
         let age = self.written.since(self.subscribed);
-        let (history, unread, origins, publishers, forgotten, trusts_from) = Default::default();
+        let (history_ids, history, until, unread) = Default::default();
+        let subscription =
+            SavedSubscription { id, filter, age, history_ids, history, until, unread };
+        let (origins, publishers, forgotten, trusts_from) = Default::default();
         Token(Box::new(Saved {
             session: self.secret().session(),
             secret: self.secret(),
@@ -43,7 +46,7 @@ impl Bookmark {
             away: Duration::ZERO,
             session_ttl: Duration::MAX,
             last_subscription: id.0,
-            subscriptions: vec![SavedSubscription { id, filter, age, history, unread }],
+            subscriptions: vec![subscription],
             cursors: self.cursors.clone(),
             origins,
             publishers,

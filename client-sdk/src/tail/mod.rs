@@ -79,7 +79,7 @@ impl Tail {
     fn poll_live(&mut self) -> Poll<Result<()>> {
         std::task::ready!(self.machine.poll_started())?;
         if let Some(filter) = self.pending_filter.take() {
-            let _ = self.machine.subscribe(&filter, None, self.clock.now().moment)?;
+            let _ = self.machine.subscribe(&filter, None, None, self.clock.now())?;
         }
         self.machine.poll_subscribed(SUBSCRIPTION).map_ok(drop)
     }

@@ -1,17 +1,20 @@
-//! Version 1 of a token's state: the fields below in the wire's encoding, after a checksum, in
-//! base64. `tests/token_v1.json` pins it.
+//! A token's state: its fields in the wire's encoding, after a checksum, in base64.
+//!
+//! Version 1 is a [`State`]. Version 2 adds an [`Additions`] for each subscription. A token that has
+//! no use for those is written as version 1, so that the first release can still read it.
+//! `tests/token_v1.json` and `tests/token_v2.json` pin them.
 
 use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Identity, Source};
+use eddy_protocol::frame::{Identity, Incomplete, Source};
 use eddy_protocol::{
     Batch, Cursor, Generation, IdRun, PublisherId, Secret, SessionId, SubscriptionId, Timestamp,
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Saved, SavedSubscription};
+use super::{Saved, SavedHistory, SavedSubscription};
 use crate::dedup::{LatestTimes, PublisherRuns};
 use crate::{Delivery, Event, Gap};
 
@@ -45,22 +48,40 @@ enum Unread {
     Gap(Gap),
 }
 
-pub(super) fn encode(saved: &Saved) -> String {
+#[derive(Default, Serialize, Deserialize)]
+struct Additions {
+    history: Option<SavedHistory>,
+    until: Option<Timestamp>,
+}
+
+fn needs_version_2(subscription: &SavedSubscription) -> bool {
+    let is_new = |event: &Event| matches!(event, Event::Gap(Gap::History(Incomplete::Missing(_))));
+    subscription.history.is_some()
+        || subscription.until.is_some()
+        || subscription.unread.iter().any(is_new)
+}
+
+/// Returns the version too.
+pub(super) fn encode(saved: &Saved) -> (u32, String) {
     let unread = |event| match event {
         Event::Item(Delivery { encoded, source, hops }) => {
             Unread::Item { source, hops, item: Batch::parse(encoded).unwrap_or_default() }
         }
         Event::Gap(gap) => Unread::Gap(gap),
     };
-    let saved = saved.clone();
+    let is_version_2 = saved.subscriptions.iter().any(needs_version_2);
+    let mut saved = saved.clone();
+    let additions = saved.subscriptions.iter_mut();
+    let additions: Vec<_> =
+        additions.map(|one| Additions { history: one.history.take(), until: one.until }).collect();
     let subscriptions = saved.subscriptions.into_iter().map(|subscription| Subscription {
         id: subscription.id,
         filter: subscription.filter.text().into(),
         age: subscription.age,
-        history: subscription.history,
+        history: subscription.history_ids,
         unread: subscription.unread.into_iter().map(unread).collect(),
     });
-    BASE64_STANDARD.encode(eddy_protocol::seal(&State {
+    let state = State {
         resumed: saved.resumed,
         saved: saved.saved,
         away: saved.away,
@@ -72,22 +93,42 @@ pub(super) fn encode(saved: &Saved) -> String {
         publishers: saved.publishers,
         forgotten: saved.forgotten,
         trusts_from: saved.trusts_from,
-    }))
+    };
+    match is_version_2 {
+        true => (2, BASE64_STANDARD.encode(eddy_protocol::seal(&(state, additions)))),
+        false => (1, BASE64_STANDARD.encode(eddy_protocol::seal(&state))),
+    }
 }
 
-pub(super) fn decode(session: SessionId, secret: Secret, text: &str) -> Option<Saved> {
+pub(super) fn decode(
+    version: u32,
+    session: SessionId,
+    secret: Secret,
+    text: &str,
+) -> Option<Saved> {
     let event = |unread| match unread {
         Unread::Item { source, hops, item } => (item.len() == 1)
             .then(|| Event::Item(Delivery { encoded: item.bytes().clone(), source, hops })),
         Unread::Gap(gap) => Some(Event::Gap(gap)),
     };
-    let state: State = eddy_protocol::unseal(&BASE64_STANDARD.decode(text).ok()?)?;
+    let sealed = BASE64_STANDARD.decode(text).ok()?;
+    // Version 2 begins as version 1 does, so one that is labelled 1 would lose its additions unseen.
+    let (state, additions): (State, Vec<Additions>) =
+        match (version, eddy_protocol::unseal(&sealed)) {
+            (1, None) => (eddy_protocol::unseal(&sealed)?, Vec::new()),
+            (2, both) => both?,
+            _ => return None,
+        };
+    let mut additions = additions.into_iter();
     let subscriptions = state.subscriptions.into_iter().map(|subscription| {
+        let Additions { history, until } = additions.next().unwrap_or_default();
         Some(SavedSubscription {
             id: subscription.id,
             filter: Filter::parse_with(&subscription.filter, eddy_filter::Limits::WIDEST).ok()?,
             age: subscription.age,
-            history: subscription.history,
+            history_ids: subscription.history,
+            history,
+            until,
             unread: subscription.unread.into_iter().map(event).collect::<Option<_>>()?,
         })
     });

@@ -6,9 +6,10 @@ use std::fmt;
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::Identity;
+use eddy_protocol::frame::{Identity, Reach, SortKey, Source};
 use eddy_protocol::{
-    Cursor, Generation, IdRun, PublisherId, Secret, SessionId, SubscriptionId, Timestamp,
+    Batch, BrokerId, Cursor, Generation, IdRun, Position, PublisherId, Secret, SessionId,
+    SubscriptionId, Timestamp,
 };
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -16,8 +17,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::Event;
 use crate::dedup::{LatestTimes, PublisherRuns};
 
-/// The format that this release writes. Every later release must read it.
-const VERSION: u32 = 1;
+/// The latest format. Every later release must read it, and all before it.
+const LATEST_VERSION: u32 = 2;
 
 /// What [`resume`](crate::resume) needs to carry on with a session: its secret, its subscriptions,
 /// how far each has got, and the items that had arrived and were not read.
@@ -56,9 +57,32 @@ pub(crate) struct SavedSubscription {
     pub id: SubscriptionId,
     pub filter: Filter,
     pub age: Duration,
-    /// What its history has yielded.
-    pub history: Vec<IdRun>,
+    /// The ids of its history's items, which must not come again live.
+    pub history_ids: Vec<IdRun>,
+    pub history: Option<SavedHistory>,
+    pub until: Option<Timestamp>,
+    /// The events that follow `history`.
     pub unread: Vec<Event>,
+}
+
+/// A history that has more to come, or whose start is ahead of the session's cursors. This is part
+/// of format 2.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SavedHistory {
+    pub reach: Option<Reach>,
+    pub since: Option<Timestamp>,
+    pub start: Vec<(BrokerId, Position)>,
+    /// The key of the last item that has arrived.
+    pub last: Option<SortKey>,
+    pub has_ended: bool,
+    pub unread: Vec<SavedBatch>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SavedBatch {
+    pub source: Source,
+    pub hops: u16,
+    pub items: Batch,
 }
 
 impl Token {
@@ -97,24 +121,29 @@ struct Stored {
 impl Serialize for Token {
     fn serialize<S: Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
         let secret = self.0.secret.0.iter().map(|byte| format!("{byte:02x}")).collect();
-        let (session, state) = (self.0.session.to_string(), format::encode(&self.0));
-        Stored { version: VERSION, session, secret, state }.serialize(to)
+        let (session, (version, state)) = (self.0.session.to_string(), format::encode(&self.0));
+        Stored { version, session, secret, state }.serialize(to)
     }
 }
 
 impl<'de> Deserialize<'de> for Token {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
         let Stored { version, session, secret, state } = Stored::deserialize(from)?;
-        if version != VERSION {
+        if !(1..=LATEST_VERSION).contains(&version) {
             return Err(D::Error::custom(format_args!(
-                "the token has format version {version}, and this release reads only {VERSION}"
+                "the token has format version {version}, and this release reads only 1 to {LATEST_VERSION}"
             )));
         }
         let damaged = |part| D::Error::custom(format_args!("the token's {part} is damaged"));
         let session = from_hex(&session).ok_or_else(|| damaged("session"))?;
         let secret = from_hex(&secret).ok_or_else(|| damaged("secret"))?;
-        let saved = format::decode(SessionId(u128::from_be_bytes(session)), Secret(secret), &state);
-        Ok(Self(Box::new(saved.ok_or_else(|| damaged("state"))?)))
+        let (session, secret) = (SessionId(u128::from_be_bytes(session)), Secret(secret));
+        let saved = format::decode(version, session, secret, &state).ok_or_else(|| {
+            D::Error::custom(format_args!(
+                "the token's state is damaged, or is not of format version {version}"
+            ))
+        })?;
+        Ok(Self(Box::new(saved)))
     }
 }
 

@@ -94,7 +94,7 @@ impl Client {
         Context { time, record, .. }: &mut Context<'_>,
     ) -> Poll<Result<()>> {
         let with_history = history.is_some();
-        let id = ready!(self.machine.subscribe(filter, history, self.clock.read(*time).moment))?;
+        let id = ready!(self.machine.subscribe(filter, history, None, self.clock.read(*time)))?;
         self.subscriptions.push_back((id, record.subscriptions.len()));
         self.unconfirmed += 1;
         record.subscriptions.push(Subscribed {
@@ -156,7 +156,7 @@ impl Client {
         let RequestOptions { reach, is_first } = options;
         let query =
             Query { reach, first: is_first, limit: is_first.then_some(1), ..Query::default() };
-        let id = ready!(self.machine.request(filter, query, None))?;
+        let id = ready!(self.machine.request(filter, query, Default::default(), None))?;
         self.requests.insert(id, record.requests.len());
         record.requests.push(Requested {
             id,

@@ -58,7 +58,7 @@ pub(crate) struct Client {
     retry_at: Option<Duration>,
     /// When it was told to attach to the broker that it is now trying to reach.
     hand_over_began: Option<Duration>,
-    /// The open connection's index in the record, and the machine's count of connection events when
+    /// The open connection's index in the record, and the machine's count of connections when
     /// it opened.
     connection: Option<(usize, u64)>,
     /// Each with its index in the record, in the order in which they are read.

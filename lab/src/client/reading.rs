@@ -43,7 +43,7 @@ impl Client {
 
     pub(super) fn note_connection(&mut self, Context { time, record, .. }: &mut Context<'_>) {
         let connections = &mut record.clients[self.number].connections;
-        let events = self.machine.connection_events();
+        let events = self.machine.connections();
         let is_open = matches!(self.machine.state(), State::Open);
         if let Some((index, _)) = self.connection.take_if(|(_, then)| !is_open || *then != events) {
             connections[index].to = *time;

@@ -5,7 +5,6 @@ use eddy_protocol::frame::{Message, ToClient};
 use eddy_protocol::report::{Covering, Detached, Report};
 use eddy_protocol::status::{Details, LinkStatus, Status};
 use eddy_protocol::{BrokerId, Now};
-use serde_json::Value;
 
 use crate::core::Core;
 use crate::core::ids::ConnectionId;
@@ -80,10 +79,7 @@ impl Core {
         let mut status = self.status();
         // The session that asks is left out.
         status.sessions.attached -= 1;
-        let [mut json, details] =
-            [serde_json::to_value(status), serde_json::to_value(self.details())]
-                .map(|value| value.expect("a status is plain data"));
-        merge_json(&mut json, details);
+        let json = self.details().merged_with(&status);
         self.transport.send(to, ToClient::Status(json.to_string()));
     }
 
@@ -141,20 +137,6 @@ impl Core {
             covering: covering.collect(),
             detached: detached.take(SAMPLE).collect(),
         }
-    }
-}
-
-/// Adds the fields of `more` to the objects at the same places in `json`.
-fn merge_json(json: &mut Value, more: Value) {
-    match (json, more) {
-        (Value::Object(own), Value::Object(more)) => {
-            more.into_iter()
-                .for_each(|(key, value)| merge_json(own.entry(key).or_insert(Value::Null), value));
-        }
-        (Value::Array(own), Value::Array(more)) => {
-            own.iter_mut().zip(more).for_each(|(own, more)| merge_json(own, more))
-        }
-        (json, more) => *json = more,
     }
 }
 
