@@ -42,7 +42,8 @@ pub(super) struct Generator {
 
 impl Plan {
     /// The run that a seed stands for. Consecutive seeds cycle through six fault profiles. Every
-    /// second cycle is about the past: it has fewer brokers, and more stores, histories and requests.
+    /// second cycle is about the past: it has fewer brokers and clients, and more stores,
+    /// histories and requests.
     pub fn from_seed(seed: u64) -> Self {
         Self::generate(seed, seed % 12 >= 6)
     }
@@ -68,8 +69,10 @@ impl Plan {
         };
         generator.make_links();
         let longest_delay = Duration::from_micros(generator.pick(&[200, 3000, 15_000]));
-        let clients =
-            (0..generator.random.random_range(3..=10)).map(|c| generator.client(c)).collect();
+        let most_clients = if is_about_the_past { 5 } else { 10 };
+        let clients = (0..generator.random.random_range(3..=most_clients))
+            .map(|c| generator.client(c))
+            .collect();
         match profile {
             RollingRestart => generator.rolling_restart(),
             _ => generator.faults(),

@@ -5,11 +5,14 @@ use std::time::Duration;
 
 use eddy_broker::Settings;
 use eddy_client::Reach;
+use eddy_protocol::frame::{Order, Paging};
 use rand::RngExt;
 
 use super::generate::{FAULT_PHASE, Generator, SETTLED};
 use super::plan::{FaultProfile, Plan, PlannedCall, Step};
 use crate::check::PlannedStore;
+use crate::client::RequestOptions;
+use crate::clock::Clock;
 use crate::oracle::Interest;
 use crate::world::Node;
 
@@ -21,7 +24,10 @@ const LONG_ABSENCE: std::ops::Range<u64> = 3000..6000;
 impl Generator {
     pub(super) fn add_the_past(&mut self, plan: &mut Plan) {
         self.more_stores(plan);
-        (0..plan.clients.len()).for_each(|client| self.retrievals(plan, client));
+        for client in 0..plan.clients.len() {
+            self.retrievals(plan, client);
+            plan.clients[client].streamed_history_bytes = self.pick(&[2 << 10, usize::MAX]);
+        }
         if self.random.random_bool(0.4) {
             for broker in &mut plan.brokers {
                 set(broker, "journal.size", self.pick(&["2KiB", "16KiB"]));
@@ -75,7 +81,7 @@ impl Generator {
 
     /// Histories and requests, during the faults and once the overlay has settled.
     fn retrievals(&mut self, plan: &Plan, client: usize) {
-        let during_faults = self.random.random_range(1..=4);
+        let during_faults = self.random.random_range(2..=6);
         for number in 0..=during_faults {
             let time = match number < during_faults {
                 true => self.random.random_range(FAULT_PHASE.start..FAULT_PHASE.end + 1000),
@@ -85,9 +91,27 @@ impl Generator {
             let call = match self.random.random_range(0..8) {
                 0 | 1 => PlannedCall::Subscribe { interest, with_history: true },
                 2 | 3 => PlannedCall::First(interest),
+                4 | 5 => PlannedCall::Page(interest, self.page()),
                 _ => PlannedCall::Request(interest, self.pick(&[Reach::Subscribed, Reach::All])),
             };
             self.at(time, Step::Client(client, call));
+        }
+    }
+
+    fn page(&mut self) -> RequestOptions {
+        let [since, until] = [(); 2].map(|()| {
+            let time = Duration::from_millis(self.random.random_range(FAULT_PHASE));
+            self.random.random_bool(0.3).then(|| Clock::default().read(time).wall)
+        });
+        let order = self.pick(&[Order::Oldest, Order::Newest]);
+        let order = self.random.random_bool(0.8).then_some(order);
+        RequestOptions {
+            reach: Some(self.pick(&[Reach::Subscribed, Reach::All])),
+            is_first: false,
+            limit: self.pick(&[None, Some(1), Some(10), Some(100)]),
+            since,
+            paging: Paging { order, until, after: None },
+            further_pages: if order.is_some() { 2 } else { 0 },
         }
     }
 

@@ -10,6 +10,7 @@ use eddy_client::machine::Options;
 
 use super::{AnyFault, PlantedFault};
 use crate::check::PlannedStore;
+use crate::client::RequestOptions;
 use crate::oracle::{Interest, Topic};
 use crate::world::Node;
 
@@ -117,6 +118,8 @@ pub(crate) enum PlannedCall {
     Publish(Vec<Topic>),
     Request(Interest, Reach),
     First(Interest),
+    /// A request with any of an order, a limit, a range of times and further pages.
+    Page(Interest, RequestOptions),
     Move(usize),
     Detach,
     Resume(usize),

@@ -148,7 +148,10 @@ fn queue(client: &mut Client, call: &PlannedCall) {
     let filter =
         |interest: Interest| Filter::parse(&interest.to_string()).expect("an interest is a filter");
     let request = |interest, reach, is_first| {
-        Call::Request(filter(interest), RequestOptions { reach: Some(reach), is_first })
+        Call::Request(
+            filter(interest),
+            RequestOptions { reach: Some(reach), is_first, ..RequestOptions::default() },
+        )
     };
     let publish = |&topic: &Topic| {
         let item = Item::new().with("level", topic.level).with("colour", topic.colour);
@@ -165,6 +168,7 @@ fn queue(client: &mut Client, call: &PlannedCall) {
         PlannedCall::Unsubscribe => Call::UnsubscribeFirst,
         PlannedCall::Request(interest, reach) => request(interest, reach, false),
         PlannedCall::First(interest) => request(interest, Reach::Subscribed, true),
+        PlannedCall::Page(interest, options) => Call::Request(filter(interest), options),
         PlannedCall::Move(broker) => Call::Move(broker),
         PlannedCall::Detach => Call::Detach,
         PlannedCall::Resume(broker) => Call::Resume(broker),

@@ -48,6 +48,7 @@ fn interests(plan: &Plan) -> impl Iterator<Item = Interest> {
             _,
             PlannedCall::Subscribe { interest, .. }
             | PlannedCall::Request(interest, _)
+            | PlannedCall::Page(interest, _)
             | PlannedCall::First(interest),
         ) => Some(interest),
         _ => None,

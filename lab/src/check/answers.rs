@@ -7,8 +7,9 @@ use eddy_client::Reach;
 use foldhash::HashSet;
 
 use super::holders::Holders;
+use super::requests::{is_in_range, precedes};
 use super::{Evidence, Findings, Kind, RunId};
-use crate::client::Requested;
+use crate::client::{Published, Requested};
 
 pub(super) fn answers_in_a_settled_overlay_are_complete(
     evidence: &Evidence<'_>,
@@ -19,7 +20,10 @@ pub(super) fn answers_in_a_settled_overlay_are_complete(
         let Some(ended) = &request.ended else { continue };
         let fault = match &ended.incomplete {
             Some(reason) if !holders.excuses(reason) => format!("was incomplete: {reason}"),
-            None if is_flood(request) && ended.brokers < holders.tap.last_statuses.len() => {
+            None if is_flood(request)
+                && !request.is_full()
+                && ended.brokers < holders.tap.last_statuses.len() =>
+            {
                 "did not hear from every broker".into()
             }
             _ => continue,
@@ -95,7 +99,8 @@ pub(super) fn complete_floods_have_all_that_was_held(
     }
 }
 
-/// Notes a breach if an answer lacks a matching item for which `is_owed` holds.
+/// Notes a breach if an answer lacks a matching item for which `is_owed` holds. An answer that has
+/// reached its limit may lack those that would come after its last item.
 fn require(
     evidence: &Evidence<'_>,
     request: &Requested,
@@ -104,13 +109,16 @@ fn require(
     findings: &mut Findings,
 ) {
     let answer = HashSet::from_iter(request.arrivals.iter().map(|arrival| arrival.id));
-    if request.options.is_first && !answer.is_empty() {
-        return;
-    }
-    let matches = evidence.matcher(&request.filter);
+    let (options, matches) = (&request.options, evidence.matcher(&request.filter));
+    let last = request.arrivals.last().and_then(|last| evidence.record.item(last.id));
+    let belongs = |item: &Published| {
+        matches(item)
+            && is_in_range(options, item)
+            && (!request.is_full() || last.is_some_and(|last| precedes(options, item, last)))
+    };
     let mut items = evidence.record.items.iter().enumerate();
     let lacking =
-        items.find(|&(index, item)| matches(item) && !answer.contains(&item.id) && is_owed(index));
+        items.find(|&(index, item)| belongs(item) && !answer.contains(&item.id) && is_owed(index));
     if let Some((_, item)) = lacking {
         let what = format_args!("the answer at {:?} lacks {}, {why}", request.began, item.id);
         findings.add(Kind::Other, evidence.caller(request.client, &request.filter), what);

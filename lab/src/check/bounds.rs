@@ -30,14 +30,16 @@ pub(super) fn nothing_exceeds_its_limit(evidence: &Evidence<'_>, findings: &mut 
 pub(super) fn nothing_is_left_behind(evidence: &Evidence<'_>, findings: &mut Findings) {
     let Some(tap) = evidence.tap else { return };
     let settings = evidence.brokers[0];
-    let topics = usize::from(settings.manager.algorithm.is_some())
-        + usize::from(settings.routing.is_cache_aware);
+    let has_managers = settings.manager.algorithm.is_some();
+    let topics = usize::from(has_managers) + usize::from(settings.routing.is_cache_aware);
     // A filter that is wanted on both sides of a link is on it in both directions.
     let stores: usize = tap.last_statuses.values().map(|status| status.stores.len()).sum();
     let standing_filters = stores + 2 * topics;
     for status in tap.last_statuses.values() {
         for (what, amount) in leftovers(status, standing_filters) {
-            if amount > 0 {
+            // A manager may be fetching or checking a copy at any time.
+            let is_managers = has_managers && matches!(what, "requests" | "repairs");
+            if amount > 0 && !is_managers {
                 findings.add(
                     Kind::Other,
                     &status.name,

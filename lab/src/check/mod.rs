@@ -38,7 +38,7 @@ const RULES: &[(Point, Rule)] = &[
     (Point::NoSilentLoss, gaps::every_gap_has_a_cause),
     (Point::NoSilentLoss, missing::every_missing_item_has_a_gap),
     (Point::Live, calls::subscribing_returns),
-    (Point::Past, requests::items_match_and_come_once),
+    (Point::Past, requests::items_match_and_come_once_in_order),
     (Point::Past, calls::requests_end),
     (Point::Live, calls::items_are_acknowledged_or_refused),
     (Point::Live, calls::no_call_fails),

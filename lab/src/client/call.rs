@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use eddy_client::{Filter, Item, Reach};
+use eddy_protocol::Timestamp;
+use eddy_protocol::frame::{Paging, SortKey};
 
 use crate::oracle::Topic;
 
@@ -36,6 +38,24 @@ pub(crate) struct RequestOptions {
     pub reach: Option<Reach>,
     /// Whether it asks for one item only.
     pub is_first: bool,
+    pub limit: Option<u64>,
+    pub since: Option<Timestamp>,
+    pub paging: Paging,
+    /// How many more pages the client asks for, while each is full.
+    pub further_pages: usize,
+}
+
+impl RequestOptions {
+    /// The most items that the answer may have.
+    pub fn most_items(&self) -> Option<u64> {
+        self.is_first.then_some(1).or(self.limit)
+    }
+
+    /// The options for the page that follows a full one.
+    pub fn next_page(self, last: SortKey) -> Option<Self> {
+        let further_pages = self.further_pages.checked_sub(1)?;
+        Some(Self { paging: Paging { after: Some(last), ..self.paging }, further_pages, ..self })
+    }
 }
 
 #[derive(Debug)]

@@ -130,7 +130,8 @@ impl Client {
         publication: &Arc<Publication>,
         Context { time, record, .. }: &mut Context<'_>,
     ) -> Poll<Result<()>> {
-        let id = ready!(self.machine.publish(&publication.item, self.clock.read(*time).wall))?;
+        let published = self.clock.read(*time).wall;
+        let id = ready!(self.machine.publish(&publication.item, published))?;
         self.unacknowledged.push_back(record.items.len());
         record.item_indices.insert(id, record.items.len());
         record.items.push(Published {
@@ -138,6 +139,7 @@ impl Client {
             publication: publication.clone(),
             client: self.number,
             at: *time,
+            published,
             connection: self.connection.map(|(index, _)| index),
             is_answered: false,
             was_sent_once: false,
@@ -153,10 +155,9 @@ impl Client {
         options: RequestOptions,
         Context { time, record, .. }: &mut Context<'_>,
     ) -> Poll<Result<()>> {
-        let RequestOptions { reach, is_first } = options;
-        let query =
-            Query { reach, first: is_first, limit: is_first.then_some(1), ..Query::default() };
-        let id = ready!(self.machine.request(filter, query, Default::default(), None))?;
+        let RequestOptions { reach, is_first: first, since, paging, .. } = options;
+        let query = Query { reach, first, limit: options.most_items(), since, ..Query::default() };
+        let id = ready!(self.machine.request(filter, query, paging, None))?;
         self.requests.insert(id, record.requests.len());
         record.requests.push(Requested {
             id,

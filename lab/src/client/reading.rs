@@ -9,8 +9,8 @@ use eddy_client::machine::{State, Wake};
 use eddy_client::{Delivery, Event};
 use eddy_protocol::RequestId;
 
-use super::record::{Arrival, Connection, Ended, Failure, GapEvent};
-use super::{Client, Context};
+use super::record::{Arrival, Connection, Ended, Failure, GapEvent, Record, Requested};
+use super::{Call, Client, Context};
 
 const THROTTLE_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -139,9 +139,18 @@ impl Client {
                     let (incomplete, brokers) = (ending.incomplete, ending.brokers as usize);
                     entry.ended = Some(Ended { at: *time, incomplete, brokers });
                     self.requests.remove(&id);
-                    return self.machine.cancel(id);
+                    self.machine.cancel(id);
+                    return self.queue_next_page(&record.requests[index], record);
                 }
             }
+        }
+    }
+
+    fn queue_next_page(&mut self, page: &Requested, record: &Record) {
+        let last = page.arrivals.last().filter(|_| page.is_full());
+        let last = last.and_then(|last| record.item(last.id));
+        if let Some(options) = last.and_then(|last| page.options.next_page(last.sort_key())) {
+            self.calls.push_front(Call::Request(page.filter.clone(), options));
         }
     }
 

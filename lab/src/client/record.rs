@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_client::{Filter, Gap, ItemId, Source};
-use eddy_protocol::RequestId;
-use eddy_protocol::frame::Incomplete;
+use eddy_protocol::frame::{Incomplete, SortKey};
+use eddy_protocol::{RequestId, Timestamp};
 use foldhash::HashMap;
 
 use super::{Publication, RequestOptions};
@@ -30,6 +30,8 @@ pub(crate) struct Published {
     pub publication: Arc<Publication>,
     pub client: usize,
     pub at: Duration,
+    /// What its client's wall clock read then.
+    pub published: Timestamp,
     /// Which of its client's connections was open at the call, if any was.
     pub connection: Option<usize>,
     /// Whether a broker acknowledged or refused it.
@@ -133,6 +135,10 @@ impl Record {
 }
 
 impl Published {
+    pub fn sort_key(&self) -> SortKey {
+        SortKey { published: self.published, id: self.id }
+    }
+
     /// Whether the oracle takes it for a match.
     pub fn matches(&self, interest: Interest) -> bool {
         self.publication.topic.is_some_and(|topic| interest.matches(topic))
@@ -140,6 +146,11 @@ impl Published {
 }
 
 impl Requested {
+    /// Whether its answer has as many items as it may.
+    pub fn is_full(&self) -> bool {
+        self.options.most_items().is_some_and(|most| self.arrivals.len() as u64 >= most)
+    }
+
     pub fn is_complete(&self) -> bool {
         self.ended.as_ref().is_some_and(|ended| ended.incomplete.is_none())
     }

@@ -70,7 +70,7 @@ impl Options {
     pub fn request_options(&self) -> Outcome<RequestOptions> {
         let reaches = [("sub", Reach::Subscribed), ("fld", Reach::Flood), ("all", Reach::All)];
         let reach = self.get("reach", |text| Words::new(text).choose(&reaches))?;
-        Ok(RequestOptions { reach, is_first: self.has("first") })
+        Ok(RequestOptions { reach, is_first: self.has("first"), ..RequestOptions::default() })
     }
 
     pub fn payload(&self) -> Outcome<Payload> {
