@@ -110,6 +110,25 @@ async fn a_detached_session_and_its_buffer_outlast_a_restart_with_no_journal_to_
     assert_eq!(numbers(&lines), Vec::from_iter(0..200));
 }
 
+#[tokio::test]
+async fn a_saved_session_gets_a_gap_for_a_broker_that_was_lost_while_its_own_was_down() {
+    let (folder, (_session_folder, session)) = (tempfile::tempdir().unwrap(), file("session", ""));
+    let mut a = Broker::start(&["--name", "a"]).await;
+    let mut b = start(folder.path(), &["--name", "b", "--peer", &a.address]).await;
+    converged(&[&a.address, &b.address], 1).await;
+    b.run(&["sub", "--session", &session, "--count", "0"]).await.lines();
+    end(&mut b, Signal::SIGTERM).await;
+    a.publish(0..100).await;
+    end(&mut a, Signal::SIGKILL).await;
+
+    let a = Broker::start(&["--name", "a"]).await;
+    let b = start(folder.path(), &["--peer", &a.address]).await;
+    converged(&[&a.address, &b.address], 1).await;
+    let resumed = b.run(&["sub", "--session", &session, "--idle", "500ms"]).await;
+    resumed.expect(3, "");
+    assert!(resumed.stdout.contains(r#"at broker \"a\" may be missing"#), "{}", resumed.stdout);
+}
+
 /// The files must never change: they are what users have stored. The release that wrote them had no
 /// table of marks. It took the items -50 to 299, with two stores and a session for `n >= 250`.
 #[tokio::test]
@@ -222,7 +241,7 @@ async fn a_folder_that_is_in_use_newer_or_damaged_is_refused_and_left_as_it_was(
         .filter(|&at| whole[at..].starts_with(b"needle"))
         .for_each(|at| flipped[at] ^= 1);
     let cases: [(_, &[u8], _); 6] = [
-        (&format, b"Eddy data format 2\n", "it has format 2"),
+        (&format, b"Eddy data format 3\n", "it has format 3"),
         (&format, b"???", "damaged"),
         (&database, &flipped, "damaged"),
         (&database, &whole[..5000], "damaged"),

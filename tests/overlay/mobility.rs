@@ -291,8 +291,12 @@ async fn an_old_token_brings_a_gap_to_nobody_else() {
 #[tokio::test]
 async fn the_buffer_is_handed_over_even_for_an_origin_that_the_new_broker_has_forgotten() {
     let a = Broker::alone(&[]).await;
-    let forgetful =
-        [("session.ttl", "0s"), ("session.linger", "0s"), ("overlay.forget_after", "50ms")];
+    let forgetful = [
+        ("session.ttl", "0s"),
+        ("session.linger", "0s"),
+        ("overlay.forget_after", "50ms"),
+        ("overlay.remember", "50ms"),
+    ];
     let b = Broker::start("b", &[&a.address], &forgetful).await;
     let token = detached(&a, "").await;
     let passing = Broker::start("c", &[&a.address], &[]).await;

@@ -110,12 +110,16 @@ async fn a_request_over_the_clients_limit_is_refused_and_the_others_go_on() {
 }
 
 #[tokio::test]
-async fn a_request_that_outgrows_its_remembered_ids_ends_as_incomplete() {
-    let broker = Broker::alone(&[("request.remembered_runs", "10")]).await;
-    let _subscription = broker.subscribe("").await;
+async fn a_request_that_outgrows_its_remembered_ids_still_gives_each_item_once() {
+    let few = [("request.remembered_runs", "3")];
+    let a = Broker::start("a", &[], &few).await;
+    let b = Broker::start("b", &[&a.address], &few).await;
+    let _subscriptions = (a.subscribe("").await, b.subscribe("").await);
+    crate::harness::converged(&[&a, &b], 1).await;
     for n in 0..20 {
-        broker.publish(n..n + 1).await;
+        a.publish(n..n + 1).await;
     }
-    let answer = broker.client().await.request("").await.unwrap().collect().await.unwrap();
-    assert_eq!(answer.incomplete, Some(Incomplete::TooManyIds));
+    let answer = b.client().await.request("").await.unwrap().collect().await.unwrap();
+    assert_eq!(answer.incomplete, None);
+    assert_eq!(sorted_numbers(&answer), Vec::from_iter(0..20));
 }

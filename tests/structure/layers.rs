@@ -50,12 +50,13 @@ pub fn imports_of_later_modules(tree: &ModuleTree, order: &[&str]) -> Vec<String
         .collect()
 }
 
-/// A subsystem with a folder keeps its state in a struct of its own name, in its `mod.rs`.
+/// A subsystem with a folder keeps its state in a struct of its own name, in its `mod.rs`. `disk` is
+/// no subsystem, and has only plain data.
 pub fn exposed_fields(tree: &ModuleTree) -> Vec<String> {
     let mut violations = Vec::new();
     for (path, Module { file, structs, .. }) in subsystem_modules(tree) {
         let [_, subsystem] = path else { continue };
-        if !file.ends_with("mod.rs") {
+        if !file.ends_with("mod.rs") || subsystem == "disk" {
             continue;
         }
         let name = String::from_iter(subsystem.split('_').map(capitalized));

@@ -317,6 +317,9 @@ impl Core {
                 }
                 self.requests.update_advertisements(&self.overlay);
                 self.holders.tree_changed(&self.context, &self.overlay);
+                for identity in self.holders.take_unwitnessed(&self.overlay) {
+                    self.journal_mut().presume_origin(identity);
+                }
                 self.stores.restate();
                 if has_grown {
                     self.stores.overlay_grew(now - self.context.settings.overlay.forget_after);

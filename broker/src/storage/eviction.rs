@@ -31,6 +31,8 @@ pub(super) fn evict(
             match policies.iter().find_map(|policy| policy.check(&item, span.accepted, size)) {
                 Some(Removal::Evicted) => extent.evicted_under = Some(write.limits),
                 Some(Removal::Obsolete) => {}
+                // A repeat counts toward no limit, and may have outlived the item that it repeats.
+                None if span.is_repeat && extent.evicted_under.is_some() => {}
                 None => break,
             }
             if !span.is_repeat {

@@ -54,15 +54,18 @@ pub(super) fn add_new_tables(transaction: &WriteTransaction, now: Timestamp) -> 
         add_spans(transaction, &StoreTables::of(StoreId(id)), now)?;
 
         let items = numbers.end - numbers.start;
+        let positions = || old.cursors.iter().map(|cursor| (cursor.origin, cursor.position));
+        // A store that has dropped items must not fetch them again, and cannot tell which those were.
+        let evicted = Coverage::up_to(positions().filter(|_| numbers.start > 0));
         let extent = Extent {
             numbers,
             items,
             bytes,
             unplaced_items: items,
+            evicted,
             evicted_under,
             ..Extent::default()
         };
-        let positions = || old.cursors.iter().map(|cursor| (cursor.origin, cursor.position));
         // Stores that have different items must name them differently.
         let own_set = id ^ now.0.rotate_left(32) ^ old.created.0;
         let mut received = Coverage::default();

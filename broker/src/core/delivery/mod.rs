@@ -146,7 +146,7 @@ impl DeliveryMut<'_> {
             }
             self.release_deferred_frames(record);
             self.send_cursors(record);
-            if self.subscriptions.local().count_of(record) > 0 {
+            if has_news && self.subscriptions.local().count_of(record) > 0 {
                 self.report_out_of_reach(record);
             }
         }

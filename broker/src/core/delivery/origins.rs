@@ -54,6 +54,7 @@ impl DeliveryMut<'_> {
     pub fn origin_lost(&mut self, origin: BrokerId) {
         for record in self.delivery.sessions.matching(Session::is_running) {
             self.account_for_loss(record, origin);
+            self.report_out_of_reach(record);
             self.send_backlog(record);
         }
     }

@@ -20,7 +20,8 @@ impl DeliveryMut<'_> {
         // An origin that only a resuming client has named concerns that client alone.
         let awaited = origins.iter().filter(|&(id, origin)| {
             !tree.contains(id)
-                && origin.gone_since().or(origin.end().map(|_| self.context.started)).is_none()
+                && origin.gone_since().is_none()
+                && origin.end().is_none()
                 && (origin.is_announced() || session.backlog.get(id).is_some())
         });
         names.extend(awaited.map(|(id, _)| origins.name_of(id)));

@@ -2,7 +2,7 @@
 //! from an origin which is out of reach.
 
 use eddy_filter::Filter;
-use eddy_protocol::{BrokerId, Position, RecordId};
+use eddy_protocol::{BrokerId, Moment, Position, RecordId};
 
 use super::DeliveryMut;
 use super::buffers::Buffer;
@@ -76,12 +76,25 @@ impl DeliveryMut<'_> {
 
     /// Gives every running session a hole for what holders have of absent origins.
     pub(super) fn find_carried_items(&mut self) {
-        let (origins, tree) = (self.journal.origins(), self.overlay.tree());
-        let absent = origins.iter().map(|(id, _)| id).filter(|&id| !tree.contains(id));
-        let is_held =
-            |&id: &BrokerId| self.holders.all().any(|one| !one.holding.held.of(id).is_empty());
-        for origin in Vec::from_iter(absent.filter(is_held)) {
-            for record in self.delivery.sessions.matching(Session::is_running) {
+        let (tree, sessions) = (self.overlay.tree(), &self.delivery.sessions);
+        let mut carried = Vec::new();
+        for (id, origin) in self.journal.origins().iter().filter(|(id, _)| !tree.contains(*id)) {
+            let furthest = self
+                .holders
+                .all()
+                .map(|one| one.holding.held.of(id).end())
+                .max()
+                .unwrap_or_default();
+            // Only a session that has resumed since the origin went can be behind this broker.
+            let resumed =
+                sessions.awaiting_probe.range((id, RecordId(0))..=(id, RecordId(u64::MAX)));
+            match furthest > origin.upto() {
+                true => carried.extend(sessions.iter().map(|(record, _)| (id, record))),
+                false => carried.extend(resumed.filter(|_| furthest > Position::START)),
+            }
+        }
+        for (origin, record) in carried {
+            if self.delivery.sessions.get(record).is_some_and(Session::is_running) {
                 self.find_carried(record, origin);
             }
         }
@@ -100,10 +113,15 @@ impl DeliveryMut<'_> {
             Some(backlog) if backlog.awaits_probe.is_some() => backlog.reached,
             _ => backlog.map_or(origin.upto(), |backlog| backlog.reached.max(origin.upto())),
         };
+        let since = self.subscriptions.local().earliest(record);
+        let gone = self.effective_time(record, id, origin.gone_since().unwrap_or(Moment::NEVER));
+        if since.is_none_or(|since| since > gone) {
+            return;
+        }
         let end_of = |one: &Stated<'_>| one.holding.held.of(id).end();
         let mut ahead = self.holders.within_reach(self.overlay.tree());
         ahead.retain(|one| end_of(one) > reached);
-        if ahead.is_empty() || self.subscriptions.local().earliest(record).is_none() {
+        if ahead.is_empty() {
             return;
         }
         let end_for = |own| ahead.iter().filter(|one| one.filter.covers(own)).map(end_of).max();

@@ -42,6 +42,10 @@ pub struct Absences {
     /// By name, since a broker without a data folder has a new id in each run.
     absent: BTreeMap<String, Absent>,
     orders: BTreeMap<u64, Order>,
+    /// The brokers that were present when this one's last run ended, and have not been seen since.
+    unseen: BTreeMap<String, Identity>,
+    /// Whether one of those is back that has run all the while, and so has missed no origin's notice.
+    has_witness: bool,
     /// Whether the data folder may be out of date, and what it has apart from ages.
     is_dirty: bool,
     saved: Remembered,
@@ -166,6 +170,24 @@ impl Holders {
         self.revision += 1;
     }
 
+    /// The brokers without a data folder that have restarted while this one was down, if no other can say
+    /// whether they accepted items meanwhile.
+    pub fn take_unwitnessed(&mut self, overlay: &Overlay) -> Vec<Identity> {
+        let (Absences { unseen, has_witness, .. }, mut replaced) = (&mut self.absences, Vec::new());
+        for state in overlay.reachable().take(if unseen.is_empty() { 0 } else { usize::MAX }) {
+            match unseen.remove(&state.name) {
+                // Only a broker with a data folder has the same id after a restart, and only its revisions
+                // start at the time of day.
+                Some(before) if before.origin == state.id => {
+                    *has_witness |= state.revision < 1 << 30
+                }
+                before => replaced.extend(before),
+            }
+        }
+        replaced.retain(|_| !*has_witness);
+        replaced
+    }
+
     /// What the data folder should have, if that has changed.
     pub fn take_remembered(&mut self, context: &Context, overlay: &Overlay) -> Option<Remembered> {
         let absences = &mut self.absences;
@@ -198,6 +220,9 @@ impl Holders {
             self.absences.insert_order(number, forget, context.now.moment - passed);
         }
         self.absences.orders.values_mut().for_each(|order| order.is_outdated = true);
+        self.absences.unseen =
+            present.iter().map(|one| (one.identity.name.clone(), one.identity.clone())).collect();
+        self.absences.unseen.remove(&context.settings.name);
         let aged =
             |one: Absence| Absence { absent_for: one.absent_for.saturating_add(passed), ..one };
         for absence in absent.into_iter().map(aged).chain(present) {
@@ -228,6 +253,7 @@ impl HoldersMut<'_> {
                 && self.holders.absences.insert(self.context, absence.clone())
         });
         if !all.is_empty() {
+            self.holders.revision += 1;
             self.overlay.flood(self.transport, Some(from), &Extension::Absences(all));
         }
     }
@@ -291,7 +317,9 @@ impl HoldersMut<'_> {
     pub(super) fn drop_old_absences(&mut self) {
         let Absences { absent, orders, .. } = &mut self.holders.absences;
         let horizon = self.context.now.moment - self.context.settings.overlay.remember;
+        let count = absent.len();
         keep_latest(absent, horizon, |absent| absent.since);
+        self.holders.revision += u64::from(absent.len() < count);
         keep_latest(orders, horizon, |order| order.given);
     }
 }

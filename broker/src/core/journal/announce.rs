@@ -110,6 +110,13 @@ impl JournalMut<'_> {
         Ok(())
     }
 
+    /// Announces a broker that may have become an origin, and been lost, while nobody was there to hear.
+    /// It is then given up like any other.
+    pub fn presume_origin(&mut self, identity: Identity) {
+        let (run, absent_for) = (Position::START, Duration::ZERO);
+        self.learn_notice(None, Notice { identity, run, end: None, absent_for, lost_for: None });
+    }
+
     fn learn_notice(&mut self, from: Option<ConnectionId>, notice: Notice) {
         let (id, now) = (notice.identity.origin, self.context.now.moment);
         if !self.journal.origins.learn(notice, now, &self.context.settings) {

@@ -112,6 +112,22 @@ impl StoresMut<'_> {
         }
     }
 
+    /// Counts a gap if an absent store has items from before this one's time that nobody else does.
+    pub(super) fn note_cut_short(&mut self, id: StoreId) {
+        let Some(store) = self.stores.all.get_mut(&id) else { return };
+        let lacking = store.unfilled().intersection(&store.row.waived);
+        let mut absent =
+            self.holders.all().filter(|one| !self.overlay.tree().contains(one.holder.broker));
+        if absent.any(|one| {
+            one.filter.covers(&store.filter)
+                && !lacking.clone().intersection(&one.holding.held).is_empty()
+        }) {
+            store.count_gap(format_args!(
+                "another went out of reach, and is asked again when it is back"
+            ));
+        }
+    }
+
     /// An origin has been given up. Unless it stopped cleanly, nobody knows what its last items were.
     pub fn origin_lost(&mut self, id: BrokerId) {
         let (origins, now) = (self.journal.origins(), self.context.now.moment);

@@ -34,6 +34,8 @@ pub struct Replication {
     fetches: BTreeMap<BrokerId, Position>,
     windows: BTreeMap<BrokerId, u64>,
     lacks: Lacks,
+    /// Whether a store has gone out of reach while it was being read.
+    was_cut_short: bool,
     retry_at: Moment,
     pause: Duration,
 }
@@ -51,6 +53,7 @@ impl Replication {
             fetches,
             windows,
             lacks,
+            was_cut_short: false,
             retry_at,
             pause,
         }
@@ -135,7 +138,11 @@ impl StoresMut<'_> {
             own.pause = if has_holes { own.pause } else { SHORTEST_PAUSE };
             store.backfill.make_due();
         }
+        let is_cut_short = wanted.is_empty() && std::mem::take(&mut own.was_cut_short);
         (own.wanted, own.is_due) = (wanted, false);
+        if is_cut_short {
+            self.note_cut_short(id);
+        }
     }
 
     /// Notes where the store's live stream starts, once every origin within reach has said. Returns
@@ -246,6 +253,7 @@ impl StoresMut<'_> {
         };
         let Some(start) = store.replication.fetches.remove(&origin) else { return };
         store.replication.is_due = true;
+        store.replication.was_cut_short |= slice.is_none() && fetch.record.is_some();
         let Some(Slice { missing, upto, entries, .. }) = slice else { return };
         let mut range = fetch.after..upto.min(fetch.upto);
         if let Some(missing) = missing {
