@@ -66,3 +66,43 @@ proptest! {
         prop_assert_eq!(sequences, mine.into_iter().collect::<Vec<_>>());
     }
 }
+
+/// Each place in a coverage, as its origin and the position before it.
+fn places(coverage: &Coverage) -> BTreeSet<(u64, u64)> {
+    let each = |(origin, range): (BrokerId, std::ops::Range<Position>)| {
+        (range.start.0..range.end.0).map(move |at| (origin.0, at))
+    };
+    coverage.ranges().flat_map(each).collect()
+}
+
+/// A coverage from insertions and removals, with the plain set that those give.
+fn coverage() -> impl Strategy<Value = (Coverage, BTreeSet<(u64, u64)>)> {
+    prop::collection::vec((0..2u64, 0..30u64, 0..8u64, prop::bool::weighted(0.7)), 0..12).prop_map(
+        |changes| {
+            let (mut coverage, mut plain) = (Coverage::default(), BTreeSet::new());
+            for (origin, start, length, is_added) in changes {
+                let range = Position(start)..Position(start + length);
+                let each = BTreeSet::from_iter((start..start + length).map(|at| (origin, at)));
+                assert_eq!(coverage.of(BrokerId(origin)).contains(&range), each.is_subset(&plain));
+                match is_added {
+                    true => coverage.insert(BrokerId(origin), range),
+                    false => coverage.remove(BrokerId(origin), &range),
+                }
+                plain = if is_added { &plain | &each } else { &plain - &each };
+            }
+            (coverage, plain)
+        },
+    )
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() })]
+
+    #[test]
+    fn coverage_does_what_a_plain_set_of_places_does((a, plain_a) in coverage(), (b, plain_b) in coverage()) {
+        prop_assert_eq!((places(&a), a.is_empty()), (plain_a.clone(), plain_a.is_empty()));
+        prop_assert_eq!(places(&a.clone().union(&b)), &plain_a | &plain_b);
+        prop_assert_eq!(places(&a.clone().without(&b)), &plain_a - &plain_b);
+        prop_assert_eq!(places(&a.intersection(&b)), &plain_a & &plain_b);
+    }
+}

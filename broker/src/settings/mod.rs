@@ -100,7 +100,7 @@ pub struct StoreSettings {
     pub size_bytes: Option<u64>,
     /// The most items.
     pub items: Option<u64>,
-    /// How long after their publication items are kept.
+    /// How long after their acceptance items are kept.
     pub age: Option<Duration>,
 }
 

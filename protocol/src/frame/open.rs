@@ -199,8 +199,10 @@ mod tests {
     use tokio_util::codec::{Decoder, Encoder};
 
     use super::*;
-    use crate::Codec;
-    use crate::frame::{Hello, Role};
+    use crate::frame::{
+        Hello, HistoryAsk, Identity, Order, Paging, Query, Reading, Role, Scope, SortKey,
+    };
+    use crate::{Codec, ItemId, Moment, PublisherId, RecordId, SubscriptionId, Timestamp};
 
     fn hello() -> Frame {
         Hello::new(Role::Unknown, Duration::from_secs(1), 1).into()
@@ -240,6 +242,74 @@ mod tests {
         assert_eq!((&any, base), (&AnyFrame::from(Extension::Unknown), Frame::Unknown));
         assert_eq!(read_both_ways(encoded(&any)).0, any);
         assert!(!any.is_understood_by(Capabilities(u64::MAX)));
+    }
+
+    /// Brokers and clients of different releases exchange these bytes.
+    #[test]
+    fn the_extensions_about_the_past_keep_their_bytes() {
+        let (id, origin, age) = (RequestId(1), BrokerId(2), Duration::from_secs(3));
+        let mut held = Coverage::up_to([(origin, Position(4))]);
+        held.unplaced.insert(5);
+        let item = ItemId { publisher: PublisherId(6), sequence: 7 };
+        let after = Some(SortKey { published: Timestamp(8), id: item });
+        let paging = Paging { order: Some(Order::Newest), until: Some(Timestamp(9)), after };
+        let start = vec![(origin, Position(4))];
+        let history = Some(HistoryAsk {
+            subscription: SubscriptionId(10),
+            start: Some(start.clone()),
+            since: Some(age),
+        });
+        let holding = Holding {
+            id: RecordId(11),
+            filter: "f".into(),
+            held: held.clone(),
+            age,
+            ..Holding::default()
+        };
+        let clock = Reading { run: Position(12), moment: Moment(13) };
+        let identity = Identity { origin, name: "b".into(), started: Timestamp(14) };
+        let forget = Forget { name: "b".into(), is_for_holes: true, age };
+        let scope = Scope { paging, within: Some(held), is_for_journal: true };
+        let cases = [
+            (
+                Extension::Ask(id, Box::new(Ask { query: Query::default(), paging, history })),
+                "0001000000000000000101010901080607010a01010204010300",
+            ),
+            (Extension::HistoryStart(id, start), "0101010204"),
+            (Extension::OutOfReach(vec!["b".into()]), "02010162"),
+            (Extension::Forget(15, forget.clone()), "030f0162010300"),
+            (
+                Extension::Scoped(Box::new(Scoped { request: Request::Cancel(id), scope })),
+                "0404010101010901080607010102010004010501",
+            ),
+            (
+                Extension::Held(id, Box::new(holding.clone())),
+                "05010b01660102010004010500000000000300",
+            ),
+            (
+                Extension::Statement(Box::new(Statement {
+                    broker: origin,
+                    revision: 16,
+                    clock,
+                    holdings: vec![holding],
+                })),
+                "0602100c1a010b01660102010004010500000000000300",
+            ),
+            (
+                Extension::Absences(vec![Absence {
+                    identity,
+                    stores: vec!["f".into()],
+                    absent_for: age,
+                }]),
+                "07010201620e0101660300",
+            ),
+            (Extension::Forgotten(15, forget), "080f0162010300"),
+        ];
+        for (extension, hex) in cases {
+            let (frame, bytes) = (AnyFrame::from(extension.clone()), encoded(&extension.into()));
+            assert_eq!(String::from_iter(bytes[5..].iter().map(|byte| format!("{byte:02x}"))), hex);
+            assert_eq!(read_both_ways(bytes), (frame, Frame::Unknown));
+        }
     }
 
     #[test]
