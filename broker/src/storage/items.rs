@@ -15,6 +15,9 @@ use crate::core::{Extent, Part, StoreId, StoreWrite};
 /// Items share a span only if they were accepted within this time of each other.
 const SPAN_DURATION: Duration = Duration::from_millis(10);
 
+/// Evictions are kept for this many origins, whether or not the store still expects their items.
+const MOST_UNEXPECTED: usize = 1024;
+
 pub(super) fn extent(
     stores: &impl ReadableTable<u64, (&'static [u8], &'static [u8])>,
     id: StoreId,
@@ -51,6 +54,11 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
     appender.flush(&mut chunks)?;
     extent.numbers.end = appender.end;
     eviction::evict(&mut chunks, &mut spans.finish()?, &mut extent, write)?;
+    // An origin that the store no longer keeps coverage for needs no record of its evictions either.
+    if extent.evicted.ends().count() > write.row.expected.len().max(MOST_UNEXPECTED) {
+        extent.evicted =
+            extent.evicted.of_origins(|origin| write.row.expected.contains_key(&origin));
+    }
     stores.insert(write.id.0, (&*seal(&write.row), &*seal(&extent)))?;
     Ok(extent)
 }

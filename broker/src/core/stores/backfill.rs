@@ -127,6 +127,9 @@ impl StoresMut<'_> {
         let job = self.next_job(&self.stores.all[&id], request, migration);
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         store.backfill.compared.retain(|&(broker, _), _| self.overlay.state(broker).is_some());
+        store.row.copied.retain(|&(broker, _)| {
+            self.overlay.state(broker).is_some() || self.holders.is_absent(broker)
+        });
         store.backfill.wants_caches &= job.as_ref().is_some_and(|job| job.store.is_some());
         store.backfill.is_due = false;
         match job {

@@ -99,7 +99,7 @@ impl StoresMut<'_> {
         // Another store may have left room for a fetch.
         let waits_for_turn =
             own.wanted.len() > own.fetches.len() && self.delivery.has_room_for_consumer_fetch();
-        if !own.is_due && !(waits_for_turn && self.stores.all[&id].ingest.has_room()) {
+        if !(own.is_due || waits_for_turn && self.stores.all[&id].ingest.has_room()) {
             return;
         }
         self.learn_positions(id);
