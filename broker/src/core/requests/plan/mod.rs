@@ -23,7 +23,7 @@ use super::request::BranchId;
 const PAUSE: Duration = Duration::from_millis(50);
 
 pub struct Plan {
-    /// How far this broker knew each origin's items to go, at the call.
+    /// How far this broker knew each origin's items to go at the call, or how far a store has evicted them.
     stood: Coverage,
     history: Option<History>,
     visits: Vec<Visit>,
@@ -134,6 +134,12 @@ impl Plan {
     /// send, and only what it had both times is in its answer. `has_begun` says whether the answer
     /// has had items of it that did not come over a branch.
     pub fn note_holding(&mut self, input: InputId, mut holding: Holding, has_begun: bool) {
+        // This broker hears late of items that do not pass it. A small store may have evicted some of
+        // those already, and its newer items alone must not pass for a complete answer.
+        if self.history.is_none() && self.retries == 0 {
+            let heard_of = holding.excused.ends().filter(|&(id, _)| !self.stood.of(id).is_empty());
+            self.stood = Coverage::up_to(heard_of).union(&self.stood);
+        }
         let Some(visit) = self.visit_mut(input) else { return };
         let mut is_overtaken = false;
         if let Reply::Held(before) = &visit.reply {
