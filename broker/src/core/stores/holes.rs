@@ -58,6 +58,17 @@ impl StoresMut<'_> {
                 store.expect(origin, upto);
             }
         }
+        // A store that was migrated from format 1 has waived the ranges of its earlier items, and gives those
+        // as unplaced items. If it has evicted nothing, a younger store can waive whatever it is excused from.
+        for one in self.holders.all().filter(|one| !one.holding.held.unplaced.is_empty()) {
+            if one.created <= store.created
+                && one.holding.evicted_until.is_none()
+                && one.filter.covers(&store.filter)
+            {
+                let unplaced = store.holes().intersection(&one.holding.excused);
+                unplaced.ranges().for_each(|(origin, range)| store.waive(origin, range));
+            }
+        }
         for (origin, _) in
             origins.iter().filter(|(origin, _)| store.row.expected.contains_key(origin))
         {
