@@ -2,21 +2,27 @@
 #![cfg(unix)]
 
 mod abilene;
+mod absences;
 mod backups;
 mod bench;
 mod broker;
+mod clocks;
 mod deploy;
 mod faults;
+mod histories;
 mod hostile;
 mod lab;
+mod link;
 mod managers;
 mod offline;
 mod past;
 mod plan;
 mod process;
 mod pub_sub;
+mod replicas;
 mod security;
 mod sessions;
+mod sites;
 mod storage;
 #[path = "../support/mod.rs"]
 mod support;
