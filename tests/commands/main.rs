@@ -8,6 +8,7 @@ mod bench;
 mod broker;
 mod clocks;
 mod deploy;
+mod edge_guide;
 mod faults;
 mod histories;
 mod hostile;
