@@ -8,7 +8,12 @@ mod deployment;
 #[expect(dead_code, reason = "the overlay tests use the rest")]
 #[path = "../overlay/http_client.rs"]
 mod http_client;
+#[expect(dead_code, reason = "the command tests use the rest")]
+#[path = "../commands/link.rs"]
+mod link;
+mod migration;
 mod overlay;
+mod past;
 #[expect(dead_code, reason = "the command tests use the rest")]
 #[path = "../commands/process.rs"]
 mod process;

@@ -15,6 +15,9 @@ static RELEASED_BINARY: LazyLock<String> = LazyLock::new(|| {
     path
 });
 
+/// With neither a journal nor a cache, past items can come only from stores and sessions' buffers.
+pub const ONLY_STORES: [&str; 4] = ["--set", "journal.size=0", "--set", "cache.placement=none"];
+
 #[derive(Clone, Copy, Debug)]
 pub enum Version {
     /// The release.
