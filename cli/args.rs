@@ -43,8 +43,13 @@ pub fn warn_out_of_reach(brokers: &[String]) {
     ));
 }
 
-/// Why a search for past items may have found none, and what to try.
-pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> String {
+/// Why a search for past items may have found none, and what to try. A history has read the journals
+/// whatever its reach.
+pub async fn explain_empty_answer(
+    client: &Client,
+    reach: Option<ReachArg>,
+    is_history: bool,
+) -> String {
     const STORES: &str =
         "A store keeps all that matches it, whoever listens: eddy store add FILTER.";
     if reach == Some(ReachArg::All) {
@@ -61,8 +66,10 @@ pub async fn explain_empty_answer(client: &Client, reach: Option<ReachArg>) -> S
     if reach.map_or(!policy.ends_with("FLD"), |reach| reach == ReachArg::Sub) {
         text += "\nA cache whose subscribers have left was not asked; --reach fld asks all.";
     }
-    text + "\nEach broker's journal has the latest items published there; --reach all reads those too.\n"
-        + STORES
+    if !is_history {
+        text += "\nEach broker's journal has the latest items published there; --reach all reads those too.";
+    }
+    text + "\n" + STORES
 }
 
 pub fn parse_assignment(text: &str) -> Result<(String, String), String> {

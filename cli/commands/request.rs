@@ -86,7 +86,7 @@ impl Request {
         // The last page may be empty, and what is out of reach may be the cause.
         let is_explained = self.after.is_some() || !responses.out_of_reach().is_empty();
         if printed == 0 && self.limit != Some(0) && responses.is_complete() && !is_explained {
-            note(explain_empty_answer(&client, self.reach).await);
+            note(explain_empty_answer(&client, self.reach, false).await);
         }
         if let Some(cursor) = responses.cursor()
             && self.limit == Some(printed)

@@ -50,7 +50,7 @@ Examples:
 pub struct Subscribe {
     /// The filter [default: everything, or that of the session]
     filter: Option<String>,
-    /// Begin with the past items that caches and stores hold, oldest first
+    /// Begin with the past items that stores, journals and caches hold, oldest first
     #[arg(long)]
     history: bool,
     /// Which caches to take the history from [default: the broker's cache.request]
@@ -141,7 +141,7 @@ impl Subscribe {
         }
         // A history with a gap is not read yet, and that gap or an absent broker may be the cause.
         if self.history && !subscription.is_in_history() && client.out_of_reach().is_empty() {
-            note(explain_empty_answer(&client, self.reach).await);
+            note(explain_empty_answer(&client, self.reach, true).await);
         }
         Ok((client, subscription))
     }

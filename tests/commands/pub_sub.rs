@@ -107,10 +107,11 @@ async fn the_past_is_there_for_history_and_for_requests() {
 async fn an_empty_answer_says_why_and_names_the_ways_out() {
     let broker = Broker::start(&[]).await;
     broker.run(&["pub", "n=1"]).await.expect(0, "");
-    for arguments in [&["request"][..], &["sub", "--history", "--idle", "1ms"]] {
+    let history = ["sub", "n = 2", "--history", "--idle", "1ms"];
+    for (arguments, advice) in [(&["request"][..], "--reach all"), (&history, "eddy store add")] {
         let finished = broker.run(arguments).await;
         finished.expect(0, "--reach fld");
-        finished.expect(0, "--reach all");
+        finished.expect(0, advice);
         assert_eq!(finished.stdout, "");
     }
     let found = broker.run(&["request", "--reach", "all"]).await.lines();

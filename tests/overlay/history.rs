@@ -9,7 +9,7 @@ use crate::support::soon;
 
 #[tokio::test]
 async fn the_past_comes_oldest_first_from_several_caches_and_then_the_live() {
-    let [a, b, c] = chain(&[]).await;
+    let [a, b, c] = chain(&[("journal.size", "0")]).await;
     let _early = (b.subscribe("n >= 5").await, c.subscribe("n < 7").await);
     let publisher = b.client().await;
     publish(&publisher, 0..10).await;

@@ -1,11 +1,12 @@
 //! Requests with an order, a time range or a cursor, from the SDK and over HTTP.
 
+use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
 use eddy_client::{Answer, Error, Incomplete, Order, Request, Store};
 use serde_json::json;
 
-use crate::harness::{Broker, add_store, chain, number};
+use crate::harness::{Broker, add_store, chain, item, number};
 use crate::http_client::{get, post};
 use crate::support::soon;
 
@@ -22,10 +23,18 @@ async fn numbers(request: Request) -> Vec<i64> {
 /// Three brokers, with the even numbers stored at one end and the odd ones at the other.
 async fn two_stores(count: i64) -> [Broker; 3] {
     let [a, b, c] = chain(&[]).await;
-    add_store(&a, Store::new("n / 2 * 2 = n")).await;
-    add_store(&c, Store::new("n / 2 * 2 <> n")).await;
-    b.publish(0..count).await;
+    add_store(&a, Store::new("side = 0")).await;
+    add_store(&c, Store::new("side = 1")).await;
+    publish(&b, 0..count).await;
     [a, b, c]
+}
+
+async fn publish(broker: &Broker, numbers: Range<i64>) {
+    let client = broker.client().await;
+    for n in numbers {
+        soon(client.publish(item(n).with("side", n % 2))).await.unwrap();
+    }
+    soon(client.close()).await.unwrap();
 }
 
 #[tokio::test]
@@ -49,7 +58,7 @@ async fn pages_from_several_stores_join_up_in_either_order_at_any_broker() {
 async fn a_time_range_includes_its_start_and_not_its_end() {
     let [_a, b, _c] = two_stores(0).await;
     for n in 0..6 {
-        b.publish(n..n + 1).await;
+        publish(&b, n..n + 1).await;
     }
     let client = b.client().await;
     let all = answer(client.request("").order(Order::Oldest)).await;

@@ -2,9 +2,9 @@
 
 use std::time::SystemTime;
 
-use eddy_client::{Client, Store, Subscription};
+use eddy_client::{Client, Gap, Incomplete, Store, Subscription};
 
-use crate::harness::{Broker, add_store, chain, expect, number};
+use crate::harness::{Broker, add_store, chain, expect, next_gap, number};
 use crate::support::soon;
 
 /// Several times what a request may have in flight.
@@ -58,6 +58,23 @@ async fn a_history_continues_from_a_token() {
     b.publish(STORED..STORED + 10).await;
     let resumed = eddy_client::resume(&c.address, serde_json::from_str(&token).unwrap());
     expect(&mut soon(resumed).await.unwrap().1[0], 100..STORED + 10).await;
+}
+
+#[tokio::test]
+async fn a_history_that_began_without_a_store_has_a_gap_though_the_store_is_forgotten_before_it_ends()
+ {
+    let [a, b, c] = chain(&[("cache.placement", "none")]).await;
+    add_store(&b, Store::new("n >= 0")).await;
+    add_store(&c, Store::new("n < 0")).await;
+    c.publish(-5..0).await;
+    b.publish(0..STORED).await;
+    drop(c);
+    a.status_when(|status| status.brokers.len() == 2).await;
+    let (client, mut history) = streamed(&a).await;
+    soon(client.forget("c")).await.unwrap();
+    soon(client.move_to(&b.address)).await.unwrap();
+    expect(&mut history, 0..STORED).await;
+    assert!(matches!(next_gap(&mut history).await, Gap::History(Incomplete::Missing(_))));
 }
 
 #[tokio::test]

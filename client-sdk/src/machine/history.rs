@@ -43,6 +43,8 @@ pub(super) struct History {
     start: Option<BTreeMap<BrokerId, Position>>,
     /// The key of the last item that has arrived, after which a new request continues.
     last: Option<SortKey>,
+    /// Why items before that one may be missing, which a new request could not tell.
+    lacking: Option<Incomplete>,
     /// The ids that have arrived. An item from a cache may lie beyond the start, and a resent one
     /// may lie on both sides, so either can come again as a live item.
     ids: LatestIds,
@@ -127,6 +129,8 @@ impl History {
         if std::mem::take(&mut self.needs_sorting) {
             (self.unread, self.ids, self.last, self.len) = Default::default();
         }
+        // A request from the beginning gives a verdict on the whole.
+        self.lacking.take_if(|_| self.last.is_none());
         self.request = Some(id);
         let paging = Paging { order: Some(Order::Oldest), until, after: self.last };
         let since = self.query.since.map(|_| now.since(self.owed_since));
@@ -153,6 +157,10 @@ impl History {
             self.start = Some(start.iter().copied().collect());
             self.owed_since
         })
+    }
+
+    pub fn note_lack(&mut self, reason: &Incomplete) {
+        self.lacking.get_or_insert_with(|| reason.clone());
     }
 
     pub fn receive(&mut self, Responses { source, hops, items }: Responses, outbox: &mut Outbox) {
@@ -218,7 +226,8 @@ impl History {
         (live, until): (&mut Queue, Option<Timestamp>),
         outbox: &mut Outbox,
     ) {
-        let gap = incomplete.map(|reason| Queued::Gap(Gap::History(reason)));
+        let gap =
+            incomplete.or(self.lacking.take()).map(|reason| Queued::Gap(Gap::History(reason)));
         if self.needs_sorting {
             self.sort(live, until);
             outbox.credit(live.discard());
@@ -285,6 +294,7 @@ impl History {
             since: self.query.since,
             start: self.start_list().unwrap_or_default(),
             last: self.last,
+            lacking: self.lacking.clone(),
             has_ended: self.has_ended(),
             unread: Vec::new(),
         };
@@ -304,7 +314,8 @@ impl History {
         saved: Option<SavedHistory>,
     ) -> Self {
         let ended = Self { ids: ids.into_iter().collect(), owed_since, ..Self::default() };
-        let Some(SavedHistory { reach, since, start, last, has_ended, unread }) = saved else {
+        let Some(SavedHistory { reach, since, start, last, lacking, has_ended, unread }) = saved
+        else {
             return ended;
         };
         let queued = |SavedBatch { source, hops, items }| {
@@ -315,6 +326,7 @@ impl History {
             phase: if has_ended { Phase::Ended } else { Phase::Streaming },
             start: Some(start.into_iter().collect()),
             last,
+            lacking,
             unread: Queue(unread.into_iter().map(queued).collect()),
             ..ended
         }

@@ -247,6 +247,10 @@ impl Machine {
     fn handle_extension(&mut self, frame: Extension) {
         match frame {
             Extension::OutOfReach(brokers) => self.handle_out_of_reach(brokers),
+            Extension::Lacking(request, reason) => match self.subscriptions.asker_of(request) {
+                Some(inbox) => inbox.history.iter_mut().for_each(|one| one.note_lack(&reason)),
+                None => self.requests.note_lack(request, reason),
+            },
             Extension::HistoryStart(request, start) => {
                 let is_alone = self.subscriptions.len() == 1;
                 let Some(inbox) = self.subscriptions.asker_of(request) else { return };

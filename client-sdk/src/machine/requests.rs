@@ -26,6 +26,8 @@ struct OpenRequest {
     /// The ids that an unordered request has received, for dropping duplicates when it is repeated.
     received: IdSet,
     count: u64,
+    /// Why an ordered answer lacks items so far, which a repeat could not tell.
+    lacking: Option<Incomplete>,
     deadline: Option<Moment>,
     queue: VecDeque<BatchReader>,
     /// The cost of the responses that have been read since credit was last returned.
@@ -111,6 +113,12 @@ impl Requests {
         Vec::from_iter(self.open.keys().copied()).into_iter().for_each(|id| self.ask(id, outbox));
     }
 
+    pub fn note_lack(&mut self, id: RequestId, reason: Incomplete) {
+        if let Some(request) = self.unended(id).filter(|request| request.paging.order.is_some()) {
+            request.lacking.get_or_insert(reason);
+        }
+    }
+
     pub fn receive(&mut self, id: RequestId, responses: Responses, outbox: &mut Outbox) {
         let Some(request) = self.unended(id) else { return };
         let Responses { source, hops, items } = responses;
@@ -132,9 +140,10 @@ impl Requests {
     }
 
     /// Ends a request, unless it has ended already, and says whether it did.
-    pub fn end(&mut self, id: RequestId, ending: Ending, outbox: &mut Outbox) -> bool {
+    pub fn end(&mut self, id: RequestId, mut ending: Ending, outbox: &mut Outbox) -> bool {
         let out_of_reach = self.out_of_reach.clone();
         let Some(request) = self.unended(id) else { return false };
+        ending.incomplete = ending.incomplete.or(request.lacking.take());
         (request.ending, request.out_of_reach) = (Some(ending), out_of_reach);
         if let Some(deadline) = request.deadline {
             self.deadlines.remove(&(deadline, id));

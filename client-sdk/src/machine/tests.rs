@@ -271,6 +271,7 @@ fn only_a_sessions_sole_subscription_moves_its_cursors_to_the_start() {
 fn a_token_in_mid_history_is_written_and_read_as_format_2() {
     const STORED: &str = include_str!("../../../tests/token_v2.json");
     let (mut script, request) = Script::with_history(1, Some(Timestamp(14)));
+    script.send(Extension::Lacking(request, missing().unwrap()));
     script.respond(request, &[1, 2, 3]);
     script.deliver(&[11, 12]);
     assert!(script.0.poll_event(FIRST).is_ready());
@@ -283,7 +284,7 @@ fn a_token_in_mid_history_is_written_and_read_as_format_2() {
     script.respond(request, &[4, 12]);
     script.end(request, None);
     script.deliver(&[13, 14]);
-    assert_eq!(script.read(), "4 12 11 13");
+    assert_eq!(script.read(), "4 12 gap 11 13");
 
     let mislabelled = STORED.replace("\"version\": 2", "\"version\": 1");
     assert!(serde_json::from_str::<Token>(&mislabelled).is_err());
@@ -335,6 +336,21 @@ fn an_ordered_request_continues_after_a_move_unless_the_new_broker_has_no_order(
     script.move_to(Capabilities::NONE);
     let ending = std::iter::repeat_with(|| script.0.poll_response(request)).nth(2).unwrap();
     assert!(format!("{ending:?}").contains("which has no `after`"), "{ending:?}");
+}
+
+#[test]
+fn an_ordered_answer_that_lacked_items_before_a_move_ends_as_incomplete() {
+    let mut script = Script::new(1, Capabilities::OWN);
+    let paging = Paging { order: Some(Order::Oldest), ..Paging::default() };
+    assert!(script.0.request(&Filter::everything(), Query::default(), paging, None).is_ready());
+    let (request, _) = script.asked();
+    script.send(Extension::Lacking(request, missing().unwrap()));
+    script.respond(request, &[1]);
+    script.move_to(Capabilities::OWN);
+    script.end(request, None);
+    assert!(matches!(script.0.poll_response(request), Poll::Ready(Ok(_))));
+    let ending = Ending { incomplete: missing(), brokers: 1 };
+    assert_eq!(script.0.poll_response(request), Poll::Ready(Err(ending)));
 }
 
 #[test]

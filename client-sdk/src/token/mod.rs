@@ -6,7 +6,7 @@ use std::fmt;
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Identity, Reach, SortKey, Source};
+use eddy_protocol::frame::{Identity, Incomplete, Reach, SortKey, Source};
 use eddy_protocol::{
     Batch, BrokerId, Cursor, Generation, IdRun, Position, PublisherId, Secret, SessionId,
     SubscriptionId, Timestamp,
@@ -74,6 +74,8 @@ pub(crate) struct SavedHistory {
     pub start: Vec<(BrokerId, Position)>,
     /// The key of the last item that has arrived.
     pub last: Option<SortKey>,
+    /// Why items before that one may be missing.
+    pub lacking: Option<Incomplete>,
     pub has_ended: bool,
     pub unread: Vec<SavedBatch>,
 }

@@ -5,7 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Absence, Ask, Forget, Frame, Holding, Request, Scoped, Statement, ToClient};
+use super::{
+    Absence, Ask, Forget, Frame, Holding, Incomplete, Request, Scoped, Statement, ToClient,
+};
 use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId};
 
 /// A frame of protocol version 1 as it was released, or anything that was added since.
@@ -48,6 +50,9 @@ pub enum Extension {
     Absences(Vec<Absence>),
     /// Flooded: a client has sent `Forget`. The number is drawn at random, and ends the flood.
     Forgotten(u64, Forget),
+    /// To a client, before the items that it concerns: an ordered answer will end as incomplete. A
+    /// request that continues a cut one cannot tell what the earlier part lacked, so the client keeps this.
+    Lacking(RequestId, Incomplete),
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -68,6 +73,7 @@ impl Extension {
             | Self::Held(..)
             | Self::Statement(_)
             | Self::Absences(_)
+            | Self::Lacking(..)
             | Self::Forgotten(..) => Some(Capabilities::COVERAGE),
             Self::Unknown => None,
         }
@@ -90,6 +96,8 @@ impl Extension {
                     _ => within,
                 }
             }
+            Self::Lacking(_, Incomplete::Missing(text) | Incomplete::Refused(text)) => text.len(),
+            Self::Lacking(..) => 0,
             Self::Held(_, holding) => holding.heap_bytes(),
             Self::Statement(statement) => statement.holdings.iter().map(Holding::heap_bytes).sum(),
             Self::Absences(all) => {
@@ -304,6 +312,7 @@ mod tests {
                 "07010201620e0101660300",
             ),
             (Extension::Forgotten(15, forget), "080f0162010300"),
+            (Extension::Lacking(id, Incomplete::Missing("m".into())), "090106016d"),
         ];
         for (extension, hex) in cases {
             let (frame, bytes) = (AnyFrame::from(extension.clone()), encoded(&extension.into()));

@@ -221,9 +221,12 @@ impl DeliveryMut<'_> {
         }
         (session.phase, session.claimed) = (Phase::Running, Some(now.moment));
         let subscriptions = self.subscriptions.local().made_by(record, now.moment);
-        if let Some(connection) = session.connection {
+        let (connection, possible_loss) = (session.connection, session.possible_loss);
+        // A client that has had no list by `Resumed` takes every broker to be within reach.
+        self.report_out_of_reach(record);
+        if let Some(connection) = connection {
             self.transport.send(connection, ToClient::Resumed);
-            if let Some(cause) = session.possible_loss.filter(|_| !subscriptions.is_empty()) {
+            if let Some(cause) = possible_loss.filter(|_| !subscriptions.is_empty()) {
                 let broker = self.context.settings.name.clone();
                 let loss = match cause {
                     PossibleLoss::Expired => Loss::Expired,
@@ -239,7 +242,6 @@ impl DeliveryMut<'_> {
         self.delivery.sessions.repair_queue.insert(record);
         self.release_buffers(record);
         self.send_cursors(record);
-        self.report_out_of_reach(record);
         self.send_backlog(record);
     }
 

@@ -1,7 +1,7 @@
 //! One round of a plan: asking the next holders, or else judging the answer.
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Incomplete, Query, Scope, SourceRoute};
+use eddy_protocol::frame::{Extension, Incomplete, Query, Scope, SourceRoute};
 use eddy_protocol::{BrokerId, Coverage, Moment, RequestId};
 
 use super::stores::{Group, KnownStore};
@@ -78,9 +78,8 @@ impl RequestsMut<'_> {
         choices.into_iter().for_each(|choice| self.visit(id, choice, &groups));
 
         let now = self.context.now.moment;
-        let Some(plan) = self.requests.pending.get_mut(id).and_then(|one| one.plan.as_mut()) else {
-            return;
-        };
+        let Some(request) = self.requests.pending.get_mut(id) else { return };
+        let Some(plan) = &mut request.plan else { return };
         plan.history.iter_mut().for_each(|history| history.is_stored = is_stored);
         plan.state = match verdict {
             None => State::Due(Moment::LONG_AGO),
@@ -93,6 +92,10 @@ impl RequestsMut<'_> {
             }
             Some(verdict) => {
                 plan.missing = verdict.err().map(|(reason, _)| reason);
+                if let Some(reason) = plan.missing.clone().filter(|_| request.merge.is_some()) {
+                    let notice = Extension::Lacking(request.asker.id, reason);
+                    self.transport.send(request.asker.connection, notice);
+                }
                 State::Settled
             }
         };
