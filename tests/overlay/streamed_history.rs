@@ -11,7 +11,7 @@ use crate::support::soon;
 const STORED: i64 = 50_000;
 
 async fn overlay_with_past() -> [Broker; 3] {
-    let [a, b, c] = chain(&[("cache.placement", "none"), ("journal.size", "64KiB")]).await;
+    let [a, b, c] = chain(&[("cache.size", "64KiB"), ("journal.size", "64KiB")]).await;
     add_store(&b, Store::new("")).await;
     b.publish(0..STORED).await;
     [a, b, c]
@@ -43,10 +43,10 @@ async fn a_history_continues_across_a_move() {
     let [a, b, c] = overlay_with_past().await;
     let (client, mut history) = streamed(&a).await;
     expect(&mut history, 0..100).await;
-    b.publish(STORED..STORED + 10).await;
     soon(client.move_to(&c.address)).await.unwrap();
-    b.publish(STORED + 10..STORED + 20).await;
-    expect(&mut history, 100..STORED + 20).await;
+    // The caches keep only the latest of these, which must not overtake the others.
+    b.publish(STORED..STORED + 5000).await;
+    expect(&mut history, 100..STORED + 5000).await;
 }
 
 #[tokio::test]

@@ -134,12 +134,13 @@ impl RequestsMut<'_> {
         (query, filter, scope): (Query, Filter, Scope),
         plan: Plan,
     ) {
+        let asks_caches = self.should_ask_caches(&plan, &filter);
         let mut request =
             PendingRequest::new(asker, query, filter, Some(scope), self.context.now.moment);
         (request.tree, request.plan) = (self.overlay.tree().digest(), Some(Box::new(plan)));
-        request.strategies.push_back(strategy::along_tree(request.query.reach));
+        request.strategies.extend(asks_caches.then(|| strategy::along_tree(request.query.reach)));
         let id = RequestId(self.context.random.random());
-        self.insert(id, request, true);
+        self.insert(id, request, asks_caches);
     }
 
     /// Opens a store's request, which follows its strategies one after another.

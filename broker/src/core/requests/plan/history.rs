@@ -4,9 +4,11 @@
 //! The start is fixed once the caches have begun to answer, so that none of their items lies beyond it,
 //! and once every origin has answered a probe, so that all beyond it has met the subscription's filter.
 
+use eddy_filter::Filter;
 use eddy_protocol::frame::{Extension, HistoryAsk, Incomplete, Paging};
 use eddy_protocol::{BrokerId, Coverage, Moment, Position, RequestId, SubscriptionId, Timestamp};
 
+use super::stores::Group;
 use super::{Plan, Reply, State};
 use crate::core::requests::RequestsMut;
 use crate::core::transport::Lane;
@@ -73,6 +75,17 @@ impl History {
 }
 
 impl RequestsMut<'_> {
+    /// By the time that a history is continued, caches have items from beyond its start, which would
+    /// overtake their publishers' earlier ones. So it does without caches if a store has its whole filter.
+    pub fn should_ask_caches(&self, plan: &Plan, filter: &Filter) -> bool {
+        let is_continued =
+            plan.history.as_ref().is_some_and(|one| matches!(one.phase, Phase::Given(_)));
+        let has_all = |group: &Group| {
+            group.filter.covers(filter) && group.stores.iter().any(|store| store.absent.is_none())
+        };
+        !(is_continued && self.groups(filter).iter().any(has_all))
+    }
+
     /// Takes a history's start as far toward being fixed as it can go. Returns whether stores and journals
     /// may be asked, as they always may for other requests.
     pub(super) fn fix_history_start(&mut self, id: RequestId) -> bool {
