@@ -23,8 +23,10 @@ use super::request::BranchId;
 const PAUSE: Duration = Duration::from_millis(50);
 
 pub struct Plan {
-    /// How far this broker knew each origin's items to go at the call, or how far a store has evicted them.
+    /// How far this broker knew each origin's items to go, at the call.
     stood: Coverage,
+    /// How far the stores that have answered had evicted each origin's items, or never had them.
+    evicted: Coverage,
     history: Option<History>,
     visits: Vec<Visit>,
     state: State,
@@ -86,8 +88,13 @@ impl Visit {
 
 impl Plan {
     pub fn new(stood: Coverage, history: Option<History>) -> Self {
-        let state = State::Due(Moment::LONG_AGO);
-        Self { stood, history, visits: Vec::new(), state, retries: 0, missing: None }
+        let (state, evicted) = (State::Due(Moment::LONG_AGO), Coverage::default());
+        Self { stood, evicted, history, visits: Vec::new(), state, retries: 0, missing: None }
+    }
+
+    /// How far each origin's items are known to go.
+    fn extent(&self) -> Coverage {
+        self.stood.clone().union(&self.evicted)
     }
 
     /// Forgets every visit.
@@ -137,8 +144,7 @@ impl Plan {
         // This broker hears late of items that do not pass it. A small store may have evicted some of
         // those already, and its newer items alone must not pass for a complete answer.
         if self.history.is_none() && self.retries == 0 {
-            let heard_of = holding.excused.ends().filter(|&(id, _)| !self.stood.of(id).is_empty());
-            self.stood = Coverage::up_to(heard_of).union(&self.stood);
+            self.evicted.add(&Coverage::up_to(holding.excused.ends()));
         }
         let Some(visit) = self.visit_mut(input) else { return };
         let mut is_overtaken = false;

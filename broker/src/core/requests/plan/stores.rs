@@ -74,7 +74,7 @@ impl RequestsMut<'_> {
 
     /// All that the answer could need: what this broker had heard of, and what stores are known to have.
     pub(super) fn wanted(&self, plan: &Plan, groups: &[Group]) -> Coverage {
-        let mut wanted = plan.stood.clone();
+        let mut wanted = plan.extent();
         for Group { filter, stores } in groups {
             for (holding, _) in
                 stores.iter().filter_map(|one| self.holding_of(plan, one.broker, filter))
@@ -113,7 +113,7 @@ impl RequestsMut<'_> {
                     })
             })
         };
-        let mut meant = plan.stood.of_origins(is_expected);
+        let mut meant = plan.extent().of_origins(is_expected);
         if let Some((Holding { held, holes, excused, .. }, _)) = holding {
             meant = meant.without(excused).union(held).union(holes);
         }
