@@ -80,13 +80,15 @@ impl Brokers {
     }
 }
 
-/// Says on standard error when the connection is lost, and when there is a new one.
+/// Says on standard error when the connection is lost, when there is a new one, and why publishing waits.
 pub fn report_connections(client: &Client) {
     let mut events = client.events();
     tokio::spawn(async move {
         while let Some(event) = events.next().await {
             match event {
-                ConnectionEvent::Connected { .. } => note(event),
+                ConnectionEvent::Connected { .. }
+                | ConnectionEvent::PublishingPaused { .. }
+                | ConnectionEvent::PublishingResumed => note(event),
                 ConnectionEvent::Disconnected { .. } => note(format_args!("{event}; reconnecting")),
                 _ => {}
             }

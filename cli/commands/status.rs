@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 use eddy_client::status::{
-    self, AbsentBroker, AdvertisementStatus, Details, Hole, LinkStatus, ManagerStatus,
+    self, AbsentBroker, AdvertisementStatus, CopyDetails, Details, Hole, LinkStatus, ManagerStatus,
     RoutesStatus, StoreStatus,
 };
 
@@ -37,7 +37,7 @@ impl Status {
             return Ok(printer.flush()?);
         }
         let mut out = io::stdout().lock();
-        write_summary(&mut out, &status)?;
+        write_summary(&mut out, &status, &details.copies)?;
         if !status.links.is_empty() {
             write_links(&mut out, &status.links)?;
         }
@@ -58,7 +58,11 @@ impl Status {
     }
 }
 
-fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()> {
+fn write_summary(
+    out: &mut impl Write,
+    status: &status::Status,
+    copies: &CopyDetails,
+) -> io::Result<()> {
     let status::Status { name, version, cache, sessions, .. } = status;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
     let status::SessionsStatus { attached, lagging, detached, .. } = sessions;
@@ -87,8 +91,18 @@ fn write_summary(out: &mut impl Write, status: &status::Status) -> io::Result<()
     let refused = (!refusals.is_empty()).then(|| ("refused", refusals.join(", ")));
     let manager = status.manager.as_ref().map(|manager| ("manager", describe_manager(manager)));
     let routes = status.routes.map(|routes| ("routes", describe_routes(routes)));
-    let rows = rows.into_iter().chain(manager).chain(routes).chain(refused);
+    let rows =
+        rows.into_iter().chain(describe_copies(copies)).chain(manager).chain(routes).chain(refused);
     table(out, &Vec::from_iter(rows.map(|(label, value)| [label.into(), value])))
+}
+
+fn describe_copies(copies: &CopyDetails) -> impl Iterator<Item = (&'static str, String)> {
+    let paused = copies.paused.as_ref().map(|reason| format!("publishers wait, since {reason}"));
+    let own = paused.or_else(|| copies.at.as_ref().map(|broker| format!("at {broker}")));
+    let kept =
+        format!("{}, {}", count(copies.kept_for.len(), "journal"), ByteSize(copies.bytes as u64));
+    let kept = (!copies.kept_for.is_empty()).then_some(("copies kept", kept));
+    own.map(|text| ("second copy", text)).into_iter().chain(kept)
 }
 
 fn describe_manager(manager: &ManagerStatus) -> String {

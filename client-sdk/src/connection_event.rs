@@ -44,6 +44,13 @@ pub enum ConnectionEvent {
         /// Their names. It is empty once all are back or forgotten.
         brokers: Vec<String>,
     },
+    /// The broker is not acknowledging published items for now. They wait, and none is lost.
+    PublishingPaused {
+        /// Why.
+        reason: String,
+    },
+    /// The broker acknowledges items again. A new connection ends a pause too, without this event.
+    PublishingResumed,
 }
 
 impl fmt::Display for ConnectionEvent {
@@ -53,6 +60,14 @@ impl fmt::Display for ConnectionEvent {
                 write!(formatter, "connected to {broker:?} at {}", address.escape_debug())
             }
             Self::Disconnected { reason } => write!(formatter, "disconnected: {reason}"),
+            Self::PublishingPaused { reason } => {
+                formatter.write_str("waiting to publish: ")?;
+                reason.chars().try_for_each(|one| match one.is_control() {
+                    true => write!(formatter, "{}", one.escape_default()),
+                    false => write!(formatter, "{one}"),
+                })
+            }
+            Self::PublishingResumed => formatter.write_str("publishing again"),
             Self::Closed { reason } => write!(formatter, "closed: {reason}"),
             Self::OutOfReach { brokers } if brokers.is_empty() => {
                 formatter.write_str("no broker is out of reach any more")

@@ -271,6 +271,23 @@ pub struct Details {
     pub stores: Vec<StoreDetails>,
     /// The brokers that are out of reach, and are still expected back.
     pub absent: Vec<AbsentBroker>,
+    /// Second copies of journals: this broker's own, and those that it keeps for others.
+    pub copies: CopyDetails,
+}
+
+/// Where journals have their second copies.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CopyDetails {
+    /// The name of the neighbour that has a whole copy of this broker's journal.
+    pub at: Option<String>,
+    /// Why publishers' items are waiting for a copy, if they have been for a while.
+    pub paused: Option<String>,
+    /// The names of the brokers whose items it keeps copies of.
+    pub kept_for: Vec<String>,
+    /// The memory that those take.
+    pub bytes: usize,
 }
 
 impl Details {
@@ -279,6 +296,7 @@ impl Details {
     pub fn merged_with(&self, status: &Status) -> serde_json::Value {
         let mut json = serde_json::json!(status);
         json["absent"] = serde_json::json!(self.absent);
+        json["copies"] = serde_json::json!(self.copies);
         for (store, more) in json["stores"].as_array_mut().into_iter().flatten().zip(&self.stores) {
             store["holes"] = serde_json::json!(more.holes);
         }

@@ -7,6 +7,7 @@ mod backups;
 mod bench;
 mod broker;
 mod clocks;
+mod copies;
 mod deploy;
 mod edge_guide;
 mod faults;

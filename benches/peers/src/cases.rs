@@ -12,7 +12,7 @@ use crate::systems::nats::Nats;
 use crate::systems::relay::Relay;
 use crate::systems::zenoh::Zenoh;
 use crate::table::{Better, Contest};
-use crate::{Plan, Programs, durable, late};
+use crate::{Plan, Programs, durable, late, replicated};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub enum Case {
@@ -25,6 +25,7 @@ pub enum Case {
     Tls,
     Late,
     Durable,
+    Copies,
     Matching,
 }
 
@@ -46,6 +47,7 @@ impl Case {
             Self::Latency => return when_idle(plan).await,
             Self::Late => return late_joiner(plan).await,
             Self::Durable => return to_disk(plan).await,
+            Self::Copies => return two_copies(plan).await,
             Self::Matching => return matching(plan).await,
         };
         let mut contest =
@@ -97,6 +99,13 @@ async fn to_disk(plan: &Plan) -> Result<()> {
                 thousands(durable::jetstream(programs, few, "always"))
             });
     contest.run(plan, Better::More, ["To disk, thousands a second"]).await
+}
+
+async fn two_copies(plan: &Plan) -> Result<()> {
+    let eddy = async |programs: &Programs| thousands(replicated::eddy(programs, MILLION)).await;
+    let contest = Contest::of_eddy(plan, eddy)
+        .with("jetstream", || thousands(replicated::jetstream(&plan.programs, MILLION)));
+    contest.run(plan, Better::More, ["Two copies, thousands a second"]).await
 }
 
 async fn matching(plan: &Plan) -> Result<()> {

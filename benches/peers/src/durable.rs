@@ -19,7 +19,7 @@ use crate::systems::{eddy, nats};
 /// Acknowledgements that the JetStream publisher may be waiting for.
 const IN_FLIGHT: usize = 4000;
 
-fn folder() -> Result<tempfile::TempDir> {
+pub fn folder() -> Result<tempfile::TempDir> {
     Ok(tempfile::tempdir_in("target")?)
 }
 

@@ -10,6 +10,7 @@ mod flights;
 mod late;
 mod load;
 mod matching;
+mod replicated;
 mod server;
 mod stream;
 mod systems;

@@ -48,6 +48,7 @@ impl Core {
             }
             (ConnectionRole::Peer, Extension::Statement(statement)) => {
                 self.holders_mut().receive_statement(from, *statement)?;
+                self.holders_mut().review_copies();
             }
             (ConnectionRole::Peer, Extension::Absences(all)) => {
                 self.refresh_tree();
@@ -55,6 +56,16 @@ impl Core {
             }
             (ConnectionRole::Peer, Extension::Forgotten(number, forget)) => {
                 self.holders_mut().receive_forgotten(Some(from), number, forget);
+            }
+            (ConnectionRole::Peer, Extension::CopyList(list)) => {
+                self.journal_mut().receive_copy_list(from, *list);
+            }
+            (ConnectionRole::Peer, Extension::CopyPart(part)) => {
+                self.journal_mut().receive_copy_part(from, part)?;
+            }
+            (ConnectionRole::Peer, Extension::Copied(upto)) => {
+                self.refresh_tree();
+                self.journal_mut().receive_copied(from, upto);
             }
             _ => return Err(violation("that kind of frame does not belong on this connection")),
         }
@@ -309,6 +320,7 @@ impl Core {
             Event::LinkUp(link) => {
                 self.subscriptions.add_link(link);
                 self.journal_mut().send_notices(link);
+                self.journal_mut().send_copy_lists(link);
                 self.holders_mut().greet(link);
             }
             Event::TreeChanged { has_grown, links } => {
@@ -332,6 +344,9 @@ impl Core {
                 RoundWaiter::Announcement => self.journal_mut().finish_announcement(),
             },
             Event::Accepted(batch) => self.accept_items(batch),
+            Event::Refused { publisher, upto, reason } => {
+                self.answer_publisher(publisher, ToClient::RefusedAll { upto, reason });
+            }
             Event::ItemsMissed { origin, range } => self.delivery_mut().open_holes(origin, &range),
             Event::ProbeAnswered { origin, reply, missed } => {
                 self.delivery_mut().probe_answered(origin, reply, &missed);
@@ -391,6 +406,7 @@ impl Core {
             self.step(|core| {
                 core.subscriptions.finish_round(&mut core.context, &mut core.transport)
             });
+            self.step(|core| core.journal_mut().send_copies());
             self.answer_requests();
             if self.stores.has_had_any() || self.context.is_durable() {
                 self.run_stores();
@@ -449,7 +465,9 @@ impl Core {
 
     /// Tells the overlay what this broker's holders have.
     fn state_holdings(&mut self) {
-        let holdings = self.stores.holdings(self.context.now.moment);
+        // Stores come first, since others look one up by its filter, which a copy may share.
+        let mut holdings = self.stores.holdings(self.context.now.moment);
+        holdings.extend(self.journal.copies().holdings());
         self.holders_mut().state(holdings);
     }
 
@@ -474,10 +492,12 @@ impl Core {
             self.repeat_claims();
         }
         self.step(|core| core.transport.review_paces(&mut core.context));
+        self.journal_mut().review_pause();
+        self.holders_mut().review_copies();
         self.step(|core| core.journal_mut().give_up_absent_origins());
         self.step(|core| core.journal_mut().forget_old_origins());
         self.holders_mut().review();
-        if self.stores.take_news() {
+        if self.stores.take_news() | self.journal.take_copy_news() {
             self.state_holdings();
         }
         self.step(|core| core.delivery_mut().review_repairs(has_overlay_changed));

@@ -30,6 +30,8 @@ pub enum Event {
 
     /// A batch that had to wait has passed the accept gate.
     Accepted(Accepted),
+    /// The accept gate has refused a publisher's items up to a sequence number.
+    Refused { publisher: ConnectionId, upto: u64, reason: String },
     /// This broker's copy of an origin's live stream has skipped a range.
     ItemsMissed { origin: BrokerId, range: PositionRange },
     /// An origin has answered a probe. Live items after `missed` will arrive in full.

@@ -83,6 +83,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "routing.interval" => routing.interval = duration(text, SHORTEST_INTERVAL),
 
     "journal.size" => journal.size_bytes = size(text, 0..=MAX),
+    "journal.copies" => journal.copies = number(text, 1..=2).map_err(|_| "expected 1 or 2".to_owned()),
 
     "overlay.priority" => overlay.priority = number(text, i64::MIN..=i64::MAX),
     "overlay.link_cost" => overlay.link_cost = number(text, 1..=u32::MAX),

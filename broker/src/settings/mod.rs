@@ -182,6 +182,8 @@ pub struct RoutingSettings {
 pub struct JournalSettings {
     /// The most memory that the journal takes.
     pub size_bytes: usize,
+    /// How many brokers must have an item before it is acknowledged: 1 or 2.
+    pub copies: u8,
 }
 
 /// This broker's part in the overlay.
@@ -297,7 +299,7 @@ impl Default for Settings {
                 margin_percent: 10,
             },
             routing: RoutingSettings { is_cache_aware: false, interval: Duration::from_secs(30) },
-            journal: JournalSettings { size_bytes: 64 << 20 },
+            journal: JournalSettings { size_bytes: 64 << 20, copies: 1 },
             overlay: OverlaySettings {
                 priority: 0,
                 link_cost: 1,

@@ -155,6 +155,14 @@ impl Machine {
         }
     }
 
+    pub(super) fn handle_paused(&mut self, reason: Option<String>) {
+        self.events.push(match reason {
+            Some(reason) => ConnectionEvent::PublishingPaused { reason },
+            None => ConnectionEvent::PublishingResumed,
+        });
+        self.outbox.wake(Wake::All);
+    }
+
     /// The connection has failed, or could not be opened, or the broker has ended it.
     pub fn handle_closed(&mut self, now: Moment, reason: Close) {
         if !self.wants_connection() {

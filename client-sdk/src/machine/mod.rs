@@ -251,6 +251,7 @@ impl Machine {
                 Some(inbox) => inbox.history.iter_mut().for_each(|one| one.note_lack(&reason)),
                 None => self.requests.note_lack(request, reason),
             },
+            Extension::Paused(reason) => self.handle_paused(reason),
             Extension::HistoryStart(request, start) => {
                 let is_alone = self.subscriptions.len() == 1;
                 let Some(inbox) = self.subscriptions.asker_of(request) else { return };

@@ -237,7 +237,7 @@ pub enum Source {
     Cache,
     /// The buffer that a broker kept while the subscriber was away or behind.
     Buffer,
-    /// The journal of the broker that accepted it.
+    /// The journal of the broker that accepted it, or a neighbour's copy of that.
     Journal,
     /// A store.
     Store,

@@ -4,6 +4,7 @@
 //! `Extension`, as `CONTRIBUTING.md` describes.
 
 mod client;
+mod copies;
 mod handshake;
 mod management;
 mod open;
@@ -14,6 +15,8 @@ mod request;
 mod store;
 
 pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
+#[doc(hidden)]
+pub use copies::{CopyList, CopyPart};
 pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
 pub use management::{
     Broadcast, BroadcastBody, HitRates, Migration, Replica, ReplicaReport, RetentionLimits,

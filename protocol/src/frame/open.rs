@@ -6,7 +6,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Absence, Ask, Forget, Frame, Holding, Incomplete, Request, Scoped, Statement, ToClient,
+    Absence, Ask, CopyList, CopyPart, Forget, Frame, Holding, Incomplete, Request, Scoped,
+    Statement, ToClient,
 };
 use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId};
 
@@ -53,6 +54,14 @@ pub enum Extension {
     /// To a client, before the items that it concerns: an ordered answer will end as incomplete. A
     /// request that continues a cut one cannot tell what the earlier part lacked, so the client keeps this.
     Lacking(RequestId, Incomplete),
+    /// Flooded: the neighbours at which an origin may have copies of its journal.
+    CopyList(Box<CopyList>),
+    /// From an origin to a neighbour: more of its journal.
+    CopyPart(CopyPart),
+    /// To an origin: where the sender's copy of its journal ends. It answers both of the above.
+    Copied(Position),
+    /// To a publisher: why its items are not being acknowledged, or `None` once they are again.
+    Paused(Option<String>),
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -75,6 +84,9 @@ impl Extension {
             | Self::Absences(_)
             | Self::Lacking(..)
             | Self::Forgotten(..) => Some(Capabilities::COVERAGE),
+            Self::CopyList(_) | Self::CopyPart(_) | Self::Copied(_) | Self::Paused(_) => {
+                Some(Capabilities::COPIES)
+            }
             Self::Unknown => None,
         }
     }
@@ -104,7 +116,10 @@ impl Extension {
                 size_of_val(&all[..])
                     + all.iter().flat_map(|one| &one.stores).map(String::len).sum::<usize>()
             }
-            Self::Unknown => 0,
+            Self::CopyList(list) => size_of_val(&list.neighbours[..]),
+            Self::Paused(reason) => reason.as_ref().map_or(0, String::len),
+            // A window of their own bounds the parts of a copy.
+            Self::CopyPart(_) | Self::Copied(_) | Self::Unknown => 0,
         }
     }
 }
@@ -122,8 +137,11 @@ impl Capabilities {
     /// Ordered requests, streamed histories, coverage, and remembered brokers.
     pub const COVERAGE: Self = Self(1);
 
+    /// Second copies of journals.
+    pub const COPIES: Self = Self(2);
+
     /// Those of this build.
-    pub const OWN: Self = Self::COVERAGE;
+    pub const OWN: Self = Self(Self::COVERAGE.0 | Self::COPIES.0);
 
     /// Whether it has all of `other`.
     pub fn contains(self, other: Self) -> bool {
@@ -318,6 +336,24 @@ mod tests {
             let (frame, bytes) = (AnyFrame::from(extension.clone()), encoded(&extension.into()));
             assert_eq!(String::from_iter(bytes[5..].iter().map(|byte| format!("{byte:02x}"))), hex);
             assert_eq!(read_both_ways(bytes), (frame, Frame::Unknown));
+        }
+    }
+
+    #[test]
+    fn the_frames_for_copies_keep_their_bytes() {
+        let (origin, run, upto, whole_at) = (BrokerId(1), Position(2), Position(4), None);
+        let neighbours = vec![(BrokerId(5), crate::RecordId(6))];
+        let list = CopyList { origin, run, revision: 3, upto, neighbours, whole_at };
+        let cases: [(_, &[u8]); 4] = [
+            (Extension::CopyList(Box::new(list)), &[10, 1, 2, 3, 4, 1, 5, 6, 0]),
+            (Extension::CopyPart(CopyPart { range: run..upto, entries: vec![] }), &[11, 2, 4, 0]),
+            (Extension::Copied(upto), &[12, 4]),
+            (Extension::Paused(Some("a".into())), &[13, 1, 1, b'a']),
+        ];
+        for (frame, fields) in cases {
+            let bytes = encoded(&frame.clone().into());
+            assert_eq!(bytes[4..], [&[Extension::GROUP], fields].concat());
+            assert_eq!(read_both_ways(bytes), (frame.into(), Frame::Unknown));
         }
     }
 

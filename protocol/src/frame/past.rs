@@ -135,6 +135,8 @@ pub struct Holding {
     pub evicted_until: Option<Timestamp>,
     /// How long it has existed.
     pub age: Duration,
+    /// If it is a copy of a journal, that journal's origin. A copy is stated only once it grows no more.
+    pub copy_of: Option<BrokerId>,
 }
 
 impl Holding {

@@ -13,7 +13,7 @@ impl DeliveryMut<'_> {
         let (origins, tree) = (self.journal.origins(), self.overlay.tree());
         let Some(session) = self.delivery.sessions.get_mut(record) else { return };
         let Some(connection) = session.connection else { return };
-        let has_stopped = |id: BrokerId| origins.get(id).is_some_and(|one| one.end().is_some());
+        let has_stopped = |id: BrokerId| origins.get(id).is_some_and(|one| one.has_stopped());
         let absent = self.holders.absent().map(|(identity, _)| identity);
         let mut names: BTreeSet<_> =
             absent.filter(|one| !has_stopped(one.origin)).map(|one| one.name.clone()).collect();
@@ -21,7 +21,7 @@ impl DeliveryMut<'_> {
         let awaited = origins.iter().filter(|&(id, origin)| {
             !tree.contains(id)
                 && origin.gone_since().is_none()
-                && origin.end().is_none()
+                && !origin.has_stopped()
                 && (origin.is_announced() || session.backlog.get(id).is_some())
         });
         names.extend(awaited.map(|(id, _)| origins.name_of(id)));

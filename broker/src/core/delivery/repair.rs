@@ -238,6 +238,7 @@ impl DeliveryMut<'_> {
             }
             Purpose::Buffer => Source::Buffer,
             _ if holder.id.is_none() => Source::Journal,
+            _ if self.holders.get(holder).is_some_and(|one| !one.is_store()) => Source::Journal,
             _ => Source::Store,
         };
         if let Some(missing) = slice.missing {

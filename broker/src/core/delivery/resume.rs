@@ -198,7 +198,9 @@ impl DeliveryMut<'_> {
     /// Starts delivery, now that every earlier record within reach has answered the claim.
     pub fn finish_claim(&mut self, record: RecordId) {
         let now = self.context.now;
-        let is_stored = self.is_covered(record, &self.holders.within_reach(self.overlay.tree()));
+        let mut stores = self.holders.within_reach(self.overlay.tree());
+        stores.retain(|one| one.is_store());
+        let is_stored = self.is_covered(record, &stores);
         let session = self.delivery.sessions.get_mut(record);
         let Some(session) = session.filter(|s| matches!(s.phase, Phase::Claiming)) else { return };
         // Stores can stand in for an expired session's buffer, as long as every origin since is

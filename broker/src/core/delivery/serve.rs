@@ -1,5 +1,6 @@
-//! Answering a fetch with a *slice* of what it asks for, from the journal or from the buffer of a session
-//! that has resumed elsewhere. A store answers its own fetches, with the same [`SliceBuilder`].
+//! Answering a fetch with a *slice* of what it asks for, from the journal, a copy of one, or the buffer of
+//! a session that has resumed elsewhere. A store answers its own fetches,
+//! with the same [`SliceBuilder`].
 
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use eddy_protocol::frame::{Entry, Fetch, Message, Missing, Slice};
 use eddy_protocol::{Batch, BatchHeader, BrokerId, Moment, Position, RecordId};
 
 use super::DeliveryMut;
+use crate::core::journal::JournalCopy;
 
 /// A slice is closed at this size, or once this many items have been looked at: a few milliseconds
 /// of work, and enough that a round trip for each is no great cost.
@@ -77,7 +79,10 @@ impl DeliveryMut<'_> {
     pub fn serve_fetch(&mut self, asker: BrokerId, fetch: &Fetch) {
         let mut builder = SliceBuilder::new(fetch);
         match fetch.record {
-            Some(record) => self.slice_buffer(record, &mut builder),
+            Some(id) => match self.journal.copies().get(fetch.origin, id) {
+                Some(copy) => self.slice_copy(copy, &mut builder),
+                None => self.slice_buffer(id, &mut builder),
+            },
             None if fetch.origin == self.context.id => self.slice_journal(&mut builder),
             None => return,
         }
@@ -85,12 +90,31 @@ impl DeliveryMut<'_> {
     }
 
     fn slice_journal(&self, builder: &mut SliceBuilder<'_>) {
+        let (now, after) = (self.context.now.moment, builder.fetch.after);
+        let batches = self.journal.read(after, self.not_before(builder.fetch));
+        self.slice_batches(self.journal.missing_after(after, now), batches, builder);
+    }
+
+    fn slice_copy(&self, copy: &JournalCopy, builder: &mut SliceBuilder<'_>) {
+        let (now, after) = (self.context.now.moment, builder.fetch.after);
+        let batches = copy.read(after, self.not_before(builder.fetch)).cloned();
+        self.slice_batches(copy.missing_after(after, now), batches, builder);
+    }
+
+    fn not_before(&self, fetch: &Fetch) -> Moment {
+        let reading = fetch.not_before.filter(|reading| reading.run == self.context.run_start);
+        reading.map_or(Moment::LONG_AGO, |reading| reading.moment)
+    }
+
+    fn slice_batches(
+        &self,
+        (missing, whole_upto): (Option<Missing>, Position),
+        batches: impl Iterator<Item = (BatchHeader, Moment, Batch)>,
+        builder: &mut SliceBuilder<'_>,
+    ) {
         let (now, fetch) = (self.context.now.moment, builder.fetch);
-        let (missing, whole_upto) = self.journal.missing_after(fetch.after, now);
         (builder.slice.missing, builder.slice.upto) = (missing, whole_upto.min(fetch.upto));
-        let not_before = fetch.not_before.filter(|reading| reading.run == self.context.run_start);
-        let not_before = not_before.map_or(Moment::LONG_AGO, |reading| reading.moment);
-        for (header, accepted, items) in self.journal.ring().read(fetch.after, not_before) {
+        for (header, accepted, items) in batches {
             if header.upto > whole_upto || !builder.add(header, now.since(accepted), &items) {
                 break;
             }

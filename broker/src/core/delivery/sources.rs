@@ -53,6 +53,7 @@ impl DeliveryMut<'_> {
         };
         let journal = Some(Holder::journal(origin)).filter(|&one| may_have(one));
         let mut stated = self.holders.within_reach(tree);
+        stated.retain(|one| one.may_have_any(origin));
         stated.retain(|one| self.filters(record).any(|own| one.filter.overlaps(own)));
         stated.retain(|one| may_have(one.holder));
 

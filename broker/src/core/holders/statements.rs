@@ -39,6 +39,17 @@ pub struct Stated<'a> {
     pub created: Moment,
 }
 
+impl Stated<'_> {
+    pub fn is_store(&self) -> bool {
+        self.holding.copy_of.is_none()
+    }
+
+    /// Whether it may have any of an origin's items. A store may have more than it has stated.
+    pub fn may_have_any(&self, origin: BrokerId) -> bool {
+        self.is_store() || !self.holding.held.of(origin).is_empty()
+    }
+}
+
 impl Holders {
     /// Every holder in a statement, within reach or not.
     pub fn all(&self) -> impl Iterator<Item = Stated<'_>> {
@@ -76,6 +87,14 @@ impl Holders {
 }
 
 impl HoldersMut<'_> {
+    /// Tells the journal where the stated copies of each absent origin's journal end.
+    pub fn review_copies(&mut self) {
+        self.journal.review_copy_lists(self.overlay.tree(), |broker, id, origin| {
+            let stated = self.holders.get(Holder { broker, id: Some(id) })?;
+            Some(stated.holding.held.of(origin).end())
+        });
+    }
+
     /// Floods what this broker's holders have, unless its last statement says the same.
     pub fn state(&mut self, holdings: Vec<Holding>) {
         let (broker, run) = (self.context.id, self.context.run_start);

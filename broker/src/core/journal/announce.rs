@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use eddy_protocol::frame::{Identity, Notice, Peer};
 use eddy_protocol::{BrokerId, PathStamp, Position};
-use tracing::warn;
+use tracing::{info, warn};
 
+use super::copies::Sender;
 use super::{Journal, JournalMut, Submission};
 use crate::core::events::{Event, RoundWaiter};
 use crate::core::ids::ConnectionId;
@@ -36,7 +37,8 @@ impl Journal {
     pub fn is_end_due(&self, own: BrokerId) -> bool {
         let is_open =
             self.origins.get(own).is_some_and(|own| own.is_announced() && own.end.is_none());
-        is_open && !self.commits.has_publications()
+        let is_copying = self.sender.as_ref().is_some_and(Sender::is_copying);
+        is_open && !self.commits.has_publications() && !is_copying
     }
 
     /// Notes that a broker needs no more repairs from this one, which is stopping.
@@ -81,6 +83,8 @@ impl JournalMut<'_> {
     /// Tells the overlay that this broker will accept nothing after its present position.
     pub fn announce_end(&mut self) {
         self.context.has_pending_work = true;
+        // No neighbour has the batches that still wait, so their publishers send them again elsewhere.
+        self.journal.sender.iter_mut().for_each(|sender| sender.gate = Default::default());
         self.announce(Some(self.journal.ring.upto()));
     }
 
@@ -151,7 +155,13 @@ impl JournalMut<'_> {
 
     fn give_up(&mut self, origin: BrokerId) {
         match self.journal.origins.close(origin) {
-            Some(range) => self.context.raise(Event::ItemsMissed { origin, range }),
+            Some(range) => {
+                if self.journal.origins.get(origin).is_some_and(|lost| !lost.has_stopped()) {
+                    let broker = self.journal.origins.name_of(origin);
+                    info!(broker, "gave up a broker whose neighbours have copies of its items");
+                }
+                self.context.raise(Event::ItemsMissed { origin, range });
+            }
             None => {
                 let broker = self.journal.origins.name_of(origin);
                 warn!(broker, "gave up a broker that had accepted items");
@@ -163,6 +173,10 @@ impl JournalMut<'_> {
     pub fn forget_old_origins(&mut self) {
         let forgotten =
             self.journal.origins.forget(self.context.now.moment, &self.context.settings);
+        for origin in &forgotten {
+            self.journal.copy_lists.remove(origin);
+            self.journal.copies.remove(*origin);
+        }
         self.context.events.extend(forgotten.into_iter().map(Event::OriginForgotten));
     }
 }

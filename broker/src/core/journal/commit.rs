@@ -11,6 +11,7 @@ use eddy_protocol::frame::ToClient;
 use eddy_protocol::{Moment, Position};
 use tracing::{error, info};
 
+use super::gate::Passed;
 use super::{Journal, JournalMut};
 use crate::core::actions::Action;
 use crate::core::disk::{Commit, Committed, Floor, JournalRow, StoreId};
@@ -150,8 +151,7 @@ impl JournalMut<'_> {
     }
 
     fn refuse_batch(&mut self, publisher: ConnectionId, upto: u64, cause: &str) {
-        self.transport.send(publisher, ToClient::RefusedAll { upto, reason: cause.into() });
-        self.transport.grant_credit(publisher);
+        self.pass(Passed::Refused { publisher, upto, reason: cause.into() });
     }
 
     /// Raises `Accepted` for each batch and `Committed` for each store, or else `CommitFailed`.
@@ -185,7 +185,7 @@ impl JournalMut<'_> {
         commits.saved_floor = commit.floor.map_or(commits.saved_floor, |floor| floor.upto);
         for (publisher, row) in publishers.into_iter().zip(&commit.journal) {
             let (header, items) = (row.header, row.items.clone());
-            self.context.raise(Event::Accepted(Accepted { publisher, header, items }));
+            self.pass(Passed::Accepted(Accepted { publisher, header, items }));
         }
         for (store, written) in written {
             self.context.raise(Event::Committed(store, written));

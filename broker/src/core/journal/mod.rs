@@ -6,6 +6,7 @@
 mod announce;
 mod commit;
 mod continuity;
+mod copies;
 mod gate;
 mod origins;
 mod ring;
@@ -20,6 +21,8 @@ use eddy_protocol::{Batch, BatchHeader, BrokerId, Moment, Position};
 
 use self::announce::Announcement;
 pub use self::commit::GroupCommit;
+pub use self::copies::{Copies, JournalCopy};
+use self::copies::{CopyLists, Sender};
 use self::gate::AcceptGate;
 pub use self::origins::Origins;
 use self::ring::Ring;
@@ -51,6 +54,10 @@ pub struct Journal {
     skipped: SkippedRanges,
     announcement: Announcement,
     gate: Box<dyn AcceptGate>,
+    /// With `journal.copies = 2`, what sends this journal to a neighbour.
+    sender: Option<Sender>,
+    copies: Copies,
+    copy_lists: CopyLists,
     commits: GroupCommit,
     /// The last position that was given to an item. Those of a failed commit are not used again.
     numbered: Position,
@@ -76,6 +83,9 @@ impl Journal {
             skipped: SkippedRanges::default(),
             announcement: Announcement::NotBegun,
             gate: gate::policy(context),
+            sender: (context.settings.journal.copies > 1).then(Sender::default),
+            copies: Copies::default(),
+            copy_lists: CopyLists::new(),
             commits: GroupCommit::default(),
             numbered: context.run_start,
             items_accepted: 0,
@@ -113,6 +123,10 @@ impl Journal {
             waiting.push(submission);
             return None;
         }
+        if let Some(sender) = &mut self.sender {
+            sender.gate.push_entry(submission);
+            return None;
+        }
         let passed = self.gate.offer(submission)?;
         Some(self.number(context, passed))
     }
@@ -133,12 +147,43 @@ impl Journal {
     /// Drops the batches that wait at the accept gate. Their publishers send them again elsewhere.
     pub fn stop(&mut self) {
         self.gate.take_waiting();
+        self.sender.iter_mut().for_each(|sender| sender.gate.clear_entry());
     }
 
     pub fn connection_closed(&mut self, connection: ConnectionId) {
         if let Announcement::UnderWay(waiting) = &mut self.announcement {
             waiting.retain(|submission| submission.publisher != connection);
         }
+        self.sender.iter_mut().for_each(|sender| sender.connection_closed(connection));
+        self.copies.connection_closed(connection);
+    }
+
+    /// Whether a publisher must get no credit for now, since the accept gate has no room for more.
+    #[inline]
+    pub fn holds_back(&self, publisher: ConnectionId) -> bool {
+        self.sender.as_ref().is_some_and(|sender| sender.gate.has_entering(publisher))
+    }
+
+    /// As `Ring::read`, and then the batches that wait for a neighbour's acknowledgement. A session
+    /// may have heard of those from that neighbour, while this broker was out of reach.
+    pub fn read(
+        &self,
+        after: Position,
+        not_before: Moment,
+    ) -> impl Iterator<Item = (BatchHeader, Moment, Batch)> {
+        let exiting = self.sender.iter().flat_map(move |sender| sender.gate.exiting_after(after));
+        let exiting = exiting.map(|(batch, came)| (batch.header, came, batch.items.clone()));
+        self.ring.read(after, not_before).chain(exiting)
+    }
+
+    /// The copies that this broker keeps of its neighbours' journals.
+    pub fn copies(&self) -> &Copies {
+        &self.copies
+    }
+
+    /// Whether those have changed, in a way that a statement would show, since the last call.
+    pub fn take_copy_news(&mut self) -> bool {
+        self.copies.take_news()
     }
 
     /// The items that this broker has accepted, as far as it still has them.

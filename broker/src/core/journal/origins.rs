@@ -17,6 +17,17 @@ const PROBE_AGAIN_AFTER: Duration = Duration::from_millis(300);
 /// Origins that have gone are remembered for clients that are away. Beyond this many, the oldest go.
 const MOST_GONE: usize = 1024;
 
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Copied {
+    /// It is not known to have copies.
+    #[default]
+    Nowhere,
+    /// A neighbour that may have one has not been heard.
+    Unheard,
+    /// All have been heard, and it has acknowledged nothing beyond this position.
+    Upto(Position),
+}
+
 #[derive(Default)]
 pub struct Origin {
     identity: Option<Identity>,
@@ -25,6 +36,8 @@ pub struct Origin {
     announced: Option<u64>,
     upto: Position,
     pub(super) end: Option<Position>,
+    /// What the neighbours that keep copies of its journal have said, while it is out of reach.
+    copied: Copied,
     /// When it began its clean stop.
     ended: Option<Moment>,
     /// Whether it has since been told that this broker needs no more repairs from it.
@@ -68,7 +81,7 @@ impl Origin {
 
     /// The furthest that this broker knows its items to go.
     pub fn heard_upto(&self) -> Position {
-        let answered = self.answered.map(|(_, upto)| upto).max(self.end).unwrap_or_default();
+        let answered = self.answered.map(|(_, upto)| upto).max(self.end()).unwrap_or_default();
         self.upto.max(self.untrusted_upto).max(answered)
     }
 
@@ -77,9 +90,17 @@ impl Origin {
         self.answered.is_some_and(|(answered, _)| answered >= serial)
     }
 
-    /// Its last position, if it has begun a clean stop.
+    /// Whether it has begun a clean stop.
+    pub fn has_stopped(&self) -> bool {
+        self.end.is_some()
+    }
+
+    /// Its last position, if it has begun a clean stop or all the copies of its journal are known.
     pub fn end(&self) -> Option<Position> {
-        self.end
+        match self.copied {
+            Copied::Upto(end) => self.end.or(Some(end)),
+            _ => self.end,
+        }
     }
 
     /// Since when it has been out of reach.
@@ -200,6 +221,9 @@ impl Origins {
         let heard = heard.filter(|&heard| notice.run > origin.run && heard > Position::START);
         // An earlier one that is unanswered is kept, since the origin knows of the run in between.
         origin.last_heard = origin.last_heard.or(heard);
+        if notice.run > origin.run {
+            origin.copied = Copied::Nowhere;
+        }
         if is_news {
             origin.announced.get_or_insert(revision);
             (origin.identity, origin.run, origin.is_released) =
@@ -354,6 +378,17 @@ impl Origins {
         probes
     }
 
+    /// Notes where the copies of one run of an origin end, or with `None` that not all are known.
+    pub(super) fn note_copies(&mut self, id: BrokerId, run: Position, end: Option<Position>) {
+        if let Some(origin) = self.known.get_mut(&id).filter(|origin| origin.run == run) {
+            origin.copied = end.map_or(Copied::Unheard, Copied::Upto);
+        }
+    }
+
+    pub(super) fn forget_copies(&mut self, id: BrokerId) {
+        self.known.entry(id).and_modify(|origin| origin.copied = Copied::Nowhere);
+    }
+
     pub fn mark_released(&mut self, id: BrokerId) {
         self.known.entry(id).and_modify(|origin| origin.is_released = true);
     }
@@ -387,6 +422,7 @@ impl Origins {
             self.to_tell.extend(origin.last_heard.map(|_| id));
             if is_reachable(id) {
                 (origin.absent_since, origin.lost, origin.is_written_off) = (None, None, false);
+                origin.copied = Copied::Nowhere;
                 continue;
             }
             let absent_for = now.since(*origin.absent_since.get_or_insert(now));
@@ -398,6 +434,12 @@ impl Origins {
                 (Some(end), _) if origin.run == Position::START => {
                     let quiet_for = now.since(origin.heard).min(absent_for);
                     origin.upto >= end || quiet_for >= settings.overlay.link_timeout
+                }
+                // A quick restart can be seen before the neighbours' statements of their copies.
+                _ if origin.copied == Copied::Unheard
+                    && absent_for < settings.overlay.link_timeout =>
+                {
+                    false
                 }
                 // With a data folder it still has its items when it comes back, and a session that
                 // resumes here meanwhile may lack some.
@@ -413,12 +455,12 @@ impl Origins {
     }
 
     /// Moves a given-up origin to its last position, and returns the range that was missed before
-    /// that. Gives `None` unless it stopped cleanly, since its last position is then unknown.
+    /// that. Gives `None` if its last position is unknown.
     pub(super) fn close(&mut self, id: BrokerId) -> Option<PositionRange> {
         let origin = self.known.get_mut(&id)?;
         self.revision += 1;
         origin.revision = self.revision;
-        let end = origin.end?.max(origin.upto);
+        let end = origin.end()?.max(origin.upto);
         Some(std::mem::replace(&mut origin.upto, end)..end)
     }
 

@@ -47,7 +47,7 @@ impl SkippedRanges {
         std::mem::take(&mut self.is_changed).then(|| all.collect())
     }
 
-    fn note_used(&mut self, position: Position) {
+    pub fn note_used(&mut self, position: Position) {
         let next = self.all.partition_point(|(skipped, _)| skipped.range.end <= position);
         if let Some((skipped, _)) = self.all.get_mut(next)
             && skipped.range.start < position

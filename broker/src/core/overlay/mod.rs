@@ -122,6 +122,10 @@ impl Overlay {
         self.links.connection_to(peer)
     }
 
+    pub fn peer_of(&self, link: ConnectionId) -> Option<BrokerId> {
+        self.links.get(link).map(|link| link.peer)
+    }
+
     /// This end's share of the stamp of every path over a link.
     pub fn stamp(&self, link: ConnectionId) -> PathStamp {
         self.links.get(link).map(|link| link.stamp).unwrap_or_default()

@@ -7,7 +7,7 @@ impl Core {
     /// Starts the next commit, if none is in flight and there is anything to write.
     pub(in crate::core) fn begin_commit(&mut self) {
         let stores = self.stores.ids();
-        if self.journal_mut().prepare_commit(|store| stores.contains(&store)) {
+        if self.step(|core| core.journal_mut().prepare_commit(|store| stores.contains(&store))) {
             let others = Commit {
                 stores: self.stores.take_writes(&self.context),
                 checkpoint: self.delivery_mut().take_checkpoint(),

@@ -82,8 +82,15 @@ impl Core {
         self.journal.append(header, &items, self.context.now.moment);
         let trail = PathContinuity::default();
         self.route(publisher, &Publications { lot: header, trail, hops: 0, items });
-        self.transport.send(publisher, ToClient::Accepted(header.last));
-        self.transport.grant_credit(publisher);
+        self.answer_publisher(publisher, ToClient::Accepted(header.last));
+    }
+
+    /// Tells a publisher what has come of a batch, and returns its credit.
+    pub(in crate::core) fn answer_publisher(&mut self, publisher: ConnectionId, answer: ToClient) {
+        self.transport.send(publisher, answer);
+        if !self.journal.holds_back(publisher) {
+            self.transport.grant_credit(publisher);
+        }
     }
 
     /// Items from another broker.

@@ -57,6 +57,7 @@ impl Core {
         let mut details = Details::default();
         details.stores = self.stores.iter().map(|(_, store)| store.details()).collect();
         details.absent = self.holders.absent_statuses(self.context.now.moment);
+        details.copies = self.journal.copy_details(&self.overlay);
         details
     }
 

@@ -198,7 +198,7 @@ impl StoresMut<'_> {
         let tree = self.overlay.tree();
         let mut origins = self.journal.origins().iter();
         let may_lack = !unfilled.is_empty()
-            || origins.any(|(id, origin)| !tree.contains(id) && origin.end().is_none());
+            || origins.any(|(id, origin)| !tree.contains(id) && !origin.has_stopped());
         (store.backfill.wants_caches && may_lack).then(|| job(None, None, false))
     }
 

@@ -207,7 +207,7 @@ impl StoresMut<'_> {
             } else {
                 unfilled.clone()
             };
-            covering.iter().find_map(|one| last_of(one, owed.clone()))
+            covering.iter().filter(|one| one.is_store()).find_map(|one| last_of(one, owed.clone()))
         })
     }
 

@@ -119,6 +119,7 @@ impl Store {
             excused,
             evicted_until: extent.evicted_until,
             age: now.since(self.created),
+            copy_of: None,
         }
     }
 

@@ -2,9 +2,11 @@
 
 mod disk;
 mod memory;
+mod second_copy;
 
 use std::panic::UnwindSafe;
 
+pub use self::second_copy::{Passed, SecondCopy};
 use super::Submission;
 use crate::core::context::Context;
 
@@ -18,7 +20,7 @@ pub trait AcceptGate: Send + UnwindSafe {
     fn take_waiting(&mut self) -> Vec<Submission>;
 }
 
-/// The gate that the broker's settings call for.
+/// The gate that the broker's settings call for. A [`SecondCopy`] may go around it.
 pub fn policy(context: &Context) -> Box<dyn AcceptGate> {
     match context.is_durable() {
         true => Box::<disk::Disk>::default(),

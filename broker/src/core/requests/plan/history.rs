@@ -123,7 +123,9 @@ impl RequestsMut<'_> {
                 let mut start =
                     Coverage::up_to(self.delivery_mut().history_start(subscriber, serial));
                 // Stores may have more of the origins that are out of reach, and of long forgotten ones.
-                for stated in self.holders.all().filter(|one| one.filter.overlaps(&filter)) {
+                for stated in
+                    self.holders.all().filter(|one| one.is_store() && one.filter.overlaps(&filter))
+                {
                     let ends = stated.holding.held.ends().chain(stated.holding.holes.ends());
                     start.add(&Coverage::up_to(
                         ends.filter(|(id, _)| !self.overlay.tree().contains(*id)),
