@@ -189,9 +189,29 @@ impl RequestsMut<'_> {
                 return Err(self.explain_lack(plan, (*broker, filter), &store, meant));
             }
         }
-        plan.history
-            .as_ref()
-            .map_or(Ok(()), |history| history.judge(plan).map_err(|reason| (reason, 0)))
+        let Some(history) = &plan.history else { return Ok(()) };
+        history.judge(plan).map_err(|reason| (reason, 0))?;
+        if groups.iter().any(|group| group.filter.covers(request)) {
+            return Ok(());
+        }
+        self.judge_journals(plan).map_err(|reason| (reason, RETRIES))
+    }
+
+    /// With no store of its whole filter, a history's items up to its start are in the journals. The
+    /// subscription will not fetch them later, so it needs every journal that is still expected.
+    fn judge_journals(&self, plan: &Plan) -> Result<(), Incomplete> {
+        let origins = self.journal.origins();
+        let has_answered = |origin| {
+            plan.visits_to(origin, None).any(|visit| !matches!(visit.reply, Reply::Failed(_)))
+        };
+        let is_expected = |id| origins.get(id).is_some_and(|origin| origin.gone_since().is_none());
+        match plan.stood.ends().find(|&(origin, _)| is_expected(origin) && !has_answered(origin)) {
+            Some((origin, _)) => Err(Incomplete::Missing(format!(
+                "the journal of broker {:?} is out of reach, and no store has all its items",
+                origins.name_of(origin)
+            ))),
+            None => Ok(()),
+        }
     }
 
     fn explain_lack(
