@@ -30,7 +30,7 @@ const CACHE_BYTES: usize = 64 << 20;
 const RUN_FILE: &str = "run-";
 
 /// What a copy of a file does not share with it: its inode and its time of creation, where known.
-#[derive(PartialEq, Serialize, Deserialize)]
+#[derive(Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct FileId(Option<u64>, Option<Timestamp>);
 
 pub(super) struct Folder {

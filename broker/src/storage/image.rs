@@ -3,13 +3,14 @@
 
 use std::sync::Arc;
 
-use eddy_protocol::ItemId;
+use eddy_protocol::{ItemId, seal};
 use redb::backends::InMemoryBackend;
 use redb::{BackendError, ReadableDatabase, ReadableTable, StorageBackend};
 
 use super::chunks::Reader;
+use super::folder::FileId;
 use super::spans::Span;
-use super::tables::{STORES, StoreTables, row};
+use super::tables::{METADATA, STORES, StoreTables, row};
 use super::{Result, Storage};
 use crate::core::{StoreId, StoreRow};
 
@@ -24,12 +25,22 @@ impl Image {
         Storage::with_backend(Self(self.0.clone()))
     }
 
-    /// A copy of the bytes, like a snapshot of a file system.
+    /// A copy of the bytes, which the next run recognises as a copy, as it does a copied folder.
     ///
     /// # Errors
     ///
     /// If the storage shrinks meanwhile.
-    pub fn snapshot(&self) -> Result<Self, BackendError> {
+    pub fn back_up(&self) -> Result<Self> {
+        let copy = self.copy().map_err(redb::StorageError::from)?;
+        copy.open().write(|transaction| {
+            let elsewhere = seal(&Some(FileId::default()));
+            transaction.open_table(METADATA)?.insert("file", &*elsewhere)?;
+            Ok(())
+        })?;
+        Ok(copy)
+    }
+
+    fn copy(&self) -> Result<Self, BackendError> {
         let (copy, length) = (Self::default(), self.len()?);
         let mut bytes = vec![0; length as usize];
         self.read(0, &mut bytes)?;

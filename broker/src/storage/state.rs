@@ -95,10 +95,10 @@ impl Storage {
         last: Position,
         start: Position,
     ) -> Result<bool> {
-        let Some(folder) = &self.folder else { return Ok(false) };
+        let folder = self.folder.as_ref();
         let saved: Option<FileId> = read_metadata(metadata, "file")?.flatten();
-        metadata.insert("file", &*seal(&folder.create_run_file(start)))?;
-        Ok(saved.is_some() && saved != folder.run_file_id(last))
+        metadata.insert("file", &*seal(&folder.and_then(|own| own.create_run_file(start))))?;
+        Ok(saved.is_some() && saved != folder.and_then(|own| own.run_file_id(last)))
     }
 }
 

@@ -34,7 +34,7 @@ pub(super) struct Generator {
     pub profile: FaultProfile,
     pub brokers: usize,
     /// Each as the broker that dials and the one that is dialled.
-    links: BTreeSet<(usize, usize)>,
+    pub links: BTreeSet<(usize, usize)>,
     /// The brokers that no fault may bring down.
     safe: Vec<usize>,
     steps: Vec<(Duration, Step)>,
@@ -50,11 +50,13 @@ impl Plan {
 
     pub(super) fn generate(seed: u64, is_about_the_past: bool) -> Self {
         use FaultProfile::{
-            Durable, OriginCrashes, RollingRestart, SafeOrigins, SmallBuffers, SmallLimits,
+            Durable, OriginCrashes, RollingRestart, SafeOrigins, SecondCopy, SmallBuffers,
+            SmallLimits,
         };
         let profile =
             [SafeOrigins, SmallBuffers, OriginCrashes, SmallLimits, RollingRestart, Durable]
                 [(seed % 6) as usize];
+        let profile = if is_about_the_past && seed % 24 == 20 { SecondCopy } else { profile };
         let mut random = Xoshiro256PlusPlus::seed_from_u64(seed);
         let sizes = if is_about_the_past { [4, 6, 10] } else { [6, 12, 30] };
         let most = *sizes.choose(&mut random).expect("there are sizes");
@@ -131,6 +133,7 @@ impl Generator {
         self.safe.shuffle(&mut self.random);
         self.safe.truncate(match self.profile {
             FaultProfile::SafeOrigins | FaultProfile::SmallBuffers => self.brokers.div_ceil(3),
+            FaultProfile::SecondCopy => self.brokers,
             _ => 0,
         });
         (0..self.brokers).for_each(|broker| self.at(0, Step::Start(broker)));

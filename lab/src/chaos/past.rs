@@ -28,13 +28,17 @@ impl Generator {
             self.retrievals(plan, client);
             plan.clients[client].streamed_history_bytes = self.pick(&[2 << 10, usize::MAX]);
         }
-        if self.random.random_bool(0.4) {
-            for broker in &mut plan.brokers {
-                set(broker, "journal.size", self.pick(&["2KiB", "16KiB"]));
+        if self.profile == FaultProfile::SecondCopy {
+            self.killed_for_good(plan);
+        } else {
+            if self.random.random_bool(0.4) {
+                for broker in &mut plan.brokers {
+                    set(broker, "journal.size", self.pick(&["2KiB", "16KiB"]));
+                }
             }
-        }
-        if self.profile != FaultProfile::RollingRestart && self.random.random_bool(0.4) {
-            self.long_absences(plan);
+            if self.profile != FaultProfile::RollingRestart && self.random.random_bool(0.4) {
+                self.long_absences(plan);
+            }
         }
         if self.random.random_bool(0.5) {
             self.skewed_clocks(plan);
@@ -135,6 +139,27 @@ impl Generator {
         let place = self.random.random_range(0..self.brokers);
         self.at(away.start, Step::Client(client, PlannedCall::Detach));
         self.at(away.end, Step::Client(client, PlannedCall::Resume(place)));
+    }
+
+    /// The first publisher's broker dies. It is given up after the faults, and before the overlay must
+    /// have settled. Its neighbours have links of their own, and every client knows one of them.
+    fn killed_for_good(&mut self, plan: &mut Plan) {
+        for broker in &mut plan.brokers {
+            set(broker, "journal.copies", "2");
+            set(broker, "overlay.forget_after", "8500ms");
+        }
+        let name = |broker| Node::Broker(broker).to_string();
+        let victim = (0..self.brokers).find(|&broker| name(broker) == plan.clients[0].brokers[0]);
+        let victim = victim.expect("a client knows only the plan's brokers");
+        let neighbours = Vec::from_iter((0..self.brokers).filter(|&other| {
+            self.links.contains(&(victim, other)) || self.links.contains(&(other, victim))
+        }));
+        for pair in neighbours.windows(2).filter(|pair| !self.links.contains(&(pair[0], pair[1]))) {
+            plan.brokers[pair[0]].peers.push(name(pair[1]));
+        }
+        plan.clients.iter_mut().for_each(|client| client.brokers.push(name(neighbours[0])));
+        let (time, is_silent) = (self.random.random_range(500..3500), self.random.random());
+        self.at(time, Step::Crash { broker: victim, is_silent });
     }
 
     fn skewed_clocks(&mut self, plan: &mut Plan) {

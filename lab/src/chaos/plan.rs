@@ -47,6 +47,8 @@ pub(crate) enum FaultProfile {
     SmallLimits,
     /// Every broker has a data folder, and any may crash or fill its disk. No gaps.
     Durable,
+    /// Every journal has a second copy, and one broker is killed for good. The others stay up. No gaps.
+    SecondCopy,
 }
 
 impl FaultProfile {

@@ -66,13 +66,14 @@ impl Reachability for Sampled<'_> {
     fn was_given_up(&self, run: &Run, before: Duration) -> bool {
         let (brokers, name) = (&self.plan.brokers, &self.plan.brokers[run.broker].name);
         let mut last_listed = vec![run.started; brokers.len()];
-        self.log.statuses.iter().any(|(at, broker, status)| {
-            let since = last_listed[*broker];
-            if status.brokers.contains(name) {
-                last_listed[*broker] = *at;
-            }
-            since < before && at.saturating_sub(since) >= brokers[*broker].overlay.forget_after
-        })
+        self.plan.profile != FaultProfile::SecondCopy
+            && self.log.statuses.iter().any(|(at, broker, status)| {
+                let since = last_listed[*broker];
+                if status.brokers.contains(name) {
+                    last_listed[*broker] = *at;
+                }
+                since < before && at.saturating_sub(since) >= brokers[*broker].overlay.forget_after
+            })
     }
 
     /// Every fault is repaired in the end, so a subscription that lasts is due every item.

@@ -3,11 +3,14 @@
 
 use std::time::Duration;
 
+use super::Asked;
 use super::holders::Holders;
+use super::rescue::GOOD_WHILE;
 use crate::client::Subscribed;
 
 /// Tests whether a subscription is owed a matching item from before its call. It is if a journal has
-/// the item to the end, or a store that its broker knew of is meant to keep it.
+/// the item to the end, or a store that its broker knew of is meant to keep it. A journal that
+/// is out of reach does not count if a store covers the subscription, or its broker has been given up.
 pub(super) fn owed_from_the_past<'a>(
     holders: &'a Holders<'a>,
     subscription: &Subscribed,
@@ -22,9 +25,22 @@ pub(super) fn owed_from_the_past<'a>(
     let end = holders.tap.ended;
     let until = asks.last().and_then(|ask| ask.ended).unwrap_or(end);
     let known = Vec::from_iter(asks.iter().map(|ask| holders.known(&ask.standpoint, until)));
+    let (evidence, began) = (holders.evidence, asks.first().map_or(end, |ask| ask.standpoint.at));
+    let period = began.saturating_sub(GOOD_WHILE)..until;
+    let wanted = &evidence.interests[subscription.filter.text()];
+    let is_covered = holders.stores.iter().any(|store| store.planned.interest.covers(wanted));
+    let counts_journal = Vec::from_iter(evidence.runs.iter().map(|origin| {
+        let is_joined = |ask: &&Asked| {
+            let asker = evidence.runs[ask.standpoint.run].broker;
+            holders.tap.were_joined([asker, origin.broker], &period)
+        };
+        asks.iter().all(is_joined)
+            || !is_covered && !evidence.reachability.was_given_up(origin, until)
+    }));
     move |item| {
+        let origin = evidence.intakes[item].accepted.map(|(run, _)| run);
         let keeps = |&store| holders.is_meant_to_keep(store, item, until);
-        holders.is_in_journal(item, end)
+        holders.is_in_journal(item, end) && origin.is_some_and(|run| counts_journal[run])
             || !known.is_empty() && known.iter().all(|stores| stores.iter().any(keeps))
     }
 }

@@ -12,7 +12,7 @@ use super::{Evidence, PlannedStore, RunId, Standpoint, TapLog, gaps};
 const AGE_SLACK: Duration = Duration::from_millis(100);
 
 pub(super) struct Holders<'a> {
-    evidence: &'a Evidence<'a>,
+    pub evidence: &'a Evidence<'a>,
     pub tap: &'a TapLog,
     /// For each run, whether its journal never had to drop an item.
     has_room: Vec<bool>,
@@ -64,20 +64,36 @@ impl<'a> Holders<'a> {
         self.has_room[run] && (is_kept || own.ended.is_none_or(|ended| ended > until))
     }
 
+    /// Whether every journal has a second copy. The plan then lets one of the two survive.
+    pub fn is_copied(&self) -> bool {
+        self.evidence.brokers.iter().all(|broker| broker.journal.copies > 1)
+    }
+
+    /// The stores whose brokers were running at the end.
+    pub fn surviving_stores(&self) -> impl Iterator<Item = &Store<'a>> {
+        self.stores
+            .iter()
+            .filter(|store| self.tap.last_statuses.contains_key(&store.planned.broker))
+    }
+
     /// Whether a range of some origin's positions may have gone from its journal by the end.
     pub fn may_have_lost_items(&self) -> bool {
         let mut receipts = self.evidence.intakes.iter().flat_map(|intake| &intake.sent_to);
         !self.tap.rollbacks.is_empty()
-            || receipts.any(|&(run, _)| !self.journal_lasts(run, self.tap.ended))
+            || receipts
+                .any(|&(run, _)| !self.is_copied() && !self.journal_lasts(run, self.tap.ended))
     }
 
     /// Whether an answer may be incomplete for a reason even in the settled overlay. It may if a store
-    /// has a hole that nobody can fill, and that store then admits to a gap.
+    /// has gone for good, or has a hole that nobody can fill and admits to a gap.
     pub fn excuses(&self, reason: &Incomplete) -> bool {
-        let mut stores = self.tap.last_statuses.values().flat_map(|status| &status.stores);
+        let TapLog { statuses, last_statuses, .. } = self.tap;
+        let has_lost_store = statuses.iter().any(|(_, broker, status)| {
+            !last_statuses.contains_key(broker) && !status.stores.is_empty()
+        });
+        let mut stores = last_statuses.values().flat_map(|status| &status.stores);
         matches!(reason, Incomplete::Missing(_))
-            && self.may_have_lost_items()
-            && stores.any(|store| store.gaps > 0)
+            && (has_lost_store || self.may_have_lost_items() && stores.any(|store| store.gaps > 0))
     }
 
     /// Whether an item matches a store, and is sure to be within its limits until a time.
@@ -97,7 +113,7 @@ impl<'a> Holders<'a> {
     }
 
     /// Whether a store that was created at a time is meant to keep an item until another. It need
-    /// not have what was gone before it was created.
+    /// not have what was gone before it was created, or what a restore has undone.
     pub fn is_meant_to_keep(
         &self,
         (store, created): (&Store<'_>, Duration),
@@ -105,7 +121,9 @@ impl<'a> Holders<'a> {
         until: Duration,
     ) -> bool {
         let intake = &self.evidence.intakes[item];
-        intake.accepted.is_some()
+        intake
+            .accepted
+            .is_some_and(|(run, at)| !self.tap.was_rolled_back(self.evidence.runs[run].broker, at))
             && self.fits(store, item, until)
             && (intake.sent_to[0].1 > created || self.is_in_journal(item, until))
     }

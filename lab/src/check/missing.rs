@@ -8,7 +8,7 @@ use eddy_client::Source;
 use foldhash::HashSet;
 
 use super::holders::Holders;
-use super::{Evidence, Findings, Kind, RunId, gaps, histories, rescue};
+use super::{Evidence, Findings, Intake, Kind, RunId, gaps, histories, rescue};
 use crate::client::Subscribed;
 
 pub(super) fn every_missing_item_has_a_gap(evidence: &Evidence<'_>, findings: &mut Findings) {
@@ -75,8 +75,8 @@ fn account_for(
         let mut own_gaps =
             subscription.gaps.iter().filter(|gap| gaps::covers(evidence, gap, index, &positions));
         let has_gap = own_gaps.clone().next().is_some();
-        let is_untraceable =
-            !is_overtaken && is_untraceable(evidence, origin) || is_undone_unseen(evidence, index);
+        let is_untraceable = !is_overtaken && is_untraceable(evidence, origin)
+            || is_undone_unseen(evidence, subscription, index);
         let id = evidence.record.items[index].id;
         if let Some(holders) =
             holders.filter(|holders| has_gap && is_due && holders.is_stored(index))
@@ -113,11 +113,21 @@ fn is_untraceable(evidence: &Evidence<'_>, origin: RunId) -> bool {
         && evidence.runs[origin].known_to.iter().flatten().all(has_ended)
 }
 
-/// A restore has undone an item that never left its broker, so no broker can know that it existed.
-fn is_undone_unseen(evidence: &Evidence<'_>, item: usize) -> bool {
-    evidence.tap.zip(evidence.intakes[item].accepted).is_some_and(|(tap, (run, at))| {
-        tap.was_rolled_back(evidence.runs[run].broker, at) && tap.traffic[item].crossings.is_empty()
-    })
+/// Whether a restore has undone an item, and its broker cannot tell that a subscription may lack it.
+/// It can if it had accepted an earlier item for that subscription.
+fn is_undone_unseen(evidence: &Evidence<'_>, subscription: &Subscribed, item: usize) -> bool {
+    let accepted =
+        |intake: &Intake| intake.accepted.map(|(run, at)| (evidence.runs[run].broker, at));
+    let Some((tap, (broker, at))) = evidence.tap.zip(accepted(&evidence.intakes[item])) else {
+        return false;
+    };
+    let is_witness = |intake: &Intake| {
+        accepted(intake).is_some_and(|(by, then)| by == broker && then <= at)
+            && intake.sent_to.len() == 1
+            && Some(intake.sent_to[0].1) > subscription.returned
+    };
+    let mut received = subscription.arrivals.iter().filter_map(|one| evidence.index_of(one.id));
+    tap.was_rolled_back(broker, at) && !received.any(|other| is_witness(&evidence.intakes[other]))
 }
 
 /// Where a subscription's items came in its stream.

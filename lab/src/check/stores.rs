@@ -12,9 +12,11 @@ const DELETED_WITHIN: Duration = Duration::from_secs(2);
 pub(super) fn stores_converge(evidence: &Evidence<'_>, findings: &mut Findings) {
     let Some(holders) = Holders::of(evidence) else { return };
     let end = holders.tap.ended;
-    for store in &holders.stores {
-        let available = (0..evidence.intakes.len())
-            .filter(|&item| holders.is_in_journal(item, end) || holders.is_stored(item));
+    let is_in_copy = |item: usize| holders.is_copied() && evidence.intakes[item].accepted.is_some();
+    for store in holders.surviving_stores() {
+        let available = (0..evidence.intakes.len()).filter(|&item| {
+            holders.is_in_journal(item, end) || is_in_copy(item) || holders.is_stored(item)
+        });
         let mut lacking = available
             .filter(|item| !store.contents.contains(item) && holders.fits(store, *item, end));
         if let Some(first) = lacking.next() {
@@ -31,7 +33,7 @@ pub(super) fn stores_keep_to_their_filters_and_limits(
 ) {
     let Some(holders) = Holders::of(evidence) else { return };
     let tap = holders.tap;
-    for store in &holders.stores {
+    for store in holders.surviving_stores() {
         let (planned, count) = (store.planned, store.contents.len() as u64);
         let is_too_old = |&item: &usize| {
             let slack = evidence.allowed.early_items + DELETED_WITHIN;
@@ -39,9 +41,15 @@ pub(super) fn stores_keep_to_their_filters_and_limits(
             planned.age.zip(last_sent).is_some_and(|(age, &(_, at))| at + age + slack < tap.ended)
         };
         let is_unwanted = |&item: &usize| !evidence.record.items[item].matches(planned.interest);
+        // The second copy of a resent item is not counted, even once the first has been evicted.
+        let sent_once =
+            store.contents.iter().filter(|&&item| evidence.intakes[item].sent_to.len() == 1);
+        let has_limits = planned.items.is_some() || planned.age.is_some();
+        let least = if has_limits { sent_once.count() as u64 } else { count };
+        let stated = tap.last_status(planned).map(|own| own.items);
         let faults = [
-            (tap.last_status(planned).is_none_or(|own| own.items != count), "is miscounted"),
-            (planned.items.is_some_and(|most| count > most), "has too many items"),
+            (stated.is_none_or(|stated| !(least..=count).contains(&stated)), "is miscounted"),
+            (planned.items.is_some_and(|most| stated > Some(most)), "has too many items"),
             (store.contents.iter().any(is_too_old), "has an item that is too old"),
             (store.contents.iter().any(is_unwanted), "has an item that does not match"),
         ];

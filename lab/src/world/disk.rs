@@ -68,10 +68,10 @@ impl<S: Scenario> World<S> {
 
     pub fn back_up(&mut self, broker: usize) {
         let disk = &mut self.disks[broker];
-        disk.backup = Some(disk.image.snapshot().expect("memory does not fail"));
+        disk.backup = Some(disk.image.back_up().expect("memory does not fail"));
     }
 
-    /// Kills a broker and puts its last backup in place, unless that has been used.
+    /// Kills a broker and puts its latest backup in place, unless that has been used.
     pub fn restore(&mut self, broker: usize) {
         if let Some(backup) = self.disks[broker].backup.take() {
             self.crash(broker, false);
