@@ -102,7 +102,8 @@ impl DeliveryMut<'_> {
     }
 
     /// If holders within reach have all that a session wants of an absent origin, up to a position
-    /// beyond the session's, the session gets a hole up to there.
+    /// beyond the session's, the session gets a hole up to there. Once the origin is given up, all that
+    /// one subscription wants is enough, and the others get a gap.
     pub(super) fn find_carried(&mut self, record: RecordId, id: BrokerId) {
         let Some(origin) = self.journal.origins().get(id).filter(|_| !self.is_consumer(record))
         else {
@@ -126,7 +127,9 @@ impl DeliveryMut<'_> {
             return;
         }
         let end_for = |own| ahead.iter().filter(|one| one.filter.covers(own)).map(end_of).max();
-        let Some(upto) = self.filters(record).map(end_for).min().flatten() else { return };
+        let ends = self.filters(record).map(end_for);
+        let upto = if origin.gone_since().is_some() { ends.max() } else { ends.min() };
+        let Some(upto) = upto.flatten() else { return };
         let Some(session) = self.delivery.sessions.get_mut(record) else { return };
         session.backlog.push(id, Segment::hole(reached, upto, self.context.now.moment));
         self.delivery.sessions.repair_queue.insert(record);
