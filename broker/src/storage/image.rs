@@ -12,7 +12,7 @@ use super::folder::FileId;
 use super::spans::Span;
 use super::tables::{METADATA, STORES, StoreTables, row};
 use super::{Result, Storage};
-use crate::core::{StoreId, StoreRow};
+use crate::core::{Commit, StoreId, StoreRow};
 
 /// The bytes of a database in memory. They stand for a data folder.
 #[doc(hidden)]
@@ -69,6 +69,16 @@ impl StorageBackend for Image {
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
         self.0.write(offset, data)
+    }
+}
+
+impl Commit {
+    /// The items that it gives to stores without a place, as a backfill from caches does.
+    #[doc(hidden)]
+    pub fn unplaced_ids(&self) -> Vec<ItemId> {
+        let parts = self.stores.iter().flat_map(|write| &write.parts);
+        let unplaced = parts.filter(|part| part.place.is_none());
+        unplaced.flat_map(|part| part.items.iter().map(|(item, _)| item.id)).collect()
     }
 }
 

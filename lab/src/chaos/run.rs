@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Duration;
 
+use eddy_broker::core::Commit;
 use eddy_client::{Filter, Item, Reach};
 use eddy_protocol::Frame;
 use eddy_protocol::frame::AnyFrame;
@@ -218,7 +219,14 @@ impl Scenario for SeededRun<'_> {
         }
     }
 
-    fn commit_ended(&mut self, broker: usize, has_succeeded: bool, time: Duration) {
+    fn commit_ended(
+        &mut self,
+        broker: usize,
+        commit: &Commit,
+        has_succeeded: bool,
+        time: Duration,
+    ) {
+        self.tap.log.unplaced.extend(commit.unplaced_ids());
         self.tap.note_commit(broker, has_succeeded, time);
     }
 

@@ -64,7 +64,8 @@ pub(super) fn answers_in_a_settled_overlay_have_what_stores_hold(
 ) {
     let Some(holders) = Holders::of(evidence) else { return };
     let settled = holders.tap.settled;
-    for request in evidence.record.requests.iter().filter(|one| one.began >= settled) {
+    let answered = evidence.record.requests.iter().filter(|request| request.ended.is_some());
+    for request in answered.filter(|request| request.began >= settled) {
         let is_held =
             |item: usize| holders.is_stored(item) && evidence.record.items[item].at < request.began;
         require(evidence, request, is_held, "which a store has", findings);

@@ -5,12 +5,12 @@ use std::ops::Range;
 use std::time::Duration;
 
 use eddy_broker::Settings;
-use eddy_client::{Filter, ItemId};
+use eddy_client::{Filter, ItemId, Source};
 use eddy_protocol::BrokerId;
 use foldhash::HashMap;
 
 use super::TapLog;
-use crate::client::{Published, Record, Subscribed};
+use crate::client::{Arrival, Published, Record, Subscribed};
 use crate::oracle::Interest;
 
 pub(crate) struct Evidence<'a> {
@@ -125,6 +125,13 @@ impl Evidence<'_> {
             run.map(|_| group.1)
         };
         self.items().enumerate().map(group_of).collect()
+    }
+
+    /// Whether an item came from a cache, directly or through a store. What caches add to a history is
+    /// opportunistic, and has no place in the order.
+    pub(super) fn is_from_a_cache(&self, arrival: &Arrival) -> bool {
+        let is_unplaced = || self.tap.is_some_and(|tap| tap.unplaced.contains(&arrival.id));
+        arrival.source == Source::Cache || arrival.source == Source::Store && is_unplaced()
     }
 
     /// The times when a subscription's client had no broker, while the subscription was open.

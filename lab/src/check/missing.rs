@@ -144,8 +144,11 @@ impl<'a> Stream<'a> {
         subscription: &Subscribed,
         groups: &'a [Option<usize>],
     ) -> Self {
-        let ordered =
-            subscription.arrivals.iter().enumerate().filter(|(_, one)| one.source != Source::Cache);
+        let ordered = subscription
+            .arrivals
+            .iter()
+            .enumerate()
+            .filter(|(_, one)| !evidence.is_from_a_cache(one));
         let positions = ordered.filter_map(|(position, arrival)| {
             let index = evidence.index_of(arrival.id)?;
             Some(((groups[index]?, index), (position, arrival.source)))

@@ -34,6 +34,8 @@ pub(crate) struct TapLog {
     pub last_statuses: BTreeMap<usize, Status>,
     /// The items in each store's storage at that time, by its broker and filter.
     pub contents: BTreeMap<(usize, String), Vec<ItemId>>,
+    /// The items that a store has taken from a cache, and so without their places.
+    pub unplaced: BTreeSet<ItemId>,
     /// The stores in the brokers' settings.
     pub stores: Vec<PlannedStore>,
     /// Whether no cache has to evict an item.

@@ -41,7 +41,7 @@ pub(crate) struct RequestOptions {
     pub limit: Option<u64>,
     pub since: Option<Timestamp>,
     pub paging: Paging,
-    /// How many more pages the client asks for, while each is full.
+    /// How many more pages the client asks for, while each is full and complete.
     pub further_pages: usize,
 }
 

@@ -147,7 +147,7 @@ impl Client {
     }
 
     fn queue_next_page(&mut self, page: &Requested, record: &Record) {
-        let last = page.arrivals.last().filter(|_| page.is_full());
+        let last = page.arrivals.last().filter(|_| page.is_full() && page.is_complete());
         let last = last.and_then(|last| record.item(last.id));
         if let Some(options) = last.and_then(|last| page.options.next_page(last.sort_key())) {
             self.calls.push_front(Call::Request(page.filter.clone(), options));

@@ -104,8 +104,13 @@ impl<S: Scenario> World<S> {
         let (Some(job), Some(core)) = (disk.jobs.remove(&number), &mut host.core) else { return };
         let now = host.clock.read(self.time);
         self.broker_events += 1;
-        if let Job::Commit(_) = job {
-            self.scenario.commit_ended(broker, !disk.is_full && !disk.fails_to_sync, self.time);
+        if let Job::Commit(commit) = &job {
+            self.scenario.commit_ended(
+                broker,
+                commit,
+                !disk.is_full && !disk.fails_to_sync,
+                self.time,
+            );
         }
         match job {
             Job::Commit(_) if disk.is_full => {

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use eddy_broker::core::Core;
+use eddy_broker::core::{Commit, Core};
 use eddy_protocol::frame::AnyFrame;
 
 use super::{Node, Packet, SocketId, World};
@@ -25,7 +25,14 @@ pub(crate) trait Scenario: Sized {
     fn broker_ended(world: &mut World<Self>, broker: usize);
 
     /// A broker is told whether a commit has succeeded.
-    fn commit_ended(&mut self, _broker: usize, _has_succeeded: bool, _time: Duration) {}
+    fn commit_ended(
+        &mut self,
+        _broker: usize,
+        _commit: &Commit,
+        _has_succeeded: bool,
+        _time: Duration,
+    ) {
+    }
 
     /// A broker has no more actions for now.
     fn broker_idle(&mut self, _broker: usize, _core: &mut Core, _time: Duration) {}
