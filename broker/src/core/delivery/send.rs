@@ -70,7 +70,10 @@ impl DeliveryMut<'_> {
             }
             Content::Gap(gap) => {
                 let Gap { subscriptions, loss, ends_origin: ended } = (**gap).clone();
-                let cursor = Some(Cursor { origin, position: segment.upto, ended });
+                // A gap that some of its range's items follow has no end to give. With its start in place
+                // of that, a client could take it to lie within a history, and drop it.
+                let has_end = ended || segment.after < segment.upto;
+                let cursor = has_end.then_some(Cursor { origin, position: segment.upto, ended });
                 Some(ToClient::Gap { subscriptions, loss, cursor })
             }
             Content::Hole => None,
