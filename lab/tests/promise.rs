@@ -69,3 +69,16 @@ fn each_fault_that_is_planted_in_the_past_is_caught_by_its_own_rule() {
         assert!(breaches.any(|breach| breach.what.contains(words)), "{fault:?} went unnoticed");
     }
 }
+
+/// Each of these needs a rare coincidence, which the first seeds do not bring about.
+#[test]
+fn the_promise_holds_in_rare_corners_of_the_past() {
+    let corners = [
+        (443, "a gap that begins at a history's start, and that a narrower store partly fills"),
+        (488, "a store that has a lost broker's items for one of a session's two subscriptions"),
+    ];
+    for (seed, corner) in corners {
+        let report = Plan::from_seed(seed).run();
+        assert!(report.breaches.is_empty(), "{corner}: {report}");
+    }
+}

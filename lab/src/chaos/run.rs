@@ -93,7 +93,10 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
     }
     for (broker, status) in Vec::from_iter(world.statuses()) {
         let stores = world.stored_ids(broker).into_iter();
+        let mut details = world.core(broker).into_iter().flat_map(|core| core.details().stores);
+        let has_holes = details.any(|store| !store.holes.is_empty());
         let log = &mut world.scenario.tap.log;
+        log.with_holes.extend(has_holes.then_some(broker));
         log.contents.extend(stores.map(|(filter, ids)| ((broker, filter), ids)));
         log.last_statuses.insert(broker, status);
     }

@@ -40,7 +40,13 @@ pub(super) fn owed_from_the_past<'a>(
     move |item| {
         let origin = evidence.intakes[item].accepted.map(|(run, _)| run);
         let keeps = |&store| holders.is_meant_to_keep(store, item, until);
+        // Nobody knows of the last items of an origin that was lost before the history began.
+        let is_lost_tail = !evidence.is_durable
+            && origin.is_some_and(|run| evidence.runs[run].ended.is_some_and(|at| at < began))
+            && !asks.iter().all(|ask| holders.had_passed(&ask.standpoint, item));
         holders.is_in_journal(item, end) && origin.is_some_and(|run| counts_journal[run])
-            || !known.is_empty() && known.iter().all(|stores| stores.iter().any(keeps))
+            || !is_lost_tail
+                && !known.is_empty()
+                && known.iter().all(|stores| stores.iter().any(keeps))
     }
 }

@@ -34,7 +34,7 @@ const RULES: &[(Point, Rule)] = &[
     (Point::Live, streams::items_match_and_come_once_in_order),
     (Point::Live, streams::nothing_comes_from_long_before_the_call),
     (Point::Live, refusals::refused_items_reach_nobody),
-    (Point::NoSilentLoss, stores::stores_gaps_have_a_cause),
+    (Point::NoSilentLoss, stores::stores_holes_and_gaps_have_a_cause),
     (Point::NoSilentLoss, gaps::every_gap_has_a_cause),
     (Point::NoSilentLoss, missing::every_missing_item_has_a_gap),
     (Point::Live, calls::subscribing_returns),

@@ -41,11 +41,13 @@ pub(super) fn stores_keep_to_their_filters_and_limits(
             planned.age.zip(last_sent).is_some_and(|(age, &(_, at))| at + age + slack < tap.ended)
         };
         let is_unwanted = |&item: &usize| !evidence.record.items[item].matches(planned.interest);
-        // The second copy of a resent item is not counted, even once the first has been evicted.
-        let sent_once =
-            store.contents.iter().filter(|&&item| evidence.intakes[item].sent_to.len() == 1);
+        // An item that came twice counts once, and not at all once its first copy has been evicted.
+        let came_once = store.contents.iter().filter(|&&item| {
+            evidence.intakes[item].sent_to.len() == 1
+                && !tap.unplaced.contains(&evidence.record.items[item].id)
+        });
         let has_limits = planned.items.is_some() || planned.age.is_some();
-        let least = if has_limits { sent_once.count() as u64 } else { count };
+        let least = if has_limits { came_once.count() as u64 } else { count };
         let stated = tap.last_status(planned).map(|own| own.items);
         let faults = [
             (stated.is_none_or(|stated| !(least..=count).contains(&stated)), "is miscounted"),
@@ -60,10 +62,17 @@ pub(super) fn stores_keep_to_their_filters_and_limits(
     }
 }
 
-pub(super) fn stores_gaps_have_a_cause(evidence: &Evidence<'_>, findings: &mut Findings) {
+pub(super) fn stores_holes_and_gaps_have_a_cause(evidence: &Evidence<'_>, findings: &mut Findings) {
     let Some(holders) = Holders::of(evidence) else { return };
     let was_given_up = |run| evidence.reachability.was_given_up(run, Duration::MAX);
-    if holders.may_have_lost_items() || evidence.runs.iter().any(was_given_up) {
+    if holders.may_have_lost_items() {
+        return;
+    }
+    for &broker in &holders.tap.with_holes {
+        let what = "a store was left with a hole, though no item was lost";
+        findings.add(Kind::FalseGap, &evidence.brokers[broker].name, what);
+    }
+    if evidence.runs.iter().any(was_given_up) {
         return;
     }
     for status in holders.tap.last_statuses.values() {

@@ -32,6 +32,8 @@ pub(crate) struct TapLog {
     pub ended: Duration,
     /// Each running broker's status at that time.
     pub last_statuses: BTreeMap<usize, Status>,
+    /// The brokers that then said that a store of theirs had a hole.
+    pub with_holes: Vec<usize>,
     /// The items in each store's storage at that time, by its broker and filter.
     pub contents: BTreeMap<(usize, String), Vec<ItemId>>,
     /// The items that a store has taken from a cache, and so without their places.
