@@ -106,9 +106,15 @@ impl Extent {
     /// The coverage of a store with this extent, if it has been given `received`.
     pub fn held(&self, received: &Coverage, own_set: u64) -> Coverage {
         let mut held = received.clone().without(&self.evicted);
-        if self.has_evicted_unplaced {
+        if !self.keeps_whole_sets() {
             held.unplaced = (self.unplaced_items > 0).then_some(own_set).into_iter().collect();
         }
         held
+    }
+
+    /// Whether it still has all of every unplaced set that it has been given. An item that it has evicted
+    /// under its place may be unplaced in another store, and is not taken again.
+    pub fn keeps_whole_sets(&self) -> bool {
+        !self.has_evicted_unplaced && self.evicted.is_empty()
     }
 }

@@ -86,7 +86,7 @@ impl Store {
         let Some(job) = self.backfill.running.take() else { return };
         let sets =
             job.holding.filter(|_| job.is_covering && job.has_ended).map(|one| one.held.unplaced);
-        let has_own_items = sets.is_none() || self.extent.has_evicted_unplaced;
+        let has_own_items = sets.is_none() || !self.extent.keeps_whole_sets();
         self.row.received.unplaced.extend(sets.into_iter().flatten());
         if self.extent.unplaced_items > job.unplaced_before {
             self.migration.cancel_outbound();
