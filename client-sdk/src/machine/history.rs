@@ -81,6 +81,10 @@ impl History {
         (self.phase != Phase::Gathering).then_some(self.len)
     }
 
+    pub fn awaits_start(&self) -> bool {
+        self.start.is_none() && !self.has_ended()
+    }
+
     pub fn has_ended(&self) -> bool {
         self.phase == Phase::Ended
     }

@@ -98,7 +98,7 @@ impl Machine {
             |created: Moment| welcome.clock - now.since(created) - now.since(created) / 1000;
         let (restored, fresh) = self.subscriptions.resubscribe_frames(to_broker_clock);
         restored.into_iter().for_each(|frame| self.outbox.send(frame));
-        if !fresh.is_empty() {
+        if !fresh.is_empty() || self.subscriptions.awaits_a_start() {
             self.trusts_from = self.generation;
         }
         if let Some((since, session_ttl)) = self.away {

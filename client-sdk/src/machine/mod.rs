@@ -117,8 +117,8 @@ pub struct Machine {
     session: SessionId,
     secret: Secret,
     generation: Generation,
-    /// The last generation that began with a subscription still unconfirmed. Buffers kept for
-    /// earlier generations may lack that subscription's items, so a resume must not use them.
+    /// The last generation that began with a subscription still unconfirmed, or a history without its
+    /// start. Buffers kept for earlier generations may lack its items, so a resume must not use them.
     trusts_from: Generation,
     /// Whether brokers are to keep the session if the connection drops.
     is_kept: bool,

@@ -32,6 +32,14 @@ impl Subscriptions {
         self.inboxes.entry(id).or_insert(Inbox::new(id, filter, now))
     }
 
+    /// Whether a history has yet to be given its start, and with it the right to earlier items.
+    pub fn awaits_a_start(&self) -> bool {
+        self.inboxes
+            .values()
+            .filter_map(|inbox| inbox.history.as_ref())
+            .any(|one| one.awaits_start())
+    }
+
     pub fn len(&self) -> usize {
         self.inboxes.len()
     }
