@@ -191,18 +191,22 @@ impl RequestsMut<'_> {
         }
         let Some(history) = &plan.history else { return Ok(()) };
         history.judge(plan).map_err(|reason| (reason, 0))?;
-        if groups.iter().any(|group| group.filter.covers(request)) {
-            return Ok(());
-        }
-        self.judge_journals(plan).map_err(|reason| (reason, RETRIES))
+        self.judge_journals(plan, request).map_err(|reason| (reason, RETRIES))
     }
 
-    /// With no store of its whole filter, a history's items up to its start are in the journals. The
-    /// subscription will not fetch them later, so it needs every journal that is still expected.
-    fn judge_journals(&self, plan: &Plan) -> Result<(), Incomplete> {
+    /// A subscription will not fetch the items up to its history's start later. So each origin that is
+    /// still expected must have answered, unless a store of the whole filter has been following it.
+    fn judge_journals(&self, plan: &Plan, request: &Filter) -> Result<(), Incomplete> {
         let origins = self.journal.origins();
         let has_answered = |origin| {
-            plan.visits_to(origin, None).any(|visit| !matches!(visit.reply, Reply::Failed(_)))
+            plan.visits.iter().any(|visit| match (&visit.store, &visit.reply) {
+                (None, reply) => visit.broker == origin && !matches!(reply, Reply::Failed(_)),
+                _ if !visit.serves(request, request) => false,
+                (_, Reply::Held(own)) => {
+                    !own.held.of(origin).is_empty() || own.evicted_until.is_some()
+                }
+                _ => true,
+            })
         };
         let is_expected = |id| origins.get(id).is_some_and(|origin| origin.gone_since().is_none());
         match plan.stood.ends().find(|&(origin, _)| is_expected(origin) && !has_answered(origin)) {
