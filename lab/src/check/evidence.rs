@@ -127,9 +127,9 @@ impl Evidence<'_> {
         self.items().enumerate().map(group_of).collect()
     }
 
-    /// Whether an item came from a cache, directly or through a store. What caches add to a history is
+    /// Whether an item came from a cache, or from a store that had no place for it. What caches add to a history is
     /// opportunistic, and has no place in the order.
-    pub(super) fn is_from_a_cache(&self, arrival: &Arrival) -> bool {
+    pub(super) fn is_unordered(&self, arrival: &Arrival) -> bool {
         let is_unplaced = || self.tap.is_some_and(|tap| tap.unplaced.contains(&arrival.id));
         arrival.source == Source::Cache || arrival.source == Source::Store && is_unplaced()
     }

@@ -45,8 +45,11 @@ fn has_cause(evidence: &Evidence<'_>, subscription: &Subscribed, event: &GapEven
         }),
         Gap::Lost(Loss::BrokerLost { broker }) => runs_of(broker).any(|run| {
             let (was_restored, run) = (was_restored(evidence, run, at), &evidence.runs[run]);
+            // A history may be owed items of a run that had stopped cleanly before it began.
+            let may_be_lost =
+                evidence.allowed.lost_origins || subscription.with_history && !evidence.is_durable;
             was_restored
-                || evidence.allowed.lost_origins && run.ended.is_some_and(|ended| ended < at)
+                || may_be_lost && run.ended.is_some_and(|ended| ended < at)
                 || evidence.reachability.was_given_up(run, at)
         }),
         _ => false,

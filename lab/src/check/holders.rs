@@ -85,15 +85,25 @@ impl<'a> Holders<'a> {
     }
 
     /// Whether an answer may be incomplete for a reason even in the settled overlay. It may if a store
-    /// has gone for good, or has a hole that nobody can fill and admits to a gap.
+    /// or a journal has gone for good, or a store has a hole that nobody can fill and admits to a gap.
     pub fn excuses(&self, reason: &Incomplete) -> bool {
         let TapLog { statuses, last_statuses, .. } = self.tap;
         let has_lost_store = statuses.iter().any(|(_, broker, status)| {
             !last_statuses.contains_key(broker) && !status.stores.is_empty()
         });
+        let has_lost_journal = !self.evidence.is_durable
+            && !self.is_copied()
+            && self
+                .evidence
+                .intakes
+                .iter()
+                .filter_map(|intake| intake.accepted)
+                .any(|(run, _)| self.evidence.runs[run].ended.is_some());
         let mut stores = last_statuses.values().flat_map(|status| &status.stores);
         matches!(reason, Incomplete::Missing(_))
-            && (has_lost_store || self.may_have_lost_items() && stores.any(|store| store.gaps > 0))
+            && (has_lost_store
+                || has_lost_journal
+                || self.may_have_lost_items() && stores.any(|store| store.gaps > 0))
     }
 
     /// Whether an item matches a store, and is sure to be within its limits until a time.

@@ -144,11 +144,8 @@ impl<'a> Stream<'a> {
         subscription: &Subscribed,
         groups: &'a [Option<usize>],
     ) -> Self {
-        let ordered = subscription
-            .arrivals
-            .iter()
-            .enumerate()
-            .filter(|(_, one)| !evidence.is_from_a_cache(one));
+        let ordered =
+            subscription.arrivals.iter().enumerate().filter(|(_, one)| !evidence.is_unordered(one));
         let positions = ordered.filter_map(|(position, arrival)| {
             let index = evidence.index_of(arrival.id)?;
             Some(((groups[index]?, index), (position, arrival.source)))
@@ -158,11 +155,13 @@ impl<'a> Stream<'a> {
 
     /// Where a missing item could have come: between the nearest items of its order group that did.
     /// If no later one came, the range ends at `usize::MAX`. It starts before any items from stores,
-    /// since a narrower store may supply some of a gap's items just after the gap.
+    /// since a narrower store may supply some of a gap's items just after the gap. A slow reader gets
+    /// those from its buffer.
     fn positions_for(&self, index: usize) -> RangeInclusive<usize> {
         let Some(group) = self.groups[index] else { return 0..=usize::MAX };
         let mut earlier = self.positions.range((group, 0)..(group, index));
-        let before = earlier.rfind(|(_, (_, source))| *source != Source::Store);
+        let before =
+            earlier.rfind(|(_, (_, source))| !matches!(source, Source::Store | Source::Buffer));
         let after = self.positions.range((group, index)..(group + 1, 0)).next();
         before.map_or(0, |(_, (position, _))| position + 1)
             ..=after.map_or(usize::MAX, |(_, &(position, _))| position)

@@ -26,6 +26,10 @@ pub(super) fn is_at_hand(
     let Some((broker, period)) = deciding(evidence, holders, subscription.client, gap) else {
         return false;
     };
+    // Repair goes by places.
+    if tap.unplaced.contains(&evidence.record.items[item].id) {
+        return false;
+    }
     holders.stores.iter().any(|store| {
         let at = store.planned.broker;
         let has_arrived = |&(to, time): &(usize, Duration)| to == at && time <= period.start;

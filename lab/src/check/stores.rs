@@ -17,7 +17,13 @@ pub(super) fn stores_converge(evidence: &Evidence<'_>, findings: &mut Findings) 
         let available = (0..evidence.intakes.len()).filter(|&item| {
             holders.is_in_journal(item, end) || is_in_copy(item) || holders.is_stored(item)
         });
+        // A store dates an unplaced item by its publisher's clock, which may be far behind.
+        let has_limits = store.planned.items.is_some() || store.planned.age.is_some();
+        let is_misdated = |item: usize| {
+            has_limits && holders.tap.unplaced.contains(&evidence.record.items[item].id)
+        };
         let mut lacking = available
+            .filter(|&item| !is_misdated(item))
             .filter(|item| !store.contents.contains(item) && holders.fits(store, *item, end));
         if let Some(first) = lacking.next() {
             let (id, more) = (evidence.record.items[first].id, lacking.count());

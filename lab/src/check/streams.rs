@@ -13,7 +13,7 @@ pub(super) fn items_match_and_come_once_in_order(evidence: &Evidence<'_>, findin
     for subscription in &evidence.record.subscriptions {
         let (client, filter) = (subscription.client, &subscription.filter);
         let indices = check_arrivals(evidence, client, filter, &subscription.arrivals, findings);
-        let cached = subscription.arrivals.iter().filter(|one| evidence.is_from_a_cache(one));
+        let cached = subscription.arrivals.iter().filter(|one| evidence.is_unordered(one));
         let cached = HashSet::from_iter(cached.filter_map(|one| evidence.index_of(one.id)));
         let mut latest_of_group = HashMap::default();
         for index in indices.into_iter().filter(|index| !cached.contains(index)) {

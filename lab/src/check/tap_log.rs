@@ -36,7 +36,7 @@ pub(crate) struct TapLog {
     pub with_holes: Vec<usize>,
     /// The items in each store's storage at that time, by its broker and filter.
     pub contents: BTreeMap<(usize, String), Vec<ItemId>>,
-    /// The items that a store has taken from a cache, and so without their places.
+    /// The items that a store has taken without their places, from a cache or a narrower store.
     pub unplaced: BTreeSet<ItemId>,
     /// The stores in the brokers' settings.
     pub stores: Vec<PlannedStore>,
