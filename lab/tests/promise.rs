@@ -76,6 +76,9 @@ fn the_promise_holds_in_rare_corners_of_the_past() {
     let corners = [
         (443, "a gap that begins at a history's start, and that a narrower store partly fills"),
         (488, "a store that has a lost broker's items for one of a session's two subscriptions"),
+        (1267, "a move before a history has its start, away from a broker that is cut off"),
+        (1617, "a small store that has evicted an item which a larger one has without a place"),
+        (2935, "a history from a new store that has never met the origin"),
     ];
     for (seed, corner) in corners {
         let report = Plan::from_seed(seed).run();

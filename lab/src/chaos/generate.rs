@@ -95,6 +95,10 @@ impl Plan {
         generator.stores(&mut plan);
         if is_about_the_past {
             generator.add_the_past(&mut plan);
+            // A request may wait for a manager's new copy to fill, so clients stay for longer.
+            let last =
+                generator.steps.iter_mut().filter(|(at, _)| at.as_millis() >= LEAVING.into());
+            last.for_each(|(at, _)| *at += Duration::from_secs(2));
         }
         generator.steps.sort_by_key(|(time, _)| *time);
         Self { steps: generator.steps, ..plan }

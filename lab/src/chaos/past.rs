@@ -64,7 +64,7 @@ impl Generator {
             let interest = self.interest_near_a_store(plan);
             let (items, age) = match self.random.random_range(0..6) {
                 0 | 1 => (Some(self.pick(&[10, 100, 400])), None),
-                2 => (None, Some(Duration::from_secs(self.pick(&[2, 6, 13])))),
+                2 => (None, Some(Duration::from_secs(self.pick(&[2, 6, 15])))),
                 _ => (None, None),
             };
             let broker = self.random.random_range(0..self.brokers);
