@@ -310,7 +310,7 @@ mod tests {
             ),
             (
                 Extension::Held(id, Box::new(holding.clone())),
-                "05010b01660102010004010500000000000300",
+                "05010b0166010201000401050000000000030000",
             ),
             (
                 Extension::Statement(Box::new(Statement {
@@ -319,7 +319,7 @@ mod tests {
                     clock,
                     holdings: vec![holding],
                 })),
-                "0602100c1a010b01660102010004010500000000000300",
+                "0602100c1a010b0166010201000401050000000000030000",
             ),
             (
                 Extension::Absences(vec![Absence {
