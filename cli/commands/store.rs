@@ -86,11 +86,10 @@ impl Store {
             Command::List { json, brokers } => {
                 let client = brokers.connect().await?;
                 let (status, details) = client.status_with_details().await?;
-                let json_status = details.merged_with(&status);
-                let mut lines = json_status["stores"].as_array().into_iter().flatten();
+                let lines = details.stores_with(&status.stores);
                 let mut printer = Printer::new(json);
                 match printer.is_json() {
-                    true => lines.try_for_each(|store| printer.json_line(store))?,
+                    true => lines.iter().try_for_each(|store| printer.json_line(store))?,
                     false => write_stores(&mut io::stdout(), &status.stores, &details)?,
                 }
                 printer.flush()?;

@@ -13,7 +13,7 @@ pub(crate) async fn status(caller: Caller) -> Result<Response, Failure> {
     Ok(json(&status_json(&caller.broker)))
 }
 
-fn status_json(broker: &Handle) -> serde_json::Value {
+fn status_json(broker: &Handle) -> Box<serde_json::value::RawValue> {
     let (status, details) = broker.status_with_details();
     details.merged_with(&status)
 }

@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 /// One broker's links, tables and cache, and the overlay as it sees it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -291,17 +292,44 @@ pub struct CopyDetails {
 }
 
 impl Details {
-    /// A status and its details as one JSON object. This is plumbing between Eddy's own crates.
+    /// A status and its details as one JSON object, with the status's keys in their own order. This is
+    /// plumbing between Eddy's own crates.
     #[doc(hidden)]
-    pub fn merged_with(&self, status: &Status) -> serde_json::Value {
-        let mut json = serde_json::json!(status);
-        json["absent"] = serde_json::json!(self.absent);
-        json["copies"] = serde_json::json!(self.copies);
-        for (store, more) in json["stores"].as_array_mut().into_iter().flatten().zip(&self.stores) {
-            store["holes"] = serde_json::json!(more.holes);
+    pub fn merged_with(&self, status: &Status) -> Box<RawValue> {
+        #[derive(Serialize)]
+        struct More<'a> {
+            absent: &'a [AbsentBroker],
+            copies: &'a CopyDetails,
         }
-        json
+        let own = Status { stores: Vec::new(), ..status.clone() };
+        let json = to_json(&Both {
+            status: own,
+            more: More { absent: &self.absent, copies: &self.copies },
+        });
+        // Quotes are escaped within strings, so the first match is the key itself.
+        let stores = format!("\"stores\":{}", to_json(&self.stores_with(&status.stores)));
+        RawValue::from_string(json.replacen("\"stores\":[]", &stores, 1)).expect("it is JSON")
     }
+
+    /// Each store's status and details as one JSON object. This is plumbing too.
+    #[doc(hidden)]
+    pub fn stores_with(&self, stores: &[StoreStatus]) -> Vec<impl Serialize + use<>> {
+        let details = self.stores.iter().cloned().chain(std::iter::repeat_with(Default::default));
+        stores.iter().cloned().zip(details).map(|(status, more)| Both { status, more }).collect()
+    }
+}
+
+/// The fields of two structs, serialised as one.
+#[derive(Serialize)]
+struct Both<A, B> {
+    #[serde(flatten)]
+    status: A,
+    #[serde(flatten)]
+    more: B,
+}
+
+fn to_json(value: &impl Serialize) -> String {
+    serde_json::to_string(value).expect("a status is plain data")
 }
 
 /// More about one store.

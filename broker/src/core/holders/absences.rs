@@ -191,7 +191,9 @@ impl Holders {
     /// What the data folder should have, if that has changed.
     pub fn take_remembered(&mut self, context: &Context, overlay: &Overlay) -> Option<Remembered> {
         let absences = &mut self.absences;
-        if !context.is_durable() || !std::mem::take(&mut absences.is_dirty) {
+        // A stopping broker closes its links, and the brokers behind them have not gone.
+        if !context.is_durable() || context.is_stopping() || !std::mem::take(&mut absences.is_dirty)
+        {
             return None;
         }
         let present = absences.present.iter().filter_map(|&broker| overlay.state(broker));

@@ -131,9 +131,21 @@ impl RequestsMut<'_> {
                     let behind = asked
                         .iter()
                         .fold(Coverage::default(), |all, one| all.union(&askable(&meant(one))));
-                    from_journals.add(&behind);
-                    let farther =
-                        unasked.iter().find(|one| behind.is_empty() && !meant(one).is_empty());
+                    // A store that is known to have some of the rest is asked in the same round.
+                    let stated = |one: &KnownStore| {
+                        let holding = self.holding_of(plan, one.broker, filter);
+                        holding
+                            .map(|(own, _)| lacking.clone().intersection(&own.held))
+                            .unwrap_or_default()
+                    };
+                    let farther = unasked.iter().find(|one| {
+                        !meant(one).is_empty() && (behind.is_empty() || !stated(one).is_empty())
+                    });
+                    from_journals.add(
+                        &behind
+                            .clone()
+                            .without(&farther.map(|one| stated(one)).unwrap_or_default()),
+                    );
                     if behind.is_empty() && farther.is_none() {
                         stores.iter().for_each(|one| from_journals.add(&askable(&meant(one))));
                     }
