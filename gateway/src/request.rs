@@ -33,6 +33,10 @@ pub(crate) struct Options {
     after: Option<String>,
     limit: Option<u64>,
     timeout: Option<String>,
+    /// Whether a complete answer may end with a line that is no item. Callers of the first release expect
+    /// none.
+    #[serde(default)]
+    out_of_reach: bool,
 }
 
 impl Options {
@@ -91,19 +95,19 @@ pub(crate) async fn request(
     let options = options?;
     let filter = caller.filter(&options.filter)?;
     let request = options.apply(caller.client().await?.request(filter)).map_err(Failure::bad)?;
-    let chunks =
-        stream::unfold(Some(request.await?), async |responses| Some(next_chunk(responses?).await));
+    let names_absent = options.out_of_reach;
+    let chunks = stream::unfold(Some(request.await?), move |responses| async move { Some(next_chunk(responses?, names_absent).await) });
     let body = Body::from_stream(chunks.map(Ok::<_, Infallible>));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response())
 }
 
-async fn next_chunk(mut responses: Responses) -> (Vec<u8>, Option<Responses>) {
+async fn next_chunk(mut responses: Responses, names_absent: bool) -> (Vec<u8>, Option<Responses>) {
     let (mut chunk, mut next) = (Vec::new(), Some(responses.next().await));
     while let Some(item) = next {
         let Some(item) = item else {
             let gap = responses.incomplete().cloned().map(Gap::History).map(Event::Gap);
             let out_of_reach = responses.out_of_reach();
-            if gap.is_some() || !out_of_reach.is_empty() {
+            if gap.is_some() || names_absent && !out_of_reach.is_empty() {
                 add_line(&mut chunk, &Ending { gap, out_of_reach });
             }
             return (chunk, None);
