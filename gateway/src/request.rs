@@ -96,7 +96,9 @@ pub(crate) async fn request(
     let filter = caller.filter(&options.filter)?;
     let request = options.apply(caller.client().await?.request(filter)).map_err(Failure::bad)?;
     let names_absent = options.out_of_reach;
-    let chunks = stream::unfold(Some(request.await?), move |responses| async move { Some(next_chunk(responses?, names_absent).await) });
+    let chunks = stream::unfold(Some(request.await?), move |responses| async move {
+        Some(next_chunk(responses?, names_absent).await)
+    });
     let body = Body::from_stream(chunks.map(Ok::<_, Infallible>));
     Ok(([(header::CONTENT_TYPE, "application/x-ndjson")], body).into_response())
 }

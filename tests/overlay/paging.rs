@@ -125,6 +125,17 @@ async fn http_pages_by_cursor_and_refuses_bad_parameters() {
 }
 
 #[tokio::test]
+async fn a_complete_answer_over_http_names_an_absent_broker_only_on_request() {
+    let [a, b, c] = chain(&[]).await;
+    drop(c);
+    b.status_when(|status| status.brokers.len() == 2).await;
+    a.status_when(|status| status.brokers.len() == 2).await;
+    assert_eq!(get(&a, "/request", &[]).await.lines().await.len(), 0);
+    let lines = get(&a, "/request", &[("out_of_reach", "true")]).await.lines().await;
+    assert_eq!(lines, [json!({ "out_of_reach": ["c"] })]);
+}
+
+#[tokio::test]
 async fn a_store_out_of_reach_is_named_by_the_sdk_and_over_http_until_it_is_forgotten() {
     let [a, _b, c] = two_stores(0).await;
     let client = a.client().await;
