@@ -79,6 +79,7 @@ fn the_promise_holds_in_rare_corners_of_the_past() {
         (1267, "a move before a history has its start, away from a broker that is cut off"),
         (1617, "a small store that has evicted an item which a larger one has without a place"),
         (2935, "a history from a new store that has never met the origin"),
+        (4902, "a history in a session that has had those items under an earlier subscription"),
     ];
     for (seed, corner) in corners {
         let report = Plan::from_seed(seed).run();

@@ -37,9 +37,10 @@ pub(super) fn nothing_is_left_behind(evidence: &Evidence<'_>, findings: &mut Fin
     let standing_filters = stores + 2 * topics;
     for status in tap.last_statuses.values() {
         for (what, amount) in leftovers(status, standing_filters) {
-            // A manager may be fetching or checking a copy at any time.
-            let is_managers = has_managers && matches!(what, "requests" | "repairs");
-            if amount > 0 && !is_managers {
+            // A manager may be fetching or checking a copy at any time, and a store asking for a hole.
+            let is_ongoing = (has_managers || !tap.with_holes.is_empty())
+                && matches!(what, "requests" | "repairs");
+            if amount > 0 && !is_ongoing {
                 findings.add(
                     Kind::Other,
                     &status.name,

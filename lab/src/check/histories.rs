@@ -37,12 +37,15 @@ pub(super) fn owed_from_the_past<'a>(
         asks.iter().all(is_joined)
             || !is_covered && !evidence.reachability.was_given_up(origin, until)
     }));
+    let was_lost = Vec::from_iter(evidence.runs.iter().map(|run| {
+        run.ended.is_some_and(|ended| ended < began)
+            && (!evidence.is_durable || evidence.reachability.was_given_up(run, began))
+    }));
     move |item| {
         let origin = evidence.intakes[item].accepted.map(|(run, _)| run);
         let keeps = |&store| holders.is_meant_to_keep(store, item, until);
         // Nobody knows of the last items of an origin that was lost before the history began.
-        let is_lost_tail = !evidence.is_durable
-            && origin.is_some_and(|run| evidence.runs[run].ended.is_some_and(|at| at < began))
+        let is_lost_tail = origin.is_some_and(|run| was_lost[run])
             && !asks.iter().all(|ask| holders.had_passed(&ask.standpoint, item));
         holders.is_in_journal(item, end) && origin.is_some_and(|run| counts_journal[run])
             || !is_lost_tail
