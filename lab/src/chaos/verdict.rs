@@ -66,7 +66,8 @@ impl Reachability for Sampled<'_> {
     fn was_given_up(&self, run: &Run, before: Duration) -> bool {
         let (brokers, name) = (&self.plan.brokers, &self.plan.brokers[run.broker].name);
         let mut last_listed = vec![run.started; brokers.len()];
-        self.plan.profile != FaultProfile::SecondCopy
+        // A journal has its second copy by the time that its first item is acknowledged.
+        (self.plan.profile != FaultProfile::SecondCopy || run.known_to.is_none())
             && self.log.statuses.iter().any(|(at, broker, status)| {
                 let since = last_listed[*broker];
                 if status.brokers.contains(name) {

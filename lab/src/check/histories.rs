@@ -4,8 +4,7 @@
 use std::time::Duration;
 
 use super::Asked;
-use super::holders::Holders;
-use super::rescue::GOOD_WHILE;
+use super::holders::{GOOD_WHILE, Holders};
 use crate::client::Subscribed;
 
 /// Tests whether a subscription is owed a matching item from before its call. It is if a journal has

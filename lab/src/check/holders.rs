@@ -11,6 +11,10 @@ use super::{Evidence, PlannedStore, RunId, Standpoint, TapLog, gaps};
 /// A store may take an item for this much older than it is.
 const AGE_SLACK: Duration = Duration::from_millis(100);
 
+/// Long enough for every broker to learn what a holder within its reach has, though a link on the way
+/// falls silent.
+pub(super) const GOOD_WHILE: Duration = Duration::from_secs(2);
+
 pub(super) struct Holders<'a> {
     pub evidence: &'a Evidence<'a>,
     pub tap: &'a TapLog,
@@ -123,7 +127,7 @@ impl<'a> Holders<'a> {
     }
 
     /// Whether a store that was created at a time is meant to keep an item until another. It need
-    /// not have what was gone before it was created, or what a restore has undone.
+    /// not have what a restore has undone, nor an earlier item unless a journal within its reach has it.
     pub fn is_meant_to_keep(
         &self,
         (store, created): (&Store<'_>, Duration),
@@ -131,11 +135,17 @@ impl<'a> Holders<'a> {
         until: Duration,
     ) -> bool {
         let intake = &self.evidence.intakes[item];
+        let is_in_reach = || {
+            let ends =
+                |(run, _): (RunId, _)| [store.planned.broker, self.evidence.runs[run].broker];
+            let lately = until.saturating_sub(GOOD_WHILE)..until;
+            intake.accepted.is_some_and(|by| self.tap.were_joined(ends(by), &lately))
+        };
         intake
             .accepted
             .is_some_and(|(run, at)| !self.tap.was_rolled_back(self.evidence.runs[run].broker, at))
             && self.fits(store, item, until)
-            && (intake.sent_to[0].1 > created || self.is_in_journal(item, until))
+            && (intake.sent_to[0].1 > created || self.is_in_journal(item, until) && is_in_reach())
     }
 
     /// The stores that a broker knew of, each with the time by which it had been created. A store is

@@ -6,12 +6,8 @@ use std::time::Duration;
 use eddy_client::Gap;
 
 use super::Evidence;
-use super::holders::Holders;
+use super::holders::{GOOD_WHILE, Holders};
 use crate::client::{GapEvent, Subscribed};
-
-/// Long enough for every broker to learn what a store within its reach has, though a link on the way
-/// falls silent.
-pub(super) const GOOD_WHILE: Duration = Duration::from_millis(2000);
 
 /// Whether a store that covers a subscription had an item, and was within reach, from a good while
 /// before a gap until the gap.
