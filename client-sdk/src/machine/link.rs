@@ -97,7 +97,7 @@ impl Machine {
         let to_broker_clock =
             |created: Moment| welcome.clock - now.since(created) - now.since(created) / 1000;
         let (restored, fresh) = self.subscriptions.resubscribe_frames(to_broker_clock);
-        if restored.is_empty() {
+        if self.subscriptions.len() == 0 {
             // The broker then ignores the cursors, and may give a history a start that lies before them.
             self.cursors = Default::default();
             self.dedup = super::Deduplicator::new(Vec::new(), Default::default());
