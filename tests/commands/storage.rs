@@ -129,6 +129,23 @@ async fn a_saved_session_gets_a_gap_for_a_broker_that_was_lost_while_its_own_was
     assert!(resumed.stdout.contains(r#"at broker \"a\" may be missing"#), "{}", resumed.stdout);
 }
 
+#[tokio::test]
+async fn a_small_store_s_answer_stays_incomplete_after_its_broker_restarts() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut big = Broker::start(&["--name", "big", "--store", ""]).await;
+    let mut small = start(folder.path(), &["--name", "small", "--peer", &big.address]).await;
+    converged(&[&big.address, &small.address], 1).await;
+    small.run(&["store", "add", "", "--items", "10"]).await.expect(0, "");
+    big.publish(0..300).await;
+    assert_eq!(stored(&small).await, Vec::from_iter(0..300));
+    end(&mut big, Signal::SIGTERM).await;
+    end(&mut small, Signal::SIGTERM).await;
+
+    let small = start(folder.path(), &[]).await;
+    small.run(&["request"]).await.expect(3, r#"at broker "big" is out of reach"#);
+    small.run(&["sub", "--history", "--count", "10"]).await.expect(3, "");
+}
+
 /// The files must never change: they are what users have stored. The release that wrote them had no
 /// table of marks. It took the items -50 to 299, with two stores and a session for `n >= 250`.
 #[tokio::test]

@@ -131,7 +131,7 @@ async fn a_complete_answer_over_http_names_an_absent_broker_only_on_request() {
     b.status_when(|status| status.brokers.len() == 2).await;
     a.status_when(|status| status.brokers.len() == 2).await;
     assert_eq!(get(&a, "/request", &[]).await.lines().await.len(), 0);
-    let lines = get(&a, "/request", &[("out_of_reach", "true")]).await.lines().await;
+    let lines = get(&a, "/request?out_of_reach=true", &[]).await.lines().await;
     assert_eq!(lines, [json!({ "out_of_reach": ["c"] })]);
 }
 

@@ -24,7 +24,7 @@ impl DeliveryMut<'_> {
                 && !origin.has_stopped()
                 && (origin.is_announced() || session.backlog.get(id).is_some())
         });
-        names.extend(awaited.map(|(id, _)| origins.name_of(id)));
+        names.extend(awaited.map(|(id, _)| self.holders.name_of(origins, id)));
         if names != session.out_of_reach {
             self.transport.send(connection, Extension::OutOfReach(names.iter().cloned().collect()));
             session.out_of_reach = names;

@@ -14,11 +14,16 @@ use crate::core::context::Context;
 use crate::core::disk::Remembered;
 use crate::core::events::Event;
 use crate::core::ids::ConnectionId;
+use crate::core::journal::Origins;
 use crate::core::overlay::Overlay;
 use crate::settings::check_name;
 
 /// The limit on absent brokers, and on orders to forget one. Beyond it the oldest go.
 const MOST: usize = 4096;
+
+/// A link state's revisions count on from the position at which its broker's run started. That is zero
+/// without a data folder, and far above this with one.
+const DURABLE_REVISIONS: u64 = 1 << 30;
 
 struct Absent {
     identity: Identity,
@@ -44,7 +49,8 @@ pub struct Absences {
     orders: BTreeMap<u64, Order>,
     /// The brokers that were present when this one's last run ended, and have not been seen since.
     unseen: BTreeMap<String, Identity>,
-    /// Whether one of those is back that has run all the while, and so has missed no origin's notice.
+    /// Whether any of those has kept running while this broker was down. Such a broker has heard the
+    /// notice of every origin that this one missed.
     has_witness: bool,
     /// Whether the data folder may be out of date, and what it has apart from ages.
     is_dirty: bool,
@@ -129,6 +135,12 @@ impl Holders {
         self.absences.has(broker)
     }
 
+    /// An origin's name, or else its id. After a restart only the list of absent brokers may have the name.
+    pub fn name_of(&self, origins: &Origins, id: BrokerId) -> String {
+        let absent = self.absent().find(|(identity, _)| identity.origin == id);
+        absent.map_or_else(|| origins.name_of(id), |(identity, _)| identity.name.clone())
+    }
+
     /// Each absent broker, and the filters of its stores.
     pub fn absent(&self) -> impl Iterator<Item = (&Identity, &[String])> {
         self.absences.absent.values().map(|absent| (&absent.identity, &absent.stores[..]))
@@ -176,10 +188,9 @@ impl Holders {
         let (Absences { unseen, has_witness, .. }, mut replaced) = (&mut self.absences, Vec::new());
         for state in overlay.reachable().take(if unseen.is_empty() { 0 } else { usize::MAX }) {
             match unseen.remove(&state.name) {
-                // Only a broker with a data folder has the same id after a restart, and only its revisions
-                // start at the time of day.
+                // The same id means that it has not restarted, unless it has a data folder.
                 Some(before) if before.origin == state.id => {
-                    *has_witness |= state.revision < 1 << 30
+                    *has_witness |= state.revision < DURABLE_REVISIONS
                 }
                 before => replaced.extend(before),
             }

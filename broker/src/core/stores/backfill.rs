@@ -47,7 +47,8 @@ pub struct Job {
     within: Option<Coverage>,
     /// What it has said that it has.
     holding: Option<Holding>,
-    /// Whether its filter covers this store's, so that this one comes to have its unplaced sets whole.
+    /// Whether its filter covers this store's, so that this one gets all its unplaced items and can add
+    /// their set numbers to its own [`Coverage`].
     is_covering: bool,
     /// The migration that this is the first step of, if any.
     migration: Option<InboundMigration>,

@@ -59,7 +59,8 @@ impl StoresMut<'_> {
             }
         }
         // A store that was migrated from format 1 has waived the ranges of its earlier items, and gives those
-        // as unplaced items. If it has evicted nothing, a younger store can waive whatever it is excused from.
+        // as unplaced items. Its statement lists the ranges that it has waived or evicted as `excused`. So if it
+        // has evicted nothing, a younger store can waive those ranges too.
         for one in self.holders.all().filter(|one| !one.holding.held.unplaced.is_empty()) {
             if one.created <= store.created
                 && one.holding.evicted_until.is_none()
@@ -72,7 +73,11 @@ impl StoresMut<'_> {
         for (origin, _) in
             origins.iter().filter(|(origin, _)| store.row.expected.contains_key(origin))
         {
-            store.row.names.insert(origin, origins.name_of(origin));
+            // A name that is known must not give way to a bare id.
+            let name = self.holders.name_of(origins, origin);
+            if name != origin.to_string() || !store.row.names.contains_key(&origin) {
+                store.row.names.insert(origin, name);
+            }
         }
         if store.row.expected.len() > MOST_ORIGINS {
             self.drop_forgotten_origins(id);
@@ -123,7 +128,8 @@ impl StoresMut<'_> {
         }
     }
 
-    /// Counts a gap if an absent store has items from before this one's time that nobody else does.
+    /// Counts a gap if an absent store has items that were accepted before this one was created, and that
+    /// nobody within reach has.
     pub(super) fn note_cut_short(&mut self, id: StoreId) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         let lacking = store.unfilled().intersection(&store.row.waived);

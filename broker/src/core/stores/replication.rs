@@ -185,7 +185,8 @@ impl StoresMut<'_> {
         // A journal drops its oldest items first, so they are fetched first.
         let from_journal = lacks.worth_asking(journal, origin, unfilled.clone()).iter().next();
         let from_journal = from_journal.filter(|_| tree.contains(origin));
-        // Its answer for the very first position says how much is gone, and since when.
+        // A journal that lacks a position names the last one that it has dropped, and that item's age. So a
+        // fetch of position 1 shows at once whether all that is gone predates this store.
         if from_journal.as_ref().is_some_and(|range| {
             range.start == Position::START && !store.row.waived.of(origin).contains(range)
         }) {
@@ -275,8 +276,9 @@ impl StoresMut<'_> {
             }
             range.start = range.start.max(missing.upto);
         } else if start < fetch.after {
-            // A window may start among unused positions. Coverage must not, since a journal takes the
-            // ends of a fetch as proof that those positions were used.
+            // Positions jump when an origin restarts, and a window may start inside such a jump. Coverage
+            // must not, since a journal takes the ends of a fetch as proof that it has lost items there.
+            // An empty window is probably inside a jump, which is millions wide, so it grows much faster.
             let first = entries.first().map(|entry| entry.lot.start_of(&entry.items));
             range.start = first.unwrap_or(range.end);
             let window = store.replication.windows.entry(origin).or_insert(FIRST_WINDOW);

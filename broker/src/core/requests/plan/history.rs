@@ -126,7 +126,9 @@ impl RequestsMut<'_> {
                 for stated in
                     self.holders.all().filter(|one| one.is_store() && one.filter.overlaps(&filter))
                 {
-                    let ends = stated.holding.held.ends().chain(stated.holding.holes.ends());
+                    let ends =
+                        [&stated.holding.held, &stated.holding.holes, &stated.holding.excused];
+                    let ends = ends.into_iter().flat_map(Coverage::ends);
                     start.add(&Coverage::up_to(
                         ends.filter(|(id, _)| !self.overlay.tree().contains(*id)),
                     ));

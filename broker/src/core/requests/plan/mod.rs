@@ -138,8 +138,8 @@ impl Plan {
     }
 
     /// A holder says what it has. If it has said so before, it has since evicted items that it had yet to
-    /// send, and only what it had both times is in its answer. `has_begun` says whether the answer
-    /// has had items of it that did not come over a branch.
+    /// send, so only what it had both times counts. `has_begun` is for this broker's own journal, which has
+    /// no branch: it says whether the client has been sent any items yet.
     pub fn note_holding(&mut self, input: InputId, mut holding: Holding, has_begun: bool) {
         // This broker hears late of items that do not pass it. A small store may have evicted some of
         // those already, and its newer items alone must not pass for a complete answer.

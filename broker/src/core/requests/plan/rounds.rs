@@ -14,6 +14,10 @@ use crate::core::subscriptions::parse_peer_filter;
 const RETRIES_TO_CATCH_UP: u32 = 20;
 const RETRIES: u32 = 3;
 
+/// A history cannot be asked for again as a request can, so it waits longer for a store that was cut off
+/// in the middle of its answer.
+const RETRIES_OF_CUT_HISTORY: u32 = 100;
+
 /// Whom to ask next, and for what.
 enum Choice {
     /// The best store of a filter, for all that it has.
@@ -81,9 +85,12 @@ impl RequestsMut<'_> {
         let Some(request) = self.requests.pending.get_mut(id) else { return };
         let Some(plan) = &mut request.plan else { return };
         plan.history.iter_mut().for_each(|history| history.is_stored = is_stored);
+        let is_cut = |one: &Visit| one.has_responded && matches!(one.reply, Reply::Failed(_));
+        let is_cut_history = plan.history.is_some() && plan.visits.iter().any(is_cut);
+        let least_retries = if is_cut_history { RETRIES_OF_CUT_HISTORY } else { 0 };
         plan.state = match verdict {
             None => State::Due(Moment::LONG_AGO),
-            Some(Err((_, most_retries))) if plan.retries < most_retries => {
+            Some(Err((_, most_retries))) if plan.retries < most_retries.max(least_retries) => {
                 plan.retries += 1;
                 let may_change =
                     |one: &&mut Visit| one.store.is_some() || matches!(one.reply, Reply::Failed(_));
@@ -103,7 +110,7 @@ impl RequestsMut<'_> {
 
     fn choose_holders(&self, plan: &Plan, request: &Filter, groups: &[Group]) -> Vec<Choice> {
         let (mut choices, mut chosen) = (Vec::new(), Vec::<&Filter>::new());
-        // Before the first round there is nothing to compare it with.
+        // The first round compares no coverage, so it can skip the work of gathering the stores'.
         let wanted =
             if plan.visits.is_empty() { plan.stood.clone() } else { self.wanted(plan, groups) };
         let askable = |ranges: &Coverage| {
@@ -224,7 +231,7 @@ impl RequestsMut<'_> {
         match plan.stood.ends().find(|&(origin, _)| is_expected(origin) && !has_answered(origin)) {
             Some((origin, _)) => Err(Incomplete::Missing(format!(
                 "the journal of broker {:?} is out of reach, and no store has all its items",
-                origins.name_of(origin)
+                self.holders.name_of(origins, origin)
             ))),
             None => Ok(()),
         }
@@ -247,11 +254,9 @@ impl RequestsMut<'_> {
             };
             return (reason, RETRIES);
         };
-        let name =
-            self.journal.origins().get(origin).map(|_| self.journal.origins().name_of(origin));
         let what = format!(
             "{store} lacks the items that broker {:?} accepted at positions {} to {}, and nobody within reach has them",
-            name.unwrap_or_else(|| origin.to_string()),
+            self.holders.name_of(self.journal.origins(), origin),
             range.start.plus(1),
             range.end
         );
@@ -355,7 +360,8 @@ impl RequestsMut<'_> {
     }
 }
 
-/// A scope that has some ranges, and all of a store's unplaced items.
+/// A scope that has some ranges, and all of a store's unplaced items. A store gives those to a scope with
+/// any unplaced set, so the set's number does not matter.
 fn with_unplaced(ranges: &Coverage) -> Coverage {
     let mut scope = ranges.clone();
     scope.unplaced.insert(0);

@@ -94,7 +94,8 @@ impl RequestsMut<'_> {
     }
 
     /// The part of `lacking` that a store is meant to keep: what it has, what it knows itself to lack, and
-    /// whatever it has not yet heard of that was accepted since it was created.
+    /// whatever it has not yet heard of that was accepted since it was created. A store that has made no
+    /// statement in this broker's run may have any of it.
     pub(super) fn meant_for(
         &self,
         plan: &Plan,
@@ -102,8 +103,12 @@ impl RequestsMut<'_> {
         stored: &Filter,
         lacking: &Coverage,
     ) -> Coverage {
-        let (holding, origins) = (self.holding_of(plan, broker, stored), self.journal.origins());
-        let created = holding.map_or(Moment::LONG_AGO, |(_, created)| created);
+        let Some((Holding { held, holes, excused, .. }, created)) =
+            self.holding_of(plan, broker, stored)
+        else {
+            return lacking.clone();
+        };
+        let origins = self.journal.origins();
         let is_expected = |id| {
             origins.get(id).is_some_and(|origin| {
                 self.overlay.tree().contains(id)
@@ -113,10 +118,11 @@ impl RequestsMut<'_> {
                     })
             })
         };
-        let mut meant = plan.extent().of_origins(is_expected);
-        if let Some((Holding { held, holes, excused, .. }, _)) = holding {
-            meant = meant.without(excused).union(held).union(holes);
-        }
-        meant.intersection(lacking)
+        plan.extent()
+            .of_origins(is_expected)
+            .without(excused)
+            .union(held)
+            .union(holes)
+            .intersection(lacking)
     }
 }
