@@ -172,11 +172,11 @@ async fn a_publisher_waits_until_there_is_a_neighbour_and_is_told_why() {
     let _unwilling = Broker::start(&["--peer", &a.address, "--set", "journal.size=0"]).await;
     publisher.until_it_says("no neighbour that keeps copies").await;
     assert_eq!(status(&a.address).await.items_accepted, 0);
-    assert!(a.run(&["status"]).await.stdout.contains("publishers wait, since broker"));
-    let b = Broker::start(&["--name", "b", "--peer", &a.address]).await;
-    publisher.finish().await.expect(0, "");
     let copies =
         async |at: &Broker| at.run(&["status", "--json"]).await.lines()[0]["copies"].take();
+    assert!(copies(&a).await["paused"].as_str().unwrap().contains("no neighbour that keeps"));
+    let b = Broker::start(&["--name", "b", "--peer", &a.address]).await;
+    publisher.finish().await.expect(0, "");
     assert_eq!(copies(&a).await, json!({"at": "b", "paused": null, "kept_for": [], "bytes": 0}));
     assert_eq!(copies(&b).await["kept_for"], json!(["a"]));
 

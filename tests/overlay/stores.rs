@@ -151,13 +151,14 @@ async fn a_backfill_that_is_cut_short_counts_a_gap_and_is_finished_when_its_sour
     feed.publish(0..40_000).await;
     a.status_when(|status| status.stores[0].items == 40_000).await;
     feed.stop().await;
+    converged(&[&a], 0).await;
     let link = Gate::to(&a.address).await;
     let b = Broker::start("b", &[&link.address], &durable).await;
     nearest(&b, &["a"]).await;
 
     link.hold_answers_after(300_000);
     add_store(&b, Store::new("")).await;
-    let store = &b.status().await.stores[0];
+    let store = &b.status_when(|status| status.stores[0].gaps > 0).await.stores[0];
     assert!(store.items < 40_000 && store.gaps == 1, "{store:?}");
     b.stop().await;
     let b = Broker::start("b", &[&link.address], &durable).await;

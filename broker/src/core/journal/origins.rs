@@ -60,6 +60,8 @@ pub struct Origin {
     /// The last position that was heard of its earlier runs, until it has acknowledged that.
     last_heard: Option<Position>,
     absent_since: Option<Moment>,
+    /// The latest time at which another broker says that it could reach it.
+    seen_elsewhere: Option<Moment>,
     /// Whether an operator has said not to wait for it.
     is_written_off: bool,
     /// When it was given up.
@@ -106,6 +108,11 @@ impl Origin {
     /// Since when it has been out of reach.
     pub fn absent_since(&self) -> Option<Moment> {
         self.absent_since
+    }
+
+    /// Whether this broker or another could reach it after a time, so that it may have items from then.
+    pub fn was_seen_after(&self, time: Moment) -> bool {
+        self.absent_since.is_none_or(|since| since > time) || self.seen_elsewhere > Some(time)
     }
 
     /// Once it is given up: a time after which it accepted nothing, as far as can be known.
@@ -213,6 +220,7 @@ impl Origins {
             origin.absent_since = Some(now - notice.absent_for);
             origin.lost = notice.lost_for.map(|age| now - age);
         }
+        origin.seen_elsewhere = origin.seen_elsewhere.max(Some(now - notice.absent_for));
         let is_later = (notice.run, notice.end.is_some()) > (origin.run, origin.end.is_some());
         let is_news = origin.announced.is_none() || is_later;
         let heard =

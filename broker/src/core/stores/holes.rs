@@ -112,7 +112,8 @@ impl StoresMut<'_> {
             known.and_then(|known| known.absent_since()).filter(|_| !is_within_reach);
         let is_waived = match (&name, absent_since) {
             (Some(name), Some(since)) => {
-                since <= store.created || self.holders.is_forgotten(self.context, name, since)
+                !known.is_some_and(|known| known.was_seen_after(store.created))
+                    || self.holders.is_forgotten(self.context, name, since)
             }
             (name, _) => name.is_none(),
         };
@@ -147,13 +148,13 @@ impl StoresMut<'_> {
 
     /// An origin has been given up. Unless it stopped cleanly, nobody knows what its last items were.
     pub fn origin_lost(&mut self, id: BrokerId) {
-        let (origins, now) = (self.journal.origins(), self.context.now.moment);
+        let origins = self.journal.origins();
         let Some(origin) = origins.get(id) else { return };
         for store in self.stores.all.values_mut() {
             store.replication.make_due();
             let is_concerned = origin.end().is_none()
                 && origin.is_announced()
-                && origin.absent_since().unwrap_or(now) > store.created;
+                && origin.was_seen_after(store.created);
             if is_concerned && store.row.lost_origins.insert(id) {
                 store.count_gap(format_args!(
                     "the last items of broker {:?} may be missing",

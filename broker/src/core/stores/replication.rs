@@ -22,8 +22,9 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 pub struct Replication {
-    /// Whether the store was created in this run, and whether it knows where its live stream starts.
+    /// Whether the store has just been created, and has yet to waive what was accepted before that.
     is_new: bool,
+    /// Whether the store knows where its live stream starts.
     has_started: bool,
     /// Whether there may be something to fetch, and the revision of the holders' tables at the last look.
     is_due: bool,
@@ -152,6 +153,12 @@ impl StoresMut<'_> {
         if store.replication.has_started {
             return true;
         }
+        // This cannot wait for the stream to start, since the store owes what is accepted meanwhile.
+        if std::mem::take(&mut store.replication.is_new) {
+            for (origin, upto) in self.journal.positions(self.context) {
+                store.waive(origin, Position::START..upto);
+            }
+        }
         if !store.ingest.is_subscribed()
             || self.delivery.is_starting(
                 store.consumer,
@@ -163,9 +170,6 @@ impl StoresMut<'_> {
         }
         for (origin, upto) in self.journal.positions(self.context) {
             store.expect(origin, upto);
-            if store.replication.is_new {
-                store.waive(origin, Position::START..upto);
-            }
         }
         store.replication.has_started = true;
         true

@@ -113,7 +113,7 @@ impl RequestsMut<'_> {
             origins.get(id).is_some_and(|origin| {
                 self.overlay.tree().contains(id)
                     || origin.absent_since().is_none_or(|since| {
-                        since > created
+                        origin.was_seen_after(created)
                             && !self.holders.is_forgotten(self.context, &origins.name_of(id), since)
                     })
             })
