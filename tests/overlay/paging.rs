@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
-use eddy_client::{Answer, Error, Incomplete, Order, Request, Store};
+use eddy_client::{Answer, Error, Incomplete, Order, Reach, Request, Store};
 use serde_json::json;
 
 use crate::harness::{Broker, add_store, chain, item, number};
@@ -51,6 +51,21 @@ async fn pages_from_several_stores_join_up_in_either_order_at_any_broker() {
         }
         let all = Vec::from_iter((0..25).map(|n| if order == Order::Oldest { n } else { 24 - n }));
         assert_eq!(pages, Vec::from_iter(all.chunks(10)));
+    }
+}
+
+/// The store does not hear at once of an item that it does not want. So the asker's own journal is searched
+/// twice: for the request's reach, and then in the store's place.
+#[tokio::test]
+async fn a_page_keeps_the_journals_items_when_a_store_is_behind() {
+    let [a, b] = chain(&[("cache.items", "0")]).await;
+    add_store(&b, Store::new("side = 0")).await;
+    publish(&a, 0..40).await;
+    let client = a.client().await;
+    for n in [41, 43, 45, 47, 49] {
+        publish(&a, n..n + 1).await;
+        let page = client.request("").reach(Reach::All).order(Order::Oldest).limit(10);
+        assert_eq!(numbers(page).await, Vec::from_iter(0..10));
     }
 }
 

@@ -46,6 +46,8 @@ pub struct Local {
 
 struct JournalSearch {
     ranges: Ranges,
+    /// The last pass left out nothing up to this position, so the next starts after it.
+    done_upto: Position,
     filter: Filter,
     /// Whether the asker relies on the journal's coverage, and must be told if that shrinks.
     is_stated: bool,
@@ -61,7 +63,9 @@ impl PendingRequest {
             earlier.ranges.iter().for_each(|range| ranges.insert(range));
             filter = earlier.filter;
         }
-        self.local.journal = Some(JournalSearch { ranges, filter, is_stated });
+        // The next pass replaces a page that may not have been sent, so it goes over that page's part too.
+        let done_upto = Position::START;
+        self.local.journal = Some(JournalSearch { ranges, done_upto, filter, is_stated });
     }
 
     /// Starts to search whatever is set to be searched.
@@ -82,8 +86,8 @@ impl PendingRequest {
     }
 
     fn end_cache_search(&mut self) {
-        match self.local.journal {
-            Some(_) => self.stage = Stage::SearchingJournal(Position::START),
+        match &self.local.journal {
+            Some(search) => self.stage = Stage::SearchingJournal(search.done_upto),
             None => self.end_pass(),
         }
     }
@@ -104,7 +108,7 @@ impl PendingRequest {
         } else if let Some((journal, first)) =
             self.local.journal.as_mut().zip(page.least_left_out())
         {
-            journal.ranges.remove(&(Position::START..first.minus(1)));
+            journal.done_upto = first.minus(1);
         }
     }
 
