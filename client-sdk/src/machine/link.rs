@@ -97,8 +97,9 @@ impl Machine {
         let to_broker_clock =
             |created: Moment| welcome.clock - now.since(created) - now.since(created) / 1000;
         let (restored, fresh) = self.subscriptions.resubscribe_frames(to_broker_clock);
-        if self.subscriptions.len() == 0 {
+        if restored.is_empty() {
             // The broker then ignores the cursors, and may give a history a start that lies before them.
+            self.subscriptions.discard_unconfirmed(&mut self.outbox);
             self.cursors = Default::default();
             self.dedup = super::Deduplicator::new(Vec::new(), Default::default());
         }

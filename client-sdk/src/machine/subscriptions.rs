@@ -78,6 +78,13 @@ impl Subscriptions {
         (restored, fresh)
     }
 
+    /// Drops the items that have come for subscriptions which are not yet confirmed, and so are owed none.
+    pub fn discard_unconfirmed(&mut self, outbox: &mut Outbox) {
+        for inbox in self.inboxes.values_mut().filter(|inbox| inbox.stage == Stage::Unconfirmed) {
+            outbox.credit(inbox.live.discard());
+        }
+    }
+
     /// Notes that a subscription is live.
     pub fn confirm(&mut self, id: SubscriptionId, outbox: &mut Outbox) {
         self.inboxes.entry(id).and_modify(|inbox| inbox.stage = Stage::Live);

@@ -182,6 +182,16 @@ impl Origins {
         self.entry(identity.origin, now).identity.get_or_insert_with(|| identity.clone());
     }
 
+    /// Takes a resuming client's cursor as a sign that its origin was alive until the client left, if the
+    /// cursor is beyond all that this broker has heard.
+    pub fn note_cursor(&mut self, cursor: &Cursor, left: Moment) {
+        if let Some(origin) = self.known.get_mut(&cursor.origin)
+            && cursor.position > origin.heard_upto()
+        {
+            origin.seen_elsewhere = origin.seen_elsewhere.max(Some(left));
+        }
+    }
+
     /// Notes that an origin's items up to a position were dropped on a link, coming in or going out.
     pub fn note_dropped(&mut self, id: BrokerId, link: ConnectionId, upto: Position) {
         if let Some(origin) = self.known.get_mut(&id) {

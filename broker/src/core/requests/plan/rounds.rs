@@ -217,18 +217,19 @@ impl RequestsMut<'_> {
     /// still expected must have answered, unless a store of the whole filter has been following it.
     fn judge_journals(&self, plan: &Plan, request: &Filter) -> Result<(), Incomplete> {
         let origins = self.journal.origins();
-        let has_answered = |origin| {
-            plan.visits.iter().any(|visit| match (&visit.store, &visit.reply) {
-                (None, reply) => visit.broker == origin && !matches!(reply, Reply::Failed(_)),
-                _ if !visit.serves(request, request) => false,
-                (_, Reply::Held(own)) => {
-                    !own.held.of(origin).is_empty() || own.evicted_until.is_some()
-                }
+        let serving = plan.visits.iter().filter(|visit| visit.serves(request, request));
+        let (stores, journals): (Vec<_>, Vec<_>) = serving.partition(|one| one.store.is_some());
+        // A journal may have been asked only for the few items that a narrower store was behind by.
+        let asked = journals.iter().filter_map(|visit| visit.within.as_ref());
+        let unasked = asked.fold(plan.stood.clone(), Coverage::without);
+        let is_followed = |origin| {
+            stores.iter().any(|visit| match &visit.reply {
+                Reply::Held(own) => !own.held.of(origin).is_empty() || own.evicted_until.is_some(),
                 _ => true,
             })
         };
         let is_expected = |id| origins.get(id).is_some_and(|origin| origin.gone_since().is_none());
-        match plan.stood.ends().find(|&(origin, _)| is_expected(origin) && !has_answered(origin)) {
+        match unasked.ends().find(|&(origin, _)| is_expected(origin) && !is_followed(origin)) {
             Some((origin, _)) => Err(Incomplete::Missing(format!(
                 "the journal of broker {:?} is out of reach, and no store has all its items",
                 self.holders.name_of(origins, origin)
