@@ -4,6 +4,7 @@
 //! A commit that fails may have reached the disk all the same, and a restart would then deliver items
 //! that were refused. So the next commit deletes them, and their publishers are refused only after it.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -40,6 +41,9 @@ pub struct GroupCommit {
     /// The publishers of the commit that has just failed, each with its batch's last sequence number.
     /// While there are any, the commit in flight is the one that deletes their batches.
     to_refuse: Vec<(ConnectionId, u64)>,
+    /// The last sequence number that was refused on each connection. Its later batches must not claim the
+    /// earlier ones, or subscribers would drop those as repeats if another broker accepts them.
+    last_refused: BTreeMap<ConnectionId, u64>,
     /// The positions of failed commits. Every commit deletes them, until one succeeds.
     refused: Option<PositionRange>,
     /// Why the last commit failed, and when to try again.
@@ -113,12 +117,16 @@ impl JournalMut<'_> {
     /// Commits the batches that wait at the accept gate, together with the others' changes.
     pub fn begin_commit(&mut self, others: Commit) {
         let (mut publishers, mut journal) = (Vec::new(), Vec::new());
-        for submission in self.journal.gate.take_waiting() {
+        for mut submission in self.journal.gate.take_waiting() {
+            if let Some(refused) = self.journal.commits.last_refused.get(&submission.publisher) {
+                submission.first_on_connection = refused + 1;
+            }
             let Accepted { publisher, header, items } =
                 self.journal.number(self.context, submission);
             publishers.push(publisher);
             journal.push(JournalRow { header, accepted: self.context.now.wall, items });
         }
+        self.journal.commits.last_refused.retain(|&from, _| self.transport.record(from).is_some());
         let (upto, accepted, items) = self.journal.ring.floor();
         let has_dropped = !journal.is_empty() && self.journal.commits.saved_floor < upto;
         let floor =
@@ -151,6 +159,7 @@ impl JournalMut<'_> {
     }
 
     fn refuse_batch(&mut self, publisher: ConnectionId, upto: u64, cause: &str) {
+        self.journal.commits.last_refused.insert(publisher, upto);
         self.pass(Passed::Refused { publisher, upto, reason: cause.into() });
     }
 
