@@ -101,6 +101,7 @@ impl Writer<'_> {
                 self.extent.items += 1;
                 self.extent.bytes += encoded.len() as u64;
                 self.extent.unplaced_items += u64::from(header.is_none());
+                self.extent.unplaced_added += u64::from(header.is_none());
             }
         }
         Ok(())

@@ -66,6 +66,8 @@ pub(crate) struct StoreRow {
     pub names: BTreeMap<BrokerId, String>,
     /// The number of the unplaced set that is made up of whichever unplaced items it has.
     pub own_set: u64,
+    /// The extent's `unplaced_added` when the unplaced sets last took account of new items.
+    pub unplaced_listed: u64,
     /// The stores at brokers of the first release that it has copied since its last gap.
     pub copied: BTreeSet<(BrokerId, FilterDigest)>,
 }
@@ -89,6 +91,8 @@ pub(crate) struct Extent {
     pub items: u64,
     pub bytes: u64,
     pub unplaced_items: u64,
+    /// How many unplaced items backfills have ever added.
+    pub unplaced_added: u64,
     /// For each origin, the positions up to the highest that it has evicted.
     pub evicted: Coverage,
     pub has_evicted_unplaced: bool,

@@ -52,8 +52,6 @@ pub struct Job {
     is_covering: bool,
     /// The migration that this is the first step of, if any.
     migration: Option<InboundMigration>,
-    /// How many unplaced items this store had at the start.
-    unplaced_before: u64,
     has_ended: bool,
 }
 
@@ -89,7 +87,16 @@ impl Store {
             job.holding.filter(|_| job.is_covering && job.has_ended).map(|one| one.held.unplaced);
         let has_own_items = sets.is_none() || !self.extent.keeps_whole_sets();
         self.row.received.unplaced.extend(sets.into_iter().flatten());
-        if self.extent.unplaced_items > job.unplaced_before {
+        self.list_unplaced(has_own_items, random);
+        self.ingest.next_commit().is_news = true;
+        self.backfill.is_due = true;
+    }
+
+    /// Draws a new number for its own unplaced set, if that has grown. Other stores then compare it again.
+    /// Without `has_own_items`, the new items all belong to sets that it lists already.
+    pub(super) fn list_unplaced(&mut self, has_own_items: bool, random: &mut impl Rng) {
+        if self.row.unplaced_listed < self.extent.unplaced_added {
+            self.row.unplaced_listed = self.extent.unplaced_added;
             self.migration.cancel_outbound();
             self.row.own_set = random.random();
             self.row.received.unplaced.extend(has_own_items.then_some(self.row.own_set));
@@ -97,8 +104,6 @@ impl Store {
         while self.row.received.unplaced.len() > MOST_SETS {
             self.row.received.unplaced.pop_first();
         }
-        self.ingest.next_commit().is_news = true;
-        self.backfill.is_due = true;
     }
 }
 
@@ -159,7 +164,6 @@ impl StoresMut<'_> {
             holding: None,
             is_covering,
             migration,
-            unplaced_before: store.extent.unplaced_items,
             has_ended: false,
         };
         if let Some(migration) = migration {

@@ -79,6 +79,9 @@ impl StoresMut<'_> {
         }
         let Ok(filter) = parse_peer_filter(&row.spec.filter) else { return };
         self.insert(id, filter, row, Some(extent));
+        // The last run may have ended in the middle of a backfill.
+        let restored = self.stores.all.entry(id);
+        restored.and_modify(|store| store.list_unplaced(true, &mut self.context.random));
     }
 
     fn insert(&mut self, id: StoreId, filter: Filter, row: StoreRow, extent: Option<Extent>) {

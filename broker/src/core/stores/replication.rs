@@ -21,6 +21,10 @@ const FIRST_WINDOW: u64 = 4096;
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
+/// A broker can drop out of the tree for a moment while links come up. So a store that was being read
+/// counts as gone only if it is still out of reach after this time.
+const TREE_SETTLES_WITHIN: Duration = Duration::from_millis(300);
+
 pub struct Replication {
     /// Whether the store has just been created, and has yet to waive what was accepted before that.
     is_new: bool,
@@ -35,8 +39,8 @@ pub struct Replication {
     fetches: BTreeMap<BrokerId, Position>,
     windows: BTreeMap<BrokerId, u64>,
     lacks: Lacks,
-    /// Whether a store has gone out of reach while it was being read.
-    was_cut_short: bool,
+    /// When another store went out of reach while it was being read.
+    cut_short: Option<Moment>,
     retry_at: Moment,
     pause: Duration,
 }
@@ -54,14 +58,14 @@ impl Replication {
             fetches,
             windows,
             lacks,
-            was_cut_short: false,
+            cut_short: None,
             retry_at,
             pause,
         }
     }
 
     pub fn is_busy(&self) -> bool {
-        !self.has_started || self.is_due || !self.wanted.is_empty()
+        !self.has_started || self.is_due || !self.wanted.is_empty() || self.cut_short.is_some()
     }
 
     pub fn make_due(&mut self) {
@@ -96,6 +100,10 @@ impl StoresMut<'_> {
             own.lacks.keep_journals();
             own.lacks.retain_origins(|origin| self.journal.origins().get(origin).is_some());
             (own.revision, own.retry_at, own.is_due) = (revision, Moment::NEVER, true);
+        }
+        let is_idle = !own.is_due && own.wanted.is_empty();
+        if own.cut_short.take_if(|at| is_idle && *at + TREE_SETTLES_WITHIN <= now).is_some() {
+            return self.note_cut_short(id);
         }
         // Another store may have left room for a fetch.
         let waits_for_turn =
@@ -139,11 +147,7 @@ impl StoresMut<'_> {
             own.pause = if has_holes { own.pause } else { SHORTEST_PAUSE };
             store.backfill.make_due();
         }
-        let is_cut_short = wanted.is_empty() && std::mem::take(&mut own.was_cut_short);
         (own.wanted, own.is_due) = (wanted, false);
-        if is_cut_short {
-            self.note_cut_short(id);
-        }
     }
 
     /// Notes where the store's live stream starts, once every origin within reach has said. Returns
@@ -258,7 +262,9 @@ impl StoresMut<'_> {
         };
         let Some(start) = store.replication.fetches.remove(&origin) else { return };
         store.replication.is_due = true;
-        store.replication.was_cut_short |= slice.is_none() && fetch.record.is_some();
+        if slice.is_none() && fetch.record.is_some() {
+            store.replication.cut_short = Some(now.moment);
+        }
         let Some(Slice { missing, upto, entries, .. }) = slice else { return };
         let mut range = fetch.after..upto.min(fetch.upto);
         if let Some(missing) = missing {
