@@ -50,9 +50,9 @@ impl Core {
                 self.holders_mut().receive_statement(from, *statement)?;
                 self.holders_mut().review_copies();
             }
-            (ConnectionRole::Peer, Extension::Absences(all)) => {
+            (ConnectionRole::Peer, Extension::Absences(all, memory)) => {
                 self.refresh_tree();
-                self.holders_mut().receive_absences(from, all);
+                self.holders_mut().receive_absences(from, all, memory);
             }
             (ConnectionRole::Peer, Extension::Forgotten(number, forget)) => {
                 self.holders_mut().receive_forgotten(Some(from), number, forget);
@@ -165,7 +165,7 @@ impl Core {
             Peer::Watermark { origin, upto, trail } => {
                 self.journal_mut().receive_watermark(from, origin, upto, trail);
             }
-            Peer::Notice(notice) => self.journal_mut().receive_notice(from, notice)?,
+            Peer::Notice(notice) => self.receive_notice(from, notice)?,
             Peer::Probe(probe) => self.journal_mut().receive_probe(from, probe),
             Peer::Claims(claims) => self.receive_claims(from, &claims),
             Peer::Linked | Peer::Unknown => {}

@@ -3,6 +3,8 @@
 //!
 //! These types are plumbing between Eddy's own crates, and may change in any release.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -47,8 +49,9 @@ pub enum Extension {
     Held(RequestId, Box<Holding>),
     /// Flooded: what a broker's holders have.
     Statement(Box<Statement>),
-    /// To a new peer: the brokers that the sender remembers and cannot reach.
-    Absences(Vec<Absence>),
+    /// To a new peer, and flooded when it is news: the brokers that the sender remembers and cannot reach,
+    /// and how far back its memory of the overlay goes.
+    Absences(Vec<Absence>, Duration),
     /// Flooded: a client has sent `Forget`. The number is drawn at random, and ends the flood.
     Forgotten(u64, Forget),
     /// To a client, before the items that it concerns: an ordered answer will end as incomplete. A
@@ -81,7 +84,7 @@ impl Extension {
             | Self::Scoped(_)
             | Self::Held(..)
             | Self::Statement(_)
-            | Self::Absences(_)
+            | Self::Absences(..)
             | Self::Lacking(..)
             | Self::Forgotten(..) => Some(Capabilities::COVERAGE),
             Self::CopyList(_) | Self::CopyPart(_) | Self::Copied(_) | Self::Paused(_) => {
@@ -112,7 +115,7 @@ impl Extension {
             Self::Lacking(..) => 0,
             Self::Held(_, holding) => holding.heap_bytes(),
             Self::Statement(statement) => statement.holdings.iter().map(Holding::heap_bytes).sum(),
-            Self::Absences(all) => {
+            Self::Absences(all, _) => {
                 size_of_val(&all[..])
                     + all.iter().flat_map(|one| &one.stores).map(String::len).sum::<usize>()
             }
@@ -322,12 +325,11 @@ mod tests {
                 "0602100c1a010b0166010201000401050000000000030000",
             ),
             (
-                Extension::Absences(vec![Absence {
-                    identity,
-                    stores: vec!["f".into()],
-                    absent_for: age,
-                }]),
-                "07010201620e0101660300",
+                Extension::Absences(
+                    vec![Absence { identity, stores: vec!["f".into()], absent_for: age }],
+                    age,
+                ),
+                "07010201620e01016603000300",
             ),
             (Extension::Forgotten(15, forget), "080f0162010300"),
             (Extension::Lacking(id, Incomplete::Missing("m".into())), "090106016d"),

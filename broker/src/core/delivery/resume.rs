@@ -4,7 +4,9 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Close, CloseCode, Loss, Manifest, Message, Resume, ToClient};
+use eddy_protocol::frame::{
+    Capabilities, Close, CloseCode, Loss, Manifest, Message, Resume, ToClient,
+};
 use eddy_protocol::{BrokerId, Generation, Moment, RecordId, Secret, SessionId};
 
 use super::sessions::{Phase, PossibleLoss, Session};
@@ -128,6 +130,7 @@ impl DeliveryMut<'_> {
             (backlog.floor, backlog.reached) = (cursor.position, cursor.position);
             backlog.knows_loss = cursor.ended;
             backlog.resumed_exactly = (!cursor.ended).then_some(now);
+            origins.note_cursor(cursor, session.left);
             if !cursor.ended {
                 origins.insert_if_new(cursor.origin, now);
             }
@@ -212,9 +215,13 @@ impl DeliveryMut<'_> {
         }
         if session.possible_loss == Some(PossibleLoss::Restarted) {
             // A broker that was running when the client left knows of every origin since. A peer that
-            // is not linked yet may be such a broker, and will pass its notices on when it is.
+            // is not linked yet may be such a broker, and will pass its notices on when it is. Those of
+            // the first release do not say how long they have been running, so their dates have to do.
             let left = now.wall - now.moment.since(session.left);
-            let has_older_broker = self.overlay.reachable().any(|state| state.started <= left);
+            let has_released_peer = (self.overlay.links())
+                .any(|(link, _)| !self.transport.supports(link, Capabilities::COVERAGE));
+            let has_older_broker = self.holders.remembers_since(self.context) <= session.left
+                || has_released_peer && self.overlay.reachable().any(|one| one.started <= left);
             if has_older_broker || !self.overlay.is_linked_to_all_peers() {
                 session.possible_loss = None;
             } else if now.moment < self.context.started + PEERS_DIAL_WITHIN {

@@ -2,6 +2,7 @@
 //! `overlay.remember` has passed, another broker has taken its name, or an operator says to forget it.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use eddy_protocol::frame::{Absence, Extension, Forget, Identity, LinkState, ToClient};
 use eddy_protocol::status::AbsentBroker;
@@ -47,6 +48,9 @@ pub struct Absences {
     /// By name, since a broker without a data folder has a new id in each run.
     absent: BTreeMap<String, Absent>,
     orders: BTreeMap<u64, Order>,
+    /// The earliest time that a peer's memory of the overlay went back to. A peer passes on all the
+    /// origins and absences that it knows of, so this broker's goes back as far.
+    inherited_since: Option<Moment>,
     /// The brokers that were present when this one's last run ended, and have not been seen since.
     unseen: BTreeMap<String, Identity>,
     /// Whether any of those has kept running while this broker was down. Such a broker has heard the
@@ -133,6 +137,12 @@ fn absence_of(state: &LinkState) -> Absence {
 impl Holders {
     pub fn is_absent(&self, broker: BrokerId) -> bool {
         self.absences.has(broker)
+    }
+
+    /// The time since which this broker, or one that it has heard from, has been running. So it knows of
+    /// every origin that has been within their reach since then.
+    pub fn remembers_since(&self, context: &Context) -> Moment {
+        self.absences.inherited_since.map_or(context.started, |since| since.min(context.started))
     }
 
     /// An origin's name, or else its id. After a restart only the list of absent brokers may have the name.
@@ -253,21 +263,33 @@ impl HoldersMut<'_> {
         for (number, forget) in absences.list_orders(now) {
             self.transport.send(link, Extension::Forgotten(number, forget));
         }
-        if !absences.absent.is_empty() {
-            self.transport.send(link, Extension::Absences(absences.list(now)));
-        }
+        let memory = now.since(self.holders.remembers_since(self.context));
+        self.transport.send(link, Extension::Absences(absences.list(now), memory));
     }
 
-    pub fn receive_absences(&mut self, from: ConnectionId, mut all: Vec<Absence>) {
+    pub fn receive_absences(
+        &mut self,
+        from: ConnectionId,
+        mut all: Vec<Absence>,
+        memory: Duration,
+    ) {
+        // Two working clocks differ in speed by less than a thousandth. Without that margin, a memory
+        // could grow a little each time that it went round a cycle.
+        let memory = memory - memory / 1000;
+        let since = self.context.now.moment - memory;
+        let is_longer = since < self.holders.remembers_since(self.context);
+        if is_longer {
+            self.holders.absences.inherited_since = Some(since);
+        }
         all.retain(|absence| {
             let name = &absence.identity.name;
             check_name(name).is_ok()
                 && self.overlay.reachable().all(|state| state.name != *name)
                 && self.holders.absences.insert(self.context, absence.clone())
         });
-        if !all.is_empty() {
-            self.holders.revision += 1;
-            self.overlay.flood(self.transport, Some(from), &Extension::Absences(all));
+        self.holders.revision += u64::from(!all.is_empty());
+        if is_longer || !all.is_empty() {
+            self.overlay.flood(self.transport, Some(from), &Extension::Absences(all, memory));
         }
     }
 

@@ -3,7 +3,7 @@
 //! At the publisher's broker: check, gate, journal, route, acknowledge. At every later broker: check
 //! the path, route. To route is to forward, match, deliver and cache.
 
-use eddy_protocol::frame::{Close, Peer, Publications, Source, ToClient};
+use eddy_protocol::frame::{Close, Notice, Peer, Publications, Source, ToClient};
 use eddy_protocol::{Batch, ItemRef, Limits, PathContinuity, RecordId, Refusal, Selection};
 
 use crate::core::Core;
@@ -65,6 +65,21 @@ impl Core {
         }
         let items = items.select(&valid);
         Ok(Some(Submission { publisher: from, first_on_connection, first, last, resent, items }))
+    }
+
+    /// Takes in an origin's notice. One of this broker's own earlier run makes it an origin again, even
+    /// if its data folder has no item, since the others follow its positions and its own stores must too.
+    pub(in crate::core) fn receive_notice(
+        &mut self,
+        from: ConnectionId,
+        notice: Notice,
+    ) -> Outcome {
+        let is_own = notice.identity.origin == self.context.id;
+        self.journal_mut().receive_notice(from, notice)?;
+        if is_own && !self.journal.is_origin() && !self.context.is_stopping() {
+            self.become_origin();
+        }
+        Ok(())
     }
 
     /// Tells the overlay that this broker accepts items. They wait until every broker knows.

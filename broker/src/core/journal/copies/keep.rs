@@ -108,6 +108,19 @@ impl Copies {
         self.has_news |= self.all.remove(&origin).is_some();
     }
 
+    /// Gives a copy the id that a list has for it, and returns it, if the list names this broker.
+    pub(super) fn open(
+        &mut self,
+        own: BrokerId,
+        list: &CopyList,
+        link: Option<ConnectionId>,
+    ) -> Option<&JournalCopy> {
+        let &(_, id) = list.neighbours.iter().find(|(broker, _)| *broker == own)?;
+        let copy = self.all.entry(list.origin).or_default();
+        (copy.id, copy.link, self.has_news) = (id, link, true);
+        Some(copy)
+    }
+
     /// Drops a copy that another neighbour's has replaced.
     pub(super) fn apply(&mut self, own: BrokerId, list: &CopyList) {
         if list.whole_at.is_some_and(|holder| holder != own) {
@@ -136,13 +149,9 @@ impl Copies {
 impl JournalMut<'_> {
     /// Answers a list that has come from its origin itself, and so offers to keep the copy.
     pub(super) fn offer_copy(&mut self, link: ConnectionId, list: &CopyList) {
-        let Some(&(_, id)) = list.neighbours.iter().find(|(one, _)| *one == self.context.id) else {
-            return;
-        };
-        let copy = self.journal.copies.all.entry(list.origin).or_default();
-        (copy.id, copy.link) = (id, Some(link));
-        self.journal.copies.has_news = true;
-        if self.context.settings.journal.size_bytes > 0 {
+        if let Some(copy) = self.journal.copies.open(self.context.id, list, Some(link))
+            && self.context.settings.journal.size_bytes > 0
+        {
             self.transport.send(link, Extension::Copied(copy.held.end()));
         }
     }

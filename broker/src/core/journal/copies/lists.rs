@@ -51,6 +51,11 @@ impl JournalMut<'_> {
         let known = self.journal.copy_lists.get(&origin);
         if known.is_none_or(|known| (known.run, known.revision) < (list.run, list.revision)) {
             self.journal.copies.apply(own, &list);
+            // The origin may die before its own list gets here, and the others must still hear from this
+            // broker. But one with a data folder may have lost that very copy in a restart.
+            if !self.context.is_durable() {
+                self.journal.copies.open(own, &list, self.overlay.link_to(origin));
+            }
             self.journal.origins.forget_copies(origin);
             self.journal.copy_lists.insert(origin, list.clone());
             self.flood_list(Some(from), list.clone());
