@@ -46,7 +46,10 @@ pub(super) fn owed_from_the_past<'a>(
         // Nobody knows of the last items of an origin that was lost before the history began.
         let is_lost_tail = origin.is_some_and(|run| was_lost[run])
             && !asks.iter().all(|ask| holders.had_passed(&ask.standpoint, item));
-        holders.is_in_journal(item, end) && origin.is_some_and(|run| counts_journal[run])
+        // A resent item may count as a repeat of its first copy, so each of its journals must have it.
+        let mut sent_to = evidence.intakes[item].sent_to.iter();
+        holders.is_in_journal(item, end)
+            && sent_to.all(|&(run, _)| counts_journal[run] && holders.journal_lasts(run, end))
             || !is_lost_tail
                 && !known.is_empty()
                 && known.iter().all(|stores| stores.iter().any(keeps))

@@ -29,6 +29,9 @@ pub(super) struct Store<'a> {
     /// When each matching item reached a broker from its publisher, in order. A resent item is
     /// listed each time, since it may take room each time.
     pub receipts: Vec<Duration>,
+    /// The same for the items that some store took without their places. A store dates those by their
+    /// publishers' clocks, so any of them may pass for one of its latest.
+    unplaced_receipts: Vec<Duration>,
     /// What its storage had at the end.
     pub contents: HashSet<usize>,
 }
@@ -41,13 +44,19 @@ impl<'a> Holders<'a> {
             .map(|run| !gaps::journal_may_have_overflowed(evidence, run, Duration::MAX));
         let store = |planned: &'a PlannedStore| {
             let filter = planned.interest.to_string();
-            let matching = evidence.items().filter(|(item, _)| item.matches(planned.interest));
-            let sent = matching.flat_map(|(_, intake)| &intake.sent_to);
-            let mut receipts = Vec::from_iter(sent.map(|&(_, at)| at));
-            receipts.sort_unstable();
+            let [receipts, unplaced_receipts] = [false, true].map(|only_unplaced| {
+                let matching = evidence.items().filter(|(item, _)| {
+                    item.matches(planned.interest)
+                        && (!only_unplaced || tap.unplaced.contains(&item.id))
+                });
+                let sent = matching.flat_map(|(_, intake)| &intake.sent_to);
+                let mut receipts = Vec::from_iter(sent.map(|&(_, at)| at));
+                receipts.sort_unstable();
+                receipts
+            });
             let ids = tap.contents.get(&(planned.broker, filter.clone())).into_iter().flatten();
             let contents = ids.filter_map(|&id| evidence.index_of(id)).collect();
-            Store { planned, filter, receipts, contents }
+            Store { planned, filter, receipts, unplaced_receipts, contents }
         };
         let stores = tap.stores.iter().map(store).collect();
         Some(Self { evidence, tap, has_room: has_room.collect(), stores })
@@ -62,7 +71,7 @@ impl<'a> Holders<'a> {
         })
     }
 
-    fn journal_lasts(&self, run: RunId, until: Duration) -> bool {
+    pub fn journal_lasts(&self, run: RunId, until: Duration) -> bool {
         let own = &self.evidence.runs[run];
         let is_kept = self.evidence.is_durable && self.tap.last_statuses.contains_key(&own.broker);
         self.has_room[run] && (is_kept || own.ended.is_none_or(|ended| ended > until))
@@ -92,8 +101,10 @@ impl<'a> Holders<'a> {
     /// or a journal has gone for good, or a store has a hole that nobody can fill and admits to a gap.
     pub fn excuses(&self, reason: &Incomplete) -> bool {
         let TapLog { statuses, last_statuses, .. } = self.tap;
+        // A manager may have made a copy since the broker's status was last sampled.
         let has_lost_store = statuses.iter().any(|(_, broker, status)| {
-            !last_statuses.contains_key(broker) && !status.stores.is_empty()
+            !last_statuses.contains_key(broker)
+                && (!status.stores.is_empty() || status.manager.is_some())
         });
         let has_lost_journal = !self.evidence.is_durable
             && !self.is_copied()
@@ -119,7 +130,8 @@ impl<'a> Holders<'a> {
         let rivals = || {
             let from = received.saturating_sub(self.evidence.allowed.early_items);
             let before = |time| store.receipts.partition_point(|&at| at < time);
-            before(until).saturating_sub(before(from)) as u64
+            let misdated = store.unplaced_receipts.partition_point(|&at| at < from);
+            (before(until).saturating_sub(before(from)) + misdated) as u64
         };
         self.evidence.record.items[item].matches(store.planned.interest)
             && store.planned.age.is_none_or(|age| until + AGE_SLACK < received + age)

@@ -76,6 +76,7 @@ fn account_for(
             subscription.gaps.iter().filter(|gap| gaps::covers(evidence, gap, index, &positions));
         let has_gap = own_gaps.clone().next().is_some();
         let is_untraceable = !is_overtaken && is_untraceable(evidence, origin)
+            || is_gone_before(evidence, subscription, origin)
             || is_undone_unseen(evidence, subscription, index);
         let id = evidence.record.items[index].id;
         if let Some(holders) =
@@ -111,6 +112,17 @@ fn is_untraceable(evidence: &Evidence<'_>, origin: RunId) -> bool {
     evidence.allowed.lost_origins
         && has_ended(&origin)
         && evidence.runs[origin].known_to.iter().flatten().all(has_ended)
+}
+
+/// Whether a run had been given up before a subscription began, and ended without the subscription
+/// ever hearing from it. It was never a connected broker to that subscription.
+fn is_gone_before(evidence: &Evidence<'_>, subscription: &Subscribed, origin: RunId) -> bool {
+    let run = &evidence.runs[origin];
+    let mut received = subscription.arrivals.iter().filter_map(|one| evidence.index_of(one.id));
+    !evidence.is_durable
+        && run.ended.is_some()
+        && evidence.reachability.was_given_up(run, subscription.called)
+        && !received.any(|item| evidence.intakes[item].accepted.is_some_and(|(by, _)| by == origin))
 }
 
 /// Whether a restore has undone an item, and its broker cannot tell that a subscription may lack it.

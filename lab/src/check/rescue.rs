@@ -55,11 +55,14 @@ fn deciding(
     let own = &evidence.record.clients[client];
     let broker = own.connections.iter().rfind(|one| one.from <= event.at)?.broker;
     let ttl = evidence.brokers[broker].session.ttl;
-    let kept_here = own.connections.iter().zip(own.absences()).filter_map(|(last, absence)| {
-        (last.broker == broker && absence.end - absence.start <= ttl).then_some(absence)
-    });
     let slow = holders.tap.slow_reading.iter().filter(|(who, _)| *who == client);
-    let waits = Vec::from_iter(kept_here.chain(slow.map(|(_, period)| period.clone())));
+    let slow = Vec::from_iter(slow.map(|(_, period)| period.clone()));
+    // During an absence the gap waits at that broker, or else unread in the client.
+    let absences = own.connections.iter().zip(own.absences()).filter(|(last, absence)| {
+        last.broker == broker && absence.end - absence.start <= ttl
+            || slow.iter().any(|period| period.contains(&absence.start))
+    });
+    let waits = Vec::from_iter(absences.map(|(_, absence)| absence).chain(slow.clone()));
     let mut decided = event.at;
     while let Some(wait) = waits
         .iter()

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::holders::Holders;
+use super::holders::{GOOD_WHILE, Holders};
 use super::{Evidence, Findings, Kind};
 
 /// How long a store may take to delete an item that has grown too old.
@@ -81,10 +81,26 @@ pub(super) fn stores_holes_and_gaps_have_a_cause(evidence: &Evidence<'_>, findin
     if evidence.runs.iter().any(was_given_up) {
         return;
     }
-    for status in holders.tap.last_statuses.values() {
-        for store in status.stores.iter().filter(|store| store.gaps > 0) {
+    for (&broker, status) in &holders.tap.last_statuses {
+        let is_excused = || may_have_been_cut_short(&holders, broker);
+        for store in status.stores.iter().filter(|store| store.gaps > 0 && !is_excused()) {
             let what = format_args!("its store of {} had a gap with no cause", store.filter);
             findings.add(Kind::FalseGap, &status.name, what);
         }
     }
+}
+
+/// Whether a broker had restarted with empty stores, and lost its path to another store's broker around
+/// the time of its stores' first gap. A new store counts a gap if the one that it is reading goes away.
+fn may_have_been_cut_short(holders: &Holders<'_>, broker: usize) -> bool {
+    let (evidence, tap) = (holders.evidence, holders.tap);
+    let mut with_gaps = tap.statuses.iter().filter(|(_, own, status)| {
+        *own == broker && status.stores.iter().any(|store| store.gaps > 0)
+    });
+    with_gaps.next().is_some_and(|&(at, ..)| {
+        let lately = at.saturating_sub(GOOD_WHILE)..at;
+        !evidence.is_durable
+            && evidence.runs.iter().filter(|run| run.broker == broker).count() > 1
+            && tap.stores.iter().any(|other| !tap.were_joined([broker, other.broker], &lately))
+    })
 }
