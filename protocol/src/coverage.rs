@@ -190,6 +190,14 @@ impl Coverage {
         Self { origins, unplaced: BTreeSet::new() }
     }
 
+    /// Makes it a scope that also asks a store for all its unplaced items. A store gives those to a scope
+    /// with any unplaced set, whatever the set's number.
+    #[must_use]
+    pub fn with_unplaced(mut self) -> Self {
+        self.unplaced.insert(0);
+        self
+    }
+
     /// About how much memory it holds.
     pub fn heap_bytes(&self) -> usize {
         let ranges = self.ranges().count() * size_of::<(BrokerId, Ranges, Range<Position>)>();

@@ -79,6 +79,78 @@ async fn brokers_that_restart_or_join_later_expect_an_absent_store_until_it_is_f
     }
 }
 
+/// The store that is left is behind the absent one. The asker knows that, or else knows nothing.
+#[tokio::test]
+async fn an_answer_from_a_stale_replica_stays_incomplete_after_the_askers_restart() {
+    for is_down_meanwhile in [false, true] {
+        let (folders, flags) = ([(); 2].map(|()| tempfile::tempdir().unwrap()), ["--name", "hub"]);
+        let mut hub = start(folders[0].path(), &flags).await;
+        let address = hub.address.clone();
+        let of_replica = ["--name", "replica", "--peer", &address, "--store", ""];
+        let mut replica = start(folders[1].path(), &of_replica).await;
+        let mut keeper = broker("keeper", &[&address], STORE).await;
+        settled(&[&hub, &replica, &keeper], 2).await;
+        keeper.publish(0..10).await;
+        until_it_stores(&replica, 10).await;
+        end(&mut replica, Signal::SIGTERM).await;
+        if is_down_meanwhile {
+            end(&mut hub, Signal::SIGTERM).await;
+        }
+        keeper.publish(10..20).await;
+        end(&mut keeper, Signal::SIGTERM).await;
+        if !is_down_meanwhile {
+            status_when(&address, |status| status.brokers.len() == 1).await;
+            // A publication is acknowledged only after all that went into earlier commits.
+            hub.publish(20..21).await;
+            end(&mut hub, Signal::SIGTERM).await;
+        }
+
+        start_again(&mut hub, folders[0].path(), &flags).await;
+        start_again(&mut replica, folders[1].path(), &of_replica).await;
+        settled(&[&hub, &replica], 1).await;
+        hub.run(&["request"]).await.expect(3, "\"keeper\"");
+    }
+}
+
+#[tokio::test]
+async fn a_store_that_has_all_of_an_absent_one_answers_for_it_after_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut hub = start(folder.path(), STORE).await;
+    lose_the_store(&hub, Signal::SIGTERM).await;
+    hub.publish(10..11).await;
+    end(&mut hub, Signal::SIGTERM).await;
+    start_again(&mut hub, folder.path(), STORE).await;
+    expect_answer(&hub, &[], 0..11).await;
+}
+
+#[tokio::test]
+async fn a_hole_keeps_its_brokers_name_after_that_broker_is_no_longer_remembered() {
+    let folder = tempfile::tempdir().unwrap();
+    let flags = ["--store", "", "--set", "overlay.remember=500ms"];
+    let mut hub = start(folder.path(), &flags).await;
+    let link = Link::to(&hub.address).await;
+    let mut edge = broker("edge", &[&link.address], &["--set", "journal.size=0"]).await;
+    settled(&[&hub, &edge], 1).await;
+    edge.publish(0..10).await;
+    cut(&link, [&hub, &edge]).await;
+    edge.publish(10..20).await;
+    link.heal();
+    status_when(&hub.address, |status| status.stores[0].gaps > 0).await;
+    end(&mut edge, Signal::SIGTERM).await;
+    end(&mut hub, Signal::SIGTERM).await;
+
+    start_again(&mut hub, folder.path(), &flags).await;
+    let asker = broker("asker", &[&hub.address], &[]).await;
+    settled(&[&hub, &asker], 1).await;
+    for one in [&hub, &asker] {
+        json_status_when(one, "/absent", <[Json]>::is_empty).await;
+        one.run(&["request"]).await.expect(3, "that broker \"edge\" accepted");
+    }
+    asker.run(&["forget", "typo"]).await.expect(1, "no broker named \"typo\"");
+    asker.run(&["forget", "edge", "--holes"]).await.expect(0, "");
+    json_status_when(&hub, "/stores/0/holes", <[Json]>::is_empty).await;
+}
+
 #[tokio::test]
 async fn an_absent_store_is_expected_only_for_the_time_to_remember() {
     let hub = broker("hub", &[], &["--set", "overlay.remember=3s"]).await;

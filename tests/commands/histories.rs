@@ -26,6 +26,47 @@ async fn a_history_that_begins_in_a_partition_gets_the_other_sides_items_when_it
     }
 }
 
+#[tokio::test]
+async fn a_history_has_a_gap_for_an_absent_journal_that_no_store_has_read() {
+    let b = broker("b", &[], &["--set", "overlay.forget_after=200ms"]).await;
+    let link = Link::to(&b.address).await;
+    let a = broker("a", &[&link.address], &[]).await;
+    settled(&[&a, &b], 1).await;
+    let mut live = b.subscribe(&["--count", "10"]).await;
+    a.publish(0..10).await;
+    live.expect_items(0..10).await;
+    cut(&link, [&a, &b]).await;
+
+    // The store evicts some of this broker's own items, which says nothing of the other's.
+    b.publish(10..20).await;
+    b.run(&["store", "add", "", "--items", "5"]).await.expect(0, "");
+    let history = b.run(&["sub", "--history", "--idle", "10ms"]).await;
+    let names_it = history.stdout.contains(r#"the journal of broker \"a\" is out of reach"#);
+    assert!(history.code == Some(3) && names_it, "{history:?}");
+}
+
+#[tokio::test]
+async fn a_history_outlasts_short_cuts_of_the_link_to_its_store_from_its_very_start() {
+    const ITEMS: i64 = 60_000;
+    let store = broker("store", &[], &["--store", "", "--set", "journal.size=0"]).await;
+    let speed = Speed { bytes_per_second: Some(1 << 20), ..Speed::default() };
+    let link = Link::with_speed(&store.address, speed).await;
+    let b = broker("b", &[&link.address], &[]).await;
+    settled(&[&store, &b], 1).await;
+    store.publish(0..ITEMS).await;
+
+    cut(&link, [&store, &b]).await;
+    let mut history = b.spawn(&["sub", "--history", "--count", &ITEMS.to_string()]);
+    status_when(&b.address, |status| status.pending_requests > 0).await;
+    link.heal();
+    for part in 0..6 {
+        history.expect_items(part * ITEMS / 6..(part + 1) * ITEMS / 6).await;
+        cut(&link, [&store, &b]).await;
+        link.heal();
+    }
+    history.finish().await.expect(0, "");
+}
+
 /// In a triangle, publishes at one broker and at once takes a history at another. The store is at the
 /// third, and its link from the publisher's broker has this speed.
 async fn expect_whole_history_while_the_store_is_behind(speed: Speed) {

@@ -29,7 +29,9 @@ fn has_cause(evidence: &Evidence<'_>, subscription: &Subscribed, event: &GapEven
     match &event.gap {
         Gap::History(reason) => {
             let is_excused = |holders: Holders<'_>| {
-                subscription.called < holders.tap.settled || holders.excuses(reason)
+                subscription.called < holders.tap.settled
+                    || holders.excuses(reason)
+                    || holders.lacks_an_origin()
             };
             subscription.with_history && Holders::of(evidence).is_none_or(is_excused)
         }

@@ -121,6 +121,13 @@ impl<'a> Holders<'a> {
                 || self.may_have_lost_items() && stores.any(|store| store.gaps > 0))
     }
 
+    /// Whether a broker that had accepted items was down at the end.
+    pub fn lacks_an_origin(&self) -> bool {
+        let mut accepted = self.evidence.intakes.iter().filter_map(|intake| intake.accepted);
+        accepted
+            .any(|(run, _)| !self.tap.last_statuses.contains_key(&self.evidence.runs[run].broker))
+    }
+
     /// Whether an item matches a store, and is sure to be within its limits until a time.
     pub fn fits(&self, store: &Store<'_>, item: usize, until: Duration) -> bool {
         let Some(&(_, received)) = self.evidence.intakes[item].sent_to.first() else {

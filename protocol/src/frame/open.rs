@@ -292,6 +292,8 @@ mod tests {
             id: RecordId(11),
             filter: "f".into(),
             held: held.clone(),
+            evicted_origins: vec![origin],
+            names: vec![(origin, "b".into())],
             age,
             ..Holding::default()
         };
@@ -313,7 +315,7 @@ mod tests {
             ),
             (
                 Extension::Held(id, Box::new(holding.clone())),
-                "05010b0166010201000401050000000000030000",
+                "05010b0166010201000401050000000001020102016200030000",
             ),
             (
                 Extension::Statement(Box::new(Statement {
@@ -322,7 +324,7 @@ mod tests {
                     clock,
                     holdings: vec![holding],
                 })),
-                "0602100c1a010b0166010201000401050000000000030000",
+                "0602100c1a010b0166010201000401050000000001020102016200030000",
             ),
             (
                 Extension::Absences(

@@ -131,6 +131,10 @@ pub struct Holding {
     pub holes: Coverage,
     /// What it is not meant to keep: it has evicted that, or that was gone before it was created.
     pub excused: Coverage,
+    /// The origins of which it has evicted any items.
+    pub evicted_origins: Vec<BrokerId>,
+    /// The names of the origins in `holes`, which other brokers may have forgotten.
+    pub names: Vec<(BrokerId, String)>,
     /// The latest publication time among the items that it has evicted.
     pub evicted_until: Option<Timestamp>,
     /// How long it has existed.
@@ -143,7 +147,10 @@ impl Holding {
     /// About how much memory it holds.
     pub fn heap_bytes(&self) -> usize {
         let sets = [&self.held, &self.holes, &self.excused];
-        self.filter.len() + sets.map(Coverage::heap_bytes).iter().sum::<usize>()
+        self.filter.len()
+            + sets.map(Coverage::heap_bytes).iter().sum::<usize>()
+            + size_of_val(&self.evicted_origins[..])
+            + self.names.iter().map(|one| size_of_val(one) + one.1.len()).sum::<usize>()
     }
 }
 

@@ -13,7 +13,8 @@ use crate::core::ids::ConnectionId;
 const MOST_AT_ONCE: usize = 32;
 
 /// A fetch is lost only while the overlay changes, which prompts a repeat anyway. So the wait for
-/// an answer starts long and doubles, and a slow link is not flooded with repeats.
+/// an answer starts long and doubles, and a slow link is not flooded with repeats. It starts longer still
+/// after a fetch that has taken long.
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(16);
 
@@ -31,6 +32,8 @@ pub struct OpenFetch {
     pub fetch: Fetch,
     pub sessions: BTreeSet<RecordId>,
     pub purpose: Purpose,
+    /// When it was first sent, unless the overlay has changed since.
+    opened: Option<Moment>,
     asked: Moment,
     timeout: Duration,
 }
@@ -38,11 +41,12 @@ pub struct OpenFetch {
 pub struct Fetches {
     open: BTreeMap<u64, OpenFetch>,
     last_id: u64,
+    first_timeout: Duration,
 }
 
 impl Fetches {
     pub fn starting_at(last_id: u64) -> Self {
-        Self { open: BTreeMap::new(), last_id }
+        Self { open: BTreeMap::new(), last_id, first_timeout: FIRST_TIMEOUT }
     }
 
     pub fn len(&self) -> usize {
@@ -68,15 +72,21 @@ impl Fetches {
             fetch: fetch.clone(),
             sessions,
             purpose,
+            opened: Some(now),
             asked: now,
-            timeout: FIRST_TIMEOUT,
+            timeout: self.first_timeout,
         };
         self.open.insert(fetch.id, open);
         fetch
     }
 
-    pub fn take(&mut self, id: u64, source: BrokerId) -> Option<OpenFetch> {
-        self.open.extract_if(id..=id, |_, open| open.source == source).next().map(|(_, r)| r)
+    /// Takes out the fetch that has been answered.
+    pub fn take(&mut self, id: u64, source: BrokerId, now: Moment) -> Option<OpenFetch> {
+        let (_, open) = self.open.extract_if(id..=id, |_, open| open.source == source).next()?;
+        let took = open.opened.map_or(Duration::ZERO, |opened| now.since(opened));
+        self.first_timeout =
+            (took * 4).max(self.first_timeout / 2).clamp(FIRST_TIMEOUT, LONGEST_TIMEOUT);
+        Some(open)
     }
 
     pub fn take_unreachable(&mut self, is_reachable: impl Fn(BrokerId) -> bool) -> Vec<OpenFetch> {
@@ -87,6 +97,7 @@ impl Fetches {
     pub fn repeats(&mut self, now: Moment, has_overlay_changed: bool) -> Vec<(BrokerId, Fetch)> {
         let mut repeats = Vec::new();
         for open in self.open.values_mut() {
+            open.opened.take_if(|_| has_overlay_changed);
             if has_overlay_changed || now >= open.asked + open.timeout {
                 open.asked = now;
                 open.timeout = (open.timeout * 2).min(LONGEST_TIMEOUT);

@@ -214,7 +214,7 @@ impl DeliveryMut<'_> {
     /// Takes in the answer to a fetch, which has crossed `hops` links.
     pub fn receive_slice(&mut self, from: BrokerId, hops: u16, slice: Slice) {
         let Some(OpenFetch { fetch, mut sessions, purpose, .. }) =
-            self.delivery.fetches.take(slice.id, from)
+            self.delivery.fetches.take(slice.id, from, self.context.now.moment)
         else {
             return;
         };

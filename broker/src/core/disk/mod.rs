@@ -7,7 +7,7 @@ mod store;
 use std::ops::Range;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Absence, Forget, Identity};
+use eddy_protocol::frame::{Absence, Forget, Identity, Statement};
 use eddy_protocol::{
     Batch, BatchHeader, BrokerId, Generation, Position, SessionId, SubscriptionId, Timestamp,
 };
@@ -83,6 +83,8 @@ pub(crate) struct Remembered {
     pub saved: Timestamp,
     pub present: Vec<Absence>,
     pub absent: Vec<Absence>,
+    /// What the absent brokers' stores were last known to have, or to be meant to.
+    pub statements: Vec<Statement>,
     pub forgotten: Vec<(u64, Forget)>,
 }
 

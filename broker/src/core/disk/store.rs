@@ -61,7 +61,8 @@ pub(crate) struct StoreRow {
     /// The holes that nobody could fill. Each has been counted in `gaps`.
     pub lost: Coverage,
     pub last_loss: Timestamp,
-    /// The origins that were given up with their last position unknown. Each has been counted too.
+    /// The origins that were given up without a clean stop. Each has been counted too, unless the copies of
+    /// its journal showed its last position.
     pub lost_origins: BTreeSet<BrokerId>,
     pub names: BTreeMap<BrokerId, String>,
     /// The number of the unplaced set that is made up of whichever unplaced items it has.

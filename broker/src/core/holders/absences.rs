@@ -22,14 +22,16 @@ use crate::settings::check_name;
 /// The limit on absent brokers, and on orders to forget one. Beyond it the oldest go.
 const MOST: usize = 4096;
 
-/// A link state's revisions count on from the position at which its broker's run started. That is zero
-/// without a data folder, and far above this with one.
+/// A link state with a revision above this is from a broker with a data folder. Revisions count on from the
+/// first position of the broker's run, which is zero without a folder and is made from the date with one.
 const DURABLE_REVISIONS: u64 = 1 << 30;
 
 struct Absent {
     identity: Identity,
     stores: Vec<String>,
     since: Moment,
+    /// Whether this run of this broker saw it go. If not, a peer or the data folder told of it.
+    was_seen: bool,
 }
 
 /// An operator's order to forget a broker. It is kept for the brokers that were away at the time.
@@ -48,22 +50,27 @@ pub struct Absences {
     /// By name, since a broker without a data folder has a new id in each run.
     absent: BTreeMap<String, Absent>,
     orders: BTreeMap<u64, Order>,
-    /// The earliest time that a peer's memory of the overlay went back to. A peer passes on all the
-    /// origins and absences that it knows of, so this broker's goes back as far.
+    /// The earliest [`Holders::remembers_since`] of any peer. A peer passes on all the origins that it
+    /// knows of, so this broker then knows as much.
     inherited_since: Option<Moment>,
     /// The brokers that were present when this one's last run ended, and have not been seen since.
     unseen: BTreeMap<String, Identity>,
     /// Whether any of those has kept running while this broker was down. Such a broker has heard the
     /// notice of every origin that this one missed.
     has_witness: bool,
-    /// Whether the data folder may be out of date, and what it has apart from ages.
+    /// Whether the data folder may be out of date, and what this run last wrote there, apart from ages.
     is_dirty: bool,
-    saved: Remembered,
+    saved: Option<Remembered>,
 }
 
 impl Absences {
     pub fn has(&self, broker: BrokerId) -> bool {
         self.absent.values().any(|absent| absent.identity.origin == broker)
+    }
+
+    /// The data folder keeps the statements of absent brokers.
+    pub fn note_statement(&mut self, broker: BrokerId) {
+        self.is_dirty |= self.has(broker);
     }
 
     /// Whether an order applies to an absence. Brokers notice one at different times.
@@ -79,6 +86,7 @@ impl Absences {
         &mut self,
         context: &Context,
         Absence { identity, stores, absent_for }: Absence,
+        was_seen: bool,
     ) -> bool {
         let since = context.now.moment - absent_for;
         // Passing an absence on makes it seem more recent, so the same one must not replace itself.
@@ -90,14 +98,14 @@ impl Absences {
             && absent_for < context.settings.overlay.remember
             && !self.is_forgotten(context, &identity.name, since);
         if is_news {
-            self.absent.insert(identity.name.clone(), Absent { identity, stores, since });
+            self.absent.insert(identity.name.clone(), Absent { identity, stores, since, was_seen });
             self.is_dirty = true;
         }
         is_news
     }
 
     fn list(&self, now: Moment) -> Vec<Absence> {
-        let absence = |Absent { identity, stores, since }: &Absent| Absence {
+        let absence = |Absent { identity, stores, since, .. }: &Absent| Absence {
             identity: identity.clone(),
             stores: stores.clone(),
             absent_for: now.since(*since),
@@ -139,16 +147,36 @@ impl Holders {
         self.absences.has(broker)
     }
 
-    /// The time since which this broker, or one that it has heard from, has been running. So it knows of
-    /// every origin that has been within their reach since then.
+    /// Whether this broker knows nothing of what an absent one's stores have: it has no statement of
+    /// theirs, and was not there to hear how far the origins had got.
+    pub fn has_unknown_stores(&self, broker: BrokerId) -> bool {
+        let mut absent = self.absences.absent.values();
+        absent.any(|one| one.identity.origin == broker && !one.was_seen)
+            && self.at(broker).next().is_none()
+    }
+
+    /// The latest time at which a broker that is still absent went out of reach.
+    pub fn last_departure(&self) -> Option<Moment> {
+        self.absences.absent.values().map(|absent| absent.since).max()
+    }
+
+    /// The earliest start among this broker and all that it has heard from, directly or through others.
+    /// It knows of the origins since then.
     pub fn remembers_since(&self, context: &Context) -> Moment {
         self.absences.inherited_since.map_or(context.started, |since| since.min(context.started))
     }
 
-    /// An origin's name, or else its id. After a restart only the list of absent brokers may have the name.
+    /// An origin's name, or else its id. After a restart the name may be only in the list of absent
+    /// brokers, or with a store that has a hole in the origin's items.
     pub fn name_of(&self, origins: &Origins, id: BrokerId) -> String {
-        let absent = self.absent().find(|(identity, _)| identity.origin == id);
-        absent.map_or_else(|| origins.name_of(id), |(identity, _)| identity.name.clone())
+        let absent = self.absent().map(|(identity, _)| (identity.origin, &identity.name));
+        let known = absent.chain(self.names_of_holes()).find(|&(origin, _)| origin == id);
+        let known = known.filter(|(_, name)| **name != id.to_string());
+        known.map_or_else(|| origins.name_of(id), |(_, name)| name.clone())
+    }
+
+    fn names_of_holes(&self) -> impl Iterator<Item = (BrokerId, &String)> {
+        self.all().flat_map(|stated| &stated.holding.names).map(|(origin, name)| (*origin, name))
     }
 
     /// Each absent broker, and the filters of its stores.
@@ -178,7 +206,7 @@ impl Holders {
         let before = std::mem::replace(&mut absences.present, present);
         let gone = before.iter().filter(|&&broker| !tree.contains(broker));
         for state in gone.filter_map(|&broker| overlay.state(broker)) {
-            absences.insert(context, absence_of(state));
+            absences.insert(context, absence_of(state), true);
         }
         if !absences.absent.is_empty() || !absences.orders.is_empty() {
             for state in overlay.reachable() {
@@ -198,7 +226,8 @@ impl Holders {
         let (Absences { unseen, has_witness, .. }, mut replaced) = (&mut self.absences, Vec::new());
         for state in overlay.reachable().take(if unseen.is_empty() { 0 } else { usize::MAX }) {
             match unseen.remove(&state.name) {
-                // The same id means that it has not restarted, unless it has a data folder.
+                // A broker without a data folder has a new id in each run. So one with the same id has
+                // run throughout, and is a witness. One with a folder may have restarted all the same.
                 Some(before) if before.origin == state.id => {
                     *has_witness |= state.revision < DURABLE_REVISIONS
                 }
@@ -209,36 +238,15 @@ impl Holders {
         replaced
     }
 
-    /// What the data folder should have, if that has changed.
-    pub fn take_remembered(&mut self, context: &Context, overlay: &Overlay) -> Option<Remembered> {
-        let absences = &mut self.absences;
-        // A stopping broker closes its links, and the brokers behind them have not gone.
-        if !context.is_durable() || context.is_stopping() || !std::mem::take(&mut absences.is_dirty)
-        {
-            return None;
-        }
-        let present = absences.present.iter().filter_map(|&broker| overlay.state(broker));
-        let as_of = |saved, now| Remembered {
-            saved,
-            present: present.clone().map(absence_of).collect(),
-            absent: absences.list(now),
-            forgotten: absences.list_orders(now),
-        };
-        let (ageless, now) = (as_of(Default::default(), Moment::LONG_AGO), context.now);
-        let remembered = as_of(now.wall, now.moment);
-        (std::mem::replace(&mut absences.saved, ageless) != absences.saved).then_some(remembered)
-    }
-
     pub fn commit_failed(&mut self) {
-        self.absences.is_dirty = true;
-        // No list of brokers equals this, so the next one is written.
-        self.absences.saved.saved.0 = u64::MAX;
+        (self.absences.is_dirty, self.absences.saved) = (true, None);
     }
 
     /// Takes up what an earlier run remembered. The brokers that were present are absent from now.
     pub fn restore(&mut self, context: &Context, remembered: Remembered) {
-        let Remembered { saved, present, absent, forgotten } = remembered;
+        let Remembered { saved, present, absent, statements, forgotten } = remembered;
         let passed = context.now.wall.since(saved);
+        self.restore_statements(statements, context.now.moment - passed);
         for (number, forget) in forgotten {
             self.absences.insert_order(number, forget, context.now.moment - passed);
         }
@@ -250,13 +258,37 @@ impl Holders {
             |one: Absence| Absence { absent_for: one.absent_for.saturating_add(passed), ..one };
         for absence in absent.into_iter().map(aged).chain(present) {
             if absence.identity.name != context.settings.name {
-                self.absences.insert(context, absence);
+                self.absences.insert(context, absence, false);
             }
         }
     }
 }
 
 impl HoldersMut<'_> {
+    /// What the data folder should have, if that has changed.
+    pub fn take_remembered(&mut self) -> Option<Remembered> {
+        // A stopping broker closes its links, and the brokers behind them have not gone.
+        if !self.context.is_durable()
+            || self.context.is_stopping()
+            || !std::mem::take(&mut self.holders.absences.is_dirty)
+        {
+            return None;
+        }
+        let absences = &self.holders.absences;
+        let present = absences.present.iter().filter_map(|&broker| self.overlay.state(broker));
+        let as_of = |saved, now| Remembered {
+            saved,
+            present: present.clone().map(absence_of).collect(),
+            absent: absences.list(now),
+            statements: self.statements_to_save(now),
+            forgotten: absences.list_orders(now),
+        };
+        let (ageless, now) = (as_of(Default::default(), Moment::LONG_AGO), self.context.now);
+        let remembered = as_of(now.wall, now.moment);
+        let saved = &mut self.holders.absences.saved;
+        (saved.replace(ageless) != *saved).then_some(remembered)
+    }
+
     /// The orders go first, since they may apply to absences that the peer remembers.
     pub(super) fn send_absences(&mut self, link: ConnectionId) {
         let (absences, now) = (&self.holders.absences, self.context.now.moment);
@@ -273,8 +305,8 @@ impl HoldersMut<'_> {
         mut all: Vec<Absence>,
         memory: Duration,
     ) {
-        // Two working clocks differ in speed by less than a thousandth. Without that margin, a memory
-        // could grow a little each time that it went round a cycle.
+        // Two working clocks differ in speed by less than a thousandth. Without that margin, the duration
+        // could grow a little each time that it went round a cycle of links.
         let memory = memory - memory / 1000;
         let since = self.context.now.moment - memory;
         let is_longer = since < self.holders.remembers_since(self.context);
@@ -285,7 +317,7 @@ impl HoldersMut<'_> {
             let name = &absence.identity.name;
             check_name(name).is_ok()
                 && self.overlay.reachable().all(|state| state.name != *name)
-                && self.holders.absences.insert(self.context, absence.clone())
+                && self.holders.absences.insert(self.context, absence.clone(), false)
         });
         self.holders.revision += u64::from(!all.is_empty());
         if is_longer || !all.is_empty() {
@@ -315,13 +347,11 @@ impl HoldersMut<'_> {
         if is_within_reach && !forget.is_for_holes {
             return Err(format!("broker {name:?} is within reach; stop it first"));
         }
-        let with_holes = self.holders.all().flat_map(|stated| stated.holding.holes.ends());
         let is_known = is_within_reach
             || self.holders.absences.absent.contains_key(name)
             || self.holders.absences.orders.values().any(|order| order.name == *name)
             || origins.iter().any(|(origin, _)| origins.name_of(origin) == *name)
-            // A store may still know the name of an origin that this broker has forgotten.
-            || check_name(name).is_ok() && with_holes.into_iter().any(|(id, _)| origins.get(id).is_none());
+            || self.holders.names_of_holes().any(|(_, own)| own == name);
         is_known.then_some(()).ok_or_else(|| format!("it knows no broker named {name:?}"))
     }
 

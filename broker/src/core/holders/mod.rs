@@ -25,7 +25,8 @@ use super::transport::Transport;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Holder {
     pub broker: BrokerId,
-    /// A session record's number, or that of a holding in a statement. A journal has none.
+    /// The number of a store or a journal's copy, as its broker's statement has it. A session's earlier
+    /// record serves fetches from its buffer too, under the record's number. A journal has none.
     pub id: Option<RecordId>,
 }
 

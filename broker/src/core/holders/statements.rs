@@ -1,8 +1,8 @@
 //! Flooding this broker's statement, and looking up those of all brokers.
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Extension, Holding, Reading, Statement};
-use eddy_protocol::{BrokerId, Moment};
+use eddy_protocol::frame::{Close, Extension, Holding, Reading, Statement};
+use eddy_protocol::{BrokerId, Coverage, Moment};
 
 use super::{Holder, Holders, HoldersMut};
 use crate::core::ids::ConnectionId;
@@ -18,6 +18,11 @@ pub struct Known {
 }
 
 impl Known {
+    fn new(statement: Statement, received: Moment) -> Result<Self, Close> {
+        let filters = statement.holdings.iter().map(|holding| parse_peer_filter(&holding.filter));
+        Ok(Self { filters: filters.collect::<Result<_, _>>()?, statement, received })
+    }
+
     /// The statement as it would be made at a later time, if nothing has changed.
     fn aged(&self, now: Moment) -> Statement {
         // Two working clocks differ in speed by less than a thousandth.
@@ -76,6 +81,13 @@ impl Holders {
         all
     }
 
+    /// Takes up the statements that an earlier run saved, at a time.
+    pub(super) fn restore_statements(&mut self, statements: Vec<Statement>, saved: Moment) {
+        for known in statements.into_iter().filter_map(|one| Known::new(one, saved).ok()) {
+            self.statements.insert(known.statement.broker, known);
+        }
+    }
+
     /// A reading of a stating broker's clock that is sure not to be later than `moment` on ours.
     pub fn clock_at(&self, broker: BrokerId, moment: Moment) -> Option<Reading> {
         let Known { statement: Statement { clock, .. }, received, .. } =
@@ -93,6 +105,32 @@ impl HoldersMut<'_> {
             let stated = self.holders.get(Holder { broker, id: Some(id) })?;
             Some(stated.holding.held.of(origin).end())
         });
+    }
+
+    /// The absent brokers' statements of their stores, as of a time, for the data folder.
+    ///
+    /// A store may have had live items since its statement, and a restart makes this broker forget how far
+    /// it had heard an absent origin to go. So those items are saved as holes of the store.
+    pub(super) fn statements_to_save(&self, now: Moment) -> Vec<Statement> {
+        let (origins, tree) = (self.journal.origins(), self.overlay.tree());
+        let heard = Coverage::up_to(self.journal.positions(self.context));
+        let to_save = |known: &Known| {
+            let mut statement = known.aged(now);
+            for (saved, stated) in statement.holdings.iter_mut().zip(&known.statement.holdings) {
+                let is_owed = |id| {
+                    let created = known.received - stated.age;
+                    !tree.contains(id)
+                        && origins.get(id).is_some_and(|it| it.was_seen_after(created))
+                };
+                let owed = heard.of_origins(is_owed).without(&stated.held).without(&stated.excused);
+                saved.holes.add(&owed);
+            }
+            statement.holdings.retain(|holding| holding.copy_of.is_none());
+            statement
+        };
+        let with_stores = self.holders.absent().filter(|(_, stores)| !stores.is_empty());
+        let known = with_stores.filter_map(|(one, _)| self.holders.statements.get(&one.origin));
+        known.map(to_save).collect()
     }
 
     /// Floods what this broker's holders have, unless its last statement says the same.
@@ -123,14 +161,9 @@ impl HoldersMut<'_> {
     }
 
     fn learn(&mut self, from: Option<ConnectionId>, statement: Statement) -> Outcome {
-        let filters = statement.holdings.iter().map(|holding| parse_peer_filter(&holding.filter));
-        let filters = filters.collect::<Result<_, _>>()?;
-        self.overlay.flood(
-            self.transport,
-            from,
-            &Extension::Statement(Box::new(statement.clone())),
-        );
-        let known = Known { filters, statement, received: self.context.now.moment };
+        let known = Known::new(statement.clone(), self.context.now.moment)?;
+        self.holders.absences.note_statement(statement.broker);
+        self.overlay.flood(self.transport, from, &Extension::Statement(Box::new(statement)));
         self.holders.statements.insert(known.statement.broker, known);
         self.holders.revision += 1;
         Ok(())

@@ -11,7 +11,7 @@ impl Core {
             let others = Commit {
                 stores: self.stores.take_writes(&self.context),
                 checkpoint: self.delivery_mut().take_checkpoint(),
-                remembered: self.holders.take_remembered(&self.context, &self.overlay),
+                remembered: self.holders_mut().take_remembered(),
                 ..Commit::default()
             };
             self.journal_mut().begin_commit(others);

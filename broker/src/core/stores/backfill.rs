@@ -3,6 +3,10 @@
 //! They are other stores' unplaced items, what stores with narrower filters have of the ranges that nobody
 //! has whole, all that a store at a broker of the first release has, and what caches have. A backfill lists
 //! the ids that the store has already, so that only other items move.
+//!
+//! Unplaced items have no ranges to compare. So a store gives the *set* of those that it has a random
+//! number, and a new one whenever the set grows. A store that has copied a set lists that number in its
+//! own coverage, and does not ask for it again.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -167,8 +171,7 @@ impl StoresMut<'_> {
             has_ended: false,
         };
         if let Some(migration) = migration {
-            let mut within = Coverage::default();
-            within.unplaced.insert(0);
+            let within = Coverage::default().with_unplaced();
             return Some(job(Some((migration.from, store.filter.text())), Some(within), true));
         }
         let (advertisements, unfilled) = (self.requests.advertisements(), store.unfilled());

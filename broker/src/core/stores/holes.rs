@@ -47,12 +47,14 @@ impl StoresMut<'_> {
     pub(super) fn learn_positions(&mut self, id: StoreId) {
         let (origins, tree) = (self.journal.origins(), self.overlay.tree());
         let Some(store) = self.stores.all.get_mut(&id) else { return };
+        store.row.lost_origins.retain(|&origin| !tree.contains(origin));
         let stated = self.holders.all().filter(|one| one.filter.overlaps(&store.filter));
         let stated = Vec::from_iter(stated.flat_map(|one| one.holding.held.ends()));
         for (origin, upto) in self.journal.positions(self.context).chain(stated) {
             let is_known =
                 origins.get(origin).is_some() || store.row.expected.contains_key(&origin);
-            // A broker that has lost its journal is within reach, and no longer an origin.
+            // A broker whose data folder is from before its first item can be within reach without being
+            // an origin. Nothing comes live from it then.
             let is_live = tree.contains(origin) && origins.get(origin).is_some();
             if !is_live && (is_known || store.row.expected.len() < MOST_ORIGINS / 2) {
                 store.expect(origin, upto);
@@ -98,7 +100,11 @@ impl StoresMut<'_> {
         ingest.next_commit().is_news = true;
     }
 
-    /// Nobody within reach has the rest of an origin's items.
+    /// Decides what becomes of an origin's holes, now that nobody within reach can fill them.
+    ///
+    /// They are waived if the origin went before the store was created, an operator has forgotten it, or
+    /// nobody knows its name. They count as a gap if the origin itself has been asked, or given up.
+    /// Otherwise they just wait for it.
     pub(super) fn give_up_on(&mut self, id: StoreId, origin: BrokerId) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         let new = store.holes().of_origins(|one| one == origin).without(&store.row.lost);
@@ -152,10 +158,14 @@ impl StoresMut<'_> {
         let Some(origin) = origins.get(id) else { return };
         for store in self.stores.all.values_mut() {
             store.replication.make_due();
-            let is_concerned = origin.end().is_none()
-                && origin.is_announced()
-                && origin.was_seen_after(store.created);
-            if is_concerned && store.row.lost_origins.insert(id) {
+            let is_concerned = origin.is_announced() && origin.was_seen_after(store.created);
+            // After a restart this broker hears of the loss again, and only then of the journal's copies.
+            let is_news =
+                is_concerned && !origin.has_stopped() && store.row.lost_origins.insert(id);
+            if is_news {
+                store.ingest.mark_dirty();
+            }
+            if is_news && origin.end().is_none() {
                 store.count_gap(format_args!(
                     "the last items of broker {:?} may be missing",
                     origins.name_of(id)
@@ -164,7 +174,7 @@ impl StoresMut<'_> {
         }
     }
 
-    /// An operator has given up, at a time, what stores lack of the brokers with a name.
+    /// Waives the holes in the items of the broker with a name, as an operator ordered at the time `given`.
     pub fn broker_forgotten(&mut self, name: &str, given: Moment) {
         let (given, tree) = (self.context.wall_at(given), self.overlay.tree());
         // An order that comes late must not waive what was lost after it.

@@ -193,8 +193,9 @@ impl StoresMut<'_> {
         // A journal drops its oldest items first, so they are fetched first.
         let from_journal = lacks.worth_asking(journal, origin, unfilled.clone()).iter().next();
         let from_journal = from_journal.filter(|_| tree.contains(origin));
-        // A journal that lacks a position names the last one that it has dropped, and that item's age. So a
-        // fetch of position 1 shows at once whether all that is gone predates this store.
+        // A journal that is asked for a position that it has dropped replies with the last one that it has
+        // dropped, and that item's age. If that item is older than this store, so are all the others, and
+        // they can be waived. A fetch of the first position alone gets that reply, and moves no items.
         if from_journal.as_ref().is_some_and(|range| {
             range.start == Position::START && !store.row.waived.of(origin).contains(range)
         }) {
@@ -286,8 +287,9 @@ impl StoresMut<'_> {
             }
             range.start = range.start.max(missing.upto);
         } else if start < fetch.after {
-            // Positions jump when an origin restarts, and a window may start inside such a jump. Coverage
-            // must not, since a journal takes the ends of a fetch as proof that it has lost items there.
+            // Positions jump when an origin restarts, and a window may start inside such a jump. So the
+            // range is recorded from its first item on. Otherwise a later fetch would end inside the jump,
+            // and the journal would conclude that it once had an item there (see `journal::skipped`).
             // An empty window is probably inside a jump, which is millions wide, so it grows much faster.
             let first = entries.first().map(|entry| entry.lot.start_of(&entry.items));
             range.start = first.unwrap_or(range.end);

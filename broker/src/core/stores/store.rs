@@ -111,12 +111,16 @@ impl Store {
     pub(super) fn holding(&self, received: &Coverage, extent: &Extent, now: Moment) -> Holding {
         let held = extent.held(received, self.row.own_set);
         let excused = self.row.waived.clone().union(&extent.evicted).union(received).without(&held);
+        let holes = self.expected().without(&held).without(&excused);
+        let names = holes.ends().filter_map(|(id, _)| Some((id, self.row.names.get(&id)?.clone())));
         Holding {
             id: self.holder_id(),
             filter: self.filter.text().into(),
-            holes: self.expected().without(&held).without(&excused),
+            names: names.collect(),
+            holes,
             held,
             excused,
+            evicted_origins: extent.evicted.ends().map(|(origin, _)| origin).collect(),
             evicted_until: extent.evicted_until,
             age: now.since(self.created),
             copy_of: None,

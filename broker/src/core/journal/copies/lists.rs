@@ -51,8 +51,9 @@ impl JournalMut<'_> {
         let known = self.journal.copy_lists.get(&origin);
         if known.is_none_or(|known| (known.run, known.revision) < (list.run, list.revision)) {
             self.journal.copies.apply(own, &list);
-            // The origin may die before its own list gets here, and the others must still hear from this
-            // broker. But one with a data folder may have lost that very copy in a restart.
+            // If the list names this broker, every other waits for its statement of that copy, even if the
+            // origin dies before it has sent anything here. So the copy is opened now, empty. That is unsafe
+            // with a data folder: the list may name an earlier run of this broker, whose copy had items.
             if !self.context.is_durable() {
                 self.journal.copies.open(own, &list, self.overlay.link_to(origin));
             }

@@ -50,7 +50,7 @@ impl Sender {
         self.target.as_ref().filter(|target| target.is_whole).map(|target| target.broker)
     }
 
-    /// Whether batches have their positions, and a neighbour is on its way to acknowledging them.
+    /// Whether any batches wait for the acknowledgement of a neighbour that is there to give it.
     pub fn is_copying(&self) -> bool {
         self.target.is_some() && self.gate.has_exiting()
     }
@@ -173,7 +173,8 @@ impl JournalMut<'_> {
         self.release_copied(upto);
     }
 
-    /// Takes what has come of a batch at the broker's other gate.
+    /// Takes a batch that the broker's memory or disk has accepted, or the refusal of one. With a second
+    /// copy, either waits here for the neighbour's acknowledgement of all that came before.
     pub(in crate::core::journal) fn pass(&mut self, passed: Passed) {
         let Some(sender) = &mut self.journal.sender else { return self.release(passed) };
         sender.gate.push_exit(passed, self.context.now.moment);

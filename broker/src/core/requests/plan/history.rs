@@ -4,6 +4,8 @@
 //! The start is fixed once the caches have begun to answer, so that none of their items lies beyond it,
 //! and once every origin has answered a probe, so that all beyond it has met the subscription's filter.
 
+use std::time::Duration;
+
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Extension, HistoryAsk, Incomplete, Paging};
 use eddy_protocol::{BrokerId, Coverage, Moment, Position, RequestId, SubscriptionId, Timestamp};
@@ -12,6 +14,11 @@ use super::stores::Group;
 use super::{Plan, Reply, State};
 use crate::core::requests::RequestsMut;
 use crate::core::transport::Lane;
+
+/// A history cannot be asked for again as a request can. So it waits for a broker that has only just gone
+/// out of reach: briefly at its start, and longer once the client has had some of it.
+const WAIT_AT_START: Duration = Duration::from_secs(3);
+const WAIT_MIDWAY: Duration = Duration::from_secs(10);
 
 pub struct History {
     subscription: SubscriptionId,
@@ -45,6 +52,19 @@ impl History {
             is_overtaken: false,
             is_stored: false,
         }
+    }
+
+    /// Whether it should wait before it gives up on what it lacks. `departure` is when a broker last went
+    /// out of reach, and `started` is when this one started, since its links come up only after that.
+    pub(super) fn should_wait(
+        &self,
+        has_sent: bool,
+        (departure, started): (Option<Moment>, Moment),
+        now: Moment,
+    ) -> bool {
+        let is_continued = self.read_until.is_some();
+        let wait = if has_sent || is_continued { WAIT_MIDWAY } else { WAIT_AT_START };
+        departure.is_some_and(|at| now < at + wait) || is_continued && now < started + WAIT_AT_START
     }
 
     /// A history is one stream, so it must not skip items that were evicted before it got to them.

@@ -68,7 +68,8 @@ enum Reply {
 }
 
 impl Visit {
-    /// Whether its answer has all that it holds of a stored filter, as far as the request wants that.
+    /// Whether this holder was asked for every item that matches both the request and a stored filter, and
+    /// has not failed.
     fn serves(&self, request: &Filter, stored: &Filter) -> bool {
         !matches!(self.reply, Reply::Failed(_))
             && self.serves.iter().any(|own| own.covers(request) || own.covers(stored))
@@ -142,7 +143,8 @@ impl Plan {
     /// no branch: it says whether the client has been sent any items yet.
     pub fn note_holding(&mut self, input: InputId, mut holding: Holding, has_begun: bool) {
         // This broker hears late of items that do not pass it. A small store may have evicted some of
-        // those already, and its newer items alone must not pass for a complete answer.
+        // those already, and its newer items alone must not pass for a complete answer. Only the first
+        // replies count, or a store that goes on evicting would keep the request from ever ending.
         if self.history.is_none() && self.retries == 0 {
             self.evicted.add(&Coverage::up_to(holding.excused.ends()));
         }
@@ -161,10 +163,15 @@ impl Plan {
     pub fn branch_ended(&mut self, branch: BranchId, ending: &Ending) -> bool {
         self.wake();
         let Some(visit) = self.visit_mut(Some(branch)) else { return false };
+        let was_cut = visit.has_responded && ending.incomplete.is_some();
         match (&ending.incomplete, &visit.reply) {
             (Some(reason), _) => visit.reply = Reply::Failed(reason.clone()),
             (None, Reply::Awaited) => visit.reply = Reply::Trusted,
             (None, _) => return true,
+        }
+        // A long history may be cut any number of times, as long as it gets on in between.
+        if was_cut && self.history.is_some() {
+            self.retries = 0;
         }
         self.state = State::Due(Moment::LONG_AGO);
         true

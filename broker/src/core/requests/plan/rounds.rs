@@ -10,13 +10,11 @@ use crate::core::requests::RequestsMut;
 use crate::core::requests::strategy::{self, Next};
 use crate::core::subscriptions::parse_peer_filter;
 
-/// How often stores are asked again: while they are behind an origin within reach, and otherwise.
+/// How many times stores are asked again if one is behind an origin that is within reach.
 const RETRIES_TO_CATCH_UP: u32 = 20;
-const RETRIES: u32 = 3;
 
-/// A history cannot be asked for again as a request can, so it waits longer for a store that was cut off
-/// in the middle of its answer.
-const RETRIES_OF_CUT_HISTORY: u32 = 100;
+/// How many times holders are asked again after any other lack that may soon pass.
+const RETRIES: u32 = 3;
 
 /// Whom to ask next, and for what.
 enum Choice {
@@ -85,13 +83,18 @@ impl RequestsMut<'_> {
         let Some(request) = self.requests.pending.get_mut(id) else { return };
         let Some(plan) = &mut request.plan else { return };
         plan.history.iter_mut().for_each(|history| history.is_stored = is_stored);
-        let is_cut = |one: &Visit| one.has_responded && matches!(one.reply, Reply::Failed(_));
-        let is_cut_history = plan.history.is_some() && plan.visits.iter().any(is_cut);
-        let least_retries = if is_cut_history { RETRIES_OF_CUT_HISTORY } else { 0 };
+        let has_sent = request.merge.as_ref().is_some_and(|merge| merge.last().is_some());
+        let should_wait = plan.history.as_ref().is_some_and(|history| {
+            history.should_wait(
+                has_sent,
+                (self.holders.last_departure(), self.context.started),
+                now,
+            )
+        });
         plan.state = match verdict {
             None => State::Due(Moment::LONG_AGO),
-            Some(Err((_, most_retries))) if plan.retries < most_retries.max(least_retries) => {
-                plan.retries += 1;
+            Some(Err((_, most_retries))) if should_wait || plan.retries < most_retries => {
+                plan.retries += u32::from(!should_wait);
                 let may_change =
                     |one: &&mut Visit| one.store.is_some() || matches!(one.reply, Reply::Failed(_));
                 plan.visits.iter_mut().filter(may_change).for_each(|visit| visit.is_stale = true);
@@ -128,9 +131,9 @@ impl RequestsMut<'_> {
                 None if asked.is_empty() && !unasked.is_empty() => {
                     Some(Choice::Nearest(filter.clone()))
                 }
-                None => unasked
-                    .first()
-                    .map(|one| Choice::Store(one.broker, filter.clone(), with_unplaced(&wanted))),
+                None => unasked.first().map(|one| {
+                    Choice::Store(one.broker, filter.clone(), wanted.clone().with_unplaced())
+                }),
                 Some(lacking) => {
                     // A store that lacks what it is meant to keep is mostly just behind the journals.
                     let meant =
@@ -191,8 +194,8 @@ impl RequestsMut<'_> {
             let lacking = plan.lacking(request, filter, &wanted);
             // An absent store is named before a range, since it may well have that range.
             for KnownStore { broker, absent } in stores.iter().rev() {
-                let meant =
-                    lacking.as_ref().map(|lacking| self.meant_for(plan, *broker, filter, lacking));
+                let meant = lacking.as_ref().filter(|_| !self.holders.has_unknown_stores(*broker));
+                let meant = meant.map(|lacking| self.meant_for(plan, *broker, filter, lacking));
                 if meant.as_ref().is_some_and(Coverage::is_empty) {
                     continue;
                 }
@@ -213,8 +216,9 @@ impl RequestsMut<'_> {
         self.judge_journals(plan, request).map_err(|reason| (reason, RETRIES))
     }
 
-    /// A subscription will not fetch the items up to its history's start later. So each origin that is
-    /// still expected must have answered, unless a store of the whole filter has been following it.
+    /// A subscription will not fetch the items up to its history's start later. So each origin that may
+    /// still have a journal must have answered. That is not needed if a store of the whole filter has had
+    /// any of the origin's items, since the store will have fetched what the journal had.
     fn judge_journals(&self, plan: &Plan, request: &Filter) -> Result<(), Incomplete> {
         let origins = self.journal.origins();
         let serving = plan.visits.iter().filter(|visit| visit.serves(request, request));
@@ -222,14 +226,20 @@ impl RequestsMut<'_> {
         // A journal may have been asked only for the few items that a narrower store was behind by.
         let asked = journals.iter().filter_map(|visit| visit.within.as_ref());
         let unasked = asked.fold(plan.stood.clone(), Coverage::without);
-        let is_followed = |origin| {
+        let is_stored = |id| {
             stores.iter().any(|visit| match &visit.reply {
-                Reply::Held(own) => !own.held.of(origin).is_empty() || own.evicted_until.is_some(),
+                Reply::Held(own) => {
+                    !own.held.of(id).is_empty() || own.evicted_origins.contains(&id)
+                }
                 _ => true,
             })
         };
-        let is_expected = |id| origins.get(id).is_some_and(|origin| origin.gone_since().is_none());
-        match unasked.ends().find(|&(origin, _)| is_expected(origin) && !is_followed(origin)) {
+        let may_have_journal = |id| {
+            origins.get(id).is_some_and(|origin| {
+                origin.gone_since().is_none() || self.holders.is_absent(id) && !origin.has_stopped()
+            })
+        };
+        match unasked.ends().find(|&(origin, _)| may_have_journal(origin) && !is_stored(origin)) {
             Some((origin, _)) => Err(Incomplete::Missing(format!(
                 "the journal of broker {:?} is out of reach, and no store has all its items",
                 self.holders.name_of(origins, origin)
@@ -280,7 +290,7 @@ impl RequestsMut<'_> {
         let (own, is_history) = (request.filter.clone(), plan.history.is_some());
         match choice {
             Choice::Nearest(stored) => {
-                let within = is_history.then(|| with_unplaced(&plan.stood));
+                let within = is_history.then(|| plan.stood.clone().with_unplaced());
                 let strategy = strategy::to_store(
                     &self.context.settings,
                     &request.query,
@@ -359,12 +369,4 @@ impl RequestsMut<'_> {
             self.ask_own_journal(id, ranges, filter);
         }
     }
-}
-
-/// A scope that has some ranges, and all of a store's unplaced items. A store gives those to a scope with
-/// any unplaced set, so the set's number does not matter.
-fn with_unplaced(ranges: &Coverage) -> Coverage {
-    let mut scope = ranges.clone();
-    scope.unplaced.insert(0);
-    scope
 }
