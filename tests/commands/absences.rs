@@ -140,7 +140,7 @@ async fn a_hole_keeps_its_brokers_name_after_that_broker_is_no_longer_remembered
     end(&mut hub, Signal::SIGTERM).await;
 
     start_again(&mut hub, folder.path(), &flags).await;
-    let asker = broker("asker", &[&hub.address], &[]).await;
+    let asker = broker("asker", &[&hub.address], &flags[2..]).await;
     settled(&[&hub, &asker], 1).await;
     for one in [&hub, &asker] {
         json_status_when(one, "/absent", <[Json]>::is_empty).await;

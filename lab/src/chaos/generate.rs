@@ -23,8 +23,8 @@ use crate::world::Node;
 /// The phases of a run, in milliseconds from its start.
 pub(super) const FAULT_PHASE: Range<u64> = 0..7000;
 pub(super) const SETTLED: u64 = 14_000;
-const LEAVING: u64 = 16_000;
-const END: u64 = 17_500;
+const LEAVING: u64 = 18_000;
+const END: u64 = 19_500;
 
 const LEVELS: i64 = 20;
 const COLOURS: i64 = 3;
@@ -95,10 +95,6 @@ impl Plan {
         generator.stores(&mut plan);
         if is_about_the_past {
             generator.add_the_past(&mut plan);
-            // A request may wait for a manager's new copy to fill, so clients stay for longer.
-            let last =
-                generator.steps.iter_mut().filter(|(at, _)| at.as_millis() >= LEAVING.into());
-            last.for_each(|(at, _)| *at += Duration::from_secs(2));
         }
         generator.steps.sort_by_key(|(time, _)| *time);
         Self { steps: generator.steps, ..plan }

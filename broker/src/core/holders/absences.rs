@@ -50,8 +50,8 @@ pub struct Absences {
     /// By name, since a broker without a data folder has a new id in each run.
     absent: BTreeMap<String, Absent>,
     orders: BTreeMap<u64, Order>,
-    /// The earliest [`Holders::remembers_since`] of any peer. A peer passes on all the origins that it
-    /// knows of, so this broker then knows as much.
+    /// The earliest [`Holders::remembers_since`] of any peer or earlier run. Each passes on all the origins
+    /// that it knows of, so this run then knows as much.
     inherited_since: Option<Moment>,
     /// The brokers that were present when this one's last run ended, and have not been seen since.
     unseen: BTreeMap<String, Identity>,
@@ -243,7 +243,10 @@ impl Holders {
     }
 
     /// Takes up what an earlier run remembered. The brokers that were present are absent from now.
-    pub fn restore(&mut self, context: &Context, remembered: Remembered) {
+    pub fn restore(&mut self, context: &Context, overlay: &Overlay, remembered: Remembered) {
+        // A broker keeps its first run's start, and its folder has the origins since then.
+        let first_start = overlay.state(context.id).map(|own| context.moment_at(own.started));
+        self.absences.inherited_since = first_start;
         let Remembered { saved, present, absent, statements, forgotten } = remembered;
         let passed = context.now.wall.since(saved);
         self.restore_statements(statements, context.now.moment - passed);

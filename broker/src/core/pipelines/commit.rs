@@ -33,7 +33,7 @@ impl Core {
     /// Restores the remembered brokers, the journal, the stores and the detached sessions.
     pub(in crate::core) fn restore(&mut self, recovered: Recovered) {
         let Recovered { floor, journal, skipped, stores, checkpoint, remembered, .. } = recovered;
-        self.holders.restore(&self.context, remembered);
+        self.holders.restore(&self.context, &self.overlay, remembered);
         let has_accepted_items = self.journal.restore(&self.context, floor, journal, skipped);
         if has_accepted_items {
             self.become_origin();

@@ -135,8 +135,8 @@ impl StoresMut<'_> {
         }
     }
 
-    /// Counts a gap if an absent store has items that were accepted before this one was created, and that
-    /// nobody within reach has.
+    /// Counts a gap if an absent store may have items that were accepted before this one was created, and
+    /// that nobody within reach has. Its statement may be too old to show them.
     pub(super) fn note_cut_short(&mut self, id: StoreId) {
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         let lacking = store.unfilled().intersection(&store.row.waived);
@@ -144,7 +144,7 @@ impl StoresMut<'_> {
             self.holders.all().filter(|one| !self.overlay.tree().contains(one.holder.broker));
         if absent.any(|one| {
             one.filter.covers(&store.filter)
-                && !lacking.clone().intersection(&one.holding.held).is_empty()
+                && !lacking.clone().without(&one.holding.excused).is_empty()
         }) {
             store.count_gap(format_args!(
                 "another went out of reach, and is asked again when it is back"
