@@ -27,7 +27,9 @@ fn the_promise_holds_in_rare_corners_of_the_past() {
     let corners = [
         (3812, "an origin that dies while its link to a new neighbour is half open"),
         (4813, "a history that asks a journal for a few items, and then loses it"),
+        (5983, "a new store that hears late that an absent origin was alive"),
         (9287, "a restored backup of an origin that had accepted nothing"),
+        (10037, "a released session that a quick restart brings back"),
         (15177, "a history of an origin that only the client has heard of lately"),
         (15191, "a crash in the middle of a backfill"),
         (15776, "a history that starts before the cursors of a client that has just moved"),

@@ -12,6 +12,9 @@ use crate::core::ids::ConnectionId;
 /// More states than this are ignored, until some have been forgotten. Hop counts are 16 bits too.
 const MOST_BROKERS: usize = u16::MAX as usize;
 
+/// Revisions count on from the first position of a broker's run, so a restart adds at least this.
+const RESTART_JUMP: u64 = 1 << 20;
+
 struct Known {
     state: LinkState,
     /// The link that it came by. It is not flooded back there.
@@ -122,10 +125,14 @@ impl LinkStates {
 
     fn store(&mut self, state: LinkState, heard_on: Option<ConnectionId>) {
         let before = self.known.get(&state.id);
+        // A broker that has restarted on its data folder has joined anew, even if nobody saw it go.
+        let is_same_run =
+            |known: &Known| state.revision.saturating_sub(known.state.revision) < RESTART_JUMP;
         let known = Known {
             heard_on,
             flooded: false,
-            is_reachable: before.map_or(state.id == self.own, |known| known.is_reachable),
+            is_reachable: state.id == self.own
+                || before.is_some_and(|known| known.is_reachable && is_same_run(known)),
             out_of_reach_since: before.and_then(|known| known.out_of_reach_since),
             upstream: before.and_then(|known| known.upstream),
             state,

@@ -48,6 +48,18 @@ impl StoresMut<'_> {
         let (origins, tree) = (self.journal.origins(), self.overlay.tree());
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         store.row.lost_origins.retain(|&origin| !tree.contains(origin));
+        // An origin that is back answers for its own items' ages.
+        let was_seen = |id| {
+            !tree.contains(id) && origins.get(id).is_some_and(|it| it.was_seen_after(store.created))
+        };
+        let presumed = std::mem::take(&mut store.replication.presumed_old);
+        let may_be_owed = presumed.of_origins(was_seen);
+        store.replication.presumed_old =
+            presumed.of_origins(|id| !tree.contains(id) && !was_seen(id));
+        if !may_be_owed.is_empty() {
+            store.row.waived = std::mem::take(&mut store.row.waived).without(&may_be_owed);
+            store.ingest.next_commit().is_news = true;
+        }
         let stated = self.holders.all().filter(|one| one.filter.overlaps(&store.filter));
         let stated = Vec::from_iter(stated.flat_map(|one| one.holding.held.ends()));
         for (origin, upto) in self.journal.positions(self.context).chain(stated) {
@@ -117,9 +129,12 @@ impl StoresMut<'_> {
         let absent_since =
             known.and_then(|known| known.absent_since()).filter(|_| !is_within_reach);
         let is_waived = match (&name, absent_since) {
-            (Some(name), Some(since)) => {
-                !known.is_some_and(|known| known.was_seen_after(store.created))
-                    || self.holders.is_forgotten(self.context, name, since)
+            (Some(name), Some(since)) if self.holders.is_forgotten(self.context, name, since) => {
+                true
+            }
+            (Some(_), Some(_)) if !known.is_some_and(|one| one.was_seen_after(store.created)) => {
+                store.replication.presumed_old.add(&new);
+                true
             }
             (name, _) => name.is_none(),
         };

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use eddy_protocol::frame::{Fetch, Slice};
-use eddy_protocol::{BrokerId, Moment, Position, Ranges};
+use eddy_protocol::{BrokerId, Coverage, Moment, Position, Ranges};
 
 use super::{Store, Stores, StoresMut};
 use crate::core::disk::StoreId;
@@ -39,6 +39,8 @@ pub struct Replication {
     fetches: BTreeMap<BrokerId, Position>,
     windows: BTreeMap<BrokerId, u64>,
     lacks: Lacks,
+    /// What was waived because nobody had seen its origin since the store was created. Somebody may have.
+    pub(super) presumed_old: Coverage,
     /// When another store went out of reach while it was being read.
     cut_short: Option<Moment>,
     retry_at: Moment,
@@ -47,7 +49,7 @@ pub struct Replication {
 
 impl Replication {
     pub fn new(is_new: bool) -> Self {
-        let (wanted, fetches, windows, lacks) = Default::default();
+        let (wanted, fetches, windows, lacks, presumed_old) = Default::default();
         let (retry_at, pause) = (Moment::NEVER, SHORTEST_PAUSE);
         Self {
             is_new,
@@ -58,6 +60,7 @@ impl Replication {
             fetches,
             windows,
             lacks,
+            presumed_old,
             cut_short: None,
             retry_at,
             pause,
