@@ -61,7 +61,7 @@ struct Visit {
 
 enum Reply {
     Awaited,
-    Held(Holding),
+    Held(Box<Holding>),
     /// A store that gives no coverage is behind a broker of the first release. It is taken to have all.
     Trusted,
     Failed(Incomplete),
@@ -77,7 +77,8 @@ impl Visit {
 
     /// The coverage of its answer.
     fn answered(&self) -> Coverage {
-        let Reply::Held(Holding { held, .. }) = &self.reply else { return Coverage::default() };
+        let Reply::Held(holding) = &self.reply else { return Coverage::default() };
+        let held = &holding.held;
         let Some(within) = &self.within else { return held.clone() };
         let mut answered = held.clone().intersection(within);
         if !within.unplaced.is_empty() {
@@ -154,7 +155,7 @@ impl Plan {
             holding.held = holding.held.intersection(&before.held);
             is_overtaken = visit.has_responded || has_begun;
         }
-        visit.reply = Reply::Held(holding);
+        visit.reply = Reply::Held(Box::new(holding));
         self.history.iter_mut().for_each(|history| history.is_overtaken |= is_overtaken);
         self.state = State::Due(Moment::LONG_AGO);
     }

@@ -65,7 +65,7 @@ impl RequestsMut<'_> {
             .rev()
             .filter(|one| one.broker == broker && one.store.as_deref() == Some(stored.text()));
         let replied = visits.find_map(|visit| match &visit.reply {
-            Reply::Held(holding) => Some((holding, self.context.now.moment - holding.age)),
+            Reply::Held(holding) => Some((&**holding, self.context.now.moment - holding.age)),
             _ => None,
         });
         let mut stated = self.holders.at(broker).filter(|one| one.holding.filter == stored.text());
