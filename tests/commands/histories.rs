@@ -67,6 +67,27 @@ async fn a_history_outlasts_short_cuts_of_the_link_to_its_store_from_its_very_st
     history.finish().await.expect(0, "");
 }
 
+#[tokio::test]
+async fn a_repair_from_a_store_outlasts_cuts_of_the_link_to_it() {
+    const ITEMS: i64 = 60_000;
+    let store = broker("store", &[], &["--store", "", "--set", "journal.size=0"]).await;
+    let speed = Speed { bytes_per_second: Some(1 << 20), ..Speed::default() };
+    let link = Link::with_speed(&store.address, speed).await;
+    let b = broker("b", &[&link.address], &[]).await;
+    settled(&[&store, &b], 1).await;
+    let mut live = b.subscribe(&["--count", &ITEMS.to_string()]).await;
+
+    cut(&link, [&store, &b]).await;
+    store.publish(0..ITEMS).await;
+    link.heal();
+    live.expect_items(0..1).await;
+    cut(&link, [&store, &b]).await;
+    status_when(&b.address, |status| status.pending_repairs == 0).await;
+    link.heal();
+    live.expect_items(1..ITEMS).await;
+    live.finish().await.expect(0, "");
+}
+
 /// In a triangle, publishes at one broker and at once takes a history at another. The store is at the
 /// third, and its link from the publisher's broker has this speed.
 async fn expect_whole_history_while_the_store_is_behind(speed: Speed) {

@@ -33,7 +33,23 @@ impl DeliveryMut<'_> {
         self.filters(record).all(|own| holders.iter().any(|holder| holder.filter.covers(own)))
     }
 
-    /// Who is to fill the start of a hole, and up to where. `None` if the hole must wait for its origin.
+    /// Whether a store that may have all that a session wants just after a position has only just gone
+    /// out of reach. Live items wait behind the hole, so the wait is short while their origin is there.
+    fn awaits_store(&self, record: RecordId, origin: BrokerId, after: Position) -> bool {
+        let Some(session) = self.delivery.sessions.get(record) else { return false };
+        let settings = &self.context.settings.overlay;
+        let wait = match self.overlay.tree().contains(origin) {
+            true => settings.link_timeout.min(settings.forget_after),
+            false => settings.forget_after,
+        };
+        self.holders.lately_absent(self.context.now.moment - wait).any(|store| {
+            session.lacks.end(store.holder, origin, after).is_none()
+                && self.is_covered(record, &[store])
+        })
+    }
+
+    /// Who is to fill the start of a hole, and up to where. `None` if the hole must wait for its origin
+    /// or a store to come back.
     pub(super) fn sources_of(
         &self,
         record: RecordId,
@@ -69,6 +85,7 @@ impl DeliveryMut<'_> {
         }
         let is_awaited = journal.is_some()
             && self.journal.origins().get(origin).is_some_and(|one| one.gone_since().is_none());
+        let is_awaited = is_awaited || self.awaits_store(record, origin, hole.start);
         if is_awaited && (stated.is_empty() || !self.is_covered(record, &stated)) {
             return None;
         }

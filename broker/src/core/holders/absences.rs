@@ -10,7 +10,7 @@ use eddy_protocol::{BrokerId, Moment};
 use rand::RngExt;
 use tracing::info;
 
-use super::{Holders, HoldersMut};
+use super::{Holders, HoldersMut, Stated};
 use crate::core::context::Context;
 use crate::core::disk::Remembered;
 use crate::core::events::Event;
@@ -145,6 +145,12 @@ fn absence_of(state: &LinkState) -> Absence {
 impl Holders {
     pub fn is_absent(&self, broker: BrokerId) -> bool {
         self.absences.has(broker)
+    }
+
+    /// The stores that have gone out of reach since a time.
+    pub fn lately_absent(&self, horizon: Moment) -> impl Iterator<Item = Stated<'_>> {
+        let absent = self.absences.absent.values().filter(move |one| one.since > horizon);
+        absent.flat_map(|one| self.at(one.identity.origin)).filter(Stated::is_store)
     }
 
     /// Whether this broker knows nothing of what an absent one's stores have: it has no statement of
