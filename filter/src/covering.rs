@@ -10,14 +10,17 @@ use crate::condition::Condition;
 const BUDGET: usize = 250_000;
 
 /// Whether every item in one of the `narrow` cases is in one of the `wide` ones.
-pub(crate) fn covers(wide: &[Condition], narrow: &[Condition]) -> bool {
+pub(crate) fn covers(wide: &[Condition], narrow: &[Condition], budget: &mut Budget) -> bool {
     if let [wide] = wide {
-        return narrow.iter().all(|narrow| encloses(wide, narrow));
+        // This is linear, so it is counted but never cut short.
+        return narrow.iter().all(|narrow| {
+            budget.0 = budget.0.saturating_sub(wide.terms().len());
+            encloses(wide, narrow)
+        });
     }
-    let mut budget = Budget(BUDGET);
     narrow.iter().all(|narrow| {
         wide.binary_search(narrow).is_ok()
-            || together_enclose(wide, narrow, &mut budget).unwrap_or(false)
+            || together_enclose(wide, narrow, budget).unwrap_or(false)
     })
 }
 
@@ -26,7 +29,7 @@ pub(crate) fn overlaps(left: &[Condition], right: &[Condition]) -> bool {
     if let ([one], many) | (many, [one]) = (left, right) {
         return many.iter().any(|case| meet(case, one));
     }
-    let mut budget = Budget(BUDGET);
+    let mut budget = Budget::default();
     left.iter().any(|left| {
         let weight = left.weight();
         right.iter().any(|right| budget.spend(weight).is_none() || meet(left, right))
@@ -94,7 +97,13 @@ fn opposite(term: &Condition) -> Condition {
     }
 }
 
-struct Budget(usize);
+pub(crate) struct Budget(pub(crate) usize);
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self(BUDGET)
+    }
+}
 
 impl Budget {
     fn spend(&mut self, weight: usize) -> Option<()> {

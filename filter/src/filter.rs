@@ -42,11 +42,18 @@ struct Compiled {
     condition: Condition,
     /// The condition as a list of cases, unless it is one as it stands.
     expanded: Option<Box<Condition>>,
+    /// The cost of the condition, and the mean cost of its cases.
+    cost: u32,
+    case_cost: u32,
 }
 
 impl From<Condition> for Compiled {
     fn from(condition: Condition) -> Self {
-        Self { expanded: condition.expanded().map(Box::new), condition }
+        let expanded = condition.expanded().map(Box::new);
+        let as_cases = expanded.as_deref().unwrap_or(&condition);
+        let costs = [condition.cost(), as_cases.cost() / as_cases.cases().len().max(1)];
+        let [cost, case_cost] = costs.map(|cost| u32::try_from(cost).unwrap_or(u32::MAX));
+        Self { expanded, condition, cost, case_cost }
     }
 }
 
@@ -92,7 +99,7 @@ impl Filter {
     /// any way up to a bound on size; beyond those it may mean "cannot tell". A filter always
     /// covers one with the same text.
     pub fn covers(&self, other: &Self) -> bool {
-        self == other || covering::covers(self.cases(), other.cases())
+        self.covers_within(other, &mut covering::Budget::default())
     }
 
     /// Whether each [covers](Self::covers) the other: one filter, perhaps in two spellings.
@@ -107,6 +114,24 @@ impl Filter {
         covering::overlaps(self.cases(), other.cases())
     }
 
+    /// The most that matching a small item takes, in steps of about 5 ns. This is plumbing between Eddy's
+    /// own crates.
+    #[doc(hidden)]
+    #[inline]
+    pub fn cost(&self) -> usize {
+        self.compiled().cost as usize
+    }
+
+    #[inline]
+    pub(crate) fn case_cost(&self) -> usize {
+        self.compiled().case_cost as usize
+    }
+
+    /// As [`covers`](Self::covers), with a budget that several calls share.
+    pub(crate) fn covers_within(&self, other: &Self, budget: &mut covering::Budget) -> bool {
+        self == other || covering::covers(self.cases(), other.cases(), budget)
+    }
+
     pub(crate) fn has_top_level_or(&self) -> bool {
         self.0.has_top_level_or
     }
@@ -114,7 +139,7 @@ impl Filter {
     /// The conjunctions of terms of which an item has to meet one.
     #[inline]
     pub(crate) fn cases(&self) -> &[Condition] {
-        let Compiled { condition, expanded } = self.compiled();
+        let Compiled { condition, expanded, .. } = self.compiled();
         expanded.as_deref().unwrap_or(condition).cases()
     }
 

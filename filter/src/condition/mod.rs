@@ -142,6 +142,17 @@ impl Condition {
         }
     }
 
+    /// The most that evaluating this takes, as [`Filter::cost`](crate::Filter::cost) counts it.
+    pub(crate) fn cost(&self) -> usize {
+        /// Finding an attribute, and its value's place in a set.
+        const LOOKUP_STEPS: usize = 4;
+        match self {
+            Self::Within(..) => LOOKUP_STEPS,
+            Self::Test(predicate, _) => LOOKUP_STEPS + predicate.cost(),
+            Self::All(parts) | Self::Any(parts) => parts.iter().map(Self::cost).sum(),
+        }
+    }
+
     /// Roughly the steps that it takes to copy or compare this: one for each term, value or range.
     /// The bounds on expanding and on covering are counted in it.
     pub(crate) fn weight(&self) -> usize {

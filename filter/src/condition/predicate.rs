@@ -44,6 +44,21 @@ impl Predicate {
         }
     }
 
+    pub(crate) fn cost(&self) -> usize {
+        /// Getting an operand's value, and applying an operator to it.
+        const OPERAND_STEPS: usize = 4;
+        /// Reading through a short string or list.
+        const SCAN_STEPS: usize = 8;
+        match self {
+            Self::Computed(operand, _) => OPERAND_STEPS * operand.weight(),
+            Self::Compare(..) => OPERAND_STEPS * self.weight(),
+            Self::Has { .. } | Self::InList { .. } | Self::Like(..) => {
+                SCAN_STEPS + OPERAND_STEPS * self.weight()
+            }
+            Self::Unexpanded(condition) => condition.cost(),
+        }
+    }
+
     pub(crate) fn weight(&self) -> usize {
         match self {
             Self::Has { list, element } => 1 + list.weight() + element.weight(),

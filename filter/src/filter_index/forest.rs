@@ -30,6 +30,8 @@ pub(super) struct ShapeTree {
     pub(super) rows: usize,
     /// For each axis, the attribute whose value it is.
     pub(super) attributes: Box<[Option<NameId>]>,
+    /// The attribute that it is keyed by, if it requires any, and its place in that list of trees.
+    key: (Option<NameId>, usize),
 }
 
 impl ShapeTree {
@@ -96,14 +98,18 @@ impl Forest {
     }
 
     /// At least the trees whose cases require all of `names`.
-    pub(super) fn requiring(&self, names: &[&Text]) -> Vec<&ShapeTree> {
-        let none = BTreeSet::new();
+    pub(super) fn requiring(&self, names: &[&Text]) -> Box<dyn Iterator<Item = &ShapeTree> + '_> {
+        static NONE: BTreeSet<usize> = BTreeSet::new();
         let required_by =
-            |name: &&Text| self.id_of(name.as_bytes()).map_or(&none, |id| &self.names[id].all);
+            |name: &&Text| self.id_of(name.as_bytes()).map_or(&NONE, |id| &self.names[id].all);
         match names.iter().map(required_by).min_by_key(|required_by| required_by.len()) {
-            Some(fewest) => fewest.union(&self.partial).map(|id| &self.shape_trees[*id]).collect(),
-            None => self.all().collect(),
+            Some(fewest) => Box::new(fewest.union(&self.partial).map(|id| &self.shape_trees[*id])),
+            None => Box::new(self.all()),
         }
+    }
+
+    fn keyed_by(&mut self, name: Option<NameId>) -> &mut Vec<usize> {
+        name.map_or(&mut self.unconditional, |name| &mut self.names[name].keyed)
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = &ShapeTree> {
@@ -113,8 +119,13 @@ impl Forest {
     fn add_tree(&mut self, shape: &Shape) -> usize {
         let attributes = shape.axes.iter().map(|axis| Some(self.names.hold(axis.attribute()?)));
         let (attributes, tree) = (attributes.collect(), Tree::new(shape.axes.len()));
-        let id =
-            self.shape_trees.insert(ShapeTree { shape: shape.clone(), tree, rows: 0, attributes });
+        let id = self.shape_trees.insert(ShapeTree {
+            shape: shape.clone(),
+            tree,
+            rows: 0,
+            attributes,
+            key: (None, 0),
+        });
         self.by_shape.insert(shape.clone(), id);
         if shape.fit == Fit::Partial {
             self.partial.insert(id);
@@ -123,10 +134,9 @@ impl Forest {
             self.names[name].all.insert(id);
         }
         // An attribute that few shapes ask for is likely one that few items have.
-        match self.shape_trees[id].required().min_by_key(|name| self.names[*name].all.len()) {
-            Some(key_name) => self.names[key_name].keyed.push(id),
-            None => self.unconditional.push(id),
-        }
+        let name = self.shape_trees[id].required().min_by_key(|name| self.names[*name].all.len());
+        self.shape_trees[id].key = (name, self.keyed_by(name).len());
+        self.keyed_by(name).push(id);
         id
     }
 
@@ -134,12 +144,13 @@ impl Forest {
         let shape_tree = self.shape_trees.remove(id);
         self.by_shape.remove(&shape_tree.shape);
         self.partial.remove(&id);
-        if shape_tree.required().next().is_none() {
-            self.unconditional.retain(|other| *other != id);
+        let (name, place) = shape_tree.key;
+        self.keyed_by(name).swap_remove(place);
+        if let Some(&moved) = self.keyed_by(name).get(place) {
+            self.shape_trees[moved].key.1 = place;
         }
         for name in shape_tree.required() {
             self.names[name].all.remove(&id);
-            self.names[name].keyed.retain(|other| *other != id);
         }
         shape_tree
             .shape

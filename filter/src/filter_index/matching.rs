@@ -10,6 +10,7 @@ use super::forest::ShapeTree;
 use super::names::NameId;
 use super::parts::Parts;
 use super::shape::{Axis, Fit, MOST_AXES, Shape};
+use super::steps::{MATCH_STEPS, Steps, TREE_STEPS};
 use super::tree::Posting;
 use crate::AttributesRef;
 use crate::domain::{Point, Probe, Span};
@@ -24,31 +25,12 @@ const STACK_VALUES: usize = 16;
 impl<K: Copy + Eq + Hash> FilterIndex<K> {
     /// Appends to `found` the key of each filter that matches, once each.
     pub fn matching(&self, attributes: AttributesRef<'_>, found: &mut Vec<K>) {
-        if self.is_tiny() {
-            let matches = self.iter().filter(|(_, filter)| filter.matches(attributes));
-            return matches.for_each(|(key, _)| found.push(key));
-        }
-        let mut may_repeat = SmallVec::<[u32; STACK_MATCHES]>::new();
-        let _: ControlFlow<()> = self.for_each_match(attributes, |shape, slot| {
-            if shape.is_only_row {
-                found.push(self.key_in(slot));
-            } else {
-                may_repeat.push(slot);
-            }
-            Continue(())
-        });
-        if !may_repeat.is_empty() {
-            may_repeat.sort_unstable();
-            found.extend(may_repeat.chunk_by(u32::eq).map(|same| self.key_in(same[0])));
-        }
+        self.matching_counted(attributes, found);
     }
 
     /// Whether any filter matches. It stops at the first.
     pub fn any_matching(&self, attributes: AttributesRef<'_>) -> bool {
-        if self.is_tiny() {
-            return self.iter().any(|(_, filter)| filter.matches(attributes));
-        }
-        self.for_each_match(attributes, |_, _| Break(())).is_break()
+        self.may_match(attributes, &mut { usize::MAX })
     }
 
     /// Whether asking each filter in turn is quicker than a search.
@@ -58,12 +40,28 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         self.cases.max(self.filters.capacity()) <= FEW_CASES
     }
 
-    /// Visits the slot of each case that the item meets.
+    /// Whether an item that lies in a row meets its case. Says yes without asking once `steps` run out.
     #[inline]
-    fn for_each_match(
+    fn meets(
         &self,
         attributes: AttributesRef<'_>,
-        mut visit: impl FnMut(&Shape, u32) -> ControlFlow<()>,
+        shape: &Shape,
+        posting: Posting,
+        steps: &Steps,
+    ) -> bool {
+        shape.fit == Fit::Exact
+            || !steps.take(self.filter_in(posting.slot).case_cost())
+            || self.case_of(posting).holds(attributes)
+    }
+
+    /// Visits each tree that is searched with `None`, and then with each row in which the item lies. It
+    /// breaks once `steps` run out.
+    #[inline]
+    fn for_each_row(
+        &self,
+        attributes: AttributesRef<'_>,
+        steps: &Steps,
+        mut visit: impl FnMut(&ShapeTree, Option<Posting>) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
         let mut values = SmallVec::<[(NameId, Probe<'_>); STACK_VALUES]>::new();
         let mut entries = attributes.entries();
@@ -76,12 +74,99 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         }
         let values = values.as_slice();
         self.forest.satisfied_by(values.iter().map(|(id, _)| *id), |shape_tree| {
-            search(shape_tree, attributes, values, &mut |_, posting| {
-                let meets =
-                    shape_tree.shape.fit == Fit::Exact || self.case_of(posting).holds(attributes);
-                if meets { visit(&shape_tree.shape, posting.slot) } else { Continue(()) }
-            })
+            visit(shape_tree, None)?;
+            search(shape_tree, attributes, values, steps, &mut |_, posting| {
+                visit(shape_tree, Some(posting))
+            })?;
+            if steps.take(TREE_STEPS) { Continue(()) } else { Break(()) }
         })
+    }
+}
+
+/// Matching with a count of its work, in the steps of [`Filter::cost`](crate::Filter::cost). This is
+/// plumbing between Eddy's own crates.
+#[doc(hidden)]
+impl<K: Copy + Eq + Hash> FilterIndex<K> {
+    /// As [`matching`](Self::matching). Returns the steps that it took.
+    pub fn matching_counted(&self, attributes: AttributesRef<'_>, found: &mut Vec<K>) -> usize {
+        let (steps, before) = (Steps::unlimited(), found.len());
+        if self.is_tiny() {
+            let matches = self
+                .iter()
+                .filter(|(_, filter)| steps.take(filter.cost()) && filter.matches(attributes));
+            matches.for_each(|(key, _)| found.push(key));
+            return steps.taken() + MATCH_STEPS * (found.len() - before);
+        }
+        let mut may_repeat = SmallVec::<[u32; STACK_MATCHES]>::new();
+        _ = self.for_each_row(attributes, &steps, |ShapeTree { shape, .. }, row| {
+            match row.filter(|&posting| self.meets(attributes, shape, posting, &steps)) {
+                Some(posting) if shape.is_only_row => found.push(self.key_in(posting.slot)),
+                Some(posting) => may_repeat.push(posting.slot),
+                None => {}
+            }
+            Continue(())
+        });
+        steps.take(MATCH_STEPS * (found.len() - before + may_repeat.len()));
+        if !may_repeat.is_empty() {
+            may_repeat.sort_unstable();
+            found.extend(may_repeat.chunk_by(u32::eq).map(|same| self.key_in(same[0])));
+        }
+        steps.taken()
+    }
+
+    /// Tells `charge` what each filter adds to the work of matching an item, as far as that is its own.
+    pub fn attribute_steps(&self, attributes: AttributesRef<'_>, mut charge: impl FnMut(K, usize)) {
+        _ = self.for_each_row(
+            attributes,
+            &Steps::unlimited(),
+            |ShapeTree { shape, tree, .. }, row| {
+                let (posting, own) =
+                    (row.unwrap_or_else(|| tree.first_posting()), Steps::unlimited());
+                own.take(match row {
+                    Some(posting) => {
+                        MATCH_STEPS * usize::from(self.meets(attributes, shape, posting, &own))
+                    }
+                    None => TREE_STEPS,
+                });
+                charge(self.key_in(posting.slot), own.taken());
+                Continue(())
+            },
+        );
+    }
+
+    /// Whether any filter matches, or finding out would take more than `left` steps. Takes the steps off that.
+    #[inline]
+    pub fn may_match(&self, attributes: AttributesRef<'_>, left: &mut usize) -> bool {
+        let steps = Steps::up_to(*left);
+        let may_match = match self.is_tiny() {
+            true => self
+                .iter()
+                .any(|(_, filter)| !steps.take(filter.cost()) || filter.matches(attributes)),
+            false => self.any_row(attributes, &steps, |shape, posting| {
+                self.meets(attributes, shape, posting, &steps)
+            }),
+        };
+        *left = steps.left();
+        may_match
+    }
+
+    /// As [`may_match`](Self::may_match), but it takes whatever the index cannot decide to be true, such as
+    /// arithmetic. So each filter counts as a wider one that costs next to nothing.
+    pub fn may_match_by_index(&self, attributes: AttributesRef<'_>, most_steps: usize) -> bool {
+        self.any_row(attributes, &Steps::up_to(most_steps), |_, _| true)
+    }
+
+    fn any_row(
+        &self,
+        attributes: AttributesRef<'_>,
+        steps: &Steps,
+        test: impl Fn(&Shape, Posting) -> bool,
+    ) -> bool {
+        let search = self.for_each_row(attributes, steps, |tree, row| match row {
+            Some(posting) if test(&tree.shape, posting) => Break(()),
+            _ => Continue(()),
+        });
+        search.is_break()
     }
 }
 
@@ -91,6 +176,7 @@ fn search(
     shape_tree: &ShapeTree,
     attributes: AttributesRef<'_>,
     values: &[(NameId, Probe<'_>)],
+    steps: &Steps,
     visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
 ) -> ControlFlow<()> {
     let mut probes = [&Probe::ABSENT; MOST_AXES];
@@ -105,11 +191,12 @@ fn search(
         }
     }
     if has_tests {
-        return search_with_tests(shape_tree, attributes, &probes, visit);
+        return search_with_tests(shape_tree, attributes, &probes, steps, visit);
     }
     // Backwards, since among sorted neighbours the last axis differs most.
-    let lies_in =
-        |spans: &[Span]| spans.iter().zip(&probes).rev().all(|(span, probe)| probe.lies_in(span));
+    let lies_in = |spans: &[Span]| {
+        steps.take(1) && spans.iter().zip(&probes).rev().all(|(span, probe)| probe.lies_in(span))
+    };
     shape_tree.tree.search(&lies_in, visit)
 }
 
@@ -120,16 +207,18 @@ fn search_with_tests(
     shape_tree: &ShapeTree,
     attributes: AttributesRef<'_>,
     probes: &[&Probe<'_>],
+    steps: &Steps,
     visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
 ) -> ControlFlow<()> {
     let mut parts = Parts::default();
     parts.gather(attributes, shape_tree);
     let lies_in = |spans: &[Span]| {
         let mut sides = spans.iter().zip(&shape_tree.attributes).zip(probes).enumerate();
-        sides.all(|(axis, ((span, name), probe))| match name {
-            Some(_) => probe.lies_in(span),
-            None => parts.may_lie_in(axis, span),
-        })
+        steps.take(2)
+            && sides.all(|(axis, ((span, name), probe))| match name {
+                Some(_) => probe.lies_in(span),
+                None => parts.may_lie_in(axis, span),
+            })
     };
     shape_tree.tree.search(&lies_in, visit)
 }

@@ -11,6 +11,7 @@ mod names;
 mod parts;
 mod relations;
 mod shape;
+mod steps;
 mod tree;
 
 use std::collections::BTreeSet;

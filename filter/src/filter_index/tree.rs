@@ -181,6 +181,11 @@ impl Tree {
         }
     }
 
+    /// The posting of the first row, of which a tree always has one.
+    pub(super) fn first_posting(&self) -> Posting {
+        self.first_row_at(0).1
+    }
+
     /// Inserts a child, split in two if it is too full.
     fn insert_child(&mut self, position: usize, mut child: Self) {
         if child.len() > MOST_ENTRIES {
