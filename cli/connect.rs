@@ -30,6 +30,12 @@ pub struct Brokers {
     /// How long to go on trying after the connection is lost [default: 30s; for ever in `eddy sub`]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     reconnect_for: Option<Duration>,
+    /// How long each broker has to take the connection, and then to answer [default: 5s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
+    connect_timeout: Option<Duration>,
+    /// How long looking a broker's name up may take [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
+    lookup_timeout: Option<Duration>,
     /// Use TLS, and trust the brokers that this authority has signed for
     #[arg(long, value_name = "FILE", env = "EDDY_CA", value_parser = parse_path)]
     ca: Option<PathBuf>,
@@ -73,6 +79,8 @@ impl Brokers {
             .brokers(brokers)
             .reconnect_for(self.reconnect_for.unwrap_or(reconnect_for))
             .access_token(&read_token(token_file)?);
+        builder = self.connect_timeout.into_iter().fold(builder, Builder::connect_timeout);
+        builder = self.lookup_timeout.into_iter().fold(builder, Builder::lookup_timeout);
         if let Some(file) = ca {
             builder = builder.tls(&Authority::load(file).map_err(Stop::bad_input)?);
         }

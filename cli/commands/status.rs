@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 use eddy_client::status::{
-    self, AbsentBroker, AdvertisementStatus, CopyDetails, Details, Hole, LinkStatus, ManagerStatus,
-    RoutesStatus, StoreStatus,
+    self, AbsentBroker, AdvertisementStatus, CopyDetails, Details, Hole, LinkDetails, LinkStatus,
+    ManagerStatus, RoutesStatus, StoreStatus,
 };
 
 use crate::connect::Brokers;
@@ -37,9 +37,10 @@ impl Status {
             return Ok(printer.flush()?);
         }
         let mut out = io::stdout().lock();
-        write_summary(&mut out, &status, &details.copies)?;
+        write_summary(&mut out, &status, &details)?;
         if !status.links.is_empty() {
             write_links(&mut out, &status.links)?;
+            write_paths(&mut out, &status.links, &details.links)?;
         }
         if !details.absent.is_empty() {
             write_absent(&mut out, &details.absent)?;
@@ -61,7 +62,7 @@ impl Status {
 fn write_summary(
     out: &mut impl Write,
     status: &status::Status,
-    copies: &CopyDetails,
+    details: &Details,
 ) -> io::Result<()> {
     let status::Status { name, version, cache, sessions, .. } = status;
     let uptime = humantime::format_duration(Duration::from_secs(status.uptime_seconds));
@@ -91,8 +92,22 @@ fn write_summary(
     let refused = (!refusals.is_empty()).then(|| ("refused", refusals.join(", ")));
     let manager = status.manager.as_ref().map(|manager| ("manager", describe_manager(manager)));
     let routes = status.routes.map(|routes| ("routes", describe_routes(routes)));
-    let rows =
-        rows.into_iter().chain(describe_copies(copies)).chain(manager).chain(routes).chain(refused);
+    let costly = (details.costly_sessions > 0).then(|| {
+        (
+            "costly",
+            format!(
+                "{} behind, for the cost of filters",
+                count(details.costly_sessions, "session")
+            ),
+        )
+    });
+    let rows = rows
+        .into_iter()
+        .chain(costly)
+        .chain(describe_copies(&details.copies))
+        .chain(manager)
+        .chain(routes)
+        .chain(refused);
     table(out, &Vec::from_iter(rows.map(|(label, value)| [label.into(), value])))
 }
 
@@ -141,6 +156,27 @@ fn write_links(out: &mut impl Write, links: &[LinkStatus]) -> io::Result<()> {
     };
     writeln!(out)?;
     write_table(out, heading, links.iter().map(row))
+}
+
+fn write_paths(
+    out: &mut impl Write,
+    links: &[LinkStatus],
+    details: &[LinkDetails],
+) -> io::Result<()> {
+    let row = |(link, more): (&LinkStatus, &LinkDetails)| {
+        let round_trip = more.round_trip_ms.map_or("-".into(), |millis| format!("{millis:.1} ms"));
+        [
+            link.peer.clone(),
+            round_trip,
+            ByteSize(more.bytes_sent).to_string(),
+            ByteSize(more.bytes_received).to_string(),
+        ]
+    };
+    if details.is_empty() {
+        return Ok(());
+    }
+    writeln!(out)?;
+    write_table(out, ["link", "round trip", "sent", "received"], links.iter().zip(details).map(row))
 }
 
 fn write_absent(out: &mut impl Write, absent: &[AbsentBroker]) -> io::Result<()> {

@@ -101,7 +101,7 @@ impl Store {
 
 async fn report(client: &Client, filter: &Filter) -> Outcome {
     // The right to add a store is not the right to read the status.
-    let Ok(status) = client.status().await else {
+    let Ok((status, details)) = client.status_with_details().await else {
         note(format_args!("{} has the store", Escaped(&client.broker_name())));
         return Ok(());
     };
@@ -117,6 +117,13 @@ async fn report(client: &Client, filter: &Filter) -> Outcome {
                 "warning: it has had {gaps}, so it may lack items; the broker's log says why"
             ));
         }
+    }
+    if !details.absent.is_empty() {
+        let names = Vec::from_iter(details.absent.iter().map(|one| format!("{:?}", one.name)));
+        note(format_args!(
+            "warning: it may lack items that are out of reach at {}; it fetches those once it can",
+            names.join(", ")
+        ));
     }
     Ok(())
 }

@@ -150,6 +150,18 @@ impl Builder {
         self
     }
 
+    /// How long looking a broker's name up may take. The default is 30 s. Its addresses are then tried a
+    /// quarter of a second apart, and the first to take the connection is used.
+    ///
+    /// ```
+    /// # use std::time::Duration;
+    /// let builder = eddy_client::Client::builder().lookup_timeout(Duration::from_secs(2));
+    /// ```
+    pub fn lookup_timeout(mut self, timeout: Duration) -> Self {
+        self.transport.lookup_timeout = Some(timeout);
+        self
+    }
+
     /// The idle timeout: how long the broker may be silent before the connection counts as lost.
     /// The broker sends four heartbeats in that time. The default is 30 s, and the least is 500 ms.
     ///

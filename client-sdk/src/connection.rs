@@ -38,20 +38,25 @@ async fn run(shared: &Shared, transport: &Transport) {
     let mut closing = JoinSet::new();
     while let Some(address) = next_address(shared).await {
         while closing.try_join_next().is_some() {}
+        let allow = |extra| shared.with(|machine| machine.extend_dial(shared.now(), extra));
         let opened = tokio::select! {
-            opened = transport.open(&address) => opened,
+            opened = transport.open(&address, allow) => opened,
             () = wait_until(shared, |machine, _| (!machine.wants_connection()).then_some(())) => continue,
         };
         let fail = |reason| shared.with(|machine| machine.handle_closed(shared.now(), reason));
-        let mut wire = match opened {
-            Ok(stream) => Wire::new(stream, Codec::WELCOME),
+        let (mut wire, remote) = match opened {
+            Ok((stream, remote)) => (Wire::new(stream, Codec::WELCOME), remote),
             Err(reason) => {
                 fail(reason);
                 continue;
             }
         };
         shared.with(|machine| machine.handle_connected(shared.now()));
-        match exchange(shared, &mut wire).await {
+        let outcome = exchange(shared, &mut wire).await;
+        if let Some(remote) = remote.filter(|_| wire.has_decoded()) {
+            transport.dialler.note_answer(remote);
+        }
+        match outcome {
             Ok(()) => {
                 let last_frames = shared.with(Machine::take_farewell);
                 closing.spawn(async move { wire.close(&last_frames).await });

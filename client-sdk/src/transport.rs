@@ -1,13 +1,17 @@
 //! How a client's connections are opened: in the clear, with TLS, or within the process.
 
 use std::fmt;
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use eddy_protocol::frame::{Close, CloseCode};
-use eddy_protocol::transport::{self, Connector, Stream};
+use eddy_protocol::transport::{self, Connector, Dialler, Stream};
 
 #[derive(Clone, Default)]
 pub(crate) struct Transport {
+    pub dialler: Arc<Dialler>,
+    pub lookup_timeout: Option<Duration>,
     pub tls: Option<Connector>,
     pub local: Option<Arc<dyn Fn() -> Stream + Send + Sync>>,
     /// Whether the hello will hold an access token.
@@ -17,21 +21,30 @@ pub(crate) struct Transport {
 }
 
 impl Transport {
-    pub async fn open(&self, address: &str) -> Result<Stream, Close> {
+    /// Returns the stream, and the address that took it. `allow` is as for [`Dialler::dial`].
+    pub async fn open(
+        &self,
+        address: &str,
+        allow: impl Fn(Duration),
+    ) -> Result<(Stream, Option<SocketAddr>), Close> {
         if let Some(open) = &self.local {
-            return Ok(open());
+            return Ok((open(), None));
         }
         let failed = |error| transport::explain(&error);
-        let stream = transport::dial(address).await.map_err(failed)?;
+        let lookup_timeout = self.lookup_timeout.unwrap_or(Dialler::LOOKUP_TIMEOUT);
+        let stream = self.dialler.dial(address, lookup_timeout, allow).await.map_err(failed)?;
+        let remote = stream.peer_addr().map_err(failed)?;
         if let Some(tls) = &self.tls {
-            return Box::pin(tls.secure(address, stream)).await.map_err(failed);
+            return Ok((
+                Box::pin(tls.secure(address, stream)).await.map_err(failed)?,
+                Some(remote),
+            ));
         }
-        let is_loopback = stream.peer_addr().map_err(failed)?.ip().to_canonical().is_loopback();
-        if self.sends_token && !is_loopback && !self.is_trusted {
+        if self.sends_token && !remote.ip().to_canonical().is_loopback() && !self.is_trusted {
             let message = "an access token is not sent to another machine without TLS";
             return Err(Close::new(CloseCode::NeedsTls, message));
         }
-        Ok(Box::new(stream))
+        Ok((Box::new(stream), Some(remote)))
     }
 }
 

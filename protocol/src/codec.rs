@@ -3,7 +3,8 @@
 use std::io;
 
 use bincode::config::standard;
-use bincode::serde::{borrow_decode_from_slice, encode_into_std_write};
+use bincode::enc::write::SizeWriter;
+use bincode::serde::{borrow_decode_from_slice, encode_into_std_write, encode_into_writer};
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -70,6 +71,24 @@ impl Codec {
         }
         out[start..start + LENGTH_BYTES].copy_from_slice(&(bytes as u32).to_le_bytes());
         Ok(())
+    }
+}
+
+impl AnyFrame {
+    /// The bytes that it takes on a connection, before any encryption.
+    pub fn wire_bytes(&self) -> usize {
+        fn size(fields: &impl Serialize) -> usize {
+            let mut counter = SizeWriter::default();
+            encode_into_writer(fields, &mut counter, standard())
+                .expect("plain data always encodes");
+            counter.bytes_written
+        }
+        let fields = match self {
+            Self::Base(frame) => size(frame),
+            Self::Greeting(frame, own) => size(&(frame, own)),
+            Self::Extension(frame) => size(&(Extension::GROUP, frame)),
+        };
+        LENGTH_BYTES + fields + self.items().map_or(0, |items| items.bytes().len())
     }
 }
 

@@ -34,6 +34,13 @@ impl Window {
         self.in_flight = self.in_flight.saturating_sub(bytes);
     }
 
+    /// Counts credit from a receiver that may give more than was used, which makes the window larger.
+    #[doc(hidden)]
+    pub fn grant(&mut self, bytes: usize) {
+        self.size = self.size.saturating_add(bytes.saturating_sub(self.in_flight));
+        self.refund(bytes);
+    }
+
     /// What was sent and not yet credited.
     pub fn in_flight(&self) -> usize {
         self.in_flight

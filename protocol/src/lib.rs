@@ -6,12 +6,15 @@ mod access;
 mod batch;
 mod codec;
 mod coverage;
+mod dial;
 mod flow;
 pub mod frame;
 mod id_set;
 mod ids;
 mod item;
+mod path;
 mod position;
+mod receive_window;
 mod refusal;
 pub mod report;
 pub mod status;
@@ -32,7 +35,11 @@ pub use ids::{
     SessionId, SubscriptionId,
 };
 pub use item::{ItemError, ItemRef, Limits};
+#[doc(hidden)]
+pub use path::Path;
 pub use position::{BatchHeader, Cursor, PathContinuity, PathStamp, Position};
+#[doc(hidden)]
+pub use receive_window::{ReceiveWindow, WindowMemory};
 pub use refusal::Refusal;
 pub use time::{Clock, Moment, Now, Timestamp};
 pub use wire::{Progress, Wire};

@@ -270,10 +270,17 @@ pub struct Demand {
 pub struct Details {
     /// One for each of [`Status::stores`], in the same order.
     pub stores: Vec<StoreDetails>,
+    /// One for each of [`Status::links`], in the same order.
+    pub links: Vec<LinkDetails>,
     /// The brokers that are out of reach, and are still expected back.
     pub absent: Vec<AbsentBroker>,
     /// Second copies of journals: this broker's own, and those that it keeps for others.
     pub copies: CopyDetails,
+    /// How many sessions are matched apart from the others because of what their filters cost, and have
+    /// lately needed more than their share.
+    pub costly_sessions: usize,
+    /// The part of `flow.memory` that windows have taken, in bytes.
+    pub window_bytes: usize,
 }
 
 /// Where journals have their second copies.
@@ -300,23 +307,50 @@ impl Details {
         struct More<'a> {
             absent: &'a [AbsentBroker],
             copies: &'a CopyDetails,
+            costly_sessions: usize,
+            window_bytes: usize,
         }
-        let own = Status { stores: Vec::new(), ..status.clone() };
+        let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
         let json = to_json(&Both {
             status: own,
-            more: More { absent: &self.absent, copies: &self.copies },
+            more: More {
+                absent: &self.absent,
+                copies: &self.copies,
+                costly_sessions: self.costly_sessions,
+                window_bytes: self.window_bytes,
+            },
         });
         // Quotes are escaped within strings, so the first match is the key itself.
         let stores = format!("\"stores\":{}", to_json(&self.stores_with(&status.stores)));
-        RawValue::from_string(json.replacen("\"stores\":[]", &stores, 1)).expect("it is JSON")
+        let links = format!("\"links\":{}", to_json(&paired(&status.links, &self.links)));
+        let json = json.replacen("\"links\":[]", &links, 1).replacen("\"stores\":[]", &stores, 1);
+        RawValue::from_string(json).expect("it is JSON")
     }
 
     /// Each store's status and details as one JSON object. This is plumbing too.
     #[doc(hidden)]
     pub fn stores_with(&self, stores: &[StoreStatus]) -> Vec<impl Serialize + use<>> {
-        let details = self.stores.iter().cloned().chain(std::iter::repeat_with(Default::default));
-        stores.iter().cloned().zip(details).map(|(status, more)| Both { status, more }).collect()
+        paired(stores, &self.stores)
     }
+}
+
+fn paired<A: Clone, B: Clone + Default>(statuses: &[A], details: &[B]) -> Vec<Both<A, B>> {
+    let details = details.iter().cloned().chain(std::iter::repeat_with(B::default));
+    statuses.iter().cloned().zip(details).map(|(status, more)| Both { status, more }).collect()
+}
+
+/// More about one link.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct LinkDetails {
+    /// Its round trip with no queue, in milliseconds. A link that is down has none, and nor has one to a
+    /// broker of the first release.
+    pub round_trip_ms: Option<f64>,
+    /// The bytes of all frames to the other broker, before any encryption.
+    pub bytes_sent: u64,
+    /// The same, from it.
+    pub bytes_received: u64,
 }
 
 /// The fields of two structs, serialised as one.

@@ -108,28 +108,29 @@ impl Add<Duration> for Now {
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     start: Instant,
-    /// The wall clock at the start, if time in which the machine is suspended is to count.
-    wall_start: Option<Timestamp>,
+    /// The time since boot at the start, if time in which the machine is suspended is to count.
+    boot_start: Option<Duration>,
 }
 
 impl Clock {
     /// A clock whose moments count from now.
     pub fn start() -> Self {
-        Self { start: Instant::now(), wall_start: None }
+        Self { start: Instant::now(), boot_start: None }
     }
 
     /// A clock that keeps counting while the machine is suspended, which the system's monotonic
-    /// clock does not. It also follows a wall clock that is set forward, which only makes things
-    /// seem older than they are.
+    /// clock may not. Setting the wall clock does not move it.
     pub fn start_sleepless() -> Self {
-        Self { wall_start: Some(Timestamp::now()), ..Self::start() }
+        Self { boot_start: since_boot(), ..Self::start() }
     }
 
     /// Reads both clocks.
     pub fn now(&self) -> Now {
-        let wall = Timestamp::now();
-        let by_wall = self.wall_start.map(|start| wall.since(start)).unwrap_or_default();
-        Now { moment: Moment(0) + self.start.elapsed().max(by_wall), wall }
+        let sleepless = self.boot_start.and_then(|start| since_boot()?.checked_sub(start));
+        Now {
+            moment: Moment(0) + sleepless.unwrap_or_else(|| self.start.elapsed()),
+            wall: Timestamp::now(),
+        }
     }
 
     /// Waits until `deadline`, or an hour if that is sooner. If the deadline has passed, this only
@@ -140,6 +141,24 @@ impl Clock {
             wait => tokio::time::sleep(wait.min(Duration::from_secs(3600))).await,
         }
     }
+}
+
+/// Reads the system's clock that never falls, and counts time in suspension.
+#[cfg(unix)]
+fn since_boot() -> Option<Duration> {
+    use rustix::time::{ClockId, clock_gettime};
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    let clock = ClockId::Boottime;
+    // On macOS this one counts it, and `Instant` uses another.
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    let clock = ClockId::Monotonic;
+    clock_gettime(clock).try_into().ok()
+}
+
+/// On Windows, `Instant` counts time in suspension already.
+#[cfg(not(unix))]
+fn since_boot() -> Option<Duration> {
+    None
 }
 
 #[inline]

@@ -13,6 +13,8 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::{self, CertificateError, ClientConfig, RootCertStore};
 
+#[doc(hidden)]
+pub use crate::dial::Dialler;
 use crate::frame::{Close, CloseCode};
 
 /// Any kind of connection.
@@ -128,11 +130,9 @@ impl Connector {
     }
 }
 
-/// Opens a TCP connection. The name is resolved anew each time.
+/// Opens a TCP connection. The name is resolved anew each time, and its addresses race.
 pub async fn dial(address: &str) -> io::Result<TcpStream> {
-    let stream = TcpStream::connect(address).await?;
-    stream.set_nodelay(true)?;
-    Ok(stream)
+    Dialler::default().dial(address, Dialler::LOOKUP_TIMEOUT, |_| {}).await
 }
 
 /// The reason to give for a connection that has failed, or could not be made.

@@ -134,6 +134,12 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         .await
     }
 
+    /// Whether any frame has come from the other end.
+    #[doc(hidden)]
+    pub fn has_decoded(&self) -> bool {
+        self.has_decoded
+    }
+
     /// The reason to give for ending the connection after an error.
     pub fn explain(&self, error: &CodecError) -> Close {
         match error {

@@ -78,7 +78,11 @@ async fn status_has_the_fields_that_scripts_depend_on() {
     subscriber.line().await;
 
     let environment = [("EDDY_BROKER", a.address.as_str())];
-    let status = &spawn_with(&["status", "--json"], &environment).finish().await.lines()[0];
+    let status = &mut spawn_with(&["status", "--json"], &environment).finish().await.lines()[0];
+    for measured in ["round_trip_ms", "bytes_sent", "bytes_received"] {
+        let value = status["links"][0].as_object_mut().unwrap().remove(measured);
+        assert!(value.unwrap().as_f64() > Some(0.0), "{measured}");
+    }
     let expected = json!({
         "/name": "a", "/brokers": ["a", "b"], "/subscriptions": 1, "/pending_requests": 0,
         "/cache/items": 1, "/sessions/attached": 1, "/sessions/detached": 0,

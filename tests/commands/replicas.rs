@@ -78,3 +78,36 @@ async fn equal_stores_move_nothing_when_another_broker_crashes() {
     let moved = moved().await - before;
     assert!(moved < 10, "{moved} items crossed the link");
 }
+
+#[tokio::test]
+async fn a_first_burst_that_outruns_a_durable_journal_leaves_no_hole_in_a_far_store() {
+    let folder = tempfile::tempdir().unwrap();
+    let flags = ["--data-dir", folder.path().to_str().unwrap(), "--set", "journal.size=4KiB"];
+    let a = broker("a", &[], &flags).await;
+    let link = Link::with_speed(&a.address, Speed::delayed(50)).await;
+    let b = broker("b", &[&link.address], STORE).await;
+    settled(&[&a, &b], 1).await;
+    a.publish(0..5000).await;
+    until_it_stores(&b, 5000).await;
+    settled(&[&a, &b], 1).await;
+    expect_answer(&b, &[], 0..5000).await;
+}
+
+#[tokio::test]
+async fn a_broker_that_has_not_reached_its_peer_says_so_with_each_answer() {
+    let a = broker("a", &[], STORE).await;
+    let link = Link::to(&a.address).await;
+    link.cut();
+    let b = broker("b", &[&link.address], &[]).await;
+    b.run(&["request"]).await.expect(0, &format!("broker \"{}\" is out of reach", link.address));
+}
+
+#[tokio::test]
+async fn adding_a_store_warns_of_brokers_that_are_out_of_reach() {
+    let a = broker("a", &[], &[]).await;
+    let link = Link::to(&a.address).await;
+    let b = broker("b", &[&link.address], &[]).await;
+    settled(&[&a, &b], 1).await;
+    cut(&link, [&a, &b]).await;
+    b.run(&["store", "add", ""]).await.expect(0, "may lack items that are out of reach at \"a\"");
+}

@@ -3,6 +3,7 @@
 mod caching;
 mod connections;
 mod convert;
+mod fairness;
 mod flow;
 mod gate;
 mod harness;

@@ -13,6 +13,7 @@ use tree::ModuleTree;
 /// The modules of the broker's core. Each may import only those before it.
 const CORE_ORDER: &[&str] = &[
     "ids",
+    "budget",
     "decaying_counter",
     "page",
     "disk",

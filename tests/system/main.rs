@@ -3,6 +3,7 @@
 #![cfg(target_os = "linux")]
 
 mod browser;
+mod clocks;
 mod dashboard;
 mod deploy;
 mod network;

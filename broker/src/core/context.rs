@@ -6,6 +6,7 @@ use eddy_protocol::{BrokerId, Moment, Now, Position, Timestamp};
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::actions::AnyAction;
+use super::budget::Budgets;
 use super::events::Event;
 use crate::Settings;
 
@@ -24,6 +25,7 @@ pub struct Context {
     pub stop_by: Option<Moment>,
     /// Whether the subsystems' deferred work must run (again) before the driver gets its actions.
     pub has_pending_work: bool,
+    pub budgets: Budgets,
     pub events: VecDeque<Event>,
     /// Commits and searches that the driver has yet to take.
     pub storage_actions: VecDeque<AnyAction>,
@@ -47,6 +49,7 @@ impl Context {
             next_tick: now.moment,
             stop_by: None,
             has_pending_work: true,
+            budgets: Budgets::default(),
             events: VecDeque::new(),
             storage_actions: VecDeque::new(),
         }

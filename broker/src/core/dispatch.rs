@@ -2,13 +2,13 @@
 //! which deferred work and timers run.
 
 use eddy_protocol::frame::{
-    AnyFrame, Ask, BroadcastBody, Close, CloseCode, Extension, FromClient, Message, Peer, Request,
-    Scope, ToClient, Unicast,
+    AnyFrame, Ask, BroadcastBody, Close, CloseCode, Extension, Fetch, FromClient, Message, Peer,
+    Request, Scope, ToClient, Unicast,
 };
 use eddy_protocol::{Frame, RecordId};
 
 use super::events::{Event, RoundWaiter};
-use super::ids::ConnectionId;
+use super::ids::{ConnectionId, Fetcher};
 use super::journal::LAST_HEARD;
 use super::requests::{Asker, Incoming};
 use super::subscriptions::parse_peer_filter;
@@ -19,6 +19,10 @@ use super::{Core, delivery};
 impl Core {
     pub(super) fn dispatch(&mut self, from: ConnectionId, frame: AnyFrame) -> Outcome {
         self.transport.heard(from, self.context.now.moment);
+        self.transport.count_received(from, &frame);
+        if let items @ 1.. = repaired_items(&frame) {
+            self.overlay.count_traffic(from, |traffic| traffic.repairs_received += items);
+        }
         match frame {
             AnyFrame::Greeting(frame, capabilities) => {
                 self.transport.set_capabilities(from, capabilities);
@@ -33,12 +37,24 @@ impl Core {
         let Some(role) = self.transport.role(from).cloned() else { return Ok(()) };
         match (role, frame) {
             (_, Extension::Unknown) => self.dispatch_base(from, Frame::Unknown)?,
+            (ConnectionRole::Client(_) | ConnectionRole::Peer, Extension::Timing(timing)) => {
+                self.transport.receive_timing(from, &timing, self.context.now.moment);
+            }
+            (ConnectionRole::Peer, Extension::Stream(frame)) => {
+                self.refresh_tree();
+                if let Some(own) = self.overlay.receive_stream(&mut self.transport, from, *frame) {
+                    self.delivery_mut().receive_stream(own);
+                }
+            }
             (ConnectionRole::Client(_), Extension::Ask(id, ask)) => {
                 self.ask(Asker::local(from, id), *ask)?
             }
             (ConnectionRole::Client(_), Extension::Forget(number, forget)) => {
                 self.refresh_tree();
                 self.holders_mut().forget(from, number, forget);
+            }
+            (ConnectionRole::Client(_), Extension::Barrier(number)) => {
+                self.delivery_mut().add_barrier(from, number)?
             }
             (ConnectionRole::Peer, Extension::Scoped(scoped)) => {
                 self.dispatch_request(from, false, scoped.request, Some(scoped.scope))?;
@@ -139,8 +155,7 @@ impl Core {
         match frame {
             Peer::State(state) => self.overlay.receive_state(from, state)?,
             Peer::Letter(unicast) => {
-                if let Some(own) = self.overlay.receive_unicast(&mut self.transport, from, unicast)
-                {
+                if let Some(own) = self.overlay.receive_unicast(&mut self.transport, unicast) {
                     self.dispatch_unicast(own);
                 }
             }
@@ -182,9 +197,7 @@ impl Core {
             Message::Settled => self.journal.note_released_by(from),
             Message::Fetch(fetch) => {
                 self.journal.note_fetch(&self.context, &fetch);
-                if !self.stores_mut().serve_fetch(from, &fetch) {
-                    self.delivery_mut().serve_fetch(from, &fetch);
-                }
+                self.serve_fetch(Fetcher { broker: from, is_streamed: false }, &fetch);
             }
             Message::Slice(slice) if slice.id == LAST_HEARD => {
                 self.journal.origins_mut().last_heard_answered(from);
@@ -202,6 +215,12 @@ impl Core {
                 self.replicas_mut().receive_migration_answer(from, serial, is_accepted);
             }
             Message::Illegible | Message::Unknown => {}
+        }
+    }
+
+    fn serve_fetch(&mut self, asker: Fetcher, fetch: &Fetch) {
+        if !self.stores_mut().serve_fetch(asker, fetch) {
+            self.delivery_mut().serve_fetch(asker, fetch);
         }
     }
 
@@ -248,6 +267,9 @@ impl Core {
             self.delivery_mut().send_backlog(record);
         }
         let items = frame.items().map_or(0, |items| items.len() as u64);
+        if let items @ 1.. = repaired_items(frame) {
+            self.overlay.count_traffic(connection, |traffic| traffic.repairs_sent += items);
+        }
         if let AnyFrame::Extension(Extension::Scoped(_)) = frame {
             self.overlay.count_traffic(connection, |traffic| traffic.requests_sent += 1);
         }
@@ -265,6 +287,12 @@ impl Core {
             _ => {}
         }
     }
+}
+
+fn repaired_items(frame: &AnyFrame) -> u64 {
+    frame
+        .slice()
+        .map_or(0, |slice| slice.entries.iter().map(|entry| entry.items.len() as u64).sum())
 }
 
 /// Whether a frame is routed by the tree. The tree is derived only when something needs it, so that a
@@ -305,8 +333,8 @@ impl Core {
     fn dispatch_event(&mut self, event: Event) {
         let now = self.context.now.moment;
         match event {
-            Event::ConnectionClosed { connection, record, reason } => {
-                if self.overlay.connection_closed(&mut self.context, connection, &reason) {
+            Event::ConnectionClosed { connection, record, reason, bytes } => {
+                if self.overlay.connection_closed(&mut self.context, connection, (&reason, bytes)) {
                     self.subscriptions.remove_link(connection);
                     self.journal_mut().link_closed(connection);
                 }
@@ -397,9 +425,10 @@ impl Core {
     pub(super) fn run_pending_work(&mut self) {
         while std::mem::take(&mut self.context.has_pending_work) {
             self.refresh_tree();
-            self.subscriptions.send_changes(&mut self.transport);
+            self.subscriptions.send_changes(&mut self.context, &mut self.transport);
             self.journal_mut().send_probes();
-            self.delivery_mut().start_repairs();
+            self.catch_up();
+            self.delivery_mut().match_backlogs();
             while let Some(unicast) = self.overlay.pop_loopback() {
                 self.step(|core| core.dispatch_unicast(unicast));
             }
@@ -427,6 +456,19 @@ impl Core {
         debug_assert!(self.context.events.is_empty(), "an event was raised outside `step`");
     }
 
+    /// Fills holes from streams, starts fetches and serves other brokers' streams, as far as their budget goes.
+    fn catch_up(&mut self) {
+        let mut is_busy = true;
+        while is_busy && !self.context.budgets.catching_up.is_spent() {
+            is_busy = self.step(|core| core.delivery_mut().answer_from_stream());
+            self.delivery_mut().start_repairs();
+            if let Some((asker, fetch)) = self.delivery_mut().next_stream_read() {
+                self.step(|core| core.serve_fetch(asker, &fetch));
+                is_busy = true;
+            }
+        }
+    }
+
     /// Stores are the only consumers. Another kind would take its queue's frames here too.
     fn run_stores(&mut self) {
         let now = self.context.now;
@@ -435,7 +477,7 @@ impl Core {
                 self.step(|core| core.dispatch_to_store(queue, queued));
             }
         }
-        for store in self.stores.ids() {
+        for store in self.stores.active(self.holders.revision()) {
             self.step(|core| core.stores_mut().run(store));
         }
         // The statement goes first, so that no broker takes a new store for one that makes none.
@@ -486,6 +528,14 @@ impl Core {
         for (link, reason) in self.overlay.check_name_conflict(&self.context) {
             self.close(link, reason);
         }
+        if self.context.settings.overlay.is_cost_by_delay {
+            self.overlay.review_costs(&self.context, &self.transport);
+        }
+        if self.context.settings.overlay.is_central {
+            self.overlay.review_centre(self.context.now.moment);
+        }
+        self.refresh_tree();
+        self.stores.activate_all();
         let has_overlay_changed = self.overlay.take_changed();
         self.journal_mut().send_watermark(has_overlay_changed);
         if has_overlay_changed {

@@ -10,8 +10,14 @@ use super::disk::{Extent, StoreId};
 use super::ids::{ConnectionId, PositionRange, Subscriber};
 
 pub enum Event {
-    /// `record` is the session record that used the connection, if a client or a consumer did.
-    ConnectionClosed { connection: ConnectionId, record: Option<RecordId>, reason: Close },
+    /// `record` is the session record that used the connection, if a client or a consumer did. `bytes` are
+    /// those that it had sent and received.
+    ConnectionClosed {
+        connection: ConnectionId,
+        record: Option<RecordId>,
+        reason: Close,
+        bytes: [u64; 2],
+    },
     /// A session's reader is too slow, and has stopped holding publishers back.
     ReaderLagging(RecordId),
 

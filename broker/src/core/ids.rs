@@ -17,3 +17,11 @@ pub type PositionRange = Range<Position>;
 
 /// A client that waits for a change of stores, and its own number for that change.
 pub type StoreWaiter = (ConnectionId, u64);
+
+/// The broker that a slice is for.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Fetcher {
+    pub broker: eddy_protocol::BrokerId,
+    /// Whether the slice is to be the next part of a stream, and not the answer to a plain fetch.
+    pub is_streamed: bool,
+}

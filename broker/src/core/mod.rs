@@ -8,6 +8,7 @@
 //! only those before it, and reaches later ones by raising an event. `docs/architecture.md` is the map.
 
 mod actions;
+mod budget;
 mod cache;
 mod context;
 mod decaying_counter;
@@ -51,6 +52,8 @@ pub(crate) use self::disk::{
 pub use self::disk::{Commit, Committed, Found, Recovered, Search};
 use self::holders::{Holders, HoldersMut};
 pub use self::ids::ConnectionId;
+#[cfg(test)]
+pub(crate) use self::ids::Fetcher;
 use self::journal::{Journal, JournalMut};
 use self::overlay::Overlay;
 pub(crate) use self::page::Page;
@@ -154,6 +157,10 @@ impl Core {
     /// The commit that was asked for is done, or has failed for a reason.
     pub fn handle_commit(&mut self, now: Now, outcome: Result<Committed, String>) {
         self.begin(now);
+        // Every store's state depends on whether the disk works.
+        if outcome.is_err() || self.journal.commits().last_failure().is_some() {
+            self.stores.activate_all();
+        }
         self.step(|core| core.journal_mut().finish_commit(outcome));
     }
 
@@ -166,6 +173,7 @@ impl Core {
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
     pub fn handle_timeout(&mut self, now: Now) {
         self.begin(now);
+        self.context.budgets.refill(now.moment);
         if now.moment >= self.context.next_tick {
             let interval = TICK.min(self.context.settings.overlay.link_timeout / 8);
             self.context.next_tick = now.moment + interval;
@@ -235,7 +243,8 @@ impl Core {
     pub fn poll_timeout(&self) -> Moment {
         let is_busy = self.subscriptions.is_changing()
             || self.requests.has_work()
-            || self.delivery.has_repairs_to_start()
+            || self.delivery.has_work()
+            || self.delivery.has_stream_to_serve(&self.overlay, &self.transport)
             || self.overlay.has_loopback();
         match is_busy {
             true => self.context.now.moment,

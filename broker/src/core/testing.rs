@@ -131,7 +131,7 @@ impl Subsystems {
     pub fn publish(&mut self, numbers: RangeInclusive<u64>) {
         let ((header, items), now) = (batch(numbers), self.context.now.moment);
         self.journal.append(header, &items, now);
-        let matches = self.subscriptions.local().match_batch(&items, None).sessions;
+        let matches = self.subscriptions.local_mut().match_batch(&items, None).sessions;
         let mut shared = SharedBatch::new(header, Source::Live, 0, &items, now);
         self.delivery_mut().deliver_live(ConnectionId(0), matches, &mut shared);
     }

@@ -1,20 +1,23 @@
 //! One connection's task: frames from the socket go to the core, and the core's go to the socket.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use eddy_protocol::frame::Role;
 use eddy_protocol::transport::{self, Stream};
-use eddy_protocol::{Codec, CodecError, Frame, Progress, Wire};
+use eddy_protocol::{Codec, CodecError, Frame, Now, Progress, Wire};
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, oneshot};
 
 use super::hub::Hub;
 use super::tls::{self, Answered, Tls, Unanswered};
-use crate::core::ConnectionId;
+use crate::core::{ConnectionId, Core};
 
-/// One read can hold thousands of filters. Other connections get a turn after this many frames,
-/// which is a few milliseconds of such work.
-const FRAMES_PER_TURN: usize = 256;
+/// How long a connection's frames are handled before the others get a turn. One read can hold thousands
+/// of filters, and those get shorter turns than items do.
+const TURN: Duration = Duration::from_millis(1);
+const CONTROL_TURN: Duration = Duration::from_micros(250);
 
 pub(super) enum Endpoint {
     Accepted(TcpStream),
@@ -34,10 +37,10 @@ pub(super) struct Signals {
 pub(super) async fn serve(hub: Arc<Hub>, id: ConnectionId, endpoint: Endpoint, signals: Signals) {
     let Signals { transmit, mut closed } = signals;
     let fail = |reason| hub.with_core(|core, now| core.handle_closed(now, id, reason));
-    let tls = hub.tls();
+    let (tls, mut dialled) = (hub.tls(), None);
     let opened = tokio::select! {
         biased;
-        opened = open(endpoint, tls.as_deref()) => opened,
+        opened = open(&hub, id, (endpoint, &mut dialled), tls.as_deref()) => opened,
         _ = &mut closed => return,
     };
     let mut wire = match opened {
@@ -60,7 +63,7 @@ pub(super) async fn serve(hub: Arc<Hub>, id: ConnectionId, endpoint: Endpoint, s
     let farewell = tokio::select! {
         biased;
         farewell = &mut closed => farewell,
-        Err(error) = exchange(&hub, id, &mut wire, &transmit) => {
+        Err(error) = exchange(&hub, id, &mut wire, &transmit, dialled) => {
             fail(wire.explain(&error));
             if matches!(error, CodecError::Io(_)) {
                 return;
@@ -71,14 +74,24 @@ pub(super) async fn serve(hub: Arc<Hub>, id: ConnectionId, endpoint: Endpoint, s
     wire.close(&farewell.unwrap_or_default()).await;
 }
 
-async fn open(endpoint: Endpoint, tls: Option<&Tls>) -> Result<Answered, Unanswered> {
+/// Sets `dialled` to the address that took the connection, if this broker dials it.
+async fn open(
+    hub: &Arc<Hub>,
+    id: ConnectionId,
+    (endpoint, dialled): (Endpoint, &mut Option<SocketAddr>),
+    tls: Option<&Tls>,
+) -> Result<Answered, Unanswered> {
     let failed = |error| Unanswered { reason: transport::explain(&error), plain: None };
     let address = match endpoint {
         Endpoint::Accepted(stream) => return tls::answer(tls.map(|tls| &tls.native), stream).await,
         Endpoint::Local(stream) => return Ok(Answered { stream, is_certified: false }),
         Endpoint::Dial(address) => address,
     };
-    let stream = transport::dial(&address).await.map_err(failed)?;
+    let allow = |extra| hub.with_core(|core, now| core.extend_dial(now, id, extra));
+    let lookup_timeout = hub.first_settings.overlay.lookup_timeout;
+    let stream =
+        Box::pin(hub.dialler.dial(&address, lookup_timeout, allow)).await.map_err(failed)?;
+    *dialled = stream.peer_addr().ok();
     let stream = match tls {
         Some(tls) => Box::pin(tls.connector.secure(&address, stream)).await.map_err(failed)?,
         None => Box::new(stream),
@@ -92,6 +105,7 @@ async fn exchange(
     id: ConnectionId,
     wire: &mut Wire<Stream>,
     transmit: &Notify,
+    mut dialled: Option<SocketAddr>,
 ) -> Result<(), CodecError> {
     loop {
         let progress = tokio::select! {
@@ -99,24 +113,47 @@ async fn exchange(
             () = transmit.notified() => Progress::Written,
             progress = wire.progress() => progress?,
         };
-        hub.with_core(|core, now| {
-            if let Progress::Read { .. } = progress {
-                core.handle_activity(now, id);
-                for _ in 0..FRAMES_PER_TURN {
-                    let Some(frame) = wire.next_any_frame()? else { break };
-                    if let Frame::Hello(hello) = frame.base() {
-                        let is_peer = matches!(hello.role, Role::Peer { .. });
-                        wire.set_codec(if is_peer { Codec::WIDEST } else { hub.client_codec });
-                    }
-                    core.handle_any_frame(now, id, frame);
-                }
-            }
-            wire.fill_any(|| core.poll_any_transmit(now, id))
+        let turns = hub.with_core(|core, now| {
+            let turns = match progress {
+                Progress::Read { .. } => take_turn(hub, (core, now), id, wire)?,
+                Progress::Written => 0,
+            };
+            wire.fill_any(|| core.poll_any_transmit(now, id)).map(|()| turns)
         })?;
-        if let Progress::Read { .. } = progress {
-            // The writers that this read has woken go first, so that an item does not wait for its
-            // own acknowledgement to be written, nor for the next read.
+        if let Some(address) = dialled.take_if(|_| wire.has_decoded()) {
+            hub.dialler.note_answer(address);
+        }
+        // The writers that a read has woken go first, so that an item does not wait for its own
+        // acknowledgement to be written, nor for the next read.
+        for _ in 0..turns {
             tokio::task::yield_now().await;
         }
     }
+}
+
+/// Hands the core the frames that have been read, for one turn. Returns how many turns that took: a
+/// single frame can take many, and the connection then lets the others have as many.
+fn take_turn(
+    hub: &Hub,
+    (core, now): (&mut Core, Now),
+    id: ConnectionId,
+    wire: &mut Wire<Stream>,
+) -> Result<u32, CodecError> {
+    core.handle_activity(now, id);
+    let (began, mut turn) = (Instant::now(), CONTROL_TURN);
+    while let Some(frame) = wire.next_any_frame()? {
+        if let Frame::Hello(hello) = frame.base() {
+            let is_peer = matches!(hello.role, Role::Peer { .. });
+            wire.set_codec(if is_peer { Codec::WIDEST } else { hub.client_codec });
+        }
+        if frame.cost() > 0 {
+            turn = TURN;
+        }
+        core.handle_any_frame(now, id, frame);
+        let took = began.elapsed();
+        if took >= turn {
+            return Ok(took.div_duration_f32(turn) as u32);
+        }
+    }
+    Ok(1)
 }

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use eddy_protocol::transport::Dialler;
 use eddy_protocol::{Clock, Codec, Frame, Moment, Now};
 use foldhash::HashMap;
 use tokio::sync::{Notify, oneshot};
@@ -44,6 +45,7 @@ pub(super) struct Hub {
     /// For frames from clients.
     pub client_codec: Codec,
     pub disk: Disk,
+    pub dialler: Dialler,
     /// As they were given, with no name made up.
     pub first_settings: Settings,
 }
@@ -75,6 +77,7 @@ impl Hub {
             alarm_moved: Notify::new(),
             client_codec,
             disk: Disk::new(storage),
+            dialler: Dialler::default(),
             first_settings,
         })
     }

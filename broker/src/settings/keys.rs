@@ -85,9 +85,10 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "journal.size" => journal.size_bytes = size(text, 0..=MAX),
     "journal.copies" => journal.copies = number(text, 1..=2).map_err(|_| "expected 1 or 2".to_owned()),
 
-    "overlay.priority" => overlay.priority = number(text, i64::MIN..=i64::MAX),
-    "overlay.link_cost" => overlay.link_cost = number(text, 1..=u32::MAX),
+    "overlay.priority" => overlay = settings.overlay.with_priority(text),
+    "overlay.link_cost" => overlay = settings.overlay.with_link_cost(text),
     "overlay.link_timeout" => overlay.link_timeout = duration(text, SHORTEST_TIMEOUT),
+    "overlay.lookup_timeout" => overlay.lookup_timeout = duration(text, SHORTEST_TIMEOUT),
     "overlay.forget_after" => overlay.forget_after = duration(text, SHORTEST_TIMEOUT),
     "overlay.remember" => overlay.remember = duration(text, SHORTEST_TIMEOUT),
 
@@ -101,7 +102,8 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "session.share" => session.share_percent = percent(text),
     "session.stall" => session.stall = duration(text, SHORTEST_TIMEOUT),
 
-    "flow.window" => flow.window_bytes = size(text, 1 << 10..=1 << 30),
+    "flow.window" => flow = settings.flow.with_window(text),
+    "flow.memory" => flow.memory_bytes = size(text, 0..=MAX),
     "flow.queue" => flow.queue_bytes = size(text, 1 << 10..=MAX),
 
     "limits.item_size" => limits.client.item_bytes = size(text, 1..=Limits::LARGEST_ITEM_BYTES),
@@ -112,7 +114,12 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "limits.filter_nesting" =>
         limits.client.filter_nesting = number(text, 1..=eddy_filter::Limits::WIDEST.nesting),
     "limits.subscriptions" => limits.client.subscriptions = number(text, 0..=MAX_SUBSCRIPTIONS),
+    "limits.filter_total" => limits.filter_total_bytes = size(text, 0..=MAX),
     "limits.requests" => limits.client.requests = number(text, 0..=MAX),
+    "limits.user_connections" => limits.user_connections = optional(text, |text| number(text, 1..=MAX)),
+    "limits.user_subscriptions" => limits.user_subscriptions = optional(text, |text| number(text, 0..=MAX)),
+    "limits.user_filter_total" => limits.user_filter_total_bytes = optional(text, |text| size(text, 0..=MAX)),
+    "limits.user_requests" => limits.user_requests = optional(text, |text| number(text, 0..=MAX)),
     "limits.connections" => limits.connections = number(text, 1..=MAX),
     "limits.stores" => limits.stores = number(text, 0..=MAX),
     "limits.detached_sessions" => limits.detached_sessions = number(text, 0..=MAX),

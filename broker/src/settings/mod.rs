@@ -7,6 +7,7 @@ mod file;
 mod keys;
 mod layer;
 mod layers;
+mod measured;
 pub(crate) mod policies;
 mod stores;
 mod users;
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub use eddy_placement::{ManagerAlgorithm, Manner};
 use eddy_protocol::frame::Reach;
 pub use eddy_protocol::frame::StoreSpec;
+use eddy_protocol::transport::Dialler;
 use eddy_protocol::{DEFAULT_ADDRESS, Limits};
 pub use error::SettingsError;
 pub use file::explain_toml;
@@ -194,6 +196,12 @@ pub struct OverlaySettings {
     pub priority: i64,
     /// What each of this broker's links adds to a path.
     pub link_cost: u32,
+    /// Whether links cost their measured round trips instead.
+    pub is_cost_by_delay: bool,
+    /// Whether this broker becomes the root when it is the most central, in place of having a `priority`.
+    pub is_central: bool,
+    /// How long looking up a peer's name may take.
+    pub lookup_timeout: Duration,
     /// A link that is silent for this long is dead.
     pub link_timeout: Duration,
     /// Subscribers stop waiting for a broker that is out of reach for this long.
@@ -234,8 +242,12 @@ pub struct SessionSettings {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct FlowSettings {
-    /// How much a publisher or a peer may send ahead of this broker's credit.
+    /// How much a publisher or a peer may send ahead of this broker's credit. If it is left alone, this is
+    /// only where each window starts.
     pub window_bytes: usize,
+    is_window_set: bool,
+    /// How much all windows together may grow by.
+    pub memory_bytes: usize,
     /// How much may wait for a subscriber or a peer before its senders get no more credit.
     pub queue_bytes: usize,
 }
@@ -258,6 +270,16 @@ pub struct LimitSettings {
     pub handshake: Duration,
     /// Control frames waiting for one connection.
     pub backlog_bytes: usize,
+    /// The text of all of one client's subscriptions.
+    pub filter_total_bytes: usize,
+    /// One user's connections.
+    pub user_connections: Option<usize>,
+    /// One user's subscriptions, with those of its detached sessions.
+    pub user_subscriptions: Option<usize>,
+    /// The text of all those.
+    pub user_filter_total_bytes: Option<usize>,
+    /// One user's open requests.
+    pub user_requests: Option<usize>,
 }
 
 impl Settings {
@@ -303,6 +325,9 @@ impl Default for Settings {
             overlay: OverlaySettings {
                 priority: 0,
                 link_cost: 1,
+                is_cost_by_delay: false,
+                is_central: false,
+                lookup_timeout: Dialler::LOOKUP_TIMEOUT,
                 link_timeout: Duration::from_secs(5),
                 forget_after: Duration::from_secs(60),
                 remember: Duration::from_secs(24 * 60 * 60),
@@ -319,7 +344,12 @@ impl Default for Settings {
                 share_percent: 75,
                 stall: Duration::from_secs(1),
             },
-            flow: FlowSettings { window_bytes: 1 << 20, queue_bytes: 2 << 20 },
+            flow: FlowSettings {
+                window_bytes: FlowSettings::FIRST_WINDOW_BYTES,
+                is_window_set: false,
+                memory_bytes: 256 << 20,
+                queue_bytes: 2 << 20,
+            },
             limits: LimitSettings {
                 client: Limits::default(),
                 connections: 20_000,
@@ -328,6 +358,11 @@ impl Default for Settings {
                 detached_sessions: 100_000,
                 handshake: Duration::from_secs(5),
                 backlog_bytes: 256 << 20,
+                filter_total_bytes: 32 << 20,
+                user_connections: None,
+                user_subscriptions: None,
+                user_filter_total_bytes: None,
+                user_requests: None,
             },
         }
     }

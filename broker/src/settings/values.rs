@@ -114,10 +114,19 @@ pub(super) fn optional<T>(
     text: &str,
     read: impl Fn(&str) -> Result<T, String>,
 ) -> Result<Option<T>, String> {
-    if text.trim().eq_ignore_ascii_case("unlimited") {
+    word_or(text, "unlimited", read)
+}
+
+/// Reads a value, or else one word, which gives `None`.
+pub(super) fn word_or<T>(
+    text: &str,
+    word: &str,
+    read: impl Fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, String> {
+    if text.trim().eq_ignore_ascii_case(word) {
         return Ok(None);
     }
-    read(text).map(Some).map_err(|expected| format!("{expected}, or \"unlimited\""))
+    read(text).map(Some).map_err(|expected| format!("{expected}, or {word:?}"))
 }
 
 pub(super) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {

@@ -1,6 +1,6 @@
 //! A store's items themselves, in chunks of consecutive numbers.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use eddy_filter::varint;
 use eddy_protocol::{Batch, ItemRef};
@@ -9,8 +9,19 @@ use redb::{ReadableTable, Table};
 use super::tables::{Chunk, batch};
 use super::{Result, StorageError};
 
-/// A chunk stays within a 16 KiB page, so that finding one item reads little else.
-const CHUNK_BYTES: usize = 16_000;
+/// A chunk stays within a 16 KiB page, so that finding one item reads little else. The database's pages are
+/// powers of two, so a chunk of large items takes a larger page if it would leave much of that one empty.
+const PAGE_BYTES: RangeInclusive<usize> = 16 << 10..=128 << 10;
+/// What a page needs beside its chunk, at most.
+const PAGE_OVERHEAD_BYTES: usize = 384;
+
+/// Whether a chunk should end before an item.
+fn is_full(chunk_bytes: usize, item_bytes: usize) -> bool {
+    let page = (chunk_bytes + PAGE_OVERHEAD_BYTES).next_power_of_two().max(*PAGE_BYTES.start());
+    let is_well_used = chunk_bytes >= page / 8 * 7 || page >= *PAGE_BYTES.end();
+    chunk_bytes + item_bytes + PAGE_OVERHEAD_BYTES > page
+        && (is_well_used || item_bytes > *PAGE_BYTES.end() / 2)
+}
 
 /// Adds items on the end of a store.
 pub(super) struct Appender {
@@ -27,8 +38,7 @@ impl Appender {
     }
 
     pub fn push(&mut self, chunks: &mut Table<'_, u64, Chunk>, encoded: &[u8]) -> Result<()> {
-        if self.open.len() + encoded.len() > CHUNK_BYTES || self.count as usize == Batch::MAX_ITEMS
-        {
+        if is_full(self.open.len(), encoded.len()) || self.count as usize == Batch::MAX_ITEMS {
             self.flush(chunks)?;
         }
         self.open.extend_from_slice(encoded);

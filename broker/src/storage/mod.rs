@@ -12,6 +12,7 @@ mod ids;
 mod image;
 mod index;
 mod items;
+mod memory;
 mod search;
 mod slice;
 mod spans;
@@ -25,7 +26,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError, RwLock};
 
 use eddy_protocol::Timestamp;
-use redb::backends::InMemoryBackend;
+
 use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
 
 pub use self::folder::FORMAT_VERSION;
@@ -98,7 +99,7 @@ pub struct Storage {
 impl Storage {
     /// Storage that lasts as long as this value does.
     pub fn in_memory() -> Self {
-        Self::with_backend(InMemoryBackend::new())
+        Self::with_backend(memory::Memory::default())
     }
 
     fn with_backend(memory: impl redb::StorageBackend) -> Self {
@@ -159,7 +160,19 @@ impl Storage {
             extents.collect::<Result<_>>().map(Committed)
         });
         needs_room.inspect(|folder| folder.set_room_aside(true));
+        if self.folder.is_none() && !commit.removed_stores.is_empty() {
+            self.give_memory_back();
+        }
         committed
+    }
+
+    /// Moves what is left into the pages that a removed store has freed, so that the database can shrink.
+    fn give_memory_back(&self) {
+        let mut database = self.database.write().unwrap_or_else(PoisonError::into_inner);
+        let compacted = database.as_mut().map(|one| one.compact(redb::CompactionMode::Balanced));
+        if let Some(Err(error)) = compacted {
+            tracing::warn!("cannot give a removed store's memory back: {error}");
+        }
     }
 
     /// Takes one step of a search, or makes another read of a store.

@@ -14,7 +14,7 @@ use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::core::{Extent, Part, Scan, StoreId, StoreLimits, StoreWrite};
+use crate::core::{Extent, Fetcher, Part, Scan, StoreId, StoreLimits, StoreWrite};
 
 const STORE: StoreId = StoreId(1);
 const NO_LIMITS: StoreLimits = StoreLimits { bytes: u64::MAX, items: None, age: None };
@@ -237,8 +237,12 @@ fn check_fetches(storage: &Storage, list: &[Listed], next: [u64; 3]) {
         while after < upto {
             let fetch =
                 Fetch { id: 0, origin, after, upto, record: None, not_before: None, filters: None };
-            let task =
-                Task::Fetch { asker: origin, fetch, received: everything(), not_before: None };
+            let task = Task::Fetch {
+                asker: Fetcher { broker: origin, is_streamed: false },
+                fetch,
+                received: everything(),
+                not_before: None,
+            };
             let Outcome::Slice(slice) = read(storage, task, 0) else { panic!("there is no store") };
             assert!(slice.missing.is_none() || after == Position::START);
             for entry in &slice.entries {
@@ -293,7 +297,12 @@ fn an_item_with_two_places_counts_once_and_is_served_for_each() {
     let (after, upto, record, not_before, filters) =
         (Position::START, Position(6), None, None, None);
     let fetch = Fetch { id: 0, origin: BrokerId(1), after, upto, record, not_before, filters };
-    let task = Task::Fetch { asker: BrokerId(0), fetch, received: everything(), not_before: None };
+    let task = Task::Fetch {
+        asker: Fetcher { broker: BrokerId(0), is_streamed: false },
+        fetch,
+        received: everything(),
+        not_before: None,
+    };
     let Outcome::Slice(slice) = read(&storage, task, 0) else { panic!("there is no store") };
     let served =
         slice.entries.iter().flat_map(|entry| entry.items.iter().map(|(item, _)| item.id.sequence));

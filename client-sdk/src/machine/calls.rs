@@ -136,7 +136,7 @@ impl Machine {
     pub(super) fn ask_history(&mut self, id: SubscriptionId) {
         if matches!(self.state, State::Open) {
             let new_id = || self.requests.new_id();
-            self.subscriptions.ask_history(id, new_id, self.heard_at, &mut self.outbox);
+            self.subscriptions.ask_history(id, new_id, self.outbox.heard_at, &mut self.outbox);
         }
     }
 
@@ -266,7 +266,7 @@ impl Machine {
     pub fn change_stores(&mut self, change: &StoreChange) -> Poll<Result<u64>> {
         std::task::ready!(self.poll_open())?;
         let frame = |number| FromClient::ChangeStores(number, change.clone()).into();
-        Poll::Ready(Ok(self.pending_calls.change(frame, &mut self.outbox)))
+        Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.outbox)))
     }
 
     /// Asks the overlay to stop expecting a broker, or only the items of it that stores lack. It is
@@ -276,7 +276,7 @@ impl Machine {
         self.outbox.check_coverage("forget").map_err(Error::Refused)?;
         let forget = Forget { name: name.into(), is_for_holes, age: Duration::ZERO };
         let frame = |number| Extension::Forget(number, forget).into();
-        Poll::Ready(Ok(self.pending_calls.change(frame, &mut self.outbox)))
+        Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.outbox)))
     }
 
     fn poll_open(&self) -> Poll<Result<()>> {

@@ -1,12 +1,14 @@
 //! Ending the subscriptions that have an end time.
 //!
-//! Items from before that time may still wait at the broker when it passes, so a stream ends only
-//! once the broker has answered echoes with no item in between.
+//! Items from before that time may still be on their way when it passes. So a stream ends only once the
+//! broker has answered a barrier, which follows all of them. A subscription that begins after its end time
+//! needs none, since its history has all that brokers within reach had accepted. For it, and at a broker of
+//! the first release, the broker has only to answer echoes with no item in between.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use eddy_protocol::frame::FromClient;
+use eddy_protocol::frame::{Capabilities, Extension, FromClient};
 use eddy_protocol::{Moment, Now, SubscriptionId, Timestamp};
 
 use super::Wake;
@@ -23,6 +25,8 @@ const QUIET_ECHOES: u8 = 2;
 enum Stage {
     Before(Moment),
     Passed,
+    /// It waits for the answer to this call.
+    AtBarrier(u64),
     Echoing {
         call: u64,
         /// How many batches had arrived when the call was made.
@@ -34,15 +38,30 @@ enum Stage {
 }
 
 #[derive(Default)]
-pub(super) struct EndTimes(BTreeMap<SubscriptionId, Stage>);
+pub(super) struct EndTimes {
+    stages: BTreeMap<SubscriptionId, Stage>,
+    /// The subscriptions that began after their end times, on this connection.
+    already_past: BTreeSet<SubscriptionId>,
+}
+
+impl Stage {
+    fn call(self) -> Option<u64> {
+        match self {
+            Self::AtBarrier(call) | Self::Echoing { call, .. } => Some(call),
+            _ => None,
+        }
+    }
+}
 
 impl EndTimes {
     pub fn insert(&mut self, id: SubscriptionId, until: Timestamp, now: Now) {
-        self.0.insert(id, Stage::Before(now.moment + (until + GRACE).since(now.wall)));
+        self.stages.insert(id, Stage::Before(now.moment + (until + GRACE).since(now.wall)));
+        self.already_past.extend((until <= now.wall).then_some(id));
     }
 
     pub fn remove(&mut self, id: SubscriptionId, calls: &mut PendingCalls) {
-        if let Some(Stage::Echoing { call, .. }) = self.0.remove(&id) {
+        self.already_past.remove(&id);
+        if let Some(call) = self.stages.remove(&id).and_then(Stage::call) {
             calls.forget(call);
         }
     }
@@ -50,11 +69,11 @@ impl EndTimes {
     pub fn next_deadline(&self) -> Moment {
         let deadline =
             |stage: &Stage| if let Stage::Before(at) = stage { *at } else { Moment::NEVER };
-        self.0.values().map(deadline).min().unwrap_or(Moment::NEVER)
+        self.stages.values().map(deadline).min().unwrap_or(Moment::NEVER)
     }
 
     pub fn handle_timeout(&mut self, now: Moment, outbox: &mut Outbox) {
-        for (&id, stage) in &mut self.0 {
+        for (&id, stage) in &mut self.stages {
             if matches!(*stage, Stage::Before(at) if at <= now) {
                 *stage = Stage::Passed;
                 outbox.wake(Wake::Subscription(id));
@@ -64,8 +83,9 @@ impl EndTimes {
 
     /// Gives the broker time to fetch what the session has missed.
     pub fn handle_resumed(&mut self, now: Moment, calls: &mut PendingCalls) {
-        for stage in self.0.values_mut().filter(|stage| **stage != Stage::Over) {
-            if let Stage::Echoing { call, .. } = *stage {
+        self.already_past.clear();
+        for stage in self.stages.values_mut().filter(|stage| **stage != Stage::Over) {
+            if let Some(call) = stage.call() {
                 calls.forget(call);
             }
             let at = if let Stage::Before(at) = *stage { at } else { now };
@@ -74,15 +94,13 @@ impl EndTimes {
     }
 
     pub fn handle_echo(&self, number: u64, outbox: &mut Outbox) {
-        let is_asker =
-            |stage: &Stage| matches!(stage, Stage::Echoing { call, .. } if *call == number);
-        if let Some((&id, _)) = self.0.iter().find(|(_, stage)| is_asker(stage)) {
+        if let Some((&id, _)) = self.stages.iter().find(|(_, stage)| stage.call() == Some(number)) {
             outbox.wake(Wake::Subscription(id));
         }
     }
 
     pub fn is_over(&self, id: SubscriptionId) -> bool {
-        self.0.get(&id) == Some(&Stage::Over)
+        self.stages.get(&id) == Some(&Stage::Over)
     }
 
     /// Moves a subscription toward its end. The app has read all of its `arrivals` batches.
@@ -93,8 +111,21 @@ impl EndTimes {
         calls: &mut PendingCalls,
         outbox: &mut Outbox,
     ) {
-        let Some(stage) = self.0.get_mut(&id) else { return };
+        let Some(stage) = self.stages.get_mut(&id) else { return };
+        let takes_barrier = outbox.broker_capabilities.contains(Capabilities::PATHS)
+            && !self.already_past.contains(&id);
         let quiet = match *stage {
+            Stage::Passed if takes_barrier => {
+                *stage = Stage::AtBarrier(
+                    calls.ask_once(|number| Extension::Barrier(number).into(), outbox),
+                );
+                return;
+            }
+            // If the connection is lost first, the resume starts over.
+            Stage::AtBarrier(call) if calls.get(call).is_some_and(Result::is_ok) => {
+                calls.forget(call);
+                QUIET_ECHOES
+            }
             Stage::Passed => 0,
             Stage::Echoing { call, arrivals: earlier, quiet } if calls.get(call).is_some() => {
                 calls.forget(call);

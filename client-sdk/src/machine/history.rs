@@ -10,7 +10,9 @@ use eddy_protocol::frame::{
     Ask, Extension, HistoryAsk, Incomplete, Order, Paging, Query, Request, Responses, SortKey,
     Source,
 };
-use eddy_protocol::{BrokerId, IdRun, Moment, Now, Position, RequestId, SubscriptionId, Timestamp};
+use eddy_protocol::{
+    BrokerId, IdRun, Moment, Now, Position, ReceiveWindow, RequestId, SubscriptionId, Timestamp,
+};
 
 use super::buffered_batch::BatchReader;
 use super::latest_ids::LatestIds;
@@ -37,7 +39,7 @@ pub(super) struct History {
     phase: Phase,
     /// The request that is open on this connection.
     request: Option<RequestId>,
-    credit_due: usize,
+    window: ReceiveWindow,
     /// Whether the answer comes from a broker of the first release.
     needs_sorting: bool,
     start: Option<BTreeMap<BrokerId, Position>>,
@@ -150,7 +152,7 @@ impl History {
 
     /// Forgets the request, which has ended or whose connection has.
     pub fn take_request(&mut self) -> Option<RequestId> {
-        self.credit_due = 0;
+        self.window = ReceiveWindow::default();
         self.request.take()
     }
 
@@ -169,8 +171,7 @@ impl History {
 
     pub fn receive(&mut self, Responses { source, hops, items }: Responses, outbox: &mut Outbox) {
         if items.is_empty() {
-            self.credit_due += items.cost();
-            return self.return_credit(outbox);
+            return self.return_credit(items.cost(), outbox);
         }
         let mut cost = items.cost();
         if !self.needs_sorting {
@@ -182,8 +183,7 @@ impl History {
         if self.phase == Phase::Gathering {
             self.len += items.len();
             self.gather(items.bytes().len(), items.len());
-            self.credit_due += std::mem::take(&mut cost);
-            self.return_credit(outbox);
+            self.return_credit(std::mem::take(&mut cost), outbox);
         }
         self.unread.0.push_back(Queued::Batch(BatchReader::whole(items, source, hops, cost)));
     }
@@ -270,15 +270,15 @@ impl History {
     }
 
     pub fn next(&mut self, outbox: &mut Outbox) -> Option<Event> {
-        let event = self.unread.next(|_| true, |cost| self.credit_due += cost);
-        self.return_credit(outbox);
+        let mut released = 0;
+        let event = self.unread.next(|_| true, |cost| released += cost);
+        self.return_credit(released, outbox);
         event
     }
 
-    fn return_credit(&mut self, outbox: &mut Outbox) {
-        match self.request {
-            Some(id) => outbox.return_request_credit(id, &mut self.credit_due),
-            None => self.credit_due = 0,
+    fn return_credit(&mut self, cost: usize, outbox: &mut Outbox) {
+        if let Some(id) = self.request.filter(|_| cost > 0) {
+            outbox.return_request_credit(id, &mut self.window, cost);
         }
     }
 

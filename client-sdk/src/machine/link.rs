@@ -66,6 +66,16 @@ impl Machine {
         })
     }
 
+    /// Counts the time to connect anew, with so much more: for looking a name up, or for trying several
+    /// addresses.
+    pub fn extend_dial(&mut self, now: Moment, extra: Duration) {
+        if let State::Dialling = self.state {
+            self.heartbeat =
+                Heartbeat::opening(now, self.options.connect_timeout.saturating_add(extra));
+            self.outbox.wake(Wake::Driver);
+        }
+    }
+
     /// The connection has opened.
     pub fn handle_connected(&mut self, now: Moment) {
         let State::Dialling = self.state else { return };
@@ -91,7 +101,7 @@ impl Machine {
         self.heartbeat = Heartbeat::new(now, self.options.timeout, welcome.patience);
         self.dialer.note_connected(now);
         self.state = State::Resuming;
-        self.outbox.open();
+        self.outbox.open(now);
         // The broker read its clock a little before now, and 0.1% is allowed for drift, so each
         // converted time errs on the early side.
         let to_broker_clock =
@@ -209,7 +219,7 @@ impl Machine {
             self.reconnect_deadline = now + self.options.reconnect_for;
             self.events.push(ConnectionEvent::Disconnected { reason: reason.clone() });
         }
-        self.pending_calls.fail_changes(&reason);
+        self.pending_calls.fail_unrepeatable(&reason);
         self.subscriptions.suspend_histories();
         self.state = State::Waiting(retry_at);
         self.outbox.close();

@@ -126,8 +126,7 @@ pub struct Machine {
     state: State,
     dialer: Dialer,
     heartbeat: Heartbeat,
-    /// When the broker was last heard, which stands for the present in calls that are not told it.
-    heard_at: Moment,
+
     /// The latest broker's welcome, which has its name and limits.
     welcome: Option<Welcome>,
     has_connected: bool,
@@ -180,7 +179,7 @@ impl Machine {
             state: State::Waiting(now),
             dialer: Dialer::new(options.brokers.clone(), publisher.0),
             heartbeat: Heartbeat::opening(now, options.connect_timeout),
-            heard_at: now,
+
             welcome: None,
             has_connected: false,
             has_heard_reach: false,
@@ -192,7 +191,7 @@ impl Machine {
             closing_frames: Vec::new(),
             events: EventLog::default(),
             report_at: Moment::NEVER,
-            outbox: Outbox::new(options.receive_bytes),
+            outbox: Outbox::new(options.receive_bytes, now),
             publisher: Publisher::new(publisher, options.publish_bytes),
             subscriptions: Subscriptions::default(),
             end_times: EndTimes::default(),
@@ -208,7 +207,7 @@ impl Machine {
     pub fn handle_activity(&mut self, now: Moment) {
         if self.is_welcomed() {
             self.heartbeat.heard(now);
-            self.heard_at = now;
+            self.outbox.heard_at = now;
         }
     }
 
@@ -217,7 +216,7 @@ impl Machine {
         self.handle_activity(now);
         let frame = match frame.into() {
             AnyFrame::Extension(frame) if self.is_welcomed() => {
-                return self.handle_extension(frame);
+                return self.handle_extension(frame, now);
             }
             AnyFrame::Greeting(frame, capabilities) => {
                 self.outbox.broker_capabilities = capabilities;
@@ -244,8 +243,12 @@ impl Machine {
         }
     }
 
-    fn handle_extension(&mut self, frame: Extension) {
+    fn handle_extension(&mut self, frame: Extension, now: Moment) {
         match frame {
+            Extension::Timing(timing) => {
+                self.outbox.path.iter_mut().for_each(|path| path.receive(&timing, now));
+                self.outbox.wake(Wake::Driver);
+            }
             Extension::OutOfReach(brokers) => self.handle_out_of_reach(brokers),
             Extension::Lacking(request, reason) => match self.subscriptions.asker_of(request) {
                 Some(inbox) => inbox.history.iter_mut().for_each(|one| one.note_lack(&reason)),
@@ -397,7 +400,11 @@ impl Machine {
             };
             self.hang_up(Close::new(CloseCode::Silent, message), now);
         } else if self.is_welcomed() && self.heartbeat.take_ping(now) {
-            self.outbox.send(Frame::Ping);
+            match &mut self.outbox.path {
+                Some(path) => path.beat(now),
+                None => self.outbox.send(Frame::Ping),
+            }
+            self.outbox.wake(Wake::Driver);
         }
         if now >= self.report_at {
             self.report(now);
@@ -426,11 +433,27 @@ impl Machine {
     /// As [`poll_transmit`](Self::poll_transmit), for a driver that can send extensions.
     pub fn poll_any_transmit(&mut self, now: Moment) -> Option<AnyFrame> {
         let frame = match self.outbox.pop() {
-            None if self.is_welcomed() => self.publisher.poll_transmit()?.into(),
+            None if self.is_welcomed() => self.poll_paced(now)?,
             control => control?,
         };
-        self.heartbeat.spoke(now);
+        match &mut self.outbox.path {
+            // Heartbeats then keep their own pace, since they also measure the path.
+            Some(path) => path.note_sent(frame.wire_bytes()),
+            None => self.heartbeat.spoke(now),
+        }
         Some(frame)
+    }
+
+    /// A measurement that is due, or else as many items as the path takes now.
+    fn poll_paced(&mut self, now: Moment) -> Option<AnyFrame> {
+        let mut most_bytes = usize::MAX;
+        if let Some(path) = &mut self.outbox.path {
+            if let Some(timing) = path.poll_timing(now) {
+                return Some(Extension::Timing(timing).into());
+            }
+            most_bytes = path.is_open().then(|| path.frame_bytes())?;
+        }
+        self.publisher.poll_transmit(most_bytes).map(AnyFrame::from)
     }
 
     /// The next waiter to wake. After any other call, call this until it returns `None`.

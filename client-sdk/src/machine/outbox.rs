@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use eddy_protocol::frame::{AnyFrame, Capabilities, Request};
-use eddy_protocol::{Frame, RequestId, Window};
+use eddy_protocol::{Frame, Moment, Path, ReceiveWindow, RequestId, Window, WindowMemory};
 
 use super::Wake;
 
@@ -13,6 +13,12 @@ pub(super) struct Outbox {
     pub broker_capabilities: Capabilities,
     /// Whether a broker has welcomed this connection.
     pub is_welcomed: bool,
+    /// What has been measured of this connection, if its broker answers timing frames.
+    pub path: Option<Path>,
+    /// When the broker was last heard, which stands for the present in calls that are not told it.
+    pub heard_at: Moment,
+    /// What requests' windows may grow by.
+    request_memory: WindowMemory,
     wakes: Vec<Wake>,
     /// The cost of the live items that wait for the app. They outlast a connection.
     unread: Window,
@@ -23,8 +29,12 @@ pub(super) struct Outbox {
 }
 
 impl Outbox {
-    pub fn new(window_bytes: usize) -> Self {
+    pub fn new(window_bytes: usize, now: Moment) -> Self {
         Self {
+            path: None,
+            heard_at: now,
+            // One window takes at most half, and so may grow by as much as live items have.
+            request_memory: WindowMemory::new(window_bytes.saturating_mul(2)),
             frames: VecDeque::new(),
             broker_capabilities: Capabilities::NONE,
             is_welcomed: false,
@@ -94,10 +104,17 @@ impl Outbox {
         }
     }
 
-    /// Returns the credit that is due to a request, once that is worth a frame.
-    pub fn return_request_credit(&mut self, id: RequestId, due: &mut usize) {
-        if Window::new(Request::WINDOW_BYTES).is_worth_returning(*due) {
-            self.send_if_welcomed(Request::Credit(id, std::mem::take(due)));
+    /// Notes that the app has read a request's responses, and returns credit once that is worth a frame.
+    pub fn return_request_credit(
+        &mut self,
+        id: RequestId,
+        window: &mut ReceiveWindow,
+        cost: usize,
+    ) {
+        window.receive(cost, self.path.as_ref().and_then(Path::round_trip), self.heard_at);
+        window.pass_on(cost, &self.request_memory);
+        if let Some(credit) = window.take_credit() {
+            self.send_if_welcomed(Request::Credit(id, credit));
         }
     }
 
@@ -116,12 +133,14 @@ impl Outbox {
 
     /// A broker has welcomed the connection. No credit is due to it, since the resume tells it how
     /// much is unread.
-    pub fn open(&mut self) {
+    pub fn open(&mut self, now: Moment) {
         (self.is_welcomed, self.credit_due) = (true, 0);
+        self.path = self.broker_capabilities.contains(Capabilities::PATHS).then(|| Path::new(now));
     }
 
     pub fn close(&mut self) {
         self.frames.clear();
+        self.path = None;
         (self.is_welcomed, self.broker_capabilities) = (false, Capabilities::NONE);
     }
 

@@ -12,7 +12,7 @@ enum Call {
     Status,
     /// A call whose frame carries its number, and which can be repeated at the next broker.
     Numbered(fn(u64) -> FromClient),
-    Change,
+    Once,
     Answered(Result<String>),
 }
 
@@ -39,9 +39,9 @@ impl PendingCalls {
         number
     }
 
-    /// Asks for a change that `StoresChanged` answers.
-    pub fn change(&mut self, frame: impl FnOnce(u64) -> AnyFrame, outbox: &mut Outbox) -> u64 {
-        let number = self.open(Call::Change);
+    /// Makes a call that is not repeated at the next broker: a change to stores, or a barrier.
+    pub fn ask_once(&mut self, frame: impl FnOnce(u64) -> AnyFrame, outbox: &mut Outbox) -> u64 {
+        let number = self.open(Call::Once);
         outbox.send(frame(number));
         number
     }
@@ -52,10 +52,10 @@ impl PendingCalls {
         self.last_number
     }
 
-    /// Fails the store changes that are unanswered. They are not retried, since the next connection
+    /// Fails the unanswered calls from `ask_once`. They are not retried, since the next connection
     /// may be to a different broker.
-    pub fn fail_changes(&mut self, reason: &Close) {
-        for call in self.open.values_mut().filter(|call| matches!(call, Call::Change)) {
+    pub fn fail_unrepeatable(&mut self, reason: &Close) {
+        for call in self.open.values_mut().filter(|call| matches!(call, Call::Once)) {
             *call = Call::Answered(Err(Error::Closed(reason.clone())));
         }
     }

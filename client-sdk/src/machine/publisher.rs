@@ -127,12 +127,20 @@ impl Publisher {
         self.acknowledged >= self.last.sequence
     }
 
-    pub fn poll_transmit(&mut self) -> Option<Frame> {
+    /// The next batch, cut to so many bytes if it has more than one item.
+    pub fn poll_transmit(&mut self, frame_bytes: usize) -> Option<Frame> {
         if self.is_idle() || !self.window.is_open() {
             return None;
         }
         if self.sent == self.batches.len() {
             self.seal();
+        }
+        let (last, first_part) = &mut self.batches[self.sent];
+        if let Some(rest) = first_part.split_off(frame_bytes) {
+            self.bytes += rest.cost() - rest.bytes().len();
+            let rest = (*last, rest);
+            *last -= rest.1.len() as u64;
+            self.batches.insert(self.sent + 1, rest);
         }
         let (last, items) = self.batches[self.sent].clone();
         self.sent += 1;
@@ -141,7 +149,7 @@ impl Publisher {
     }
 
     pub fn receive_credit(&mut self, bytes: usize) {
-        self.window.refund(bytes);
+        self.window.grant(bytes);
     }
 
     pub fn acknowledge(&mut self, sequence: u64) {

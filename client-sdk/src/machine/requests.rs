@@ -7,7 +7,7 @@ use std::task::Poll;
 use eddy_protocol::frame::{
     Ask, Ending, Extension, Incomplete, Paging, Query, Request, Responses, SortKey,
 };
-use eddy_protocol::{IdSet, Moment, RequestId};
+use eddy_protocol::{IdSet, Moment, ReceiveWindow, RequestId};
 
 use super::Wake;
 use super::buffered_batch::{BatchReader, BufferedBatch};
@@ -30,8 +30,7 @@ struct OpenRequest {
     lacking: Option<Incomplete>,
     deadline: Option<Moment>,
     queue: VecDeque<BatchReader>,
-    /// The cost of the responses that have been read since credit was last returned.
-    credit_due: usize,
+    window: ReceiveWindow,
     ending: Option<Ending>,
     /// The brokers that were out of reach when it ended.
     out_of_reach: Vec<String>,
@@ -110,6 +109,7 @@ impl Requests {
 
     /// Repeats the requests that are still open, at a new broker.
     pub fn ask_again(&mut self, outbox: &mut Outbox) {
+        self.open.values_mut().for_each(|request| request.window = ReceiveWindow::default());
         Vec::from_iter(self.open.keys().copied()).into_iter().for_each(|id| self.ask(id, outbox));
     }
 
@@ -185,8 +185,8 @@ impl Requests {
             if let Some(item) = reader.next() {
                 return Poll::Ready(Ok(item));
             }
-            request.credit_due += request.queue.pop_front().map_or(0, BatchReader::release);
-            outbox.return_request_credit(id, &mut request.credit_due);
+            let cost = request.queue.pop_front().map_or(0, BatchReader::release);
+            outbox.return_request_credit(id, &mut request.window, cost);
         }
         request.ending.clone().map_or(Poll::Pending, |ending| Poll::Ready(Err(ending)))
     }

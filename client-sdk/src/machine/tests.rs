@@ -219,7 +219,10 @@ fn a_stream_that_is_cut_continues_once_its_items_have_been_read() {
     let is_backdated = |frame: &AnyFrame| matches!(frame.base(), Frame::FromClient(FromClient::Restore { since, .. }) if since.0 <= -1_000_000_000);
     let sent = script.sent();
     assert!(sent.iter().any(is_backdated), "{sent:?}");
-    assert!(!sent.iter().any(|frame| matches!(frame, AnyFrame::Extension(_))), "{sent:?}");
+    assert!(
+        !sent.iter().any(|frame| matches!(frame, AnyFrame::Extension(Extension::Ask(..)))),
+        "{sent:?}"
+    );
     assert_eq!(script.read(), "1 2");
     let (_, Ask { paging, history, .. }) = script.asked();
     assert_eq!(paging.after.unwrap().id.sequence, 2);

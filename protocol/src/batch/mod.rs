@@ -101,6 +101,31 @@ impl Batch {
         builder.finish()
     }
 
+    /// Keeps the first items, up to so many bytes but at least one, and returns the rest, if there is any.
+    /// Nothing is copied.
+    #[doc(hidden)]
+    #[inline]
+    pub fn split_off(&mut self, bytes: usize) -> Option<Self> {
+        if self.bytes.len() <= bytes {
+            return None;
+        }
+        let ends = self.encodings().scan(0, |end, encoded| {
+            *end += encoded.len();
+            Some(*end)
+        });
+        let count = ends.take_while(|&end| end <= bytes).count();
+        self.split_off_after(count.max(1))
+    }
+
+    /// Keeps so many items, and returns the rest, if there is any. Nothing is copied.
+    #[doc(hidden)]
+    pub fn split_off_after(&mut self, count: usize) -> Option<Self> {
+        let left = self.count.checked_sub(count).filter(|&left| left > 0)?;
+        let end = self.encodings().take(count).map(<[u8]>::len).sum();
+        self.count = count;
+        Some(Self { bytes: self.bytes.split_off(end), count: left })
+    }
+
     /// The indexes of the items for which `keep` returns true.
     pub fn selection(&self, mut keep: impl FnMut(&ItemRef<'_>) -> bool) -> Selection {
         let kept = self.iter().enumerate().filter(|(_, (item, _))| keep(item));

@@ -6,18 +6,22 @@
 mod client;
 mod copies;
 mod handshake;
+mod links;
 mod management;
 mod open;
 mod past;
 mod peer;
 mod repair;
 mod request;
+mod split;
 mod store;
 
 pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
 #[doc(hidden)]
 pub use copies::{CopyList, CopyPart};
 pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
+#[doc(hidden)]
+pub use links::{StreamFrame, StreamMessage, StreamPart, Timing};
 pub use management::{
     Broadcast, BroadcastBody, HitRates, Migration, Replica, ReplicaReport, RetentionLimits,
 };

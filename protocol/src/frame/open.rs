@@ -8,8 +8,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Absence, Ask, CopyList, CopyPart, Forget, Frame, Holding, Incomplete, Request, Scoped,
-    Statement, ToClient,
+    Absence, Ask, CopyList, CopyPart, Forget, Frame, Holding, Incomplete, Message, Peer, Request,
+    Scoped, Slice, Statement, StreamFrame, StreamMessage, Timing, ToClient, Unicast,
 };
 use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId};
 
@@ -65,6 +65,13 @@ pub enum Extension {
     Copied(Position),
     /// To a publisher: why its items are not being acknowledged, or `None` once they are again.
     Paused(Option<String>),
+    /// On any connection: measures its path.
+    Timing(Timing),
+    /// Between brokers: about a fetch that is answered as a stream.
+    Stream(Box<StreamFrame>),
+    /// From a client. An `Echo` with the same number follows all that its session is owed of what brokers
+    /// have accepted by now.
+    Barrier(u64),
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -90,6 +97,7 @@ impl Extension {
             Self::CopyList(_) | Self::CopyPart(_) | Self::Copied(_) | Self::Paused(_) => {
                 Some(Capabilities::COPIES)
             }
+            Self::Timing(_) | Self::Stream(_) | Self::Barrier(_) => Some(Capabilities::PATHS),
             Self::Unknown => None,
         }
     }
@@ -112,7 +120,7 @@ impl Extension {
                 }
             }
             Self::Lacking(_, Incomplete::Missing(text) | Incomplete::Refused(text)) => text.len(),
-            Self::Lacking(..) => 0,
+            Self::Lacking(..) | Self::Barrier(_) => 0,
             Self::Held(_, holding) => holding.heap_bytes(),
             Self::Statement(statement) => statement.holdings.iter().map(Holding::heap_bytes).sum(),
             Self::Absences(all, _) => {
@@ -121,8 +129,15 @@ impl Extension {
             }
             Self::CopyList(list) => size_of_val(&list.neighbours[..]),
             Self::Paused(reason) => reason.as_ref().map_or(0, String::len),
+            Self::Stream(frame) => match &frame.message {
+                StreamMessage::Pull { fetch, .. } => {
+                    fetch.filters.iter().flatten().map(String::len).sum()
+                }
+                StreamMessage::Part(part) => part.slice.cost(),
+                StreamMessage::Stop(_) => 0,
+            },
             // A window of their own bounds the parts of a copy.
-            Self::CopyPart(_) | Self::Copied(_) | Self::Unknown => 0,
+            Self::CopyPart(_) | Self::Copied(_) | Self::Timing(_) | Self::Unknown => 0,
         }
     }
 }
@@ -143,8 +158,10 @@ impl Capabilities {
     /// Second copies of journals.
     pub const COPIES: Self = Self(2);
 
+    /// Timing frames, windows that grow, fetch streams and barriers.
+    pub const PATHS: Self = Self(4);
     /// Those of this build.
-    pub const OWN: Self = Self(Self::COVERAGE.0 | Self::COPIES.0);
+    pub const OWN: Self = Self(Self::COVERAGE.0 | Self::COPIES.0 | Self::PATHS.0);
 
     /// Whether it has all of `other`.
     pub fn contains(self, other: Self) -> bool {
@@ -187,7 +204,24 @@ impl AnyFrame {
     /// The bytes that the frame counts for in a queue or a window.
     #[inline]
     pub fn cost(&self) -> usize {
-        self.base().cost()
+        self.slice().map_or_else(|| self.base().cost(), Slice::cost)
+    }
+
+    /// The fetched items that the frame carries, as a plain slice or as a part of a stream.
+    #[inline]
+    pub fn slice(&self) -> Option<&Slice> {
+        match self {
+            Self::Extension(Extension::Stream(frame))
+                if let StreamMessage::Part(part) = &frame.message =>
+            {
+                Some(&part.slice)
+            }
+            Self::Base(Frame::Peer(Peer::Letter(Unicast {
+                message: Message::Slice(slice),
+                ..
+            }))) => Some(slice),
+            _ => None,
+        }
     }
 
     /// Whether a receiver with these capabilities would understand the frame.
@@ -348,16 +382,72 @@ mod tests {
         let (origin, run, upto, whole_at) = (BrokerId(1), Position(2), Position(4), None);
         let neighbours = vec![(BrokerId(5), crate::RecordId(6))];
         let list = CopyList { origin, run, revision: 3, upto, neighbours, whole_at };
-        let cases: [(_, &[u8]); 4] = [
+        let cases: [(_, &[u8]); 7] = [
             (Extension::CopyList(Box::new(list)), &[10, 1, 2, 3, 4, 1, 5, 6, 0]),
             (Extension::CopyPart(CopyPart { range: run..upto, entries: vec![] }), &[11, 2, 4, 0]),
             (Extension::Copied(upto), &[12, 4]),
             (Extension::Paused(Some("a".into())), &[13, 1, 1, b'a']),
+            (
+                Extension::Timing(Timing {
+                    offset: 3,
+                    sent: crate::Moment(2),
+                    wants_reply: true,
+                    is_queued: false,
+                    echo: Some((7, crate::Moment(-1))),
+                }),
+                &[14, 3, 4, 1, 0, 1, 7, 1],
+            ),
+            (
+                Extension::Stream(Box::new(StreamFrame {
+                    from: BrokerId(1),
+                    to: BrokerId(2),
+                    hops: 3,
+                    message: StreamMessage::Stop(4),
+                })),
+                &[15, 1, 2, 3, 2, 4],
+            ),
+            (Extension::Barrier(5), &[16, 5]),
         ];
         for (frame, fields) in cases {
             let bytes = encoded(&frame.clone().into());
             assert_eq!(bytes[4..], [&[Extension::GROUP], fields].concat());
             assert_eq!(read_both_ways(bytes), (frame.into(), Frame::Unknown));
+        }
+    }
+
+    #[test]
+    fn the_frames_for_paths_keep_their_bytes() {
+        let echo = Some((3, Moment(4)));
+        let timing =
+            Timing { offset: 1, sent: Moment(2), wants_reply: true, is_queued: false, echo };
+        let (from, to, after, upto) = (BrokerId(1), BrokerId(2), Position(5), Position(6));
+        let stream =
+            |message| Extension::Stream(Box::new(StreamFrame { from, to, hops: 3, message }));
+        let fetch = crate::frame::Fetch {
+            id: 4,
+            origin: to,
+            after,
+            upto,
+            record: None,
+            not_before: None,
+            filters: None,
+        };
+        let slice = crate::frame::Slice { id: 4, missing: None, upto, entries: Vec::new() };
+        let part = crate::frame::StreamPart { after, is_first: true, is_last: false, slice };
+        let cases: [(_, &[u8]); 4] = [
+            (Extension::Timing(timing), &[14, 1, 4, 1, 0, 1, 3, 8]),
+            (
+                stream(StreamMessage::Pull { fetch, received: 7, limit: 8 }),
+                &[15, 1, 2, 3, 0, 4, 2, 5, 6, 0, 0, 0, 7, 8],
+            ),
+            (stream(StreamMessage::Part(part)), &[15, 1, 2, 3, 1, 5, 1, 0, 4, 0, 6, 0]),
+            (stream(StreamMessage::Stop(4)), &[15, 1, 2, 3, 2, 4]),
+        ];
+        for (frame, fields) in cases {
+            let (bytes, frame) = (encoded(&frame.clone().into()), AnyFrame::from(frame));
+            assert_eq!(bytes[4..], [&[Extension::GROUP], fields].concat());
+            assert_eq!(frame.wire_bytes(), bytes.len());
+            assert_eq!(read_both_ways(bytes), (frame, Frame::Unknown));
         }
     }
 

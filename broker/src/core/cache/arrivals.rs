@@ -174,19 +174,25 @@ impl Arrivals {
         Scan(ArrivalId(0)..self.next_arrival)
     }
 
-    /// Takes the oldest block's worth off a scan.
-    pub fn next_oldest(&self, Scan(left): &mut Scan) -> Option<BlockRange> {
+    /// Takes the oldest block's worth off a scan, but no more than so many items.
+    pub fn next_oldest(&self, Scan(left): &mut Scan, most: usize) -> Option<BlockRange> {
         let block = self.block_of(left.start).unwrap_or(0);
         let end = self.blocks.get(block + 1).map_or(left.end, |next| next.first.min(left.end));
+        let rows = self.blocks.get(block).map_or(&[][..], |block| &block.rows);
+        let beyond =
+            rows.get(rows.partition_point(|row| row.arrival < left.start).saturating_add(most));
+        let end = beyond.map_or(end, |row| row.arrival.min(end));
         let arrivals = std::mem::replace(&mut left.start, end)..end;
         (block < self.blocks.len() && !arrivals.is_empty())
             .then_some(BlockRange { block, arrivals })
     }
 
-    /// Takes the newest block's worth off a scan.
-    pub fn next_newest(&self, Scan(left): &mut Scan) -> Option<BlockRange> {
+    /// The same, from the newest.
+    pub fn next_newest(&self, Scan(left): &mut Scan, most: usize) -> Option<BlockRange> {
         let block = self.block_of(ArrivalId(left.end.0.checked_sub(1)?))?;
-        let start = self.blocks[block].first;
+        let Block { first, rows, .. } = &self.blocks[block];
+        let earliest = rows.partition_point(|row| row.arrival < left.end).saturating_sub(most);
+        let start = if earliest > 0 { rows[earliest].arrival } else { *first };
         let arrivals = start..left.end;
         left.end = start.min(left.end);
         (!arrivals.is_empty()).then_some(BlockRange { block, arrivals })

@@ -106,11 +106,31 @@ impl Cache {
         self.bytes += BATCH_BYTES + references * REFERENCE_BYTES;
         self.buffer.bytes += BATCH_BYTES + references * REFERENCE_BYTES;
 
+        self.fit_buffer(context);
+        id
+    }
+
+    /// Notes that one more session refers to each of some batches. [`fit_buffer`](Self::fit_buffer) must follow.
+    pub fn retain(&mut self, ids: &[BufferedId]) {
+        for id in ids {
+            if let Some(batch) = self.buffer.batches.get_mut(id) {
+                batch.references += 1;
+                self.bytes += REFERENCE_BYTES;
+                self.buffer.bytes += REFERENCE_BYTES;
+            }
+        }
+    }
+
+    /// Evicts until the buffer and the whole cache are within their limits.
+    pub fn fit_buffer(&mut self, context: &mut Context) {
         while self.is_buffer_over_capacity() {
             self.evict_from_oldest_batch();
         }
         self.make_room(0, 0, &mut context.random);
-        id
+    }
+
+    pub fn next_buffered_id(&self) -> BufferedId {
+        self.buffer.next_id
     }
 
     fn is_buffer_over_capacity(&self) -> bool {

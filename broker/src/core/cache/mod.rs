@@ -25,6 +25,7 @@ use self::arrivals::{Arrivals, Cached};
 use self::buffer::Buffer;
 pub use self::buffer::{Buffered, BufferedId};
 use self::eviction::{Entry, Eviction};
+use super::budget::SHARE_STEPS;
 use super::context::Context;
 use crate::Settings;
 
@@ -33,6 +34,8 @@ const ENTRY_BYTES: usize = 144;
 
 /// Items expired in one slice of background work.
 const EXPIRED_PER_SLICE: usize = 4096;
+/// Items checked for demotion in one slice. Each check is cut short at a client's share of the work.
+const DEMOTED_PER_SLICE: usize = 1024;
 
 /// A search for the items that have lost their last subscriber.
 struct Demotion {
@@ -202,15 +205,26 @@ impl Cache {
         self.arrivals.scan()
     }
 
-    /// The matches in the next block of a search, oldest first. `None` at its end.
-    pub fn search(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<ArrivalId>> {
-        let block = self.arrivals.next_oldest(scan)?;
+    /// The matches in the next block of a search, or among its next `most` items, oldest first. `None` at
+    /// its end.
+    pub fn search(
+        &mut self,
+        scan: &mut Scan,
+        filter: &Filter,
+        most: usize,
+    ) -> Option<Vec<ArrivalId>> {
+        let block = self.arrivals.next_oldest(scan, most)?;
         Some(self.arrivals.search(block, Some(filter), |attributes| filter.matches(attributes)))
     }
 
     /// As [`search`](Self::search), but newest first.
-    pub fn search_back(&mut self, scan: &mut Scan, filter: &Filter) -> Option<Vec<ArrivalId>> {
-        let block = self.arrivals.next_newest(scan)?;
+    pub fn search_back(
+        &mut self,
+        scan: &mut Scan,
+        filter: &Filter,
+        most: usize,
+    ) -> Option<Vec<ArrivalId>> {
+        let block = self.arrivals.next_newest(scan, most)?;
         let found =
             self.arrivals.search(block, Some(filter), |attributes| filter.matches(attributes));
         Some(found.into_iter().rev().collect())
@@ -277,13 +291,13 @@ impl Cache {
             self.demotion = Some(Demotion { scan: self.scan(), unsubscribed });
         }
         let Some(Demotion { scan, unsubscribed }) = &mut self.demotion else { return };
-        let Some(block) = self.arrivals.next_newest(scan) else {
+        let Some(block) = self.arrivals.next_newest(scan, DEMOTED_PER_SLICE) else {
             self.demotion = None;
             return;
         };
         let only_filter = unsubscribed.get(0).filter(|_| unsubscribed.len() == 1);
         let unwanted = self.arrivals.search(block, only_filter, |attributes| {
-            unsubscribed.any_matching(attributes) && !is_wanted(attributes)
+            unsubscribed.may_match(attributes, &mut { SHARE_STEPS }) && !is_wanted(attributes)
         });
         for Cached { item, .. } in
             unwanted.iter().rev().filter_map(|&arrival| self.arrivals.get(arrival))

@@ -31,7 +31,7 @@ fn insert(cache: &mut Cache, sequence: u64, context: &mut Context) {
 fn search(cache: &mut Cache, filter: &Filter) -> Vec<u64> {
     let mut scan = cache.scan();
     let arrivals: Vec<_> =
-        std::iter::from_fn(|| cache.search(&mut scan, filter)).flatten().collect();
+        std::iter::from_fn(|| cache.search(&mut scan, filter, usize::MAX)).flatten().collect();
     arrivals.iter().map(|&arrival| cache.arrivals.get(arrival).unwrap().item.id.sequence).collect()
 }
 

@@ -74,6 +74,14 @@ impl Backlog {
         }
     }
 
+    /// Leaves a range that follows on as a hole, which is not fetched while the session is detached.
+    pub fn defer(&mut self, origin: BrokerId, range: &PositionRange, now: Moment) {
+        // This lets it join a hole before it.
+        self.origin_mut(origin).deferred_upto = Position::START;
+        self.push(origin, Segment::hole(range.start, range.end, now));
+        self.origin_mut(origin).deferred_upto = range.end;
+    }
+
     /// Notes that a returning session has missed all from where it stands up to a position.
     pub fn catch_up(&mut self, origin: BrokerId, upto: Position) {
         let reached = self.origin_mut(origin).reached;
@@ -131,6 +139,23 @@ impl Backlog {
         Some(segment)
     }
 
+    /// The reverse of [`take_next`](Self::take_next).
+    pub fn put_back(&mut self, origin: BrokerId, segment: Segment) {
+        self.waiting_bytes += segment.bytes();
+        self.origin_mut(origin).waiting.push_front(segment);
+        self.busy.insert(origin);
+    }
+
+    /// Drops the first segments of a detached session, and returns their buffered batches.
+    pub fn drop_front(&mut self, origin: BrokerId, count: usize) -> Vec<BufferedId> {
+        let backlog = self.origin_mut(origin);
+        backlog.holes -= backlog.waiting.range(..count).filter(|segment| segment.is_hole()).count();
+        let batches =
+            backlog.waiting.drain(..count).filter_map(|segment| segment.buffered()).collect();
+        self.note_if_idle(origin);
+        batches
+    }
+
     pub fn note_sent(&mut self, origin: BrokerId, segment: Segment) {
         self.sent_bytes += segment.bytes();
         self.origin_mut(origin).sent.push_back(segment);
@@ -182,7 +207,7 @@ impl Backlog {
         let mut ready: Vec<_> = all.filter(|segment| segment.bytes() > 0).collect();
         ready.sort_by_key(|segment| segment.seen);
         for segment in ready {
-            if let Content::Ready(deliveries) = &segment.content {
+            if let Some(deliveries) = segment.held() {
                 segment.content = Content::Buffered(keep(deliveries, segment.seen));
             }
         }

@@ -6,8 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use eddy_protocol::{BrokerId, Moment, RecordId};
+use eddy_protocol::{BrokerId, Moment, Position, RecordId};
 
+use super::cohorts::Membership;
 use super::origin_backlog::{OriginBacklog, Segment};
 use super::sessions::{Phase, Session};
 use super::{Delivery, DeliveryMut};
@@ -63,11 +64,26 @@ impl DeliveryMut<'_> {
         }
         let mut before = std::mem::take(&mut self.delivery.checkpoints.saved);
         let (mut checkpoint, mut sessions) = (Checkpoint::default(), BTreeMap::new());
-        for (record, session) in self.delivery.sessions.iter().filter(|(_, s)| s.is_kept) {
+        let mut of_stand_ins = BTreeMap::new();
+        for (record, session) in self.delivery.sessions.with_members().filter(|(_, s)| s.is_kept) {
             let Some(deadline) = session.deadline() else { continue };
-            let is_frozen = session.is_frozen();
-            let spans = session.backlog.origins().map(|(id, one)| self.span_of(id, one, is_frozen));
-            let state = (deadline, is_frozen, Vec::from_iter(spans));
+            let mut spans = self.spans_of(record);
+            if let Some(Membership { stand_in, .. }) = session.membership {
+                for (&origin, shared) in
+                    &*of_stand_ins.entry(stand_in).or_insert_with(|| self.spans_of(stand_in))
+                {
+                    let reached =
+                        session.backlog.get(origin).map_or(Position::START, |own| own.reached);
+                    let own = spans.entry(origin).or_insert(Span {
+                        origin,
+                        after: Position::START,
+                        upto: None,
+                    });
+                    own.after = if shared.after > reached { shared.after } else { own.after };
+                    own.upto = shared.upto.map(|upto| upto.max(reached));
+                }
+            }
+            let state = (deadline, session.is_frozen(), Vec::from_iter(spans.into_values()));
             if before.sessions.remove(&record.0).as_ref() != Some(&state) {
                 let row = self.session_row(record, session, deadline, state.2.clone());
                 checkpoint.sessions.push((record.0, Some(row)));
@@ -96,6 +112,15 @@ impl DeliveryMut<'_> {
         self.delivery.checkpoints = Checkpoints { due: now + CHECKPOINT_INTERVAL, saved };
         checkpoint.origins = origins.iter().map(|(id, origin)| (id, origin.upto())).collect();
         has_changes.then_some(checkpoint)
+    }
+
+    fn spans_of(&self, record: RecordId) -> BTreeMap<BrokerId, Span> {
+        let Some(session) = self.delivery.sessions.get(record) else { return BTreeMap::new() };
+        session
+            .backlog
+            .origins()
+            .map(|(id, one)| (id, self.span_of(id, one, session.is_frozen())))
+            .collect()
     }
 
     /// The last range of an origin's backlog that the buffer has whole.

@@ -19,6 +19,7 @@ impl DeliveryMut<'_> {
         self.renew_deadline(record);
         self.delivery.checkpoints.make_due_by(self.context.next_tick);
         self.delivery.sessions.repair_queue.insert(record);
+        self.delivery.cohorts.candidates.insert(record);
         self.expire_sessions();
     }
 
@@ -42,6 +43,8 @@ impl DeliveryMut<'_> {
     }
 
     pub(super) fn end_session(&mut self, record: RecordId) {
+        self.leave_cohort(record);
+        self.return_quotas(record);
         let mut filters = self.subscriptions.unsubscribe_all(record);
         let Some(session) = self.delivery.sessions.remove(record) else { return };
         session.backlog.buffered().for_each(|batch| self.cache.release(batch));

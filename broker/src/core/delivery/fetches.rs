@@ -9,7 +9,7 @@ use eddy_protocol::{BrokerId, Moment, RecordId};
 use super::partial::Gathering;
 use crate::core::ids::ConnectionId;
 
-/// With the size of a slice, this bounds what one broker can have waiting in others' queues.
+/// Other holes wait their turn.
 const MOST_AT_ONCE: usize = 32;
 
 /// A fetch is lost only while the overlay changes, which prompts a repeat anyway. So the wait for
@@ -78,6 +78,16 @@ impl Fetches {
         };
         self.open.insert(fetch.id, open);
         fetch
+    }
+
+    pub fn is_open(&self, id: u64) -> bool {
+        self.open.contains_key(&id)
+    }
+
+    /// An open fetch under a new id, for a new stream.
+    pub fn renumbered(&mut self, id: u64) -> Option<Fetch> {
+        self.last_id += 1;
+        Some(Fetch { id: self.last_id, ..self.open.get(&id)?.fetch.clone() })
     }
 
     /// Takes out the fetch that has been answered.

@@ -71,6 +71,9 @@ impl DeliveryMut<'_> {
 
     /// Ends a record's subscriptions, and fixes the range of each origin that its buffer covers.
     fn freeze(&mut self, record: RecordId) {
+        self.take_share(record);
+        self.return_quotas(record);
+        self.delivery.cohorts.candidates.remove(&record);
         let now = self.context.now.moment;
         let with_age = |(id, filter, since): (SubscriptionId, &Filter, _)| {
             Some((id.digest(filter.text()), now.since(since?)))

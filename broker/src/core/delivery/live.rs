@@ -13,12 +13,12 @@ use crate::core::ids::ConnectionId;
 
 /// A batch and its subsets. Each subset is copied once, and shared by all who want the same items.
 pub struct SharedBatch<'a> {
-    header: BatchHeader,
-    source: Source,
-    hops: u16,
-    whole: &'a Batch,
+    pub(super) header: BatchHeader,
+    pub(super) source: Source,
+    pub(super) hops: u16,
+    pub(super) whole: &'a Batch,
     /// When its items were accepted, or a little later.
-    seen: Moment,
+    pub(super) seen: Moment,
     subsets: HashMap<Selection, Batch>,
 }
 

@@ -6,9 +6,12 @@
 //! has becomes a *gap*, which the subscriber is told of.
 
 mod backlog;
+mod barriers;
 mod buffers;
 mod checkpoint;
+mod cohorts;
 mod consumer;
+mod costly;
 mod detach;
 mod fetches;
 mod handover;
@@ -25,15 +28,20 @@ mod send;
 mod serve;
 mod sessions;
 mod sources;
+mod streams;
 mod subscribe;
 #[cfg(test)]
 mod tests;
+
+use std::collections::BTreeMap;
 
 use eddy_protocol::frame::Message;
 use eddy_protocol::status::SessionsStatus;
 use eddy_protocol::{BrokerId, Moment, RecordId};
 
+use self::barriers::Barrier;
 use self::checkpoint::Checkpoints;
+use self::cohorts::Cohorts;
 pub use self::consumer::{Consumer, ConsumerId, Update, hand_to};
 use self::fetches::Fetches;
 pub use self::live::SharedBatch;
@@ -41,9 +49,11 @@ pub use self::resume::superseded;
 pub use self::serve::SliceBuilder;
 pub use self::sessions::PublisherSequence;
 use self::sessions::{Session, Sessions};
+use self::streams::{Inbound, Outbound};
 use super::cache::Cache;
 use super::context::Context;
 use super::holders::{Holders, Lacks};
+use super::ids::ConnectionId;
 use super::journal::Journal;
 use super::overlay::Overlay;
 use super::subscriptions::Subscriptions;
@@ -51,7 +61,11 @@ use super::transport::Transport;
 
 pub struct Delivery {
     sessions: Sessions,
+    barriers: BTreeMap<ConnectionId, Barrier>,
+    cohorts: Cohorts,
     fetches: Fetches,
+    inbound: Inbound,
+    outbound: Outbound,
     checkpoints: Checkpoints,
     /// The revision of the holders' tables at the last tick.
     holders_revision: u64,
@@ -75,6 +89,10 @@ impl Delivery {
             sessions: Sessions::starting_at(context.run_start.0),
             fetches: Fetches::starting_at(context.run_start.0),
             checkpoints: Checkpoints::new(context.now.moment),
+            cohorts: Cohorts::default(),
+            barriers: BTreeMap::new(),
+            inbound: Inbound::default(),
+            outbound: Outbound::default(),
             holders_revision: 0,
         }
     }
@@ -84,9 +102,11 @@ impl Delivery {
         self.sessions.get_mut(record).map(|session| &mut session.publisher)
     }
 
-    /// Whether a repair is due, and can start.
-    pub fn has_repairs_to_start(&self) -> bool {
+    /// Whether a repair can start or go on, or a backlog waits to be matched.
+    pub fn has_work(&self) -> bool {
         !self.sessions.repair_queue.is_empty() && self.fetches.room() > 0
+            || self.inbound.has_ready()
+            || !self.sessions.to_match.is_empty()
     }
 
     pub fn pending_repairs(&self) -> usize {
@@ -96,16 +116,19 @@ impl Delivery {
     /// Each detached session that still collects items: its record, the start of its id, when it
     /// expires, and how many batches wait for it.
     pub fn detached(&self) -> impl Iterator<Item = (RecordId, String, Moment, usize)> {
-        let listening = self.sessions.iter().filter(|(_, session)| session.is_listening());
+        let listening = self.sessions.with_members().filter(|(_, session)| session.is_listening());
         listening.filter_map(|(record, session)| {
             let deadline = session.deadline()?;
             let short_id = session.id.to_string()[..8].into();
-            Some((record, short_id, deadline, session.backlog.segment_count()))
+            let stand_in = session.membership.and_then(|one| self.sessions.get(one.stand_in));
+            let batches =
+                [session].into_iter().chain(stand_in).map(|one| one.backlog.segment_count());
+            Some((record, short_id, deadline, batches.sum()))
         })
     }
 
     pub fn status(&self, transport: &Transport) -> SessionsStatus {
-        let sessions = || self.sessions.iter().map(|(_, session)| session);
+        let sessions = || self.sessions.with_members().map(|(_, session)| session);
         let connections = || sessions().filter_map(|session| session.connection);
         let clients = || connections().filter(|&id| !transport.is_consumer(id));
         SessionsStatus {
@@ -131,6 +154,7 @@ impl DeliveryMut<'_> {
         if has_news {
             self.find_carried_items();
         }
+        self.form_cohorts();
         for record in self.delivery.sessions.matching(Session::is_running) {
             let Some(session) = self.delivery.sessions.get_mut(record) else { continue };
             session.backlog.absorb_all_evictions(|batch| self.cache.evicted_upto(batch));
@@ -150,5 +174,6 @@ impl DeliveryMut<'_> {
                 self.report_out_of_reach(record);
             }
         }
+        self.review_barriers();
     }
 }

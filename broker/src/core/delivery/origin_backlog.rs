@@ -11,6 +11,7 @@ use eddy_protocol::{Moment, Position, SubscriptionId};
 
 use crate::core::cache::{BufferedId, Cache};
 use crate::core::ids::PositionRange;
+use crate::core::subscriptions::Progress;
 
 /// A range of one origin's positions, after `after` and up to `upto`, and what the session gets for it.
 #[derive(Clone)]
@@ -27,12 +28,21 @@ pub struct Segment {
 pub enum Content {
     /// Exactly the items that the session wants.
     Ready(Box<Deliveries>),
+    /// Items that an isolated session may want, and that are matched when they come to the front.
+    Unmatched(Box<Unmatched>),
     /// A batch in the cache's buffer, which may also have items that only other sessions want.
     Buffered(BufferedId),
     /// Items that are yet to be fetched, if there are any.
     Hole,
     /// Items that these subscriptions will never get.
     Gap(Box<Gap>),
+}
+
+#[derive(Clone)]
+pub struct Unmatched {
+    /// It has no targets yet.
+    pub deliveries: Deliveries,
+    pub progress: Progress,
 }
 
 #[derive(Clone)]
@@ -58,12 +68,18 @@ impl Segment {
         matches!(self.content, Content::Hole)
     }
 
-    /// The memory that it holds outside the cache.
-    pub fn bytes(&self) -> usize {
+    /// The items that it holds outside the cache.
+    pub fn held(&self) -> Option<&Deliveries> {
         match &self.content {
-            Content::Ready(deliveries) => deliveries.cost(),
-            _ => 0,
+            Content::Ready(deliveries) => Some(deliveries),
+            Content::Unmatched(unmatched) => Some(&unmatched.deliveries),
+            _ => None,
         }
+    }
+
+    /// The memory that those take.
+    pub fn bytes(&self) -> usize {
+        self.held().map_or(0, Deliveries::cost)
     }
 
     /// The cache's buffer has its items only after this position. It is `upto` if the segment is not buffered.

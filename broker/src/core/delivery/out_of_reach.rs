@@ -20,11 +20,11 @@ impl DeliveryMut<'_> {
         // An origin that only a resuming client has named concerns that client alone.
         let awaited = origins.iter().filter(|&(id, origin)| {
             !tree.contains(id)
-                && origin.gone_since().is_none()
-                && !origin.has_stopped()
+                && origin.is_awaited()
                 && (origin.is_announced() || session.backlog.get(id).is_some())
         });
         names.extend(awaited.map(|(id, _)| self.holders.name_of(origins, id)));
+        names.extend(self.overlay.peers_never_reached().map(String::from));
         if names != session.out_of_reach {
             self.transport.send(connection, Extension::OutOfReach(names.iter().cloned().collect()));
             session.out_of_reach = names;

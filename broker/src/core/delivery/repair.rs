@@ -11,13 +11,14 @@ use super::origin_backlog::Segment;
 use super::partial::Gathering;
 use super::sources::Sources;
 use super::{DeliveryMut, SharedBatch};
+use crate::core::budget::{SHARE_STEPS, steps_to_copy};
 use crate::core::cache::WantedBy;
 use crate::core::events::Event;
 use crate::core::holders::Holder;
 use crate::core::ids::PositionRange;
 use crate::core::journal::loss_of;
 
-/// A fetch names its filters if they are this few and short. Otherwise it asks for everything.
+/// A fetch names its filters if they are this few and short, and cheap too. Otherwise it asks for everything.
 const MOST_FILTERS: usize = 64;
 const MOST_FILTER_BYTES: usize = 16 << 10;
 
@@ -84,9 +85,18 @@ impl DeliveryMut<'_> {
         sessions: BTreeSet<RecordId>,
         purpose: Purpose,
     ) {
-        let fetch =
-            self.delivery.fetches.open(to, fetch, (sessions, purpose), self.context.now.moment);
-        self.unicast(to, Message::Fetch(fetch));
+        // Stores that each have a part are asked in turn, so reading ahead at one would be wasted.
+        let is_plain = to == self.context.id || matches!(purpose, Purpose::Partial(_));
+        let fetch = self.delivery.fetches.open(
+            to,
+            fetch,
+            (sessions.clone(), purpose),
+            self.context.now.moment,
+        );
+        match is_plain {
+            true => self.unicast(to, Message::Fetch(fetch)),
+            false => self.fetch_by_stream(to, fetch, sessions),
+        }
     }
 
     /// An attached session's holes are fetched as its client nears them, so that it sets the pace. A
@@ -118,7 +128,8 @@ impl DeliveryMut<'_> {
     ) -> Option<Reading> {
         let wanted_from = |&record| {
             let earliest = self.subscriptions.local().earliest(record)?;
-            let is_exact = self.effective_time(record, origin, Moment::LONG_AGO) >= earliest;
+            let is_exact =
+                self.delivery.effective_time(record, origin, Moment::LONG_AGO) >= earliest;
             Some(if is_exact { Moment::LONG_AGO } else { earliest })
         };
         let earliest = sessions.iter().filter_map(wanted_from).min();
@@ -131,11 +142,16 @@ impl DeliveryMut<'_> {
     }
 
     fn filters_of(&self, sessions: &BTreeSet<RecordId>) -> Option<Vec<String>> {
-        let (mut texts, mut bytes) = (BTreeSet::new(), 0);
+        let (mut texts, mut bytes, mut cost) = (BTreeSet::new(), 0, 0);
         let local = self.subscriptions.local();
+        if sessions.iter().any(|&record| local.is_isolated(record)) {
+            return None;
+        }
         for (_, filter, _) in sessions.iter().flat_map(|&record| local.of(record)) {
-            bytes += if texts.insert(filter.text()) { filter.text().len() } else { 0 };
-            if texts.len() > MOST_FILTERS || bytes > MOST_FILTER_BYTES {
+            if texts.insert(filter.text()) {
+                (bytes, cost) = (bytes + filter.text().len(), cost + filter.cost());
+            }
+            if texts.len() > MOST_FILTERS || bytes > MOST_FILTER_BYTES || cost > 4 * SHARE_STEPS {
                 return None;
             }
         }
@@ -158,7 +174,7 @@ impl DeliveryMut<'_> {
 
     /// Whether any of a session's subscriptions is owed an origin's item that was accepted by a time.
     fn is_owed(&self, record: RecordId, origin: BrokerId, accepted: Moment) -> bool {
-        let time = self.effective_time(record, origin, accepted);
+        let time = self.delivery.effective_time(record, origin, accepted);
         self.subscriptions.local().earliest(record).is_some_and(|since| since <= time)
     }
 
@@ -183,7 +199,7 @@ impl DeliveryMut<'_> {
                 (Loss::BrokerLost { broker }, gone.unwrap_or(self.context.now.moment))
             }
         };
-        let time = self.effective_time(record, origin, accepted);
+        let time = self.delivery.effective_time(record, origin, accepted);
         let stated = Vec::from_iter(holders.iter().filter_map(|&holder| self.holders.get(holder)));
         let lacking = self.subscriptions.local().of(record).filter(|(_, filter, since)| {
             since.is_some_and(|since| since <= time)
@@ -211,8 +227,19 @@ impl DeliveryMut<'_> {
         self.release_buffers(record);
     }
 
-    /// Takes in the answer to a fetch, which has crossed `hops` links.
+    /// Takes in a slice that has crossed `hops` links.
     pub fn receive_slice(&mut self, from: BrokerId, hops: u16, slice: Slice) {
+        if let Some(slice) = self.receive_as_part(from, hops, slice) {
+            self.take_slice(from, hops, slice);
+        }
+    }
+
+    /// Takes in the answer to a fetch.
+    pub(super) fn take_slice(&mut self, from: BrokerId, hops: u16, slice: Slice) {
+        self.context
+            .budgets
+            .catching_up
+            .spend(slice.entries.iter().map(|entry| steps_to_copy(&entry.items)).sum());
         let Some(OpenFetch { fetch, mut sessions, purpose, .. }) =
             self.delivery.fetches.take(slice.id, from, self.context.now.moment)
         else {
@@ -263,8 +290,12 @@ impl DeliveryMut<'_> {
         let is_attached = |this: &Self, record| this.delivery.connection_of(record).is_some();
         for entry in entries.iter().filter(|_| !sessions.is_empty()) {
             let seen = now - entry.age;
-            let matches = self.match_past(origin, &entry.items, &sessions, seen);
+            let mut matches = self.match_past(origin, &entry.items, &sessions, seen);
             let mut batch = SharedBatch::new(entry.lot, source, hops, &entry.items, seen);
+            for (record, segment) in self.match_isolated_past(&sessions, &mut matches, &batch) {
+                segments.entry(record).or_default().push(segment);
+            }
+            self.context.budgets.catching_up.spend(matches.steps);
             for (record, segment, _) in self.share_out(matches.sessions, &mut batch, is_attached) {
                 segments.entry(record).or_default().push(segment);
             }
@@ -327,7 +358,8 @@ impl DeliveryMut<'_> {
             }
         }
         for (source, fetch) in self.delivery.fetches.repeats(now, has_overlay_changed) {
-            self.unicast(source, Message::Fetch(fetch));
+            self.repeat_fetch(source, fetch);
         }
+        self.review_streams();
     }
 }

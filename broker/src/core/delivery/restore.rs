@@ -17,6 +17,12 @@ impl DeliveryMut<'_> {
         let (Checkpoint { sessions, buffered, origins }, now) = (checkpoint, self.context.now.wall);
         let unexpired = sessions.into_iter().filter_map(|(_, row)| row.filter(|r| r.expires > now));
         let records = BTreeSet::from_iter(unexpired.map(|row| self.restore_session(row, &origins)));
+        // Cohorts form first, so that each batch is restored once for a whole cohort.
+        self.delivery.cohorts.candidates.extend(&records);
+        self.form_cohorts();
+        records.into_iter().for_each(|record| self.leave_range_to_stand_in(record));
+        let records =
+            BTreeSet::from_iter(self.delivery.sessions.matching(|one| one.connection.is_none()));
         let frozen = self.delivery.sessions.matching(Session::is_frozen);
 
         let mut rows: Vec<_> = buffered.into_iter().filter_map(|(_, row)| row).collect();
@@ -28,6 +34,19 @@ impl DeliveryMut<'_> {
         }
         for record in frozen {
             self.delivery.sessions.get_mut(record).into_iter().for_each(|s| s.backlog.hand_over());
+        }
+    }
+
+    /// A member's saved range will be in its stand-in's backlog.
+    fn leave_range_to_stand_in(&mut self, record: RecordId) {
+        let Some(session) =
+            self.delivery.sessions.get_mut(record).filter(|one| one.membership.is_some())
+        else {
+            return;
+        };
+        for origin in Vec::from_iter(session.backlog.origins().map(|(origin, _)| origin)) {
+            let backlog = session.backlog.origin_mut(origin);
+            backlog.reached = backlog.floor;
         }
     }
 
@@ -85,6 +104,12 @@ impl DeliveryMut<'_> {
         by_id.into_values().for_each(|encoded| items.push_encoded(encoded));
         let (items, seen) = (items.finish(), self.context.moment_at(seen));
 
+        let local = self.subscriptions.local_mut();
+        let mut candidates =
+            BTreeSet::from_iter(local.match_batch(&items, Some(records)).sessions.into_keys());
+        // A frozen record has no subscriptions to match against, and an isolated one's are costly. So those
+        // take every batch in their range.
+        candidates.extend(frozen.iter().copied().chain(local.isolated()));
         let owed_range = |record| {
             let backlog = self.delivery.sessions.get(record)?.backlog.get(header.origin)?;
             let restored_upto =
@@ -92,10 +117,7 @@ impl DeliveryMut<'_> {
             let range = header.start_of(&items).max(restored_upto)..header.upto;
             (!range.is_empty() && header.upto <= backlog.reached).then_some((record, range))
         };
-        // A frozen record has no subscriptions to match against, so it takes every batch in its range.
-        let matching = self.subscriptions.local().match_batch(&items, Some(records)).sessions;
-        let candidates = matching.into_keys().chain(frozen.iter().copied());
-        let owed: Vec<_> = candidates.filter_map(owed_range).collect();
+        let owed: Vec<_> = candidates.into_iter().filter_map(owed_range).collect();
         if owed.is_empty() {
             return;
         }

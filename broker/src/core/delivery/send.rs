@@ -7,7 +7,7 @@ use eddy_protocol::frame::{AnyFrame, Deliveries, Source, ToClient};
 use eddy_protocol::{Batch, BrokerId, Cursor, Moment, RecordId};
 
 use super::origin_backlog::{Content, Gap, Segment};
-use super::{DeliveryMut, SharedBatch};
+use super::{Delivery, DeliveryMut, SharedBatch};
 use crate::core::cache::{Buffered, BufferedId};
 use crate::core::ids::ConnectionId;
 use crate::core::subscriptions::Matches;
@@ -16,6 +16,21 @@ use crate::core::transport::Lane;
 /// What was sent and is not acknowledged is kept up to this many times `flow.queue`: twice the
 /// SDK's default window.
 const UNACKNOWLEDGED_QUEUES: usize = 4;
+
+impl Delivery {
+    /// The time at which an origin's item counts as accepted, for one session. Subscriptions that are
+    /// older than that are owed the item. A session that resumed from an exact cursor is owed all
+    /// that follows the cursor, so for it no item counts as older than the resume.
+    pub(super) fn effective_time(
+        &self,
+        record: RecordId,
+        origin: BrokerId,
+        accepted: Moment,
+    ) -> Moment {
+        let backlog = self.sessions.get(record).and_then(|s| s.backlog.get(origin));
+        backlog.and_then(|backlog| backlog.resumed_exactly).map_or(accepted, |at| at.max(accepted))
+    }
+}
 
 impl DeliveryMut<'_> {
     /// Puts a session's next frame into its connection's live lane, if that is empty. The rest wait
@@ -33,6 +48,12 @@ impl DeliveryMut<'_> {
                 self.transport.send_last(connection, frame);
                 continue;
             }
+            if next.is_some_and(|(_, origin)| self.needs_matching(record, origin)) {
+                self.delivery.sessions.to_match.insert(record);
+                self.delivery.sessions.repair_queue.insert(record);
+                return;
+            }
+            let Some(session) = self.delivery.sessions.get_mut(record) else { return };
             let segment =
                 next.and_then(|(_, origin)| Some((origin, session.backlog.take_next(origin)?)));
             if session.backlog.has_holes() {
@@ -66,7 +87,13 @@ impl DeliveryMut<'_> {
                 Some(ToClient::Deliver(Deliveries { targets, ..(**deliveries).clone() }))
             }
             &mut Content::Buffered(batch) => {
-                self.read_buffer(record, batch, segment.seen).map(ToClient::Deliver)
+                let deliveries = self.read_buffer(record, batch, segment.seen);
+                // Matching it may have got the session isolated, and so left it out.
+                if self.subscriptions.local().is_isolated(record) {
+                    self.delivery.sessions.get_mut(record)?.backlog.put_back(origin, segment);
+                    return None;
+                }
+                deliveries.map(ToClient::Deliver)
             }
             Content::Gap(gap) => {
                 let Gap { subscriptions, loss, ends_origin: ended } = (**gap).clone();
@@ -76,7 +103,7 @@ impl DeliveryMut<'_> {
                 let cursor = has_end.then_some(Cursor { origin, position: segment.upto, ended });
                 Some(ToClient::Gap { subscriptions, loss, cursor })
             }
-            Content::Hole => None,
+            Content::Hole | Content::Unmatched(_) => None,
         };
         let backlog = &mut self.delivery.sessions.get_mut(record)?.backlog;
         if frame.is_none() {
@@ -91,36 +118,29 @@ impl DeliveryMut<'_> {
 
     /// A session's share of a buffered batch. It is matched again, so that the buffer need not store
     /// which subscription wants which item.
-    fn read_buffer(&self, record: RecordId, batch: BufferedId, seen: Moment) -> Option<Deliveries> {
+    fn read_buffer(
+        &mut self,
+        record: RecordId,
+        batch: BufferedId,
+        seen: Moment,
+    ) -> Option<Deliveries> {
         let Buffered { header, hops, items, .. } = self.cache.buffered(batch)?;
         let mut matches = self.match_past(header.origin, &items, &[record].into(), seen);
         let targets = matches.sessions.remove(&record)?;
         Some(SharedBatch::new(header, Source::Buffer, hops, &items, seen).deliveries(targets))
     }
 
-    /// Which of some sessions' subscriptions are owed which of an origin's past items.
+    /// Which of some sessions' subscriptions are owed which of an origin's past items. Isolated sessions
+    /// are left out.
     pub(super) fn match_past(
-        &self,
+        &mut self,
         origin: BrokerId,
         items: &Batch,
         among: &BTreeSet<RecordId>,
         accepted: Moment,
     ) -> Matches {
-        let time = |record| self.effective_time(record, origin, accepted);
-        self.subscriptions.local().match_past(items, among, time)
-    }
-
-    /// The time at which an origin's item counts as accepted, for one session. Subscriptions that are
-    /// older than that are owed the item. A session that resumed from an exact cursor is owed all
-    /// that follows the cursor, so for it no item counts as older than the resume.
-    pub(super) fn effective_time(
-        &self,
-        record: RecordId,
-        origin: BrokerId,
-        accepted: Moment,
-    ) -> Moment {
-        let backlog = self.delivery.sessions.get(record).and_then(|s| s.backlog.get(origin));
-        backlog.and_then(|backlog| backlog.resumed_exactly).map_or(accepted, |at| at.max(accepted))
+        let time = |record| self.delivery.effective_time(record, origin, accepted);
+        self.subscriptions.local_mut().match_past(items, among, time)
     }
 
     /// Sends a frame behind the live items that wait for a connection, in its queue or its backlog.

@@ -5,16 +5,17 @@
 use std::time::Duration;
 
 use eddy_filter::{Filter, FilterIndex};
-use eddy_protocol::frame::{Entry, Fetch, Message, Missing, Slice};
-use eddy_protocol::{Batch, BatchHeader, BrokerId, Moment, Position, RecordId};
+use eddy_protocol::frame::{Entry, Fetch, Missing, Slice};
+use eddy_protocol::{Batch, BatchHeader, Moment, Position, RecordId, Selection};
 
 use super::DeliveryMut;
+use crate::core::budget::ITEM_STEPS;
+use crate::core::ids::Fetcher;
 use crate::core::journal::JournalCopy;
 
-/// A slice is closed at this size, or once this many items have been looked at: a few milliseconds
-/// of work, and enough that a round trip for each is no great cost.
-const SLICE_BYTES: usize = 512 << 10;
-const SLICE_ITEMS: usize = 16 << 10;
+/// A slice is closed at this size, or after this much work: about two milliseconds.
+pub(super) const SLICE_BYTES: usize = 512 << 10;
+const SLICE_STEPS: usize = 400_000;
 
 /// A slice being filled.
 pub struct SliceBuilder<'a> {
@@ -22,7 +23,9 @@ pub struct SliceBuilder<'a> {
     filters: Option<FilterIndex<usize>>,
     slice: Slice,
     bytes: usize,
-    examined: usize,
+    /// The work so far, and what one item adds to that at most.
+    steps: usize,
+    item_steps: usize,
 }
 
 impl<'a> SliceBuilder<'a> {
@@ -36,7 +39,9 @@ impl<'a> SliceBuilder<'a> {
             Some(index)
         });
         let slice = Slice { id: fetch.id, missing: None, upto: fetch.upto, entries: Vec::new() };
-        Self { fetch, filters, slice, bytes: 0, examined: 0 }
+        let each = filters.iter().flat_map(FilterIndex::iter);
+        let item_steps = ITEM_STEPS + each.map(|(_, filter)| filter.cost()).sum::<usize>();
+        Self { fetch, filters, slice, bytes: 0, steps: 0, item_steps }
     }
 
     pub fn finish(self) -> Slice {
@@ -44,19 +49,28 @@ impl<'a> SliceBuilder<'a> {
     }
 
     /// Adds what is wanted of a batch, and says whether the slice takes more.
-    pub fn add(&mut self, header: BatchHeader, age: Duration, items: &Batch) -> bool {
-        let mut wanted = header.between(items, self.fetch.after, self.fetch.upto);
-        if let Some(filters) = &self.filters {
-            wanted = wanted & items.selection(|item| filters.any_matching(item.attributes));
+    pub fn add(&mut self, whole: BatchHeader, age: Duration, items: &Batch) -> bool {
+        let (mut header, mut wanted) = (whole.cut_at(self.fetch.upto), Selection::default());
+        for (index, (item, _)) in items.iter().enumerate() {
+            let position = whole.position(item.id.sequence);
+            if position <= self.fetch.after || position > self.fetch.upto {
+                continue;
+            }
+            if self.filters.as_ref().is_none_or(|filters| filters.any_matching(item.attributes)) {
+                wanted.insert(index);
+            }
+            self.steps += self.item_steps;
+            if self.steps >= SLICE_STEPS {
+                header = header.cut_at(position);
+                break;
+            }
         }
-        let header = header.cut_at(self.fetch.upto);
         if !wanted.is_empty() {
             let items = items.select(&wanted);
             self.bytes += items.cost();
             self.slice.entries.push(Entry { lot: header, age, items });
         }
-        self.examined += items.len();
-        let is_full = self.bytes >= SLICE_BYTES || self.examined >= SLICE_ITEMS;
+        let is_full = self.bytes >= SLICE_BYTES || self.steps >= SLICE_STEPS;
         if is_full {
             self.slice.upto = header.upto;
         }
@@ -76,7 +90,7 @@ impl<'a> SliceBuilder<'a> {
 }
 
 impl DeliveryMut<'_> {
-    pub fn serve_fetch(&mut self, asker: BrokerId, fetch: &Fetch) {
+    pub fn serve_fetch(&mut self, asker: Fetcher, fetch: &Fetch) {
         let mut builder = SliceBuilder::new(fetch);
         match fetch.record {
             Some(id) => match self.journal.copies().get(fetch.origin, id) {
@@ -86,7 +100,8 @@ impl DeliveryMut<'_> {
             None if fetch.origin == self.context.id => self.slice_journal(&mut builder),
             None => return,
         }
-        self.unicast(asker, Message::Slice(builder.slice));
+        self.context.budgets.catching_up.spend(builder.steps);
+        self.answer_fetch(asker, fetch, builder.slice);
     }
 
     fn slice_journal(&self, builder: &mut SliceBuilder<'_>) {

@@ -4,6 +4,7 @@
 //! A later record, here or at any other broker, takes over from it in the same way.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_filter::Filter;
@@ -12,9 +13,11 @@ use eddy_protocol::{BrokerId, Generation, ItemId, Moment, PublisherId, RecordId,
 
 use super::backlog::Backlog;
 use super::buffers::Buffers;
+use super::cohorts::Membership;
 use crate::core::holders::Lacks;
 use crate::core::ids::ConnectionId;
 use crate::core::transport::violation;
+use crate::settings::User;
 
 /// A returning client's record goes through these in order. A new client's starts at `Running`.
 pub enum Phase {
@@ -95,6 +98,9 @@ pub struct Session {
     pub unsent: BTreeSet<BrokerId>,
     /// Frames that must follow the items which were seen before a time.
     pub deferred_frames: VecDeque<(Moment, AnyFrame)>,
+    /// The user whose quotas its subscriptions count toward.
+    pub user: Option<Arc<User>>,
+    pub membership: Option<Membership>,
     deadline: Option<Moment>,
 }
 
@@ -132,6 +138,9 @@ impl Session {
 #[derive(Default)]
 pub struct Sessions {
     records: BTreeMap<RecordId, Session>,
+    /// The members of cohorts. They are kept apart, since what concerns every session is done for their
+    /// stand-ins.
+    members: BTreeMap<RecordId, Session>,
     by_id: BTreeSet<(SessionId, RecordId)>,
     /// The records without a connection, by when they expire.
     deadlines: BTreeSet<(Moment, RecordId)>,
@@ -140,6 +149,9 @@ pub struct Sessions {
     pub awaiting_probe: BTreeSet<(BrokerId, RecordId)>,
     /// The records that may have a hole to fetch now.
     pub repair_queue: BTreeSet<RecordId>,
+    /// The records whose next segment waits to be matched, and the last that had its turn.
+    pub to_match: BTreeSet<RecordId>,
+    last_matched: RecordId,
 }
 
 impl Sessions {
@@ -152,13 +164,40 @@ impl Sessions {
     }
 
     pub fn get(&self, record: RecordId) -> Option<&Session> {
-        self.records.get(&record)
+        self.records.get(&record).or_else(|| self.members.get(&record))
     }
 
     pub fn get_mut(&mut self, record: RecordId) -> Option<&mut Session> {
-        self.records.get_mut(&record)
+        self.records.get_mut(&record).or_else(|| self.members.get_mut(&record))
     }
 
+    pub fn make_member(
+        &mut self,
+        record: RecordId,
+        membership: Membership,
+    ) -> Option<&mut Session> {
+        self.stop_awaiting_probes(record);
+        let session = Session { membership: Some(membership), ..self.records.remove(&record)? };
+        Some(self.members.entry(record).or_insert(session))
+    }
+
+    pub fn end_membership(&mut self, record: RecordId) -> Option<Membership> {
+        let session = self.members.remove(&record)?;
+        self.records.entry(record).or_insert(session).membership.take()
+    }
+
+    pub fn next_to_match(&mut self) -> Option<RecordId> {
+        let later = self.to_match.range(RecordId(self.last_matched.0 + 1)..);
+        self.last_matched = *later.chain(&self.to_match).next()?;
+        self.to_match.take(&self.last_matched)
+    }
+
+    /// As [`iter`](Self::iter), and then the members of cohorts.
+    pub fn with_members(&self) -> impl Iterator<Item = (RecordId, &Session)> {
+        self.iter().chain(self.members.iter().map(|(&record, session)| (record, session)))
+    }
+
+    /// Every record but the members of cohorts.
     pub fn iter(&self) -> impl Iterator<Item = (RecordId, &Session)> {
         self.records.iter().map(|(&record, session)| (record, session))
     }
@@ -199,6 +238,8 @@ impl Sessions {
             sent_revision: 0,
             unsent: BTreeSet::new(),
             deferred_frames: VecDeque::new(),
+            user: None,
+            membership: None,
             deadline: None,
         };
         self.records.insert(record, session);

@@ -133,7 +133,8 @@ impl DeliveryMut<'_> {
             _ => backlog.map_or(origin.upto(), |backlog| backlog.reached.max(origin.upto())),
         };
         let since = self.subscriptions.local().earliest(record);
-        let gone = self.effective_time(record, id, origin.gone_since().unwrap_or(Moment::NEVER));
+        let gone =
+            self.delivery.effective_time(record, id, origin.gone_since().unwrap_or(Moment::NEVER));
         if since.is_none_or(|since| since > gone) {
             return;
         }

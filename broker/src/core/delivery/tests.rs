@@ -11,6 +11,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::core::ids::ConnectionId;
+use crate::core::ids::Fetcher;
 use crate::core::testing::{OWN, Subsystems, numbers};
 
 const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
@@ -82,7 +83,8 @@ impl Subsystems {
             match unicast.message {
                 Message::Fetch(fetch) => {
                     fetches += 1;
-                    self.delivery_mut().serve_fetch(OWN, &fetch);
+                    self.delivery_mut()
+                        .serve_fetch(Fetcher { broker: OWN, is_streamed: false }, &fetch);
                 }
                 Message::Slice(slice) => self.delivery_mut().receive_slice(OWN, 0, slice),
                 Message::Manifest(manifest) => self.delivery_mut().receive_manifest(OWN, &manifest),

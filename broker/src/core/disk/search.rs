@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Fetch, Paging, Slice};
-use eddy_protocol::{Batch, BrokerId, Coverage, IdRun, RequestId, Timestamp};
+use eddy_protocol::{Batch, Coverage, IdRun, RequestId, Timestamp};
 
 use super::store::{Extent, StoreId};
+use crate::core::ids::Fetcher;
 
 /// One read of a store.
 #[derive(Clone, Debug, PartialEq)]
@@ -23,7 +24,7 @@ pub(crate) enum Task {
     /// `received` is what the store had been given by its last commit. Items that it took to be
     /// accepted before `not_before` are left out.
     Fetch {
-        asker: BrokerId,
+        asker: Fetcher,
         fetch: Fetch,
         received: Coverage,
         not_before: Option<Timestamp>,

@@ -50,8 +50,8 @@ pub struct Absences {
     /// By name, since a broker without a data folder has a new id in each run.
     absent: BTreeMap<String, Absent>,
     orders: BTreeMap<u64, Order>,
-    /// The earliest [`Holders::remembers_since`] of any peer or earlier run. Each passes on all the origins
-    /// that it knows of, so this run then knows as much.
+    /// How far back this broker knows of origins through others. Peers tell it of every origin that they know,
+    /// and so does its data folder. So this is the earliest [`Holders::remembers_since`] among those.
     inherited_since: Option<Moment>,
     /// The brokers that were present when this one's last run ended, and have not been seen since.
     unseen: BTreeMap<String, Identity>,
@@ -73,7 +73,8 @@ impl Absences {
         self.is_dirty |= self.has(broker);
     }
 
-    /// Whether an order applies to an absence. Brokers notice one at different times.
+    /// Whether an operator has said to forget a broker that has been absent since a time. An order also counts
+    /// for an absence that this broker noticed a little after it, since brokers notice one at different times.
     fn is_forgotten(&self, context: &Context, name: &str, since: Moment) -> bool {
         let noticing = context.settings.overlay.link_timeout.saturating_mul(2);
         self.orders.values().filter(|order| order.name == name && !order.is_for_holes).any(
@@ -89,7 +90,8 @@ impl Absences {
         was_seen: bool,
     ) -> bool {
         let since = context.now.moment - absent_for;
-        // Passing an absence on makes it seem more recent, so the same one must not replace itself.
+        // An absence travels as a duration, which leaves out the time on the way. So one that comes back from a
+        // peer seems to have begun later, and only its broker's id shows that it is no news.
         let is_known = self
             .absent
             .get(&identity.name)
@@ -226,8 +228,9 @@ impl Holders {
         self.revision += 1;
     }
 
-    /// The brokers without a data folder that have restarted while this one was down, if no other can say
-    /// whether they accepted items meanwhile.
+    /// The earlier runs of the brokers that restarted, with no data folder, while this broker was down. Those
+    /// runs may have accepted items that are now lost. The list is empty if some other broker ran throughout,
+    /// since that one knows which of them did.
     pub fn take_unwitnessed(&mut self, overlay: &Overlay) -> Vec<Identity> {
         let (Absences { unseen, has_witness, .. }, mut replaced) = (&mut self.absences, Vec::new());
         for state in overlay.reachable().take(if unseen.is_empty() { 0 } else { usize::MAX }) {
@@ -250,7 +253,8 @@ impl Holders {
 
     /// Takes up what an earlier run remembered. The brokers that were present are absent from now.
     pub fn restore(&mut self, context: &Context, overlay: &Overlay, remembered: Remembered) {
-        // A broker keeps its first run's start, and its folder has the origins since then.
+        // With a data folder, `started` in a broker's link state is the start of its first run. The folder has
+        // every origin that the broker has heard of since then.
         let first_start = overlay.state(context.id).map(|own| context.moment_at(own.started));
         self.absences.inherited_since = first_start;
         let Remembered { saved, present, absent, statements, forgotten } = remembered;

@@ -88,7 +88,8 @@ impl Holders {
         }
     }
 
-    /// A reading of a stating broker's clock that is sure not to be later than `moment` on ours.
+    /// Converts a time on this broker's clock to another broker's, by the reading in that one's statement. The
+    /// result errs early, so a fetch of the items accepted since then misses none.
     pub fn clock_at(&self, broker: BrokerId, moment: Moment) -> Option<Reading> {
         let Known { statement: Statement { clock, .. }, received, .. } =
             self.statements.get(&broker)?;

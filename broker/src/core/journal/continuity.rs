@@ -14,7 +14,6 @@ use super::{Journal, JournalMut};
 use crate::core::events::Event;
 use crate::core::ids::ConnectionId;
 use crate::core::overlay::Overlay;
-use crate::core::transport::Lane;
 
 impl Journal {
     /// A frame's continuity, once it has passed this broker's end of a link.
@@ -114,7 +113,7 @@ impl JournalMut<'_> {
     ) {
         for (link, _) in self.subscriptions.tree_links(from) {
             let trail = self.journal.continuity_after(self.overlay, link, origin, continuity);
-            self.transport.send_in(Lane::Live, link, Peer::Watermark { origin, upto, trail });
+            self.transport.send_watermark(link, origin, upto, trail);
         }
     }
 
@@ -139,7 +138,7 @@ impl JournalMut<'_> {
     pub fn receive_probe(&mut self, from: ConnectionId, probe: Probe) {
         // Filters from a link outside the tree have gone no further, so the probe must not either.
         if self.subscriptions.is_in_tree(from) {
-            self.subscriptions.send_changes(self.transport);
+            self.subscriptions.send_changes(self.context, self.transport);
             self.forward_probe(Probe { path: probe.path + self.overlay.stamp(from), ..probe });
         }
     }
@@ -152,6 +151,8 @@ impl JournalMut<'_> {
         let next = self.overlay.tree().toward(probe.origin);
         if let Some(link) = next.and_then(|next| self.overlay.link_to(next))
             && self.overlay.is_within_hop_limit(probe.hops)
+            // A probe must follow all the filters. One that is dropped here is repeated.
+            && self.subscriptions.has_sent_all(link)
         {
             let (path, hops) = (probe.path + self.overlay.stamp(link), probe.hops + 1);
             self.transport.send(link, Peer::Probe(Probe { path, hops, ..probe }));

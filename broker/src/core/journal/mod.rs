@@ -112,6 +112,7 @@ impl Journal {
         }
         self.ring.skip_to(context.run_start);
         self.skipped = SkippedRanges::restore(context, skipped);
+        self.skipped.first_used = if has_accepted { Position::START } else { context.run_start };
         self.commits = GroupCommit::starting_at(floor.upto);
         has_accepted
     }

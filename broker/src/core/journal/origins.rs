@@ -120,6 +120,11 @@ impl Origin {
         self.lost.map(|lost| self.ended.unwrap_or(lost))
     }
 
+    /// Whether subscribers wait for it if it is out of reach.
+    pub fn is_awaited(&self) -> bool {
+        self.lost.is_none() && !self.is_written_off && !self.has_stopped()
+    }
+
     /// Whether the overlay has heard of it, and not only a client.
     pub fn is_announced(&self) -> bool {
         self.announced.is_some()

@@ -27,6 +27,8 @@ pub struct SkippedRanges {
     /// In order, each with the time at which the next run started.
     all: Vec<(Skipped, Moment)>,
     is_changed: bool,
+    /// Where this run started, if no earlier one accepted anything.
+    pub(super) first_used: Position,
 }
 
 impl SkippedRanges {
@@ -38,7 +40,7 @@ impl SkippedRanges {
             let ended = context.moment_at(skipped.ended).min(context.now.moment);
             (skipped, ended)
         });
-        Self { all: all.collect(), is_changed: false }
+        Self { all: all.collect(), is_changed: false, first_used: Position::START }
     }
 
     /// All the ranges, if they have changed since the last call.
@@ -72,6 +74,17 @@ impl SkippedRanges {
         }
     }
 
+    /// If the positions just after one were never used, where they end.
+    fn unused_after(&self, after: Position) -> Option<Position> {
+        let is_within =
+            |skipped: &&Skipped| (skipped.range.start..skipped.range.end).contains(&after);
+        match self.all.iter().map(|(skipped, _)| skipped).find(is_within) {
+            Some(skipped) => (skipped.usage == Usage::Unused).then_some(skipped.range.end),
+            None => (after < self.first_used && self.lacking().next().is_none())
+                .then_some(self.first_used),
+        }
+    }
+
     /// The ranges that had items, or may have had.
     fn lacking(&self) -> impl Iterator<Item = &(Skipped, Moment)> {
         self.all.iter().filter(|(skipped, _)| skipped.usage != Usage::Unused)
@@ -97,6 +110,11 @@ impl Journal {
     /// What the journal lacks just after a position, and up to where it has every item beyond that.
     pub fn missing_after(&self, after: Position, now: Moment) -> (Option<Missing>, Position) {
         let (floor, accepted, dropped) = self.ring.floor();
+        if after < floor
+            && let Some(end) = self.skipped.unused_after(after)
+        {
+            return (None, end);
+        }
         let lacking = self.skipped.lacking().filter(|(skipped, _)| after < skipped.range.end);
         let (mut lacking, mut missing) = (lacking.peekable(), None);
         if after < floor {

@@ -100,15 +100,22 @@ impl LinkStates {
     }
 
     pub fn set_neighbours(&mut self, neighbours: Vec<Neighbour>) {
-        if let Some(state) = self.get(self.own) {
-            let state = LinkState { revision: state.revision + 1, neighbours, ..state.clone() };
-            self.store(state, None);
-        }
+        self.change_own(|state| state.neighbours = neighbours);
     }
 
     pub fn set_stores(&mut self, stores: Vec<Advertisement>) {
-        if let Some(state) = self.get(self.own) {
-            self.store(LinkState { revision: state.revision + 1, stores, ..state.clone() }, None);
+        self.change_own(|state| state.stores = stores);
+    }
+
+    pub fn set_priority(&mut self, priority: i64) {
+        self.change_own(|state| state.priority = priority);
+    }
+
+    fn change_own(&mut self, change: impl FnOnce(&mut LinkState)) {
+        if let Some(mut state) = self.get(self.own).cloned() {
+            state.revision += 1;
+            change(&mut state);
+            self.store(state, None);
         }
     }
 

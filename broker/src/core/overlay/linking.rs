@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use eddy_protocol::BrokerId;
 use eddy_protocol::frame::{Close, CloseCode, Hello, Neighbour, Peer};
-use eddy_protocol::status::LinkStatus;
+use eddy_protocol::status::{LinkDetails, LinkStatus};
 use tracing::{debug, info, warn};
 
 use super::Overlay;
@@ -40,6 +40,17 @@ impl Overlay {
     pub fn is_linked_to_all_peers(&self) -> bool {
         let is_linked = |&(id, _): &(BrokerId, _)| id == self.own || self.link_to(id).is_some();
         self.dialer.targets().iter().all(|target| target.reached.as_ref().is_some_and(is_linked))
+    }
+
+    /// The addresses in `peers` at which no broker has answered in this run. There are none if this broker has
+    /// a link for each of its peers, since those may have dialled it.
+    pub fn peers_never_reached(&self) -> impl Iterator<Item = &str> {
+        let targets = self.dialer.targets();
+        let lacks_links = self.links().count() < targets.len();
+        targets
+            .iter()
+            .filter(move |one| lacks_links && one.reached.is_none())
+            .map(|one| &*one.address)
     }
 
     /// Checks another broker's hello, and answers it if that broker dialled.
@@ -112,6 +123,7 @@ impl Overlay {
     ) {
         info!(peer = name, "link up");
         transport.set_role(connection, ConnectionRole::Peer);
+        transport.begin_measuring(connection, context.now.moment);
         self.dialer.linked(connection);
         self.links.add(connection, peer, name);
         for state in self.reachable() {
@@ -126,11 +138,11 @@ impl Overlay {
         &mut self,
         context: &mut Context,
         connection: ConnectionId,
-        reason: &Close,
+        (reason, bytes): (&Close, [u64; 2]),
     ) -> bool {
         let now = context.now.moment;
         let dialled = self.dialer.closed(connection, reason, now, &mut context.random);
-        let Some(link) = self.links.remove(connection, reason, now) else {
+        let Some(link) = self.links.remove(connection, (reason, bytes), now) else {
             match dialled {
                 Some((peer, true)) if !is_routine(reason.code) => {
                     warn!(peer, "cannot link, and will keep trying: {reason}")
@@ -148,9 +160,12 @@ impl Overlay {
         true
     }
 
-    fn update_own_state(&mut self, context: &Context) {
-        let cost = context.settings.overlay.link_cost;
-        let neighbours = self.links.up().map(|(_, link)| Neighbour { id: link.peer, cost });
+    pub(super) fn update_own_state(&mut self, context: &Context) {
+        let settings = &context.settings.overlay;
+        let neighbours = self.links.up().map(|(_, link)| {
+            let cost = if settings.is_cost_by_delay { link.cost.get() } else { settings.link_cost };
+            Neighbour { id: link.peer, cost }
+        });
         self.states.set_neighbours(neighbours.collect());
     }
 
@@ -191,6 +206,23 @@ impl Overlay {
                 .insert(&link.name, LinkStatus { up: true, tree, traffic, ..describe(connection) });
         }
         links.into_iter().map(|(name, link)| LinkStatus { peer: name.clone(), ..link }).collect()
+    }
+
+    /// More about each of [`link_statuses`](Self::link_statuses).
+    pub fn link_details(&self, transport: &Transport) -> Vec<LinkDetails> {
+        let down = self.links.down().map(|(name, link)| (name, (link.bytes, None)));
+        let up = self.links.up().map(|(id, link)| {
+            (&link.name, (link.total_bytes(transport.bytes(id)), transport.round_trip(id)))
+        });
+        let known = BTreeMap::from_iter(down.chain(up));
+        let details = |status: LinkStatus| {
+            let (mut details, (bytes, round_trip)) =
+                (LinkDetails::default(), known.get(&status.peer).copied().unwrap_or_default());
+            [details.bytes_sent, details.bytes_received] = bytes;
+            details.round_trip_ms = round_trip.map(|time| time.as_micros() as f64 / 1000.0);
+            details
+        };
+        self.link_statuses(|_| LinkStatus::default()).into_iter().map(details).collect()
     }
 }
 

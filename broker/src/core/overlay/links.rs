@@ -6,6 +6,7 @@ use eddy_protocol::frame::Close;
 use eddy_protocol::status::Traffic;
 use eddy_protocol::{BrokerId, Moment, PathStamp};
 
+use super::costs::MeasuredCost;
 use crate::core::ids::ConnectionId;
 
 pub struct Link {
@@ -16,12 +17,22 @@ pub struct Link {
     /// joins or leaves the tree.
     pub stamp: PathStamp,
     pub traffic: Traffic,
+    /// The bytes that earlier connections to its peer have sent and received.
+    pub earlier_bytes: [u64; 2],
+    pub cost: MeasuredCost,
+}
+
+impl Link {
+    pub fn total_bytes(&self, on_connection: [u64; 2]) -> [u64; 2] {
+        [0, 1].map(|way| self.earlier_bytes[way] + on_connection[way])
+    }
 }
 
 /// Kept by name, so that a link's counts go on from where they were when its peer comes back.
 pub struct DownLink {
     pub traffic: Traffic,
     pub reason: Close,
+    pub bytes: [u64; 2],
     since: Moment,
 }
 
@@ -57,21 +68,36 @@ impl Links {
     }
 
     pub fn add(&mut self, connection: ConnectionId, peer: BrokerId, name: String) {
-        let traffic = self.down.remove(&name).map(|link| link.traffic).unwrap_or_default();
+        let (traffic, earlier_bytes) =
+            self.down.remove(&name).map(|link| (link.traffic, link.bytes)).unwrap_or_default();
+        let cost = MeasuredCost::default();
         self.up.insert(
             connection,
-            Link { peer, name, is_in_tree: false, stamp: PathStamp::default(), traffic },
+            Link {
+                peer,
+                name,
+                is_in_tree: false,
+                stamp: PathStamp::default(),
+                traffic,
+                earlier_bytes,
+                cost,
+            },
         );
     }
 
     pub fn remove(
         &mut self,
         connection: ConnectionId,
-        reason: &Close,
+        (reason, bytes): (&Close, [u64; 2]),
         now: Moment,
     ) -> Option<Link> {
         let link = self.up.remove(&connection)?;
-        let record = DownLink { traffic: link.traffic, reason: reason.clone(), since: now };
+        let record = DownLink {
+            traffic: link.traffic,
+            bytes: link.total_bytes(bytes),
+            reason: reason.clone(),
+            since: now,
+        };
         self.down.insert(link.name.clone(), record);
         Some(link)
     }

@@ -1,5 +1,7 @@
 //! The other brokers: the links to them, the spanning tree over them, and messages to one of them.
 
+mod central;
+mod costs;
 mod dialer;
 mod graph;
 mod link_states;
@@ -44,6 +46,8 @@ pub struct Overlay {
     has_changed: bool,
     /// Since when an older broker within reach has had this one's name.
     name_conflict_since: Option<Moment>,
+    /// The root that this broker is more central than, and since when.
+    more_central_since: Option<(BrokerId, Moment)>,
 }
 
 impl Overlay {
@@ -66,6 +70,7 @@ impl Overlay {
             survey: Survey::default(),
             has_changed: false,
             name_conflict_since: None,
+            more_central_since: None,
         }
     }
 

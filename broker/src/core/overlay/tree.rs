@@ -32,6 +32,7 @@ pub struct Tree {
     /// In the order of their ids.
     members: Vec<Member>,
     digest: u64,
+    total_distance_from_root: u64,
 }
 
 impl Tree {
@@ -62,7 +63,8 @@ impl Tree {
         let members: Vec<_> = members.into_iter().flatten().collect();
         let ids = members.iter().flat_map(|member| [member.id.0, member.parent.0]);
         let digest = ids.fold(0u64, |digest, id| (digest.rotate_left(23) ^ id).wrapping_mul(MIX));
-        Self { own, root: id(root), members, digest }
+        let total_distance_from_root = from_root.iter().map(|reached| reached.distance).sum();
+        Self { own, root: id(root), members, digest, total_distance_from_root }
     }
 
     fn member(&self, broker: BrokerId) -> Option<&Member> {
@@ -112,6 +114,15 @@ impl Tree {
 
     pub fn distance_to(&self, broker: BrokerId) -> u64 {
         self.member(broker).map_or(u64::MAX, |member| member.distance)
+    }
+
+    /// The costs of the shortest paths from here to every member, added up.
+    pub fn total_distance(&self) -> u64 {
+        self.members.iter().map(|member| member.distance).sum()
+    }
+
+    pub fn total_distance_from_root(&self) -> u64 {
+        self.total_distance_from_root
     }
 
     /// The brokers after this one on a shortest path to another.

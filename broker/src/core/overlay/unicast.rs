@@ -2,7 +2,9 @@
 //! overlay changes, so their senders repeat them.
 
 use eddy_protocol::BrokerId;
-use eddy_protocol::frame::{Message, Peer, Unicast};
+use eddy_protocol::frame::{
+    Capabilities, Extension, Message, Peer, StreamFrame, StreamMessage, Unicast,
+};
 
 use super::Overlay;
 use crate::core::ids::ConnectionId;
@@ -31,10 +33,8 @@ impl Overlay {
     pub fn receive_unicast(
         &mut self,
         transport: &mut Transport,
-        from: ConnectionId,
         unicast: Unicast,
     ) -> Option<Unicast> {
-        self.count_traffic(from, |traffic| traffic.repairs_received += repaired_items(&unicast));
         if unicast.to == self.own {
             return Some(unicast);
         }
@@ -53,15 +53,88 @@ impl Overlay {
         let link = next.and_then(|next| self.link_to(next));
         let Some(link) = link.filter(|_| self.is_within_hop_limit(unicast.hops)) else { return };
         let lane = match unicast.message {
-            Message::Slice(_) => Lane::Answers,
+            Message::Slice(_) => Lane::Repairs,
             _ => Lane::Control,
         };
-        self.count_traffic(link, |traffic| traffic.repairs_sent += repaired_items(&unicast));
+
         transport.send_in(lane, link, Peer::Letter(Unicast { hops: unicast.hops + 1, ..unicast }));
     }
-}
 
-fn repaired_items(unicast: &Unicast) -> u64 {
-    let Message::Slice(slice) = &unicast.message else { return 0 };
-    slice.entries.iter().map(|entry| entry.items.len() as u64).sum()
+    /// The link on a shortest path to another broker.
+    pub fn link_toward(&self, broker: BrokerId) -> Option<ConnectionId> {
+        self.link_to(self.tree().shortcut_to(broker)?)
+    }
+
+    /// Sends a fetch stream's message to another broker.
+    pub fn send_stream(&mut self, transport: &mut Transport, to: BrokerId, message: StreamMessage) {
+        self.forward_stream(transport, StreamFrame { from: self.own, to, hops: 0, message });
+    }
+
+    /// Returns a stream's frame that is for this broker, and forwards any other.
+    pub fn receive_stream(
+        &mut self,
+        transport: &mut Transport,
+        link: ConnectionId,
+        frame: StreamFrame,
+    ) -> Option<StreamFrame> {
+        if let StreamMessage::Stop(id) = frame.message {
+            transport.drop_stream(link, (frame.from, id));
+        }
+        if frame.to == self.own {
+            return Some(frame);
+        }
+        self.forward_stream(transport, frame);
+        None
+    }
+
+    /// A broker of the first release knows no streams. Toward one, a pull becomes a plain fetch, and a first
+    /// part becomes the answer to one.
+    fn forward_stream(&mut self, transport: &mut Transport, frame: StreamFrame) {
+        let StreamFrame { from, to, hops, .. } = frame;
+        let Some(link) = self.link_toward(to).filter(|_| self.is_within_hop_limit(hops)) else {
+            return;
+        };
+        if transport.supports(link, Capabilities::PATHS) {
+            let lane = if matches!(frame.message, StreamMessage::Part(_)) {
+                Lane::Repairs
+            } else {
+                Lane::Control
+            };
+            return transport.send_in(
+                lane,
+                link,
+                Extension::Stream(Box::new(StreamFrame { hops: hops + 1, ..frame })),
+            );
+        }
+        let message = match frame.message {
+            StreamMessage::Pull { fetch, .. } => Message::Fetch(fetch),
+            StreamMessage::Part(part) => {
+                // The holder forgets the stream, so that a repeated pull starts it again.
+                let stop = StreamFrame {
+                    from: to,
+                    to: from,
+                    hops: 0,
+                    message: StreamMessage::Stop(part.slice.id),
+                };
+                if from != self.own
+                    && self
+                        .link_toward(from)
+                        .is_some_and(|back| transport.supports(back, Capabilities::PATHS))
+                {
+                    self.forward_stream(transport, stop);
+                }
+                if !part.is_first {
+                    return;
+                }
+                Message::Slice(part.slice)
+            }
+            StreamMessage::Stop(_) => return,
+        };
+        self.forward_unicast(transport, Unicast { from, to, hops, message });
+    }
+
+    /// Whether the first link toward a broker can carry a stream's parts.
+    pub fn streams_toward(&self, transport: &Transport, broker: BrokerId) -> bool {
+        self.link_toward(broker).is_some_and(|link| transport.supports(link, Capabilities::PATHS))
+    }
 }

@@ -2,12 +2,18 @@
 
 use crate::core::Core;
 use crate::core::disk::{Commit, Recovered};
+use crate::core::journal::JournalMut;
 
 impl Core {
     /// Starts the next commit, if none is in flight and there is anything to write.
     pub(in crate::core) fn begin_commit(&mut self) {
-        let stores = self.stores.ids();
-        if self.step(|core| core.journal_mut().prepare_commit(|store| stores.contains(&store))) {
+        let can_begin = self.step(
+            |Self { context, transport, overlay, subscriptions, journal, stores, .. }| {
+                JournalMut { context, transport, overlay, subscriptions, journal }
+                    .prepare_commit(|id| stores.get(id).is_some())
+            },
+        );
+        if can_begin {
             let others = Commit {
                 stores: self.stores.take_writes(&self.context),
                 checkpoint: self.delivery_mut().take_checkpoint(),
@@ -15,6 +21,7 @@ impl Core {
                 ..Commit::default()
             };
             self.journal_mut().begin_commit(others);
+            self.stores.rest();
         }
     }
 

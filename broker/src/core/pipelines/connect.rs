@@ -19,11 +19,18 @@ impl Core {
         let limit = self.context.settings.limits.connections;
         if self.context.is_stopping() {
             self.close(connection, stopping());
-        } else if self.transport.len() > limit {
+        } else if self.transport.socket_count() > limit {
             let message = format!("the broker has its limits.connections of {limit} already");
             self.close(connection, Close::new(CloseCode::Limit, message));
         }
         connection
+    }
+
+    /// Counts the time for a dialled connection's handshake anew, with so much more: for looking a name up,
+    /// or for trying several addresses. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn extend_dial(&mut self, now: Now, connection: ConnectionId, extra: std::time::Duration) {
+        self.transport.extend_handshake(connection, extra, now.moment);
     }
 
     /// The other end of a connection has shown a certificate from the overlay's authority.

@@ -24,7 +24,7 @@ impl Core {
         resent: bool,
         items: &Batch,
     ) -> Outcome {
-        self.transport.debit_sender(from, items.cost())?;
+        self.transport.debit_sender(from, items.cost(), self.context.now.moment)?;
         let Some(submission) = self.check_items(from, record, resent, items)? else {
             return Ok(());
         };
@@ -115,7 +115,7 @@ impl Core {
         sent: Publications,
     ) -> Outcome {
         let Publications { lot: header, trail: continuity, ref items, .. } = sent;
-        self.transport.debit_sender(from, items.cost())?;
+        self.transport.debit_sender(from, items.cost(), self.context.now.moment)?;
         self.overlay.count_traffic(from, |traffic| traffic.items_received += items.len() as u64);
         if let Some(trail) =
             self.journal_mut().check_upstream(from, header.origin, header.upto, continuity)
@@ -133,12 +133,14 @@ impl Core {
 
         let onward = self.forward(from, publications, &mut batch);
 
-        let matches = self.subscriptions.local().match_batch(items, None);
+        let mut matches = self.subscriptions.local_mut().match_batch(items, None);
 
         // If the stream has a break before this batch, the sessions get a hole for it first.
         let is_deliverable =
             self.step(|core| core.journal_mut().advance(header.origin, header.upto, continuity));
         if is_deliverable {
+            let has_readers = !onward.is_empty() || !matches.sessions.is_empty();
+            self.delivery_mut().match_isolated(from, &mut matches, &batch, has_readers);
             self.delivery_mut().deliver_live(from, matches.sessions, &mut batch);
         }
 
@@ -155,7 +157,7 @@ impl Core {
     ) -> Selection {
         let Publications { lot: header, trail: continuity, hops, ref items } = *publications;
         let mut forwarded = Selection::default();
-        for (link, wanted) in self.subscriptions.match_links(items, from) {
+        for (link, wanted) in self.subscriptions.match_links(items, from, self.context.now.moment) {
             forwarded |= wanted;
             let items = batch.select(wanted);
             self.transport.note_queued(link, from, items.cost(), self.context.now.moment);

@@ -9,15 +9,12 @@ use eddy_protocol::frame::{Ask, Incomplete, Order, Paging, Query, Scope};
 use eddy_protocol::{Coverage, RequestId};
 
 use crate::core::Core;
+use crate::core::budget::steps_to_copy;
 use crate::core::requests::{Asker, History, Plan, Step};
 use crate::core::transport::{Outcome, violation};
 
-/// The work in one slice, in items examined or sent: about a millisecond.
-const ITEMS_PER_SLICE: u64 = 8192;
-
-/// What a step counts as at the least, in items. One through the journal examines up to a batch.
-const STEP_COST: u64 = 32;
-const JOURNAL_STEP_COST: u64 = 256;
+/// What any step of a request takes of the budget, apart from the items that it examines or sends.
+const STEP_STEPS: usize = 500;
 
 impl Core {
     /// A request from one of this broker's own clients.
@@ -70,25 +67,26 @@ impl Core {
         Ok(())
     }
 
-    /// Takes steps of the requests that are ready, for about a millisecond.
+    /// Takes steps of the requests that are ready, as far as their budget goes.
     pub(in crate::core) fn answer_requests(&mut self) {
-        let mut work = 0;
-        while work < ITEMS_PER_SLICE
+        while !self.context.budgets.requests.is_spent()
             && let Some(id) = self.requests.pop_ready()
         {
-            let examined_before = self.cache.examined();
-            work += STEP_COST + self.take_step(id);
-            work += self.cache.examined() - examined_before;
+            let steps = STEP_STEPS + self.take_step(id);
+            self.context.budgets.requests.spend(steps);
         }
     }
 
-    /// Returns the step's work, apart from the cache's. The cache here answers before the request is
+    /// Returns the work of sending what the step has found. The cache here answers before the request is
     /// forwarded, so that the brokers further on can be told what the asker has already.
-    fn take_step(&mut self, id: RequestId) -> u64 {
+    fn take_step(&mut self, id: RequestId) -> usize {
         let (mut requests, mut work, mut found) = (self.requests_mut(), 0, None);
         match requests.next_step(id) {
             Step::SearchCache => found = requests.search_cache(id),
-            Step::SearchJournal => (found, work) = (requests.search_journal(id), JOURNAL_STEP_COST),
+            Step::SearchJournal => found = requests.search_journal(id),
+            Step::SendRest => {
+                requests.take_unsent(id).into_iter().for_each(|rest| requests.respond(id, rest))
+            }
             Step::Plan => requests.plan(id),
             Step::Forward => requests.forward(id),
             Step::Relay => found = requests.relay(id),
@@ -96,7 +94,7 @@ impl Core {
             Step::Wait => {}
         }
         if let Some(responses) = found {
-            work += responses.items.len() as u64;
+            work += steps_to_copy(&responses.items);
             requests.respond(id, responses);
         }
         work

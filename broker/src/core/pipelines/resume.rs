@@ -31,6 +31,10 @@ impl Core {
         for earlier in self.delivery.check_return(session, secret, generation)? {
             self.close(earlier, superseded());
         }
+        // The new record has the same subscriptions, which must not count twice.
+        for earlier in self.delivery.records_around(session, generation).0 {
+            self.delivery_mut().return_quotas(earlier);
+        }
         Ok(self.delivery.reopen_session(from, session, generation))
     }
 

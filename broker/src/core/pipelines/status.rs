@@ -58,6 +58,10 @@ impl Core {
         details.stores = self.stores.iter().map(|(_, store)| store.details()).collect();
         details.absent = self.holders.absent_statuses(self.context.now.moment);
         details.copies = self.journal.copy_details(&self.overlay);
+        details.links = self.overlay.link_details(&self.transport);
+        details.costly_sessions = self.subscriptions.local().costly_count(self.context.now.moment);
+        details.window_bytes =
+            self.context.settings.flow.memory_bytes - self.transport.window_memory().free();
         details
     }
 

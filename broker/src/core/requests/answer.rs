@@ -18,6 +18,8 @@ pub enum Step {
     Plan,
     Forward,
     Relay,
+    /// Send more of a batch that has been cut to fit the asker's link.
+    SendRest,
     End(Option<Incomplete>),
     /// It needs credit, room in its asker's queue, or an answer from a branch.
     Wait,
@@ -27,6 +29,9 @@ impl RequestsMut<'_> {
     pub fn next_step(&mut self, id: RequestId) -> Step {
         let (settings, now) = (&self.context.settings, self.context.now.moment);
         let Some(request) = self.requests.pending.get_mut(id) else { return Step::Wait };
+        if request.unsent.is_some() {
+            return self.when_there_is_room(id, Step::SendRest);
+        }
         if request.remaining == 0 {
             // The asker has all that it wanted, whatever went wrong elsewhere. But what was missed could
             // have come first in an ordered answer.
@@ -61,17 +66,21 @@ impl RequestsMut<'_> {
                 return if is_idle && request.is_planned() { Step::End(None) } else { Step::Wait };
             }
         }
-        if !request.window.is_open() {
-            return Step::Wait;
-        }
-        let (asker, stage) = (request.asker.connection, &request.stage);
-        let step = match stage {
+        let step = match request.stage {
             Stage::SearchingCache { .. } => Step::SearchCache,
             Stage::SearchingJournal(_) => Step::SearchJournal,
             Stage::Relaying => Step::Relay,
         };
-        request.last_progress = now;
-        if !self.transport.has_room_for_answers(asker) {
+        self.when_there_is_room(id, step)
+    }
+
+    /// A step that may send responses waits for the asker's credit, and for room in its queue.
+    fn when_there_is_room(&mut self, id: RequestId, step: Step) -> Step {
+        let request = self.requests.pending.get_mut(id).filter(|request| request.window.is_open());
+        let Some(request) = request else { return Step::Wait };
+        request.last_progress = self.context.now.moment;
+        let asker = request.asker.connection;
+        if !self.transport.has_room(asker, Lane::Answers) {
             self.requests.pending.park(id, asker);
             return Step::Wait;
         }
@@ -120,16 +129,25 @@ impl RequestsMut<'_> {
 
     pub(super) fn return_credit(&mut self, id: RequestId, branch: BranchId, cost: usize) {
         let open = self.requests.pending.get_mut(id).and_then(|one| one.branches.get_mut(&branch));
-        if let Some(credit) = open.and_then(|open| open.passed_on(cost)) {
+        let Some(window) = open else { return };
+        window.pass_on(cost, self.transport.window_memory());
+        if let Some(credit) = window.take_credit() {
             self.transport.send(branch.0, Request::Credit(branch.1, credit));
         }
     }
 
-    /// Sends responses to a request's asker, unless there are none.
+    pub fn take_unsent(&mut self, id: RequestId) -> Option<Responses> {
+        self.requests.pending.get_mut(id)?.unsent.take()
+    }
+
+    /// Sends a frame of responses to a request's asker, unless there are none, and keeps what does not fit.
     pub fn respond(&mut self, id: RequestId, mut responses: Responses) {
         if let Some(request) = self.requests.pending.get_mut(id)
             && !responses.items.is_empty()
         {
+            let rest =
+                responses.items.split_off(self.transport.frame_bytes(request.asker.connection));
+            request.unsent = rest.map(|items| Responses { items, ..responses });
             responses.hops = responses.hops.saturating_add(u16::from(!request.asker.is_local));
             request.window.spend(responses.items.cost());
             let frame = Request::Respond(request.asker.id, responses);

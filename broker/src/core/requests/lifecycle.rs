@@ -15,10 +15,12 @@ use super::strategy::{self, Strategies};
 use super::{Requests, RequestsMut, Step};
 use crate::core::ids::ConnectionId;
 use crate::core::subscriptions::parse_peer_filter;
-use crate::core::transport::{Lane, Outcome, violation};
+use crate::core::transport::{Lane, Outcome, Quota, violation};
 
 /// A link carries the requests of many clients, so it may have this many times as many open.
 const CLIENTS_PER_LINK: usize = 64;
+/// About the work of a request that finds a few items by an index.
+const SMALL_REQUEST_STEPS: usize = 8000;
 
 /// A request as it comes from another broker, or from a store here.
 pub struct Incoming {
@@ -39,7 +41,7 @@ impl Requests {
         if let Some(id) = self.pending.find(from, asked_as)
             && let Some(request) = self.pending.get_mut(id)
         {
-            request.window.refund(bytes);
+            request.window.grant(bytes);
             self.pending.wake(id);
         }
     }
@@ -84,10 +86,14 @@ impl RequestsMut<'_> {
         for id in self.requests.pending.answered_by(from) {
             let Some(request) = self.requests.pending.get_mut(id) else { continue };
             let Some(branch) = request.branches.get_mut(&from) else { continue };
-            if !branch.window.is_open() {
+            if !branch.is_open() {
                 return Err(violation("responses were sent without credit"));
             }
-            branch.window.spend(responses.items.cost());
+            branch.receive(
+                responses.items.cost(),
+                self.transport.round_trip(from.0),
+                self.context.now.moment,
+            );
             request.last_progress = self.context.now.moment;
             request.plan.iter_mut().for_each(|plan| plan.branch_responded(Some(from)));
             match request.merge.as_mut().map(|merge| merge.push(Some(from), responses.clone())) {
@@ -190,7 +196,7 @@ impl RequestsMut<'_> {
         Ok(PendingRequest { sent: answered.into_iter().collect(), ..request })
     }
 
-    fn insert(&mut self, id: RequestId, request: PendingRequest, searches_here: bool) {
+    fn insert(&mut self, id: RequestId, mut request: PendingRequest, searches_here: bool) {
         let (asker, now) = (request.asker, self.context.now.moment);
         let clients = if asker.is_local { 1 } else { CLIENTS_PER_LINK };
         let limit = self.context.settings.limits.client.requests.saturating_mul(clients);
@@ -199,6 +205,15 @@ impl RequestsMut<'_> {
             let reason = self.transport.refuse(now, asker.connection, Refusal::Limit, reason);
             return self.refuse(asker, Incomplete::Refused(reason));
         }
+        if let Err(reason) =
+            self.transport.check_quota(self.context, asker.connection, Quota::Requests, 1)
+        {
+            return self.refuse(asker, Incomplete::Refused(reason));
+        }
+        request.user = self.transport.shared_user(asker.connection);
+        self.transport.take_quota(request.user.as_deref(), Quota::Requests, 1);
+        // A small request need not wait for a turn, however many large ones have spent the budget.
+        self.context.budgets.requests.refill(SMALL_REQUEST_STEPS, now);
         self.requests.tally.lookups += u64::from(searches_here && !request.query.fills);
         self.requests.pending.insert(id, request);
         if searches_here {
@@ -216,6 +231,7 @@ impl RequestsMut<'_> {
         (request.local, request.tree) = (Default::default(), self.overlay.tree().digest());
         request.strategies = [strategy::along_tree(request.query.reach)].into();
         // Under a new id, so that what is still on its way for the old one is ignored.
+        self.transport.take_quota(request.user.as_deref(), Quota::Requests, 1);
         let id = RequestId(self.context.random.random());
         self.requests.pending.insert(id, request);
         self.search_here(id);
@@ -237,6 +253,7 @@ impl RequestsMut<'_> {
     /// Removes a request, and cancels each branch that no other request shares.
     fn cancel(&mut self, id: RequestId) -> Option<PendingRequest> {
         let request = self.requests.pending.remove(id)?;
+        self.transport.return_quota(request.user.as_deref(), Quota::Requests, 1);
         for &(link, branch) in request.branches.keys() {
             if self.requests.pending.leave_branch(id, (link, branch)) {
                 // The same lane as the request, which it must not overtake.

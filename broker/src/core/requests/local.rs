@@ -8,18 +8,35 @@ use std::collections::VecDeque;
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Holding, Responses, SortKey, Source};
 use eddy_protocol::{
-    Batch, BatchBuilder, FilterDigest, ItemRef, Moment, Position, Ranges, RequestId,
+    Batch, BatchBuilder, BatchHeader, FilterDigest, ItemRef, Moment, Position, Ranges, RequestId,
 };
 
 use super::request::PendingRequest;
 use super::{Requests, RequestsMut};
 use crate::Settings;
+use crate::core::budget::steps_to_examine;
 use crate::core::cache::{ArrivalId, Cache, Scan};
 use crate::core::page::Page;
 
 /// A page is this large, or as large as it takes to get through the cache and the journal in so many passes.
 const PAGE_BYTES: usize = 1 << 20;
 const MOST_PASSES: usize = 16;
+/// The most work that one step of a search may take: enough for a block of the cache with a plain filter.
+const STEP_STEPS: usize = 200_000;
+
+/// The position at which a step through the journal ends, if its filter is too costly for a whole batch.
+fn step_end(
+    next: Option<(BatchHeader, Moment, Batch)>,
+    after: Position,
+    most_items: usize,
+) -> Position {
+    match next.filter(|_| most_items < Batch::MAX_ITEMS) {
+        Some((header, _, items)) => {
+            header.start_of(&items).max(after).plus(most_items.max(1) as u64)
+        }
+        None => Position::END,
+    }
+}
 
 pub enum Stage {
     /// `found` has the matches that are yet to be sent, from the last block that was searched.
@@ -138,7 +155,14 @@ impl RequestsMut<'_> {
         let Stage::SearchingCache { scan, found } = &mut request.stage else { return None };
         if found.is_empty() {
             let search = if request.query.first { Cache::search_back } else { Cache::search };
-            let Some(matches) = search(self.cache, scan, &request.filter) else {
+            let (examined, steps) = (self.cache.examined(), steps_to_examine(&request.filter));
+            let matches = search(self.cache, scan, &request.filter, (STEP_STEPS / steps).max(1));
+            // Asking the index costs about as much as checking an item.
+            self.context
+                .budgets
+                .requests
+                .spend((self.cache.examined() - examined + 1) as usize * steps);
+            let Some(matches) = matches else {
                 if counts_hit_rate {
                     routes.note_lookup(FilterDigest::of(&request.query.filter), false, now);
                 }
@@ -190,7 +214,15 @@ impl RequestsMut<'_> {
             return None;
         };
         let (after, filter) = (next.max(range.start), search.filter.clone());
-        let (mut found, mut examined, mut upto) = (BatchBuilder::default(), 0, range.end);
+        let (mut found, mut examined) = (BatchBuilder::default(), 0);
+        let steps = steps_to_examine(&filter);
+        let range = range.start
+            ..range.end.min(step_end(
+                self.journal.ring().read(after, Moment::LONG_AGO).next(),
+                after,
+                STEP_STEPS / steps,
+            ));
+        let mut upto = range.end;
         for (header, accepted, items) in self.journal.ring().read(after, Moment::LONG_AGO) {
             if examined + items.len() > Batch::MAX_ITEMS || found.is_full() {
                 break;
@@ -212,6 +244,7 @@ impl RequestsMut<'_> {
                 break;
             }
         }
+        self.context.budgets.requests.spend(examined.min(STEP_STEPS / steps + 1) * steps);
         request.stage = Stage::SearchingJournal(upto);
         Some(Responses { source: Source::Journal, hops: 0, items: found.finish() })
     }

@@ -2,10 +2,11 @@
 //! still owe an answer, and which items have been sent.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{Excluded, Unbounded};
 
-use eddy_protocol::RequestId;
+use eddy_protocol::{ReceiveWindow, RequestId};
 
-use super::request::{AggregationKey, Branch, BranchId, PendingRequest};
+use super::request::{AggregationKey, BranchId, PendingRequest};
 use crate::core::ids::ConnectionId;
 
 #[derive(Default)]
@@ -15,9 +16,9 @@ pub struct PendingRequests {
     /// The requests that each branch answers, and its key for as long as others may join them.
     branches: BTreeMap<BranchId, (Vec<RequestId>, Option<AggregationKey>)>,
     shared: BTreeMap<AggregationKey, BranchId>,
-    /// Those that may be able to make progress.
-    ready: BTreeSet<RequestId>,
-    last_served: RequestId,
+    /// Those that may be able to make progress, by their askers, with the one that each was last served.
+    ready: BTreeMap<ConnectionId, (BTreeSet<RequestId>, RequestId)>,
+    last_asker: Option<ConnectionId>,
     /// Those that wait for their asker's connection to drain.
     parked: BTreeMap<ConnectionId, BTreeSet<RequestId>>,
 }
@@ -65,7 +66,7 @@ impl PendingRequests {
     pub fn remove(&mut self, id: RequestId) -> Option<PendingRequest> {
         let request = self.requests.remove(&id)?;
         let asker = request.asker.connection;
-        self.ready.remove(&id);
+
         self.parked.entry(asker).and_modify(|parked| _ = parked.remove(&id));
         self.by_asker.entry(asker).and_modify(|asked| _ = asked.remove(&request.asker.id));
         if self.count_of(asker) == 0 {
@@ -78,7 +79,7 @@ impl PendingRequests {
     pub fn add_branch(&mut self, id: RequestId, branch: BranchId, key: Option<AggregationKey>) {
         self.get_mut(id)
             .into_iter()
-            .for_each(|request| _ = request.branches.insert(branch, Branch::default()));
+            .for_each(|request| _ = request.branches.insert(branch, ReceiveWindow::default()));
         self.shared.extend(key.clone().map(|key| (key, branch)));
         self.branches.insert(branch, (vec![id], key));
     }
@@ -90,7 +91,7 @@ impl PendingRequests {
     /// Has a request share a branch that is not yet answered, if there is one.
     pub fn join(&mut self, id: RequestId, key: &AggregationKey) -> Option<BranchId> {
         let branch = *self.shared.get(key)?;
-        self.get_mut(id)?.branches.insert(branch, Branch::default());
+        self.get_mut(id)?.branches.insert(branch, ReceiveWindow::default());
         self.branches.entry(branch).and_modify(|(requests, _)| requests.push(id));
         Some(branch)
     }
@@ -126,7 +127,9 @@ impl PendingRequests {
     }
 
     pub fn wake(&mut self, id: RequestId) {
-        self.ready.insert(id);
+        if let Some(request) = self.requests.get(&id) {
+            self.ready.entry(request.asker.connection).or_default().0.insert(id);
+        }
     }
 
     pub fn park(&mut self, id: RequestId, asker: ConnectionId) {
@@ -134,17 +137,24 @@ impl PendingRequests {
     }
 
     pub fn unpark(&mut self, asker: ConnectionId) {
-        self.ready.extend(self.parked.remove(&asker).into_iter().flatten());
+        self.parked.remove(&asker).into_iter().flatten().for_each(|id| self.wake(id));
     }
 
     pub fn has_work(&self) -> bool {
         !self.ready.is_empty()
     }
 
-    /// The ready request with the next higher id than the last one, starting over at the end.
+    /// Askers take turns, and so do each asker's requests. The request may have ended since it was woken.
     pub fn pop_ready(&mut self) -> Option<RequestId> {
-        let mut later = self.ready.range(self.last_served..).filter(|id| **id != self.last_served);
-        self.last_served = *later.next().or(self.ready.first())?;
-        self.ready.take(&self.last_served)
+        let later = self.ready.range((self.last_asker.map_or(Unbounded, Excluded), Unbounded));
+        let asker = *later.chain(&self.ready).next()?.0;
+        let (ids, last) = self.ready.get_mut(&asker)?;
+        let id = *ids.range((Excluded(*last), Unbounded)).next().or(ids.first())?;
+        (*last, self.last_asker) = (id, Some(asker));
+        ids.remove(&id);
+        if ids.is_empty() {
+            self.ready.remove(&asker);
+        }
+        Some(id)
     }
 }

@@ -1,13 +1,14 @@
 //! One request that is under way at this broker.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{
     Ending, Incomplete, Order, Paging, Query, Request, Responses, Scope, SortKey, SourceRoute,
 };
 use eddy_protocol::{
-    BrokerId, IdRun, IdSet, ItemId, ItemRef, Moment, RequestId, Timestamp, Window,
+    BrokerId, IdRun, IdSet, ItemId, ItemRef, Moment, ReceiveWindow, RequestId, Timestamp, Window,
 };
 
 use super::local::{Local, Stage};
@@ -16,6 +17,7 @@ use super::plan::Plan;
 use super::strategy::Strategies;
 use crate::Settings;
 use crate::core::ids::ConnectionId;
+use crate::settings::User;
 
 /// The most runs of ids that a backfill lists as what its store has already.
 pub const BACKFILL_RUNS: usize = 64 << 10;
@@ -68,6 +70,10 @@ pub struct PendingRequest {
     pub local: Local,
     /// The asker's room for responses.
     pub window: Window,
+    /// The rest of a batch that was too large for one frame to the asker.
+    pub unsent: Option<Responses>,
+    /// The asker's user, if that is a client at a broker with users.
+    pub user: Option<Arc<User>>,
     /// The items that the asker has, or is getting: the APID list that came, and those sent since.
     pub sent: IdSet,
     /// How many more items the asker wants.
@@ -76,36 +82,13 @@ pub struct PendingRequest {
     /// At the client's own broker: which stores and journals are asked.
     pub plan: Option<Box<Plan>>,
     /// The branches that are yet to end their answers, each with the credit that it has used.
-    pub branches: BTreeMap<BranchId, Branch>,
+    pub branches: BTreeMap<BranchId, ReceiveWindow>,
     /// Responses that wait for the asker's credit. Their branches' credit bounds them.
     pub inbox: VecDeque<(BranchId, Responses)>,
     /// An ordered request has this in place of the inbox.
     pub merge: Option<Merge>,
     pub ending: Ending,
     pub last_progress: Moment,
-}
-
-pub struct Branch {
-    pub window: Window,
-    /// Credit for responses that have been passed on, not yet returned.
-    owed: usize,
-}
-
-impl Branch {
-    /// Notes that responses have been passed on, and returns any credit that is now worth sending.
-    pub fn passed_on(&mut self, cost: usize) -> Option<usize> {
-        self.owed += cost;
-        let credit =
-            self.window.is_worth_returning(self.owed).then(|| std::mem::take(&mut self.owed))?;
-        self.window.refund(credit);
-        Some(credit)
-    }
-}
-
-impl Default for Branch {
-    fn default() -> Self {
-        Self { window: Window::new(Request::WINDOW_BYTES), owed: 0 }
-    }
 }
 
 impl PendingRequest {
@@ -128,6 +111,8 @@ impl PendingRequest {
             stage: Stage::Relaying,
             local: Local::default(),
             window: Window::new(Request::WINDOW_BYTES),
+            unsent: None,
+            user: None,
             sent: IdSet::default(),
             strategies: VecDeque::new(),
             plan: None,
@@ -223,6 +208,6 @@ impl PendingRequest {
 
     /// Whether all that it can do is to hear from other brokers.
     pub fn is_waiting(&self) -> bool {
-        matches!(self.stage, Stage::Relaying) && !self.can_relay()
+        matches!(self.stage, Stage::Relaying) && !self.can_relay() && self.unsent.is_none()
     }
 }

@@ -9,6 +9,7 @@ use tracing::warn;
 
 use super::{Store, StoresMut};
 use crate::core::disk::StoreId;
+use crate::core::holders::Holder;
 use crate::core::ids::PositionRange;
 
 /// The most origins that a store keeps coverage for. Each run of a broker without a data folder is one.
@@ -31,7 +32,8 @@ impl Store {
         }
     }
 
-    /// Counts a gap. Caches and the stores of released brokers may have what nobody else does.
+    /// Counts a gap, and has caches and the stores at brokers of the first release asked again. Those do not
+    /// say what they hold, so they may have the missing items.
     pub(super) fn count_gap(&mut self, what: std::fmt::Arguments<'_>) {
         warn!(filter = self.filter.text(), "a store has a gap: {what}");
         self.row.gaps += 1;
@@ -48,7 +50,8 @@ impl StoresMut<'_> {
         let (origins, tree) = (self.journal.origins(), self.overlay.tree());
         let Some(store) = self.stores.all.get_mut(&id) else { return };
         store.row.lost_origins.retain(|&origin| !tree.contains(origin));
-        // An origin that is back answers for its own items' ages.
+        // Take back the waivers of the absent origins that turn out to have outlived the store's creation. An
+        // origin that is back needs no guess, since its journal says how old its items are.
         let was_seen = |id| {
             !tree.contains(id) && origins.get(id).is_some_and(|it| it.was_seen_after(store.created))
         };
@@ -72,10 +75,15 @@ impl StoresMut<'_> {
                 store.expect(origin, upto);
             }
         }
-        // A store that was migrated from format 1 has waived the ranges of its earlier items, and gives those
-        // as unplaced items. Its statement lists the ranges that it has waived or evicted as `excused`. So if it
-        // has evicted nothing, a younger store can waive those ranges too.
-        for one in self.holders.all().filter(|one| !one.holding.held.unplaced.is_empty()) {
+        // Items from a data folder of format 1 have no positions. Their store lists the ranges that they came
+        // from as `excused`, and gives the items by backfill. Nobody can ever supply those ranges, so this store
+        // waives them too. A store that has evicted items is left out, since `excused` also lists those.
+        let itself = Holder { broker: self.context.id, id: Some(store.holder_id()) };
+        for one in self
+            .holders
+            .all()
+            .filter(|one| one.holder != itself && !one.holding.held.unplaced.is_empty())
+        {
             if one.created <= store.created
                 && one.holding.evicted_until.is_none()
                 && one.filter.covers(&store.filter)

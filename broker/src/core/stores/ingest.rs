@@ -92,6 +92,11 @@ impl Ingest {
         self.live.get(&origin).copied().unwrap_or_default()
     }
 
+    /// Whether it needs a commit, or has a client to answer.
+    pub fn is_waiting(&self) -> bool {
+        self.is_dirty || !self.waiters.is_empty()
+    }
+
     pub fn mark_dirty(&mut self) {
         self.is_dirty = true;
     }
@@ -259,7 +264,11 @@ impl Store {
 impl Stores {
     /// The stores' part of the next commit.
     pub fn take_writes(&mut self, context: &Context) -> Vec<StoreWrite> {
-        self.all.iter_mut().filter_map(|(&id, store)| store.take_write(id, context)).collect()
+        self.all
+            .active()
+            .into_iter()
+            .filter_map(|id| self.all.get_mut(&id)?.take_write(id, context))
+            .collect()
     }
 
     /// Has the next commit save all coverage that has grown, however recent the last commit is.

@@ -27,7 +27,7 @@ impl StoresMut<'_> {
         match change {
             StoreChange::Add(spec) => {
                 let id = self.add(spec)?;
-                self.stores.all.entry(id).and_modify(|store| store.ingest.add_waiter(waiter));
+                self.stores.all.modify(id, |store| store.ingest.add_waiter(waiter));
             }
             StoreChange::Remove(text) => {
                 let filter = parse_peer_filter(&text).map_err(|error| error.message)?;
@@ -43,7 +43,7 @@ impl StoresMut<'_> {
         let is_pinned = self.context.settings.manager.pins;
         for spec in self.context.settings.stores.clone() {
             match self.add(spec) {
-                Ok(id) => _ = self.stores.all.entry(id).and_modify(|s| s.migration.pin(is_pinned)),
+                Ok(id) => self.stores.all.modify(id, |s| s.migration.pin(is_pinned)),
                 Err(reason) => error!("cannot keep a store: {reason}"),
             }
         }
@@ -56,7 +56,7 @@ impl StoresMut<'_> {
             return Err(fault.into());
         }
         if let Some(id) = self.stores.find(&filter) {
-            self.stores.all.entry(id).and_modify(|store| store.add_again(spec));
+            self.stores.all.modify(id, |store| store.add_again(spec));
             return Ok(id);
         }
         let limit = self.context.settings.limits.stores;
@@ -80,8 +80,7 @@ impl StoresMut<'_> {
         let Ok(filter) = parse_peer_filter(&row.spec.filter) else { return };
         self.insert(id, filter, row, Some(extent));
         // The last run may have ended in the middle of a backfill.
-        let restored = self.stores.all.entry(id);
-        restored.and_modify(|store| store.list_unplaced(true, &mut self.context.random));
+        self.stores.all.modify(id, |store| store.list_unplaced(true, &mut self.context.random));
     }
 
     fn insert(&mut self, id: StoreId, filter: Filter, row: StoreRow, extent: Option<Extent>) {

@@ -53,6 +53,10 @@ impl Migration {
         self.outbound = None;
     }
 
+    pub fn is_busy(&self) -> bool {
+        !self.inbound.is_empty() || !self.catching_up.is_empty()
+    }
+
     pub fn next_inbound(&mut self) -> Option<InboundMigration> {
         self.inbound.pop_front()
     }
@@ -96,7 +100,7 @@ impl Store {
 
 impl Stores {
     pub fn set_outbound(&mut self, id: StoreId, outbound: Option<OutboundMigration>) {
-        self.all.entry(id).and_modify(|store| store.migration.outbound = outbound);
+        self.all.modify(id, |store| store.migration.outbound = outbound);
     }
 
     /// Has a store catch up with one that wants to migrate to it. `MigrationChecked` follows.
@@ -112,7 +116,7 @@ impl StoresMut<'_> {
     pub fn add_copy(&mut self, spec: StoreSpec, source: BrokerId) -> Result<StoreId, String> {
         self.context.has_pending_work = true;
         let id = self.add(spec)?;
-        self.stores.all.entry(id).and_modify(|store| store.migration.source = Some(source));
+        self.stores.all.modify(id, |store| store.migration.source = Some(source));
         Ok(id)
     }
 

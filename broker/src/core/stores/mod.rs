@@ -17,8 +17,7 @@ mod replication;
 pub mod retention;
 mod search;
 mod store;
-
-use std::collections::BTreeMap;
+mod table;
 
 use eddy_filter::Filter;
 use eddy_protocol::Moment;
@@ -26,6 +25,7 @@ use eddy_protocol::frame::{Advertisement, Holding, Request, Scope};
 
 pub use self::migration::OutboundMigration;
 pub use self::store::Store;
+use self::table::Table;
 use super::cache::Cache;
 use super::context::Context;
 use super::delivery::{Consumer, Delivery, DeliveryMut};
@@ -39,13 +39,16 @@ use super::subscriptions::Subscriptions;
 use super::transport::Transport;
 
 pub struct Stores {
-    all: BTreeMap<StoreId, Store>,
+    all: Table,
+    /// The revision of the holders' tables when every store last ran.
+    holders_revision: u64,
     last_id: u64,
     has_had_any: bool,
     /// Whether the broker's statement of what its stores hold is out of date.
     has_news: bool,
     /// How many reads the driver is working on.
     reads_in_flight: usize,
+    is_costly_read_in_flight: bool,
 }
 
 /// The stores, with the subsystems that they use.
@@ -66,7 +69,9 @@ impl Stores {
     pub fn new(context: &Context) -> Self {
         let last_id = context.run_start.0;
         Self {
-            all: BTreeMap::new(),
+            all: Table::default(),
+            holders_revision: 0,
+            is_costly_read_in_flight: false,
             last_id,
             has_had_any: false,
             has_news: true,
@@ -83,8 +88,22 @@ impl Stores {
         self.all.len()
     }
 
-    pub fn ids(&self) -> Vec<StoreId> {
-        self.all.keys().copied().collect()
+    /// The stores that may have something to do, given the revision of the holders' tables.
+    pub fn active(&mut self, holders_revision: u64) -> Vec<StoreId> {
+        if std::mem::replace(&mut self.holders_revision, holders_revision) != holders_revision {
+            self.activate_all();
+        }
+        self.all.active()
+    }
+
+    /// Has every store run, since time has passed or something that concerns them all has happened.
+    pub fn activate_all(&mut self) {
+        self.all.activate_all();
+    }
+
+    /// The active stores have run, and have had their turn in a commit.
+    pub fn rest(&mut self) {
+        self.all.rest();
     }
 
     pub fn get(&self, id: StoreId) -> Option<&Store> {
@@ -121,7 +140,7 @@ impl Stores {
 
     /// The store that reads a queue of the transport.
     pub fn consumer(&mut self, queue: ConnectionId) -> Option<&mut impl Consumer> {
-        self.all.values_mut().find(|store| store.queue() == queue)
+        self.all.find_mut(|store| store.queue() == queue)
     }
 }
 
@@ -187,7 +206,7 @@ impl StoresMut<'_> {
 
     /// The store that a backfill asks has said what it holds.
     pub fn receive_holding(&mut self, queue: ConnectionId, holding: Holding) {
-        let store = self.stores.all.values_mut().find(|store| store.queue() == queue);
+        let store = self.stores.all.find_mut(|store| store.queue() == queue);
         store.into_iter().for_each(|store| store.backfill.note_holding(holding.clone()));
     }
 
@@ -204,6 +223,9 @@ impl StoresMut<'_> {
     /// that is new, cannot write, or is migrating away is advertised as filling, so that requests prefer
     /// any other.
     pub fn advertise(&mut self) -> bool {
+        if !self.stores.all.may_have_changed() {
+            return false;
+        }
         let is_failing = self.journal.commits().store_write_failure().is_some();
         let stores = self.stores.all.values().map(|store| {
             let is_last_resort = !store.row.is_filled || is_failing || store.outbound().is_some();

@@ -14,8 +14,10 @@ use crate::core::ids::{ConnectionId, PositionRange};
 use crate::core::journal::is_doubtful;
 
 /// Another store is read from its newest items back, in windows of positions that start at this size and
-/// grow. So a small store stops once it is full, and does not copy all of a large one.
+/// grow. So a small store stops once it is full, and does not copy all of a large one. Each window costs a
+/// round trip, so a large store starts with as many items of `LARGE_ITEM_BYTES` as it has room for.
 const FIRST_WINDOW: u64 = 4096;
+const LARGE_ITEM_BYTES: u64 = 2048;
 
 /// While a store has holes it asks everybody again, after a pause that doubles between these.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
@@ -39,7 +41,8 @@ pub struct Replication {
     fetches: BTreeMap<BrokerId, Position>,
     windows: BTreeMap<BrokerId, u64>,
     lacks: Lacks,
-    /// What was waived because nobody had seen its origin since the store was created. Somebody may have.
+    /// The ranges that were waived on the guess that their origin went before the store was created. They
+    /// become holes again if another broker turns out to have reached that origin later.
     pub(super) presumed_old: Coverage,
     /// When another store went out of reach while it was being read.
     cut_short: Option<Moment>,
@@ -160,7 +163,8 @@ impl StoresMut<'_> {
         if store.replication.has_started {
             return true;
         }
-        // This cannot wait for the stream to start, since the store owes what is accepted meanwhile.
+        // A new store need not keep what was accepted before it. That is noted at once: by the time that its
+        // live stream starts, the positions include later items, which it must keep.
         if std::mem::take(&mut store.replication.is_new) {
             for (origin, upto) in self.journal.positions(self.context) {
                 store.waive(origin, Position::START..upto);
@@ -236,7 +240,11 @@ impl StoresMut<'_> {
             .holders
             .get(holder)
             .is_some_and(|one| one.holding.held.of(origin).contains(&range));
-        let window = *store.replication.windows.entry(origin).or_insert(FIRST_WINDOW);
+        let limits = store.limits(&self.context.settings);
+        let room = (limits.bytes.saturating_sub(store.extent.bytes) / LARGE_ITEM_BYTES)
+            .min(limits.items.unwrap_or(u64::MAX));
+        let first = if limits.age.is_some() { FIRST_WINDOW } else { room.max(FIRST_WINDOW) };
+        let window = *store.replication.windows.entry(origin).or_insert(first);
         let after = if is_stated { range.start.max(range.end.minus(window)) } else { range.start };
         store.replication.fetches.insert(origin, range.start);
         let (consumer, filters) = (store.consumer, Some(vec![store.filter.text().into()]));
@@ -261,7 +269,7 @@ impl StoresMut<'_> {
         slice: Option<Slice>,
     ) {
         let (origin, now) = (fetch.origin, self.context.now);
-        let Some(store) = self.stores.all.values_mut().find(|store| store.queue() == queue) else {
+        let Some(store) = self.stores.all.find_mut(|store| store.queue() == queue) else {
             return;
         };
         let Some(start) = store.replication.fetches.remove(&origin) else { return };
@@ -272,7 +280,8 @@ impl StoresMut<'_> {
         let Some(Slice { missing, upto, entries, .. }) = slice else { return };
         let mut range = fetch.after..upto.min(fetch.upto);
         if let Some(missing) = missing {
-            // A journal's lack is for good. A store may yet get what lies beyond the range that was asked.
+            // A journal never gets back what it has dropped, so all that it reports as missing is noted. Another
+            // store may still be filling, so its report counts only for the range that was asked.
             let lack = start..if fetch.record.is_some() {
                 missing.upto.min(fetch.upto)
             } else {
@@ -290,10 +299,10 @@ impl StoresMut<'_> {
             }
             range.start = range.start.max(missing.upto);
         } else if start < fetch.after {
-            // Positions jump when an origin restarts, and a window may start inside such a jump. So the
-            // range is recorded from its first item on. Otherwise a later fetch would end inside the jump,
-            // and the journal would conclude that it once had an item there (see `journal::skipped`).
-            // An empty window is probably inside a jump, which is millions wide, so it grows much faster.
+            // The window's own start was picked by subtraction, and may be a position that was never used: they
+            // jump by millions when an origin restarts. If it were recorded, the next fetch would end there, and
+            // the origin would take that as proof of a lost item (see `journal::skipped`). So the range counts
+            // from its first item. An empty window is probably within such a jump, and so grows much faster.
             let first = entries.first().map(|entry| entry.lot.start_of(&entry.items));
             range.start = first.unwrap_or(range.end);
             let window = store.replication.windows.entry(origin).or_insert(FIRST_WINDOW);

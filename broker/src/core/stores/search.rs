@@ -5,14 +5,16 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use eddy_protocol::frame::{
-    Ending, Fetch, Incomplete, Message, Missing, Query, Request, Responses, Scope, Slice, Source,
+    Ending, Fetch, Incomplete, Missing, Query, Request, Responses, Scope, Slice, Source,
 };
-use eddy_protocol::{Batch, BrokerId, Moment, RequestId, Window};
+use eddy_protocol::{Batch, Moment, RequestId, Window};
 
 use super::{Store, StoresMut};
 use crate::core::actions::Action;
+use crate::core::budget::SHARE_STEPS;
 use crate::core::context::Context;
 use crate::core::disk::{Extent, Found, Outcome, Scan, Search, StoreId, Task};
+use crate::core::ids::Fetcher;
 use crate::core::requests::BACKFILL_RUNS;
 use crate::core::subscriptions::parse_peer_filter;
 
@@ -27,7 +29,7 @@ const MOST_WAITING: usize = 4096;
 
 pub enum Read {
     Step(RequestId),
-    Fetch(BrokerId, Fetch),
+    Fetch(Fetcher, Fetch),
     Ids,
 }
 
@@ -55,6 +57,10 @@ pub struct Reads {
     examined: u64,
 }
 
+fn is_costly(scan: &Scan) -> bool {
+    scan.filter.cost() > SHARE_STEPS
+}
+
 impl Reads {
     pub fn requests(&self) -> u64 {
         self.requests
@@ -62,6 +68,24 @@ impl Reads {
 
     pub fn examined(&self) -> u64 {
         self.examined
+    }
+
+    pub fn is_busy(&self) -> bool {
+        !self.waiting.is_empty() || !self.ready.is_empty()
+    }
+
+    /// The next read that is ready. One with a costly filter waits while another such is under way, so
+    /// that together they take one thread at most.
+    fn pop_ready(&mut self, is_costly_one_in_flight: bool) -> Option<Read> {
+        let is_costly = |read: &Read| match read {
+            Read::Step(request) => {
+                self.open.get(request).and_then(|one| one.scan.as_deref()).is_some_and(is_costly)
+            }
+            _ => false,
+        };
+        let place =
+            self.ready.iter().position(|read| !is_costly_one_in_flight || !is_costly(read))?;
+        self.ready.remove(place)
     }
 
     pub fn push(&mut self, read: Read, now: Moment) {
@@ -116,9 +140,8 @@ impl Store {
 
 impl StoresMut<'_> {
     /// Takes a fetch that names a store. Returns `false` if it names none of this broker's.
-    pub fn serve_fetch(&mut self, asker: BrokerId, fetch: &Fetch) -> bool {
-        let store =
-            self.stores.all.values_mut().find(|store| Some(store.holder_id()) == fetch.record);
+    pub fn serve_fetch(&mut self, asker: Fetcher, fetch: &Fetch) -> bool {
+        let store = self.stores.all.find_mut(|store| Some(store.holder_id()) == fetch.record);
         let Some(Store { reads, consumer, .. }) = store else { return false };
         if reads.waiting.len() + reads.ready.len() < MOST_WAITING {
             reads.push(Read::Fetch(asker, fetch.clone()), self.context.now.moment);
@@ -141,7 +164,7 @@ impl StoresMut<'_> {
         self.start_waiting_reads(id);
         while let Some(store) = self.stores.all.get_mut(&id)
             && self.stores.reads_in_flight < MOST_IN_FLIGHT
-            && let Some(read) = store.reads.ready.pop_front()
+            && let Some(read) = store.reads.pop_ready(self.stores.is_costly_read_in_flight)
         {
             let task = match read {
                 Read::Ids => Task::Ids(BACKFILL_RUNS),
@@ -164,6 +187,7 @@ impl StoresMut<'_> {
                         (scan.received, scan.end) =
                             (store.stored().clone(), store.extent.numbers.end);
                     }
+                    self.stores.is_costly_read_in_flight |= is_costly(&scan);
                     Task::Step(request, *scan)
                 }
             };
@@ -220,9 +244,10 @@ impl StoresMut<'_> {
                     Ok(Outcome::Slice(slice)) => slice,
                     _ => Slice { id: fetch.id, missing, upto: fetch.after, entries: Vec::new() },
                 };
-                self.overlay.unicast(self.transport, asker, Message::Slice(slice));
+                self.delivery_mut().answer_fetch(asker, fetch, slice);
             }
             (Task::Step(request, scan), outcome) => {
+                self.stores.is_costly_read_in_flight &= !is_costly(scan);
                 self.finish_step(search.store, *request, scan, outcome)
             }
         }

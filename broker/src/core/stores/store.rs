@@ -88,6 +88,14 @@ impl Store {
         !self.row.is_filled || self.replication.is_busy() || self.backfill.is_busy()
     }
 
+    /// Whether it waits for something that will not touch it when it happens.
+    pub(super) fn is_waiting(&self) -> bool {
+        self.is_filling()
+            || self.reads.is_busy()
+            || self.ingest.is_waiting()
+            || self.migration.is_busy()
+    }
+
     /// What it has received, as far as the storage has the items.
     pub(super) fn stored(&self) -> &Coverage {
         if self.ingest.has_uncommitted_items() { &self.committed } else { &self.row.received }

@@ -11,6 +11,7 @@ use eddy_protocol::frame::{Broadcast, BroadcastBody, Peer};
 use eddy_protocol::{seal, unseal};
 
 use super::Subscriptions;
+use crate::core::budget::SLICE_STEPS;
 use crate::core::context::Context;
 use crate::core::ids::ConnectionId;
 use crate::core::overlay::Overlay;
@@ -40,7 +41,7 @@ impl Subscriptions {
     /// Subscribes this broker to the topics that its settings call for.
     pub fn follow_topics(&mut self, context: &Context) {
         for (_, filter) in FILTERS.iter().filter(|(topic, _)| follows(context, topic)) {
-            self.covering_sets(None).for_each(|sent| sent.insert(filter.clone()));
+            self.covering_sets(None).for_each(|sent| _ = sent.insert(filter.clone()));
             self.topics.push(filter.clone());
         }
     }
@@ -76,7 +77,7 @@ impl Subscriptions {
     ) {
         let attributes = Attributes::new().with(Broadcast::ATTRIBUTE, message.topic.as_str());
         for (link, filters) in self.tree_links(except) {
-            if filters.any_matching(attributes.view()) {
+            if filters.may_match(attributes.view(), &mut { SLICE_STEPS }) {
                 let onward = Broadcast { hops: message.hops + 1, ..message.clone() };
                 transport.send(link, Peer::Bulletin(onward));
             }

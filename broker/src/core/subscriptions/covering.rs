@@ -4,16 +4,33 @@
 //! filter is *hidden* under one that covers it. Changes are ordered so that the link never lacks a
 //! cover for a wanted filter: a wider one is sent before those that it replaces are withdrawn, and a
 //! filter is withdrawn only after those that it hid have been sent.
+//!
+//! Each search for covers has a limit, so the work is linear in the number of filters. A search that gives up
+//! leaves a covered filter on the link, which changes nothing that crosses it.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_filter::{Filter, FilterIndex};
 use eddy_protocol::FilterId;
 use eddy_protocol::frame::Peer;
 use foldhash::HashMap;
 
-/// Filters uncovered in one slice of background work: a millisecond or two of work.
-const UNCOVERED_PER_SLICE: usize = 256;
+use crate::core::budget::Budget;
+
+/// The limit on one search, beside a part that grows with the filter. It allows for 64 near misses.
+const SEARCH_STEPS: usize = 16 << 10;
+/// Among so few standing filters, the limit allows for a miss at every one.
+const FEW: usize = 1024;
+/// Adding a filter to the tables, or taking it out.
+const TABLE_STEPS: usize = 500;
+/// How many filters a wider one replaces at a time.
+const REPLACED_AT_ONCE: usize = 256;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Change {
+    Insert,
+    Remove,
+}
 
 struct Node {
     filter: Filter,
@@ -31,24 +48,47 @@ pub struct CoveringSet {
     hidden: BTreeSet<(FilterId, FilterId)>,
     /// Roots that are no longer wanted, and stay on the link until nothing hides under them.
     retiring: VecDeque<FilterId>,
+    /// Standing filters that may cover more of the others.
+    replacing: VecDeque<FilterId>,
+    /// What is left to do after a change of the tree, and how many of those are insertions.
+    queued: VecDeque<(Change, Filter)>,
+    queued_insertions: usize,
     last_id: u64,
     changes: Vec<Peer>,
+    has_sent: bool,
 }
 
 impl CoveringSet {
-    pub fn insert(&mut self, filter: Filter) {
+    /// Leaves changes to be made in slices, since there may be very many.
+    pub fn queue(&mut self, change: Change, filters: impl Iterator<Item = Filter>) {
+        let before = self.queued.len();
+        self.queued.extend(filters.map(|filter| (change, filter)));
+        self.queued_insertions +=
+            if change == Change::Insert { self.queued.len() - before } else { 0 };
+    }
+
+    /// Returns the steps that it took.
+    pub fn insert(&mut self, filter: Filter) -> usize {
         if let Some(node) = self.ids.get(&filter).and_then(|id| self.nodes.get_mut(id)) {
             node.count += 1;
-            return;
+            return 0;
         }
         self.last_id += 1;
         let id = FilterId(self.last_id);
         self.ids.insert(filter.clone(), id);
         self.nodes.insert(id, Node { filter: filter.clone(), count: 1, hidden_under: None });
-        self.place(id, filter);
+        self.place(id, filter)
     }
 
     pub fn remove(&mut self, filter: &Filter) {
+        match self.queued_insertions {
+            0 => self.remove_now(filter),
+            // Its insertion may be among those.
+            _ => self.queued.push_back((Change::Remove, filter.clone())),
+        }
+    }
+
+    fn remove_now(&mut self, filter: &Filter) {
         let Some(&id) = self.ids.get(filter) else { return };
         let Some(node) = self.nodes.get_mut(&id) else { return };
         node.count -= 1;
@@ -71,18 +111,39 @@ impl CoveringSet {
         self.nodes.remove(&id);
     }
 
-    /// Hides a filter under a standing one, or has it stand in place of those that it covers.
-    fn place(&mut self, id: FilterId, filter: Filter) {
-        if let Some(cover) = self.standing.find_covering(&filter) {
-            return self.hide(id, cover);
+    fn search_steps(&self, filter: &Filter) -> usize {
+        SEARCH_STEPS * if self.standing.len() < FEW { 32 } else { 1 } + 16 * filter.cost()
+    }
+
+    /// Hides a filter under a standing one, or has it stand in place of those that it covers. Returns the
+    /// steps that it took.
+    fn place(&mut self, id: FilterId, filter: Filter) -> usize {
+        let (limit, own_steps) = (self.search_steps(&filter), TABLE_STEPS + filter.text().len());
+        let mut left = limit;
+        if let Some(cover) = self.standing.find_covering_within(&filter, &mut left) {
+            self.hide(id, cover);
+            return own_steps + limit - left;
         }
         self.changes.push(Peer::AddFilter { id, filter: filter.text().into() });
-        for narrower in self.standing.covered_by(&filter) {
+        own_steps + limit - left + self.stand(id, filter)
+    }
+
+    /// Has a filter that is on the link replace some that it covers. Returns the steps that it took.
+    fn stand(&mut self, id: FilterId, filter: Filter) -> usize {
+        let limit = self.search_steps(&filter);
+        let mut left = limit;
+        let covered = self.standing.covered_within(&filter, REPLACED_AT_ONCE, &mut left);
+        for &narrower in &covered {
             self.standing.remove(narrower);
             self.hide(narrower, id);
             self.changes.push(Peer::RemoveFilter(narrower));
         }
         self.standing.insert(id, filter);
+        if covered.len() == REPLACED_AT_ONCE {
+            self.replacing.push_back(id);
+            return covered.len() * TABLE_STEPS;
+        }
+        limit - left + covered.len() * TABLE_STEPS
     }
 
     fn hide(&mut self, id: FilterId, cover: FilterId) {
@@ -97,29 +158,56 @@ impl CoveringSet {
         self.hidden.extract_if(children, |_| true).next().map(|(_, child)| child)
     }
 
-    /// Uncovers a slice of what retiring filters hide, and returns the changes to send, in order.
-    pub fn take_changes(&mut self) -> Vec<Peer> {
-        let mut uncovered = 0;
-        while uncovered < UNCOVERED_PER_SLICE
-            && let Some(&retiring) = self.retiring.front()
-        {
-            let Some(child) = self.take_child(retiring) else {
-                self.retiring.pop_front();
-                self.changes.push(Peer::RemoveFilter(retiring));
-                continue;
-            };
-            if let Some(node) = self.nodes.get_mut(&child) {
-                node.hidden_under = None;
-                let filter = node.filter.clone();
-                self.place(child, filter);
+    /// Does one piece of the work that is left, and returns the steps that it took.
+    fn work(&mut self) -> Option<usize> {
+        if let Some((change, filter)) = self.queued.pop_front() {
+            if change == Change::Remove {
+                self.remove_now(&filter);
+                return Some(TABLE_STEPS + filter.text().len());
             }
-            uncovered += 1;
+            self.queued_insertions -= 1;
+            return Some(self.insert(filter).max(TABLE_STEPS / 10));
+        }
+        if let Some(id) = self.replacing.pop_front() {
+            return Some(self.standing.remove(id).map_or(0, |filter| self.stand(id, filter)));
+        }
+        let retiring = *self.retiring.front()?;
+        let Some(child) = self.take_child(retiring) else {
+            self.retiring.pop_front();
+            self.changes.push(Peer::RemoveFilter(retiring));
+            return Some(TABLE_STEPS / 10);
+        };
+        let Some(node) = self.nodes.get_mut(&child) else { return Some(0) };
+        node.hidden_under = None;
+        let filter = node.filter.clone();
+        Some(self.place(child, filter))
+    }
+
+    /// Does a slice of the work that is left, and returns the changes to send, in order.
+    pub fn take_changes(&mut self, budget: &mut Budget) -> Vec<Peer> {
+        while !budget.is_spent()
+            && let Some(steps) = self.work()
+        {
+            budget.spend(steps);
+        }
+        // A link that has had nothing yet needs only what stands now, and not each step on the way.
+        if !std::mem::replace(&mut self.has_sent, true) && self.retiring.is_empty() {
+            let standing = self.standing.iter().map(|(id, filter)| (id, filter.text().into()));
+            self.changes = BTreeMap::from_iter(standing)
+                .into_iter()
+                .map(|(id, filter)| Peer::AddFilter { id, filter })
+                .collect();
         }
         std::mem::take(&mut self.changes)
     }
 
-    pub fn is_uncovering(&self) -> bool {
-        !self.retiring.is_empty()
+    /// Whether every wanted filter has a cover among the changes that have been made.
+    pub fn is_complete(&self) -> bool {
+        self.queued_insertions == 0
+    }
+
+    pub fn has_work(&self) -> bool {
+        !(self.queued.is_empty() && self.replacing.is_empty() && self.retiring.is_empty())
     }
 
     /// How many filters are wanted, and how many stand on the link.
@@ -133,18 +221,6 @@ impl CoveringSet {
 
     pub fn standing(&self) -> impl Iterator<Item = &Filter> {
         self.standing.iter().map(|(_, filter)| filter)
-    }
-}
-
-impl FromIterator<Filter> for CoveringSet {
-    /// Sends only what is left standing at the end, not each step on the way.
-    fn from_iter<I: IntoIterator<Item = Filter>>(filters: I) -> Self {
-        let mut set = Self::default();
-        filters.into_iter().for_each(|filter| set.insert(filter));
-        set.changes.retain(|change| {
-            matches!(change, Peer::AddFilter { id, .. } if set.standing.get(*id).is_some())
-        });
-        set
     }
 }
 
@@ -171,11 +247,11 @@ mod tests {
                 let high = random.random_range(low..10);
                 let new = is_adding.then(|| eddy_filter::attr("n").between(low, high));
                 match &new {
-                    Some(filter) => set.insert(filter.clone()),
+                    Some(filter) => _ = set.insert(filter.clone()),
                     None if wanted.is_empty() => break,
                     None => set.remove(&wanted.swap_remove(random.random_range(0..wanted.len()))),
                 }
-                for change in set.take_changes() {
+                for change in set.take_changes(&mut Budget::default()) {
                     match change {
                         Peer::AddFilter { id, filter } => {
                             far_end.insert(id, filter.parse().unwrap())

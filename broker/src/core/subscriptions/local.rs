@@ -1,23 +1,21 @@
-//! The subscriptions of this broker's own clients. Those with the same filter share one entry in
-//! the index, so an item is matched once however many clients want it.
+//! The subscriptions of this broker's own clients, and which index matches each session: the shared one, one
+//! of its own, or none while another record stands in for it.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use eddy_filter::{AttributesRef, Filter, FilterIndex};
-use eddy_protocol::frame::Target;
-use eddy_protocol::{Batch, FilterId, Moment, RecordId, Selection, SubscriptionId};
+use eddy_filter::{AttributesRef, Filter};
+use eddy_protocol::{Batch, FilterId, Moment, RecordId, SubscriptionId};
 use foldhash::HashMap;
 
+use super::isolated::{Isolated, Matched, Progress, worst_steps};
+use super::shared::{Matches, SharedIndex};
+use crate::core::budget::{Budget, SHARE_STEPS};
 use crate::core::ids::Subscriber;
 
-/// Who wants which items of a batch.
-#[derive(Default)]
-pub struct Matches {
-    pub sessions: BTreeMap<RecordId, Vec<Target>>,
-    /// The items that are wanted by any session which does not keep them itself.
-    pub wanted: Selection,
-}
+/// A session is isolated once its filters could take this much for one item, whatever they do take. So
+/// isolating one never has to move more than some thousands.
+const MOST_SHARED_STEPS: usize = 100_000;
 
 struct Subscription {
     filter: FilterId,
@@ -25,28 +23,50 @@ struct Subscription {
     since: Option<Moment>,
 }
 
+/// One session's subscriptions.
+#[derive(Default)]
+struct Own {
+    all: BTreeMap<SubscriptionId, Subscription>,
+    text_bytes: usize,
+    worst_steps: usize,
+    /// Whether it stands in for a cohort of detached sessions, and so is no client's.
+    is_stand_in: bool,
+}
+
 #[derive(Default)]
 pub struct LocalSubscriptions {
-    /// The sessions that keep their items themselves, as stores do. What only they want is not cached.
-    keeping_items: BTreeSet<RecordId>,
-    index: FilterIndex<FilterId>,
+    by_session: BTreeMap<RecordId, Own>,
+    count: usize,
+    /// Each distinct filter, and how many subscriptions have it.
+    filters: BTreeMap<FilterId, (Filter, usize)>,
     ids: HashMap<Filter, FilterId>,
-    by_filter: BTreeSet<(FilterId, Subscriber)>,
-    by_session: BTreeMap<RecordId, BTreeMap<SubscriptionId, Subscription>>,
     last_id: u64,
+    shared: SharedIndex,
+    isolated: BTreeMap<RecordId, Isolated>,
+    /// What is yet to be released of isolated sessions that have ended.
+    retired: VecDeque<(Isolated, Own)>,
 }
 
 impl LocalSubscriptions {
     pub fn len(&self) -> usize {
-        self.by_filter.len()
+        self.count
+    }
+
+    fn all_of(&self, session: RecordId) -> impl Iterator<Item = (&SubscriptionId, &Subscription)> {
+        self.by_session.get(&session).into_iter().flat_map(|own| &own.all)
     }
 
     pub fn count_of(&self, session: RecordId) -> usize {
-        self.by_session.get(&session).map_or(0, BTreeMap::len)
+        self.by_session.get(&session).map_or(0, |own| own.all.len())
+    }
+
+    /// The size of all a session's filters.
+    pub fn text_bytes_of(&self, session: RecordId) -> usize {
+        self.by_session.get(&session).map_or(0, |own| own.text_bytes)
     }
 
     pub fn ids_of(&self, session: RecordId) -> Vec<SubscriptionId> {
-        self.by_session.get(&session).into_iter().flat_map(BTreeMap::keys).copied().collect()
+        self.all_of(session).map(|(&id, _)| id).collect()
     }
 
     /// A session's subscriptions, each with its filter and the time from which it is owed items.
@@ -54,145 +74,263 @@ impl LocalSubscriptions {
         &self,
         session: RecordId,
     ) -> impl Iterator<Item = (SubscriptionId, &Filter, Option<Moment>)> {
-        let all = self.by_session.get(&session).into_iter().flatten();
-        all.filter_map(|(&id, held)| Some((id, self.index.get(held.filter)?, held.since)))
+        self.all_of(session).map(|(&id, held)| (id, &self.filters[&held.filter].0, held.since))
     }
 
     /// The earliest time from which one of a session's subscriptions is owed items.
     pub fn earliest(&self, session: RecordId) -> Option<Moment> {
-        self.by_session.get(&session)?.values().filter_map(|held| held.since).min()
+        self.all_of(session).filter_map(|(_, held)| held.since).min()
     }
 
     /// Those of a session's subscriptions that are owed an item which was accepted at `time`.
     pub fn made_by(&self, session: RecordId, time: Moment) -> Vec<SubscriptionId> {
-        let made = self.of(session).filter(|(.., since)| since.is_some_and(|since| since <= time));
-        made.map(|(id, ..)| id).collect()
+        self.all_of(session)
+            .filter(|(_, held)| held.since.is_some_and(|since| since <= time))
+            .map(|(&id, _)| id)
+            .collect()
+    }
+
+    fn is_owed(&self, (session, id): Subscriber, time: Moment) -> bool {
+        let held = self.by_session.get(&session).and_then(|own| own.all.get(&id));
+        held.and_then(|held| held.since).is_some_and(|since| since <= time)
     }
 
     pub(super) fn set_keeps_items(&mut self, session: RecordId, keeps_items: bool) {
         match keeps_items {
-            true => self.keeping_items.insert(session),
-            false => self.keeping_items.remove(&session),
+            true => self.shared.keeping_items.insert(session),
+            false => self.shared.keeping_items.remove(&session),
         };
     }
 
     pub(super) fn confirm(&mut self, (session, id): Subscriber, since: Moment) {
-        if let Some(held) = self.by_session.get_mut(&session).and_then(|all| all.get_mut(&id)) {
+        if let Some(held) = self.by_session.get_mut(&session).and_then(|own| own.all.get_mut(&id)) {
             held.since = Some(held.since.map_or(since, |known| known.min(since)));
         }
     }
 
     pub fn contains(&self, (session, id): Subscriber) -> bool {
-        self.by_session.get(&session).is_some_and(|ids| ids.contains_key(&id))
+        self.by_session.get(&session).is_some_and(|own| own.all.contains_key(&id))
     }
 
     pub fn filters(&self) -> impl Iterator<Item = &Filter> {
-        self.index.iter().map(|(_, filter)| filter)
+        self.filters.values().map(|(filter, _)| filter)
     }
 
     /// Adds a subscriber that is not here yet. Returns the filter if nobody else here has it.
-    pub(super) fn insert(&mut self, subscriber: Subscriber, filter: Filter) -> Option<Filter> {
-        let known = self.ids.get(&filter).copied();
-        let id = known.unwrap_or_else(|| {
+    pub(super) fn insert(
+        &mut self,
+        subscriber @ (session, number): Subscriber,
+        filter: Filter,
+    ) -> Option<Filter> {
+        let id = *self.ids.entry(filter.clone()).or_insert_with(|| {
             self.last_id += 1;
-            let id = FilterId(self.last_id);
-            self.ids.insert(filter.clone(), id);
-            self.index.insert(id, filter.clone());
-            id
+            FilterId(self.last_id)
         });
-        self.by_filter.insert((id, subscriber));
-        let subscription = Subscription { filter: id, since: None };
-        self.by_session.entry(subscriber.0).or_default().insert(subscriber.1, subscription);
-        known.is_none().then_some(filter)
+        let (filter, users) = self.filters.entry(id).or_insert((filter, 0));
+        *users += 1;
+        let (filter, is_new, own) =
+            (filter.clone(), *users == 1, self.by_session.entry(session).or_default());
+        own.text_bytes += filter.text().len();
+        own.worst_steps += worst_steps(&filter);
+        self.count += usize::from(!own.is_stand_in);
+        let is_costly = own.worst_steps > MOST_SHARED_STEPS || filter.cost() > SHARE_STEPS;
+        if is_costly && !self.shared.keeping_items.contains(&session) {
+            self.isolate(session);
+        }
+        match self.isolated.get_mut(&session) {
+            Some(isolated) => isolated.insert(number, filter.clone()),
+            None => self.shared.insert(subscriber, id, &filter),
+        }
+        self.by_session
+            .entry(session)
+            .or_default()
+            .all
+            .insert(number, Subscription { filter: id, since: None });
+        is_new.then_some(filter)
     }
 
     /// Removes a subscriber. Returns the filter if nobody else here has it.
-    pub(super) fn remove(&mut self, subscriber: Subscriber) -> Option<Filter> {
-        let of_session = self.by_session.get_mut(&subscriber.0)?;
-        let id = of_session.remove(&subscriber.1)?.filter;
-        if of_session.is_empty() {
-            self.by_session.remove(&subscriber.0);
+    pub(super) fn remove(&mut self, subscriber @ (session, number): Subscriber) -> Option<Filter> {
+        let own = self.by_session.get_mut(&session)?;
+        let id = own.all.remove(&number)?.filter;
+        let (filter, _) = &self.filters[&id];
+        own.text_bytes -= filter.text().len();
+        own.worst_steps -= worst_steps(filter);
+        self.count -= usize::from(!own.is_stand_in);
+        if own.all.is_empty() {
+            self.by_session.remove(&session);
+            self.isolated.remove(&session);
         }
-        self.by_filter.remove(&(id, subscriber));
-        if self.by_filter.range(subscribers(id, ALL)).next().is_some() {
-            return None;
-        }
-        let filter = self.index.remove(id)?;
+        self.isolated.entry(session).and_modify(|isolated| isolated.remove(number));
+        self.shared.remove(subscriber, id);
+        self.release(id)
+    }
+
+    fn release(&mut self, id: FilterId) -> Option<Filter> {
+        let (_, users) = self.filters.get_mut(&id)?;
+        *users -= 1;
+        let (filter, _) = (*users == 0).then(|| self.filters.remove(&id))??;
         self.ids.remove(&filter);
         Some(filter)
     }
 
+    /// Whether any session in the shared index may want an item.
     pub fn wants(&self, attributes: AttributesRef<'_>) -> bool {
-        self.index.any_matching(attributes)
+        self.shared.may_want(attributes)
     }
 
-    /// Who wants which items, of all sessions or of some.
-    pub fn match_batch(&self, items: &Batch, among: Option<&BTreeSet<RecordId>>) -> Matches {
-        let mut matches = Matches::default();
-        if self.index.is_empty() {
-            return matches;
-        }
-        let bounds = among.and_then(|among| Some(*among.first()?..=*among.last()?)).unwrap_or(ALL);
-        for (id, items) in self.match_filters(items) {
-            for &(_, (session, subscription)) in
-                self.by_filter.range(subscribers(id, bounds.clone()))
-            {
-                if among.is_none_or(|among| among.contains(&session)) {
-                    if !self.keeping_items.contains(&session) {
-                        matches.wanted |= items;
-                    }
-                    matches
-                        .sessions
-                        .entry(session)
-                        .or_default()
-                        .push(Target { subscription, items });
-                }
+    /// Who wants which items, of all the sessions in the shared index or of some. Sessions may be isolated
+    /// on the way, and are then left out.
+    pub fn match_batch(&mut self, items: &Batch, among: Option<&BTreeSet<RecordId>>) -> Matches {
+        loop {
+            match self.shared.match_batch(items, among) {
+                Ok(matches) => return matches,
+                Err(costly) => costly.into_iter().for_each(|session| self.isolate(session)),
             }
         }
-        matches
     }
 
-    /// Matches past items. `time` says, for each session, when they count as accepted. A
+    /// The same for past items. `time` says, for each session, when they count as accepted. A
     /// subscription that was made after that is not owed them.
     pub fn match_past(
-        &self,
+        &mut self,
         items: &Batch,
         among: &BTreeSet<RecordId>,
         time: impl Fn(RecordId) -> Moment,
     ) -> Matches {
         let mut matches = self.match_batch(items, Some(among));
-        matches.sessions.retain(|session, targets| {
-            let time = time(*session);
-            let since = |id| self.by_session.get(session)?.get(&id)?.since;
-            targets.retain(|target| since(target.subscription).is_some_and(|since| since <= time));
+        matches.sessions.retain(|&session, targets| {
+            let time = time(session);
+            targets.retain(|target| self.is_owed((session, target.subscription), time));
             !targets.is_empty()
         });
         matches
     }
+}
 
-    /// The items of each filter that matches any.
-    fn match_filters(&self, items: &Batch) -> BTreeMap<FilterId, Selection> {
-        if self.index.is_tiny() {
-            let each = self
-                .index
-                .iter()
-                .map(|(id, filter)| (id, items.selection(|item| filter.matches(item.attributes))));
-            return each.filter(|(_, selection)| !selection.is_empty()).collect();
+/// Isolated sessions.
+impl LocalSubscriptions {
+    fn isolate(&mut self, session: RecordId) {
+        if !self.is_isolated(session) {
+            let mut isolated = Isolated::new();
+            self.of(session).for_each(|(id, filter, _)| isolated.insert(id, filter.clone()));
+            self.leave_shared_index(session);
+            self.isolated.insert(session, isolated);
         }
-        let (mut by_filter, mut found) = (BTreeMap::<FilterId, Selection>::new(), Vec::new());
-        for (position, (item, _)) in items.iter().enumerate() {
-            self.index.matching(item.attributes, &mut found);
-            found.drain(..).for_each(|id| by_filter.entry(id).or_default().insert(position));
+    }
+
+    pub fn is_isolated(&self, session: RecordId) -> bool {
+        self.isolated.contains_key(&session)
+    }
+
+    pub fn isolated(&self) -> Vec<RecordId> {
+        self.isolated.keys().copied().collect()
+    }
+
+    pub fn costly_count(&self, now: Moment) -> usize {
+        self.isolated.values().filter(|one| one.is_costly(now)).count()
+    }
+
+    /// As [`Isolated::match_at_once`]. Past items have the time at which they count as `accepted`.
+    pub fn match_at_once(
+        &mut self,
+        session: RecordId,
+        items: &Batch,
+        accepted: Option<Moment>,
+        (most_steps, now): (usize, Moment),
+    ) -> Option<Matched> {
+        let mut matched = self.isolated.get_mut(&session)?.match_at_once(items, most_steps, now)?;
+        matched.targets.retain(|one| {
+            accepted.is_none_or(|time| self.is_owed((session, one.subscription), time))
+        });
+        Some(matched)
+    }
+
+    /// As [`Isolated::match_some`]. A session that is no longer isolated has ended all the subscriptions
+    /// that could be owed these items.
+    pub fn match_some(
+        &self,
+        session: RecordId,
+        (items, progress): (&Batch, &mut Progress),
+        accepted: Moment,
+        most_steps: usize,
+    ) -> Matched {
+        let Some(isolated) = self.isolated.get(&session) else {
+            return Matched { count: items.len(), ..Matched::default() };
+        };
+        let mut matched = isolated.match_some(items, progress, most_steps);
+        matched.targets.retain(|one| self.is_owed((session, one.subscription), accepted));
+        matched
+    }
+
+    /// Ends an isolated session's subscriptions, and leaves its filters to be released in slices.
+    pub(super) fn retire_if_isolated(&mut self, session: RecordId) -> bool {
+        let Some(isolated) = self.isolated.remove(&session) else { return false };
+        let own = self.by_session.remove(&session).unwrap_or_default();
+        self.count -= if own.is_stand_in { 0 } else { own.all.len() };
+        self.retired.push_back((isolated, own));
+        true
+    }
+
+    pub(super) fn has_retired(&self) -> bool {
+        !self.retired.is_empty()
+    }
+
+    /// Releases a slice of the retired filters, and returns those that nobody here has any more.
+    pub(super) fn release_retired(&mut self, budget: &mut Budget) -> Vec<Filter> {
+        const RELEASE_STEPS: usize = 500;
+        let mut gone = Vec::new();
+        while !budget.is_spent()
+            && let Some((isolated, own)) = self.retired.front_mut()
+        {
+            if let Some(steps) = isolated.drop_shard() {
+                budget.spend(steps);
+            } else if let Some((_, Subscription { filter, .. })) = own.all.pop_first() {
+                let filter = self.release(filter);
+                budget.spend(
+                    RELEASE_STEPS + filter.as_ref().map_or(0, |filter| 2 * filter.text().len()),
+                );
+                gone.extend(filter);
+            } else {
+                self.retired.pop_front();
+            }
         }
-        by_filter
+        gone
     }
 }
 
-const ALL: RangeInclusive<RecordId> = RecordId(0)..=RecordId(u64::MAX);
+/// Cohorts of detached sessions.
+impl LocalSubscriptions {
+    /// A session's distinct filters, if another record could stand in for it: each is confirmed, and
+    /// somebody else has it too.
+    pub fn shared_filters(&self, session: RecordId) -> Option<Vec<FilterId>> {
+        let shared = self.all_of(session).map(|(_, held)| {
+            held.since.filter(|_| self.filters[&held.filter].1 > 1).map(|_| held.filter)
+        });
+        let ids: BTreeSet<_> =
+            shared.take_while(|_| !self.is_isolated(session)).collect::<Option<_>>()?;
+        (!ids.is_empty()).then(|| ids.into_iter().collect())
+    }
 
-fn subscribers(
-    id: FilterId,
-    sessions: RangeInclusive<RecordId>,
-) -> RangeInclusive<(FilterId, Subscriber)> {
-    (id, (*sessions.start(), SubscriptionId(0)))..=(id, (*sessions.end(), SubscriptionId(u64::MAX)))
+    /// Has a record be matched in a session's place. It gets the same filters if it is new, and is owed items
+    /// from the earliest time that any of its sessions is.
+    pub fn stand_in(&mut self, stand_in: RecordId, session: RecordId) {
+        if let Entry::Vacant(new) = self.by_session.entry(stand_in) {
+            new.insert(Own { is_stand_in: true, ..Own::default() });
+            for (id, filter) in
+                Vec::from_iter(self.of(session).map(|(id, filter, _)| (id, filter.clone())))
+            {
+                self.insert((stand_in, id), filter);
+            }
+        }
+        let since = self.earliest(session).unwrap_or(Moment::NEVER);
+        self.ids_of(stand_in).into_iter().for_each(|id| self.confirm((stand_in, id), since));
+        self.leave_shared_index(session);
+    }
+
+    fn leave_shared_index(&mut self, session: RecordId) {
+        for (&id, held) in self.by_session.get(&session).into_iter().flat_map(|own| &own.all) {
+            self.shared.remove((session, id), held.filter);
+        }
+    }
 }

@@ -3,19 +3,24 @@
 
 mod broadcast;
 mod covering;
+mod isolated;
 mod local;
 mod rounds;
+mod shared;
 
 use std::collections::BTreeMap;
 
-use eddy_filter::{Filter, FilterIndex};
+use eddy_filter::{AttributesRef, Filter, FilterIndex};
 use eddy_protocol::frame::{Close, Peer};
 use eddy_protocol::{Batch, FilterId, Moment, RecordId, Selection, SubscriptionId};
 
 pub use self::broadcast::is_for_items;
-use self::covering::CoveringSet;
-pub use self::local::{LocalSubscriptions, Matches};
+use self::covering::{Change, CoveringSet};
+pub use self::isolated::Progress;
+pub use self::local::LocalSubscriptions;
 use self::rounds::Rounds;
+pub use self::shared::Matches;
+use super::budget::{Budget, SHARE_STEPS};
 use super::context::Context;
 use super::events::{Event, RoundWaiter};
 use super::ids::{ConnectionId, Subscriber};
@@ -34,6 +39,24 @@ struct LinkFilters {
     /// What it has been asked for. A link has this while it is in the tree, and only then do its
     /// received filters count.
     sent: Option<CoveringSet>,
+    /// For the items on which its filters cost more than a client's share.
+    budget: Budget,
+}
+
+impl LinkFilters {
+    /// Whether to send an item. If finding out is too costly, it is sent, and the other end decides.
+    fn wants(&mut self, attributes: AttributesRef<'_>) -> bool {
+        if self.budget.is_spent() {
+            return self.received.may_match_by_index(attributes, SHARE_STEPS);
+        }
+        let limit = SHARE_STEPS + self.budget.left();
+        let mut left = limit;
+        let is_wanted = self.received.may_match(attributes, &mut left);
+        if limit - left > SHARE_STEPS {
+            self.budget.spend(limit - left);
+        }
+        is_wanted
+    }
 }
 
 #[derive(Default)]
@@ -55,10 +78,15 @@ impl Subscriptions {
         &self.local
     }
 
+    /// For matching, and for changes that leave the same filters wanted.
+    pub fn local_mut(&mut self) -> &mut LocalSubscriptions {
+        &mut self.local
+    }
+
     /// Adds a subscription. `RoundAcknowledged` is raised once the whole tree has its filter.
     pub fn subscribe(&mut self, subscriber: Subscriber, filter: Filter) {
         if let Some(new) = self.local.insert(subscriber, filter) {
-            self.covering_sets(None).for_each(|sent| sent.insert(new.clone()));
+            self.covering_sets(None).for_each(|sent| _ = sent.insert(new.clone()));
         }
         self.wait(RoundWaiter::Subscriber(subscriber));
     }
@@ -80,8 +108,10 @@ impl Subscriptions {
         Some(gone)
     }
 
-    /// Ends all of a session's subscriptions. Returns the filters that no other client here has.
+    /// Ends all of a session's subscriptions. Returns the filters that no other client here has. An isolated
+    /// session may have very many, so it returns none, and they are withdrawn in slices.
     pub fn unsubscribe_all(&mut self, session: RecordId) -> Vec<Filter> {
+        self.is_changing |= self.local.retire_if_isolated(session);
         let ids = self.local.ids_of(session);
         ids.into_iter().filter_map(|id| self.unsubscribe(session, id)).collect()
     }
@@ -119,18 +149,30 @@ impl Subscriptions {
             return;
         }
         let Some(mut filters) = self.links.remove(&link) else { return };
-        filters.sent = in_tree.then(|| self.wanted().cloned().collect());
-        for sent in self.covering_sets(None) {
-            for (_, filter) in filters.received.iter() {
-                if in_tree { sent.insert(filter.clone()) } else { sent.remove(filter) }
-            }
-        }
+        filters.sent = in_tree.then(CoveringSet::default);
+        filters.sent.iter_mut().for_each(|sent| sent.queue(Change::Insert, self.wanted().cloned()));
+        self.queue_changes(
+            if in_tree { Change::Insert } else { Change::Remove },
+            None,
+            &filters.received,
+        );
         self.links.insert(link, filters);
         if in_tree {
             self.rounds.join(link);
         } else {
             self.rounds.leave(link);
             self.clears.push((link, Peer::ClearFilters));
+        }
+    }
+
+    fn queue_changes(
+        &mut self,
+        change: Change,
+        except: Option<ConnectionId>,
+        filters: &FilterIndex<FilterId>,
+    ) {
+        for sent in self.covering_sets(except) {
+            sent.queue(change, filters.iter().map(|(_, filter)| filter.clone()));
         }
     }
 
@@ -143,7 +185,7 @@ impl Subscriptions {
     pub fn receive_filter(&mut self, link: ConnectionId, id: FilterId, filter: Filter) {
         self.withdraw_filter(link, id);
         if self.is_in_tree(link) {
-            self.covering_sets(Some(link)).for_each(|sent| sent.insert(filter.clone()));
+            self.covering_sets(Some(link)).for_each(|sent| _ = sent.insert(filter.clone()));
         }
         if let Some(filters) = self.links.get_mut(&link) {
             filters.received.insert(id, filter);
@@ -158,9 +200,10 @@ impl Subscriptions {
     }
 
     pub fn withdraw_all_filters(&mut self, link: ConnectionId) {
-        let Some(filters) = self.links.get(&link) else { return };
-        for id in filters.received.iter().map(|(id, _)| id).collect::<Vec<_>>() {
-            self.withdraw_filter(link, id);
+        let Some(filters) = self.links.get_mut(&link) else { return };
+        let received = std::mem::take(&mut filters.received);
+        if self.is_in_tree(link) {
+            self.queue_changes(Change::Remove, Some(link), &received);
         }
         self.rounds.drop_waits_of(link);
     }
@@ -173,22 +216,36 @@ impl Subscriptions {
         self.rounds.acknowledge(link, round);
     }
 
-    /// Does a slice of any uncovering, and sends each link the changes to its filters.
-    pub fn send_changes(&mut self, transport: &mut Transport) {
-        if !std::mem::take(&mut self.is_changing) {
+    /// Does a slice of the work that is left, and sends each link the changes to its filters.
+    pub fn send_changes(&mut self, context: &mut Context, transport: &mut Transport) {
+        if !self.is_changing {
             return;
         }
+        let budget = &mut context.budgets.covering;
+        for gone in self.local.release_retired(budget) {
+            self.covering_sets(None).for_each(|sent| sent.remove(&gone));
+        }
+        self.is_changing = self.local.has_retired();
         self.clears.drain(..).for_each(|(link, frame)| transport.send(link, frame));
         for (&link, filters) in &mut self.links {
             let Some(sent) = &mut filters.sent else { continue };
-            for change in sent.take_changes() {
+            for change in sent.take_changes(budget) {
                 if matches!(change, Peer::AddFilter { .. }) {
                     self.rounds.mark_unacknowledged(link);
                 }
                 transport.send(link, change);
             }
-            self.is_changing |= sent.is_uncovering();
+            if !sent.is_complete() {
+                self.rounds.mark_unacknowledged(link);
+            }
+            self.is_changing |= sent.has_work();
         }
+        self.rounds.wake();
+    }
+
+    /// Whether a link has been sent a cover for every filter that is wanted from it.
+    pub fn has_sent_all(&self, link: ConnectionId) -> bool {
+        has_sent_all(&self.links, link)
     }
 
     /// Whether [`send_changes`](Self::send_changes) has work to do.
@@ -198,24 +255,29 @@ impl Subscriptions {
 
     /// Ends the round, and raises `RoundAcknowledged` for each waiter whose wait is over.
     pub fn finish_round(&mut self, context: &mut Context, transport: &mut Transport) {
-        self.send_changes(transport);
+        self.send_changes(context, transport);
         if self.rounds.has_work() {
-            let acknowledged = self.rounds.finish_round(|link, frame| transport.send(link, frame));
+            let acknowledged = self.rounds.finish_round(
+                |link| has_sent_all(&self.links, link),
+                |link, frame| transport.send(link, frame),
+            );
             context.events.extend(acknowledged.into_iter().map(Event::RoundAcknowledged));
         }
     }
 
     /// For each tree link but `except`, the items that are wanted behind it, if any are.
     pub fn match_links(
-        &self,
+        &mut self,
         items: &Batch,
         except: ConnectionId,
+        now: Moment,
     ) -> impl Iterator<Item = (ConnectionId, Selection)> {
-        let links = self.tree_links(Some(except)).filter(|(_, received)| !received.is_empty());
-        links.filter_map(move |(link, received)| {
-            let all = items.iter().enumerate();
-            let wanted = all.filter(|(_, (item, _))| received.any_matching(item.attributes));
-            let selection: Selection = wanted.map(|(position, _)| position).collect();
+        let links = self.links.iter_mut().filter(move |(link, own)| {
+            **link != except && own.sent.is_some() && !own.received.is_empty()
+        });
+        links.filter_map(move |(&link, filters)| {
+            filters.budget.refill(0, now);
+            let selection = items.selection(|item| filters.wants(item.attributes));
             (!selection.is_empty()).then_some((link, selection))
         })
     }
@@ -244,7 +306,9 @@ impl Subscriptions {
     /// Three counts for a link: the filters that are wanted from it, those that were sent to it after
     /// covering, and those that were received from it.
     pub fn counts(&self, link: ConnectionId) -> (usize, usize, usize) {
-        let Some(LinkFilters { received, sent }) = self.links.get(&link) else { return (0, 0, 0) };
+        let Some(LinkFilters { received, sent, .. }) = self.links.get(&link) else {
+            return (0, 0, 0);
+        };
         let (wanted, standing) = sent.as_ref().map_or((0, 0), CoveringSet::counts);
         (wanted, standing, received.len())
     }
@@ -257,4 +321,8 @@ impl Subscriptions {
         let sent = self.links.get(&link)?.sent.as_ref()?;
         Some((sent.wanted(), sent.standing()))
     }
+}
+
+fn has_sent_all(links: &BTreeMap<ConnectionId, LinkFilters>, link: ConnectionId) -> bool {
+    links.get(&link).and_then(|filters| filters.sent.as_ref()).is_none_or(CoveringSet::is_complete)
 }

@@ -37,6 +37,11 @@ impl Rounds {
         self.has_work
     }
 
+    /// A `Sync` that was waiting may now be able to go.
+    pub fn wake(&mut self) {
+        self.has_work |= self.tree_links.values().any(|unanswered| unanswered.due.is_some());
+    }
+
     /// A link that joins the tree holds up all who are still waiting: it has their filters to pass on.
     pub fn join(&mut self, link: ConnectionId) {
         self.tree_links.insert(link, Unanswered { syncs: VecDeque::new(), due: Some(0) });
@@ -77,10 +82,14 @@ impl Rounds {
     }
 
     /// Sends the `Sync`s that are due, answers the links whose wait is over, and returns the waiters
-    /// whose wait is.
-    pub fn finish_round(&mut self, mut send: impl FnMut(ConnectionId, Peer)) -> Vec<RoundWaiter> {
+    /// whose wait is. A link's `Sync` waits until `has_sent_all` says that it follows all the filters.
+    pub fn finish_round(
+        &mut self,
+        has_sent_all: impl Fn(ConnectionId) -> bool,
+        mut send: impl FnMut(ConnectionId, Peer),
+    ) -> Vec<RoundWaiter> {
         for (&link, unanswered) in &mut self.tree_links {
-            if let Some(holds_up) = unanswered.due.take() {
+            if let Some(holds_up) = unanswered.due.take_if(|_| has_sent_all(link)) {
                 unanswered.syncs.push_back((self.current, holds_up));
                 send(link, Peer::Sync(self.current));
             }
@@ -89,7 +98,9 @@ impl Rounds {
 
         let first_open = |except: Option<ConnectionId>| {
             let others = self.tree_links.iter().filter(|(link, _)| Some(**link) != except);
-            let held_up = others.filter_map(|(_, unanswered)| Some(unanswered.syncs.front()?.1));
+            let held_up = others.filter_map(|(_, unanswered)| {
+                unanswered.syncs.front().map(|(_, holds_up)| *holds_up).or(unanswered.due)
+            });
             held_up.min().unwrap_or(u64::MAX)
         };
         let acknowledged = take_before(&mut self.waiters, first_open(None)).collect();

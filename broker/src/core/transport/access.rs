@@ -8,7 +8,7 @@ use eddy_protocol::frame::{Close, CloseCode};
 use eddy_protocol::{AccessToken, Moment, Refusal};
 use tracing::warn;
 
-use super::{ConnectionRole, Outcome, Transport, violation};
+use super::{ConnectionRole, Outcome, Quota, Transport, violation};
 use crate::Settings;
 use crate::core::context::Context;
 use crate::core::ids::ConnectionId;
@@ -44,6 +44,9 @@ impl Transport {
             return Err(violation("only a broker answers a broker"));
         }
         let user = identify(settings, token)?;
+        let has_room = self.usage.check(&settings.limits, user.as_deref(), Quota::Connections, 1);
+        has_room.map_err(|reason| Close::new(CloseCode::Limit, reason))?;
+        self.usage.add(user.as_deref(), Quota::Connections, 1);
         self.open.entry(id).and_modify(|connection| connection.user = user);
         Ok(())
     }
@@ -61,6 +64,11 @@ impl Transport {
 
     pub fn user(&self, id: ConnectionId) -> Option<&User> {
         self.open.get(&id)?.user.as_deref()
+    }
+
+    /// A connection's user, for whatever counts toward its quotas and may outlast the connection.
+    pub fn shared_user(&self, id: ConnectionId) -> Option<Arc<User>> {
+        self.open.get(&id)?.user.clone()
     }
 
     pub fn certify(&mut self, id: ConnectionId) {

@@ -23,7 +23,9 @@ impl Transport {
         now: Moment,
     ) {
         let applies_back_pressure = self.applies_back_pressure(reader);
+        let mut slack = 0;
         let other_reader = self.open.get_mut(&sender).and_then(|sender| {
+            slack = sender.inflow.growth() / 3;
             if applies_back_pressure {
                 sender.readers.note(reader, now);
             }
@@ -35,9 +37,18 @@ impl Transport {
         }
         pace.other_reader.take_if(|(_, seen)| now.since(*seen) > self.stall);
         pace.enqueue(cost, self.queue_bytes, now);
-        if pace.state == ReaderState::Pacing && pace.behind > self.queue_bytes {
+        if pace.state == ReaderState::Pacing && pace.behind > self.queue_bytes + slack {
+            pace.slack = slack;
             self.pressure.hold(sender, reader);
         }
+    }
+
+    /// Whether a sender is a publisher that has lately fed no reader but one.
+    pub fn feeds_only(&self, sender: ConnectionId, reader: ConnectionId, now: Moment) -> bool {
+        self.open.get(&sender).is_some_and(|own| {
+            own.role != ConnectionRole::Peer
+                && own.readers.other_than(reader, now - self.stall).is_none()
+        })
     }
 
     /// Whether a reader holds its senders back when its queue is full.
@@ -106,12 +117,13 @@ impl Transport {
     }
 
     /// Counts live items that have arrived against the sender's credit.
-    pub fn debit_sender(&mut self, id: ConnectionId, cost: usize) -> Outcome {
+    pub fn debit_sender(&mut self, id: ConnectionId, cost: usize, now: Moment) -> Outcome {
         let Some(connection) = self.open.get_mut(&id) else { return Ok(()) };
         if !connection.inflow.is_open() {
             return Err(Close::new(CloseCode::Protocol, "items were sent without credit"));
         }
-        connection.inflow.spend(cost);
+        let round_trip = connection.round_trip().filter(|_| !self.is_window_fixed);
+        connection.inflow.receive(cost, round_trip, now);
         connection.has_sent_items = true;
         Ok(())
     }
@@ -119,13 +131,11 @@ impl Transport {
     /// Returns a sender's credit, unless a queue that it feeds is full.
     pub fn grant_credit(&mut self, id: ConnectionId) {
         let Some(connection) = self.open.get_mut(&id) else { return };
-        let owed = connection.inflow.in_flight();
-        if self.is_granting_credit
-            && connection.inflow.is_worth_returning(owed)
-            && !self.pressure.is_held(id)
-        {
-            connection.inflow.refund(owed);
-            self.send(id, Frame::Credit(owed));
+        if self.is_granting_credit && !self.pressure.is_held(id) {
+            connection.inflow.pass_on(connection.inflow.held(), &self.window_memory);
+            if let Some(credit) = connection.inflow.take_credit() {
+                self.send(id, Frame::Credit(credit));
+            }
         }
     }
 
@@ -136,7 +146,11 @@ impl Transport {
 
     pub fn receive_credit(&mut self, id: ConnectionId, bytes: usize, now: Moment) {
         if let Some(connection) = self.open.get_mut(&id) {
-            connection.outbox.window.refund(bytes);
+            // A client's window is the buffer that its app has chosen, and only a broker's can grow.
+            match connection.role {
+                ConnectionRole::Peer => connection.outbox.window.grant(bytes),
+                _ => connection.outbox.window.refund(bytes),
+            }
             connection.pace.read(bytes, now);
             self.notify(id);
         }

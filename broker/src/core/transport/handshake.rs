@@ -21,6 +21,12 @@ impl Transport {
         self.open.entry(id).and_modify(|connection| connection.capabilities = capabilities);
     }
 
+    /// Counts the time for a dialled connection's handshake anew, with so much more.
+    pub fn extend_handshake(&mut self, id: ConnectionId, extra: Duration, now: Moment) {
+        let heartbeat = Some(Heartbeat::opening(now, self.handshake.saturating_add(extra)));
+        self.open.entry(id).and_modify(|connection| connection.heartbeat = heartbeat);
+    }
+
     /// Applies the window and the idle timeout that the other end asks for in its hello.
     /// `idle_timeout` is this end's own.
     pub fn apply_hello(
@@ -65,5 +71,6 @@ impl Transport {
             may_publish,
         };
         self.send(id, AnyFrame::greeting(ToClient::Welcome(Box::new(welcome))));
+        self.begin_measuring(id, context.now.moment);
     }
 }

@@ -6,7 +6,9 @@ mod flow;
 mod handshake;
 mod outbox;
 mod pacing;
+mod paths;
 mod pressure;
+mod quotas;
 mod refusals;
 mod send;
 
@@ -15,7 +17,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_protocol::frame::{Capabilities, Close, CloseCode};
-use eddy_protocol::{BrokerId, Frame, Heartbeat, Moment, RecordId, Refusal, Window};
+use eddy_protocol::{
+    BrokerId, Frame, Heartbeat, Moment, Path, ReceiveWindow, RecordId, Refusal, Window,
+    WindowMemory,
+};
 use tracing::{debug, warn};
 
 pub use self::access::{identify, parse_client_filter};
@@ -24,6 +29,8 @@ pub use self::outbox::Lane;
 use self::outbox::Outbox;
 use self::pacing::{Pace, RecentReaders};
 use self::pressure::Pressure;
+pub use self::quotas::Quota;
+use self::quotas::Usage;
 use self::refusals::Refusals;
 use super::actions::Action;
 use super::context::Context;
@@ -71,8 +78,12 @@ struct Connection {
     /// A consumer has none.
     heartbeat: Option<Heartbeat>,
     outbox: Outbox,
-    /// The live items that the other end has sent, and has not got credit back for.
-    inflow: Window,
+    /// What has been measured of the way to the other end, if that answers timing frames.
+    path: Option<Box<Path>>,
+    /// The bytes that have been sent, and on a link those that have been received.
+    bytes: [u64; 2],
+    /// The other end's credit for live items.
+    inflow: ReceiveWindow,
     /// Whether it has sent live items since the last tick.
     has_sent_items: bool,
     /// How well the other end keeps up with what is sent to it.
@@ -85,6 +96,11 @@ struct Connection {
 
 pub struct Transport {
     open: BTreeMap<ConnectionId, Connection>,
+    /// How many of those are consumers.
+    consumers: usize,
+    usage: Usage,
+    window_memory: WindowMemory,
+    is_window_fixed: bool,
     last_id: u64,
     pressure: Pressure,
     is_granting_credit: bool,
@@ -105,6 +121,10 @@ impl Transport {
     pub fn new(settings: &Settings) -> Self {
         Self {
             open: BTreeMap::new(),
+            consumers: 0,
+            usage: Usage::default(),
+            window_memory: WindowMemory::new(settings.flow.memory_bytes),
+            is_window_fixed: settings.flow.is_window_fixed(),
             last_id: 0,
             pressure: Pressure::default(),
             is_granting_credit: true,
@@ -122,6 +142,11 @@ impl Transport {
 
     pub fn len(&self) -> usize {
         self.open.len()
+    }
+
+    /// How many connections have a socket.
+    pub fn socket_count(&self) -> usize {
+        self.open.len() - self.consumers
     }
 
     pub fn ids(&self) -> Vec<ConnectionId> {
@@ -180,6 +205,7 @@ impl Transport {
         (connection.role, connection.heartbeat) = (ConnectionRole::Consumer(record), None);
         (connection.outbox.window, connection.capabilities) =
             (Window::new(window_bytes), Capabilities::OWN);
+        self.consumers += 1;
         self.insert(connection)
     }
 
@@ -193,7 +219,9 @@ impl Transport {
             is_dialled: false,
             heartbeat: Some(Heartbeat::opening(now, self.handshake)),
             outbox: Outbox::default(),
-            inflow: Window::new(self.window_bytes),
+            path: None,
+            bytes: [0; 2],
+            inflow: ReceiveWindow::new(self.window_bytes),
             has_sent_items: false,
             pace: Pace::default(),
             readers: RecentReaders::default(),
@@ -224,7 +252,10 @@ impl Transport {
     pub fn remove(&mut self, context: &mut Context, id: ConnectionId, reason: Close) {
         let record = self.record(id);
         let Some(mut connection) = self.open.remove(&id) else { return };
-        if !matches!(connection.role, ConnectionRole::Consumer(_)) {
+        self.usage.remove(connection.user.as_deref(), Quota::Connections, 1);
+        if matches!(connection.role, ConnectionRole::Consumer(_)) {
+            self.consumers -= 1;
+        } else {
             let mut farewell = connection.outbox.final_frames();
             farewell.push(reason.clone().into());
             self.actions.push_back(Action::Close { connection: id, farewell });
@@ -232,12 +263,17 @@ impl Transport {
         self.release(id);
         self.log_close(&connection, &reason, context.now.moment);
         context.has_pending_work = true;
-        context.raise(Event::ConnectionClosed { connection: id, record, reason });
+        context.raise(Event::ConnectionClosed {
+            connection: id,
+            record,
+            reason,
+            bytes: connection.bytes,
+        });
     }
 
     /// Drops a consumer's queues at its own request, and so raises no event.
     pub fn remove_consumer(&mut self, id: ConnectionId) {
-        self.open.remove(&id);
+        self.consumers -= usize::from(self.open.remove(&id).is_some());
         self.release(id);
     }
 
@@ -283,7 +319,13 @@ impl Transport {
                 due.push(id);
             }
         }
-        due.into_iter().for_each(|id| self.send(id, Frame::Ping));
+        for id in due {
+            match self.open.get_mut(&id).and_then(|connection| connection.path.as_mut()) {
+                Some(path) => path.beat(now),
+                None => self.send(id, Frame::Ping),
+            }
+            self.notify(id);
+        }
         silent
     }
 

@@ -51,6 +51,9 @@ pub struct Pace {
     pub state: ReaderState,
     /// The bytes that wait for the reader, counted since it last caught up.
     pub behind: usize,
+    /// What may wait beyond `flow.queue`, because a sender is far away. That much keeps the reader busy
+    /// until the sender has heard that it may go on.
+    pub slack: usize,
     /// Another reader that one of its senders feeds, and when that was last seen.
     pub other_reader: Option<(ConnectionId, Moment)>,
     /// When it last read, or last had nothing to read.

@@ -1,9 +1,9 @@
 //! Queueing frames for a connection, and handing them to whoever reads it.
 
-use eddy_protocol::Moment;
-use eddy_protocol::frame::AnyFrame;
+use eddy_protocol::frame::{AnyFrame, Extension, Peer};
+use eddy_protocol::{BrokerId, Moment, PathContinuity, Position};
 
-use super::outbox::Outbox;
+use super::outbox::{Outbox, StreamId};
 use super::{Connection, ConnectionRole, Lane, Transport};
 use crate::core::actions::Action;
 use crate::core::ids::ConnectionId;
@@ -18,7 +18,27 @@ impl Transport {
         self.enqueue(id, frame.into(), |outbox, frame| outbox.push(lane, frame));
     }
 
-    /// Sends a frame behind everything that is waiting, in whichever lane.
+    pub fn send_watermark(
+        &mut self,
+        id: ConnectionId,
+        origin: BrokerId,
+        upto: Position,
+        trail: PathContinuity,
+    ) {
+        if let Some(Connection { path: Some(path), outbox, .. }) = self.open.get_mut(&id)
+            && !path.is_open()
+        {
+            outbox.drop_watermark(origin);
+        }
+        self.send_in(Lane::Live, id, Peer::Watermark { origin, upto, trail });
+    }
+
+    /// Drops the parts of a fetch stream that wait for a link.
+    pub fn drop_stream(&mut self, id: ConnectionId, stream: StreamId) {
+        self.open.entry(id).and_modify(|link| link.outbox.drop_stream(stream));
+    }
+
+    /// Sends a frame behind the live items and the answers that are waiting.
     pub fn send_last(&mut self, id: ConnectionId, frame: impl Into<AnyFrame>) {
         self.enqueue(id, frame.into(), Outbox::push_last);
     }
@@ -45,7 +65,7 @@ impl Transport {
     pub(super) fn notify(&mut self, id: ConnectionId) {
         if let Some(connection) = self.open.get_mut(&id)
             && !connection.is_notified
-            && connection.outbox.is_ready()
+            && connection.outbox.is_ready(connection.path.as_deref())
         {
             connection.is_notified = true;
             match connection.role {
@@ -57,15 +77,11 @@ impl Transport {
 
     pub fn poll_transmit(&mut self, id: ConnectionId, now: Moment) -> Option<AnyFrame> {
         let connection = self.open.get_mut(&id)?;
-        let Some((lane, frame)) = connection.outbox.pop() else {
+        let Some(frame) = connection.next_frame(now) else {
             connection.is_notified = false;
             return None;
         };
-        connection.heartbeat.iter_mut().for_each(|heartbeat| heartbeat.spoke(now));
-        if lane == Lane::Live {
-            connection.pace.dequeue(frame.cost());
-        }
-        if connection.pace.behind <= self.queue_bytes / 2 {
+        if connection.pace.behind <= self.queue_bytes / 2 + connection.pace.slack {
             self.release(id);
         }
         Some(frame)
@@ -84,9 +100,15 @@ impl Transport {
         self.overflowed.pop()
     }
 
-    /// Whether more responses may be queued. All of a connection's requests share this bound.
-    pub fn has_room_for_answers(&self, id: ConnectionId) -> bool {
-        self.queued_bytes(id, Lane::Answers) <= self.queue_bytes
+    /// Whether more may be queued in a lane that has no credit of its own. All of a connection's requests
+    /// share this bound, and so do its fetches. On a thin link it is low, so that a small answer does not
+    /// wait long behind a large one.
+    pub fn has_room(&self, id: ConnectionId, lane: Lane) -> bool {
+        let window = self
+            .path(id)
+            .filter(|_| lane == Lane::Answers)
+            .map_or(usize::MAX, |path| path.window());
+        self.queued_bytes(id, lane) <= self.queue_bytes.min(window)
     }
 
     /// Whether nothing waits in a connection's live lane.
@@ -101,5 +123,32 @@ impl Transport {
     /// Whether no frame waits for any connection.
     pub fn is_drained(&self) -> bool {
         self.open.values().all(|connection| connection.outbox.is_empty())
+    }
+}
+
+impl Connection {
+    /// Control frames go first, then any timing frame, and then items.
+    fn next_frame(&mut self, now: Moment) -> Option<AnyFrame> {
+        let (frame, bytes) = if let Some(control) = self.outbox.pop_control() {
+            control
+        } else if let Some(timing) = self.path.as_mut().and_then(|path| path.poll_timing(now)) {
+            let frame = AnyFrame::from(Extension::Timing(timing));
+            self.bytes[0] += frame.wire_bytes() as u64;
+            return Some(frame);
+        } else {
+            let (lane, frame, bytes) = self.outbox.pop_data(self.path.as_deref())?;
+            if lane == Lane::Live {
+                self.pace.dequeue(frame.cost());
+            }
+            (frame, bytes)
+        };
+        self.bytes[0] += bytes as u64;
+        match (&mut self.path, &mut self.heartbeat) {
+            // Heartbeats then keep their own pace, since they also measure the path.
+            (Some(path), _) => path.note_sent(bytes),
+            (None, Some(heartbeat)) => heartbeat.spoke(now),
+            (None, None) => {}
+        }
+        Some(frame)
     }
 }

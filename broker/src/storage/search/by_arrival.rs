@@ -7,7 +7,7 @@ use eddy_filter::sort_keys::{self, Term};
 use eddy_protocol::{Batch, BatchBuilder};
 use redb::{ReadOnlyTable, ReadableTable};
 
-use super::{ITEMS_PER_STEP, View};
+use super::{View, items_per_step};
 use crate::core::Progress;
 use crate::storage::tables::PageKey;
 use crate::storage::{Result, index};
@@ -38,7 +38,7 @@ pub fn visit(
     mut each: impl FnMut(&mut View<'_>, u64) -> Result<ControlFlow<()>>,
 ) -> Result<Range<u64>> {
     let cases = sort_keys::cases(&view.scan.filter).filter(|_| uses_index);
-    let work_ends = view.examined + ITEMS_PER_STEP;
+    let work_ends = view.examined + items_per_step(view.scan);
     while !left.is_empty() {
         let (range, has_index) = range_of(&view.tables.runs, left.start)?;
         let listed = match cases.as_ref().filter(|_| has_index) {

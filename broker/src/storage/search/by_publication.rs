@@ -10,7 +10,7 @@ use eddy_protocol::frame::{Order, SortKey};
 use eddy_protocol::{Batch, ItemId, PublisherId, Timestamp};
 use redb::ReadableTable;
 
-use super::{ITEMS_PER_STEP, View, by_arrival};
+use super::{View, by_arrival, items_per_step};
 use crate::core::{Page, Progress};
 use crate::storage::Result;
 use crate::storage::spans::{CLASSES, Span, class_width};
@@ -73,7 +73,7 @@ fn read_spans(
         let mut spans = spans_of_class(view, class, order)?;
         classes.extend(spans.peek().is_some().then_some(spans));
     }
-    let (work_ends, mut skipped) = (view.examined + ITEMS_PER_STEP, 0);
+    let (work_ends, mut skipped) = (view.examined + items_per_step(view.scan), 0);
     while let Some(Listed { begins, end }) = take_next(&mut classes, order)? {
         let has_moved_on = after.is_none_or(|after| begins.compare(&after, order).is_gt());
         if page.is_full() && page.last().is_none() {

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use eddy_protocol::{Batch, BatchBuilder};
 use redb::ReadableTable;
 
-use super::{ITEMS_PER_STEP, View, by_arrival};
+use super::{View, by_arrival, items_per_step};
 use crate::core::Progress;
 use crate::storage::Result;
 use crate::storage::spans::Span;
@@ -33,7 +33,7 @@ pub fn step(view: &mut View<'_>, progress: &mut Progress) -> Result<(Vec<Batch>,
             return Ok((latest.map(|(_, item)| item).into_iter().collect(), true));
         }
     }
-    let (tables, work_ends) = (view.tables, view.examined + ITEMS_PER_STEP);
+    let (tables, work_ends) = (view.tables, view.examined + items_per_step(view.scan));
     for entry in tables.ages.range(..progress.before)?.rev() {
         progress.before = entry?.0.value();
         for number in Span::ending(&tables.spans, progress.before.1)?.numbers.rev() {

@@ -14,8 +14,11 @@ use super::Result;
 use super::tables::StoreTables;
 use crate::core::{Extent, Outcome, Progress, Scan};
 
-/// A step ends after looking at this many items, so that other searches get their turn.
-const ITEMS_PER_STEP: u64 = 32 << 10;
+/// A step ends after looking at this many items, so that other searches get their turn. They are fewer for
+/// a costly filter.
+fn items_per_step(scan: &Scan) -> u64 {
+    ((2 << 20) / scan.filter.cost().max(64)).max(1) as u64
+}
 
 pub(super) fn step(
     transaction: &ReadTransaction,

@@ -10,7 +10,7 @@ use tracing::{info, warn};
 use crate::core::ids::ConnectionId;
 use crate::core::transport::Transport;
 
-/// A neighbour normally takes over faster than this, and then nobody needs to hear of it.
+/// A neighbour normally takes over within this time and a few round trips, and then nobody needs to hear of it.
 const TELL_AFTER: Duration = Duration::from_millis(300);
 
 #[derive(Default)]
@@ -30,11 +30,11 @@ impl Pause {
     pub fn go_on(
         &mut self,
         transport: &mut Transport,
-        now: Moment,
+        (now, round_trip): (Moment, Duration),
         reason: String,
         publishers: impl Iterator<Item = ConnectionId>,
     ) {
-        if now.since(*self.since.get_or_insert(now)) < TELL_AFTER {
+        if now.since(*self.since.get_or_insert(now)) < TELL_AFTER + 3 * round_trip {
             return;
         }
         if self.reason.as_ref() != Some(&reason) {

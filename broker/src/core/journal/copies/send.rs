@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use eddy_protocol::frame::{Capabilities, CopyList, CopyPart, Entry, Extension};
-use eddy_protocol::{BrokerId, Moment, Position, RecordId};
+use eddy_protocol::{BrokerId, Moment, Position, ReceiveWindow, RecordId};
 use rand::RngExt;
 use tracing::info;
 
@@ -31,6 +31,8 @@ struct Target {
     in_flight_bytes: usize,
     /// Whether its copy has caught up with the journal.
     is_whole: bool,
+    /// How much more than `flow.queue` may be on its way. The origin sizes this, since it holds the batches.
+    window: ReceiveWindow,
 }
 
 #[derive(Default)]
@@ -64,7 +66,7 @@ impl Sender {
 
 impl Journal {
     /// The part of the journal that follows a position, if there is one.
-    fn part_after(&self, sent: Position, now: Moment) -> Option<CopyPart> {
+    fn part_after(&self, sent: Position, most_bytes: usize, now: Moment) -> Option<CopyPart> {
         let (missing, whole_upto) = self.missing_after(sent, now);
         let after = missing.map_or(sent, |missing| missing.upto);
         // The positions that a run has skipped are covered too, though no batch ends there.
@@ -76,7 +78,7 @@ impl Journal {
             bytes += items.cost();
             entries.push(Entry { lot: header, age: now.since(accepted), items });
             upto = upto.max(header.upto);
-            if bytes >= PART_BYTES {
+            if bytes >= most_bytes {
                 upto = header.upto;
                 break;
             }
@@ -105,7 +107,11 @@ impl JournalMut<'_> {
             return;
         }
         self.flood_own_list();
-        let (window, now) = (self.context.settings.flow.queue_bytes, self.context.now.moment);
+        let target = self.journal.sender.as_ref().and_then(|it| it.target.as_ref());
+        let window =
+            self.context.settings.flow.queue_bytes + target.map_or(0, |it| it.window.growth());
+        let part_bytes = target.map_or(0, |it| self.transport.frame_bytes(it.link).min(PART_BYTES));
+        let now = self.context.now.moment;
         while let Some(sender) = self.journal.sender.as_mut().filter(|it| it.whole_at().is_some())
             && let Some(submission) = sender.gate.pop_entry(window)
         {
@@ -116,14 +122,14 @@ impl JournalMut<'_> {
         }
         while let Some(target) = self.journal.sender.as_ref().and_then(|it| it.target.as_ref())
             && target.in_flight_bytes < window
-            && let Some(part) = self.journal.part_after(target.sent, now)
+            && let Some(part) = self.journal.part_after(target.sent, part_bytes, now)
             && let Some(target) = self.journal.sender.as_mut().and_then(|it| it.target.as_mut())
         {
             let bytes = part.entries.iter().map(|entry| entry.items.cost()).sum();
             target.sent = part.range.end;
             target.in_flight.push_back((target.sent, bytes));
             target.in_flight_bytes += bytes;
-            self.transport.send_in(Lane::Answers, target.link, Extension::CopyPart(part));
+            self.transport.send_in(Lane::Repairs, target.link, Extension::CopyPart(part));
         }
     }
 
@@ -158,12 +164,16 @@ impl JournalMut<'_> {
             in_flight: VecDeque::new(),
             in_flight_bytes: 0,
             is_whole: false,
+            window: ReceiveWindow::new(self.context.settings.flow.queue_bytes),
         });
         if target.link != from {
             return;
         }
         while let Some((_, bytes)) = target.in_flight.pop_front_if(|(end, _)| *end <= upto) {
             target.in_flight_bytes -= bytes;
+            target.window.receive(bytes, self.transport.round_trip(from), self.context.now.moment);
+            target.window.pass_on(bytes, self.transport.window_memory());
+            target.window.take_credit();
         }
         if !target.is_whole && upto >= ring.upto() {
             info!(broker = self.overlay.name_of(broker), "a neighbour has a copy of the journal");
@@ -218,6 +228,13 @@ impl JournalMut<'_> {
         };
         let reason =
             format!("broker {:?} has journal.copies = 2, and {cause}", self.context.settings.name);
-        sender.pause.go_on(self.transport, self.context.now.moment, reason, waiting.into_iter());
+        let round_trip =
+            self.overlay.links().filter_map(|(link, _)| self.transport.round_trip(link)).max();
+        sender.pause.go_on(
+            self.transport,
+            (self.context.now.moment, round_trip.unwrap_or_default()),
+            reason,
+            waiting.into_iter(),
+        );
     }
 }

@@ -25,7 +25,8 @@ const PAUSE: Duration = Duration::from_millis(50);
 pub struct Plan {
     /// How far this broker knew each origin's items to go, at the call.
     stood: Coverage,
-    /// How far the stores that have answered had evicted each origin's items, or never had them.
+    /// For each origin, the positions up to the last that a store which answered has evicted or waived. Items
+    /// exist that far, even if this broker has not heard of them.
     evicted: Coverage,
     history: Option<History>,
     visits: Vec<Visit>,
@@ -49,7 +50,8 @@ struct Visit {
     broker: BrokerId,
     /// The store's filter. A journal has none.
     store: Option<String>,
-    /// It is asked for every item that matches the request and one of these.
+    /// The stored filters that this visit answers for: a store's own, or those of the stores that a journal
+    /// stands in for.
     serves: Vec<Filter>,
     within: Option<Coverage>,
     input: InputId,
@@ -113,7 +115,7 @@ impl Plan {
             && !self.visits.iter().any(|visit| matches!(visit.reply, Reply::Awaited))
     }
 
-    /// Whether it waits for something that no branch will bring.
+    /// Whether it waits for a pause to end or for probes. No response will wake it then, so the tick must.
     pub fn is_paused(&self) -> bool {
         !matches!(self.state, State::Settled | State::Due(Moment::LONG_AGO))
     }

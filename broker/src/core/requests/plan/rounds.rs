@@ -135,7 +135,8 @@ impl RequestsMut<'_> {
                     Choice::Store(one.broker, filter.clone(), wanted.clone().with_unplaced())
                 }),
                 Some(lacking) => {
-                    // A store that lacks what it is meant to keep is mostly just behind the journals.
+                    // If a store that has answered lacks items that it should have, they are mostly still on
+                    // their way to it. So their origins' journals are asked for them.
                     let meant =
                         |one: &KnownStore| self.meant_for(plan, one.broker, filter, &lacking);
                     let behind = asked
@@ -216,9 +217,9 @@ impl RequestsMut<'_> {
         self.judge_journals(plan, request).map_err(|reason| (reason, RETRIES))
     }
 
-    /// A subscription will not fetch the items up to its history's start later. So each origin that may
-    /// still have a journal must have answered. That is not needed if a store of the whole filter has had
-    /// any of the origin's items, since the store will have fetched what the journal had.
+    /// Fails a history if a journal that it needed did not answer. Only the history can bring the items up to
+    /// its start, so they would otherwise be lost with no gap. A journal is not needed if a store of the whole
+    /// filter has had any of that origin's items, since such a store has fetched all that the journal had.
     fn judge_journals(&self, plan: &Plan, request: &Filter) -> Result<(), Incomplete> {
         let origins = self.journal.origins();
         let serving = plan.visits.iter().filter(|visit| visit.serves(request, request));

@@ -80,7 +80,9 @@ impl RequestsMut<'_> {
                 stores.iter().filter_map(|one| self.holding_of(plan, one.broker, filter))
             {
                 wanted.unplaced.extend(&holding.held.unplaced);
-                // A history ends at its start, and other answers need nothing newer than their call.
+                // A store may know of items that this broker has not heard of. Those count only if they cannot
+                // be newer than the call: their origin is absent or unknown here. A history needs none of them,
+                // since its subscription gets whatever lies beyond its start.
                 let is_unheard = |origin| {
                     plan.history.is_none()
                         && (plan.stood.of(origin).is_empty()

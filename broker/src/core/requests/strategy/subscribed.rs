@@ -2,6 +2,7 @@
 //! the way to them have seen matching items.
 
 use super::{Next, PendingRequest, Strategy, Tables};
+use crate::core::budget::SLICE_STEPS;
 use crate::core::subscriptions::is_for_items;
 
 pub struct Subscribed;
@@ -9,8 +10,9 @@ pub struct Subscribed;
 impl Strategy for Subscribed {
     fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next {
         let links = tables.subscriptions.tree_links(Some(request.asker.connection));
-        let overlapping = links
-            .filter(|(_, filters)| filters.any_overlapping_where(&request.filter, is_for_items));
+        let overlapping = links.filter(|(_, filters)| {
+            filters.may_overlap_where(&request.filter, 5 * SLICE_STEPS, is_for_items)
+        });
         Next::TreeLinks(overlapping.map(|(link, _)| link).collect())
     }
 }
