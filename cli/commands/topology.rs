@@ -104,6 +104,25 @@ fn describe(network: &Network) -> Vec<[String; 2]> {
             },
         ));
     }
+    let capacities = || (0..links.len()).map(|link| network.capacity(link));
+    let rates = capacities().filter_map(|one| Some(one.bits_per_second? as f64 / 1e6));
+    let losses = capacities().map(|one| one.loss * 100.0).filter(|&percent| percent > 0.0);
+    for (label, values, unit) in
+        [("rates", Vec::from_iter(rates), " Mbit/s"), ("loss", losses.collect(), "%")]
+    {
+        let [least, most] = [f64::min, f64::max].map(|pick| values.iter().copied().reduce(pick));
+        if let Some((least, most)) = least.zip(most) {
+            rows.push((
+                label,
+                format!(
+                    "{}, {} to {}{unit}",
+                    count(values.len(), "link"),
+                    rounded(least),
+                    rounded(most)
+                ),
+            ));
+        }
+    }
     rows.into_iter().map(|(label, text)| [label.into(), text]).collect()
 }
 
@@ -112,9 +131,17 @@ fn as_json(network: &Network) -> serde_json::Value {
         let (latitude, longitude) = node.place.as_ref().map(|place| (place.latitude, place.longitude)).unzip();
         json!({"name": node.name, "id": node.id, "label": node.label, "latitude": latitude, "longitude": longitude})
     });
-    let edges = network.links().iter().map(|link| {
-        let source = SOURCES.iter().find(|(source, _)| *source == link.delay_source).map(|(_, name)| name);
-        json!({"between": names(network, &link.ends), "delay_ms": milliseconds(link), "delay_from": source})
+    let edges = network.links().iter().enumerate().map(|(number, link)| {
+        let capacity = network.capacity(number);
+        let source =
+            SOURCES.iter().find(|(source, _)| *source == link.delay_source).map(|(_, name)| name);
+        json!({
+            "between": names(network, &link.ends),
+            "delay_ms": milliseconds(link),
+            "delay_from": source,
+            "bits_per_second": capacity.bits_per_second,
+            "loss": capacity.loss,
+        })
     });
     json!({
         "nodes": network.nodes().len(),

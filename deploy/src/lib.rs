@@ -27,6 +27,7 @@ mod hosts;
 mod layout;
 mod processes;
 mod secrets;
+mod shaper;
 mod text;
 pub mod topology;
 mod users;
@@ -47,5 +48,7 @@ pub use users::write_token;
 pub mod internal {
     pub use crate::cluster::{Cluster, ClusterObserver, Directory, has_joined};
     pub use crate::processes::{BrokerChange, LinkChange, OverlayChange};
+    pub use crate::shaper::Shaper;
     pub use crate::text::{read_text, split_word, unquote};
+    pub use crate::topology::capacity::{parse_loss, parse_rate};
 }

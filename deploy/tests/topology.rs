@@ -438,3 +438,32 @@ fn every_rocketfuel_map_loads_with_or_without_its_extension() {
         assert_eq!(links(&map), links(&read(&text)), "{number}");
     }
 }
+
+#[test]
+fn rates_and_losses_are_read_from_each_format() {
+    let gml = |edge: &str| {
+        format!("graph [ node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 {edge} ] ]")
+    };
+    let files = [
+        "a b 5ms 10Mbit 1%".to_owned(),
+        "a b 1% 10Mbit".to_owned(),
+        "a,b,5,10 Mbit/s,1%\nb,a,5,1Mbit,2%".to_owned(),
+        "From;To;Bandwidth (Mbit/s);Loss (%)\na;b;10;1".to_owned(),
+        gml("LinkSpeedRaw 10000000.0 loss \"1%\""),
+        gml("rate_kbps 10000 loss_percent 1"),
+    ];
+    for file in files {
+        let topology = read(&file);
+        let capacity = topology.capacity(0);
+        assert_eq!((capacity.bits_per_second, capacity.loss), (Some(10_000_000), 0.01), "{file}");
+        assert!(topology.warnings().is_empty(), "{file}");
+    }
+}
+
+#[test]
+fn a_rate_without_a_unit_is_ignored_with_a_warning() {
+    let topology = read("source,target,bandwidth\na,b,100");
+    assert_eq!(topology.capacity(0), Default::default());
+    assert_says(&topology.warnings()[0], "line 2: \"bandwidth\" is ignored: \"100\" is not a rate");
+    assert_says(load("network", "a b 5 100").unwrap_err(), "\"100\" is left over");
+}

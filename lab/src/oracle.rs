@@ -3,6 +3,9 @@
 
 use std::fmt;
 
+/// Enough to cost several times a client's share of a broker's matching.
+const COSTLY_TERMS: usize = 250;
+
 /// The attributes of an item in a seeded run.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Topic {
@@ -16,6 +19,8 @@ pub(crate) struct Interest {
     pub lowest: i64,
     pub highest: i64,
     pub colour: Option<i64>,
+    /// Whether its text has a long sum that is always true, which makes it costly to match.
+    pub is_costly: bool,
 }
 
 impl Interest {
@@ -24,8 +29,10 @@ impl Interest {
             && self.colour.is_none_or(|colour| colour == topic.colour)
     }
 
+    /// A broker cannot know that a costly filter's sum is always true, so that filter covers no other.
     pub fn covers(&self, other: &Self) -> bool {
-        self.lowest <= other.lowest
+        !self.is_costly
+            && self.lowest <= other.lowest
             && other.highest <= self.highest
             && (self.colour.is_none() || self.colour == other.colour)
     }
@@ -34,6 +41,10 @@ impl Interest {
 impl fmt::Display for Interest {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "level BETWEEN {} AND {}", self.lowest, self.highest)?;
-        self.colour.iter().try_for_each(|colour| write!(formatter, " AND colour = {colour}"))
+        self.colour.iter().try_for_each(|colour| write!(formatter, " AND colour = {colour}"))?;
+        match self.is_costly {
+            true => write!(formatter, " AND {}1 > 0", "level+".repeat(COSTLY_TERMS)),
+            false => Ok(()),
+        }
     }
 }

@@ -70,6 +70,18 @@ fn each_fault_that_is_planted_in_the_past_is_caught_by_its_own_rule() {
     }
 }
 
+#[test]
+fn a_broker_that_floods_a_thin_link_is_caught() {
+    let seeds = (1..300).step_by(5);
+    let reports =
+        seeds.map(|seed| Plan::from_seed(seed).with_any_fault(AnyFault::FloodLinks).run());
+    assert!(
+        reports
+            .flat_map(|report| report.breaches)
+            .any(|breach| breach.what.contains("behind a queue"))
+    );
+}
+
 /// Each of these needs a rare coincidence, which the first seeds do not bring about.
 #[test]
 fn the_promise_holds_in_rare_corners_of_the_past() {

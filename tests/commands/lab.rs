@@ -131,3 +131,15 @@ async fn churn_on_geant_measures_the_same_live_and_simulated() {
         assert!((live / simulated - 1.0).abs() < 0.1, "{key}: {live} and {simulated}");
     }
 }
+
+#[tokio::test]
+async fn a_links_rate_holds_items_up_both_live_and_simulated() {
+    let script =
+        "topology line 2\nlinks rate 800kbit\n0s feed attach b0\n0s app attach b1\n0s app subscribe
+        0s feed publish count 100 size 1000";
+    let (_folder, path) = file("thin.eddy", script);
+    for summary in replay_both_ways(&[&path]).await {
+        assert_eq!(summary["delivered"], 100);
+        assert!(summary["measures"]["latency_max_ms"].as_f64().unwrap() > 1000.0, "{summary}");
+    }
+}

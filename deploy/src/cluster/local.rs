@@ -100,7 +100,7 @@ impl Cluster {
                     .await?;
             }
         }
-        self.delay_links();
+        self.shape_links();
         match directory.all().into_iter().collect() {
             Some(addresses) => Ok(addresses),
             None => Err(self.failure().await),

@@ -185,10 +185,13 @@ impl Cluster {
         self.remote.iter().for_each(|group| group.apply(change));
     }
 
-    /// Gives each link the topology's delay. Links between real hosts have their own.
-    pub fn delay_links(&self) {
-        for (number, link) in self.shared.layout.topology().links().iter().enumerate() {
-            self.local.apply(OverlayChange::Link(number, LinkChange::Delay(link.delay)));
+    /// Gives each link the topology's delay, rate and loss. Links between real hosts have their own.
+    pub fn shape_links(&self) {
+        let topology = self.shared.layout.topology();
+        for link in 0..topology.links().len() {
+            for change in LinkChange::all_stated(topology, link) {
+                self.local.apply(OverlayChange::Link(link, change));
+            }
         }
     }
 

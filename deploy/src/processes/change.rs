@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::topology::Topology;
+
 /// A change to a broker or a link, which is given by its number in the topology.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum OverlayChange {
@@ -35,4 +37,16 @@ pub enum LinkChange {
     Up,
     /// It takes this long to cross, one way.
     Delay(Duration),
+    /// It carries so many bits a second each way, or with `None` any number.
+    Rate(Option<u64>),
+    /// It loses this share of its packets.
+    Loss(f64),
+}
+
+impl LinkChange {
+    /// The changes that give a link the delay, the rate and the loss that its topology states.
+    pub fn all_stated(topology: &Topology, link: usize) -> [Self; 3] {
+        let (delay, capacity) = (topology.links()[link].delay, topology.capacity(link));
+        [Self::Delay(delay), Self::Rate(capacity.bits_per_second), Self::Loss(capacity.loss)]
+    }
 }

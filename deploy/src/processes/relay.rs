@@ -1,4 +1,4 @@
-//! A link as a TCP relay, which can delay, cut and silence it without root privileges.
+//! A link as a TCP relay, which can delay, slow, cut and silence it without root privileges.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use eddy_protocol::frame::Request;
 use eddy_protocol::{Codec, Frame, transport};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncWriteExt;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{mpsc, watch};
@@ -17,11 +17,22 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::codec::Decoder;
 
 use super::LinkChange;
+use crate::shaper::Shaper;
+use crate::topology::Capacity;
 
 const READ_BYTES: usize = 64 << 10;
 
+/// A read counts as at least one packet toward a link's loss, so it may be as large as one.
+const LEAST_READ_BYTES: usize = 1448;
+
 /// Reads that may be on their way at once. Brokers' credit keeps the bytes in them far fewer.
 const MOST_READS: usize = 16_384;
+
+/// A link with a rate reads what it carries in this time at once, so that bytes arrive steadily.
+const READ_TIME: Duration = Duration::from_millis(4);
+
+/// It reads this far ahead, which makes up for late timers. The rest waits in the sockets.
+const READ_AHEAD: Duration = Duration::from_millis(20);
 
 /// The pause after a failed accept. The usual cause is having no file descriptors left.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -36,6 +47,7 @@ pub(crate) type Tap = Box<dyn Fn(bool, &Request)>;
 #[derive(Clone, Copy, Default)]
 struct Condition {
     delay: Duration,
+    capacity: Capacity,
     is_down: bool,
     is_silent: bool,
     /// How often it has gone down, so that a connection misses no cut however short.
@@ -75,6 +87,8 @@ impl Relay {
             LinkChange::Silent => link.is_silent = true,
             LinkChange::Up => (link.is_down, link.is_silent) = (false, false),
             LinkChange::Delay(delay) => link.delay = delay,
+            LinkChange::Rate(rate) => link.capacity.bits_per_second = rate,
+            LinkChange::Loss(loss) => link.capacity.loss = loss,
         });
     }
 }
@@ -111,22 +125,35 @@ impl Link {
     }
 
     /// Forwards one direction until it closes. The close is delayed like the bytes.
-    async fn carry(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>, is_from_caller: bool) {
+    async fn carry(&self, from: ReadHalf<'_>, mut to: WriteHalf<'_>, is_from_caller: bool) {
         let (sender, mut on_the_way) = mpsc::channel::<(Option<Instant>, Bytes)>(MOST_READS);
         let read = async move {
             let (mut buffer, mut undecoded) = (vec![0; READ_BYTES], BytesMut::new());
+            let (mut shaper, began) = (Shaper::default(), Instant::now());
             loop {
-                let count = from.read(&mut buffer).await.unwrap_or(0);
-                let (bytes, delay) =
-                    (Bytes::copy_from_slice(&buffer[..count]), self.condition.borrow().delay);
+                let _ = from.readable().await;
+                let Condition { delay, capacity, .. } = *self.condition.borrow();
+                let rate = Shaper::bytes_per_second(capacity, delay);
+                let most =
+                    rate.map_or(READ_BYTES, |rate| (rate * READ_TIME.as_secs_f64()) as usize);
+                let count =
+                    match from.try_read(&mut buffer[..most.clamp(LEAST_READ_BYTES, READ_BYTES)]) {
+                        Err(error) if error.kind() == io::ErrorKind::WouldBlock => continue,
+                        count => count.unwrap_or(0),
+                    };
+                let (bytes, now) = (Bytes::copy_from_slice(&buffer[..count]), began.elapsed());
                 self.tap(&bytes, &mut undecoded, is_from_caller);
                 // A timer waits for the next millisecond, so it is set half of one early.
-                let wait = delay.checked_sub(Duration::from_micros(500));
-                if sender.send((wait.map(|wait| Instant::now() + wait), bytes)).await.is_err()
-                    || count == 0
-                {
+                let due = (shaper.send(count, now, capacity, delay) + delay)
+                    .checked_sub(Duration::from_micros(500));
+                let due = due.filter(|due| *due > now).map(|due| began + due);
+                if sender.send((due, bytes)).await.is_err() || count == 0 {
                     return;
                 }
+                if shaper.busy_until() > now + READ_AHEAD {
+                    sleep_until(began + shaper.busy_until() - READ_AHEAD).await;
+                }
+                tokio::task::consume_budget().await;
             }
         };
         let mut condition = self.condition.clone();

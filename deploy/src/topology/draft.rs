@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use super::capacity::{Capacity, Quantity};
 use super::error::{TopologyError, TopologyErrorKind, excerpt};
 use super::{DEFAULT_DELAY, DelaySource, Link, Node, Place, Topology, delay, names};
 
@@ -24,6 +25,7 @@ pub(super) struct Draft {
 pub(super) struct Edge {
     pub ends: [String; 2],
     pub delay: Option<Duration>,
+    pub capacity: Capacity,
     pub is_directed: bool,
     pub line: usize,
 }
@@ -32,6 +34,7 @@ pub(super) struct Edge {
 #[derive(Default)]
 struct ParallelEdges {
     least_delay: Option<Duration>,
+    capacity: Capacity,
     /// Whether an edge leads up from the lower node, and whether one leads down to it.
     is_covered: [bool; 2],
 }
@@ -84,6 +87,17 @@ impl Draft {
         }
     }
 
+    /// Reads a value into an edge's capacity, if its name stands for a rate or a loss. Such names are common,
+    /// and so one that cannot be read is only ignored.
+    pub fn read_capacity(&mut self, capacity: &mut Capacity, name: &str, value: &str, line: usize) {
+        if let Some((quantity, unit)) = Quantity::named(name)
+            && !value.is_empty()
+            && let Err(cause) = capacity.read(quantity, value, &unit)
+        {
+            self.warn(format!("line {line}: {:?} is ignored: {cause}", excerpt(name)));
+        }
+    }
+
     pub fn finish(mut self) -> Result<Topology, TopologyError> {
         if self.nodes.is_empty() {
             return Err(TopologyErrorKind::NoNodes.into());
@@ -102,6 +116,7 @@ impl Draft {
             parallel.is_covered[way] = true;
             parallel.is_covered[1 - way] |= !edge.is_directed;
             parallel.least_delay = parallel.least_delay.into_iter().chain(edge.delay).min();
+            parallel.capacity = parallel.capacity.or_faster(edge.capacity);
         }
         if by_ends.values().any(|parallel| parallel.is_covered.contains(&false)) {
             self.warn(
@@ -120,8 +135,17 @@ impl Draft {
         let Self { mut nodes, warnings, .. } = self;
         names::assign(&mut nodes);
         let metrics = OnceLock::new();
-        let mut topology =
-            Topology { nodes, links, neighbours, parallel_edges, self_loops, warnings, metrics };
+        let capacities = by_ends.values().map(|parallel| parallel.capacity).collect();
+        let mut topology = Topology {
+            nodes,
+            links,
+            capacities,
+            neighbours,
+            parallel_edges,
+            self_loops,
+            warnings,
+            metrics,
+        };
         topology.warnings.extend(topology.disconnection());
         Ok(topology)
     }

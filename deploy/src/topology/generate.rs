@@ -120,7 +120,13 @@ fn assemble(
     }
     for ends in links {
         let ends = ends.map(|end| end.to_string());
-        draft.add_edge(Edge { ends, delay: None, is_directed: false, line: 0 })?;
+        draft.add_edge(Edge {
+            ends,
+            delay: None,
+            capacity: Default::default(),
+            is_directed: false,
+            line: 0,
+        })?;
     }
     draft.finish()
 }

@@ -2,6 +2,7 @@
 //!
 //! Every source fills in a draft, which checks it, merges its edges and names its brokers.
 
+pub(crate) mod capacity;
 mod delay;
 mod draft;
 mod error;
@@ -14,6 +15,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Duration;
 
+pub use capacity::Capacity;
 pub use error::{TopologyError, TopologyErrorKind};
 
 /// The delay of a link that has none in its file, and lacks coordinates at either end.
@@ -26,6 +28,8 @@ pub const DEFAULT_DELAY: Duration = Duration::from_millis(1);
 pub struct Topology {
     nodes: Vec<Node>,
     links: Vec<Link>,
+    /// One for each link.
+    capacities: Vec<Capacity>,
     neighbours: Vec<Vec<usize>>,
     parallel_edges: usize,
     self_loops: usize,
@@ -112,6 +116,11 @@ impl Topology {
     /// The links, in the order of their ends.
     pub fn links(&self) -> &[Link] {
         &self.links
+    }
+
+    /// The rate and the loss that the file states for a link, given by its index in [`links`](Self::links).
+    pub fn capacity(&self, link: usize) -> Capacity {
+        self.capacities[link]
     }
 
     /// The nodes that have a link to this one, ascending.

@@ -23,7 +23,7 @@ use crate::world::Node;
 /// The phases of a run, in milliseconds from its start.
 pub(super) const FAULT_PHASE: Range<u64> = 0..7000;
 pub(super) const SETTLED: u64 = 14_000;
-const LEAVING: u64 = 18_000;
+pub(super) const LEAVING: u64 = 18_000;
 const END: u64 = 19_500;
 
 const LEVELS: i64 = 20;
@@ -43,7 +43,7 @@ pub(super) struct Generator {
 impl Plan {
     /// The run that a seed stands for. Consecutive seeds cycle through six fault profiles. Every
     /// second cycle is about the past: it has fewer brokers and clients, and more stores,
-    /// histories and requests.
+    /// histories and requests. Every fifth run also has thin links and clients that are costly to serve.
     pub fn from_seed(seed: u64) -> Self {
         Self::generate(seed, seed % 12 >= 6)
     }
@@ -96,6 +96,9 @@ impl Plan {
         if is_about_the_past {
             generator.add_the_past(&mut plan);
         }
+        if seed % 5 == 1 {
+            generator.add_load(&mut plan);
+        }
         generator.steps.sort_by_key(|(time, _)| *time);
         Self { steps: generator.steps, ..plan }
     }
@@ -105,6 +108,11 @@ impl Generator {
     pub fn at(&mut self, millis: u64, step: Step) {
         let jitter = Duration::from_micros(self.random.random_range(0..1000));
         self.steps.push((Duration::from_millis(millis) + jitter, step));
+    }
+
+    /// Adds a step that comes before any broker starts.
+    pub fn at_start(&mut self, step: Step) {
+        self.steps.insert(0, (Duration::ZERO, step));
     }
 
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
@@ -238,7 +246,7 @@ impl Generator {
         let lowest = self.pick(&[0, 1]) * self.random.random_range(0..LEVELS);
         let highest = self.random.random_range(lowest..LEVELS);
         let colour = self.random.random_bool(0.3).then(|| self.random.random_range(0..COLOURS));
-        Interest { lowest, highest, colour }
+        Interest { lowest, highest, colour, is_costly: false }
     }
 
     fn subscriptions(&mut self, client: usize) {

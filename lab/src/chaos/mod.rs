@@ -1,9 +1,10 @@
 //! Seeded runs: random overlays under random faults, checked against the whole promise.
 //!
-//! `generate` turns a seed into a [`Plan`], and for half the seeds `past` adds to it. `run` carries the
+//! `generate` turns a seed into a [`Plan`], and for some seeds `past` and `load` add to it. `run` carries the
 //! plan out in the simulator, with a `tap` on every connection. `verdict` gives the evidence to the checker.
 
 mod generate;
+mod load;
 mod past;
 mod plan;
 mod planted;

@@ -78,7 +78,7 @@ impl Generator {
             return any;
         };
         let (lowest, highest) = (near.lowest.min(any.lowest), near.highest.max(any.highest));
-        let wider = Interest { lowest, highest, colour: None };
+        let wider = Interest { lowest, highest, colour: None, ..near };
         let narrower = Interest { lowest: (near.lowest + near.highest) / 2, ..near };
         self.pick(&[near, near, wider, narrower, any])
     }

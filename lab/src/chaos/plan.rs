@@ -88,6 +88,8 @@ pub(crate) enum Step {
     /// Holds up all that the first sends to the second, and closes nothing.
     Silence(Node, Node),
     Heal(Node, Node),
+    /// Gives the link between two nodes a rate and a loss.
+    Shape(Node, Node, eddy_deploy::topology::Capacity),
     /// The overlay has had time to settle, so the rules on economy apply from here on.
     Settled,
     /// Every client has left, so the brokers' tables must be empty.

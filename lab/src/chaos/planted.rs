@@ -2,7 +2,8 @@
 //! so the product needs no hooks for them.
 
 use eddy_protocol::frame::{
-    AnyFrame, Extension, Message, Peer, Request, Responses, Source, ToClient, Unicast,
+    AnyFrame, Capabilities, Extension, Message, Peer, Request, Responses, Slice, Source,
+    StreamMessage, ToClient, Unicast,
 };
 use eddy_protocol::{BatchBuilder, FilterId, Frame, Selection};
 
@@ -40,6 +41,8 @@ pub enum AnyFault {
     ClaimComplete,
     /// Leave the last items out of what a store fetches.
     StopReplicaShort,
+    /// Send items as fast as the socket takes them, however thin the link.
+    FloodLinks,
 }
 
 impl AnyFault {
@@ -47,7 +50,15 @@ impl AnyFault {
     pub(crate) fn apply(self, mut frame: AnyFrame, to: Node, plan: &Plan) -> Vec<AnyFrame> {
         const SKIPPED: u64 = 50;
         let has_store = || plan.stores.iter().any(|store| Node::Broker(store.broker) == to);
+        match (self, slice_in(&mut frame)) {
+            (Self::Base(PlantedFault::SkipRepair), Some(slice)) => slice.entries.clear(),
+            (Self::StopReplicaShort, Some(slice)) if has_store() => _ = slice.entries.pop(),
+            _ => {}
+        }
         match (self, &mut frame) {
+            (Self::FloodLinks, AnyFrame::Greeting(_, capabilities)) => {
+                *capabilities = Capabilities::NONE
+            }
             (Self::Base(fault), AnyFrame::Base(_)) => {
                 return fault.apply(frame.into_base()).into_iter().map(AnyFrame::Base).collect();
             }
@@ -59,16 +70,24 @@ impl AnyFault {
             {
                 ending.incomplete = None;
             }
-            (
-                Self::StopReplicaShort,
-                AnyFrame::Base(Frame::Peer(Peer::Letter(Unicast {
-                    message: Message::Slice(slice),
-                    ..
-                }))),
-            ) if has_store() => _ = slice.entries.pop(),
+
             _ => {}
         }
         vec![frame]
+    }
+}
+
+fn slice_in(frame: &mut AnyFrame) -> Option<&mut Slice> {
+    match frame {
+        AnyFrame::Base(Frame::Peer(Peer::Letter(Unicast {
+            message: Message::Slice(slice),
+            ..
+        }))) => Some(slice),
+        AnyFrame::Extension(Extension::Stream(frame)) => match &mut frame.message {
+            StreamMessage::Part(part) => Some(&mut part.slice),
+            _ => None,
+        },
+        _ => None,
     }
 }
 
@@ -76,10 +95,6 @@ impl PlantedFault {
     /// What is sent in place of a frame.
     fn apply(self, mut frame: Frame) -> Vec<Frame> {
         match (self, &mut frame) {
-            (
-                Self::SkipRepair,
-                Frame::Peer(Peer::Letter(Unicast { message: Message::Slice(slice), .. })),
-            ) => slice.entries.clear(),
             (
                 Self::WithdrawEarly,
                 &mut Frame::Peer(Peer::AddFilter { id: id @ FilterId(2), .. }),

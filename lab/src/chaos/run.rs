@@ -8,7 +8,7 @@ use std::time::Duration;
 use eddy_broker::core::Commit;
 use eddy_client::{Filter, Item, Reach};
 use eddy_protocol::Frame;
-use eddy_protocol::frame::AnyFrame;
+use eddy_protocol::frame::{AnyFrame, Extension};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -137,6 +137,7 @@ impl World<SeededRun<'_>> {
             Step::Cut(a, b) => self.cut(a, b),
             Step::Silence(from, to) => self.network.silence(from, to),
             Step::Heal(a, b) => self.heal(a, b),
+            Step::Shape(a, b, capacity) => self.network.set_capacity(a, b, capacity),
             Step::Settled => {
                 let brokers =
                     (0..self.clients.len()).map(|client| self.broker_of(client)).collect();
@@ -202,13 +203,15 @@ impl Scenario for SeededRun<'_> {
         for frame in frames {
             let Self { record, tap, .. } = &mut world.scenario;
             tap.note_sent(socket, frame.base(), record, &world.network, world.time);
+            tap.note_wait(socket, &frame, &world.network, world.time);
             world.send(socket, Packet::Frame(frame));
         }
     }
 
     fn received(world: &mut World<Self>, from: Node, to: Node, packet: &Packet) {
         match packet {
-            Packet::Connect | Packet::Accept => {}
+            Packet::Connect | Packet::Accept | Packet::Bytes => {}
+            Packet::Frame(AnyFrame::Extension(Extension::Timing(_))) => {}
             Packet::Frame(AnyFrame::Base(Frame::Ping | Frame::Credit(0))) => {}
             Packet::Frame(frame) => {
                 match frame {

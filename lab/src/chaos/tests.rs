@@ -49,7 +49,7 @@ fn gaps_after_restarts(days_ahead: i64, has_restarted: impl Fn(usize) -> bool) -
     plan.steps.retain(|(_, step)| {
         matches!(step, Step::Client(_, PlannedCall::Leave) | Step::Settled | Step::End)
     });
-    let interest = Interest { lowest: 0, highest: 9, colour: None };
+    let interest = Interest { lowest: 0, highest: 9, colour: None, is_costly: false };
     let mut steps = vec![
         (1, Step::Client(1, PlannedCall::Subscribe { interest, with_history: false })),
         (2, Step::Client(1, PlannedCall::Detach)),

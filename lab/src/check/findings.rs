@@ -12,7 +12,7 @@ pub struct Breach {
     pub what: String,
 }
 
-/// The five points of the promise.
+/// The points of the promise. The sixth, fairness, counts as [`Bounds`](Self::Bounds).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Point {
     /// Matching items come once, in their publisher's order.
@@ -23,7 +23,7 @@ pub enum Point {
     Past,
     /// Items and filters cross no link needlessly.
     Economy,
-    /// Nothing outgrows its limit, or is left behind.
+    /// Nothing outgrows its limit, is left behind, or keeps others waiting.
     Bounds,
 }
 

@@ -10,6 +10,7 @@ mod bounds;
 mod calls;
 mod economy;
 mod evidence;
+mod fairness;
 mod findings;
 mod gaps;
 mod histories;
@@ -52,6 +53,7 @@ const RULES: &[(Point, Rule)] = &[
     (Point::Economy, economy::no_filter_on_a_link_is_needless),
     (Point::Bounds, bounds::nothing_exceeds_its_limit),
     (Point::Bounds, bounds::nothing_is_left_behind),
+    (Point::Bounds, fairness::control_frames_never_wait_long),
 ];
 
 /// Runs every rule. It counts all breaches, and describes the first `most_described`.

@@ -28,6 +28,8 @@ pub(crate) struct TapLog {
     pub statuses: Vec<(Duration, usize, Status)>,
     /// Each link in both directions, with a period in which it worked at every such interval.
     pub links: Vec<((usize, usize), Range<Duration>)>,
+    /// For each direction of a link with a rate, the longest queue that a broker added items to, and when.
+    pub longest_waits: BTreeMap<(usize, usize), (Duration, Duration)>,
     /// When the run ended. Every client had left by then.
     pub ended: Duration,
     /// Each running broker's status at that time.

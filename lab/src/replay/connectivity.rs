@@ -39,7 +39,7 @@ impl<'a> Connectivity<'a> {
     }
 
     pub fn change_link(&mut self, link: usize, change: LinkChange, time: Duration) {
-        if !matches!(change, LinkChange::Delay(_)) {
+        if matches!(change, LinkChange::Down | LinkChange::Silent | LinkChange::Up) {
             self.is_link_up[link] = change == LinkChange::Up;
             self.begin_epoch(time);
         }

@@ -37,7 +37,7 @@ pub(super) trait Backend {
 
     async fn wait_until(&mut self, time: Duration) -> Result<(), ClusterError>;
 
-    /// The overlay has formed, so links take their delays from here on.
+    /// The overlay has formed, so links take their delays, rates and losses from here on.
     fn begin(&mut self);
 
     fn call(&mut self, client: usize, call: Call);

@@ -83,8 +83,10 @@ impl Backend for World<Simulation<'_>> {
     }
 
     fn begin(&mut self) {
-        for (number, link) in self.scenario.topology.links().iter().enumerate() {
-            self.change_link(number, LinkChange::Delay(link.delay));
+        for link in 0..self.scenario.topology.links().len() {
+            for change in LinkChange::all_stated(self.scenario.topology, link) {
+                self.change_link(link, change);
+            }
         }
     }
 
@@ -95,7 +97,10 @@ impl Backend for World<Simulation<'_>> {
 
     fn change_link(&mut self, link: usize, change: LinkChange) {
         let [a, b] = self.scenario.topology.links()[link].ends.map(Node::Broker);
+        let mut capacity = self.network.capacity(a, b);
         match change {
+            LinkChange::Rate(rate) => capacity.bits_per_second = rate,
+            LinkChange::Loss(loss) => capacity.loss = loss,
             LinkChange::Down => {
                 self.heal(a, b);
                 self.cut(a, b);
@@ -111,6 +116,7 @@ impl Backend for World<Simulation<'_>> {
                 }
             }
         }
+        self.network.set_capacity(a, b, capacity);
     }
 
     fn change_broker(&mut self, broker: usize, change: BrokerChange) {

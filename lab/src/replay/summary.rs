@@ -66,6 +66,8 @@ pub struct Control {
     pub frames: u64,
     /// Their size on the wire.
     pub bytes: u64,
+    /// How often a link that was up left the tree, counted at each of its ends.
+    pub tree_changes: u64,
 }
 
 /// One client's part in a replay.

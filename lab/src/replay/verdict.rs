@@ -49,13 +49,17 @@ impl Verdict {
     }
 }
 
-/// How long a connected overlay may take to deliver: to find a dead link, to dial, and to repair.
+/// How long a connected overlay may take to deliver: to find a dead link, to dial, to repair, and to
+/// carry the items.
 pub(super) fn settling_time(script: &Script) -> Duration {
     let timeouts = script.layout.all_settings().map(|settings| settings.overlay.link_timeout);
     let topology = script.topology();
     let slowest = topology.links().iter().map(|link| link.delay).chain(script.delays()).max();
     let round_trips = slowest.unwrap_or_default() * 8 * topology.diameter();
-    timeouts.max().unwrap_or_default().min(Duration::from_secs(60)) + DIALLED_WITHIN + round_trips
+    timeouts.max().unwrap_or_default().min(Duration::from_secs(60))
+        + DIALLED_WITHIN
+        + round_trips
+        + script.carrying_time(slowest.unwrap_or_default())
 }
 
 pub(super) fn verdict(

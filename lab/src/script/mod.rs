@@ -27,8 +27,11 @@ use eddy_deploy::topology::Topology;
 use self::plan::Planning;
 use self::variables::Variables;
 use self::words::Words;
+use crate::client::Call;
 use crate::step::{LinkChange, Step, Timeline};
 use crate::workload::{self, Workload};
+use eddy_deploy::internal::Shaper;
+use eddy_deploy::topology::Capacity;
 
 /// An error is a few words, and [`Script::load`] adds its line.
 type Outcome<T = ()> = Result<T, String>;
@@ -108,6 +111,36 @@ impl Script {
         })
     }
 
+    /// Enough time for its thinnest link to carry all its items, if that link had this delay.
+    pub(crate) fn carrying_time(&self, delay: Duration) -> Duration {
+        /// An item's headers, and those of a frame that has no other.
+        const OVERHEAD_BYTES: usize = 100;
+        /// An item may cross again as a repair and in an answer.
+        const CROSSINGS: f64 = 3.0;
+        let (topology, mut worst, mut bytes) = (self.topology(), Capacity::default(), 0);
+        let stated =
+            (0..topology.links().len()).flat_map(|link| LinkChange::all_stated(topology, link));
+        let changes = self.steps.iter().filter_map(|(_, step)| match step {
+            Step::Link(_, change) => Some(*change),
+            Step::Client(_, Call::Publish(publication)) => {
+                bytes += publication.bytes + OVERHEAD_BYTES;
+                None
+            }
+            _ => None,
+        });
+        for change in stated.chain(changes) {
+            match change {
+                LinkChange::Rate(rate) => {
+                    worst.bits_per_second = worst.bits_per_second.into_iter().chain(rate).min()
+                }
+                LinkChange::Loss(loss) => worst.loss = worst.loss.max(loss),
+                _ => {}
+            }
+        }
+        let rate = Shaper::bytes_per_second(worst, delay);
+        rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(CROSSINGS * bytes as f64 / rate))
+    }
+
     /// How long it runs for.
     pub fn duration(&self) -> Duration {
         self.end
@@ -121,6 +154,7 @@ impl Draft {
         let Some(first) = words.next()? else { return Ok(()) };
         match first.as_str() {
             "let" => variables.define(&mut words),
+            "links" => self.read_links(Duration::ZERO, &mut words),
             _ if first.starts_with(|c: char| c.is_ascii_digit() || c == '-' || c == '.') => {
                 self.read_step(options::time(&first)?, &mut words)
             }

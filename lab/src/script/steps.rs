@@ -10,6 +10,7 @@ use super::{Draft, Outcome};
 use crate::client::Call;
 use crate::step::{BrokerChange, LinkChange, Step};
 use crate::workload::SHARED_CLIENT_PREFIX;
+use eddy_deploy::internal::{parse_loss, parse_rate};
 
 const VERBS: [&str; 9] =
     ["attach", "detach", "drop", "leave", "subscribe", "unsubscribe", "publish", "request", "roam"];
@@ -17,11 +18,16 @@ const VERBS: [&str; 9] =
 const BROKER_CHANGES: [(&str, BrokerChange); 3] =
     [("crash", BrokerChange::Crash), ("stop", BrokerChange::Stop), ("start", BrokerChange::Start)];
 
-const LINK_CHANGES: [(&str, Option<LinkChange>); 4] = [
-    ("down", Some(LinkChange::Down)),
-    ("up", Some(LinkChange::Up)),
-    ("silent", Some(LinkChange::Silent)),
-    ("delay", None),
+type ReadChange = fn(&mut Words<'_>) -> Outcome<LinkChange>;
+
+/// Each way to change a link, with the reader of the words after it.
+const LINK_CHANGES: [(&str, ReadChange); 6] = [
+    ("down", |_| Ok(LinkChange::Down)),
+    ("up", |_| Ok(LinkChange::Up)),
+    ("silent", |_| Ok(LinkChange::Silent)),
+    ("delay", |words| options::time(&words.need("the delay")?).map(LinkChange::Delay)),
+    ("rate", |words| parse_rate(&words.remainder("the rate")?).map(LinkChange::Rate)),
+    ("loss", |words| parse_loss(&words.remainder("the loss")?).map(LinkChange::Loss)),
 ];
 
 impl Draft {
@@ -36,6 +42,7 @@ impl Draft {
                 self.timeline.push(time, Step::Broker(broker, words.choose(&BROKER_CHANGES)?))
             }
             _ if is_client => self.read_call(time, subject, words),
+            "links" => self.read_links(time, words),
             "end" => match self.end.replace((self.line, time)) {
                 Some((line, _)) => Err(format!("the script has its end already, on line {line}")),
                 None => Ok(()),
@@ -50,7 +57,7 @@ impl Draft {
 
     /// Explains a line that fits no step, by guessing whether its subject or its verb is mistyped.
     fn explain(&self, subject: &str, verb: Option<&str>) -> String {
-        let subjects = [&["link", "broker", "end"][..], &WORKLOADS].concat();
+        let subjects = [&["link", "links", "broker", "end"][..], &WORKLOADS].concat();
         let is_keyword = |keyword: &&str| strsim::damerau_levenshtein(keyword, subject) <= 2;
         match verb {
             Some(verb) if self.timeline.clients.contains(subject) => unknown(verb, &VERBS),
@@ -67,11 +74,13 @@ impl Draft {
             let names: Vec<_> = neighbours.map(|&node| &topology.nodes()[node].name).collect();
             format!("there is no link between {a:?} and {b:?}; the first has links to {names:?}")
         })?;
-        let change = match words.choose(&LINK_CHANGES)? {
-            Some(change) => change,
-            None => LinkChange::Delay(options::time(&words.need("the delay")?)?),
-        };
-        self.timeline.push(time, Step::Link(link, change))
+        self.timeline.push(time, Step::Link(link, words.choose(&LINK_CHANGES)?(words)?))
+    }
+
+    pub(super) fn read_links(&mut self, time: Duration, words: &mut Words<'_>) -> Outcome {
+        let (links, change) =
+            (self.topology()?.links().len(), words.choose(&LINK_CHANGES)?(words)?);
+        (0..links).try_for_each(|link| self.timeline.push(time, Step::Link(link, change)))
     }
 
     fn read_call(&mut self, time: Duration, name: String, words: &mut Words<'_>) -> Outcome {

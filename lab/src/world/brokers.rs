@@ -126,6 +126,7 @@ impl<S: Scenario> World<S> {
             (Packet::HangUp, Some(connection)) => {
                 core.handle_closed(now, connection, Close::new(CloseCode::Broken, "it hung up"));
             }
+            (Packet::Bytes, Some(connection)) => core.handle_activity(now, connection),
             (Packet::Accept, _) => {}
             _ => self.hang_up(at),
         }

@@ -39,7 +39,7 @@ impl<S: Scenario> World<S> {
             Packet::HangUp => {
                 machine.handle_closed(now, Close::new(CloseCode::Broken, "it hung up"))
             }
-            Packet::Connect => {}
+            Packet::Connect | Packet::Bytes => {}
         }
     }
 

@@ -1,11 +1,14 @@
-//! Connections as TCP has them: ordered and reliable until they break, with delay, and with only so
-//! much room.
+//! Connections as TCP has them: ordered and reliable until they break, with delay, perhaps a rate and
+//! loss, and with only so much room.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 use eddy_broker::core::ConnectionId;
+use eddy_deploy::internal::Shaper;
+use eddy_deploy::topology::Capacity;
 use eddy_protocol::frame::AnyFrame;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -27,6 +30,8 @@ pub(crate) enum Packet {
     Connect,
     Accept,
     Frame(AnyFrame),
+    /// Part of a frame that takes long to cross.
+    Bytes,
     HangUp,
 }
 
@@ -73,12 +78,21 @@ pub(crate) struct Network {
     socket_bytes: usize,
     cut: BTreeSet<(Node, Node)>,
     silent: BTreeSet<(Node, Node)>,
+    /// The directions of links that have a rate or a loss.
+    shaped: BTreeMap<(Node, Node), (Capacity, Shaper)>,
 }
 
 impl Network {
     pub fn new(socket_bytes: Option<usize>) -> Self {
-        let (connections, open, cut, silent) = Default::default();
-        Self { connections, open, socket_bytes: socket_bytes.unwrap_or(usize::MAX), cut, silent }
+        let (connections, open, cut, silent, shaped) = Default::default();
+        Self {
+            connections,
+            open,
+            socket_bytes: socket_bytes.unwrap_or(usize::MAX),
+            cut,
+            silent,
+            shaped,
+        }
     }
 
     /// A new connection. Returns the caller's end.
@@ -112,9 +126,50 @@ impl Network {
         ids.filter_map(|id| self.nodes(id).map(|(own, far)| (id, own, far)))
     }
 
+    /// A link with a rate takes whatever it is given, as the queues before a real one nearly do.
     pub fn has_room(&self, from: SocketId) -> bool {
-        self.get(from).is_some_and(|own| matches!(own.state, SocketState::Open { .. }))
-            && self.get(from.far_end()).is_some_and(|far| far.incoming_bytes < self.socket_bytes)
+        self.get(from).zip(self.get(from.far_end())).is_some_and(|(own, far)| {
+            matches!(own.state, SocketState::Open { .. })
+                && (far.incoming_bytes < self.socket_bytes
+                    || self.shaped.contains_key(&(own.node, far.node)))
+        })
+    }
+
+    pub fn capacity(&self, from: Node, to: Node) -> Capacity {
+        self.shaped.get(&(from, to)).map(|(capacity, _)| *capacity).unwrap_or_default()
+    }
+
+    /// Gives the link between two nodes a rate and a loss. What is on its way keeps its times.
+    pub fn set_capacity(&mut self, a: Node, b: Node, capacity: Capacity) {
+        for way in [(a, b), (b, a)] {
+            match capacity == Capacity::default() {
+                true => _ = self.shaped.remove(&way),
+                false => self.shaped.entry(way).or_default().0 = capacity,
+            }
+        }
+    }
+
+    /// How long a packet would wait behind others before it could enter a link.
+    pub fn queue_time(&self, from: Node, to: Node, now: Duration) -> Duration {
+        self.shaped
+            .get(&(from, to))
+            .map_or(Duration::ZERO, |(_, shaper)| shaper.busy_until().saturating_sub(now))
+    }
+
+    /// Queues a packet before its link. Returns when its first byte can leave, and when its last one does.
+    pub fn shape(&mut self, from: SocketId, packet: &Packet, now: Duration) -> Range<Duration> {
+        if self.shaped.is_empty() {
+            return now..now;
+        }
+        let (Some(way), Some(&Socket { delay, .. })) = (self.nodes(from), self.get(from.far_end()))
+        else {
+            return now..now;
+        };
+        let (Some((capacity, shaper)), Packet::Frame(frame)) = (self.shaped.get_mut(&way), packet)
+        else {
+            return now..now;
+        };
+        shaper.busy_until().max(now)..shaper.send(frame.wire_bytes(), now, *capacity, delay)
     }
 
     /// Queues a packet, with the connection's delay multiplied by `lag`. No packet overtakes
@@ -146,6 +201,11 @@ impl Network {
 
     /// Loses what is on its way to a socket.
     pub fn lose_incoming(&mut self, at: SocketId) {
+        if let Some((_, shaper)) =
+            self.nodes(at.far_end()).and_then(|way| self.shaped.get_mut(&way))
+        {
+            *shaper = Shaper::default();
+        }
         if let Some(socket) = self.get_mut(at) {
             socket.incoming.clear();
             socket.incoming_bytes = 0;

@@ -1,5 +1,7 @@
 //! Moving packets from one socket to another, and breaking the paths between nodes.
 
+use std::time::Duration;
+
 use eddy_protocol::frame::AnyFrame;
 use rand::RngExt;
 
@@ -36,8 +38,18 @@ impl<S: Scenario> World<S> {
     }
 
     pub fn send(&mut self, from: SocketId, packet: Packet) {
+        const BYTES_INTERVAL: Duration = Duration::from_millis(250);
+        let mut leaving = self.network.shape(from, &packet, self.time);
+        while leaving.start + BYTES_INTERVAL < leaving.end {
+            leaving.start += BYTES_INTERVAL;
+            self.send_at(leaving.start, from, Packet::Bytes);
+        }
+        self.send_at(leaving.end, from, packet);
+    }
+
+    fn send_at(&mut self, time: Duration, from: SocketId, packet: Packet) {
         let lag = self.conditions.has_jitter.then(|| self.random.random_range(1.0..2.0));
-        if let Some(due) = self.network.send(from, packet, self.time, lag) {
+        if let Some(due) = self.network.send(from, packet, time, lag) {
             self.queue.push(due, Event::Arrival(from.far_end()));
         }
     }

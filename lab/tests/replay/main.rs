@@ -2,6 +2,7 @@
 
 mod experiments;
 mod faults;
+mod links;
 mod managers;
 mod measures;
 mod reports;

@@ -1,6 +1,7 @@
-//! Edge lists: `a b [delay]` on each line, as typed by hand or saved from a spreadsheet.
+//! Edge lists: `a b [delay] [rate] [loss]` on each line, as typed by hand or saved from a spreadsheet.
 
 use super::cells::{Cell, Separator, malformed};
+use crate::topology::capacity::{Capacity, Quantity, parse_loss, parse_rate};
 use crate::topology::delay;
 use crate::topology::draft::{Draft, Edge};
 use crate::topology::error::{TopologyError, TopologyErrorKind, excerpt};
@@ -32,6 +33,8 @@ struct Header {
     line: usize,
     ends: [usize; 2],
     delay: Option<usize>,
+    /// The columns of rates and losses, with their names.
+    capacity: Vec<(usize, String)>,
     width: usize,
 }
 
@@ -53,7 +56,8 @@ fn find_header(
             draft.warn(format!("line {}: what stands above this header is ignored", row.line));
         }
         for (column, Cell { text, .. }) in row.cells.iter().enumerate() {
-            if !text.is_empty() && !header.ends.contains(&column) && header.delay != Some(column) {
+            let is_known = header.ends.contains(&column) || header.delay == Some(column);
+            if !text.is_empty() && !is_known && Quantity::named(text).is_none() {
                 let advice = if header.delay.is_none() { "; delays go in \"delay\"" } else { "" };
                 draft.warn(format!("the column {:?} is ignored{advice}", excerpt(text)));
             }
@@ -121,10 +125,13 @@ impl Row {
         let has_number = self.filled().any(|cell| delay::parse(&cell.text).is_ok());
         let could_be_brokers =
             self.cells.len() == 2 && self.cells[0].text.to_lowercase().starts_with("node");
+        let names = self.cells.iter().map(|cell| cell.text.clone()).enumerate();
+        let capacity = names.filter(|(_, name)| Quantity::named(name).is_some()).collect();
         (!has_number && !could_be_brokers).then_some(Header {
             line: self.line,
             ends,
             delay,
+            capacity,
             width: self.cells.len(),
         })
     }
@@ -144,7 +151,11 @@ impl Row {
             return Err(unclear(&only.text));
         }
         let delay = header.delay.and_then(|column| self.text(column));
-        self.add(header.ends.map(|column| self.text(column)), delay, draft)
+        let mut capacity = Capacity::default();
+        for (column, name) in &header.capacity {
+            draft.read_capacity(&mut capacity, name, self.text(*column).unwrap_or(""), self.line);
+        }
+        self.add(header.ends.map(|column| self.text(column)), (delay, capacity), draft)
     }
 
     fn add_alone(&self, separator: Separator, draft: &mut Draft) -> Result<(), TopologyErrorKind> {
@@ -155,8 +166,19 @@ impl Row {
         let text = |column: usize| {
             cells.get(column).map(|cell| cell.text.as_str()).filter(|text| !text.is_empty())
         };
-        if let Some(extra) = (3..cells.len()).find_map(text) {
-            return Err(left_over(extra));
+        // A rate and a loss are known by their units.
+        let (mut delay, mut capacity) = (None, Capacity::default());
+        for (column, cell) in (2..cells.len()).filter_map(|column| Some((column, text(column)?))) {
+            match (parse_rate(cell), parse_loss(cell)) {
+                (Ok(rate), _) if capacity.bits_per_second.is_none() => {
+                    capacity.bits_per_second = rate
+                }
+                (_, Ok(loss)) if cell.ends_with('%') && capacity.loss == 0.0 => {
+                    capacity.loss = loss
+                }
+                _ if column == 2 => delay = Some(cell),
+                _ => return Err(left_over(cell)),
+            }
         }
         if let Some(spaced) = cells.iter().find(|cell| cell.holds_space()) {
             let words: Vec<_> =
@@ -166,13 +188,13 @@ impl Row {
                 return Err(unclear(&spaced.text));
             }
         }
-        self.add([text(0), text(1)], text(2), draft)
+        self.add([text(0), text(1)], (delay, capacity), draft)
     }
 
     fn add(
         &self,
         ends: [Option<&str>; 2],
-        delay: Option<&str>,
+        (delay, capacity): (Option<&str>, Capacity),
         draft: &mut Draft,
     ) -> Result<(), TopologyErrorKind> {
         ends.iter().flatten().try_for_each(|id| draft.mention_node(id, None))?;
@@ -180,9 +202,9 @@ impl Row {
             [Some(source), Some(target)] => {
                 let ends = [source, target].map(str::to_owned);
                 let delay = delay.map(delay::parse).transpose()?;
-                draft.add_edge(Edge { ends, delay, is_directed: false, line: self.line })
+                draft.add_edge(Edge { ends, delay, capacity, is_directed: false, line: self.line })
             }
-            [Some(_), None] if delay.is_none() => Ok(()),
+            [Some(_), None] if delay.is_none() && capacity == Capacity::default() => Ok(()),
             [Some(_), None] => {
                 Err(TopologyErrorKind::Missing { element: "edge", property: "target" })
             }
@@ -201,8 +223,9 @@ fn unclear(text: &str) -> TopologyErrorKind {
 
 fn left_over(text: &str) -> TopologyErrorKind {
     malformed(format!(
-        "{:?} is left over; write two names and a delay, with double quotes around a name that \
-         holds the separator, or name every column in a first row like source,target,delay",
+        "{:?} is left over; write two names and a delay, and then any rate or loss such as 10Mbit or 1%, \
+         with double quotes around a name that holds the separator, or name every column in a first row \
+         like source,target,delay",
         excerpt(text)
     ))
 }

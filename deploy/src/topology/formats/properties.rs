@@ -50,7 +50,11 @@ impl Element<'_> {
         if delay.is_none() {
             self.warn_of_near_misses(draft);
         }
-        let edge = Edge { ends: [source, target], delay, is_directed, line: self.line };
+        let mut capacity = Default::default();
+        for Property { name, value, line } in &self.properties {
+            draft.read_capacity(&mut capacity, name, value.trim(), *line);
+        }
+        let edge = Edge { ends: [source, target], delay, capacity, is_directed, line: self.line };
         draft.add_edge(edge).map_err(|kind| kind.on_line(self.line))
     }
 

@@ -37,7 +37,13 @@ fn add_line(number: usize, line: &str, draft: &mut Draft) -> Result<(), Topology
         draft.mention_node(id, Some(&id.replace('+', " ")))?;
     }
     let (ends, delay) = ([from, to].map(str::to_owned), Some(delay::parse(delay)?));
-    draft.add_edge(Edge { ends, delay, is_directed: true, line: number })
+    draft.add_edge(Edge {
+        ends,
+        delay,
+        capacity: Default::default(),
+        is_directed: true,
+        line: number,
+    })
 }
 
 fn words(line: &str) -> Option<[&str; 3]> {

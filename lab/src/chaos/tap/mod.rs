@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use eddy_client::Source;
 use eddy_protocol::frame::{
-    AnyFrame, Extension, FromClient, Hello, Message, Peer, Query, Request, Role, ToClient, Unicast,
+    AnyFrame, Extension, FromClient, Hello, Peer, Query, Request, Role, ToClient,
 };
 use eddy_protocol::{Batch, BatchHeader, FilterId, Frame, Position, RequestId};
 
@@ -159,6 +159,24 @@ impl Tap {
         }
     }
 
+    /// Notes how long a frame of items, and so any control frame after it, waits to enter a link.
+    pub fn note_wait(
+        &mut self,
+        socket: SocketId,
+        frame: &AnyFrame,
+        network: &Network,
+        time: Duration,
+    ) {
+        if let Some((from @ Node::Broker(a), to @ Node::Broker(b))) = network.nodes(socket)
+            && frame.cost() > 0
+            && let wait = network.queue_time(from, to, time)
+            && !wait.is_zero()
+        {
+            let longest = self.log.longest_waits.entry((a, b)).or_default();
+            *longest = (wait, time).max(*longest);
+        }
+    }
+
     pub fn note_received(
         &mut self,
         from: Node,
@@ -191,8 +209,8 @@ impl Tap {
                 }
                 self.note_arrivals(broker, &sent.items, record, time);
             }
-            Frame::Peer(Peer::Letter(Unicast { to, message: Message::Slice(slice), .. }))
-                if Some(*to) == self.runs[run].id =>
+            _ if let Some(slice) = frame.slice()
+                && addressee(frame) == self.runs[run].id =>
             {
                 for entry in &slice.entries {
                     self.note_places(&entry.lot, &entry.items, record);
@@ -272,6 +290,15 @@ impl Tap {
 /// The indices in the record of a batch's items.
 fn indices(items: &Batch, record: &Record) -> impl Iterator<Item = usize> {
     items.iter().filter_map(|(item, _)| record.item_indices.get(&item.id).copied())
+}
+
+/// The broker that a unicast message is for.
+fn addressee(frame: &AnyFrame) -> Option<eddy_protocol::BrokerId> {
+    match frame {
+        AnyFrame::Base(Frame::Peer(Peer::Letter(unicast))) => Some(unicast.to),
+        AnyFrame::Extension(Extension::Stream(frame)) => Some(frame.to),
+        _ => None,
+    }
 }
 
 /// The id and query of a client's request, and whether it is for a history.

@@ -110,7 +110,7 @@ impl Backend for Live<'_> {
     }
 
     fn begin(&mut self) {
-        self.cluster.delay_links();
+        self.cluster.shape_links();
     }
 
     fn call(&mut self, client: usize, call: Call) {

@@ -54,6 +54,7 @@ measures! {
     PathStretch: "path_stretch", "Path stretch", "times the fewest hops";
     StoreHitRatio: "store_hit_ratio", "Answered by a store", "share of requests";
     CopiesFetched: "copies_fetched", "Fetched by managers", "copies";
+    LatencyMeanMs: "latency_mean_ms", "Latency, mean", "ms";
 }
 
 impl Measure {

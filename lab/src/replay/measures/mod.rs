@@ -68,6 +68,8 @@ impl Meters {
         if self.window.contains(&time) && { Codec::WIDEST }.encode(frame, &mut self.scratch).is_ok()
         {
             self.control.frames += 1;
+            self.control.tree_changes +=
+                u64::from(matches!(frame, Frame::Peer(eddy_protocol::frame::Peer::ClearFilters)));
             self.control.bytes += self.scratch.len() as u64;
             self.scratch.clear();
         }
@@ -120,6 +122,7 @@ impl Meters {
             Measure::DuplicateDroppingRatio => {
                 ratio(tally.skipped + tally.dropped, tally.skipped + tally.responses)
             }
+            Measure::LatencyMeanMs => mean(&latencies),
             Measure::LatencyP50 => percentile(&latencies, 0.5),
             Measure::LatencyP90 => percentile(&latencies, 0.9),
             Measure::LatencyP99 => percentile(&latencies, 0.99),
