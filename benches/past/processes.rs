@@ -26,8 +26,12 @@ fn spawn(binary: &Path, arguments: &[&str]) -> Child {
 
 /// A process's peak resident memory in MiB, unless it has ended.
 fn peak_memory(process: &Child) -> Option<u64> {
+    memory(process, "VmHWM")
+}
+
+fn memory(process: &Child, figure: &str) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{}/status", process.id()?)).ok()?;
-    let line = status.lines().find(|line| line.starts_with("VmHWM"))?;
+    let line = status.lines().find(|line| line.starts_with(figure))?;
     Some(line.split_whitespace().nth(1)?.parse::<u64>().ok()? >> 10)
 }
 
@@ -54,8 +58,13 @@ pub struct Printed {
 impl<'a> Broker<'a> {
     /// Its cache is off, so that every request goes to a store.
     pub async fn start(binary: &'a Path, name: &str, flags: &[&str]) -> Self {
+        Self::with_defaults(binary, name, &[&["--set", "cache.placement=none"], flags].concat())
+            .await
+    }
+
+    pub async fn with_defaults(binary: &'a Path, name: &str, flags: &[&str]) -> Self {
         let own = ["broker", "--name", name, "--listen", "127.0.0.1:0"];
-        let settings = ["--set", "cache.placement=none", "--set", "log=error"];
+        let settings = ["--set", "log=error"];
         let mut process = spawn(binary, &[&own[..], &settings, flags].concat());
         let line = BufReader::new(process.stdout.take().unwrap()).lines().next_line().await;
         let address = line.unwrap().expect("the broker did not start").replace("listening on ", "");
@@ -76,6 +85,11 @@ impl<'a> Broker<'a> {
 
     pub fn peak_mib(&self) -> u64 {
         peak_memory(&self.process).unwrap()
+    }
+
+    #[allow(dead_code, reason = "only the links benchmark uses it")]
+    pub fn resident_mib(&self) -> u64 {
+        memory(&self.process, "VmRSS").unwrap()
     }
 
     pub async fn publish(&self, numbers: Range<i64>) {

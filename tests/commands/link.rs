@@ -17,7 +17,7 @@ pub struct Speed {
 }
 
 impl Speed {
-    pub fn delayed(millis: u64) -> Self {
+    pub const fn delayed(millis: u64) -> Self {
         Self { delay: Duration::from_millis(millis), bytes_per_second: None }
     }
 }
@@ -74,7 +74,9 @@ async fn relay(listener: TcpListener, target: String, speed: Speed, mut up: watc
 async fn carry(mut from: OwnedReadHalf, mut to: OwnedWriteHalf, speed: Speed) {
     let (sender, mut on_the_way) = mpsc::unbounded_channel();
     let read = async move {
-        let (mut buffer, mut sent) = (vec![0; 16 << 10], Instant::now());
+        // Each read arrives at once, so on a thin link it is small.
+        let most = speed.bytes_per_second.map_or(usize::MAX, |rate| rate as usize / 250);
+        let (mut buffer, mut sent) = (vec![0; most.clamp(256, 64 << 10)], Instant::now());
         while let Ok(count @ 1..) = from.read(&mut buffer).await {
             let seconds = speed.bytes_per_second.map_or(0.0, |rate| count as f64 / f64::from(rate));
             sent = sent.max(Instant::now()) + Duration::from_secs_f64(seconds);

@@ -19,6 +19,8 @@ pub enum Case {
     One,
     Eight,
     Across,
+    Far,
+    Farther,
     Latency,
     Selective,
     Large,
@@ -31,6 +33,8 @@ pub enum Case {
 
 const MILLION: Load = Load { count: 1_000_000, ..Load::PLAIN };
 
+const FAR: Load = Load { count: 200_000, size: 1000, hops: 1, is_far: true, ..Load::PLAIN };
+
 impl Case {
     pub async fn run(self, plan: &Plan) -> Result<()> {
         let (label, load) = match self {
@@ -38,9 +42,11 @@ impl Case {
             Self::Eight => {
                 ("Eight subscribers", Load { count: 500_000, subscribers: 8, ..Load::PLAIN })
             }
-            Self::Across => ("Across two brokers", Load { is_across: true, ..Load::PLAIN }),
+            Self::Across => ("Across two brokers", Load { hops: 1, ..Load::PLAIN }),
+            Self::Far => ("One long link", FAR),
+            Self::Farther => ("Three long links", Load { hops: 3, ..FAR }),
             Self::Selective => {
-                ("1% wanted, across two", Load { every: 100, is_across: true, ..Load::PLAIN })
+                ("1% wanted, across two", Load { every: 100, hops: 1, ..Load::PLAIN })
             }
             Self::Large => ("64 KiB bodies", Load { count: 20_000, size: 64 << 10, ..Load::PLAIN }),
             Self::Tls => ("TLS", Load { is_encrypted: true, ..Load::PLAIN }),

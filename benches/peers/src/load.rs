@@ -10,8 +10,10 @@ pub struct Load {
     pub subscribers: usize,
     /// A subscriber wants the items whose numbers are multiples of this.
     pub every: u64,
-    /// Whether the subscribers are at a second broker.
-    pub is_across: bool,
+    /// How many links lie between the publisher's broker and the subscribers'.
+    pub hops: usize,
+    /// Whether each of those has 200 Mbit/s and a round trip of 100 ms.
+    pub is_far: bool,
     pub is_encrypted: bool,
 }
 
@@ -21,7 +23,8 @@ impl Load {
         size: 128,
         subscribers: 1,
         every: 1,
-        is_across: false,
+        hops: 0,
+        is_far: false,
         is_encrypted: false,
     };
 

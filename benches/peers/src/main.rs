@@ -8,6 +8,9 @@ mod durable;
 #[path = "../../growth/flights.rs"]
 mod flights;
 mod late;
+#[path = "../../../tests/commands/link.rs"]
+#[allow(dead_code, reason = "no case cuts a link")]
+mod link;
 mod load;
 mod matching;
 mod replicated;

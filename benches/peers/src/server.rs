@@ -8,11 +8,14 @@ use tokio::io::{AsyncBufReadExt, AsyncRead, BufReader};
 use tokio::process::{Child, Command};
 
 use crate::Programs;
+use crate::link::{Link, Speed};
 use crate::load::Load;
 
 pub struct Server {
     pub address: String,
     _child: Child,
+    /// The long link over which the next broker reaches it, if there is one.
+    _link: Option<Link>,
 }
 
 #[derive(Clone, Copy)]
@@ -52,15 +55,25 @@ impl Certificate {
 }
 
 impl Server {
-    /// Starts this program as a broker of some kind: once, or twice with the second linked to the
-    /// first if the load crosses two brokers.
+    /// Starts this program as a broker of some kind, and again for each hop, each linked to the last.
     pub async fn copies_of_this(kind: &str, load: Load) -> Result<Vec<Self>> {
         let (program, ready_line) = (std::env::current_exe()?, ReadyLine::OnStdout("listening on"));
         let mut all = vec![Self::start(&program, &[kind], ready_line).await?];
-        if load.is_across {
-            all.push(Self::start(&program, &[kind, &all[0].address], ready_line).await?);
+        for last in 0..load.hops {
+            let peer = all[last].way_to(None, load).await;
+            all.push(Self::start(&program, &[kind, &peer], ready_line).await?);
         }
         Ok(all)
+    }
+
+    /// What the next broker dials to reach this one, at its usual address or at another.
+    pub async fn way_to(&mut self, address: Option<&str>, load: Load) -> String {
+        const FAR: Speed = Speed { bytes_per_second: Some(25_000_000), ..Speed::delayed(50) };
+        let address = address.unwrap_or(&self.address);
+        match load.is_far {
+            true => self._link.insert(Link::with_speed(address, FAR).await).address.clone(),
+            false => address.into(),
+        }
     }
 
     /// Starts a program, and waits for the line in which its address follows some words.
@@ -81,7 +94,7 @@ impl Server {
             if let Some((_, address)) = line.split_once(words) {
                 // The pipe stays open and read, so that logging neither blocks nor kills it.
                 tokio::spawn(async move { while let Ok(Some(_)) = lines.next_line().await {} });
-                return Ok(Self { address: address.trim().into(), _child: child });
+                return Ok(Self { address: address.trim().into(), _child: child, _link: None });
             }
         }
         bail!("{} ended without listening", program.display())

@@ -52,8 +52,9 @@ impl System for Eddy {
         let certificate = load.is_encrypted.then(|| Certificate::new(programs)).transpose()?;
         let flags = Vec::from_iter(certificate.iter().flat_map(|files| ["-c", &files.settings]));
         let mut brokers = vec![serve(programs, &flags).await?];
-        if load.is_across {
-            brokers.push(serve(programs, &["--peer", &brokers[0].address]).await?);
+        for last in 0..load.hops {
+            let peer = brokers[last].way_to(None, load).await;
+            brokers.push(serve(programs, &["--peer", &peer]).await?);
         }
         Ok(Self { load, certificate, brokers, subscribers: JoinSet::new() })
     }

@@ -12,7 +12,7 @@ use crate::Programs;
 use crate::load::Load;
 use crate::tally::Tally;
 
-/// One broker or two, and their subscribers. Dropping it ends them all.
+/// One broker or a chain of them, and their subscribers. Dropping it ends them all.
 pub trait System: Sized {
     type Publisher: Publisher;
 

@@ -1,4 +1,5 @@
-//! Core NATS with `async-nats`, on one plain subject. Two servers are a cluster.
+//! Core NATS with `async-nats`, on one plain subject. Two servers on loopback are a cluster. Those that
+//! are far apart are leaf nodes, since a cluster is a full mesh and would go round the links.
 
 use anyhow::{Context, Result};
 use async_nats::{Client, ConnectOptions, Subject};
@@ -31,6 +32,21 @@ pub async fn serve(programs: &Programs, settings: &str) -> Result<Server> {
     Server::start(&programs.nats_server, &arguments, ready_line).await
 }
 
+/// Compression is off, since the bodies are mostly zeros.
+async fn leaf_nodes(programs: &Programs, load: Load) -> Result<Vec<Server>> {
+    let (mut servers, mut remotes) = (Vec::new(), String::new());
+    for _ in 0..=load.hops {
+        let own = free_address()?;
+        let settings = format!(
+            "leafnodes {{ listen: {own:?}, no_advertise: true, compression: off, remotes: [{remotes}] }}"
+        );
+        let peer =
+            servers.push_mut(serve(programs, &settings).await?).way_to(Some(&own), load).await;
+        remotes = format!("{{ url: \"nats://{peer}\", compression: off }}");
+    }
+    Ok(servers)
+}
+
 impl Nats {
     async fn connect(&self, server: &Server) -> Result<Client> {
         // The client drops what does not fit its queue, so the queue is made to fit everything.
@@ -46,12 +62,20 @@ impl System for Nats {
     type Publisher = Client;
 
     async fn start(programs: &Programs, load: Load) -> Result<Self> {
+        if load.is_far {
+            return Ok(Self {
+                load,
+                certificate: None,
+                servers: leaf_nodes(programs, load).await?,
+                subscribers: JoinSet::new(),
+            });
+        }
         let certificate = load.is_encrypted.then(|| Certificate::new(programs)).transpose()?;
         let settings = match &certificate {
             Some(Certificate { cert, key, .. }) => {
                 vec![format!("tls {{ cert_file: {cert:?}, key_file: {key:?} }}")]
             }
-            None if load.is_across => {
+            None if load.hops > 0 => {
                 let (first, second) = (free_address()?, free_address()?);
                 let cluster = |own| {
                     format!("cluster {{ name: c, listen: {own:?}, routes: [\"nats://{first}\"] }}")

@@ -1,4 +1,4 @@
-//! Zenoh clients through routers: TCP only, with no multicast scouting, and publishers that block
+//! Zenoh clients through routers: TCP only, with no scouting, and publishers that block
 //! rather than drop. Subscribers use callbacks, which is its fastest way, and for latency items go
 //! as express. Its low-latency transport, which does not batch, takes part as a system of its own.
 
@@ -40,7 +40,7 @@ async fn open(
         "mode": mode,
         "listen": endpoints(listen),
         "connect": endpoints(connect),
-        "scouting": {"multicast": {"enabled": false}},
+        "scouting": {"multicast": {"enabled": false}, "gossip": {"enabled": false}},
         "transport": {
             "unicast": {"lowlatency": is_low_latency, "qos": {"enabled": !is_low_latency}},
             // The deepest queue that it allows, which is a little faster than the default.
