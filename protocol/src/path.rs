@@ -17,8 +17,10 @@ use crate::frame::Timing;
 
 /// The queue to aim for. It is what a control frame waits, and what keeps a link busy through a pause.
 const TARGET_QUEUE: Duration = Duration::from_millis(250);
-/// The window grows by no more than this factor in a round trip, since a few bytes say little of a rate.
-const GROWTH: usize = 8;
+/// The window grows by no more than this factor in a round trip. The first few bytes may pass a thin link as
+/// one burst, and so say little of its rate. They allow only the smaller factor.
+const GROWTH: usize = 32;
+const FIRST_GROWTH: usize = 8;
 /// The first window takes under a second at 50 kbit/s.
 const FIRST_WINDOW: usize = 4 << 10;
 /// Smaller frames would be mostly headers.
@@ -35,6 +37,9 @@ const HALF_LIFE: Duration = Duration::from_secs(1);
 const IDLE_WINDOW: usize = 64 << 10;
 /// About what a timing frame takes on the wire.
 const TIMING_BYTES: u64 = 24;
+/// Frames that leave within this time count as sent together.
+const BURST_TIME: Duration = Duration::from_millis(2);
+
 /// The oldest timing frames are forgotten if the other end echoes none of so many.
 const MOST_UNECHOED: usize = 1024;
 
@@ -45,6 +50,8 @@ struct Unechoed {
     sent: Moment,
     /// The bytes that were in flight ahead of it.
     in_flight: usize,
+    /// Those of them that were sent together with it.
+    burst: u64,
     /// Whether those were at least half the window. Only a window that is in use may grow.
     is_window_used: bool,
     is_queued: bool,
@@ -59,6 +66,8 @@ pub struct Path {
     sent: u64,
     asked: u64,
     arrived: u64,
+    /// When the latest run of frames began, and the count of bytes before it.
+    burst: (Moment, u64),
     unechoed: VecDeque<Unechoed>,
     window: usize,
     window_used: Moment,
@@ -88,6 +97,7 @@ impl Path {
             sent: 0,
             asked: 0,
             arrived: 0,
+            burst: (now, 0),
             unechoed: VecDeque::new(),
             window: FIRST_WINDOW,
             window_used: now,
@@ -166,6 +176,9 @@ impl Path {
     /// The timing frame to send before any more items, if one is due.
     #[inline]
     pub fn poll_timing(&mut self, now: Moment) -> Option<Timing> {
+        if now.since(self.burst.0) > BURST_TIME {
+            self.burst = (now, self.sent);
+        }
         self.has_timing().then(|| self.next_timing(now))
     }
 
@@ -190,6 +203,7 @@ impl Path {
             offset,
             sent: now,
             in_flight,
+            burst: offset - self.burst.1,
             is_window_used,
             is_queued,
         });
@@ -214,11 +228,17 @@ impl Path {
                     .round_trip
                     .insert(known.map_or(round_trip, |known| known.min(round_trip)));
                 let queue = self.queue_time(own, arrived).min(round_trip);
-                // The link was busy with these bytes while the frame queued, and after the last had passed.
-                let busy =
-                    queue.min(arrived.since(std::mem::replace(&mut self.last_arrival, arrived)));
+                let (bytes, gap) = (
+                    self.arrived - before,
+                    arrived.since(std::mem::replace(&mut self.last_arrival, arrived)),
+                );
                 if own.is_queued {
-                    self.note_carried((self.arrived - before) as f64, busy);
+                    // If it was sent before the last one had passed, the link has been busy since that one.
+                    // Otherwise it is only known to have carried this one's burst while this one waited.
+                    match queue >= gap {
+                        true => self.note_carried(bytes as f64, gap),
+                        false => self.note_carried(bytes.min(own.burst) as f64, queue),
+                    }
                     // Echoes wait in the other end's queue, which comes and goes. The window allows for its mean.
                     let other_queue = if timing.is_queued { TARGET_QUEUE } else { Duration::ZERO };
                     self.resize(own, queue, least + other_queue);
@@ -257,7 +277,8 @@ impl Path {
                 (self.is_draining, self.due) = (true, Some(true));
             }
         } else if own.is_window_used {
-            self.window = self.window.max(fitting.min(GROWTH * own.in_flight));
+            let growth = if own.in_flight < 4 * FIRST_WINDOW { FIRST_GROWTH } else { GROWTH };
+            self.window = self.window.max(fitting.min(growth * own.in_flight));
         }
         self.peak = self.peak.max(own.in_flight.min(self.window));
     }

@@ -9,8 +9,8 @@ use eddy_protocol::{Batch, Moment};
 
 /// What one turn adds to a budget: a fifth of a millisecond.
 pub const SLICE_STEPS: usize = 40_000;
-/// Turns are long when many connections are busy, so a budget also gets an eighth of the time that passes.
-const STEPS_PER_MICROSECOND: u64 = 25;
+/// Turns are long when many connections are busy, so most budgets also get an eighth of the time that passes.
+const STEPS_PER_MICROSECOND: usize = 25;
 /// What an idle budget saves up: two milliseconds.
 const MOST_STEPS: i64 = 400_000;
 /// What it takes to read an item and pass it on, apart from matching it.
@@ -32,11 +32,14 @@ impl Default for Budget {
 }
 
 impl Budget {
-    /// Adds so many steps, and the budget's part of the time since the last refill.
-    pub fn refill(&mut self, steps: usize, now: Moment) {
-        let micros = now.since(std::mem::replace(&mut self.refilled, now)).as_micros() as u64;
-        let steps = micros.saturating_mul(STEPS_PER_MICROSECOND).saturating_add(steps as u64);
-        self.left = self.left.saturating_add_unsigned(steps).min(MOST_STEPS);
+    /// Adds the budget's part of the time since the last call.
+    pub fn refill_by_time(&mut self, now: Moment) {
+        let micros = now.since(std::mem::replace(&mut self.refilled, now)).as_micros() as usize;
+        self.add(micros.saturating_mul(STEPS_PER_MICROSECOND));
+    }
+
+    pub fn add(&mut self, steps: usize) {
+        self.left = self.left.saturating_add_unsigned(steps as u64).min(MOST_STEPS);
     }
 
     pub fn left(&self) -> usize {
@@ -65,10 +68,11 @@ pub struct Budgets {
 
 impl Budgets {
     pub fn refill(&mut self, now: Moment) {
-        for budget in
-            [&mut self.covering, &mut self.matching, &mut self.catching_up, &mut self.requests]
-        {
-            budget.refill(SLICE_STEPS, now);
+        // Costly filters can take all that they are given, so they get only turns.
+        self.matching.add(SLICE_STEPS);
+        for budget in [&mut self.covering, &mut self.catching_up, &mut self.requests] {
+            budget.add(SLICE_STEPS);
+            budget.refill_by_time(now);
         }
     }
 }

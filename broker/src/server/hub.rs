@@ -1,6 +1,7 @@
 //! The core under its lock, and the carrying out of its actions.
 
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
 
 use eddy_protocol::transport::Dialler;
 use eddy_protocol::{Clock, Codec, Frame, Moment, Now};
@@ -15,6 +16,9 @@ use crate::Settings;
 use crate::core::{Action, AnyAction, CacheChange, ConnectionId, Core, Recovered};
 use crate::storage::Storage;
 
+/// Busy connections get so many times as long as the slices of long jobs do.
+const CONNECTIONS_SHARE: u32 = 7;
+
 /// The hub's ends of a connection's [`Signals`].
 struct Controls {
     transmit: Arc<Notify>,
@@ -23,6 +27,8 @@ struct Controls {
 
 struct State {
     core: Core,
+    /// How often a connection or the disk has called the core.
+    calls: u64,
     connections: HashMap<ConnectionId, Controls>,
     tasks: JoinSet<()>,
     /// When the timer is set to go off.
@@ -65,6 +71,7 @@ impl Hub {
                 Some(recovered) => Core::recover(settings, rand::random(), clock.now(), recovered),
                 None => Core::new(settings, rand::random(), clock.now()),
             },
+            calls: 0,
             connections: HashMap::default(),
             tasks: JoinSet::new(),
             alarm: Moment::NEVER,
@@ -103,6 +110,7 @@ impl Hub {
     /// Hands events to the core, and then does all that it asks.
     pub fn with_core<T>(self: &Arc<Self>, events: impl FnOnce(&mut Core, Now) -> T) -> T {
         let mut state = self.lock();
+        state.calls += 1;
         let result = events(&mut state.core, self.clock.now());
         self.act(&mut state);
         result
@@ -158,6 +166,7 @@ impl Hub {
     /// Wakes the core whenever it asks, until it has stopped.
     pub async fn keep_time(self: &Arc<Self>) {
         loop {
+            let began = Instant::now();
             let alarm = {
                 let mut state = self.lock();
                 // No alarm is earlier than this, so acting does not wake this very task.
@@ -170,9 +179,27 @@ impl Hub {
                 state.alarm = state.core.poll_timeout();
                 state.alarm
             };
+            if alarm <= self.clock.now().moment {
+                self.give_way(began.elapsed() * CONNECTIONS_SHARE).await;
+                continue;
+            }
             tokio::select! {
                 () = self.clock.sleep_until(alarm) => {}
                 () = self.alarm_moved.notified() => {}
+            }
+        }
+    }
+
+    /// Lets the connections run between two slices of a long job, until they are idle or a time has passed.
+    async fn give_way(&self, longest: Duration) {
+        let (began, mut idle_turns) = (Instant::now(), 0);
+        // This task can run before those that the last poll of the sockets woke, so one idle turn proves nothing.
+        while idle_turns < 2 {
+            let calls = self.lock().calls;
+            tokio::task::yield_now().await;
+            idle_turns = if self.lock().calls == calls { idle_turns + 1 } else { 0 };
+            if began.elapsed() >= longest {
+                return;
             }
         }
     }

@@ -188,7 +188,13 @@ impl Subscriptions {
             if inbox.is_read && inbox.is_in_history() {
                 outbox.wake(Wake::Subscription(inbox.id));
             }
-            if std::mem::take(&mut inbox.is_read) || !has_waiter || !inbox.live.holds_credit() {
+            // The app cannot read a subscription whose history is still being gathered.
+            let is_gathering = inbox.history_len().is_none();
+            if std::mem::take(&mut inbox.is_read)
+                || is_gathering
+                || !has_waiter
+                || !inbox.live.holds_credit()
+            {
                 inbox.unread_since = None;
             } else if now.since(*inbox.unread_since.get_or_insert(now)) >= timeout {
                 outbox.credit(inbox.live.discard());

@@ -46,12 +46,14 @@ fn has_cause(evidence: &Evidence<'_>, subscription: &Subscribed, event: &GapEven
             journal_may_have_overflowed(evidence, run, at) || was_restored(evidence, run, at)
         }),
         Gap::Lost(Loss::BrokerLost { broker }) => runs_of(broker).any(|run| {
+            // A broker that is stopping is given up as soon as it is cut off.
+            let stopped = evidence.tap.and_then(|tap| tap.stops.get(&run).copied());
             let (was_restored, run) = (was_restored(evidence, run, at), &evidence.runs[run]);
             // A history may be owed items of a run that had stopped cleanly before it began.
             let may_be_lost =
                 evidence.allowed.lost_origins || subscription.with_history && !evidence.is_durable;
             was_restored
-                || may_be_lost && run.ended.is_some_and(|ended| ended < at)
+                || may_be_lost && run.ended.into_iter().chain(stopped).any(|ended| ended < at)
                 || evidence.reachability.was_given_up(run, at)
         }),
         _ => false,

@@ -44,6 +44,8 @@ pub(crate) struct TapLog {
     pub stores: Vec<PlannedStore>,
     /// Whether no cache has to evict an item.
     pub caches_have_room: bool,
+    /// Each run that began a clean stop, and when.
+    pub stops: BTreeMap<RunId, Duration>,
     /// When each client read slowly.
     pub slow_reading: Vec<(usize, Range<Duration>)>,
     /// The brokers at which a commit has failed.

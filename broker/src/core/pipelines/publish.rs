@@ -161,7 +161,7 @@ impl Core {
             forwarded |= wanted;
             let items = batch.select(wanted);
             self.transport.note_queued(link, from, items.cost(), self.context.now.moment);
-            if self.transport.is_shedding(link) {
+            if self.transport.should_shed(link) {
                 // The next frame's continuity shows the break, and brokers behind the link repair it.
                 self.journal.origins_mut().note_dropped(header.origin, link, header.upto);
                 continue;

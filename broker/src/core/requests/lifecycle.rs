@@ -213,7 +213,7 @@ impl RequestsMut<'_> {
         request.user = self.transport.shared_user(asker.connection);
         self.transport.take_quota(request.user.as_deref(), Quota::Requests, 1);
         // A small request need not wait for a turn, however many large ones have spent the budget.
-        self.context.budgets.requests.refill(SMALL_REQUEST_STEPS, now);
+        self.context.budgets.requests.add(SMALL_REQUEST_STEPS);
         self.requests.tally.lookups += u64::from(searches_here && !request.query.fills);
         self.requests.pending.insert(id, request);
         if searches_here {

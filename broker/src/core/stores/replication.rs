@@ -15,7 +15,8 @@ use crate::core::journal::is_doubtful;
 
 /// Another store is read from its newest items back, in windows of positions that start at this size and
 /// grow. So a small store stops once it is full, and does not copy all of a large one. Each window costs a
-/// round trip, so a large store starts with as many items of `LARGE_ITEM_BYTES` as it has room for.
+/// round trip, so a large store starts with as many items as it has room for. While it has none to go by, it
+/// takes them to be of `LARGE_ITEM_BYTES`.
 const FIRST_WINDOW: u64 = 4096;
 const LARGE_ITEM_BYTES: u64 = 2048;
 
@@ -241,11 +242,17 @@ impl StoresMut<'_> {
             .get(holder)
             .is_some_and(|one| one.holding.held.of(origin).contains(&range));
         let limits = store.limits(&self.context.settings);
-        let room = (limits.bytes.saturating_sub(store.extent.bytes) / LARGE_ITEM_BYTES)
+        let item_bytes =
+            store.extent.bytes.checked_div(store.extent.items).unwrap_or(LARGE_ITEM_BYTES);
+        let room = (limits.bytes.saturating_sub(store.extent.bytes) / item_bytes.max(1))
             .min(limits.items.unwrap_or(u64::MAX));
         let first = if limits.age.is_some() { FIRST_WINDOW } else { room.max(FIRST_WINDOW) };
-        let window = *store.replication.windows.entry(origin).or_insert(first);
-        let after = if is_stated { range.start.max(range.end.minus(window)) } else { range.start };
+        let after = match is_stated {
+            true => range
+                .start
+                .max(range.end.minus(*store.replication.windows.entry(origin).or_insert(first))),
+            false => range.start,
+        };
         store.replication.fetches.insert(origin, range.start);
         let (consumer, filters) = (store.consumer, Some(vec![store.filter.text().into()]));
         let fetch = Fetch {

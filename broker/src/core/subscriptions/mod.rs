@@ -276,7 +276,7 @@ impl Subscriptions {
             **link != except && own.sent.is_some() && !own.received.is_empty()
         });
         links.filter_map(move |(&link, filters)| {
-            filters.budget.refill(0, now);
+            filters.budget.refill_by_time(now);
             let selection = items.selection(|item| filters.wants(item.attributes));
             (!selection.is_empty()).then_some((link, selection))
         })

@@ -7,7 +7,7 @@ use eddy_protocol::{Frame, Moment};
 use tracing::warn;
 
 use super::pacing::{ReaderState, TRIAL_QUEUES};
-use super::{ConnectionRole, Lane, Outcome, Transport};
+use super::{Connection, ConnectionRole, Lane, Outcome, Transport};
 use crate::core::context::Context;
 use crate::core::events::Event;
 use crate::core::ids::ConnectionId;
@@ -71,10 +71,14 @@ impl Transport {
     }
 
     /// Whether live items for a link must be dropped: it does not hold its senders back, and its
-    /// queue is at the limit.
-    pub fn is_shedding(&self, id: ConnectionId) -> bool {
-        !self.applies_back_pressure(id)
-            && self.queued_bytes(id, Lane::Live) > (TRIAL_QUEUES + 1) * self.queue_bytes
+    /// queue has reached the limit. It then sheds until the queue is nearly empty, since each range that is
+    /// dropped costs the brokers behind it a round trip to fetch.
+    pub fn should_shed(&mut self, id: ConnectionId) -> bool {
+        let Some(Connection { pace, outbox, .. }) = self.open.get_mut(&id) else { return false };
+        let queues = if pace.is_shedding { 1 } else { TRIAL_QUEUES + 1 };
+        pace.is_shedding = pace.state != ReaderState::Pacing
+            && outbox.queued_bytes(Lane::Live) > queues * self.queue_bytes;
+        pace.is_shedding
     }
 
     /// Notes that nothing more waits for a reader.

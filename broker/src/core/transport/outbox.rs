@@ -6,7 +6,7 @@ use eddy_protocol::frame::{AnyFrame, Extension, Message, Peer, Request, StreamMe
 use eddy_protocol::{BrokerId, Frame, IdRun, Path, Window};
 
 /// Frames keep their order within a lane only. All lanes but the first wait for the congestion window,
-/// and share it equally.
+/// and share it by weight.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
     /// Goes first, and needs no credit.
@@ -18,6 +18,10 @@ pub enum Lane {
     /// Fetched items and journals' copies, likewise. Fetch streams take turns.
     Repairs,
 }
+
+/// Repairs get so many times the share of another lane. Live items from beyond a hole are of no use until it
+/// is filled, and catching up must outrun them.
+const REPAIR_WEIGHT: u64 = 4;
 
 /// The asker and the id of a fetch stream.
 pub type StreamId = (BrokerId, u64);
@@ -123,7 +127,8 @@ impl Outbox {
         }
         let (queue, bytes) = (&mut self.lanes[lane as usize], frame.wire_bytes());
         self.served = self.served.max(queue.served);
-        queue.served = self.served + bytes as u64;
+        queue.served =
+            self.served + bytes as u64 * if lane == Lane::Repairs { 1 } else { REPAIR_WEIGHT };
         match lane {
             Lane::Control => {}
             Lane::Live => self.window.spend(frame.cost()),

@@ -54,6 +54,8 @@ pub struct Pace {
     /// What may wait beyond `flow.queue`, because a sender is far away. That much keeps the reader busy
     /// until the sender has heard that it may go on.
     pub slack: usize,
+    /// Whether the last live items for it were dropped. Only a link's are.
+    pub is_shedding: bool,
     /// Another reader that one of its senders feeds, and when that was last seen.
     pub other_reader: Option<(ConnectionId, Moment)>,
     /// When it last read, or last had nothing to read.

@@ -84,6 +84,9 @@ impl Tap {
                 let own = self.log.slow_reading.iter_mut().filter(|(who, _)| *who == client);
                 own.for_each(|(_, period)| period.end = period.end.min(time));
             }
+            Step::Stop(broker) => {
+                _ = self.log.stops.entry(self.latest_runs[broker]).or_insert(time)
+            }
             Step::BackUp(broker) => _ = self.backups.insert(broker, time),
             Step::Restore(broker) => {
                 let undone = self.backups.remove(&broker).map(|taken| (broker, taken..time));

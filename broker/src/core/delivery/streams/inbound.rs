@@ -136,7 +136,7 @@ impl DeliveryMut<'_> {
         // A wide window from the start saves a long path the round trips that growing it would take.
         let (mut window, now, id) =
             (ReceiveWindow::new(SLICE_BYTES), self.context.now.moment, fetch.id);
-        let first_size = self.context.settings.flow.queue_bytes.saturating_mul(2);
+        let first_size = self.context.settings.flow.queue_bytes.saturating_mul(4);
         window.grow_to(first_size.saturating_sub(SLICE_BYTES), self.transport.window_memory());
         let stream = Stream {
             source,
