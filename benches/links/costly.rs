@@ -1,6 +1,8 @@
 //! One client's rate, and the time that `status` takes, beside another client with costly filters.
 
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use eddy_client::{Event, Subscription};
@@ -55,12 +57,14 @@ async fn measure(binary: &Path, filters: Vec<String>) -> f64 {
         (eddy_client::connect(&b.address).await.unwrap(), !filters.is_empty());
     let plain = eddy_client::connect(&b.address).await.unwrap();
     let mut items = plain.subscribe("n >= 0").await.unwrap();
-    let mut longest_status = Duration::ZERO;
+    // While the costly client subscribes, and then while items flow.
+    let (mut longest_status, phase) = ([Duration::ZERO; 2], Arc::new(AtomicUsize::new(0)));
+    let own_phase = phase.clone();
     let watching = async {
         for broker in [&a, &b].into_iter().cycle() {
-            let began = Instant::now();
+            let (began, phase) = (Instant::now(), phase.load(Ordering::Relaxed));
             let status = broker.client.status().await.unwrap();
-            longest_status = longest_status.max(began.elapsed());
+            longest_status[phase] = longest_status[phase].max(began.elapsed());
             assert!(status.links[0].up && status.links[0].error.is_none(), "{:?}", status.links);
             sleep(Duration::from_millis(10)).await;
         }
@@ -72,6 +76,7 @@ async fn measure(binary: &Path, filters: Vec<String>) -> f64 {
         let _all = subscribe_to_all(&costly, filters).await;
         let sample = if is_costly { Some(costly.subscribe("x = 0").await.unwrap()) } else { None };
         let (subscribed, began) = (began.elapsed(), Instant::now());
+        own_phase.store(1, Ordering::Relaxed);
         let publishing =
             tokio::spawn(async move { publish(&publisher, 0..ITEMS, BODY_BYTES).await });
         expect(&mut items, 0..ITEMS).await;
@@ -87,7 +92,10 @@ async fn measure(binary: &Path, filters: Vec<String>) -> f64 {
         took = working => took.unwrap(),
     };
     if is_costly {
-        println!("  the longest status took {longest_status:.1?}, and the link stayed up");
+        let [subscribing, flowing] = longest_status;
+        println!(
+            "  the longest status took {subscribing:.1?} meanwhile and {flowing:.1?} after that; the link stayed up"
+        );
     }
     ITEMS as f64 / took.as_secs_f64()
 }

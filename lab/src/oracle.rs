@@ -4,7 +4,7 @@
 use std::fmt;
 
 /// Enough to cost several times a client's share of a broker's matching.
-const COSTLY_TERMS: usize = 250;
+const COSTLY_TERMS: usize = 400;
 
 /// The attributes of an item in a seeded run.
 #[derive(Clone, Copy, Debug)]

@@ -19,6 +19,8 @@ use crate::storage::Storage;
 /// Busy connections get so many times as long as the slices of long jobs do.
 const CONNECTIONS_SHARE: u32 = 7;
 
+const LONG_SLICE: Duration = Duration::from_millis(3);
+
 /// The hub's ends of a connection's [`Signals`].
 struct Controls {
     transmit: Arc<Notify>,
@@ -180,7 +182,7 @@ impl Hub {
                 state.alarm
             };
             if alarm <= self.clock.now().moment {
-                self.give_way(began.elapsed() * CONNECTIONS_SHARE).await;
+                self.give_way(began.elapsed()).await;
                 continue;
             }
             tokio::select! {
@@ -190,15 +192,19 @@ impl Hub {
         }
     }
 
-    /// Lets the connections run between two slices of a long job, until they are idle or a time has passed.
-    async fn give_way(&self, longest: Duration) {
+    /// Lets the connections run after a slice of a long job, until they are idle or have had their share.
+    async fn give_way(&self, slice: Duration) {
         let (began, mut idle_turns) = (Instant::now(), 0);
         // This task can run before those that the last poll of the sockets woke, so one idle turn proves nothing.
         while idle_turns < 2 {
             let calls = self.lock().calls;
-            tokio::task::yield_now().await;
+            // Busy connections still pause for credit, and a long slice in each pause would starve them.
+            match slice > LONG_SLICE {
+                true => tokio::time::sleep(Duration::from_millis(1)).await,
+                false => tokio::task::yield_now().await,
+            }
             idle_turns = if self.lock().calls == calls { idle_turns + 1 } else { 0 };
-            if began.elapsed() >= longest {
+            if began.elapsed() >= slice * CONNECTIONS_SHARE {
                 return;
             }
         }

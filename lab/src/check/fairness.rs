@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use super::{Evidence, Findings, Kind};
 
-/// Brokers aim for a quarter of a second, and overshoot while they learn a link's rate.
-const LONGEST_WAIT: Duration = Duration::from_secs(1);
+/// Brokers aim for a quarter of a second. They overshoot while they learn a link's rate, and while both ends send.
+const LONGEST_WAIT: Duration = Duration::from_millis(1500);
 
 pub(super) fn control_frames_never_wait_long(evidence: &Evidence<'_>, findings: &mut Findings) {
     let Some(tap) = evidence.tap else { return };

@@ -29,6 +29,9 @@ struct Need {
     after: Position,
     upto: Position,
     sources: Sources,
+    /// Whether a stream has read ahead for it. A session that has changed its filters since needs a new
+    /// stream, and must not make the others start over with it.
+    is_read_ahead: bool,
 }
 
 impl DeliveryMut<'_> {
@@ -52,7 +55,7 @@ impl DeliveryMut<'_> {
                 }
             }
         }
-        for (Need { origin, after, upto, sources }, sessions) in groups {
+        for (Need { origin, after, upto, sources, .. }, sessions) in groups {
             let (holder, purpose) = match sources {
                 Sources::Buffer((broker, record)) => {
                     (Holder { broker, id: Some(record) }, Purpose::Buffer)
@@ -114,7 +117,11 @@ impl DeliveryMut<'_> {
                 None => backlog.first_undeferred_hole()?,
             };
             let (sources, upto) = self.sources_of(record, origin, hole.after..hole.upto)?;
-            Some(Need { origin, after: hole.after, upto, sources })
+            let is_read_ahead =
+                self.delivery.inbound.has_read_ahead(record, (origin, hole.after), || {
+                    self.filters_of(&[record].into())
+                });
+            Some(Need { origin, after: hole.after, upto, sources, is_read_ahead })
         });
         needs.collect()
     }

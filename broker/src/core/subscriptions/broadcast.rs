@@ -41,7 +41,7 @@ impl Subscriptions {
     /// Subscribes this broker to the topics that its settings call for.
     pub fn follow_topics(&mut self, context: &Context) {
         for (_, filter) in FILTERS.iter().filter(|(topic, _)| follows(context, topic)) {
-            self.covering_sets(None).for_each(|sent| _ = sent.insert(filter.clone()));
+            self.covering_sets(None).for_each(|sent| sent.add(filter.clone()));
             self.topics.push(filter.clone());
         }
     }

@@ -23,6 +23,10 @@ const SEARCH_STEPS: usize = 16 << 10;
 const FEW: usize = 1024;
 /// Adding a filter to the tables, or taking it out.
 const TABLE_STEPS: usize = 500;
+/// Indexing a filter of this size can take a millisecond.
+const LARGE_FILTER_BYTES: usize = 2 << 10;
+const PARSE_STEPS_PER_BYTE: usize = 40;
+
 /// How many filters a wider one replaces at a time.
 const REPLACED_AT_ONCE: usize = 256;
 
@@ -53,6 +57,8 @@ pub struct CoveringSet {
     /// What is left to do after a change of the tree, and how many of those are insertions.
     queued: VecDeque<(Change, Filter)>,
     queued_insertions: usize,
+    /// What reading the large filters among those has taken. It counts against the next slice, and so delays it.
+    unpaid_steps: usize,
     last_id: u64,
     changes: Vec<Peer>,
     has_sent: bool,
@@ -67,8 +73,19 @@ impl CoveringSet {
             if change == Change::Insert { self.queued.len() - before } else { 0 };
     }
 
+    /// Adds a wanted filter. One that takes long to index is left for a slice of its own.
+    pub fn add(&mut self, filter: Filter) {
+        match filter.text().len() > LARGE_FILTER_BYTES {
+            true => {
+                self.unpaid_steps += PARSE_STEPS_PER_BYTE * filter.text().len();
+                self.queue(Change::Insert, std::iter::once(filter));
+            }
+            false => _ = self.insert(filter),
+        }
+    }
+
     /// Returns the steps that it took.
-    pub fn insert(&mut self, filter: Filter) -> usize {
+    fn insert(&mut self, filter: Filter) -> usize {
         if let Some(node) = self.ids.get(&filter).and_then(|id| self.nodes.get_mut(id)) {
             node.count += 1;
             return 0;
@@ -185,6 +202,7 @@ impl CoveringSet {
 
     /// Does a slice of the work that is left, and returns the changes to send, in order.
     pub fn take_changes(&mut self, budget: &mut Budget) -> Vec<Peer> {
+        budget.spend(std::mem::take(&mut self.unpaid_steps));
         while !budget.is_spent()
             && let Some(steps) = self.work()
         {

@@ -52,8 +52,15 @@ impl LinkFilters {
         let limit = SHARE_STEPS + self.budget.left();
         let mut left = limit;
         let is_wanted = self.received.may_match(attributes, &mut left);
-        if limit - left > SHARE_STEPS {
-            self.budget.spend(limit - left);
+        // Work that ends in sending the item has saved nothing, and nor has much more work than sending takes.
+        // Such work counts for more, so that less of it is done.
+        let steps = limit - left;
+        if steps > SHARE_STEPS {
+            self.budget.spend(if is_wanted || steps > 32 * SHARE_STEPS {
+                8 * steps
+            } else {
+                steps
+            });
         }
         is_wanted
     }
@@ -86,7 +93,7 @@ impl Subscriptions {
     /// Adds a subscription. `RoundAcknowledged` is raised once the whole tree has its filter.
     pub fn subscribe(&mut self, subscriber: Subscriber, filter: Filter) {
         if let Some(new) = self.local.insert(subscriber, filter) {
-            self.covering_sets(None).for_each(|sent| _ = sent.insert(new.clone()));
+            self.covering_sets(None).for_each(|sent| sent.add(new.clone()));
         }
         self.wait(RoundWaiter::Subscriber(subscriber));
     }
@@ -185,7 +192,7 @@ impl Subscriptions {
     pub fn receive_filter(&mut self, link: ConnectionId, id: FilterId, filter: Filter) {
         self.withdraw_filter(link, id);
         if self.is_in_tree(link) {
-            self.covering_sets(Some(link)).for_each(|sent| _ = sent.insert(filter.clone()));
+            self.covering_sets(Some(link)).for_each(|sent| sent.add(filter.clone()));
         }
         if let Some(filters) = self.links.get_mut(&link) {
             filters.received.insert(id, filter);

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use eddy_protocol::frame::{AnyFrame, Capabilities, Timing};
+use eddy_protocol::frame::{AnyFrame, Capabilities, Extension, Timing};
 use eddy_protocol::{Moment, Path, WindowMemory};
 
 use super::{Connection, Transport};
@@ -19,10 +19,12 @@ impl Transport {
     /// Otherwise its frames keep their sizes, and its windows do too.
     pub fn begin_measuring(&mut self, id: ConnectionId, now: Moment) {
         if self.supports(id, Capabilities::PATHS) {
-            self.open
-                .entry(id)
-                .and_modify(|connection| connection.path = Some(Box::new(Path::new(now))));
-            self.notify(id);
+            let mut path = Box::new(Path::new(now));
+            // It goes ahead of the control frames that follow a handshake, since it is to meet no queue.
+            path.poll_timing(now)
+                .into_iter()
+                .for_each(|timing| self.send(id, Extension::Timing(timing)));
+            self.open.entry(id).and_modify(|connection| connection.path = Some(path));
         }
     }
 

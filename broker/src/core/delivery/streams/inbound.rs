@@ -46,12 +46,16 @@ impl Stream {
                 == (source, next.origin, next.record, next.after)
     }
 
+    fn has_filters(&self, wanted: Option<&[String]>) -> bool {
+        let Some(own) = &self.fetch.filters else { return true };
+        wanted.is_some_and(|wanted| wanted.iter().all(|filter| own.contains(filter)))
+    }
+
     /// Whether its parts have all that a fetch wants. Sessions match them again, and a store does not.
     fn can_answer(&self, next: &Fetch, is_for_store: bool) -> bool {
-        let has_filters = match (&self.fetch.filters, &next.filters) {
-            (own, wanted) if is_for_store => own == wanted && self.sessions.is_empty(),
-            (Some(own), Some(wanted)) => wanted.iter().all(|filter| own.contains(filter)),
-            (own, _) => own.is_none(),
+        let has_filters = match is_for_store {
+            true => self.fetch.filters == next.filters && self.sessions.is_empty(),
+            false => self.has_filters(next.filters.as_deref()),
         };
         let starts_in_time = match (self.fetch.not_before, next.not_before) {
             (Some(own), Some(wanted)) => own.run == wanted.run && own <= wanted,
@@ -98,6 +102,18 @@ pub struct Inbound {
 impl Inbound {
     pub fn has_ready(&self) -> bool {
         !self.ready.is_empty()
+    }
+
+    /// Whether a stream that has served a session stands at a position, and still has all the session's filters.
+    pub fn has_read_ahead(
+        &self,
+        record: RecordId,
+        place: (BrokerId, Position),
+        filters: impl Fn() -> Option<Vec<String>>,
+    ) -> bool {
+        let mut there =
+            self.streams.values().filter(|one| (one.fetch.origin, one.taken_upto) == place);
+        there.any(|one| one.sessions.contains(&record) && one.has_filters(filters().as_deref()))
     }
 
     fn waited_for_by(&self, fetch: u64) -> Option<u64> {
