@@ -30,11 +30,11 @@ pub struct Brokers {
     /// How long to go on trying after the connection is lost [default: 30s; for ever in `eddy sub`]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     reconnect_for: Option<Duration>,
-    /// How long each broker has to take the connection, and then to answer [default: 5s]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
+    /// How long each broker has to take the connection and finish the handshake [default: 5s]
+    #[arg(long, value_name = "DURATION", value_parser = parse_timeout, hide_short_help = true)]
     connect_timeout: Option<Duration>,
     /// How long looking a broker's name up may take [default: 30s]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, hide_short_help = true)]
+    #[arg(long, value_name = "DURATION", value_parser = parse_timeout, hide_short_help = true)]
     lookup_timeout: Option<Duration>,
     /// Use TLS, and trust the brokers that this authority has signed for
     #[arg(long, value_name = "FILE", env = "EDDY_CA", value_parser = parse_path)]
@@ -141,4 +141,9 @@ fn read_token(file: Option<&Path>) -> Outcome<String> {
         )));
     }
     Ok(token.into())
+}
+
+fn parse_timeout(text: &str) -> Result<Duration, String> {
+    let timeout = parse_duration(text)?;
+    (!timeout.is_zero()).then_some(timeout).ok_or_else(|| "expected a time above zero".into())
 }

@@ -1,11 +1,11 @@
 //! One client's rate, and the time that `status` takes, beside another client with costly filters.
 
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use eddy_client::{Event, Subscription};
+use tokio::sync::oneshot;
 use tokio::time::{sleep, timeout};
 
 use crate::items::{expect, number, publish, subscribe_to_all};
@@ -57,47 +57,66 @@ async fn measure(binary: &Path, filters: Vec<String>) -> f64 {
         (eddy_client::connect(&b.address).await.unwrap(), !filters.is_empty());
     let plain = eddy_client::connect(&b.address).await.unwrap();
     let mut items = plain.subscribe("n >= 0").await.unwrap();
-    // While the costly client subscribes, and then while items flow.
-    let (mut longest_status, phase) = ([Duration::ZERO; 2], Arc::new(AtomicUsize::new(0)));
-    let own_phase = phase.clone();
-    let watching = async {
-        for broker in [&a, &b].into_iter().cycle() {
-            let (began, phase) = (Instant::now(), phase.load(Ordering::Relaxed));
-            let status = broker.client.status().await.unwrap();
-            longest_status[phase] = longest_status[phase].max(began.elapsed());
-            assert!(status.links[0].up && status.links[0].error.is_none(), "{:?}", status.links);
-            sleep(Duration::from_millis(10)).await;
-        }
-    };
-    // It has a task of its own, so that its work in this process does not delay the timing of `status`.
     let publisher = eddy_client::connect(&a.address).await.unwrap();
-    let working = tokio::spawn(async move {
-        let began = Instant::now();
-        let _all = subscribe_to_all(&costly, filters).await;
-        let sample = if is_costly { Some(costly.subscribe("x = 0").await.unwrap()) } else { None };
-        let (subscribed, began) = (began.elapsed(), Instant::now());
-        own_phase.store(1, Ordering::Relaxed);
-        let publishing =
-            tokio::spawn(async move { publish(&publisher, 0..ITEMS, BODY_BYTES).await });
-        expect(&mut items, 0..ITEMS).await;
-        let took = began.elapsed();
-        publishing.await.unwrap();
-        if let Some(mut sample) = sample {
-            println!("  it subscribed in {subscribed:.1?}, and {}", read_sample(&mut sample).await);
-        }
-        took
-    });
-    let took = tokio::select! {
-        () = watching => unreachable!("watching has no end"),
-        took = working => took.unwrap(),
-    };
+    let (watcher, began) = (Watcher::start([&a, &b]), Instant::now());
+    let _all = subscribe_to_all(&costly, filters).await;
+    let sample = if is_costly { Some(costly.subscribe("x = 0").await.unwrap()) } else { None };
+    let (subscribed, while_subscribing) = (began.elapsed(), watcher.stop());
+
+    let (watcher, began) = (Watcher::start([&a, &b]), Instant::now());
+    let publishing = tokio::spawn(async move { publish(&publisher, 0..ITEMS, BODY_BYTES).await });
+    tokio::spawn(async move { expect(&mut items, 0..ITEMS).await }).await.unwrap();
+    let took = began.elapsed();
+    publishing.await.unwrap();
+    if let Some(mut sample) = sample {
+        println!("  it subscribed in {subscribed:.1?}, and {}", read_sample(&mut sample).await);
+    }
+    let afterwards = watcher.stop();
     if is_costly {
-        let [subscribing, flowing] = longest_status;
         println!(
-            "  the longest status took {subscribing:.1?} meanwhile and {flowing:.1?} after that; the link stayed up"
+            "  the longest status took {while_subscribing:.1?} meanwhile, and {afterwards:.1?} after that"
         );
     }
     ITEMS as f64 / took.as_secs_f64()
+}
+
+/// Times `status` at two brokers in turn, and checks that their link is up. It has a thread of its own, so that
+/// the other clients' work in this process does not count.
+struct Watcher {
+    stop: oneshot::Sender<()>,
+    thread: JoinHandle<Duration>,
+}
+
+impl Watcher {
+    fn start(brokers: [&Broker<'_>; 2]) -> Self {
+        let (addresses, (stop, mut stopped)) =
+            (brokers.map(|one| one.address.clone()), oneshot::channel());
+        let watch = async move {
+            let (mut clients, mut longest) = (Vec::new(), Duration::ZERO);
+            for address in addresses {
+                clients.push(eddy_client::connect(address).await.unwrap());
+            }
+            for client in clients.iter().cycle().take_while(|_| stopped.try_recv().is_err()) {
+                let (began, status) = (Instant::now(), client.status().await.unwrap());
+                longest = longest.max(began.elapsed());
+                assert!(
+                    status.links[0].up && status.links[0].error.is_none(),
+                    "{:?}",
+                    status.links
+                );
+                sleep(Duration::from_millis(10)).await;
+            }
+            longest
+        };
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        Self { stop, thread: std::thread::spawn(move || runtime.block_on(watch)) }
+    }
+
+    /// Returns the longest time.
+    fn stop(self) -> Duration {
+        self.stop.send(()).unwrap();
+        self.thread.join().unwrap()
+    }
 }
 
 /// Checks that the costly client's one cheap subscription, to every thousandth item, skips only after a gap.

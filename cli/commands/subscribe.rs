@@ -60,13 +60,13 @@ pub struct Subscribe {
     /// midnight UTC), or an RFC 3339 time
     #[arg(long, value_name = "TIME", requires = "history", value_parser = parse_time)]
     since: Option<SystemTime>,
-    /// Leave out items published at this time or later, and exit once it has passed
+    /// With --history, leave out items published at this time or later, and exit once it has passed
     #[arg(long, value_name = "TIME", requires = "history", value_parser = parse_time)]
     until: Option<SystemTime>,
     /// Exit after this many items
     #[arg(short = 'n', long, value_name = "N")]
     count: Option<u64>,
-    /// Exit after this long without an item, such as 2s
+    /// Exit after this long without an item, such as 2s, counted from the end of any history
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     idle: Option<Duration>,
     /// Keep the subscription in this file on exit. The same command, at any broker, then carries on

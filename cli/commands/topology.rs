@@ -112,14 +112,10 @@ fn describe(network: &Network) -> Vec<[String; 2]> {
     {
         let [least, most] = [f64::min, f64::max].map(|pick| values.iter().copied().reduce(pick));
         if let Some((least, most)) = least.zip(most) {
+            let from = if least < most { format!("{} to ", rounded(least)) } else { String::new() };
             rows.push((
                 label,
-                format!(
-                    "{}, {} to {}{unit}",
-                    count(values.len(), "link"),
-                    rounded(least),
-                    rounded(most)
-                ),
+                format!("{}, {from}{}{unit}", count(values.len(), "link"), rounded(most)),
             ));
         }
     }

@@ -222,8 +222,8 @@ impl Builder {
         self
     }
 
-    /// Lowers [`history_buffer`](Self::history_buffer) at brokers that can stream a history, for
-    /// Eddy's own command line.
+    /// Lowers [`history_buffer`](Self::history_buffer) at brokers that can stream a history, and
+    /// streams any that takes over a second to arrive. It is for Eddy's own command line.
     #[doc(hidden)]
     pub fn streamed_history_buffer(mut self, bytes: usize) -> Self {
         self.options.streamed_history_bytes = bytes;

@@ -34,7 +34,7 @@ impl Shaper {
         self.busy_until
     }
 
-    /// Queues bytes, and returns when the last of them starts the crossing that takes `delay`. The caller
+    /// Queues bytes, and returns when the last of them is sent. It arrives `delay` after that. The caller
     /// keeps later bytes from overtaking them.
     pub fn send(
         &mut self,

@@ -17,8 +17,8 @@ use crate::frame::Timing;
 
 /// The queue to aim for. It is what a control frame waits, and what keeps a link busy through a pause.
 const TARGET_QUEUE: Duration = Duration::from_millis(250);
-/// The window grows by no more than this factor in a round trip. The first few bytes may pass a thin link as
-/// one burst, and so say little of its rate. They allow only the smaller factor.
+/// The most that the window is multiplied by in a round trip. A few kilobytes may pass even a thin link as one
+/// burst, and so say little of its rate. While no more are in flight, `FIRST_GROWTH` is the limit.
 const GROWTH: usize = 32;
 const FIRST_GROWTH: usize = 8;
 /// The first window takes under a second at 50 kbit/s.
@@ -50,9 +50,9 @@ struct Unechoed {
     sent: Moment,
     /// The bytes that were in flight ahead of it.
     in_flight: usize,
-    /// Those of them that were sent together with it.
+    /// The bytes that were sent within `BURST_TIME` before it.
     burst: u64,
-    /// Whether those were at least half the window. Only a window that is in use may grow.
+    /// Whether at least half the window was in flight. Only a window that is in use may grow.
     is_window_used: bool,
     is_queued: bool,
 }
@@ -84,7 +84,7 @@ pub struct Path {
     round_trip: Option<Duration>,
     /// The other end's last timing frame, and when it arrived, until that is echoed.
     to_echo: Option<(u64, Moment)>,
-    /// Whether a timing frame is due whatever has been sent, and if so whether it asks for a reply.
+    /// `Some` if a timing frame is to go at once, and `Some(true)` if that must ask for a reply.
     due: Option<bool>,
     /// Whether items have called for a timing frame since the last heartbeat.
     was_busy: bool,
@@ -146,8 +146,8 @@ impl Path {
         self.sent += bytes as u64;
     }
 
-    /// Has a timing frame sent as a heartbeat. Between items, only the last that has arrived is echoed, so
-    /// on a busy path it asks for a reply.
+    /// Has a timing frame sent as a heartbeat. An echo is only for the latest timing frame, so on a busy path a
+    /// heartbeat would be overtaken before its echo left. There it asks for a reply at once.
     pub fn beat(&mut self, now: Moment) {
         let wants_reply = std::mem::take(&mut self.was_busy);
         *self.due.get_or_insert_default() |= wants_reply;
@@ -233,8 +233,9 @@ impl Path {
                     arrived.since(std::mem::replace(&mut self.last_arrival, arrived)),
                 );
                 if own.is_queued {
-                    // If it was sent before the last one had passed, the link has been busy since that one.
-                    // Otherwise it is only known to have carried this one's burst while this one waited.
+                    // The rate is bytes over the time that the link was busy. A frame that queued for the whole
+                    // gap between two arrivals shows that the link was busy throughout. Otherwise all that is
+                    // known is that the link carried the frame's own burst while the frame queued.
                     match queue >= gap {
                         true => self.note_carried(bytes as f64, gap),
                         false => self.note_carried(bytes.min(own.burst) as f64, queue),

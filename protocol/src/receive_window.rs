@@ -41,7 +41,7 @@ struct Lease {
 }
 
 impl Lease {
-    /// No lease takes more than it leaves, so a later flow always gets some.
+    /// A lease grows to at most half of what other leases have left, so a later flow always gets some.
     fn resize(&mut self, wanted: usize) {
         let available = self.memory.free() + self.bytes;
         self.bytes = wanted.min(self.bytes.max(available / 2));

@@ -172,3 +172,15 @@ async fn answers_and_histories_are_whole_with_more_runs_of_ids_than_a_broker_rem
     let history = b.run(&["sub", "even", "--history", "--count", &(ITEMS / 2).to_string()]).await;
     assert!(numbers(&history.lines()) == expected);
 }
+
+#[tokio::test]
+async fn a_history_over_a_thin_link_is_printed_as_it_arrives() {
+    let a = broker("a", &[], STORE).await;
+    // All of these would take over two minutes.
+    a.publish(0..20_000).await;
+    let thin = Speed { bytes_per_second: Some(5000), ..Speed::default() };
+    let link = Link::with_speed(&a.address, thin).await;
+    let b = broker("b", &[&link.address], &[]).await;
+    settled(&[&a, &b], 1).await;
+    b.spawn(&["sub", "--history"]).expect_items(0..5).await;
+}

@@ -114,3 +114,16 @@ async fn managers_copy_a_store_to_a_broker_of_the_other_version_that_requests_it
         assert_eq!(status(&a.address).await.manager.unwrap().managers, 2);
     }
 }
+
+#[tokio::test]
+async fn a_repair_of_many_slices_crosses_brokers_of_either_version() {
+    for versions in [[New, Old, New], [Old, New, New], [New, New, Old]] {
+        // With no cache there is no buffer, so all that the session misses comes from the journal.
+        let [a, _b, c] = chain(versions, &["--set", "cache.items=0"]).await;
+        let (_folder, session) = file("session", "");
+        c.run(&["sub", "--session", &session, "--count", "0"]).await.expect(0, "");
+        a.publish(0..60_000).await;
+        let lines = c.run(&["sub", "--session", &session, "--count", "60000"]).await.lines();
+        assert!(numbers(&lines).into_iter().eq(0..60_000), "{versions:?}");
+    }
+}

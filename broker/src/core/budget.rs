@@ -1,8 +1,8 @@
 //! Budgets for the work that runs in slices between frames.
 //!
 //! The core has no clock to time itself with, so it counts *steps*, as [`Filter::cost`] does. A step is
-//! about 5 ns. Each kind of work has a budget, which the driver's timer refills once in each of its turns.
-//! So on a busy broker the work gets a small part of each turn, and on an idle one it gets all the time.
+//! about 5 ns. Each kind of work has a budget, which is refilled at each *turn*: a call of the core's timer.
+//! While work is left the core asks for the next turn at once, and the driver serves its connections in between.
 
 use eddy_filter::Filter;
 use eddy_protocol::{Batch, Moment};
@@ -68,7 +68,7 @@ pub struct Budgets {
 
 impl Budgets {
     pub fn refill(&mut self, now: Moment) {
-        // Costly filters can take all that they are given, so they get only turns.
+        // Matching for costly filters never runs out of work, so it gets nothing for the time between turns.
         self.matching.add(SLICE_STEPS);
         for budget in [&mut self.covering, &mut self.catching_up, &mut self.requests] {
             budget.add(SLICE_STEPS);

@@ -194,16 +194,17 @@ impl Hub {
 
     /// Lets the connections run after a slice of a long job, until they are idle or have had their share.
     async fn give_way(&self, slice: Duration) {
-        let (began, mut idle_turns) = (Instant::now(), 0);
+        let (began, mut idle_turns, mut is_busy) = (Instant::now(), 0, false);
         // This task can run before those that the last poll of the sockets woke, so one idle turn proves nothing.
         while idle_turns < 2 {
             let calls = self.lock().calls;
             // Busy connections still pause for credit, and a long slice in each pause would starve them.
-            match slice > LONG_SLICE {
+            match is_busy && slice > LONG_SLICE {
                 true => tokio::time::sleep(Duration::from_millis(1)).await,
                 false => tokio::task::yield_now().await,
             }
             idle_turns = if self.lock().calls == calls { idle_turns + 1 } else { 0 };
+            is_busy |= idle_turns == 0;
             if began.elapsed() >= slice * CONNECTIONS_SHARE {
                 return;
             }

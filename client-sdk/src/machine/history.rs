@@ -22,6 +22,8 @@ use super::{Options, Wake};
 use crate::token::{SavedBatch, SavedHistory};
 use crate::{Delivery, Event, Gap};
 
+const LONGEST_GATHERING: std::time::Duration = std::time::Duration::from_secs(1);
+
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Phase {
     /// The app waits for the subscription, so items are taken in as fast as they come.
@@ -57,6 +59,9 @@ pub(super) struct History {
     gathered_bytes: usize,
     sort_bytes: usize,
     gather_bytes: usize,
+    /// Whether the app has asked for long histories to be streamed, and when the first items came.
+    streams_early: bool,
+    first_arrival: Option<Moment>,
     /// The time from which the subscription is owed items, once it has a start.
     owed_since: Moment,
 }
@@ -67,6 +72,7 @@ impl History {
             needs_sorting: outbox.lacks_coverage(),
             phase: Phase::Gathering,
             sort_bytes: options.history_bytes,
+            streams_early: options.streamed_history_bytes < usize::MAX,
             gather_bytes: options.history_bytes.min(options.streamed_history_bytes),
             owed_since: now.moment - now.wall.since(query.since.unwrap_or_default()),
             query,
@@ -174,6 +180,12 @@ impl History {
             return self.return_credit(items.cost(), outbox);
         }
         let mut cost = items.cost();
+        // On a thin link the buffer could take minutes to fill.
+        let arriving_for =
+            outbox.heard_at.since(*self.first_arrival.get_or_insert(outbox.heard_at));
+        if self.streams_early && arriving_for >= LONGEST_GATHERING {
+            self.gather_bytes = self.gather_bytes.min(self.gathered_bytes);
+        }
         if !self.needs_sorting {
             for (item, _) in items.iter() {
                 self.ids.insert(item.id);

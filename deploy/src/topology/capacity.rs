@@ -85,8 +85,8 @@ pub fn parse_rate(text: &str) -> Result<Option<u64>, String> {
     match bits.filter(|bits| (LOWEST_RATE..=HIGHEST_RATE).contains(bits)) {
         Some(bits) => Ok(Some(bits.round() as u64)),
         None => Err(format!(
-            "{:?} is not a rate; give one of at least 1kbit with its unit, such as 50kbit, 10Mbit or \
-             2MB/s, or unlimited",
+            "{:?} is not a rate; give one from 1kbit to 1000Tbit with its unit, such as 50kbit, 10Mbit \
+             or 2MB/s, or unlimited",
             excerpt(text)
         )),
     }
@@ -107,6 +107,8 @@ pub fn parse_loss(text: &str) -> Result<f64, String> {
 /// Only `B/s` is bytes, since `BPS` in capitals may be either.
 fn bits_in(unit: &str) -> Option<f64> {
     let (factor, rest) = match unit.split_at_checked(1)? {
+        ("K", "iB/s") => (1024.0, "B/s"),
+        ("M", "iB/s") => (1024.0 * 1024.0, "B/s"),
         ("k" | "K", rest) => (1e3, rest),
         ("m" | "M", rest) => (1e6, rest),
         ("g" | "G", rest) => (1e9, rest),
@@ -131,6 +133,7 @@ mod tests {
             ("1,5 Gbit/s", 1_500_000_000),
             ("10Mbps", 10_000_000),
             ("100kB/s", 800_000),
+            ("1MiB/s", 8 << 20),
             ("1e6bit", 1_000_000),
         ];
         for (text, bits) in good {

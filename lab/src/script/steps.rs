@@ -26,9 +26,18 @@ const LINK_CHANGES: [(&str, ReadChange); 6] = [
     ("up", |_| Ok(LinkChange::Up)),
     ("silent", |_| Ok(LinkChange::Silent)),
     ("delay", |words| options::time(&words.need("the delay")?).map(LinkChange::Delay)),
-    ("rate", |words| parse_rate(&words.remainder("the rate")?).map(LinkChange::Rate)),
-    ("loss", |words| parse_loss(&words.remainder("the loss")?).map(LinkChange::Loss)),
+    ("rate", |words| parse_rate(&amount(words, "the rate")?).map(LinkChange::Rate)),
+    ("loss", |words| parse_loss(&amount(words, "the loss")?).map(LinkChange::Loss)),
 ];
+
+/// The rest of a line, since a space may come before a unit.
+fn amount(words: &mut Words<'_>, what: &str) -> Outcome<String> {
+    let text = words.remainder(what)?;
+    match text.split(' ').find(|word| ["delay", "rate", "loss"].contains(word)) {
+        Some(word) => Err(format!("a line makes one change to a link, so `{word}` needs its own")),
+        None => Ok(text),
+    }
+}
 
 impl Draft {
     pub(super) fn read_step(&mut self, time: Duration, words: &mut Words<'_>) -> Outcome {

@@ -1,5 +1,5 @@
-//! A *barrier* tells a client when it has been sent all that it is owed of what brokers had accepted when it
-//! asked. A subscription with an end time waits for one, since items may be long on their way.
+//! A client sends a *barrier* to learn when it has caught up. Its broker asks every origin for its position, and
+//! answers once the client has been sent its items up to those. A subscription with an end time waits for that.
 
 use std::collections::BTreeMap;
 
@@ -46,8 +46,8 @@ impl DeliveryMut<'_> {
         }
     }
 
-    /// `None` if the client has gone. An origin that is out of reach is waited for until it is given up,
-    /// which puts a gap in the stream.
+    /// Whether the client has been sent all its items from before the barrier, or `None` if it has gone. An
+    /// origin that is out of reach is waited for until it is given up, which puts a gap in the stream.
     fn has_passed(&self, connection: ConnectionId, barrier: &mut Barrier) -> Option<bool> {
         let session = self.delivery.sessions.get(self.transport.record(connection)?)?;
         let mut has_passed = session.is_running();

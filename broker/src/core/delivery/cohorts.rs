@@ -2,7 +2,7 @@
 //! them as for one.
 //!
 //! A *stand-in* is a record of no client's that has the cohort's filters. It takes items, holes and repairs
-//! as any detached session does, and the members take none. When a member is claimed, it copies what the
+//! as any detached session does, and the members take none. When a member's client resumes, the member copies what the
 //! stand-in has got since it joined.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -41,7 +41,7 @@ fn awaited(session: &Session) -> Vec<(BrokerId, Position)> {
     awaiting.map(|(origin, backlog)| (origin, backlog.reached)).collect()
 }
 
-/// Whether nothing is under way for a session that a stand-in could not take over.
+/// Whether a session is ready to join a cohort: its hand-over is done, and it has no repair to make.
 fn is_settled(session: &Session) -> bool {
     let is_repairing = |backlog: &OriginBacklog| {
         backlog.is_fetching || backlog.has_holes() && backlog.first_undeferred_hole().is_some()
@@ -93,7 +93,7 @@ impl DeliveryMut<'_> {
             }
         }
         let stand_in = known.unwrap_or_else(|| {
-            // No secret gives this id, so no claim finds the record.
+            // Session ids are hashes of clients' secrets, so no client can resume a session with the id zero.
             let id = sessions.open(SessionId(0), Generation::default(), None, Phase::Running);
             cohorts.open.insert(key.clone(), id);
             cohorts.members.insert(id, (key, BTreeSet::new()));

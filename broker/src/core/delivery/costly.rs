@@ -48,7 +48,7 @@ impl DeliveryMut<'_> {
         }
     }
 
-    /// The same for a fetched batch. Returns the segments of the sessions that are to match it later.
+    /// Adds the isolated sessions among some to a fetched batch's matches. Returns the segments of the sessions that are to match it later.
     pub(super) fn match_isolated_past(
         &mut self,
         among: &BTreeSet<RecordId>,
@@ -152,7 +152,8 @@ impl DeliveryMut<'_> {
         }
     }
 
-    /// Turns the start of the next segment into one that is ready, or into nothing.
+    /// Matches the first items of an origin's next segment. Those that the session wants are then ready to
+    /// send, and the others are dropped.
     fn match_front(&mut self, record: RecordId, origin: BrokerId) {
         let Some(session) = self.delivery.sessions.get_mut(record) else { return };
         session.backlog.absorb_evictions(|batch| self.cache.evicted_upto(batch));

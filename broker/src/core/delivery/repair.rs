@@ -202,7 +202,10 @@ impl DeliveryMut<'_> {
         let (loss, accepted) = match lack.and(session.backlog.get(origin)?.overflow) {
             Some((missing, accepted)) => (loss_of(&missing, range, broker), accepted),
             None => {
-                let gone = origins.get(origin).and_then(|origin| origin.gone_since());
+                // Items beyond the last that was heard show that the origin may have outlived being given up.
+                let known =
+                    origins.get(origin).filter(|one| one.has_stopped() || range.end <= one.upto());
+                let gone = known.and_then(|origin| origin.gone_since());
                 (Loss::BrokerLost { broker }, gone.unwrap_or(self.context.now.moment))
             }
         };

@@ -27,7 +27,8 @@ impl Overlay {
             self.reachable().any(|one| one.priority > 0 && !CLAIMS.contains(&one.priority));
         let gain =
             1.0 - tree.total_distance() as f64 / tree.total_distance_from_root().max(1) as f64;
-        // When two overlays join, the root of a far larger one stays.
+        // Claims start higher for each doubling of the overlay. So when a small overlay joins a large one, the
+        // large one's root has the higher priority, and most of the tree stays as it is.
         let least_claim = CLAIMS.start + (i64::from(tree.len().ilog2()) << 40);
         let since = self
             .more_central_since

@@ -43,7 +43,7 @@ impl MeasuredCost {
         }
         let mut sorted = Vec::from(self.samples.clone());
         sorted.sort_unstable();
-        // Jitter of a fifth either way makes the longest round trip half as long again as the shortest.
+        // With 20% jitter, round trips differ by a factor of up to 1.2 / 0.8 = 1.5. Only more than that counts.
         let exceeds = |high: u32, low: u32| high > low.saturating_add(low / 2 + 1);
         let has_moved = exceeds(sorted[0], cost) || exceeds(cost, sorted[SAMPLES - 1]);
         let median = sorted[SAMPLES / 2];

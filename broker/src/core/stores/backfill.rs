@@ -49,7 +49,9 @@ pub struct Job {
     store: Option<(BrokerId, String)>,
     /// With none, the other store is asked for everything.
     within: Option<Coverage>,
-    /// What it has said that it has.
+    /// What its statement said that it had when it was asked, and what it says in its answer. A later statement
+    /// may have items that the answer did not.
+    stated: Coverage,
     holding: Option<Holding>,
     /// Whether its filter covers this store's, so that this one gets all its unplaced items and can add
     /// their set numbers to its own [`Coverage`].
@@ -165,6 +167,7 @@ impl StoresMut<'_> {
             request,
             store: from.map(|(broker, filter)| (broker, filter.into())),
             within,
+            stated: Coverage::default(),
             holding: None,
             is_covering,
             migration,
@@ -198,7 +201,8 @@ impl StoresMut<'_> {
                 let within =
                     wanted.intersection(&stated.holding.held).without(confirmed).union(&unasked);
                 if !within.is_empty() {
-                    return Some(job(Some((broker, &text)), Some(within), is_covering));
+                    let job = job(Some((broker, &text)), Some(within), is_covering);
+                    return Some(Job { stated: stated.holding.held.clone(), ..job });
                 }
             }
         }
@@ -262,9 +266,10 @@ impl StoresMut<'_> {
             match &job.within {
                 None => _ = store.row.copied.insert(key),
                 Some(within) => {
-                    let stated = self.holders.at(*broker).find(|one| one.holding.filter == *filter);
-                    let held = stated.map(|one| one.holding).into_iter().chain(&job.holding);
-                    let held = held.fold(Coverage::default(), |all, one| all.union(&one.held));
+                    let held = job
+                        .holding
+                        .iter()
+                        .fold(job.stated.clone(), |all, one| all.union(&one.held));
                     let (asked, confirmed) = backfill.compared.entry(key).or_default();
                     asked.add(within);
                     confirmed.add(&held.intersection(within));

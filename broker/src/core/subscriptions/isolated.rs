@@ -8,7 +8,8 @@ use eddy_filter::{Filter, FilterIndex};
 use eddy_protocol::frame::Target;
 use eddy_protocol::{Batch, Moment, SubscriptionId};
 
-/// Matching can stop only between shards, so one costs at most about four milliseconds for an item.
+/// A session's filters are spread over several indexes, its *shards*. Matching can stop only between two of
+/// them, so each costs at most about four milliseconds for an item.
 const SHARD_STEPS: usize = 800_000;
 /// After matching has failed to keep up, items are put by for at least this long before it is tried again.
 const SHORTEST_REST: Duration = Duration::from_millis(100);
@@ -92,7 +93,7 @@ impl Isolated {
         }
         let matched = self.match_some(items, &mut Progress::default(), most_steps);
         if matched.steps > most_steps {
-            // A step is 5 ns, so attempts that fail take a two-hundredth of the time at most.
+            // It rests 1 µs for each step of 5 ns, so attempts that fail take a two-hundredth of the time at most.
             self.resting_until =
                 now + Duration::from_micros(matched.steps as u64).max(SHORTEST_REST);
         }

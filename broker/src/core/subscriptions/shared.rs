@@ -11,7 +11,8 @@ use eddy_protocol::{Batch, FilterId, RecordId, Selection, SubscriptionId};
 use crate::core::budget::SHARE_STEPS;
 use crate::core::ids::Subscriber;
 
-/// An item is profiled after this much matching, or after so many times its own cost if that is more.
+/// Now and then an item is *profiled*: matched again, to see whose filters take the steps. That is done after
+/// this much matching, or after so many times its own cost if that is more.
 const PROFILE_AFTER_STEPS: usize = 200_000;
 const PROFILE_AFTER_ITEMS: usize = 32;
 /// A filter's cost is charged in full to this many of its sessions at a time.

@@ -26,7 +26,7 @@ struct Stream {
     has_ended: bool,
     /// The id of the fetch that waits for the next part.
     waiter: Option<u64>,
-    /// The sessions of the last fetch, of which a store's has none, and when that was answered.
+    /// The sessions that the last fetch was for, and when it was answered. The set is empty for a store's stream.
     sessions: BTreeSet<RecordId>,
     taken: Moment,
     window: ReceiveWindow,
@@ -104,7 +104,7 @@ impl Inbound {
         !self.ready.is_empty()
     }
 
-    /// Whether a stream that has served a session stands at a position, and still has all the session's filters.
+    /// Whether a stream that has served a session can go on from a position with all the session's filters.
     pub fn has_read_ahead(
         &self,
         record: RecordId,
@@ -286,8 +286,8 @@ impl DeliveryMut<'_> {
             let is_wanted = match stream.waiter {
                 Some(fetch) => self.delivery.fetches.is_open(fetch),
                 None if stream.sessions.is_empty() => now < stream.taken + CONSUMER_TIMEOUT,
-                // A session that is going on at once has had its turn by now, and one that reads slowly has
-                // items before its hole.
+                // No fetch waits for it. Keep it if one of its sessions has a hole where it goes on, and has not
+                // begun to fetch that: the client is still reading the items before the hole.
                 None => stream
                     .sessions
                     .iter()

@@ -1,5 +1,6 @@
-//! Fetch streams. A fetch gets one slice, which would be one for each round trip. So the holder reads
-//! ahead, and sends slice after slice under the asker's credit.
+//! Fetch streams. A plain fetch is answered with one slice of items, so a long range would take a round trip
+//! for each slice. In a stream the asker sends a *pull*, which names the range and gives credit, and the holder
+//! sends slice after slice. Each slice, or each piece that a link cuts it into, travels as a *part*.
 //!
 //! Repair and replication do not know of this. They make a fetch at a time, and each is answered with the
 //! parts of a stream that have arrived by then. Links cut parts to fit them, so on a thin link whatever

@@ -12,7 +12,7 @@ use crate::core::ids::Fetcher;
 use crate::core::overlay::Overlay;
 use crate::core::transport::{Lane, Transport};
 
-/// Beyond this many, a pull is ignored. Its sender repeats it.
+/// With so many streams open, a pull for a new one is ignored. Its sender repeats it.
 const MOST_STREAMS: usize = 4096;
 /// A stream is forgotten when its asker, which pulls far more often, has been silent for this long.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
