@@ -264,7 +264,7 @@ mod tests {
     }
 
     #[test]
-    fn lanes_share_a_link_by_bytes_and_streams_take_turns() {
+    fn lanes_share_a_link_by_weight_and_streams_take_turns() {
         let (mut outbox, path) =
             (Outbox { window: Window::new(usize::MAX), ..Outbox::default() }, Path::new(Moment(0)));
         [1, 1, 2].into_iter().for_each(|id| outbox.push(Lane::Repairs, part(id)));
@@ -277,12 +277,12 @@ mod tests {
             );
         }
         let mut sent = [0usize; 3];
-        while sent[0] < 10_000 {
+        while sent[0] < 4000 {
             let (_, frame, bytes) = outbox.pop_data(Some(&path)).unwrap();
             sent[stream_of(&frame).map_or(0, |(_, id)| id as usize)] += bytes;
         }
         assert!(
-            sent[0].abs_diff(sent[1] + sent[2]) < 1200 && sent[1].abs_diff(sent[2]) < 1200,
+            (4 * sent[0]).abs_diff(sent[1] + sent[2]) < 1500 && sent[1].abs_diff(sent[2]) < 1200,
             "{sent:?}"
         );
         outbox.drop_stream((OWN, 1));
