@@ -77,11 +77,13 @@ pub fn parse_assignment(text: &str) -> Result<(String, String), String> {
     Ok((key.trim().into(), value.into()))
 }
 
+pub const TOPOLOGY_HELP: &str = "A file, or one of: line N, ring N, star N, grid WxH, torus WxH, \
+    tree BxD, waxman N, geometric N RANGE, rings R K, MATRIX nearest K";
+
 /// A topology, as a file or a shape.
 #[derive(Args)]
 pub struct TopologyArgs {
-    /// A file, or one of: line N, ring N, star N, grid WxH, torus WxH, tree BxD, waxman N
-    #[arg(value_name = "TOPOLOGY", required = true, num_args = 1..=2)]
+    #[arg(value_name = "TOPOLOGY", required = true, num_args = 1..=6, help = TOPOLOGY_HELP)]
     words: Vec<String>,
     /// The seed of a random shape, and of any other choice by chance
     #[arg(long, value_name = "N", default_value_t = 0)]
@@ -89,12 +91,29 @@ pub struct TopologyArgs {
 }
 
 impl TopologyArgs {
+    /// Loads a topology whose links are up all the time.
     pub fn load(&self) -> Outcome<Topology> {
         load_topology(&self.words, self.seed)
     }
+
+    /// Loads any topology, also one from a trace.
+    pub fn load_any(&self) -> Outcome<Topology> {
+        load_any_topology(&self.words, self.seed)
+    }
 }
 
+/// Refuses a trace, since its links would all be up at once.
 pub fn load_topology(words: &[String], seed: u64) -> Outcome<Topology> {
+    let topology = load_any_topology(words, seed)?;
+    match topology.trace() {
+        None => Ok(topology),
+        Some(_) => Err(Stop::bad_input(
+            "a trace's links come and go; put it in a script's topology line, and run that with eddy replay",
+        )),
+    }
+}
+
+fn load_any_topology(words: &[String], seed: u64) -> Outcome<Topology> {
     let spec = words.join(" ");
     let topology = Topology::load(&spec, Path::new(""), seed).map_err(Stop::bad_input)?;
     topology.warnings().iter().for_each(|warning| note(format_args!("warning: {spec}: {warning}")));

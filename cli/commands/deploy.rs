@@ -9,7 +9,7 @@ use eddy_deploy::{Choices, Deployment, Layout, Program};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::args::{HostArgs, load_topology, parse_assignment};
+use crate::args::{HostArgs, TOPOLOGY_HELP, load_topology, parse_assignment};
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::terminal::{Escaped, count, note, spinner, table};
@@ -73,8 +73,7 @@ enum Command {
 
 #[derive(Args)]
 struct Plan {
-    /// A file, or one of: line N, ring N, star N, grid WxH, torus WxH, tree BxD, waxman N
-    #[arg(num_args = 1..=2, requires = "hosts")]
+    #[arg(num_args = 1..=3, requires = "hosts", help = TOPOLOGY_HELP)]
     topology: Vec<String>,
     /// The seed of a random shape
     #[arg(long, value_name = "N", default_value_t = 0, requires = "hosts")]

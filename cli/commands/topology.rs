@@ -1,9 +1,10 @@
 //! `eddy topology`
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use clap::Args;
-use eddy_deploy::topology::{DEFAULT_DELAY, DelaySource, Link, Topology as Network};
+use eddy_deploy::topology::{DEFAULT_DELAY, DelaySource, Link, Topology as Network, Trace};
 use eddy_lab::rounded;
 use serde_json::json;
 
@@ -11,12 +12,14 @@ use crate::args::TopologyArgs;
 use crate::outcome::Outcome;
 use crate::terminal::{count, table};
 
-/// Describe a topology: GraphML, GML, Rocketfuel, an edge list, or a generated shape
+/// Describe a topology: a file in any of a dozen formats, a generated shape, or a trace
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   eddy topology Abilene.graphml
-  eddy topology waxman 30 --seed 2 --brokers")]
+  eddy topology waxman 30 --seed 2 --brokers
+  eddy topology contacts tij_InVS13.dat
+  eddy topology positions buses.csv range 250m")]
 pub struct Topology {
     #[command(flatten)]
     topology: TopologyArgs,
@@ -36,7 +39,7 @@ const SOURCES: [(DelaySource, &str); 3] = [
 
 impl Topology {
     pub fn run(self) -> Outcome {
-        let (network, mut out) = (self.topology.load()?, io::stdout().lock());
+        let (network, mut out) = (self.topology.load_any()?, io::stdout().lock());
         if self.json {
             return Ok(writeln!(out, "{}", as_json(&network))?);
         }
@@ -79,6 +82,7 @@ fn describe(network: &Network) -> Vec<[String; 2]> {
         ("diameter", count(network.diameter(), "hop")),
         ("root", roots[..roots.len().min(MOST_ROOTS)].join(", ")),
     ];
+    rows.extend(network.trace().map(describe_trace).unwrap_or_default());
     let dropped = [
         (network.parallel_edges(), "merged", "parallel edge"),
         (network.self_loops(), "dropped", "self-loop"),
@@ -122,6 +126,17 @@ fn describe(network: &Network) -> Vec<[String; 2]> {
     rows.into_iter().map(|(label, text)| [label.into(), text]).collect()
 }
 
+fn describe_trace(trace: &Trace) -> Vec<(&'static str, String)> {
+    let time = |time: Duration| {
+        humantime::format_duration(Duration::from_millis(time.as_millis() as u64)).to_string()
+    };
+    let mut rows = vec![("contacts", trace.contacts.len().to_string())];
+    rows.extend(trace.contacts.first().map(|first| ("first at", time(first.during.start))));
+    rows.push(("length", time(trace.length)));
+    rows.extend((trace.fixes > 0).then(|| ("fixes", trace.fixes.to_string())));
+    rows
+}
+
 fn as_json(network: &Network) -> serde_json::Value {
     let brokers = network.nodes().iter().map(|node| {
         let (latitude, longitude) = node.place.as_ref().map(|place| (place.latitude, place.longitude)).unzip();
@@ -139,8 +154,7 @@ fn as_json(network: &Network) -> serde_json::Value {
             "loss": capacity.loss,
         })
     });
-    json!({
-        "nodes": network.nodes().len(),
+    let mut all = json!({ "nodes": network.nodes().len(),
         "links": network.links().len(),
         "components": network.components().len(),
         "diameter": network.diameter(),
@@ -149,5 +163,11 @@ fn as_json(network: &Network) -> serde_json::Value {
         "roots": names(network, &network.centres()),
         "brokers": Vec::from_iter(brokers),
         "edges": Vec::from_iter(edges),
-    })
+    });
+    if let Some(trace) = network.trace() {
+        all["contacts"] = trace.contacts.len().into();
+        all["length_s"] = trace.length.as_secs_f64().into();
+        all["fixes"] = trace.fixes.into();
+    }
+    all
 }

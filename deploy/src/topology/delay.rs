@@ -7,7 +7,7 @@ use super::error::{TopologyErrorKind, excerpt};
 
 /// Far beyond any link on Earth, so more than this is a mistake of units or of columns.
 const LONGEST: Duration = Duration::from_secs(60);
-const EARTH_RADIUS_KILOMETRES: f64 = 6371.0;
+pub(super) const EARTH_RADIUS_KILOMETRES: f64 = 6371.0;
 const FIBRE_KILOMETRES_PER_SECOND: f64 = 200_000.0;
 
 /// Reads milliseconds, or a time with its unit.

@@ -30,6 +30,14 @@ pub(super) struct Edge {
     pub line: usize,
 }
 
+impl Edge {
+    /// An undirected edge of which only the ends are known.
+    pub fn between(ends: [&str; 2], line: usize) -> Self {
+        let ends = ends.map(str::to_owned);
+        Self { ends, delay: None, capacity: Capacity::default(), is_directed: false, line }
+    }
+}
+
 /// All the edges between two nodes.
 #[derive(Default)]
 struct ParallelEdges {
@@ -85,6 +93,11 @@ impl Draft {
         } else if self.warnings.len() == MOST_WARNINGS {
             self.warnings.push("further warnings about the file are not shown".to_owned());
         }
+    }
+
+    /// The warnings so far, for a source that makes no topology.
+    pub fn into_warnings(self) -> Vec<String> {
+        self.warnings
     }
 
     /// Reads a value into an edge's capacity, if its name stands for a rate or a loss. Such names are common,
@@ -144,6 +157,8 @@ impl Draft {
             parallel_edges,
             self_loops,
             warnings,
+            trace: None,
+            sketch: Vec::new(),
             metrics,
         };
         topology.warnings.extend(topology.disconnection());

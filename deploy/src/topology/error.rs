@@ -56,7 +56,7 @@ pub enum TopologyErrorKind {
     /// Neither a file nor a generator has this name.
     #[error(
         "there is no such file; give a file, or a generator: line N, ring N, star N, grid WxH, \
-         torus WxH, tree BxD or waxman N"
+         torus WxH, tree BxD, waxman N, geometric N RANGE or rings R K"
     )]
     NotFound,
     /// The file cannot be opened, or is not text.
@@ -65,6 +65,15 @@ pub enum TopologyErrorKind {
     /// The file is of a kind that is not read here.
     #[error("this is {0}; save the network as GraphML, GML or a list of edges in plain text")]
     Unsupported(String),
+    /// The file could be read in several ways, and the text says how to choose.
+    #[error("{0}")]
+    Ambiguous(&'static str),
+    /// An option after the file's name is missing, or has no usable value.
+    #[error("{0}")]
+    BadOption(String),
+    /// No draw of a random generator gave a connected network.
+    #[error("none of {0} random networks was connected; give more nodes or a longer range")]
+    NeverConnected(usize),
     /// A generator lacks its size, or has one that makes no network.
     #[error("{given:?} has no usable size; write it like {example:?}")]
     BadGenerator {

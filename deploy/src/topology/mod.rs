@@ -10,7 +10,11 @@ mod formats;
 mod generate;
 mod names;
 mod shape;
+mod spec;
+#[doc(hidden)]
+pub mod traces;
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -34,6 +38,9 @@ pub struct Topology {
     parallel_edges: usize,
     self_loops: usize,
     warnings: Vec<String>,
+    trace: Option<Trace>,
+    /// Where a generator's nodes lie in a unit square. It is empty for a file.
+    sketch: Vec<[f64; 2]>,
     /// Computed on first use, since it takes a search from every node.
     metrics: OnceLock<shape::Metrics>,
 }
@@ -61,6 +68,13 @@ pub struct Place {
     pub longitude: f64,
 }
 
+impl Place {
+    /// Returns `None` if either number is out of its range.
+    fn new(latitude: f64, longitude: f64) -> Option<Self> {
+        (latitude.abs() <= 90.0 && longitude.abs() <= 180.0).then_some(Self { latitude, longitude })
+    }
+}
+
 /// A connection between two brokers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Link {
@@ -83,9 +97,32 @@ pub enum DelaySource {
     Default,
 }
 
+/// When the links are up, in a topology that comes from a trace of contacts or positions.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Trace {
+    /// In the order of their starts. Those of one link do not overlap.
+    pub contacts: Vec<Contact>,
+    /// The time of the last thing that the trace records.
+    pub length: Duration,
+    /// How many positions the file has. A trace of contacts has none.
+    pub fixes: usize,
+}
+
+/// A span of time in which two nodes can reach each other.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Contact {
+    /// An index in [`Topology::links`].
+    pub link: usize,
+    /// It may be empty. A contact that never ends lasts until [`Duration::MAX`].
+    pub during: Range<Duration>,
+}
+
 impl Topology {
-    /// Reads the file that `spec` names, relative to `folder`. If there is no such file, runs the
-    /// generator that it names. Only `waxman` uses the seed.
+    /// Reads the file that `spec` names, relative to `folder`. If there is no such file, `spec` is
+    /// a generator, or one of `F nearest K`, `contacts F [scale S]` and
+    /// `positions F range D [scale S]`. Only `waxman` and `geometric` use the seed.
     ///
     /// ```
     /// use eddy_deploy::topology::Topology;
@@ -101,9 +138,9 @@ impl Topology {
     pub fn load(spec: &str, folder: &Path, seed: u64) -> Result<Self, TopologyError> {
         let path = folder.join(spec);
         if !path.is_file()
-            && let Some(generated) = generate::run(spec, seed)
+            && let Some(loaded) = spec::load(spec, folder).or_else(|| generate::run(spec, seed))
         {
-            return generated;
+            return loaded;
         }
         formats::read(&path).map_err(|error| error.in_file(&path))
     }
@@ -142,6 +179,11 @@ impl Topology {
     /// How many edges were dropped because they lead from a node to itself.
     pub fn self_loops(&self) -> usize {
         self.self_loops
+    }
+
+    /// When the links are up, if they are not up all the time.
+    pub fn trace(&self) -> Option<&Trace> {
+        self.trace.as_ref()
     }
 
     /// What was guessed or ignored, and whether the network is disconnected. Each is one line

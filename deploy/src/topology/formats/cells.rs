@@ -10,14 +10,14 @@ const MARKS: [char; 3] = ['\t', ';', ','];
 const MOST_CELLS: usize = 1_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Separator {
+pub enum Separator {
     /// Any run of spaces and tabs.
     Blanks,
     /// This character. Names may then hold spaces without quotes.
     Mark(char),
 }
 
-pub(super) struct Cell {
+pub struct Cell {
     pub text: String,
     pub is_quoted: bool,
 }

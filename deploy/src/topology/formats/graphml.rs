@@ -2,23 +2,19 @@
 
 use std::collections::HashMap;
 
-use roxmltree::{Document, Error as XmlError, Node as Tag, ParsingOptions};
+use roxmltree::Node as Tag;
 
 use super::properties::{Element, Property};
-use super::{DEEPEST_NESTING, TOO_DEEP};
+use super::{DEEPEST_NESTING, Lines, TOO_DEEP, invalid, xml};
 use crate::topology::draft::Draft;
-use crate::topology::error::{TopologyError, TopologyErrorKind, excerpt, printable};
+use crate::topology::error::{TopologyError, TopologyErrorKind, excerpt};
 
-/// Keeps the parsed document to a few hundred megabytes.
-const MOST_XML_NODES: u32 = 4_000_000;
+const FORMAT: &str = "GraphML";
 /// Limits the work, since every key's default is looked at for every node or edge.
 const MOST_KEYS: usize = 1_000;
 
 pub(super) fn read(text: &str, draft: &mut Draft) -> Result<(), TopologyError> {
-    // XML allows nothing before its declaration, but pasted text often has a blank line there.
-    let trimmed = text.trim_start();
-    let lines = Lines::new(text, text.len() - trimmed.len());
-    let document = parse(trimmed, &lines)?;
+    let (document, lines) = xml::parse(text, FORMAT)?;
     let root = document.root_element();
     if !root.has_tag_name("graphml") {
         let what = format!("XML with the root {:?}", excerpt(root.tag_name().name()));
@@ -54,39 +50,13 @@ pub(super) fn read(text: &str, draft: &mut Draft) -> Result<(), TopologyError> {
                 edge_keys.element(tag, &lines).add_as_edge(ends, is_directed, draft)?;
             }
             "hyperedge" => {
-                let cause = "a hyperedge is not a link; replace it with edges".to_owned();
-                return Err(malformed(cause).on_line(lines.of(tag)));
+                let cause = "a hyperedge is not a link; replace it with edges";
+                return Err(invalid(FORMAT, cause).on_line(lines.of(tag)));
             }
             _ => {}
         }
     }
     Ok(())
-}
-
-fn parse<'a>(text: &'a str, lines: &Lines) -> Result<Document<'a>, TopologyError> {
-    // Old files name a DTD, which is never fetched. Entities could expand to any size.
-    let allow_dtd = !text.contains("<!ENTITY");
-    let options = ParsingOptions { allow_dtd, nodes_limit: MOST_XML_NODES, ..Default::default() };
-    Document::parse_with_options(text, options).map_err(|error| match error {
-        XmlError::UnclosedRootNode | XmlError::UnexpectedEndOfStream => {
-            TopologyErrorKind::Truncated("every element").on_line(lines.at(text.trim_end().len()))
-        }
-        XmlError::DtdDetected => {
-            malformed("the DOCTYPE declares entities; write them out and remove it".into()).into()
-        }
-        XmlError::NodesLimitReached => {
-            TopologyErrorKind::TooLarge { limit: MOST_XML_NODES as usize, what: "XML nodes" }.into()
-        }
-        _ => {
-            let cause = error.to_string().replace(&format!(" at {}", error.pos()), "");
-            let cause = printable(&cause).chars().take(200).collect();
-            malformed(cause).on_line(lines.at(0) + error.pos().row as usize - 1)
-        }
-    })
-}
-
-fn malformed(cause: String) -> TopologyErrorKind {
-    TopologyErrorKind::Malformed { format: "GraphML", cause }
 }
 
 fn children<'a>(parent: Tag<'a, 'a>, name: &'static str) -> impl Iterator<Item = Tag<'a, 'a>> {
@@ -132,25 +102,5 @@ impl<'a> Keys<'a> {
             }
         }
         Element { properties, line: lines.of(tag) }
-    }
-}
-
-/// Finds lines by offset. The parser would count from the start of the text each time.
-struct Lines {
-    ends: Vec<usize>,
-    skipped_bytes: usize,
-}
-
-impl Lines {
-    fn new(text: &str, skipped_bytes: usize) -> Self {
-        Self { ends: text.match_indices('\n').map(|(offset, _)| offset).collect(), skipped_bytes }
-    }
-
-    fn at(&self, offset: usize) -> usize {
-        1 + self.ends.partition_point(|&end| end < offset + self.skipped_bytes)
-    }
-
-    fn of(&self, tag: Tag) -> usize {
-        self.at(tag.range().start)
     }
 }

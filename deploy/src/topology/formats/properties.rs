@@ -1,4 +1,4 @@
-//! What the attributes of a node or an edge mean, which is the same in GraphML and GML.
+//! What the attributes of a node or an edge mean, which is the same in every format that names them.
 
 use std::borrow::Cow;
 
@@ -87,11 +87,9 @@ impl Element<'_> {
     fn place(&self, draft: &mut Draft) -> Result<Option<Place>, TopologyError> {
         let latitude = self.value(&["latitude", "lat"])?;
         let longitude = self.value(&["longitude", "lon", "long", "lng"])?;
-        let degrees = |text: Option<&str>, most: f64| {
-            text?.replace(',', ".").parse().ok().filter(|degrees: &f64| degrees.abs() <= most)
-        };
-        let place = (degrees(latitude, 90.0).zip(degrees(longitude, 180.0)))
-            .map(|(latitude, longitude)| Place { latitude, longitude });
+        let degrees = |text: Option<&str>| text?.replace(',', ".").parse().ok();
+        let place = (degrees(latitude).zip(degrees(longitude)))
+            .and_then(|(latitude, longitude)| Place::new(latitude, longitude));
         if place.is_none() && latitude.or(longitude).is_some() {
             let [latitude, longitude] =
                 [latitude, longitude].map(|text| excerpt(text.unwrap_or("")));

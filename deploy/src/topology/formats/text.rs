@@ -12,7 +12,7 @@ use crate::topology::error::TopologyErrorKind;
 const MOST_MEBIBYTES: usize = 64;
 
 /// Every line of the text ends in `\n` alone.
-pub(super) fn read(path: &Path, draft: &mut Draft) -> Result<String, TopologyErrorKind> {
+pub fn read(path: &Path, draft: &mut Draft) -> Result<String, TopologyErrorKind> {
     let (mut bytes, most_bytes) = (Vec::new(), MOST_MEBIBYTES << 20);
     let read = File::open(path)
         .and_then(|file| file.take(most_bytes as u64 + 1).read_to_end(&mut bytes))

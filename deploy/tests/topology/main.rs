@@ -1,5 +1,8 @@
 //! Topologies as users load them: each format, the generators, names, shapes and bad input.
 
+mod research_formats;
+mod traces;
+
 use std::collections::{BTreeMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -21,6 +24,13 @@ fn load(name: &str, content: impl AsRef<[u8]>) -> Result<Topology, TopologyError
     let folder = tempfile::tempdir().unwrap();
     fs::write(folder.path().join(name), content).unwrap();
     Topology::load(name, folder.path(), 0)
+}
+
+/// Loads `spec`, in which `F` is a file with this content.
+fn load_as(spec: &str, content: &str) -> Result<Topology, TopologyError> {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("F"), content).unwrap();
+    Topology::load(spec, folder.path(), 0)
 }
 
 /// Loads a file whose name says nothing of its format.
@@ -256,7 +266,7 @@ fn bad_input_is_refused_with_its_file_line_and_cause() {
         ("a,b\nb,c\nc d".into(), "line 3: invalid edge list: \"c d\" could be"),
         ("a b\nb c\nc,d".into(), "line 3: invalid edge list: \"c,d\" could be"),
         ("a b\t5".into(), "line 1: invalid edge list: \"a b\" could be"),
-        ("{\"nodes\": []}".into(), "this is JSON"),
+        ("{\"nodes\": []}".into(), "line 1: invalid node-link JSON: missing field `edges`"),
         ("graph {\na -- b\n}".into(), "this is Graphviz DOT"),
         ("graph [\nnode [ id 1 ]\nnode [ id 1 ] ]".into(), "line 3: two nodes have the id \"1\""),
         ("graph [ node [ id 1 ]\nedge [ source 1 target 2 ] ]".into(), "line 2: the edge leads"),
