@@ -124,5 +124,5 @@ fn print(summary: &Summary, as_json: bool) -> io::Result<()> {
     if summary.clients.len() > MOST_CLIENTS {
         writeln!(out, "and {} more, which --json lists", summary.clients.len() - MOST_CLIENTS)?;
     }
-    if summary.promise_kept { writeln!(out, "\nThe promise held.") } else { Ok(()) }
+    if summary.promise_kept { writeln!(out, "\n{}", summary.conclusion()) } else { Ok(()) }
 }

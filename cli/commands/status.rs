@@ -101,9 +101,12 @@ fn write_summary(
             ),
         )
     });
+    let shared = (details.shared_requests > 0)
+        .then(|| ("shared", count(details.shared_requests, "request")));
     let rows = rows
         .into_iter()
         .chain(costly)
+        .chain(shared)
         .chain(describe_copies(&details.copies))
         .chain(manager)
         .chain(routes)

@@ -52,6 +52,9 @@ pub(crate) struct ReplayBroker {
     pub broker_files: BrokerFiles,
     /// The links that it dials, each with the address of its other end.
     pub links: Vec<(usize, String)>,
+    /// Those of them that are down at first.
+    #[serde(default)]
+    pub down: Vec<usize>,
 }
 
 /// What became of a broker.

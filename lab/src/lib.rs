@@ -43,6 +43,8 @@ pub use chaos::{AnyFault, Plan, PlantedFault, Report, Tally};
 pub use check::{Breach, Point};
 pub use eddy_deploy::{Addresses, ClusterError, InputError, Launch, Layout, topology};
 pub use experiment::{Experiment, Results};
-pub use replay::{ClientSummary, Control, LinkLoad, Measure, Replay, Summary, Verdict};
+pub use replay::{
+    BrokerSummary, ClientSummary, Control, LinkLoad, Measure, Replay, Summary, Verdict,
+};
 pub use report::rounded;
 pub use script::Script;

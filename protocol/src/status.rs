@@ -279,6 +279,8 @@ pub struct Details {
     /// How many sessions are matched apart from the others because of what their filters cost, and have
     /// lately needed more than their share.
     pub costly_sessions: usize,
+    /// How many requests have shared the answer to an identical one that was under way, and so went no further.
+    pub shared_requests: u64,
     /// The part of `flow.memory` that windows have taken, in bytes.
     pub window_bytes: usize,
 }
@@ -308,6 +310,7 @@ impl Details {
             absent: &'a [AbsentBroker],
             copies: &'a CopyDetails,
             costly_sessions: usize,
+            shared_requests: u64,
             window_bytes: usize,
         }
         let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
@@ -317,6 +320,7 @@ impl Details {
                 absent: &self.absent,
                 copies: &self.copies,
                 costly_sessions: self.costly_sessions,
+                shared_requests: self.shared_requests,
                 window_bytes: self.window_bytes,
             },
         });

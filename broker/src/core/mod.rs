@@ -258,6 +258,12 @@ impl Core {
         self.cache.watch();
     }
 
+    /// When the next item in the cache expires. It is for the simulator, and may change in any release.
+    #[doc(hidden)]
+    pub fn next_expiry(&self) -> Option<Moment> {
+        self.cache.next_expiry()
+    }
+
     /// What has come into the cache, and gone, since the last call.
     pub fn take_cache_changes(&mut self) -> Vec<CacheChange> {
         self.cache.take_changes()

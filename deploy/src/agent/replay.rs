@@ -8,7 +8,7 @@ use tokio::task::LocalSet;
 use super::daemon::Daemon;
 use super::{answer, remove_folder, send};
 use crate::agent_protocol::ReplayBroker;
-use crate::processes::{BrokerChange, ProcessEvent, ProcessGroup};
+use crate::processes::{BrokerChange, LinkChange, OverlayChange, ProcessEvent, ProcessGroup};
 
 /// When the input ends, as it does if the connection is lost, this kills the brokers and deletes
 /// their files.
@@ -37,7 +37,7 @@ pub(super) async fn run(brokers: Vec<ReplayBroker>) -> io::Result<()> {
 
 fn add_broker(
     group: &mut ProcessGroup,
-    &ReplayBroker { broker, ref broker_files, ref links }: &ReplayBroker,
+    &ReplayBroker { broker, ref broker_files, ref links, ref down }: &ReplayBroker,
 ) -> io::Result<()> {
     let daemon = Daemon::at(&broker_files.folder);
     daemon.install(broker_files)?;
@@ -47,6 +47,7 @@ fn add_broker(
         let relay = group.add_relay(link, move || Some(address.clone()), None)?;
         command_line.arguments.push(format!("--peer={relay}").into());
     }
+    down.iter().for_each(|&link| group.apply(OverlayChange::Link(link, LinkChange::Down)));
     group.add_broker(broker, command_line, move |event| send(&(broker, event)));
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use eddy_client::status::Status;
+use eddy_client::status::{Details, Status};
 use eddy_client::{Authority, Client};
 use eddy_protocol::frame::AnyFrame;
 use eddy_protocol::transport::{self, Connector, Stream};
@@ -86,11 +86,16 @@ impl Directory {
 
     /// A broker's status, or `None` if it is down or does not answer.
     pub async fn status(&self, broker: usize) -> Option<Status> {
+        Some(self.status_with_details(broker).await?.0)
+    }
+
+    /// The same, with its details.
+    pub async fn status_with_details(&self, broker: usize) -> Option<(Status, Details)> {
         let mut builder = Client::builder().broker(self.address_of(broker)?);
         if let Some(access) = self.access.get() {
             builder = builder.tls(&access.authority).access_token(access.token.reveal());
         }
         let client = builder.connect().await.ok()?;
-        tokio::time::timeout(Duration::from_secs(2), client.status()).await.ok()?.ok()
+        tokio::time::timeout(Duration::from_secs(2), client.status_with_details()).await.ok()?.ok()
     }
 }

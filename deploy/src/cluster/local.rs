@@ -9,7 +9,7 @@ use tokio::task::LocalSet;
 use super::{Addresses, Cluster, ClusterError, Shared, has_joined};
 use crate::hosts::Hosts;
 use crate::layout::Layout;
-use crate::processes::{BrokerChange, BrokerCommand, Tap};
+use crate::processes::{BrokerChange, BrokerCommand, LinkChange, OverlayChange, Tap};
 
 /// How to start brokers.
 #[derive(Clone, Debug, Default)]
@@ -65,6 +65,7 @@ impl Cluster {
     /// Starts the brokers one by one, so that each finds those that it dials.
     pub(super) async fn start_locally(&mut self) -> Result<(), ClusterError> {
         let shared = self.shared.clone();
+        let down = LinkChange::down_at_start(shared.layout.topology());
         for broker in 0..shared.layout.brokers.len() {
             let mut command_line = shared.command_line(broker)?;
             for (link, peer) in shared.layout.dialled_by(broker) {
@@ -76,6 +77,9 @@ impl Cluster {
                     ),
                     false => target(),
                 };
+                if down.contains(&link) {
+                    self.local.apply(OverlayChange::Link(link, LinkChange::Down));
+                }
                 command_line
                     .arguments
                     .extend(address.map(|address| format!("--peer={address}").into()));

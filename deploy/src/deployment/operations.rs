@@ -13,6 +13,7 @@ use crate::agent_protocol::{AgentRequest, Change, ReplayBroker};
 use crate::error::DeployError;
 use crate::hosts::{Host, Placed};
 use crate::layout::Layout;
+use crate::processes::LinkChange;
 
 /// How long links are given to come up, and how often they are looked at.
 const LINK_TIMEOUT: Duration = Duration::from_secs(15);
@@ -151,6 +152,7 @@ impl Deployment {
         program: &Program,
     ) -> Result<AgentConnection, String> {
         let addresses = self.addresses(layout);
+        let down = LinkChange::down_at_start(layout.topology());
         let replay_broker = |placed: &Placed| {
             let broker = layout.topology().find(&placed.name).map_err(|error| error.to_string())?;
             let links =
@@ -159,6 +161,11 @@ impl Deployment {
                 broker,
                 broker_files: self.files_of(placed).map_err(|error| error.0)?,
                 links: links.collect(),
+                down: layout
+                    .dialled_by(broker)
+                    .map(|(link, _)| link)
+                    .filter(|link| down.contains(link))
+                    .collect(),
             })
         };
         let request = AgentRequest::Replay(

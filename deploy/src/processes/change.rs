@@ -1,5 +1,6 @@
 //! The faults and repairs that can be applied to a running overlay. Agents get them as JSON.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -44,6 +45,16 @@ pub enum LinkChange {
 }
 
 impl LinkChange {
+    /// The links that are down when a replay starts: those of a trace that has no contact for them then.
+    pub fn down_at_start(topology: &Topology) -> BTreeSet<usize> {
+        let Some(trace) = topology.trace() else { return BTreeSet::new() };
+        let mut down = BTreeSet::from_iter(0..topology.links().len());
+        let first =
+            trace.contacts.iter().filter(|contact| contact.during.contains(&Duration::ZERO));
+        first.for_each(|contact| _ = down.remove(&contact.link));
+        down
+    }
+
     /// The changes that give a link the delay, the rate and the loss that its topology states.
     pub fn all_stated(topology: &Topology, link: usize) -> [Self; 3] {
         let (delay, capacity) = (topology.links()[link].delay, topology.capacity(link));

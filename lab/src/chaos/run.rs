@@ -74,6 +74,7 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
         socket_bytes: Some(SOCKET_BYTES),
         has_jitter: true,
         is_durable: plan.profile == FaultProfile::Durable,
+        skips_idle_time: false,
     };
     let mut world = World::new(run, plan.brokers.clone(), clients, conditions, random);
     (0..plan.brokers.len()).for_each(|broker| world.set_clock(broker, clock(Node::Broker(broker))));

@@ -11,8 +11,8 @@ use rayon::prelude::*;
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 use toml::Spanned;
 
-use super::{Experiment, Sweep, Variables};
-use crate::replay::Measure;
+use super::axis::magnitudes;
+use super::{Experiment, Quantity, Sweep, Variables};
 
 const MOST_REPETITIONS: u64 = 10_000;
 
@@ -24,7 +24,7 @@ struct File {
     seed: Option<u64>,
     repetitions: Option<Spanned<u64>>,
     #[serde(default)]
-    measures: Vec<Measure>,
+    measures: Vec<Quantity>,
     #[serde(default)]
     variables: BTreeMap<String, Value>,
     #[serde(default)]
@@ -143,9 +143,7 @@ impl SweepTable {
         if values.is_empty() || BTreeSet::from_iter(&values).len() < values.len() {
             return Err((span, "expected one value or more, and none twice".into()));
         }
-        if self.log
-            && !values.iter().all(|value| value.parse().is_ok_and(|number: f64| number > 0.0))
-        {
+        if self.log && !magnitudes(&values).is_some_and(|all| all.iter().all(|&size| size > 0.0)) {
             return Err((span, "a logarithmic axis needs numbers above zero".into()));
         }
         Ok(Sweep {

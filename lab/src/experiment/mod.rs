@@ -1,7 +1,9 @@
 //! Experiments: one script in the simulator, over sweeps of its variables, with repetitions.
 
+mod axis;
 mod file;
 mod output;
+mod quantity;
 mod statistics;
 
 use std::collections::BTreeMap;
@@ -10,7 +12,8 @@ use std::path::PathBuf;
 use eddy_deploy::InputError;
 use rayon::prelude::*;
 
-use crate::replay::{Measure, Summary};
+use self::quantity::Quantity;
+use crate::replay::Summary;
 use crate::script::Script;
 
 type Variables = BTreeMap<String, String>;
@@ -26,7 +29,7 @@ pub struct Experiment {
     seed: u64,
     repetitions: u64,
     /// The measures to plot. If none is named, all that have values are plotted.
-    measures: Vec<Measure>,
+    measures: Vec<Quantity>,
     variables: Variables,
     series: Vec<(String, Variables)>,
     sweeps: Vec<Sweep>,
@@ -74,7 +77,7 @@ impl Experiment {
                 self.script_at(index, self.seed.wrapping_add(repetition))?.simulate(&mut |_| {});
             progress();
             let mut summary = replay.map_err(|error| self.error_at(index, error))?.summary;
-            (summary.clients, summary.links) = Default::default();
+            (summary.clients, summary.links, summary.by_broker) = Default::default();
             Ok(summary)
         };
         let repeat = |index| {

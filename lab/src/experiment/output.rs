@@ -4,14 +4,17 @@ use std::io;
 use std::path::Path;
 
 use super::statistics::Estimate;
-use super::{PointIndex, Results, Sweep};
-use crate::replay::{Measure, Summary};
-use crate::report::{Chart, Page, Point, Scale, Series, Sheet, cell, rounded, write};
+use super::{PointIndex, Quantity, Results};
+use crate::replay::Summary;
+use crate::report::{
+    Chart, Drawing, News, Page, Point, Scale, Series, Sheet, cell, rounded, write,
+};
+use crate::script::Script;
 
 const MOST_REMARKS: usize = 10;
 
-fn estimate(runs: &[Summary], measure: Measure) -> Option<Estimate> {
-    Estimate::of(&Vec::from_iter(runs.iter().filter_map(|run| run.measures[&measure])))
+fn estimate(runs: &[Summary], measure: Quantity) -> Option<Estimate> {
+    Estimate::of(&Vec::from_iter(runs.iter().filter_map(|run| measure.of(run))))
 }
 
 impl Results<'_> {
@@ -42,19 +45,36 @@ impl Results<'_> {
         if fixed.len() > 0 {
             page.paragraph(&format!("The experiment sets {}.", Vec::from_iter(fixed).join(", ")));
         }
-        page.listing(
-            &eddy_deploy::internal::read_text(&self.experiment.script, &mut Vec::new())
-                .unwrap_or_else(|cause| cause),
-        );
+        page.listing(&self.listing());
         write(folder, "report.html", page.finish())
     }
 
-    fn measures(&self) -> Vec<Measure> {
-        let has_values = |&measure: &Measure| {
+    /// The script with the experiment's fixed values, or as it is written if it needs the swept ones too.
+    fn listing(&self) -> String {
+        let experiment = self.experiment;
+        match Script::load(&experiment.script, &experiment.variables, experiment.seed) {
+            Ok(script) => script.text,
+            Err(_) => eddy_deploy::internal::read_text(&experiment.script, &mut Vec::new())
+                .unwrap_or_else(|cause| cause),
+        }
+    }
+
+    /// What the sheets hold: every measure, and the counts that are plotted.
+    fn tabulated(&self) -> impl Iterator<Item = Quantity> {
+        let counts = self
+            .experiment
+            .measures
+            .iter()
+            .filter(|quantity| matches!(quantity, Quantity::Count(_)));
+        Quantity::measures().chain(counts.copied())
+    }
+
+    fn measures(&self) -> Vec<Quantity> {
+        let has_values = |&measure: &Quantity| {
             self.points.iter().any(|(_, runs)| estimate(runs, measure).is_some())
         };
         match self.experiment.measures.is_empty() {
-            true => Measure::ALL.iter().copied().filter(has_values).collect(),
+            true => Quantity::measures().filter(has_values).collect(),
             false => self.experiment.measures.clone(),
         }
     }
@@ -77,8 +97,10 @@ impl Results<'_> {
             "requests",
             "gaps",
         ];
+        let more =
+            Vec::from_iter(self.tabulated().filter(|quantity| !header.contains(&quantity.key())));
         let mut sheet =
-            Sheet::new(header.into_iter().chain(Measure::ALL.iter().map(|measure| measure.key())));
+            Sheet::new(header.into_iter().chain(more.iter().map(|quantity| quantity.key())));
         for (index, runs) in &self.points {
             for run in runs {
                 let counts = [run.published, run.delivered, run.requests, run.verdict.gaps]
@@ -89,7 +111,7 @@ impl Results<'_> {
                     self.names(*index)
                         .into_iter()
                         .chain(facts)
-                        .chain(run.measures.values().copied().map(cell)),
+                        .chain(more.iter().map(|quantity| cell(quantity.of(run)))),
                 );
             }
         }
@@ -101,7 +123,7 @@ impl Results<'_> {
             "variable", "value", "series", "measure", "runs", "mean", "low_95", "high_95",
         ]);
         for (index, runs) in &self.points {
-            for &measure in Measure::ALL {
+            for measure in self.tabulated() {
                 let Some(Estimate { count, mean, margin }) = estimate(runs, measure) else {
                     continue;
                 };
@@ -128,15 +150,20 @@ impl Results<'_> {
                 experiment.seed
             ),
         });
-        match breaches.len() {
-            0 => page.banner(true, &format!("The promise held in all {} runs.", experiment.runs())),
-            broken => page.banner(
-                false,
-                &format!("The promise broke in {broken} of {} runs.", experiment.runs()),
+        let all = experiment.runs();
+        let with_gaps =
+            self.points.iter().flat_map(|(_, runs)| runs).filter(|run| run.verdict.gaps > 0);
+        let (news, text) = match (breaches.len(), with_gaps.count()) {
+            (0, 0) => (News::Good, format!("The promise held in all {all} runs.")),
+            (0, some) => (
+                News::Mixed,
+                format!("The promise held in all {all} runs, but {some} of them had gaps."),
             ),
-        }
+            (broken, _) => (News::Bad, format!("The promise broke in {broken} of {all} runs.")),
+        };
+        page.banner(news, &text);
         let remarks = [breaches, experiment.warnings.clone(), self.warnings()].concat();
-        remarks.iter().take(MOST_REMARKS).for_each(|remark| page.banner(false, remark));
+        remarks.iter().take(MOST_REMARKS).for_each(|remark| page.banner(News::Bad, remark));
         page
     }
 
@@ -144,7 +171,7 @@ impl Results<'_> {
         self.points.iter().filter(move |(index, _)| index.sweep == sweep)
     }
 
-    fn chart(&self, sweep: usize, measure: Measure) -> Chart {
+    fn chart(&self, sweep: usize, measure: Quantity) -> Chart {
         let (xs, x) = self.experiment.sweeps[sweep].axis();
         let series = self.experiment.series.iter().enumerate().map(|(style, (name, _))| {
             let own = self.points_of(sweep).filter(|(index, _)| index.series == style);
@@ -153,16 +180,16 @@ impl Results<'_> {
                 Some(Point { x: xs[index.value], y: mean, margin: margin.unwrap_or(0.0) })
             }));
             points.sort_by(|a, b| a.x.total_cmp(&b.x));
-            Series { name: name.clone(), style, points }
+            Series { name: name.clone(), style, drawing: Drawing::MarksAndLine, points }
         });
         let series: Vec<_> = series.collect();
         let tops =
             series.iter().flat_map(|series| &series.points).map(|point| point.y + point.margin);
         let y = Scale::up_to(capitalised(measure.unit()), tops.fold(0.0, f64::max), false);
-        Chart { title: measure.title().into(), x, y, series, is_joined: true, shaded: None }
+        Chart::new(measure.title(), x, y, series)
     }
 
-    fn add_table(&self, page: &mut Page, sweep: usize, measures: &[Measure]) {
+    fn add_table(&self, page: &mut Page, sweep: usize, measures: &[Quantity]) {
         let labels: Vec<_> = measures.iter().map(|measure| measure.label()).collect();
         let header = ["Series", &self.experiment.sweeps[sweep].label]
             .into_iter()
@@ -178,30 +205,6 @@ impl Results<'_> {
             [series, value].into_iter().chain(cells).collect()
         });
         page.table(1, &Vec::from_iter(header), rows);
-    }
-}
-
-impl Sweep {
-    /// Where each value lies, and the axis. Values that are not all numbers are evenly spaced.
-    fn axis(&self) -> (Vec<f64>, Scale) {
-        let numbers = self
-            .values
-            .iter()
-            .map(|value| value.parse().ok().filter(|number: &f64| number.is_finite()));
-        let xs: Vec<f64> = numbers
-            .collect::<Option<_>>()
-            .unwrap_or_else(|| (1..).map(f64::from).take(self.values.len()).collect());
-        let short = |value: &String| {
-            Path::new(value).file_name().map_or(value.clone(), |name| name.display().to_string())
-        };
-        let mut ticks = Vec::from_iter(xs.iter().copied().zip(self.values.iter().map(short)));
-        ticks.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let label = if self.is_logarithmic {
-            format!("{}, log scale", self.label)
-        } else {
-            self.label.clone()
-        };
-        (xs, Scale::through(label, ticks, self.is_logarithmic))
     }
 }
 

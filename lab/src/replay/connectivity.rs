@@ -21,8 +21,9 @@ pub(super) struct Connectivity<'a> {
     /// Each broker's runs, in order.
     runs_by_broker: Vec<Vec<RunId>>,
     /// An epoch is a period in which the partitions do not change. Each is listed with its start.
-    /// The first is that of the whole topology.
     epochs: Vec<(Duration, Partitions)>,
+    /// The partitions while every link and broker is up.
+    whole: Partitions,
 }
 
 impl<'a> Connectivity<'a> {
@@ -32,8 +33,19 @@ impl<'a> Connectivity<'a> {
         let brokers = 0..topology.nodes().len();
         let runs = brokers.clone().map(|broker| Run::new(broker, Duration::ZERO)).collect();
         let runs_by_broker = brokers.map(|run| vec![run]).collect();
-        let mut all =
-            Self { topology, is_link_up, is_broker_up, runs, runs_by_broker, epochs: Vec::new() };
+        let mut all = Self {
+            topology,
+            is_link_up,
+            is_broker_up,
+            runs,
+            runs_by_broker,
+            epochs: Vec::new(),
+            whole: Vec::new(),
+        };
+        all.whole = all.partitions();
+        LinkChange::down_at_start(topology)
+            .into_iter()
+            .for_each(|link| all.is_link_up[link] = false);
         all.begin_epoch(Duration::ZERO);
         all
     }
@@ -61,21 +73,30 @@ impl<'a> Connectivity<'a> {
         self.begin_epoch(time);
     }
 
-    fn begin_epoch(&mut self, time: Duration) {
+    /// The neighbours to which a broker's links are up now.
+    pub fn linked_to(&self, broker: usize) -> impl Iterator<Item = usize> {
+        let is_linked = move |&next: &usize| {
+            self.topology.link_between(broker, next).is_some_and(|link| self.is_link_up[link])
+        };
+        self.topology.neighbours(broker).iter().copied().filter(is_linked)
+    }
+
+    fn partitions(&self) -> Partitions {
         let mut partitions: Partitions = vec![None; self.is_broker_up.len()];
         for first in 0..partitions.len() {
             let mut frontier = vec![first];
             while let Some(broker) = frontier.pop() {
                 if self.is_broker_up[broker] && partitions[broker].is_none() {
                     partitions[broker] = Some(first as u32);
-                    let link_to = |next| self.topology.link_between(broker, next);
-                    let is_linked =
-                        |&next: &usize| link_to(next).is_some_and(|link| self.is_link_up[link]);
-                    frontier
-                        .extend(self.topology.neighbours(broker).iter().copied().filter(is_linked));
+                    frontier.extend(self.linked_to(broker));
                 }
             }
         }
+        partitions
+    }
+
+    fn begin_epoch(&mut self, time: Duration) {
+        let partitions = self.partitions();
         if self.epochs.last().is_none_or(|(_, before)| *before != partitions) {
             self.epochs.push((time, partitions));
         }
@@ -144,7 +165,7 @@ impl<'a> Connectivity<'a> {
 
     /// The brokers that the topology joins to one, and that one itself.
     pub fn component_of(&self, broker: usize) -> impl Iterator<Item = usize> {
-        let whole = &self.epochs[0].1;
+        let whole = &self.whole;
         (0..whole.len()).filter(move |&other| whole[other] == whole[broker])
     }
 

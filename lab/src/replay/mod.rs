@@ -13,5 +13,5 @@ mod tests;
 mod verdict;
 
 pub use measures::Measure;
-pub use summary::{ClientSummary, Control, LinkLoad, Replay, Summary};
+pub use summary::{BrokerSummary, ClientSummary, Control, LinkLoad, Replay, Summary};
 pub use verdict::Verdict;

@@ -7,9 +7,11 @@ use std::time::Duration;
 use eddy_client::Source;
 
 use super::Replay;
+use super::measures::distributions;
 use crate::client::Arrival;
-use crate::report::{Chart, Page, Point, Scale, Series, Sheet, rounded, write};
+use crate::report::{Chart, Drawing, News, Page, Point, Scale, Series, Sheet, rounded, write};
 use crate::script::Script;
+use crate::step::{BrokerChange, LinkChange, Step};
 
 /// A page with more plots or rows than these is of no use. The CSV and JSON files have them all.
 const MOST_PLOTS: usize = 40;
@@ -34,12 +36,21 @@ struct Received {
 }
 
 impl Replay {
-    /// Writes `report.html`, `summary.json` and `deliveries.csv` into a folder that exists.
+    /// Writes `report.html`, `summary.json`, `deliveries.csv` and a plot of each distribution into a
+    /// folder that exists.
     pub fn write_report(&self, script: &Script, folder: &Path) -> io::Result<()> {
         let received = self.received();
         write(folder, "summary.json", serde_json::to_string_pretty(&self.summary)? + "\n")?;
         write(folder, "deliveries.csv", self.sheet(script, &received))?;
-        write(folder, "report.html", self.page(script, &received))
+        let mut charts = Vec::new();
+        for (name, title, unit, values) in distributions(&self.record, self.zero + script.warmup) {
+            if !values.is_empty() {
+                let chart = Chart::distribution(title, unit, &values);
+                write(folder, &format!("distribution-{name}.svg"), chart.to_svg())?;
+                charts.push(chart);
+            }
+        }
+        write(folder, "report.html", self.page(script, &received, &charts))
     }
 
     fn received(&self) -> Vec<Received> {
@@ -84,26 +95,33 @@ impl Replay {
         sheet.finish()
     }
 
-    fn page(&self, script: &Script, received: &[Received]) -> String {
+    fn page(&self, script: &Script, received: &[Received], distributions: &[Chart]) -> String {
         let (summary, name) = (&self.summary, script.file.file_name().unwrap_or_default());
         let mut page = Page::new(&format!("Replay of {}", name.display()));
         page.paragraph(&format!("{}.", summary.headline()));
-        page.banner(
-            summary.promise_kept,
-            if summary.promise_kept { "The promise held." } else { "The promise broke." },
-        );
+        if !summary.variables.is_empty() {
+            let values = summary.variables.iter().map(|(name, value)| format!("{name} = {value}"));
+            page.paragraph(&format!("It ran with {}.", Vec::from_iter(values).join(", ")));
+        }
+        let news = match (summary.promise_kept, summary.verdict.gaps) {
+            (true, 0) => News::Good,
+            (true, _) => News::Mixed,
+            (false, _) => News::Bad,
+        };
+        page.banner(news, &summary.conclusion());
         let problems =
             summary.verdict.breaches.iter().chain(script.warnings()).chain(&summary.warnings);
-        problems.for_each(|problem| page.banner(false, problem));
+        problems.for_each(|problem| page.banner(News::Bad, problem));
 
         page.heading("Deliveries over time");
         let plotted = || {
             (0..received.len()).filter(|&c| received[c].arrivals.len() + received[c].gaps.len() > 0)
         };
         let latest = received.iter().filter_map(|own| Some(self.seconds(own.arrivals.last()?.at)));
-        let x = Scale::up_to("Time (s)".into(), latest.fold(summary.duration_s, f64::max), false);
-        let chart = |client: usize| {
-            self.chart(&script.clients[client], client, &received[client], x.clone())
+        let (x, events) = (Scale::time(latest.fold(summary.duration_s, f64::max)), faults(script));
+        let chart = |client: usize| Chart {
+            events: events.clone(),
+            ..self.chart(&script.clients[client], client, &received[client], x.clone())
         };
         page.plots(&Vec::from_iter(plotted().take(MOST_PLOTS).map(chart)));
         match plotted().count() {
@@ -112,6 +130,10 @@ impl Replay {
                 "These are the first {MOST_PLOTS} of {count} clients. All are in deliveries.csv."
             )),
             _ => {}
+        }
+        if !distributions.is_empty() {
+            page.heading("Distributions");
+            page.plots(distributions);
         }
         self.add_tables(&mut page);
         page.heading("Script");
@@ -157,7 +179,7 @@ impl Replay {
     /// Items received against time, as in figure 5.19 of the thesis.
     fn chart(&self, name: &str, client: usize, own: &Received, x: Scale) -> Chart {
         let y = Scale::up_to("Items received so far".into(), own.arrivals.len() as f64, true);
-        let point = |at, count: usize| Point { x: self.seconds(at), y: count as f64, margin: 0.0 };
+        let point = |at, count: usize| Point::exact(self.seconds(at), count as f64);
         let from = |source| {
             let numbered =
                 own.arrivals.iter().zip(1..).filter(|(arrival, _)| arrival.source == source);
@@ -177,15 +199,52 @@ impl Replay {
                     (x.share(next.x) - x.share(kept.x)).abs() + y.share(next.y) - y.share(kept.y)
                         < LEAST_SPACING
                 });
-                (!points.is_empty()).then(|| Series { name: name.into(), style, points })
+                (!points.is_empty()).then(|| Series {
+                    name: name.into(),
+                    style,
+                    drawing: Drawing::Marks,
+                    points,
+                })
             },
         );
         let absences = self.record.clients[client].absences();
         let absences =
             Vec::from_iter(absences.map(|away| self.seconds(away.start)..self.seconds(away.end)));
         let shaded = (!absences.is_empty()).then_some(("without a broker", absences));
-        Chart { title: name.into(), series: series.collect(), x, y, is_joined: false, shaded }
+        let series = series.collect();
+        Chart { shaded, ..Chart::new(name, x, y, series) }
     }
+}
+
+/// When links and brokers fail and recover, in seconds. A trace's contacts are not faults.
+fn faults(script: &Script) -> Vec<(f64, String)> {
+    let describe = |step: &Step| match *step {
+        Step::Link(link, change) if script.topology().trace().is_none() => {
+            let [one, other] =
+                script.topology().links()[link].ends.map(|end| script.layout.name(end));
+            let what = match change {
+                LinkChange::Down => "down",
+                LinkChange::Silent => "silent",
+                LinkChange::Up => "up",
+                _ => return None,
+            };
+            Some(format!("link {one} {other} {what}"))
+        }
+        Step::Broker(broker, change) => {
+            let what = match change {
+                BrokerChange::Crash => "crash",
+                BrokerChange::Stop => "stop",
+                BrokerChange::Start => "start",
+            };
+            Some(format!("broker {} {what}", script.layout.name(broker)))
+        }
+        _ => None,
+    };
+    script
+        .steps
+        .iter()
+        .filter_map(|(time, step)| Some((time.as_secs_f64(), describe(step)?)))
+        .collect()
 }
 
 fn row<'a>(

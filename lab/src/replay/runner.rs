@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
-use eddy_client::status::Status;
+use eddy_client::status::{Details, Status};
 use eddy_deploy::ClusterError;
 use eddy_deploy::internal::has_joined;
 
@@ -40,6 +40,8 @@ pub(super) trait Backend {
     /// The overlay has formed, so links take their delays, rates and losses from here on.
     fn begin(&mut self);
 
+    /// A step will be taken at this time.
+    fn foresee(&mut self, _time: Duration, _step: &Step) {}
     fn call(&mut self, client: usize, call: Call);
 
     fn change_link(&mut self, link: usize, change: LinkChange);
@@ -47,7 +49,7 @@ pub(super) trait Backend {
     fn change_broker(&mut self, broker: usize, change: BrokerChange);
 
     /// `None` if the broker is down.
-    async fn status(&mut self, broker: usize) -> Option<Status>;
+    async fn status(&mut self, broker: usize) -> Option<(Status, Details)>;
 }
 
 /// What the backend, its clients and the runner all write into.
@@ -93,6 +95,7 @@ pub(super) async fn run_script(
         Runner { script, backend, recording, progress, connectivity, zero, next_report, lateness };
     runner.wait_until_formed().await?;
     let steps = runner.set_up_clients().await?;
+    steps.iter().for_each(|(time, step)| runner.backend.foresee(runner.zero + *time, step));
     let (warming, measured) =
         steps.split_at(steps.partition_point(|(time, _)| *time < script.warmup));
     runner.take_all(warming, script.warmup).await?;
@@ -118,16 +121,16 @@ impl<'a, S: Backend> Runner<'a, S> {
 
     async fn wait_until_formed(&mut self) -> Result<(), ClusterError> {
         let (topology, deadline) = (self.script.topology(), self.backend.time() + LONGEST_FORMING);
-        for part in topology.components() {
-            for &broker in &part {
-                let is_ready =
-                    |status| has_joined(&status, topology.neighbours(broker).len(), part.len());
-                while !self.backend.status(broker).await.is_some_and(is_ready) {
-                    if self.backend.time() > deadline {
-                        return Err(ClusterError::Unlinked(self.script.layout.name(broker).into()));
-                    }
-                    self.pause(POLL_INTERVAL).await?;
+        for broker in 0..topology.nodes().len() {
+            let links = self.connectivity.linked_to(broker).count();
+            let brokers =
+                self.connectivity.joined_to(broker, Duration::ZERO..Duration::ZERO).count();
+            let is_ready = |(status, _)| has_joined(&status, links, brokers);
+            while !self.backend.status(broker).await.is_some_and(is_ready) {
+                if self.backend.time() > deadline {
+                    return Err(ClusterError::Unlinked(self.script.layout.name(broker).into()));
                 }
+                self.pause(POLL_INTERVAL).await?;
             }
         }
         self.pause(FORMING_PAUSE).await?;
@@ -201,12 +204,9 @@ impl<'a, S: Backend> Runner<'a, S> {
     }
 
     async fn read_counters(&mut self, broker: usize) {
-        if let Some(status) = self.backend.status(broker).await {
-            self.recording.borrow_mut().meters.counters.read(
-                broker,
-                &status,
-                self.script.topology(),
-            );
+        if let Some((status, details)) = self.backend.status(broker).await {
+            let counters = &mut self.recording.borrow_mut().meters.counters;
+            counters.read(broker, (&status, &details), self.script.topology());
         }
     }
 

@@ -5,7 +5,7 @@ use std::task::{self, Poll, Waker};
 use std::time::Duration;
 
 use eddy_broker::core::Core;
-use eddy_client::status::Status;
+use eddy_client::status::{Details, Status};
 use eddy_deploy::ClusterError;
 use eddy_deploy::topology::Topology;
 use eddy_protocol::Frame;
@@ -18,7 +18,7 @@ use super::summary::Replay;
 use crate::client::{Call, Client, Context};
 use crate::clock::Clock;
 use crate::script::Script;
-use crate::step::{BrokerChange, LinkChange};
+use crate::step::{BrokerChange, LinkChange, Step};
 use crate::world::{Conditions, Node, Packet, Scenario, SocketId, World};
 
 /// About what loopback takes. It is the delay between a client and its broker, and the least that a
@@ -37,6 +37,14 @@ impl Script {
     /// Replays it on a virtual clock. The same script and seed give the same result. `progress` is
     /// told how far into the script the run has got.
     pub fn simulate(&self, progress: &mut dyn FnMut(Duration)) -> Result<Replay, ClusterError> {
+        self.simulate_with(true, progress)
+    }
+
+    pub(super) fn simulate_with(
+        &self,
+        skips_idle_time: bool,
+        progress: &mut dyn FnMut(Duration),
+    ) -> Result<Replay, ClusterError> {
         let (layout, recording, names) = (&self.layout, new_recording(self), broker_names(self));
         let mut random = Xoshiro256PlusPlus::seed_from_u64(!self.seed);
         let new_client = |number| {
@@ -57,9 +65,16 @@ impl Script {
             client_randoms,
             recording: recording.clone(),
         };
-        let conditions =
-            Conditions { socket_bytes: None, has_jitter: false, is_durable: layout.is_durable };
+        let conditions = Conditions {
+            socket_bytes: None,
+            has_jitter: false,
+            is_durable: layout.is_durable,
+            skips_idle_time,
+        };
         let mut world = World::new(scenario, settings.collect(), clients, conditions, random);
+        for link in LinkChange::down_at_start(self.topology()) {
+            world.change_link(link, LinkChange::Down);
+        }
         (0..names.len()).for_each(|broker| world.start(broker));
 
         let outcome = pin!(run_script(self, &mut world, &recording, progress))
@@ -90,7 +105,25 @@ impl Backend for World<Simulation<'_>> {
         }
     }
 
+    fn foresee(&mut self, time: Duration, step: &Step) {
+        /// Longer than the pause between two dials, so that a link comes up as soon as it would have.
+        const NOTICE: Duration = Duration::from_secs(3);
+        let nodes: Vec<_> = match *step {
+            Step::Client(..) => return,
+            Step::Link(link, _) => {
+                self.scenario.topology.links()[link].ends.map(Node::Broker).into()
+            }
+            Step::Broker(broker, _) => {
+                let brokers =
+                    self.scenario.topology.neighbours(broker).iter().copied().chain([broker]);
+                brokers.map(Node::Broker).collect()
+            }
+        };
+        nodes.into_iter().for_each(|node| self.rouse_at(time.saturating_sub(NOTICE), node));
+    }
+
     fn call(&mut self, client: usize, call: Call) {
+        self.rouse(Node::Client(client));
         self.clients[client].queue(call);
         self.poll_client(client);
     }
@@ -121,14 +154,18 @@ impl Backend for World<Simulation<'_>> {
 
     fn change_broker(&mut self, broker: usize, change: BrokerChange) {
         match change {
-            BrokerChange::Start => self.start(broker),
+            BrokerChange::Start => {
+                self.start(broker);
+                // Any client may be waiting for it.
+                (0..self.clients.len()).for_each(|client| self.rouse(Node::Client(client)));
+            }
             BrokerChange::Stop => self.stop(broker),
             BrokerChange::Crash => self.crash(broker, false),
         }
     }
 
-    async fn status(&mut self, broker: usize) -> Option<Status> {
-        Some(self.core(broker)?.status())
+    async fn status(&mut self, broker: usize) -> Option<(Status, Details)> {
+        self.core(broker).map(|core| (core.status(), core.details()))
     }
 }
 

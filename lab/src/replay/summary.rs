@@ -1,5 +1,6 @@
 //! What came of a replay.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use indexmap::IndexMap;
@@ -25,6 +26,8 @@ pub struct Replay {
 pub struct Summary {
     /// The seed of its random choices.
     pub seed: u64,
+    /// The value that each of the script's variables had.
+    pub variables: BTreeMap<String, String>,
     /// How many brokers it had.
     pub brokers: usize,
     /// The script's length.
@@ -46,6 +49,8 @@ pub struct Summary {
     pub measures: IndexMap<Measure, Option<f64>>,
     /// Each client, by name.
     pub clients: IndexMap<String, ClientSummary>,
+    /// Each broker's part in requests, by name.
+    pub by_broker: IndexMap<String, BrokerSummary>,
     /// Each link, in the topology's order.
     pub links: Vec<LinkLoad>,
     /// In the simulator: how many frames, connections, time-outs and disk jobs brokers handled.
@@ -86,6 +91,18 @@ pub struct ClientSummary {
     pub hand_overs: u64,
 }
 
+/// One broker's part in the requests after the warm-up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct BrokerSummary {
+    /// Requests that searched its cache.
+    pub lookups: u64,
+    /// Those that found an item there.
+    pub hits: u64,
+    /// Requests that shared the answer to an identical one there.
+    pub shared: u64,
+}
+
 /// The items that crossed a link after the warm-up, both ways together.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
@@ -117,6 +134,13 @@ impl Replay {
         let incomplete = record.requests.iter().filter(|request| !request.is_complete());
         let summary = Summary {
             seed: script.seed,
+            variables: script.variables.clone(),
+            by_broker: topology
+                .nodes()
+                .iter()
+                .map(|node| node.name.clone())
+                .zip(meters.counters.brokers.iter().copied())
+                .collect(),
             brokers: topology.nodes().len(),
             duration_s: script.end.as_secs_f64(),
             published: clients.iter().map(|client| client.published).sum(),
@@ -144,6 +168,18 @@ impl Summary {
         let (length, plural) =
             (humantime::format_duration(length), if self.brokers == 1 { "" } else { "s" });
         format!("{how} for {length} on {} broker{plural}, with seed {}", self.brokers, self.seed)
+    }
+
+    /// How it stands with the promise, in a sentence that also owns up to what was not delivered.
+    pub fn conclusion(&self) -> String {
+        let Verdict { gaps, missing_in_gaps, .. } = self.verdict;
+        match (self.promise_kept, gaps) {
+            (false, _) => "The promise broke.".into(),
+            (true, 0) => "The promise held.".into(),
+            (true, _) => format!(
+                "The promise held. It did so with gaps ({gaps}), which own up to missing items ({missing_in_gaps})."
+            ),
+        }
     }
 
     /// Its counts, each with a label. The rare ones are left out while they are zero.

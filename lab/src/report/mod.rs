@@ -1,15 +1,17 @@
 //! The files that a run leaves: CSV, SVG plots, and a page of HTML that needs nothing else.
 
 mod chart;
+mod legend;
 mod page;
 mod scale;
 mod sheet;
+mod style;
 
 use std::io;
 use std::path::Path;
 
-pub(crate) use self::chart::{Chart, Point, Series};
-pub(crate) use self::page::Page;
+pub(crate) use self::chart::{Chart, Drawing, Point, Series};
+pub(crate) use self::page::{News, Page};
 pub(crate) use self::scale::Scale;
 pub(crate) use self::sheet::{Sheet, cell};
 

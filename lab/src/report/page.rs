@@ -11,8 +11,9 @@ const HEAD: &str = r#"<!doctype html>
 <style>
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; max-width: 1160px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h2 { margin-top: 1.8em; border-bottom: 1px solid #ccc }
-.good, .bad { padding: .5em 1em; border-left: 5px solid }
+.good, .mixed, .bad { padding: .5em 1em; border-left: 5px solid }
 .good { border-color: #009e73; background: #e9f7f2 }
+.mixed { border-color: #e69f00; background: #fdf5e3 }
 .bad { border-color: #d55e00; background: #fcefe6 }
 .plots { display: flex; flex-wrap: wrap; gap: 16px }
 figure { margin: 0; max-width: 100% }
@@ -28,6 +29,14 @@ pre { background: #f5f5f5; padding: 1em; overflow-x: auto }
 "#;
 
 pub(crate) struct Page(String);
+
+/// What kind of news a banner brings.
+#[derive(Clone, Copy)]
+pub(crate) enum News {
+    Good,
+    Mixed,
+    Bad,
+}
 
 impl Page {
     pub fn new(title: &str) -> Self {
@@ -50,8 +59,13 @@ impl Page {
         self.element("p", "", text);
     }
 
-    pub fn banner(&mut self, is_good: bool, text: &str) {
-        self.element("p", if is_good { "good" } else { "bad" }, text);
+    pub fn banner(&mut self, news: News, text: &str) {
+        let class = match news {
+            News::Good => "good",
+            News::Mixed => "mixed",
+            News::Bad => "bad",
+        };
+        self.element("p", class, text);
     }
 
     pub fn listing(&mut self, text: &str) {

@@ -7,8 +7,8 @@ use super::plan::Planning;
 use super::words::{Words, unknown};
 use super::{Draft, Outcome, options};
 
-pub(super) const KEYWORDS: [&str; 7] =
-    ["topology", "set", "store", "plan", "durable", "warmup", "let"];
+pub(super) const KEYWORDS: [&str; 8] =
+    ["topology", "include", "set", "store", "plan", "durable", "warmup", "let"];
 
 impl Draft {
     pub(super) fn read_header(&mut self, keyword: &str, words: &mut Words<'_>) -> Outcome {
@@ -24,9 +24,15 @@ impl Draft {
             }
             "set" => self.read_setting(words)?,
             "store" => {
-                let broker = self.broker(&words.need("a broker")?)?;
+                let word = words.need("a broker, or *")?;
+                let brokers = match self.broker_range(&word) {
+                    Err(_) if word == "*" => (0..self.topology()?.nodes().len()).collect(),
+                    named => named?,
+                };
                 let filter = self.read_filter(words)?;
-                self.layout()?.add_store(broker, &filter);
+                for broker in brokers {
+                    self.layout()?.add_store(broker, &filter);
+                }
             }
             "plan" if self.plan.is_some() => Err("a script has one plan")?,
             "plan" => self.plan = Some((self.line, Planning::read(words)?)),
@@ -49,7 +55,7 @@ impl Draft {
         };
         let mut brokers = Vec::new();
         while words.take("at") {
-            brokers.push(self.broker(&words.need("a broker")?)?);
+            brokers.extend(self.broker_range(&words.need("a broker")?)?);
         }
         self.layout()?.set(&key, &value, &brokers)
     }

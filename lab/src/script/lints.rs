@@ -6,6 +6,7 @@ use std::time::Duration;
 use eddy_client::Filter;
 use eddy_deploy::Layout;
 
+use super::sources::Sources;
 use super::{Draft, Outcome};
 use crate::client::Call;
 use crate::step::{LinkChange, Step, Timeline};
@@ -45,7 +46,11 @@ fn check_delay(layout: &Layout, link: usize, delay: Duration) -> Outcome {
 }
 
 /// A warning for each of these filters, given with its line, that no item of the script matches.
-pub(super) fn unmatched_filters(filters: &[(usize, Filter)], timeline: &Timeline) -> Vec<String> {
+pub(super) fn unmatched_filters(
+    filters: &[(usize, Filter)],
+    timeline: &Timeline,
+    sources: &Sources,
+) -> Vec<String> {
     let items = timeline.steps.iter().filter_map(|(_, step)| match step {
         Step::Client(_, Call::Publish(publication)) => Some(publication.item.attributes()),
         _ => None,
@@ -57,7 +62,7 @@ pub(super) fn unmatched_filters(filters: &[(usize, Filter)], timeline: &Timeline
             && *unmatched.entry(filter.text().to_owned()).or_insert_with(matches_none)
     };
     let warn = |(line, _): &(usize, Filter)| {
-        format!("line {line}: nothing that is published matches this")
+        format!("{}: nothing that is published matches this", sources.name(*line))
     };
     filters.iter().filter(is_unmatched).map(warn).collect()
 }

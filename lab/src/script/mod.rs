@@ -7,7 +7,9 @@ mod options;
 mod order;
 mod plan;
 mod publish;
+mod sources;
 mod steps;
+mod traces;
 mod variables;
 mod words;
 #[cfg(test)]
@@ -21,10 +23,11 @@ use std::time::Duration;
 use eddy_client::Filter;
 use eddy_deploy::InputError;
 use eddy_deploy::Layout;
-use eddy_deploy::internal::read_text;
+
 use eddy_deploy::topology::Topology;
 
 use self::plan::Planning;
+use self::sources::Sources;
 use self::variables::Variables;
 use self::words::Words;
 use crate::client::Call;
@@ -40,7 +43,10 @@ type Outcome<T = ()> = Result<T, String>;
 #[derive(Debug)]
 pub struct Script {
     pub(crate) file: PathBuf,
+    /// Its lines as they ran.
     pub(crate) text: String,
+    /// The value of each of its variables.
+    pub(crate) variables: BTreeMap<String, String>,
     pub(crate) seed: u64,
     pub(crate) layout: Layout,
     pub(crate) clients: Vec<String>,
@@ -52,10 +58,11 @@ pub struct Script {
     warnings: Vec<String>,
 }
 
-/// A script as far as it has been read. Whatever a later check may reject is kept with its line
-/// number.
+/// A script as far as it has been read. Whatever a later check may reject is kept with its line.
 #[derive(Default)]
 struct Draft {
+    sources: Sources,
+    /// That of the file that is being read.
     folder: PathBuf,
     seed: u64,
     line: usize,
@@ -79,18 +86,12 @@ impl Script {
         variables: &BTreeMap<String, String>,
         seed: u64,
     ) -> Result<Self, InputError> {
-        let fault = |line, cause| InputError::new(file, line, cause);
-        let folder = file.parent().unwrap_or(Path::new("")).into();
-        let mut draft = Draft { folder, seed, ..Draft::default() };
-        let text = read_text(file, &mut draft.warnings).map_err(|cause| fault(None, cause))?;
-        let mut variables = Variables::new(variables);
-        for (line, number) in text.lines().zip(1..) {
-            draft.line = number;
-            draft.read_line(line, &mut variables).map_err(|cause| fault(Some(number), cause))?;
-            draft.lines.resize(draft.timeline.steps.len(), number);
-        }
-        variables.check_all_used().map_err(|cause| fault(None, cause))?;
-        draft.finish(file, text).map_err(|(line, cause)| fault(line, cause))
+        let (mut draft, mut variables) =
+            (Draft { seed, ..Draft::default() }, Variables::new(variables));
+        draft.read_script(file, &mut variables)?;
+        let finished = (variables.finish().map_err(|cause| (None, cause)))
+            .and_then(|variables| draft.finish(file, variables));
+        finished.map_err(|(line, cause)| draft.sources.error(line, cause))
     }
 
     /// Likely mistakes that do not stop it from running.
@@ -148,21 +149,6 @@ impl Script {
 }
 
 impl Draft {
-    fn read_line(&mut self, line: &str, variables: &mut Variables<'_>) -> Outcome {
-        let line = variables.substitute(line)?;
-        let mut words = Words::new(&line);
-        let Some(first) = words.next()? else { return Ok(()) };
-        match first.as_str() {
-            "let" => variables.define(&mut words),
-            "links" => self.read_links(Duration::ZERO, &mut words),
-            _ if first.starts_with(|c: char| c.is_ascii_digit() || c == '-' || c == '.') => {
-                self.read_step(options::time(&first)?, &mut words)
-            }
-            _ => self.read_header(&first, &mut words),
-        }?;
-        words.finish()
-    }
-
     fn layout(&mut self) -> Outcome<&mut Layout> {
         self.layout.as_mut().ok_or_else(no_topology)
     }
@@ -175,6 +161,19 @@ impl Draft {
         self.topology()?.find(word).map_err(|error| error.to_string())
     }
 
+    /// One broker, or with `A..B` those from one to another in the topology's order.
+    fn broker_range(&self, word: &str) -> Outcome<Vec<usize>> {
+        match (self.broker(word), word.split_once("..")) {
+            (Err(_), Some((first, last))) => match self.broker(first)?..=self.broker(last)? {
+                range if range.is_empty() => {
+                    Err(format!("{last:?} comes before {first:?} in the topology"))
+                }
+                range => Ok(range.collect()),
+            },
+            (one, _) => Ok(vec![one?]),
+        }
+    }
+
     /// A filter that is meant to match some of the script's items.
     fn read_filter(&mut self, words: &mut Words<'_>) -> Outcome<Filter> {
         let filter = words.filter()?;
@@ -182,33 +181,39 @@ impl Draft {
         Ok(filter)
     }
 
-    fn finish(mut self, file: &Path, text: String) -> Result<Script, (Option<usize>, String)> {
+    fn finish(
+        &mut self,
+        file: &Path,
+        variables: BTreeMap<String, String>,
+    ) -> Result<Script, (Option<usize>, String)> {
         let mut layout = self.layout.take().ok_or_else(|| (None, no_topology()))?;
         layout.check().map_err(|cause| (None, cause))?;
         let on_line = |(line, cause)| (Some(line), cause);
-        let end = self.resolve_end().map_err(on_line)?;
+        let end = self.resolve_end(layout.topology()).map_err(on_line)?;
         self.check_order().map_err(on_line)?;
         self.check_delays(&layout)?;
-        let mut timeline = self.timeline;
+        self.add_contacts(layout.topology(), end).map_err(|cause| (None, cause))?;
+        let mut timeline = std::mem::take(&mut self.timeline);
         workload::expand(&self.workloads, layout.topology(), self.seed, end, &mut timeline)
             .map_err(on_line)?;
         timeline.steps.retain(|(time, _)| *time <= end);
         timeline.steps.sort_by_key(|(time, _)| *time);
-        if let Some((line, plan)) = self.plan {
+        if let Some((line, plan)) = self.plan.take() {
             let planned = plan.add_stores(&timeline, &mut layout, self.seed);
             planned.map_err(|cause| (Some(line), cause))?;
         }
-        self.warnings.extend(lints::unmatched_filters(&self.filters, &timeline));
+        self.warnings.extend(lints::unmatched_filters(&self.filters, &timeline, &self.sources));
         Ok(Script {
             file: file.into(),
-            text,
+            text: std::mem::take(&mut self.sources.listing),
+            variables,
             seed: self.seed,
             layout,
             clients: timeline.clients.into_iter().collect(),
             steps: timeline.steps,
             warmup: self.warmup.map_or(Duration::ZERO, |(_, warmup)| warmup),
             end,
-            warnings: self.warnings,
+            warnings: std::mem::take(&mut self.warnings),
         })
     }
 }

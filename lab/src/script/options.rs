@@ -14,7 +14,7 @@ use crate::step::{Payload, Timeline};
 const FLAGS: [&str; 7] = ["first", "quiet", "drop", "nearby", "home", "stop", "silent"];
 const REPEATED: [&str; 2] = ["at", "except"];
 
-const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
+pub(super) const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
 
 /// No broker takes a larger item.
 const LARGEST_BODY_BYTES: usize = 64 << 20;

@@ -4,7 +4,9 @@
 use std::time::Duration;
 
 use eddy_client::Filter;
+use eddy_deploy::topology::Topology;
 
+use super::options::LONGEST;
 use super::{Draft, Outcome};
 use crate::client::Call;
 use crate::step::Step;
@@ -25,15 +27,19 @@ struct Client {
 
 impl Draft {
     /// The time of `end`, or else of the last thing to happen.
-    pub(super) fn resolve_end(&mut self) -> Result<Duration, LineError> {
+    pub(super) fn resolve_end(&mut self, topology: &Topology) -> Result<Duration, LineError> {
         let mut latest =
             self.timeline.steps.iter().map(|(time, _)| *time).max().unwrap_or_default();
+        latest = latest.max(topology.trace().map_or(Duration::ZERO, |trace| trace.length));
         for (line, workload) in self.workloads.iter().filter(|_| self.end.is_none()) {
             let endless =
                 || (*line, "this never ends; give it `until`, or the script an `end`".into());
             latest = latest.max(workload.natural_end().ok_or_else(endless)?);
         }
         let end = self.end.map_or(latest, |(_, end)| end);
+        if end > LONGEST {
+            return Err((0, "a trace makes the script last over a year; give it a `scale`, or the script an `end`".into()));
+        }
         let too_late = |line| (line, format!("this comes after the end, which is at {end:?}"));
         if let Some((line, _)) = self.workloads.iter().find(|(_, workload)| workload.start > end) {
             return Err(too_late(*line));
@@ -45,7 +51,8 @@ impl Draft {
                 0 => {}
                 late if late == count => return Err(too_late(line)),
                 late => self.warnings.push(format!(
-                    "line {line}: the script ends before the last {late} of {count} items are published"
+                    "{}: the script ends before the last {late} of {count} items are published",
+                    self.sources.name(line)
                 )),
             }
         }

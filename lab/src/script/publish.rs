@@ -10,9 +10,10 @@ use super::options::{Options, count, positive};
 use super::words::{Words, unknown};
 use super::{Draft, Outcome};
 use crate::step::{Step, Timeline};
-use crate::workload::TOPIC;
+use crate::workload::{NAME, TOPIC};
 
-const OPTIONS: [&str; 7] = ["file", "count", "topics", "rate", "body", "size", "ttl"];
+const OPTIONS: [&str; 9] =
+    ["file", "names", "name", "count", "topics", "rate", "body", "size", "ttl"];
 
 impl Draft {
     pub(super) fn read_publication(
@@ -33,14 +34,13 @@ impl Draft {
             }
         }
         let (given, warnings) = eddy_records::read_pairs(pairs)?;
-        let line = self.line;
-        self.warnings.extend(warnings.iter().map(|warning| format!("line {line}: {warning}")));
+        warnings.iter().for_each(|warning| self.warn(warning));
 
         let (payload, rate) = (options.payload()?, options.get("rate", positive)?);
-        for (option, name) in [("count", "n"), ("topics", TOPIC)] {
+        for (option, name) in [("count", "n"), ("topics", TOPIC), ("names", NAME)] {
             if options.has(option) && given.view().get(name).is_some() {
                 return Err(format!(
-                    "`{option}` numbers the items in {name}, so that cannot be set too"
+                    "`{option}` gives each item its {name}, so that cannot be set too"
                 ));
             }
         }
@@ -48,6 +48,12 @@ impl Draft {
             |name, count| (1..=count as i64).map(|n| Attributes::new().with(name, n)).collect();
         let file = options.all("file").next();
         let records = match (file, options.get("count", count)?, options.get("topics", count)?) {
+            (None, None, None) if options.has("names") || options.has("name") => {
+                self.read_names(&options)?
+            }
+            _ if options.has("names") || options.has("name") => {
+                Err("give names, or else one of file, count and topics")?
+            }
             (Some(file), None, None) => self.read_records(file)?,
             (None, Some(count), None) => numbered("n", count),
             (None, None, Some(count)) => numbered(TOPIC, count),

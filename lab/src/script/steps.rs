@@ -52,8 +52,11 @@ impl Draft {
             }
             _ if is_client => self.read_call(time, subject, words),
             "links" => self.read_links(time, words),
+            "roam" => self.read_traced_roaming(time, words),
             "end" => match self.end.replace((self.line, time)) {
-                Some((line, _)) => Err(format!("the script has its end already, on line {line}")),
+                Some((line, _)) => {
+                    Err(format!("the script has its end already, on {}", self.sources.name(line)))
+                }
                 None => Ok(()),
             },
             kind if WORKLOADS.contains(&kind) => self.read_workload(time, kind, words),
@@ -83,12 +86,19 @@ impl Draft {
             let names: Vec<_> = neighbours.map(|&node| &topology.nodes()[node].name).collect();
             format!("there is no link between {a:?} and {b:?}; the first has links to {names:?}")
         })?;
-        self.timeline.push(time, Step::Link(link, words.choose(&LINK_CHANGES)?(words)?))
+        self.timeline.push(time, Step::Link(link, self.read_link_change(words)?))
+    }
+
+    fn read_link_change(&self, words: &mut Words<'_>) -> Outcome<LinkChange> {
+        let change = words.choose(&LINK_CHANGES)?(words)?;
+        if change == LinkChange::Up {
+            self.check_links_are_free()?;
+        }
+        Ok(change)
     }
 
     pub(super) fn read_links(&mut self, time: Duration, words: &mut Words<'_>) -> Outcome {
-        let (links, change) =
-            (self.topology()?.links().len(), words.choose(&LINK_CHANGES)?(words)?);
+        let (links, change) = (self.topology()?.links().len(), self.read_link_change(words)?);
         (0..links).try_for_each(|link| self.timeline.push(time, Step::Link(link, change)))
     }
 

@@ -18,17 +18,19 @@ impl<'a> Variables<'a> {
         Self { given, defined: BTreeMap::new() }
     }
 
-    pub fn define(&mut self, words: &mut Words<'_>) -> Outcome {
+    /// If the script's value is overruled, returns the line as it would be with the other.
+    pub fn define(&mut self, words: &mut Words<'_>) -> Outcome<Option<String>> {
         let name = words.need("a variable's name")?;
         if !name.chars().all(|character| character.is_alphanumeric() || character == '_') {
             return Err(format!("{name:?} cannot be a name; write it as in `let rate 5`"));
         }
         words.take("=");
         let value = words.remainder("its value")?;
-        let value = self.given.get(&name).cloned().unwrap_or(value);
-        match self.defined.insert(name.clone(), value) {
+        let given = self.given.get(&name).filter(|&given| *given != value);
+        let instead = given.map(|given| format!("let {name} {given}  # given for this run"));
+        match self.defined.insert(name.clone(), given.cloned().unwrap_or(value)) {
             Some(_) => Err(format!("{name} has a value already")),
-            None => Ok(()),
+            None => Ok(instead),
         }
     }
 
@@ -49,9 +51,10 @@ impl<'a> Variables<'a> {
         Ok(done + line)
     }
 
-    pub fn check_all_used(&self) -> Outcome {
+    /// Every variable's value. It is an error if one was given that the script lacks.
+    pub fn finish(self) -> Outcome<BTreeMap<String, String>> {
         let Some(name) = self.given.keys().find(|name| !self.defined.contains_key(*name)) else {
-            return Ok(());
+            return Ok(self.defined);
         };
         let names: Vec<_> = self.defined.keys().map(String::as_str).collect();
         let known = if names.is_empty() { "none".into() } else { names.join(", ") };

@@ -30,6 +30,9 @@ impl Draft {
         words: &mut Words<'_>,
     ) -> Outcome {
         let own: &[&str] = match kind {
+            "requests" if words.peek() == Some("trace") => {
+                return self.read_traced_requests(start, words);
+            }
             "publishers" => &["rate", "size", "ttl"],
             "subscribers" => &["intensity", "stay", "quiet", "reach"],
             "requests" => &["rate", "first", "reach", "clustered", "spread"],
@@ -95,6 +98,7 @@ impl Draft {
         };
         let process = match churned {
             Links => {
+                self.check_links_are_free()?;
                 let fault =
                     if options.has("silent") { LinkChange::Silent } else { LinkChange::Down };
                 Process::LinkChurn { failures: at_random()?, fault }
@@ -127,7 +131,12 @@ impl Draft {
         self.add_workload(start, &options, process)
     }
 
-    fn add_workload(&mut self, start: Duration, options: &Options, process: Process) -> Outcome {
+    pub(super) fn add_workload(
+        &mut self,
+        start: Duration,
+        options: &Options,
+        process: Process,
+    ) -> Outcome {
         let until = options.get("until", time)?;
         if until.is_some_and(|until| until <= start) {
             return Err("until is a time of the script, so it must be after this line's own".into());
@@ -137,11 +146,13 @@ impl Draft {
     }
 
     fn brokers(&self, options: &Options, key: &str) -> Outcome<Vec<usize>> {
-        options.all(key).map(|word| self.broker(word)).collect()
+        let ranges: Outcome<Vec<_>> =
+            options.all(key).map(|word| self.broker_range(word)).collect();
+        Ok(ranges?.concat())
     }
 
     /// The brokers named by `at`, or all of them.
-    fn places(&self, options: &Options) -> Outcome<Vec<usize>> {
+    pub(super) fn places(&self, options: &Options) -> Outcome<Vec<usize>> {
         let (named, all) = (self.brokers(options, "at")?, 0..self.topology()?.nodes().len());
         Ok(all.filter(|broker| named.is_empty() || named.contains(broker)).collect())
     }

@@ -78,7 +78,7 @@ impl Expansion<'_> {
     }
 
     /// Adds a call, unless its broker is down at that time. Returns whether it was added.
-    fn arrive(&mut self, time: Duration, broker: usize, call: Call) -> Outcome<bool> {
+    pub(super) fn arrive(&mut self, time: Duration, broker: usize, call: Call) -> Outcome<bool> {
         let is_up = self.outages.is_up(broker, time);
         if is_up {
             self.call_shared_client(time, broker, call)?;

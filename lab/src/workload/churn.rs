@@ -31,6 +31,15 @@ impl Outages {
         Self(changes)
     }
 
+    /// When any broker next fails or starts.
+    pub fn next_change(&self, after: Duration) -> Duration {
+        let next = self
+            .0
+            .iter()
+            .filter_map(|changes| changes.get(changes.partition_point(|(at, _)| *at <= after)));
+        next.map(|(at, _)| *at).min().unwrap_or(Duration::MAX)
+    }
+
     pub fn is_up(&self, broker: usize, time: Duration) -> bool {
         let changes = &self.0[broker];
         let earlier = &changes[..changes.partition_point(|(at, _)| *at <= time)];

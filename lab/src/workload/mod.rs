@@ -6,8 +6,10 @@ mod anonymous;
 mod churn;
 mod clusters;
 mod demand;
+mod log;
 mod mobility;
 mod trace;
+mod tracks;
 
 use std::ops::Range;
 use std::time::Duration;
@@ -22,8 +24,10 @@ pub(crate) use self::churn::Failures;
 use self::churn::Outages;
 pub(crate) use self::clusters::Clusters;
 pub(crate) use self::demand::{Demand, TOPIC};
+pub(crate) use self::log::{LoggedRequests, NAME};
 pub(crate) use self::mobility::Roaming;
 pub(crate) use self::trace::Trace;
+pub(crate) use self::tracks::TrackedClients;
 use crate::client::{Call, RequestOptions};
 use crate::step::{BrokerChange, LinkChange, Payload, Timeline};
 
@@ -55,6 +59,8 @@ pub(crate) enum Process {
         clusters: Option<Clusters>,
     },
     Roaming(Roaming),
+    TrackedClients(TrackedClients),
+    LoggedRequests(LoggedRequests),
     LinkChurn {
         failures: Failures,
         fault: LinkChange,
@@ -89,6 +95,13 @@ impl Workload {
             | Process::BrokerChurn { failures: Failures::Traced(trace), .. } => {
                 Some(self.start + trace.length())
             }
+            Process::TrackedClients(clients) => {
+                Some(self.start.saturating_add(scaled(clients.tracks.length, clients.scale)))
+            }
+            Process::LoggedRequests(log) => {
+                let last = log.requests.last().map_or(0.0, |request| request.time);
+                Some(self.start.saturating_add(scaled(last, log.scale)))
+            }
             _ => None,
         })
     }
@@ -119,6 +132,11 @@ pub(crate) fn expand(
     Ok(())
 }
 
+/// The script's time for some seconds of a trace that runs `scale` times as fast.
+fn scaled(seconds: f64, scale: f64) -> Duration {
+    Duration::try_from_secs_f64(seconds / scale).unwrap_or(Duration::MAX)
+}
+
 impl Expansion<'_> {
     fn run(&mut self, process: &Process) -> Outcome {
         match *process {
@@ -132,6 +150,8 @@ impl Expansion<'_> {
                 self.requests(demand, rate, request_options, clusters)
             }
             Process::Roaming(ref roaming) => self.roam(roaming),
+            Process::TrackedClients(ref clients) => self.follow_tracks(clients),
+            Process::LoggedRequests(ref log) => self.follow_log(log),
             Process::LinkChurn { ref failures, fault } => self.churn_links(failures, fault),
             Process::BrokerChurn { ref failures, fault, ref among } => {
                 self.churn_brokers(failures, fault, among)

@@ -20,7 +20,7 @@ pub(super) struct BrokerHost {
     pub core: Option<Core>,
     pub clock: Clock,
     pub timer: Option<Duration>,
-    sockets: BTreeMap<ConnectionId, SocketId>,
+    pub sockets: BTreeMap<ConnectionId, SocketId>,
     is_stopping: bool,
     /// Whether it is to start again as soon as it has stopped.
     restarts: bool,
@@ -54,6 +54,7 @@ impl<S: Scenario> World<S> {
             false => Core::new(settings, seed, now),
         };
         *host = BrokerHost { core: Some(core), clock, ..BrokerHost::default() };
+        self.note_activity(Node::Broker(broker));
         S::broker_started(self, broker);
         self.poll_broker(broker, None);
     }

@@ -9,7 +9,7 @@ use super::{Node, Packet, Scenario, SocketId, World};
 /// The simulated computer that a client runs on.
 #[derive(Default)]
 pub(super) struct ClientHost {
-    socket: Option<SocketId>,
+    pub socket: Option<SocketId>,
     pub timer: Option<Duration>,
 }
 
@@ -39,7 +39,8 @@ impl<S: Scenario> World<S> {
             Packet::HangUp => {
                 machine.handle_closed(now, Close::new(CloseCode::Broken, "it hung up"))
             }
-            Packet::Connect | Packet::Bytes => {}
+            Packet::Bytes => machine.handle_activity(now),
+            Packet::Connect => {}
         }
     }
 

@@ -4,6 +4,7 @@
 mod brokers;
 mod clients;
 mod disk;
+mod idle;
 mod network;
 mod packets;
 mod queue;
@@ -19,6 +20,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use self::brokers::BrokerHost;
 use self::clients::ClientHost;
 use self::disk::Disk;
+use self::idle::Idleness;
 pub(crate) use self::network::{Network, Node, Packet, SocketId, SocketState};
 use self::queue::Queue;
 pub(crate) use self::scenario::Scenario;
@@ -34,6 +36,8 @@ enum Event {
     Timer(Node),
     /// A job of a broker's disk is done.
     Disk(usize, u64),
+    /// A node is to wake, if it sleeps.
+    Rouse(Node),
 }
 
 #[derive(Clone, Copy)]
@@ -45,6 +49,8 @@ pub(crate) struct Conditions {
     pub has_jitter: bool,
     /// Whether brokers have data folders.
     pub is_durable: bool,
+    /// Whether idle brokers and clients sleep. See the module `idle`.
+    pub skips_idle_time: bool,
 }
 
 pub(crate) struct World<S: Scenario> {
@@ -57,6 +63,7 @@ pub(crate) struct World<S: Scenario> {
     pub broker_events: u64,
     conditions: Conditions,
     queue: Queue<Event>,
+    idleness: Option<Idleness>,
     /// The sockets whose owners are polled once every event at the present time has been handled.
     ready: Vec<(Node, SocketId)>,
     settings: Vec<Settings>,
@@ -84,6 +91,9 @@ impl<S: Scenario> World<S> {
             broker_events: 0,
             conditions,
             queue: Queue::default(),
+            idleness: conditions
+                .skips_idle_time
+                .then(|| Idleness::new(settings.len(), clients.len())),
             ready: Vec::new(),
             addresses: settings.iter().map(|broker| broker.name.clone()).zip(0..).collect(),
             broker_hosts: settings.iter().map(|_| BrokerHost::default()).collect(),
@@ -102,6 +112,7 @@ impl<S: Scenario> World<S> {
                 Event::Arrival(socket) => self.deliver(socket),
                 Event::Timer(node) => self.fire_timer(node),
                 Event::Disk(broker, job) => self.finish_job(broker, job),
+                Event::Rouse(node) => self.rouse(node),
             }
             if !self.queue.has_more_at(time) {
                 self.poll_ready();
@@ -130,7 +141,15 @@ impl<S: Scenario> World<S> {
     }
 
     fn set_timer(&mut self, node: Node, clock: Clock, deadline: Moment) {
-        let due = clock.time_of(deadline).max(self.time + LEAST_TIMER_DELAY);
+        let mut due = clock.time_of(deadline).max(self.time + LEAST_TIMER_DELAY);
+        match self.sleep_of(node) {
+            Some(_) if self.timer(node).is_some() => return,
+            // A deadline that has come already means that there is work in hand.
+            Some(sleep) if clock.time_of(deadline) > self.time => {
+                due = due.max((self.time + sleep).min(self.next_expiry(node)));
+            }
+            _ => {}
+        }
         if deadline < Moment::NEVER && self.timer(node).is_none_or(|timer| due < timer) {
             *self.timer(node) = Some(due);
             self.queue.push(due, Event::Timer(node));
@@ -140,10 +159,15 @@ impl<S: Scenario> World<S> {
     fn fire_timer(&mut self, node: Node) {
         let time = self.time;
         if self.timer(node).take_if(|timer| *timer <= time).is_some() {
-            match node {
-                Node::Broker(broker) => self.wake_broker(broker),
-                Node::Client(client) => self.wake_client(client),
-            }
+            self.vouch_for_connections(node);
+            self.handle_timeout(node);
+        }
+    }
+
+    fn handle_timeout(&mut self, node: Node) {
+        match node {
+            Node::Broker(broker) => self.wake_broker(broker),
+            Node::Client(client) => self.wake_client(client),
         }
     }
 }

@@ -66,10 +66,25 @@ impl<S: Scenario> World<S> {
         self.network.close(socket);
     }
 
+    pub(super) fn hand_over(&mut self, receiver: Node, at: SocketId, packet: Packet) {
+        match receiver {
+            Node::Broker(broker) => self.receive_at_broker(broker, at, packet),
+            Node::Client(client) => self.receive_at_client(client, at, packet),
+        }
+    }
+
     /// Hands a socket's owner all that has arrived.
     pub(super) fn deliver(&mut self, at: SocketId) {
         let Some((receiver, sender)) = self.network.nodes(at) else { return };
         while let Some(packet) = self.network.receive(at, self.time) {
+            let was_open = self
+                .network
+                .get(at)
+                .is_some_and(|own| matches!(own.state, SocketState::Open { .. }));
+            // A dial that is refused leaves its caller as idle as it was.
+            if !packet.is_heartbeat() && (was_open || !matches!(packet, Packet::HangUp)) {
+                self.rouse(receiver);
+            }
             let Some(socket) =
                 self.network.get_mut(at).filter(|own| own.state != SocketState::Closed)
             else {
@@ -79,10 +94,7 @@ impl<S: Scenario> World<S> {
                 socket.state = SocketState::Open { since: self.time };
             }
             S::received(self, sender, receiver, &packet);
-            match receiver {
-                Node::Broker(broker) => self.receive_at_broker(broker, at, packet),
-                Node::Client(client) => self.receive_at_client(client, at, packet),
-            }
+            self.hand_over(receiver, at, packet);
         }
         self.ready.push((receiver, at));
         // The sender may have been waiting for the room.

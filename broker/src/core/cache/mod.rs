@@ -262,6 +262,10 @@ impl Cache {
         self.arrivals.next_indexing()
     }
 
+    pub fn next_expiry(&self) -> Option<Moment> {
+        self.expiries.first().map(|&(expires, _)| expires)
+    }
+
     /// Does a slice each of expiry, demotion and indexing. `is_wanted` says whether any session
     /// here subscribes to an item.
     pub fn maintain(&mut self, now: Now, is_wanted: impl Fn(AttributesRef<'_>) -> bool) {

@@ -60,6 +60,7 @@ impl Core {
         details.copies = self.journal.copy_details(&self.overlay);
         details.links = self.overlay.link_details(&self.transport);
         details.costly_sessions = self.subscriptions.local().costly_count(self.context.now.moment);
+        details.shared_requests = self.requests.shared();
         details.window_bytes =
             self.context.settings.flow.memory_bytes - self.transport.window_memory().free();
         details

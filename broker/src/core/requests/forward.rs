@@ -122,9 +122,10 @@ impl RequestsMut<'_> {
         query: Query,
         scope: Option<&Scope>,
     ) -> Option<BranchId> {
-        let Requests { pending, local_stores, .. } = &mut *self.requests;
+        let Requests { pending, local_stores, shared, .. } = &mut *self.requests;
         let key = pending.get(id)?.aggregation_key(self.context.id, &to, scope);
         if let Some(branch) = key.as_ref().and_then(|key| pending.join(id, key)) {
+            *shared += 1;
             return Some(branch);
         }
         let SourceRoute { route, store } = to;

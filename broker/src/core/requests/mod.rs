@@ -50,6 +50,8 @@ pub struct Requests {
     demand: DemandTable,
     routes: Routes,
     tally: RequestsStatus,
+    /// How many requests have joined an identical one.
+    shared: u64,
     duplicates_dropped: u64,
 }
 
@@ -101,6 +103,7 @@ impl Requests {
             demand: DemandTable::default(),
             routes: Routes::new(context.settings.routing.interval, context.now.moment),
             tally: RequestsStatus::default(),
+            shared: 0,
             duplicates_dropped: 0,
         }
     }
@@ -156,6 +159,10 @@ impl Requests {
 
     pub fn pending_count(&self) -> usize {
         self.pending.len()
+    }
+
+    pub fn shared(&self) -> u64 {
+        self.shared
     }
 
     pub fn tally(&self) -> RequestsStatus {

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use eddy_broker::core::CacheChange;
-use eddy_client::status::Status;
+use eddy_client::status::{Details, Status};
 use eddy_deploy::internal::{Cluster, ClusterObserver, OverlayChange};
 use eddy_deploy::{ClusterError, Launch};
 use eddy_protocol::frame::Request;
@@ -125,8 +125,8 @@ impl Backend for Live<'_> {
         self.cluster.apply(OverlayChange::Broker(broker, change));
     }
 
-    async fn status(&mut self, broker: usize) -> Option<Status> {
-        self.cluster.directory().status(broker).await
+    async fn status(&mut self, broker: usize) -> Option<(Status, Details)> {
+        self.cluster.directory().status_with_details(broker).await
     }
 }
 

@@ -82,6 +82,11 @@ impl Absorption {
         self.copies.contains_key(&id)
     }
 
+    /// The mean in seconds over so many items, with zero for each that no cache took. It follows `finish`.
+    pub fn over_all(&self, items: u64) -> Option<f64> {
+        (items > 0 && self.has_any_gone).then(|| self.item_nanos as f64 / 1e9 / items as f64)
+    }
+
     /// The mean in seconds, and how many items were alive at the end.
     pub fn finish(&mut self) -> (Option<f64>, u64) {
         self.count_up_to(self.window.end);

@@ -3,8 +3,10 @@
 
 use std::collections::BTreeMap;
 
-use eddy_client::status::{RequestsStatus, Status};
+use eddy_client::status::{Details, RequestsStatus, Status};
 use eddy_deploy::topology::Topology;
+
+use crate::replay::summary::BrokerSummary;
 
 /// Live items, responses, and repairs.
 type Load = [u64; 3];
@@ -14,11 +16,14 @@ struct Reading {
     requests: RequestsStatus,
     links: BTreeMap<usize, Load>,
     copies_fetched: u64,
+    shared: u64,
 }
 
 pub(in crate::replay) struct Counters {
     last: Vec<Reading>,
     pub requests: RequestsStatus,
+    /// Each broker's own part in requests.
+    pub brokers: Vec<BrokerSummary>,
     /// What has crossed each link, both ways together.
     pub links: Vec<Load>,
     /// The copies that cache managers have fetched, if there are managers.
@@ -30,6 +35,7 @@ impl Counters {
         Self {
             last: vec![Reading::default(); topology.nodes().len()],
             requests: RequestsStatus::default(),
+            brokers: vec![BrokerSummary::default(); topology.nodes().len()],
             links: vec![Load::default(); topology.links().len()],
             copies_fetched: None,
         }
@@ -37,6 +43,7 @@ impl Counters {
 
     pub fn begin(&mut self) {
         self.requests = RequestsStatus::default();
+        self.brokers.fill(BrokerSummary::default());
         self.links.fill(Load::default());
         self.copies_fetched = None;
     }
@@ -45,8 +52,17 @@ impl Counters {
         self.last[broker] = Reading::default();
     }
 
-    pub fn read(&mut self, broker: usize, status: &Status, topology: &Topology) {
+    pub fn read(
+        &mut self,
+        broker: usize,
+        (status, details): (&Status, &Details),
+        topology: &Topology,
+    ) {
         let (last, mut now) = (&mut self.last[broker], status.requests);
+        let (own, mut before) = (&mut self.brokers[broker], last.requests);
+        own.lookups += rise(&mut before.lookups, now.lookups);
+        own.hits += rise(&mut before.hits, now.hits);
+        own.shared += rise(&mut last.shared, details.shared_requests);
         let counters = fields(&mut last.requests).into_iter().zip(fields(&mut now));
         for (total, (last, now)) in fields(&mut self.requests).into_iter().zip(counters) {
             *total += rise(last, *now);

@@ -1,4 +1,4 @@
-//! The measures of subscriptions' streams, for what was published or begun from a time on.
+//! The measures of what clients received, for what was published or begun from a time on.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -8,12 +8,47 @@ use eddy_deploy::topology::Topology;
 
 use crate::client::{Arrival, Published, Record};
 
-fn live(record: &Record, since: Duration) -> impl Iterator<Item = (&Arrival, &Published)> {
+fn all(record: &Record, since: Duration) -> impl Iterator<Item = (&Arrival, &Published)> {
     let arrivals = record.subscriptions.iter().flat_map(|subscription| &subscription.arrivals);
-    let live = arrivals.filter(|arrival| arrival.source == Source::Live);
-    live.filter_map(move |arrival| {
+    arrivals.filter_map(move |arrival| {
         Some((arrival, record.item(arrival.id).filter(|item| item.at >= since)?))
     })
+}
+
+fn live(record: &Record, since: Duration) -> impl Iterator<Item = (&Arrival, &Published)> {
+    all(record, since).filter(|(arrival, _)| arrival.source == Source::Live)
+}
+
+/// The seconds from publication to each delivery, whether it came live or was made up for later.
+pub(super) fn delays(record: &Record, since: Duration) -> impl Iterator<Item = f64> {
+    all(record, since)
+        .map(|(arrival, item)| milliseconds(arrival.at.saturating_sub(item.at)) / 1000.0)
+}
+
+/// Of the matching items that were published during each subscription: how many came, and how many there were.
+pub(super) fn delivered_and_wanted(record: &Record, since: Duration) -> (u64, u64) {
+    let (mut delivered, mut wanted) = (0, 0);
+    let first_from = |time| record.items.partition_point(|item| item.at < time);
+    for subscription in &record.subscriptions {
+        let first = first_from(subscription.called.max(since));
+        let during = first..first_from(subscription.ended.unwrap_or(Duration::MAX)).max(first);
+        let is_wanted = |index: &usize| {
+            let item = &record.items[*index];
+            item.accepted.is_some()
+                && subscription.filter.matches(item.publication.item.attributes())
+        };
+        wanted += during.clone().filter(is_wanted).count() as u64;
+        let came =
+            subscription.arrivals.iter().filter_map(|arrival| record.item_indices.get(&arrival.id));
+        delivered += came.filter(|index| during.contains(index) && is_wanted(index)).count() as u64;
+    }
+    (delivered, wanted)
+}
+
+/// The milliseconds from each request to its first item.
+pub(super) fn request_latencies(record: &Record, since: Duration) -> impl Iterator<Item = f64> {
+    let requests = record.requests.iter().filter(move |request| request.began >= since);
+    requests.filter_map(|request| Some(milliseconds(request.arrivals.first()?.at - request.began)))
 }
 
 fn milliseconds(duration: Duration) -> f64 {

@@ -43,10 +43,10 @@ measures! {
     CacheHitRatio: "cache_hit_ratio", "Cache hit ratio", "share of lookups";
     EdgeHitRatio: "edge_hit_ratio", "Hits at the client's broker", "share of requests";
     DuplicateDroppingRatio: "duplicate_dropping_ratio", "Duplicate dropping ratio", "share of responses";
-    LatencyP50: "latency_p50_ms", "Latency, median", "ms";
-    LatencyP90: "latency_p90_ms", "Latency, 90th percentile", "ms";
-    LatencyP99: "latency_p99_ms", "Latency, 99th percentile", "ms";
-    LatencyMax: "latency_max_ms", "Latency, longest", "ms";
+    LatencyP50: "latency_p50_ms", "Live latency, median", "ms";
+    LatencyP90: "latency_p90_ms", "Live latency, 90th percentile", "ms";
+    LatencyP99: "latency_p99_ms", "Live latency, 99th percentile", "ms";
+    LatencyMax: "latency_max_ms", "Live latency, longest", "ms";
     HandOverMean: "hand_over_mean_ms", "Hand-over time, mean", "ms";
     HandOverMax: "hand_over_max_ms", "Hand-over time, longest", "ms";
     LinkLoadMean: "link_load_mean", "Link load, mean", "items per second";
@@ -54,7 +54,19 @@ measures! {
     PathStretch: "path_stretch", "Path stretch", "times the fewest hops";
     StoreHitRatio: "store_hit_ratio", "Answered by a store", "share of requests";
     CopiesFetched: "copies_fetched", "Fetched by managers", "copies";
-    LatencyMeanMs: "latency_mean_ms", "Latency, mean", "ms";
+    LatencyMeanMs: "latency_mean_ms", "Live latency, mean", "ms";
+    DeliveryRatio: "delivery_ratio", "Delivery ratio", "share of items subscribed to";
+    DelayMean: "delay_mean_s", "Delay of all deliveries, mean", "s";
+    DelayP50: "delay_p50_s", "Delay of all deliveries, median", "s";
+    DelayP90: "delay_p90_s", "Delay of all deliveries, 90th percentile", "s";
+    DelayP99: "delay_p99_s", "Delay of all deliveries, 99th percentile", "s";
+    DelayMax: "delay_max_s", "Delay of all deliveries, longest", "s";
+    RequestLatencyP50: "request_latency_p50_ms", "Request latency, median", "ms";
+    RequestLatencyP99: "request_latency_p99_ms", "Request latency, 99th percentile", "ms";
+    AnsweredRatio: "answered_ratio", "Answered", "share of requests";
+    AggregationRatio: "aggregation_ratio", "Aggregated with another", "share of requests";
+    NetworkHitRatio: "network_hit_ratio", "Answered by any cache", "share of requests";
+    SurvivalTime: "survival_time_s", "Survival time over all items", "s";
 }
 
 impl Measure {

@@ -19,7 +19,9 @@ use tokio_util::codec::Encoder;
 
 use self::absorption::Absorption;
 use self::counters::Counters;
-use self::deliveries::{hand_overs, latencies, path_stretch};
+use self::deliveries::{
+    delays, delivered_and_wanted, hand_overs, latencies, path_stretch, request_latencies,
+};
 pub use self::measure::Measure;
 use self::nearest::Nearest;
 use super::summary::Control;
@@ -110,6 +112,12 @@ impl Meters {
             (sorted(latencies(record, since)), sorted(hand_overs(record, since)));
         let (absorption_time, still_cached) = self.absorption.finish();
         let detours = self.nearest.finish();
+        let (delays, request_latencies) =
+            (sorted(delays(record, since)), sorted(request_latencies(record, since)));
+        let (delivered, wanted) = delivered_and_wanted(record, since);
+        let answered_by_cache =
+            count(|request| request.responses().any(|response| response.source == Source::Cache));
+        let shared = self.counters.brokers.iter().map(|broker| broker.shared).sum();
         let value = |measure| match measure {
             Measure::AbsorptionTime => absorption_time,
             Measure::StillCached => Some(still_cached as f64),
@@ -134,9 +142,34 @@ impl Meters {
             Measure::StoreHitRatio => ratio(answered_by_store, asked),
             Measure::CopiesFetched => self.counters.copies_fetched.map(|copies| copies as f64),
             Measure::PathStretch => mean(&path_stretch(record, since, topology)),
+            Measure::DeliveryRatio => ratio(delivered, wanted),
+            Measure::DelayMean => mean(&delays),
+            Measure::DelayP50 => percentile(&delays, 0.5),
+            Measure::DelayP90 => percentile(&delays, 0.9),
+            Measure::DelayP99 => percentile(&delays, 0.99),
+            Measure::DelayMax => delays.last().copied(),
+            Measure::RequestLatencyP50 => percentile(&request_latencies, 0.5),
+            Measure::RequestLatencyP99 => percentile(&request_latencies, 0.99),
+            Measure::AnsweredRatio => ratio(request_latencies.len() as u64, asked),
+            Measure::AggregationRatio => ratio(shared, asked),
+            Measure::NetworkHitRatio => ratio(answered_by_cache, asked),
+            Measure::SurvivalTime => self.absorption.over_all(published().count() as u64),
         };
         Measure::ALL.iter().map(|&measure| (measure, value(measure))).collect()
     }
+}
+
+/// Each distribution that a report plots: its file's name, its title, its unit, and its values in order.
+pub(super) fn distributions(
+    record: &Record,
+    since: Duration,
+) -> [(&'static str, &'static str, &'static str, Vec<f64>); 4] {
+    [
+        ("latency", "Latency of live deliveries", "ms", sorted(latencies(record, since))),
+        ("delay", "Delay of all deliveries", "s", sorted(delays(record, since))),
+        ("request_latency", "Request latency", "ms", sorted(request_latencies(record, since))),
+        ("hand_over", "Hand-over time", "ms", sorted(hand_overs(record, since))),
+    ]
 }
 
 impl Requested {
