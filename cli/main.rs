@@ -17,7 +17,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     bench, broker, certificate, completions, demand, demo, deploy, experiment, filter, forget,
-    plan, publish, replay, request, simulate, status, store, subscribe, topology, up, user,
+    model, plan, publish, replay, request, simulate, status, store, subscribe, topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -52,6 +52,7 @@ enum Command {
     Bench(bench::Bench),
     Demand(demand::Demand),
     Plan(plan::Plan),
+    Model(model::Model),
     Deploy(deploy::Deploy),
     User(user::User),
     Certificate(certificate::Certificate),
@@ -76,6 +77,7 @@ fn main() -> ExitCode {
         Command::Up(up) => runtime::on_this_thread(up.run()),
         Command::Bench(bench) => runtime::on_every_core(bench.run()),
         Command::Demand(demand) => runtime::for_client(demand.run()),
+        Command::Model(model) => model.run(),
         Command::Plan(plan) => runtime::for_client(plan.run()),
         Command::Deploy(deploy) => runtime::on_this_thread(deploy.run()),
         Command::User(user) => user.run(),

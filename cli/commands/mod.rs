@@ -10,6 +10,7 @@ pub mod deploy;
 pub mod experiment;
 pub mod filter;
 pub mod forget;
+pub mod model;
 pub mod plan;
 pub mod publish;
 pub mod replay;

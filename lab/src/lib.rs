@@ -27,6 +27,7 @@ mod client;
 mod clock;
 pub mod deploy;
 mod experiment;
+pub mod model;
 mod oracle;
 pub mod planning;
 mod replay;

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use eddy_client::{Attributes, Filter, Value};
+use eddy_client::{Filter, Value};
 use eddy_deploy::InputError;
 use eddy_deploy::topology::Topology;
 use eddy_placement::{Network, PlanError, Problem, Unit};
@@ -36,46 +36,23 @@ impl<'a> Demand<'a> {
     /// If it cannot be read, or has no rows, or a row that is not a demand on this topology.
     pub fn read(
         path: &Path,
-        mut options: Options,
+        options: Options,
         topology: &'a Topology,
         warnings: &mut Vec<String>,
     ) -> Result<Self, InputError> {
-        let unreadable = |error: eddy_records::Error| {
-            let cause = match error.kind() {
-                ErrorKind::UnknownColumn { name, .. } => format!("there is no {name:?}; {SHAPE}"),
-                _ => error.to_string(),
-            };
-            InputError::new(path, None, cause)
-        };
-        let columns = spell_columns(path, &options);
-        options.text_columns.extend_from_slice(&columns[..2]);
-        let mut records = Records::open(path, &options).map_err(unreadable)?;
         let mut demand = Self { topology, items: IndexMap::new(), brokers: HashMap::default() };
         let mut spellings = Spellings::default();
-        for record in &mut records {
-            let record = record.map_err(unreadable)?;
-            let added = demand.add(&record.attributes, &columns, &mut spellings);
-            added.map_err(|cause| InputError::new(path, Some(record.line as usize), cause))?;
-        }
-        warnings.extend(records.take_warnings().iter().map(ToString::to_string));
-        match demand.items.is_empty() {
-            true => Err(InputError::new(path, None, format!("it has no rows; {SHAPE}"))),
-            false => Ok(demand),
-        }
+        read_rows(path, options, warnings, |cells| demand.add(cells, &mut spellings))?;
+        Ok(demand)
     }
 
     fn add(
         &mut self,
-        row: &Attributes,
-        columns: &[String; 4],
+        [broker, item, rate, size]: Cells,
         spellings: &mut Spellings,
     ) -> Result<(), String> {
-        let [broker, item, rate, size] = columns.each_ref().map(|column| row.get(column));
         let (broker, item) = (self.find(text(broker, "broker")?)?, text(item, "item")?);
-        let rate = number(&rate.ok_or_else(|| format!("it has no rate; {SHAPE}"))?, "rate")?;
-        if rate < 0.0 {
-            return Err(format!("the rate {rate} is negative"));
-        }
+        let rate = read_rate(rate)?;
         let nodes = self.topology.nodes().len();
         if self.items.len() * nodes > Problem::MOST_PAIRS {
             return Err(PlanError::TooLarge.to_string());
@@ -132,6 +109,67 @@ impl<'a> Demand<'a> {
         let units = self.items.values().map(unit).collect();
         Problem::new(network_of(self.topology)?, units, capacity, stores)
     }
+}
+
+/// The rate of each item of a demand file, added up over its brokers. What had to be guessed is added to `warnings`.
+///
+/// # Errors
+///
+/// If it cannot be read, or has no rows, or a row that is not a demand.
+pub fn read_item_rates(
+    path: &Path,
+    options: Options,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<f64>, InputError> {
+    let (mut rates, mut spellings) = (Vec::new(), Spellings::default());
+    read_rows(path, options, warnings, |[_, item, rate, size]| {
+        if size.is_some_and(|size| size.as_f64() != Some(1.0)) {
+            return Err("it has a size, but the model takes all items to be equally large".into());
+        }
+        let place = spellings.number(&filter_of(&text(item, "item")?));
+        rates.resize(rates.len().max(place + 1), 0.0);
+        rates[place] += read_rate(rate)?;
+        Ok(())
+    })?;
+    Ok(rates)
+}
+
+/// A row's values in [`COLUMNS`].
+type Cells = [Option<Value>; 4];
+
+fn read_rows(
+    path: &Path,
+    mut options: Options,
+    warnings: &mut Vec<String>,
+    mut add: impl FnMut(Cells) -> Result<(), String>,
+) -> Result<(), InputError> {
+    let unreadable = |error: eddy_records::Error| {
+        let cause = match error.kind() {
+            ErrorKind::UnknownColumn { name, .. } => format!("there is no {name:?}; {SHAPE}"),
+            _ => error.to_string(),
+        };
+        InputError::new(path, None, cause)
+    };
+    let columns = spell_columns(path, &options);
+    options.text_columns.extend_from_slice(&columns[..2]);
+    let (mut records, mut has_rows) = (Records::open(path, &options).map_err(unreadable)?, false);
+    for record in &mut records {
+        let record = record.map_err(unreadable)?;
+        let added = add(columns.each_ref().map(|column| record.attributes.get(column)));
+        added.map_err(|cause| InputError::new(path, Some(record.line as usize), cause))?;
+        has_rows = true;
+    }
+    warnings.extend(records.take_warnings().iter().map(ToString::to_string));
+    if has_rows {
+        Ok(())
+    } else {
+        Err(InputError::new(path, None, format!("it has no rows; {SHAPE}")))
+    }
+}
+
+fn read_rate(cell: Option<Value>) -> Result<f64, String> {
+    let rate = number(&cell.ok_or_else(|| format!("it has no rate; {SHAPE}"))?, "rate")?;
+    if rate < 0.0 { Err(format!("the rate {rate} is negative")) } else { Ok(rate) }
 }
 
 pub(crate) fn network_of(topology: &Topology) -> Result<Network, PlanError> {

@@ -7,4 +7,4 @@ mod names;
 
 pub use self::apply::{Applied, ApplyError, apply};
 pub(crate) use self::demand::network_of;
-pub use self::demand::{Demand, write_demand};
+pub use self::demand::{Demand, read_item_rates, write_demand};
