@@ -38,6 +38,12 @@ pub struct Plan {
     /// Keep copies at only so many brokers [default: all]
     #[arg(long, value_name = "R", value_parser = clap::value_parser!(u32).range(1..))]
     stores: Option<u32>,
+    /// Keep at least so many copies of each item, each at another broker
+    #[arg(long, value_name = "K", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    copies: u32,
+    /// Keep copies only at these brokers. May repeat
+    #[arg(long, value_name = "A,B,..")]
+    sites: Vec<String>,
     /// Print one line of JSON
     #[arg(long)]
     json: bool,
@@ -64,8 +70,11 @@ impl Plan {
         let (demand, file) = (demand.map_err(Stop::bad_input)?, self.file.display());
         warnings.iter().for_each(|warning| note(format_args!("warning: {file}: {warning}")));
 
+        let sites = self.find_sites(&topology)?;
         let busy = spinner("planning");
         let problem = demand.problem(self.capacity, self.stores.map(|stores| stores as usize));
+        let problem = problem
+            .and_then(|problem| problem.with_sites(&sites)?.with_copies(self.copies as usize));
         let problem = problem.map_err(Stop::bad_input)?;
         let plan = problem.plan(self.algorithm.1, self.topology.seed).map_err(Stop::bad_input)?;
         drop(busy);
@@ -86,6 +95,27 @@ impl Plan {
             report(&applied.map_err(Stop::failed)?);
         }
         Ok(())
+    }
+
+    /// A word is split at its commas only if no broker has it as its name, as `Ely, UK` may be.
+    fn find_sites(&self, topology: &Topology) -> Outcome<Vec<usize>> {
+        let mut sites =
+            Vec::from_iter((0..topology.nodes().len()).filter(|_| self.sites.is_empty()));
+        for word in &self.sites {
+            let names = if topology.find(word).is_ok() {
+                vec![word.as_str()]
+            } else {
+                word.split(',').collect()
+            };
+            for name in names {
+                sites.push(
+                    topology
+                        .find(name.trim())
+                        .map_err(|error| Stop::bad_input(format!("--sites: {error}")))?,
+                );
+            }
+        }
+        Ok(sites)
     }
 
     fn print_json(

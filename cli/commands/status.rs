@@ -103,8 +103,15 @@ fn write_summary(
     });
     let shared = (details.shared_requests > 0)
         .then(|| ("shared", count(details.shared_requests, "request")));
+    let short = (details.short_of_copies > 0).then(|| {
+        (
+            "short",
+            format!("{} with fewer than manager.copies", count(details.short_of_copies, "store")),
+        )
+    });
     let rows = rows
         .into_iter()
+        .chain(short)
         .chain(costly)
         .chain(shared)
         .chain(describe_copies(&details.copies))

@@ -1,5 +1,5 @@
 //! The simple placements that the other algorithms start from, or are measured against. Each first
-//! places one copy of every unit, since a placement that leaves a unit out has infinite cost.
+//! places the copies that every unit must have.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -57,28 +57,31 @@ pub(crate) fn greedy(working: &mut WorkingPlacement<'_>) -> Result<(), PlanError
     Ok(())
 }
 
-/// Puts one copy of each unit into an empty placement, at the site with room for which `preference`
-/// is highest. The largest units go first, and among equals the most requested. If a unit then does
-/// not fit, it starts again with first-fit, which packs more tightly.
+/// Puts the copies that each unit must have into an empty placement, at the sites with room for which
+/// `preference` is highest. The largest units go first, and among equals the most requested. If a unit
+/// then does not fit, it starts again with first-fit, which packs more tightly. Last it tries the
+/// emptiest site first, which keeps enough different sites free for several copies.
 pub(crate) fn place_first_copies(
     working: &mut WorkingPlacement<'_>,
     mut preference: impl FnMut(&WorkingPlacement<'_>, usize, usize) -> f64,
 ) -> Result<(), PlanError> {
     let mut units = working.problem.by_rate();
     units.sort_by_key(|&unit| Reverse(working.problem.size(unit)));
-    let mut attempt = |uses_preference: bool| {
+    let copies = working.problem.copies;
+    let attempt = |score: &mut dyn FnMut(&WorkingPlacement<'_>, usize, usize) -> f64| {
         let mut working = working.clone();
-        for &unit in &units {
+        for unit in units.iter().flat_map(|&unit| std::iter::repeat_n(unit, copies)) {
             let sites = working.sites.iter().filter(|&&site| working.fits(site, unit));
-            let scored = sites
-                .map(|&site| (uses_preference.then(|| preference(&working, site, unit)), site));
+            let scored = sites.map(|&site| (score(&working, site, unit), site));
             let (_, home) =
                 scored.reduce(|best, next| if next.0 > best.0 { next } else { best })?;
             working.add(home, unit);
         }
         Some(working)
     };
-    let placed = attempt(true).or_else(|| attempt(false));
+    let placed = attempt(&mut preference)
+        .or_else(|| attempt(&mut |_, _, _| 0.0))
+        .or_else(|| attempt(&mut |working, site, _| working.room(site) as f64));
     *working = placed.ok_or(PlanError::DoesNotPack(working.problem.capacity))?;
     Ok(())
 }

@@ -32,6 +32,29 @@ pub enum PlanError {
         /// The room at each.
         capacity: u64,
     },
+    /// The copies that each unit must have are more than there is room for.
+    #[error(
+        "{copies} copies of each item take room for {needed}, but the stores have room for only {room}"
+    )]
+    NoRoomForCopies {
+        /// How many each unit must have.
+        copies: usize,
+        /// Their sizes together.
+        needed: u64,
+        /// The room at all stores together.
+        room: u64,
+    },
+    /// Each copy of a unit needs a broker of its own.
+    #[error("{copies} copies of each item need as many stores, but there may be only {stores}")]
+    TooFewStores {
+        /// How many each unit must have.
+        copies: usize,
+        /// How many brokers may hold copies.
+        stores: usize,
+    },
+    /// The network has no broker with this number.
+    #[error("there is no broker {0} to be a site")]
+    BadSite(usize),
     /// There is room in all, but it was not found in pieces of the right sizes.
     #[error("the items' sizes do not pack into stores with a capacity of {0}; raise the capacity")]
     DoesNotPack(u64),

@@ -21,28 +21,34 @@ pub(crate) enum Turns {
 
 pub(crate) fn plan(problem: &Problem, turns: Turns) -> Result<WorkingPlacement<'_>, PlanError> {
     let degrees = degrees(problem);
+    let is_candidate =
+        Vec::from_iter((0..problem.brokers()).map(|broker| problem.candidates.contains(&broker)));
     let votes = problem.units.iter().zip(&degrees).map(|(unit, &degree)| {
         let mut votes = vec![0.0; problem.brokers()];
-        let chosen = problem.network.trees().iter().flat_map(|to| greedy(to, &unit.rates, degree));
+        let chosen = problem
+            .network
+            .trees()
+            .iter()
+            .flat_map(|to| greedy(to, &unit.rates, &is_candidate, degree));
         chosen.for_each(|broker| votes[broker] += 1.0);
         votes
     });
     assign(problem, &Vec::from_iter(votes), &degrees, turns)
 }
 
-/// Each unit's replication degree: one copy, plus a share of the remaining room in proportion to
+/// Each unit's replication degree: the copies that it must have, plus a share of the remaining room in proportion to
 /// its rate.
 fn degrees(problem: &Problem) -> Vec<usize> {
     let (rates, units) = (rates(problem), 0..problem.units.len());
-    let mut degrees = vec![1; rates.len()];
+    let mut degrees = vec![problem.copies; rates.len()];
     let mut room = problem.capacity * problem.stores as u64
-        - units.clone().map(|unit| problem.size(unit)).sum::<u64>();
+        - units.clone().map(|unit| problem.size(unit)).sum::<u64>() * problem.copies as u64;
     // The bits of positive floats sort as the floats do.
     let priority = |unit: usize, degree: usize| {
         let priority = rates[unit] / (degree + 1) as f64 / problem.size(unit) as f64;
         (priority > 0.0 && degree < problem.stores).then_some((priority.to_bits(), Reverse(unit)))
     };
-    let mut queue = BinaryHeap::from_iter(units.filter_map(|unit| priority(unit, 1)));
+    let mut queue = BinaryHeap::from_iter(units.filter_map(|unit| priority(unit, problem.copies)));
     while let Some((_, Reverse(unit))) = queue.pop() {
         if let Some(left) = room.checked_sub(problem.size(unit)) {
             (room, degrees[unit]) = (left, degrees[unit] + 1);
@@ -58,7 +64,7 @@ fn rates(problem: &Problem) -> Vec<f64> {
 
 /// The plain greedy algorithm (3.4.1), with the tree's root as origin. A store gains the rate that
 /// passes through it, times the hops that this would have gone on.
-fn greedy(tree: &Tree, rates: &[f64], count: usize) -> Vec<usize> {
+fn greedy(tree: &Tree, rates: &[f64], is_candidate: &[bool], count: usize) -> Vec<usize> {
     let steps =
         || tree.outward[1..].iter().map(|&at| (at.into(), tree.next[usize::from(at)].into()));
     let (mut is_store, mut chosen) = (vec![false; rates.len()], Vec::new());
@@ -71,8 +77,9 @@ fn greedy(tree: &Tree, rates: &[f64], count: usize) -> Vec<usize> {
         steps().for_each(|(at, next)| {
             onward[at] = if is_store[at] { 0.0 } else { onward[next] + 1.0 }
         });
-        let gains =
-            (0..rates.len()).filter(|&at| !is_store[at]).map(|at| (passing[at] * onward[at], at));
+        let gains = (0..rates.len())
+            .filter(|&at| is_candidate[at] && !is_store[at])
+            .map(|at| (passing[at] * onward[at], at));
         let best = gains.reduce(|best, next| if next.0 > best.0 { next } else { best });
         best.into_iter().for_each(|(_, best)| is_store[*chosen.push_mut(best)] = true);
     }
@@ -95,7 +102,10 @@ fn assign<'a>(
     degrees: &[usize],
     turns: Turns,
 ) -> Result<WorkingPlacement<'a>, PlanError> {
-    let sites = descending(&tally(problem, votes))[..problem.stores].to_vec();
+    let ranked = descending(&tally(problem, votes)).into_iter();
+    let sites = Vec::from_iter(
+        ranked.filter(|site| problem.candidates.contains(site)).take(problem.stores),
+    );
     let take_turns = |mut working: WorkingPlacement<'a>| {
         for unit in order(problem, degrees, turns) {
             let free = sites.iter().copied().filter(|&site| working.fits(site, unit));
@@ -108,11 +118,10 @@ fn assign<'a>(
     };
     let mut empty = WorkingPlacement::new(problem, sites.clone());
     let working = take_turns(empty.clone());
-    if (0..working.units()).all(|unit| !working.copies(unit).is_empty()) {
+    if (0..working.units()).all(|unit| working.copies(unit).len() >= problem.copies) {
         return Ok(working);
     }
-    // With unequal sizes, some unit has found no room. Start again, placing a first copy of each
-    // unit beforehand.
+    // Some unit has found too little room. Start again, placing the copies that each must have beforehand.
     place_first_copies(&mut empty, |_, site, unit| votes[unit][site])?;
     Ok(take_turns(empty))
 }
@@ -184,7 +193,7 @@ mod tests {
     #[test]
     fn a_store_gains_only_what_no_other_has_taken() {
         // At first brokers 1 to 4 gain 8, 14, 18 and 4. With a store at 3, they gain 2, 2 and 1.
-        let chosen = greedy(&line(5).trees()[0], &[9.0, 1.0, 1.0, 5.0, 1.0], 3);
+        let chosen = greedy(&line(5).trees()[0], &[9.0, 1.0, 1.0, 5.0, 1.0], &[true; 5], 3);
         assert_eq!(chosen, [3, 1, 2]);
     }
 }

@@ -27,6 +27,10 @@ pub struct Problem {
     pub(crate) capacity: u64,
     /// How many brokers may hold copies.
     pub(crate) stores: usize,
+    /// The brokers that those may be, in order.
+    pub(crate) candidates: Vec<usize>,
+    /// The fewest copies that a unit may have.
+    pub(crate) copies: usize,
 }
 
 impl Problem {
@@ -57,11 +61,45 @@ impl Problem {
             return Err(PlanError::BadUnit(bad));
         }
         let stores = stores.map_or(brokers, |stores| stores.min(brokers));
-        let needed = units.iter().map(|unit| u64::from(unit.size)).sum::<u64>();
-        if needed > capacity.saturating_mul(stores as u64) {
-            return Err(PlanError::NoRoom { needed, stores, capacity });
+        let candidates = (0..brokers).collect();
+        Self { network, units, capacity, stores, candidates, copies: 1 }.checked()
+    }
+
+    /// Lets only these brokers hold copies.
+    ///
+    /// # Errors
+    ///
+    /// If one is not in the network, or they have too little room.
+    pub fn with_sites(self, sites: &[usize]) -> Result<Self, PlanError> {
+        if let Some(&unknown) = sites.iter().find(|&&site| site >= self.brokers()) {
+            return Err(PlanError::BadSite(unknown));
         }
-        Ok(Self { network, units, capacity: capacity.min(needed), stores })
+        let candidates =
+            Vec::from_iter((0..self.brokers()).filter(|broker| sites.contains(broker)));
+        Self { stores: self.stores.min(candidates.len()), candidates, ..self }.checked()
+    }
+
+    /// Gives every unit at least so many copies, each at another broker. Zero counts as one.
+    ///
+    /// # Errors
+    ///
+    /// If there are too few stores or too little room for that.
+    pub fn with_copies(self, copies: usize) -> Result<Self, PlanError> {
+        Self { copies: copies.max(1), ..self }.checked()
+    }
+
+    fn checked(self) -> Result<Self, PlanError> {
+        let Self { stores, capacity, copies, .. } = self;
+        let one_each = self.units.iter().map(|unit| u64::from(unit.size)).sum::<u64>();
+        let needed = one_each.saturating_mul(copies as u64);
+        match needed <= capacity.saturating_mul(stores as u64) {
+            _ if copies > stores.max(1) => Err(PlanError::TooFewStores { copies, stores }),
+            false if copies == 1 => Err(PlanError::NoRoom { needed, stores, capacity }),
+            false => {
+                Err(PlanError::NoRoomForCopies { copies, needed, room: capacity * stores as u64 })
+            }
+            true => Ok(Self { capacity: capacity.min(one_each), ..self }),
+        }
     }
 
     /// Each rate times its hops to the nearest copy, summed. `placement` has each broker's units.

@@ -4,15 +4,22 @@ use crate::working_placement::WorkingPlacement;
 use crate::{Problem, Unit};
 
 pub(crate) fn choose(problem: &Problem) -> Vec<usize> {
-    let brokers = Vec::from_iter(0..problem.brokers());
+    let brokers = problem.candidates.clone();
     if problem.stores == brokers.len() {
         return brokers;
     }
     // The best sites are those of a single unit that has all the demand, and one copy for each
     // site.
-    let rate_at = |broker: &usize| problem.units.iter().map(|unit| unit.rates[*broker]).sum();
-    let units = vec![Unit { size: 1, rates: brokers.iter().map(rate_at).collect() }];
-    let whole = Problem { network: problem.network.clone(), units, capacity: 1, ..*problem };
+    let rate_at = |broker: usize| problem.units.iter().map(|unit| unit.rates[broker]).sum();
+    let units = vec![Unit { size: 1, rates: (0..problem.brokers()).map(rate_at).collect() }];
+    let whole = Problem {
+        network: problem.network.clone(),
+        units,
+        capacity: 1,
+        candidates: brokers.clone(),
+        copies: 1,
+        ..*problem
+    };
     let mut working = WorkingPlacement::new(&whole, brokers.clone());
     let best_move = |working: &WorkingPlacement<'_>, from| {
         let free = brokers.iter().filter(|&&to| !working.holds(to, 0));

@@ -88,10 +88,10 @@ impl<'a> WorkingPlacement<'a> {
         !self.holds(broker, unit) && self.problem.size(unit) <= self.room[broker]
     }
 
-    /// Whether a unit has more than one copy, so that one may be removed.
+    /// Whether a unit has more copies than it must, so that one may be removed.
     #[inline]
     pub fn has_spare(&self, unit: usize) -> bool {
-        self.unit_states[unit].copies.len() > 1
+        self.unit_states[unit].copies.len() > self.problem.copies
     }
 
     /// How the cost would change if a copy left one broker, came to another, or both.

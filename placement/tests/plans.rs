@@ -10,6 +10,9 @@ struct Case {
     units: Vec<Unit>,
     capacity: u64,
     stores: usize,
+    copies: usize,
+    /// The broker that may hold nothing, if there is one.
+    excluded: Option<usize>,
     problem: Result<Problem, PlanError>,
 }
 
@@ -52,7 +55,18 @@ impl Case {
         }
         let network = network(brokers, &links).unwrap();
         let problem = Problem::new(network, units.clone(), capacity, Some(stores));
-        Self { hops, units, capacity, stores, problem }
+        Self { hops, units, capacity, stores, copies: 1, excluded: None, problem }
+    }
+
+    /// The same with two copies of each unit, or without one of the brokers, or both.
+    fn constrained(mut self, seed: u64) -> Self {
+        let brokers = self.hops.len();
+        self.copies = if seed % 7 < 5 { 2 } else { 1 };
+        self.excluded = (seed % 7 > 2).then_some(seed as usize % brokers);
+        let sites = Vec::from_iter((0..brokers).filter(|&broker| Some(broker) != self.excluded));
+        self.problem =
+            self.problem.and_then(|problem| problem.with_sites(&sites)?.with_copies(self.copies));
+        self
     }
 
     /// The cost of a placement, given as a bit set of units for each broker. `None` if it breaks a
@@ -64,8 +78,11 @@ impl Case {
         let used = held.iter().filter(|bits| **bits != 0).count();
         (used <= self.stores && held.iter().all(|bits| size(bits) <= self.capacity))
             .then_some(())?;
+        self.excluded.is_none_or(|broker| held[broker] == 0).then_some(())?;
         let mut cost = 0.0;
         for (n, unit) in units() {
+            (held.iter().filter(|bits| **bits >> n & 1 == 1).count() >= self.copies)
+                .then_some(())?;
             for (rate, hops) in unit.rates.iter().zip(&self.hops) {
                 let copies = hops.iter().zip(held).filter(|(_, bits)| **bits >> n & 1 == 1);
                 cost += rate * copies.map(|(hops, _)| *hops).reduce(f64::min)?;
@@ -97,8 +114,8 @@ fn bits(placement: &[Vec<usize>]) -> Vec<u32> {
 #[test]
 fn every_plan_keeps_the_rules_and_every_bound_is_below_the_optimum() {
     let (mut possible, mut optimal) = (0, 0);
-    for seed in 0..200 {
-        let case = Case::new(seed);
+    for seed in 0..400 {
+        let case = if seed < 200 { Case::new(seed) } else { Case::new(seed).constrained(seed) };
         let optimum = case.optimum(&mut Vec::new());
         for (name, algorithm) in Algorithm::ALL {
             let plan = case.problem.clone().and_then(|problem| problem.plan(algorithm, seed));

@@ -281,6 +281,8 @@ pub struct Details {
     pub costly_sessions: usize,
     /// How many requests have shared the answer to an identical one that was under way, and so went no further.
     pub shared_requests: u64,
+    /// How many of its stores have fewer copies within reach than `manager.copies`.
+    pub short_of_copies: usize,
     /// The part of `flow.memory` that windows have taken, in bytes.
     pub window_bytes: usize,
 }
@@ -311,6 +313,7 @@ impl Details {
             copies: &'a CopyDetails,
             costly_sessions: usize,
             shared_requests: u64,
+            short_of_copies: usize,
             window_bytes: usize,
         }
         let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
@@ -321,6 +324,7 @@ impl Details {
                 copies: &self.copies,
                 costly_sessions: self.costly_sessions,
                 shared_requests: self.shared_requests,
+                short_of_copies: self.short_of_copies,
                 window_bytes: self.window_bytes,
             },
         });

@@ -78,6 +78,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "manager.interval" => manager.interval = duration(text, SHORTEST_INTERVAL),
     "manager.memory" => manager.memory = duration(text, SHORTEST_INTERVAL),
     "manager.margin" => manager.margin_percent = percent(text),
+    "manager.copies" => manager.copies = number(text, 1..=MAX),
 
     "routing.algorithm" => routing.is_cache_aware = choice(text, ROUTINGS),
     "routing.interval" => routing.interval = duration(text, SHORTEST_INTERVAL),

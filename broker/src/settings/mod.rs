@@ -166,6 +166,8 @@ pub struct ManagerSettings {
     pub memory: Duration,
     /// By how much a copy must be worth more than the one that it replaces.
     pub margin_percent: u8,
+    /// The fewest copies of each stored filter that managers keep, as far as they have room.
+    pub copies: usize,
 }
 
 /// How requests for the first matching item are routed (thesis 6).
@@ -319,6 +321,7 @@ impl Default for Settings {
                 interval: Duration::from_secs(10),
                 memory: Duration::from_secs(120),
                 margin_percent: 10,
+                copies: 1,
             },
             routing: RoutingSettings { is_cache_aware: false, interval: Duration::from_secs(30) },
             journal: JournalSettings { size_bytes: 64 << 20, copies: 1 },

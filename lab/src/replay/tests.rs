@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use eddy_client::{Gap, Loss, Source};
 
-use super::Verdict;
 use super::connectivity::Connectivity;
 use super::verdict::verdict;
+use super::{Measure, Verdict};
 use crate::client::{Arrival, GapEvent, Record};
 use crate::script::Script;
 use crate::step::LinkChange;
@@ -170,4 +170,40 @@ fn a_repair_must_not_bring_an_item_from_long_before_the_call() {
         record.subscriptions[1].arrivals.push(old);
     });
     assert_eq!(verdict, Verdict { unwanted: 1, ..Verdict::default() });
+}
+
+#[test]
+fn skipping_idle_time_changes_no_outcome_and_saves_most_of_the_work() {
+    let script = Script::of(
+        "topology ring 5
+        set cache.items 20
+        0s feed attach b0
+        0s phone attach b2
+        0s phone subscribe
+        0s desk attach b3
+        0s desk subscribe
+        1s feed publish count 12 rate 0.005 ttl 90s
+        300s link b0 b1 silent
+        500s link b0 b4 down
+        700s link b0 b1 up
+        900s phone drop
+        1100s phone attach b4
+        1300s broker b3 crash
+        1500s broker b3 start
+        1700s link b0 b4 up
+        40m end",
+    );
+    let [awake, asleep] =
+        [false, true].map(|skips| script.simulate_with(skips, &mut |_| {}).unwrap().summary);
+    assert!(asleep.promise_kept && asleep.delivered == 24, "{asleep:#?}");
+    assert_eq!((&awake.verdict, &awake.clients), (&asleep.verdict, &asleep.clients));
+    assert_eq!(awake.control.unwrap().tree_changes, asleep.control.unwrap().tree_changes);
+    // A link or a client is dialled again after a random pause of up to a second or so.
+    for (measure, tolerance) in
+        [(Measure::DelayMax, 2.0), (Measure::DelayMean, 0.5), (Measure::AbsorptionTime, 0.5)]
+    {
+        let [exact, quick] = [&awake, &asleep].map(|run| run.measures[&measure].unwrap());
+        assert!((exact - quick).abs() < tolerance, "{measure:?}: {exact} and {quick}");
+    }
+    assert!(asleep.broker_events < awake.broker_events.map(|events| events / 3));
 }

@@ -35,7 +35,7 @@ impl Draft {
                 }
             }
             "plan" if self.plan.is_some() => Err("a script has one plan")?,
-            "plan" => self.plan = Some((self.line, Planning::read(words)?)),
+            "plan" => self.plan = Some((self.line, Planning::read(words, self)?)),
             "durable" => self.layout()?.is_durable = true,
             "warmup" => self.warmup = Some((self.line, options::time(&words.need("a time")?)?)),
             _ => Err(format!(

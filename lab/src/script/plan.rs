@@ -8,9 +8,9 @@ use eddy_deploy::Layout;
 use eddy_placement::{Algorithm, PlanError, Problem, Unit};
 use indexmap::IndexMap;
 
-use super::Outcome;
 use super::options::{Options, count, time};
 use super::words::Words;
+use super::{Draft, Outcome};
 use crate::client::Call;
 use crate::planning::network_of;
 use crate::step::{Step, Timeline};
@@ -19,15 +19,19 @@ pub(super) struct Planning {
     algorithm: Algorithm,
     capacity: usize,
     stores: Option<usize>,
+    copies: usize,
+    /// The brokers that may hold copies.
+    sites: Vec<usize>,
     /// Only requests in this period count as demand. A filter that is requested only at other times
     /// still gets one copy.
     span: Range<Duration>,
 }
 
 impl Planning {
-    pub fn read(words: &mut Words<'_>) -> Outcome<Self> {
+    pub fn read(words: &mut Words<'_>, draft: &Draft) -> Outcome<Self> {
         let algorithm = words.choose(&Algorithm::ALL)?;
-        let options = Options::read(words, &["capacity", "stores", "from", "until"])?;
+        let options =
+            Options::read(words, &["capacity", "stores", "copies", "at", "from", "until"])?;
         let from = options.get("from", time)?.unwrap_or_default();
         let span = from..options.get("until", time)?.unwrap_or(Duration::MAX);
         if span.is_empty() {
@@ -37,6 +41,8 @@ impl Planning {
             algorithm,
             capacity: options.need("capacity", count)?,
             stores: options.get("stores", count)?,
+            copies: options.get("copies", count)?.unwrap_or(1),
+            sites: draft.places(&options)?,
             span,
         })
     }
@@ -47,7 +53,12 @@ impl Planning {
         let (filters, units): (Vec<_>, _) = demand.into_iter().unzip();
         let plan = network_of(layout.topology())
             .and_then(|network| Problem::new(network, units, self.capacity as u64, self.stores))
-            .and_then(|problem| problem.plan(self.algorithm, seed));
+            .and_then(|problem| {
+                problem
+                    .with_sites(&self.sites)?
+                    .with_copies(self.copies)?
+                    .plan(self.algorithm, seed)
+            });
         for (broker, units) in plan.map_err(|error| error.to_string())?.placement.iter().enumerate()
         {
             units.iter().for_each(|&unit| layout.add_store(broker, filters[unit]));

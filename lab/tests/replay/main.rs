@@ -5,10 +5,12 @@ mod faults;
 mod links;
 mod managers;
 mod measures;
+mod models;
 mod reports;
 mod routes;
 mod scripts;
 mod theory;
+mod traces;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;

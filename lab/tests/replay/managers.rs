@@ -184,3 +184,37 @@ fn a_copy_is_fetched_from_a_whole_store_though_a_smaller_one_is_nearer() {
         (1.0, 10)
     );
 }
+
+#[test]
+fn managers_make_up_the_least_number_of_copies_and_keep_it() {
+    // Demand alone would fill every broker but b0 with the first two topics, and leave the third at b0.
+    let run = |algorithm: &str, copies: usize| {
+        replay(&format!(
+            "topology ring 4
+            store b0 topic = 1
+            store b0 topic = 2
+            store b0 topic = 3
+            set cache.placement none
+            set manager.algorithm {algorithm}
+            set manager.capacity 2
+            set manager.capacity 3 at b0
+            set manager.pin false
+            set manager.interval 500ms
+            set manager.copies {copies}
+            warmup 45s
+            0s feed attach b0
+            0s feed publish topics 3
+            1s feed leave
+            1s requests rate 100 first topics 2 at b1..b3 until 40s
+            40s broker b0 crash
+            46s late attach b2
+            46s late request --first topic = 3
+            50s end"
+        ))
+    };
+    for algorithm in ALGORITHMS {
+        let answered =
+            [1, 2].map(|copies| measure(&run(algorithm, copies), Measure::StoreHitRatio));
+        assert_eq!(answered, [0.0, 1.0], "{algorithm}");
+    }
+}

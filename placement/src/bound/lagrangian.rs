@@ -2,7 +2,7 @@
 //!
 //! Two constraints are replaced by prices (Lagrange multipliers). A request need not be served
 //! exactly once, but pays for a *radius* in hops, and any copy within that earns the difference. A
-//! unit need not have a copy, but pays a *fee* that each of its copies earns. Every broker then
+//! unit need not have its copies, but pays a *fee* for each, which each of its copies earns. Every broker then
 //! simply holds what earns most. What is paid, less what is earned, is a lower bound whatever the
 //! prices are. The volume algorithm of Barahona and Anbil looks for the prices that make it
 //! highest, which is the linear programming bound.
@@ -94,6 +94,12 @@ impl Relaxation<'_> {
     fn solve(&self, prices: &Prices) -> (f64, Prices) {
         let (trees, brokers) = (self.problem.network.trees(), self.problem.brokers());
         let mut bound = flat(prices).zip(flat(&self.weights)).map(|(a, b)| a * b).sum::<f64>();
+        let copies = self.problem.copies as f64;
+        let fees = prices
+            .iter()
+            .zip(&self.weights)
+            .map(|(prices, weights)| prices[brokers] * weights[brokers]);
+        bound += (copies - 1.0) * fees.sum::<f64>();
         let earnings = prices.iter().zip(&self.weights).map(|(prices, weights)| {
             let mut earnings = vec![prices[brokers] * weights[brokers]; brokers];
             for ((tree, &radius), &rate) in trees.iter().zip(prices).zip(weights) {
@@ -103,11 +109,12 @@ impl Relaxation<'_> {
             earnings
         });
         let earnings = Vec::from_iter(earnings);
-        let mut allocations =
-            Vec::from_iter((0..brokers).map(|site| self.allocate(site, &earnings)));
+        let mut allocations = Vec::from_iter(
+            self.problem.candidates.iter().map(|&site| self.allocate(site, &earnings)),
+        );
         allocations.sort_by(|a, b| b.earns.total_cmp(&a.earns));
 
-        let mut slopes = vec![vec![1.0; brokers + 1]; prices.len()];
+        let mut slopes = vec![[&vec![1.0; brokers][..], &[copies]].concat(); prices.len()];
         for Allocation { site, earns, shares } in &allocations[..self.problem.stores] {
             bound -= earns;
             for &(unit, share) in shares {

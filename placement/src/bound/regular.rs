@@ -15,16 +15,16 @@ pub(crate) fn bound(problem: &Problem) -> Option<f64> {
         let pairs = distances.iter_mut().zip(tree.by_distance());
         pairs.for_each(|(least, (_, hops))| *least = least.min(hops));
     }
-    // The hops of all brokers together, with one copy, with two, and so on.
+    // The hops of all brokers together, with the fewest copies, with one more, and so on.
     let hops = |copies: usize| (0..brokers).map(|place| distances[place / copies]).sum::<f64>();
-    let hops = Vec::from_iter((1..=problem.stores).map(hops));
+    let hops = Vec::from_iter((problem.copies..=problem.stores).map(hops));
 
     // Each further copy saves less than the last, so the best savings can be taken in any order.
     let (mut cost, mut room) = (0.0, (problem.capacity * problem.stores as u64) as f64);
     let mut savings = Vec::new();
     for unit in &problem.units {
         let (rate, size) = (unit.rates[0], f64::from(unit.size));
-        (cost, room) = (cost + rate * hops[0], room - size);
+        (cost, room) = (cost + rate * hops[0], room - size * problem.copies as f64);
         savings.extend(hops.windows(2).map(|pair| (rate * (pair[0] - pair[1]) / size, size)));
     }
     savings.sort_by(|a, b| b.0.total_cmp(&a.0));

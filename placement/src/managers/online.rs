@@ -52,10 +52,26 @@ impl Manager {
     ///
     /// If a broker is not in the graph.
     pub fn propose(&self, graph: &WeightedGraph, units: &[PlacementInput]) -> Option<Replacement> {
+        self.propose_keeping(1, graph, units)
+    }
+
+    /// The same, if each unit is to have at least so many copies. None goes that is needed for that,
+    /// and one that is lacking is worth more than any other.
+    ///
+    /// # Panics
+    ///
+    /// If a broker is not in the graph.
+    pub fn propose_keeping(
+        &self,
+        copies: usize,
+        graph: &WeightedGraph,
+        units: &[PlacementInput],
+    ) -> Option<Replacement> {
         let (mut room, mut spares, mut others) = (self.capacity, Vec::new(), Vec::new());
         for (unit, input) in units.iter().enumerate() {
             let is_held = input.here != Holding::Absent;
-            if input.here == Holding::Fixed || input.elsewhere.is_empty() {
+            let is_needed = is_held && input.elsewhere.len() < copies;
+            if is_needed || input.here == Holding::Fixed || input.elsewhere.is_empty() {
                 room = room.saturating_sub(if is_held { input.size } else { 0 });
                 continue;
             }
@@ -66,6 +82,10 @@ impl Manager {
             let list = if is_held { &mut spares } else { &mut others };
             list.push(Candidate { unit, size, worth, is_held });
         }
+        let all = spares.iter().chain(&others).map(|one| one.worth.abs() * one.size as f32);
+        let more_than_all = 2.0 * all.sum::<f32>() + 1.0;
+        let lacking = others.iter_mut().filter(|other| units[other.unit].elsewhere.len() < copies);
+        lacking.for_each(|other| other.worth += more_than_all);
         choose(self.manner, room, spares, others.into_iter())
     }
 

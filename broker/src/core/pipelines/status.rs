@@ -61,6 +61,10 @@ impl Core {
         details.links = self.overlay.link_details(&self.transport);
         details.costly_sessions = self.subscriptions.local().costly_count(self.context.now.moment);
         details.shared_requests = self.requests.shared();
+        let least = self.context.settings.manager.copies;
+        let is_short = |digest| self.requests.advertisements().ready(digest).count() < least;
+        let stores = self.stores.iter().filter(|_| least > 1 && self.context.is_manager());
+        details.short_of_copies = stores.filter(|(_, store)| is_short(store.digest())).count();
         details.window_bytes =
             self.context.settings.flow.memory_bytes - self.transport.window_memory().free();
         details

@@ -103,6 +103,10 @@ impl ReplicasMut<'_> {
                 .any(|at| at == migration.target)
             {
                 self.cancel(id, "the other copy has gone");
+            } else if self.ready_elsewhere(store.digest()).count()
+                < self.context.settings.manager.copies
+            {
+                self.cancel(id, "fewer than manager.copies would remain");
             } else if migration.is_accepted {
                 if !self.requests.has_branches_on(store.queue()) {
                     info!(filter = store.filter().text(), "the manager has handed a copy over");

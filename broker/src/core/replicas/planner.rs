@@ -66,7 +66,11 @@ impl ReplicasMut<'_> {
             margin: f64::from(settings.margin_percent) / 100.0,
             seconds: self.replicas.requests.seconds(uptime),
         };
-        let proposal = manager.propose(graph.weighted(), &self.inputs(graph, &candidates))?;
+        let proposal = manager.propose_keeping(
+            settings.copies,
+            graph.weighted(),
+            &self.inputs(graph, &candidates),
+        )?;
 
         let new_copy = |&index: &usize| {
             let (digest, Candidate { limits, .. }) = candidates[index];
@@ -94,7 +98,7 @@ impl ReplicasMut<'_> {
         })
     }
 
-    fn ready_elsewhere(&self, filter: FilterDigest) -> impl Iterator<Item = BrokerId> {
+    pub(super) fn ready_elsewhere(&self, filter: FilterDigest) -> impl Iterator<Item = BrokerId> {
         self.requests.advertisements().ready(filter).filter(|&at| at != self.context.id)
     }
 
