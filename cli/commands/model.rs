@@ -53,7 +53,12 @@ enum Kind {
 }
 
 #[derive(Args)]
-#[command(allow_negative_numbers = true)]
+#[command(
+    allow_negative_numbers = true,
+    after_help = "\
+Example:
+  eddy model survival --brokers 4 --cache 15 --intensity 2 --rate 1 --out plots"
+)]
 struct SurvivalArgs {
     /// How many brokers there are
     #[arg(long, value_name = "V")]
@@ -70,7 +75,7 @@ struct SurvivalArgs {
     /// The mean time that a subscriber stays
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = humantime::parse_duration)]
     stay: Duration,
-    /// How to solve it [default: the first of these that takes at most a few seconds]
+    /// How to solve it [default: the chain for one broker, the simulation for several, or else bounds]
     #[arg(long)]
     method: Option<MethodArg>,
 }
@@ -83,18 +88,24 @@ enum MethodArg {
 }
 
 #[derive(Args)]
-#[command(allow_negative_numbers = true)]
-#[command(group(ArgGroup::new("catalogue").required(true).args(["items", "demand"])))]
+#[command(
+    allow_negative_numbers = true,
+    after_help = "\
+Examples:
+  eddy model cache --items 100 --zipf 1 --arity 10 --sizes 10,10,10 --rate 100 --round-trip 30ms
+  eddy model cache --demand demand.csv --arity 4 --levels 4 --budget 1024"
+)]
+#[command(group(ArgGroup::new("catalogue").required(true).args(["items", "file"])))]
 #[command(group(ArgGroup::new("caches").required(true).args(["sizes", "budget"])))]
 struct CacheArgs {
     /// How many items there are
     #[arg(long, value_name = "N", requires = "zipf")]
     items: Option<u64>,
     /// Item k has the weight 1/k^A
-    #[arg(long, value_name = "A", requires = "items", conflicts_with = "demand")]
+    #[arg(long, value_name = "A", requires = "items", conflicts_with = "file")]
     zipf: Option<f64>,
     /// Take the items' popularity from a demand file, as `eddy demand` prints
-    #[arg(long, value_name = "FILE")]
+    #[arg(id = "file", long = "demand", value_name = "FILE")]
     demand: Option<PathBuf>,
     /// How many children each cache above the edge has
     #[arg(long, value_name = "K")]
@@ -119,7 +130,13 @@ struct CacheArgs {
 }
 
 #[derive(Args)]
-#[command(allow_negative_numbers = true)]
+#[command(
+    allow_negative_numbers = true,
+    after_help = "\
+Examples:
+  eddy model paths --locality 3.5 --range 100
+  eddy model paths Abilene.graphml --locality 2"
+)]
 #[command(group(ArgGroup::new("network").required(true).args(["topology", "range"])))]
 struct PathsArgs {
     #[arg(num_args = 1..=3, help = TOPOLOGY_HELP)]
@@ -189,8 +206,11 @@ impl SurvivalArgs {
         };
         if result.method == Method::Chain && self.brokers > 1 {
             note(
-                "warning: with several brokers the chain can be off by a third; --method simulation comes nearer",
+                "warning: with several brokers the chain can be far off, even outside the bounds; --method simulation comes nearer",
             );
+        }
+        if result.method == Method::Bounds && self.method.is_none() {
+            note("warning: this is too large to solve in a few seconds, so there are only bounds");
         }
         let seconds = |time: f64| {
             if time < 1.0 { format!("{} s", rounded(time)) } else { format!("{time:.2} s") }

@@ -53,7 +53,7 @@ pub(crate) struct ReplayBroker {
     /// The links that it dials, each with the address of its other end.
     pub links: Vec<(usize, String)>,
     /// Those of them that are down at first.
-    #[serde(default)]
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub down: Vec<usize>,
 }
 

@@ -16,6 +16,7 @@ mod hostile;
 mod lab;
 mod link;
 mod managers;
+mod model;
 mod offline;
 mod past;
 mod plan;

@@ -130,3 +130,37 @@ async fn the_default_plan_is_within_two_percent_of_its_bound_on_abilene_and_gean
         assert!((1.0..1.02).contains(&ratio), "{network}: {ratio}");
     }
 }
+
+#[tokio::test]
+async fn a_plan_keeps_the_least_copies_at_the_given_sites() {
+    let folder = tempfile::tempdir().unwrap();
+    let demand = folder.path().join("demand.csv");
+    std::fs::write(&demand, "broker,item,rate\nb0,hot,100\nb3,hot,100\nb0,cold,1\n").unwrap();
+    let plan = async |more: &[&str]| {
+        run(&[
+            &[
+                "plan",
+                "line",
+                "4",
+                "--demand",
+                demand.to_str().unwrap(),
+                "--capacity",
+                "2",
+                "--json",
+            ],
+            more,
+        ]
+        .concat())
+        .await
+    };
+    let json: serde_json::Value =
+        serde_json::from_str(&plan(&["--copies", "2", "--sites", "b1,b2"]).await.stdout).unwrap();
+    let both = ["hot", "cold"];
+    assert_eq!(json["placement"], serde_json::json!({"0": [], "1": both, "2": both, "3": []}));
+    for (more, cause) in
+        [(["--copies", "5"], "need as many stores"), (["--sites", "b1,b9"], "no broker \"b9\"")]
+    {
+        let refused = plan(&more).await;
+        assert!(refused.code == Some(2) && refused.stderr.contains(cause), "{refused:#?}");
+    }
+}

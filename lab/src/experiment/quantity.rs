@@ -92,7 +92,8 @@ impl<'de> Deserialize<'de> for Quantity {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let key = String::deserialize(deserializer)?;
         Self::all().find(|quantity| quantity.key() == key).ok_or_else(|| {
-            let nearest = nearest(&key, Self::all().map(Self::key));
+            let longer = Self::all().map(Self::key).find(|known| known.contains(&key));
+            let nearest = longer.unwrap_or_else(|| nearest(&key, Self::all().map(Self::key)));
             D::Error::custom(format!("a summary has no number {key:?}; the nearest is {nearest}"))
         })
     }

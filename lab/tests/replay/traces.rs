@@ -12,6 +12,7 @@ fn a_link_carries_items_only_during_a_contact() {
     folder.write("meetings", "a b 0 10\na b 100 110\nb c 200 210");
     let summary = folder.replay(
         "topology contacts meetings
+        set overlay.forget_after 1h
         0s feed attach a
         0s near attach b
         0s near subscribe

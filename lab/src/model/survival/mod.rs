@@ -95,10 +95,13 @@ impl Survival {
         })
     }
 
-    /// Uses the chain, or else the simulation, or else the bounds: the first that takes at most a few seconds.
+    /// Uses the simulation, or for one broker the chain, which is accurate only there. If that would
+    /// take more than a few seconds, it gives the bounds.
     pub fn solve(&self) -> SurvivalOutcome {
-        (self.solve_by(Method::Chain).or_else(|_| self.solve_by(Method::Simulation)))
-            .unwrap_or_else(|_| self.outcome(Method::Bounds, None))
+        let methods =
+            [Method::Chain, Method::Simulation].into_iter().skip(usize::from(self.brokers > 1));
+        let mut outcomes = methods.filter_map(|method| self.solve_by(method).ok());
+        outcomes.next().unwrap_or_else(|| self.outcome(Method::Bounds, None))
     }
 
     /// Uses one method.
@@ -127,9 +130,11 @@ impl Survival {
         let [least, most] =
             [1, self.brokers].map(|caches| (caches * self.cache) as f64 / self.rate);
         // For one broker the bounds meet, and give the mean exactly.
-        let estimate =
-            lifetimes.as_ref().map(|lifetimes| (lifetimes.mean * cached).clamp(least, most));
-        let mean_s = estimate.or((self.brokers == 1).then_some(least));
+        let mean_s = if self.brokers == 1 {
+            Some(least)
+        } else {
+            lifetimes.as_ref().map(|lifetimes| lifetimes.mean * cached)
+        };
         let percentiles = lifetimes.map(|lifetimes| lifetimes.percentiles).unwrap_or_default();
         let quantile =
             |percent: usize| Some((format!("p{percent}"), *percentiles.get(percent - 1)?));
