@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::run;
+use crate::process::run;
 
 async fn json(command: &str) -> Value {
     let words = Vec::from_iter(["model"].into_iter().chain(command.split(' ')).chain(["--json"]));
