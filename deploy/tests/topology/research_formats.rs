@@ -44,6 +44,9 @@ fn an_adjacency_list_is_read_if_it_can_be_nothing_else() {
     assert!(refusal("c.txt", cycle).contains("could be an adjacency list, or an edge list"));
     assert_eq!(links(&load("c.edges", cycle).unwrap())[0], "0|1 4ms");
 
+    assert_eq!(links(&load("g.adjlist", "(0, 0) (1, 0)\n(1, 0)").unwrap()), ["(0, 0)|(1, 0) 1ms"]);
+    assert!(refusal("m.adjlist", "0 1\n1 {}\n1 0").contains("multiline adjacency list"));
+
     let both_ways = read("a b c d\nb a\nc a\nd a");
     assert_eq!((both_ways.links().len(), both_ways.parallel_edges()), (3, 0));
     assert_eq!(links(&read("0 1 2\n1 2 1\n2 0 1"))[0], "0|1 2ms");
@@ -107,9 +110,12 @@ fn a_matrix_links_the_nearest_and_joins_the_parts() {
         links(&load_as("F nearest 1", labelled).unwrap()),
         ["a|b 1ms", "a|d 20ms", "c|d 4ms"]
     );
+    let from_spreadsheet = format!("sep=,\n{},\n,,,,,\n", labelled.replace('\n', ",\n"));
+    assert_eq!(links(&load_as("F nearest 1", &from_spreadsheet).unwrap())[0], "a|b 1ms");
     assert_eq!(load_as("F nearest 9", bare).unwrap().links().len(), 6);
     for (spec, content, cause) in [
         ("F", bare, "nearest 4"),
+        ("F nearest 1", ",a,b\nb,1,0\na,0,1", "not in the place of its column"),
         ("F nearest 0", bare, "from 1 up"),
         ("F nearest 1", "0 1 2\n1 0\n2 1 0", "line 2: invalid matrix"),
         ("F nearest 1", "0 1\n1 x", "\"x\" is not a number"),

@@ -29,6 +29,8 @@ fn each_format_of_contacts_gives_the_same() {
         "1291597340\t1\t2\tMED\tADM\n1291597360\t1\t2\tMED\tADM\n1291597380\t2\t3\tA\tB\n1291597420\t1\t2\tA\tB",
         "0 CONN 1 2 up\n40\tCONN\t2\t1\tdown\n40 CONN 2 3 up\n60 CONN 2 3 down\n80 CONN 1 2 up\n100 CONN 1 2 down",
         "1 2 80 100\n1 2 0 30\n2 1 10 40\n2 3 40 60",
+        "a,b,start,duration\n1,2,0,40\n2,3,40,20\n1,2,80,20",
+        "1 2 20260301100000 20260301100040\n2 3 20260301100040 202603011001\n1 2 20260301100120 20260301100140",
         "1 2 0 40 1 0\n1 2 80 100 2 40\n2 3 40 60 1 0",
         "start,end,a,b\n2026-03-01 10:00:00,2026-03-01 10:00:40,1,2\n\
          2026-03-01T11:00:40+01:00,2026-03-01T10:01:00Z,2,3\n2026-03-01T10:01:20Z,2026-03-01T10:01:40Z,1,2",
@@ -82,6 +84,13 @@ fn a_trace_is_refused_where_it_could_be_misread() {
             "line 2: invalid trace of contacts: the contact ends before",
         ),
         ("contacts F", "a b 1 2\na b soon 3", "\"soon\" is not a time"),
+        (
+            "contacts F",
+            "start,end,a,b\n,,,\n#REF!,2,x,y",
+            "line 3: invalid trace of contacts: \"#REF!\"",
+        ),
+        ("contacts F", "a contact +10 +60 1 2 100000", "ION contact plan"),
+        ("contacts F", "1 2 1 1291597340", "lasts for years"),
         ("contacts F scale 0", "a b 1 2", "scale needs a number above 0"),
         ("contacts G", "", "no such file"),
         ("positions F", "id,t,x,y\n1,0,0,0", "range 250m"),
@@ -96,12 +105,26 @@ fn a_trace_is_refused_where_it_could_be_misread() {
 }
 
 #[test]
+fn positions_that_may_mean_something_else_get_a_warning() {
+    for (content, warning) in [
+        ("bus,t,x,y\n1,0,0,0\n2,1,5000,0", "read as one track"),
+        ("id,t,x,y\n1,0,9.1,50.2\n2,0,9.9,50.3", "if they are degrees"),
+    ] {
+        let topology = load_as("positions F range 100m", content).unwrap();
+        assert!(topology.warnings()[0].contains(warning), "{:?}", topology.warnings());
+    }
+    assert_eq!(contacts("contacts F", "1 2 0 40 1 0\n1 2 80 100 2 40"), ["1|2 0-40", "1|2 80-100"]);
+}
+
+#[test]
 fn a_web_log_and_a_table_give_the_same_requests() {
     let log = "h1 - - [01/Jul/1995:00:00:01 -0400] \"GET /a b HTTP/1.0\" 200 6245\n\
                damaged\n\
                h2 - al [01/Jul/1995:04:00:06 +0000] \"GET 007 HTTP/1.1\" 304 - \"-\" \"agent\"\n";
     let table = "host\ttime\turl\nh2\t804571206\t007\t\t\nh1\t804571201\t/a b\n";
-    for (content, warning_count) in [(log, 1), (table, 0)] {
+    for (content, warning_count) in
+        [(log, 1), (&log.replace('\n', "\r"), 1), (table, 0), (&table.replace("url", "URL"), 0)]
+    {
         let file = tempfile::NamedTempFile::new().unwrap();
         fs::write(&file, content).unwrap();
         let columns = RequestColumns { time: "time", name: "url", client: Some("host") };
@@ -111,7 +134,10 @@ fn a_web_log_and_a_table_give_the_same_requests() {
         assert_eq!(rows, [(0.0, "/a b", Some("h1")), (5.0, "007", Some("h2"))]);
         assert_eq!(warnings.len(), warning_count, "{warnings:?}");
         let error = distinct_names(file.path(), "path").unwrap_err().to_string();
-        assert!(error.contains("no column \"path\"") && error.contains("\"url\""), "{error}");
+        assert!(
+            error.contains("no column \"path\"") && error.to_lowercase().contains("\"url\""),
+            "{error}"
+        );
     }
 }
 

@@ -34,7 +34,7 @@ impl Display for ModelError {
 impl std::error::Error for ModelError {}
 
 /// Refuses a parameter that is out of its range.
-fn within<T: PartialOrd + Display>(
+fn within<T: PartialOrd + fmt::Debug>(
     name: &str,
     value: T,
     range: RangeInclusive<T>,
@@ -42,7 +42,7 @@ fn within<T: PartialOrd + Display>(
     match range.contains(&value) {
         true => Ok(value),
         false => Err(ModelError(format!(
-            "{name} must be from {} to {}, not {value}",
+            "{name} must be from {:?} to {:?}, not {value:?}",
             range.start(),
             range.end()
         ))),

@@ -154,7 +154,7 @@ impl Replay {
             clients: script.clients.iter().cloned().zip(clients).collect(),
             broker_events: None,
             control: None,
-            warnings: warnings(script, &record),
+            warnings: warnings(script, &record, meters),
         };
         Self { summary, record, zero }
     }
@@ -229,8 +229,16 @@ fn count_by_client(record: &Record) -> Vec<ClientSummary> {
     clients
 }
 
-fn warnings(script: &Script, record: &Record) -> Vec<String> {
+fn warnings(script: &Script, record: &Record, meters: &Meters) -> Vec<String> {
     let mut warnings = Vec::new();
+    let short =
+        meters.counters.is_short_of_copies.iter().zip(0..).filter(|(is_short, _)| **is_short);
+    let names: Vec<_> = short.map(|(_, broker)| script.layout.name(broker)).take(5).collect();
+    if !names.is_empty() {
+        warnings.push(format!(
+            "these brokers ended with a store that has fewer than manager.copies: {names:?}"
+        ));
+    }
     if let Some(Failure { client, cause, .. }) = record.failures.first() {
         let (count, client) = (record.failures.len(), &script.clients[*client]);
         warnings.push(format!(

@@ -12,7 +12,7 @@ use super::variables::Variables;
 use super::words::Words;
 use super::{Draft, Outcome, options};
 
-/// Scripts that include each other several times could double with each.
+/// If each script in a chain includes the next one twice, the number of files grows exponentially.
 const MOST_FILES: usize = 1_000;
 
 #[derive(Default)]
@@ -116,7 +116,7 @@ impl Draft {
 /// What is left to do for a line that has been read.
 enum Read {
     Done,
-    /// To list this line in its place.
+    /// It is a `let` whose value was overruled. The listing shows this text instead.
     Overruled(String),
     Include(PathBuf),
 }

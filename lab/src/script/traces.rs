@@ -84,8 +84,14 @@ impl Draft {
         let (range, scale) =
             (options.get("range", metres)?.unwrap_or(f64::INFINITY), scale(&options)?);
         let clients = TrackedClients { tracks, sites, range, scale, filter };
-        if !clients.is_ever_in_range() {
-            Err("no track ever comes within range of a broker")?;
+        let all = &clients.tracks.tracks;
+        match all.iter().filter(|track| !clients.is_ever_in_range(track)).count() {
+            0 => {}
+            unseen if unseen == all.len() => Err("no track ever comes within range of a broker")?,
+            unseen => self.warn(format!(
+                "{unseen} of {} tracks never come within range of a broker, so no measure counts them",
+                all.len()
+            )),
         }
         self.add_workload(start, &options, Process::TrackedClients(clients))
     }

@@ -23,8 +23,8 @@ pub(crate) struct TrackedClients {
 }
 
 impl TrackedClients {
-    pub fn is_ever_in_range(&self) -> bool {
-        self.tracks.tracks.iter().flat_map(|track| &track.legs).any(|leg| {
+    pub fn is_ever_in_range(&self, track: &Track) -> bool {
+        track.legs.iter().any(|leg| {
             let mut time = leg.during.start;
             while time < leg.during.end {
                 match self.nearest(leg, time, |_| true) {
@@ -36,7 +36,8 @@ impl TrackedClients {
         })
     }
 
-    /// The nearest usable broker in range at a time, and the seconds for which that cannot change.
+    /// The nearest usable broker in range at a time. Also how many seconds the client needs, at its
+    /// speed, to cross the range's edge or get nearer to another broker; the answer holds until then.
     fn nearest(
         &self,
         leg: &Leg,

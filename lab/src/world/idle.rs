@@ -45,7 +45,7 @@ impl Packet {
 }
 
 impl<S: Scenario> World<S> {
-    /// How late a node's timer may fire, if it sleeps.
+    /// The interval at which a sleeping node's timer fires, or `None` if the node is awake.
     pub(super) fn sleep_of(&self, node: Node) -> Option<Duration> {
         let idleness = self.idleness.as_ref()?;
         let quiet = self.time
@@ -64,7 +64,7 @@ impl<S: Scenario> World<S> {
         expiry.map_or(Duration::MAX, |moment| host.clock.time_of(moment))
     }
 
-    /// Has a node awake from a time on, so that a change soon after finds its timers at their usual pace.
+    /// Schedules a node to wake, so that its timers run at their usual pace when a fault or a contact comes.
     pub fn rouse_at(&mut self, time: Duration, node: Node) {
         self.queue.push(time.max(self.time), Event::Rouse(node));
     }

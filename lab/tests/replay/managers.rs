@@ -218,3 +218,34 @@ fn managers_make_up_the_least_number_of_copies_and_keep_it() {
         assert_eq!(answered, [0.0, 1.0], "{algorithm}");
     }
 }
+
+#[test]
+fn managers_rearrange_copies_to_make_up_the_least_number_and_a_run_warns_if_they_cannot() {
+    // The only free slot is at b2, which has the one copy of the third topic already.
+    let run = |algorithm: &str, copies: usize| {
+        let script = format!(
+            "topology line 3
+            set manager.algorithm {algorithm}
+            set manager.copies {copies}
+            set manager.capacity 2
+            set manager.pin false
+            set manager.interval 1s
+            store b0..b1 topic = 1
+            store b0..b1 topic = 2
+            store b2 topic = 3
+            0s feed attach b0
+            0s feed publish topics 3
+            60s end"
+        );
+        let summary = Folder::new().load(script).unwrap().simulate(&mut |_| {}).unwrap().summary;
+        (measure(&summary, Measure::CopiesFetched), summary.warnings)
+    };
+    for algorithm in ALGORITHMS {
+        assert_eq!(run(algorithm, 2), (2.0, Vec::new()), "{algorithm}");
+        let (fetched, warnings) = run(algorithm, 3);
+        assert!(
+            fetched == 1.0 && warnings[0].contains("fewer than manager.copies"),
+            "{algorithm}: {fetched} {warnings:?}"
+        );
+    }
+}

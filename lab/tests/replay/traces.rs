@@ -49,6 +49,10 @@ fn a_tracked_client_keeps_to_the_nearest_broker_in_range_and_misses_nothing() {
     assert_eq!((summary.delivered, summary.clients["bus"].hand_overs), (60, 1));
     assert!(summary.measures[&Measure::DelayMax].unwrap() < 0.1);
 
+    folder.write("both.csv", "id,t,x,y\nbus,0,0,0\nbus,100,1000,0\nparked,0,500,0");
+    let both = folder.load(script("range 100m").replace("bus.csv", "both.csv")).unwrap();
+    assert!(both.warnings()[0].contains("1 of 2 tracks never come within range"));
+
     // It leaves a broker that is down, and comes back to it.
     let summary = folder.replay(script("") + "\n60s broker b1 stop\n90s broker b1 start");
     assert_eq!(summary.clients["bus"].hand_overs, 3);

@@ -2,7 +2,7 @@
 //! holds is overvalued, and one that it lacks undervalued, by a standard deviation. Noise alone
 //! then rarely moves a copy.
 
-use super::{Candidate, ManagerAlgorithm, Replacement, choose};
+use super::{Candidate, ManagerAlgorithm, Replacement, choose, taken_by};
 use crate::WeightedGraph;
 
 /// What a manager knows of one unit.
@@ -86,7 +86,9 @@ impl Manager {
         let more_than_all = 2.0 * all.sum::<f32>() + 1.0;
         let lacking = others.iter_mut().filter(|other| units[other.unit].elsewhere.len() < copies);
         lacking.for_each(|other| other.worth += more_than_all);
+        let free = room.saturating_sub(taken_by(&spares));
         choose(self.manner, room, spares, others.into_iter())
+            .or_else(|| make_way(copies, free, units))
     }
 
     /// What a copy here saves, and the standard deviation of that if requests come at random.
@@ -105,4 +107,21 @@ impl Manager {
         }
         (worth, variance.sqrt())
     }
+}
+
+/// A broker cannot add a second copy of a unit that it holds. But it can use its `free` room for a unit
+/// of a broker that lacks the first, which then has a spare copy to give up for it.
+fn make_way(copies: usize, free: u64, units: &[PlacementInput]) -> Option<Replacement> {
+    let is_short =
+        |unit: &&PlacementInput| unit.here != Holding::Absent && unit.elsewhere.len() + 1 < copies;
+    let short = Vec::from_iter(units.iter().filter(is_short));
+    let lacks_one = |broker: &usize| short.iter().any(|unit| !unit.elsewhere.contains(broker));
+    let helps = |unit: &PlacementInput| {
+        unit.here == Holding::Absent
+            && unit.size <= free
+            && unit.elsewhere.len() == copies
+            && unit.elsewhere.iter().any(lacks_one)
+    };
+    let coming = vec![units.iter().position(helps)?];
+    Some(Replacement { gain: f32::MIN_POSITIVE, going: Vec::new(), coming })
 }

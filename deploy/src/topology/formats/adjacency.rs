@@ -2,9 +2,15 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::lines::{read_each, significant_lines, words};
+use super::lines::{self, read_each, significant_lines};
+use super::networkx::outside_brackets;
 use crate::topology::draft::{Draft, Edge};
 use crate::topology::error::{TopologyError, TopologyErrorKind};
+
+/// The nodes on a line. Those of a grid are tuples, such as `(0, 1)`.
+fn words(line: &str) -> Vec<&str> {
+    if line.starts_with('(') { outside_brackets(line, ' ') } else { lines::words(line) }
+}
 
 /// Whether the text is an adjacency list. It is an error if it may as well be an edge list, where
 /// `0 1 4` is one link of 4 ms.

@@ -1,11 +1,33 @@
 //! The lines of a text, with the numbers that errors give.
 
+use super::invalid;
 use crate::topology::error::{TopologyError, TopologyErrorKind};
 
 /// The lines that are neither blank nor comments, trimmed and with their numbers.
 pub fn significant_lines(text: &str) -> impl Iterator<Item = (usize, &str)> + Clone {
     let lines = (1..).zip(text.lines().map(str::trim));
     lines.filter(|(_, line)| !line.is_empty() && !line.starts_with('#'))
+}
+
+/// The significant lines of a table that may come from a spreadsheet, less its empty rows and Excel's
+/// `sep=`. A row that starts with a spreadsheet's error is refused, since it would pass for a comment.
+pub fn table_rows<'a>(
+    text: &'a str,
+    format: &'static str,
+) -> Result<Vec<(usize, &'a str)>, TopologyError> {
+    const ERRORS: [&str; 6] = ["#DIV/0!", "#N/A", "#NAME?", "#NUM!", "#REF!", "#VALUE!"];
+    for (number, line) in (1..).zip(text.lines()) {
+        if let Some(error) = ERRORS.iter().find(|&error| line.starts_with(error)) {
+            return Err(
+                invalid(format, format!("{error:?} is a spreadsheet's error")).on_line(number)
+            );
+        }
+    }
+    let has_cells = |&(number, line): &(usize, &str)| {
+        !(line.trim_matches([',', ';', ' ', '\t']).is_empty()
+            || number == 1 && line.starts_with("sep="))
+    };
+    Ok(significant_lines(text).filter(has_cells).collect())
 }
 
 /// Hands each significant line and its number to `read`, and gives an error the number of its line.

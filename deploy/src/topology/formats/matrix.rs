@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::cells::Separator;
-use super::lines::significant_lines;
+use super::lines::table_rows;
 use super::{invalid, text};
 use crate::topology::draft::{Draft, Edge};
 use crate::topology::error::{TopologyError, TopologyErrorKind, excerpt};
@@ -78,49 +78,44 @@ fn choose_links(pairs: &[(f64, [usize; 2])], nodes: usize, nearest: usize) -> BT
 
 impl Matrix {
     fn parse(text: &str) -> Result<Self, TopologyError> {
-        let separator = Separator::of(text);
+        let (lines, separator) = (table_rows(text, FORMAT)?, Separator::of(text));
+        // Some programs end each row with a separator.
+        let has_end_marks = lines.iter().all(|(_, line)| line.ends_with([',', ';']));
         let cells = |(number, line): (usize, &str)| {
-            // An edge list's reader of cells has a limit on columns, which a large matrix passes.
-            if !line.contains('"') {
-                let mark = ['\t', ';', ','].into_iter().find(|&mark| line.contains(mark));
-                return Ok(
-                    match mark.filter(|&mark| {
-                        mark != ',' || separator != Separator::Blanks || !line.contains(' ')
-                    }) {
-                        Some(mark) => line.split(mark).map(|cell| cell.trim().to_owned()).collect(),
-                        None => line.split_whitespace().map(str::to_owned).collect(),
-                    },
-                );
-            }
-            let cells = separator.split(line).map_err(|kind| kind.on_line(number))?;
-            Ok::<Vec<_>, TopologyError>(cells.into_iter().map(|cell| cell.text).collect())
+            let line = if has_end_marks { &line[..line.len() - 1] } else { line };
+            split(line, separator).map_err(|kind| kind.on_line(number))
         };
-        let lines: Vec<_> = significant_lines(text).collect();
         let first = cells(*lines.first().ok_or(TopologyErrorKind::NoNodes)?)?;
-        // A header's labels may be numbers. Then it has an empty corner, or makes one row too many.
+        // A header's labels may be numbers. Then it makes one row too many, or has an empty corner.
         let has_header = first.iter().skip(1).any(|cell| round_trip(cell).is_err())
             || lines.len() == first.len() + 1
             || (first[0].is_empty() && lines.len() > 1 && cells(lines[1])?.first() == first.get(1));
         let body = &lines[usize::from(has_header)..];
         let size = body.len();
-        let mut labels =
-            (has_header && first.len() >= size).then(|| first[first.len() - size..].to_vec());
+        let mut labels = first
+            .len()
+            .checked_sub(size)
+            .filter(|_| has_header)
+            .map(|corner| first[corner..].to_vec());
         let mut rows = Vec::new();
-        for (node, &line) in body.iter().enumerate() {
-            let mut row = cells(line)?;
+        for (node, &(number, line)) in body.iter().enumerate() {
+            let mut row = cells((number, line))?;
             if row.len() == size + 1 && (has_header || round_trip(&row[0]).is_err()) {
-                labels.get_or_insert_with(|| vec![String::new(); size])[node] = row.remove(0);
-            }
-            // Some programs end each row with a separator.
-            if row.len() == size + 1 && row[size].is_empty() {
-                row.pop();
+                let (label, labels) =
+                    (row.remove(0), labels.get_or_insert_with(|| vec![String::new(); size]));
+                if has_header && labels[node] != label && labels.contains(&label) {
+                    let cause =
+                        format!("the row {:?} is not in the place of its column", excerpt(&label));
+                    return Err(invalid(FORMAT, cause + "; put both in one order").on_line(number));
+                }
+                labels[node] = label;
             }
             if row.len() != size {
                 let cause = format!("it has {size} rows, and this one has {} cells", row.len());
-                return Err(invalid(FORMAT, cause + "; it must be square").on_line(line.0));
+                return Err(invalid(FORMAT, cause + "; it must be square").on_line(number));
             }
             let row: Result<_, _> = row.iter().map(|cell| round_trip(cell)).collect();
-            rows.push(row.map_err(|kind| kind.on_line(line.0))?);
+            rows.push(row.map_err(|kind| kind.on_line(number))?);
         }
         Ok(Self { labels, rows })
     }
@@ -136,6 +131,23 @@ impl Matrix {
         pairs.sort_by(|one, other| one.0.total_cmp(&other.0));
         pairs
     }
+}
+
+/// The cells of a row, of which there is at least one. [`Separator::split`] allows fewer columns than a
+/// large matrix has, so it is used only where a row has quotes.
+fn split(line: &str, separator: Separator) -> Result<Vec<String>, TopologyErrorKind> {
+    // Among spaces, a comma is a decimal mark.
+    let is_separator = |&mark: &char| {
+        line.contains(mark)
+            && !(mark == ',' && separator == Separator::Blanks && line.contains(' '))
+    };
+    Ok(match ['\t', ';', ','].into_iter().find(is_separator) {
+        _ if line.contains('"') => {
+            separator.split(line)?.into_iter().map(|cell| cell.text).collect()
+        }
+        Some(mark) => line.split(mark).map(|cell| cell.trim().to_owned()).collect(),
+        None => line.split_whitespace().map(str::to_owned).collect(),
+    })
 }
 
 /// Zero, a negative number, `NaN` and the like stand for a pair that was not measured.

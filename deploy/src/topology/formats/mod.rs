@@ -57,6 +57,11 @@ fn reader_for(path: &Path, text: &str) -> Result<Reader, TopologyErrorKind> {
         _ if let Some(what) = foreign_format(first_line, extension) => {
             return Err(TopologyErrorKind::Unsupported(what.to_owned()));
         }
+        _ if networkx::is_multiline(text) => {
+            return Err(TopologyErrorKind::Unsupported(
+                "networkx's multiline adjacency list".into(),
+            ));
+        }
         "graphml" | "xml" => graphml::read,
         "gml" => gml::read,
         "intra" => rocketfuel,

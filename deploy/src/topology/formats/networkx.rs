@@ -10,6 +10,17 @@ pub(super) fn is_likely(first_line: &str) -> bool {
     first_line.ends_with('}') && (first_line.ends_with("{}") || first_line.contains("{'"))
 }
 
+/// Whether the text is networkx's multiline adjacency list: a node and its degree, and then a line with
+/// a dictionary for each neighbour.
+pub(super) fn is_multiline(text: &str) -> bool {
+    let mut lines = significant_lines(text).map(|(_, line)| line);
+    let has_degree = lines
+        .next()
+        .and_then(|line| line.rsplit_once(' '))
+        .is_some_and(|(_, degree)| degree.parse::<u32>().is_ok());
+    has_degree && lines.any(is_likely)
+}
+
 pub(super) fn read(text: &str, draft: &mut Draft) -> Result<(), TopologyError> {
     read_each(text, |_, line| {
         split(line)?.0.iter().try_for_each(|id| draft.mention_node(id, None))
@@ -45,7 +56,7 @@ fn split(line: &str) -> Result<([&str; 2], &str), TopologyErrorKind> {
 }
 
 /// Splits at each `separator` that is outside brackets and quotes, and leaves out empty pieces.
-fn outside_brackets(text: &str, separator: char) -> Vec<&str> {
+pub(super) fn outside_brackets(text: &str, separator: char) -> Vec<&str> {
     let (mut depth, mut quote, mut previous) = (0_usize, None, ' ');
     let is_separator = |letter: char| {
         match (quote, letter) {

@@ -37,7 +37,11 @@ pub(super) fn read(text: &str, draft: &mut Draft) -> Result<(), TopologyError> {
         }
         let cause = printable(&error.to_string());
         let cause = cause.rsplit_once(" at line ").map_or(cause.as_str(), |(cause, _)| cause);
-        invalid(FORMAT, cause).on_line(error.line())
+        // Python writes these for a missing number, though JSON has no such words.
+        let has_python_word =
+            error.is_syntax() && (text.contains("NaN") || text.contains("Infinity"));
+        let advice = if has_python_word { "; write null in place of NaN and Infinity" } else { "" };
+        invalid(FORMAT, format!("{cause}{advice}")).on_line(error.line())
     })?;
     let lines = Lines::new(text, 0);
     let objects = |list: &[_]| -> Result<Vec<_>, _> {

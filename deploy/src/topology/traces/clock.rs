@@ -7,12 +7,19 @@ use jiff::tz::TimeZone;
 use crate::topology::error::{TopologyErrorKind, excerpt};
 use crate::topology::formats::invalid;
 
-/// A number from this on, which is over three years of seconds, counts from 1970.
-const EARLIEST_CALENDAR_TIME: f64 = 1e8;
+/// A time of this many seconds or more, which is over three years, is taken for a Unix time.
+pub(super) const EARLIEST_CALENDAR_TIME: f64 = 1e8;
 
-/// Reads seconds, a Unix time in any usual unit, an ISO 8601 time, or the time of a web log.
+/// Reads seconds, a Unix time in any usual unit, an ISO 8601 time, `20260301100000`, or the time of a web log.
 /// A time without a zone is taken as UTC.
 pub(super) fn seconds(text: &str) -> Option<f64> {
+    // As Unix times in milliseconds, these would be in 1976 or after 2500.
+    if matches!(text.len(), 12 | 14)
+        && text.starts_with("20")
+        && let Ok(time) = DateTime::strptime("%Y%m%d%H%M%S", format!("{text:0<14}"))
+    {
+        return Some(TimeZone::UTC.to_timestamp(time).ok()?.as_second() as f64);
+    }
     if let Ok(mut number) = text.replace(',', ".").parse::<f64>() {
         if !(0.0..1e20).contains(&number) {
             return None;

@@ -7,7 +7,7 @@ use crate::topology::draft::Draft;
 use crate::topology::error::{TopologyError, TopologyErrorKind, excerpt};
 use crate::topology::formats::cells::Separator;
 use crate::topology::formats::invalid;
-use crate::topology::formats::lines::{significant_lines, words};
+use crate::topology::formats::lines::{significant_lines, table_rows, words};
 
 const FORMAT: &str = "trace of contacts";
 
@@ -24,6 +24,7 @@ struct Row {
 enum Columns {
     Slots { time: usize, ends: [usize; 2] },
     Spans { ends: [usize; 2], start: usize, end: usize },
+    Durations { ends: [usize; 2], start: usize, duration: usize },
 }
 
 /// What to tell somebody who gave this text as a plain topology, if it is a trace of contacts.
@@ -50,7 +51,7 @@ pub(super) fn recognise(text: &str) -> Option<&'static str> {
 pub(super) fn read(text: &str, draft: &mut Draft) -> Result<Meetings, TopologyError> {
     let separator = Separator::of(text);
     let mut rows = Vec::new();
-    for (line, text) in significant_lines(text) {
+    for (line, text) in table_rows(text, FORMAT)? {
         // Files of the ONE mix tabs and spaces.
         let is_blank = matches!(separator, Separator::Mark('\t')) && text.contains("CONN");
         let cells = if is_blank { Separator::Blanks } else { separator }.split(text);
@@ -81,18 +82,23 @@ fn named_columns(header: &Row) -> Option<Columns> {
         named(&["a", "i", "u", "source", "src", "node1", "nodea", "id1"])?,
         named(&["b", "j", "v", "target", "dst", "node2", "nodeb", "id2"])?,
     ];
-    match (named(&["start", "starttime", "begin"]), named(&["end", "endtime", "stop"])) {
-        (Some(start), Some(end)) => Some(Columns::Spans { ends, start, end }),
-        // With a duration, the time is no slot of 20 s.
-        _ if named(&["duration"]).is_some() => None,
-        _ => Some(Columns::Slots { time: named(&["t", "time", "timestamp"])?, ends }),
-    }
+    let time = named(&["t", "time", "timestamp"]);
+    let start = named(&["start", "starttime", "begin"]).or(time);
+    Some(match (named(&["end", "endtime", "stop"]), named(&["duration"])) {
+        (Some(end), _) => Columns::Spans { ends, start: start?, end },
+        (None, Some(duration)) => Columns::Durations { ends, start: start?, duration },
+        (None, None) => Columns::Slots { time: time?, ends },
+    })
 }
 
 fn unnamed_columns(rows: &[Row]) -> Result<Columns, TopologyError> {
     let time = |row: &Row, column| clock::seconds(row.text(column)?);
     let first = &rows[0];
-    // A trace of several days may start its slots anew on each.
+    if matches!((first.text(0), first.text(1)), (Some("a"), Some("contact" | "range"))) {
+        let advice = "this is an ION contact plan; write each contact as \"a b start end\"";
+        return Err(TopologyErrorKind::Ambiguous(advice).on_line(first.line));
+    }
+    // A few steps may be no multiple of 20 s, as when recording began afresh on each day.
     let is_off_slot = |pair: &&[Row]| match (time(&pair[0], 0), time(&pair[1], 0)) {
         (Some(one), Some(other)) => (other - one) % SLOT_SECONDS != 0.0,
         _ => false,
@@ -101,7 +107,9 @@ fn unnamed_columns(rows: &[Row]) -> Result<Columns, TopologyError> {
         && time(first, 0).is_some()
         && rows.windows(2).filter(is_off_slot).count() <= rows.len() / 1000;
     let may_be_spans = time(first, 2).and(time(first, 3)).is_some();
-    let is_surely_spans = first.cells.len() == 4 || !may_be_slots;
+    // A first cell below 20 is a node's number, as in the Haggle traces, and no end of a slot.
+    let is_surely_spans =
+        first.cells.len() == 4 || !may_be_slots || time(first, 0) < Some(SLOT_SECONDS);
     match (may_be_slots, may_be_spans) {
         (_, true) if is_surely_spans => Ok(Columns::Spans { ends: [0, 1], start: 2, end: 3 }),
         (true, false) => Ok(Columns::Slots { time: 0, ends: [1, 2] }),
@@ -126,7 +134,16 @@ fn read_table(
                 (ends, (end - SLOT_SECONDS).max(0.0)..end)
             }
             Columns::Spans { ends, start, end } => (ends, row.time(start)?..row.time(end)?),
+            Columns::Durations { ends, start, duration } => {
+                (ends, row.time(start)?..row.time(start)? + row.time(duration)?)
+            }
         };
+        if span.end - span.start >= clock::EARLIEST_CALENDAR_TIME {
+            return Err(invalid(
+                FORMAT,
+                "the contact lasts for years; write a b start end, or name the columns in a first row",
+            ));
+        }
         if span.end < span.start {
             return Err(invalid(FORMAT, "the contact ends before it starts; write a b start end"));
         }

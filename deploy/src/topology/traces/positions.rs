@@ -29,7 +29,7 @@ const NODE: &[&str] = &[
     "user",
     "name",
 ];
-const TIME: &[&str] = &["timestamp", "time", "datetime", "t", "ts"];
+const TIME: &[&str] = &["timestamp", "time", "datetime", "t", "ts", "timesteptime"];
 const LATITUDE: &[&str] = &["latitude", "lat"];
 const LONGITUDE: &[&str] = &["longitude", "lon", "long", "lng"];
 
@@ -56,7 +56,9 @@ pub(super) fn read(path: &Path, draft: &mut Draft) -> Result<Recording, Topology
         find(&columns, TIME).ok_or_else(|| table::lacks("\"time\" or \"timestamp\"", &columns))?;
     let both = |east, north| find(&columns, east).zip(find(&columns, north));
     let (surface, (east, north)) = (both(LONGITUDE, LATITUDE).map(|names| (Surface::Earth, names)))
-        .or_else(|| both(&["x"], &["y"]).map(|names| (Surface::Plane, names)))
+        .or_else(|| {
+            both(&["x", "vehiclex"], &["y", "vehicley"]).map(|names| (Surface::Plane, names))
+        })
         .ok_or_else(|| {
             table::lacks("\"latitude\" and \"longitude\", or \"x\" and \"y\"", &columns)
         })?;
@@ -90,6 +92,17 @@ pub(super) fn read(path: &Path, draft: &mut Draft) -> Result<Recording, Topology
     let is_one_track = |fixes: &[Fix]| fixes.is_sorted_by(|one, next| one.time < next.time);
     if node.is_none() && !tracks.iter().all(|(_, fixes)| is_one_track(fixes)) {
         return Err(table::lacks("\"id\" or \"node\" that tells the tracks apart", &columns));
+    }
+    if node.is_none() && columns.len() > 3 {
+        draft.warn("no column is called \"id\" or \"node\", so all rows are read as one track");
+    }
+    let all = || tracks.iter().flat_map(|(_, fixes)| fixes).map(|fix| fix.coordinates);
+    let is_near_first = |[x, y]: [f64; 2]| {
+        all().next().is_some_and(|first| (x - first[0]).hypot(y - first[1]) < 5.0)
+    };
+    if surface == Surface::Plane && all().any(|[x, _]| x.fract() != 0.0) && all().all(is_near_first)
+    {
+        draft.warn("x and y are read as metres, and hardly differ; if they are degrees, call them \"lon\" and \"lat\"");
     }
     Ok(Recording { surface, tracks })
 }

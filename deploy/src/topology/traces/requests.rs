@@ -85,12 +85,20 @@ fn read_rows<const N: usize>(
         .any(|line| line.is_ok_and(|line| web_log_cells(&line).is_some()));
     let columns =
         if is_web_log { WEB_LOG_COLUMNS.map(String::from).into() } else { table::columns(path)? };
-    let index_of = |name: &str| columns.iter().position(|column| column == name);
+    let index_of = |name: &str| {
+        let in_any_case = || columns.iter().position(|column| column.eq_ignore_ascii_case(name));
+        columns.iter().position(|column| column == name).or_else(in_any_case)
+    };
     if let Some(unknown) = names.iter().flatten().find(|name| index_of(name).is_none()) {
         return Err(table::lacks(&format!("{:?}", excerpt(unknown)), &columns));
     }
     if !is_web_log {
-        return table::read_rows(path, names, draft, read);
+        return table::read_rows(
+            path,
+            names.map(|name| Some(&*columns[index_of(name?)?])),
+            draft,
+            read,
+        );
     }
     // Real logs hold a few damaged lines, which nobody can repair.
     let mut damaged = Vec::new();
@@ -131,8 +139,12 @@ fn lines(
         ));
     }
     let lines = BufReader::new(file.take(MOST_GIBIBYTES << 30)).split(b'\n');
-    Ok(lines.map(move |line| {
-        Ok(String::from_utf8_lossy(&line.map_err(unreadable)?).replace('\u{feff}', ""))
+    Ok(lines.flat_map(move |line| match line {
+        Ok(line) => {
+            let text = String::from_utf8_lossy(&line).replace('\u{feff}', "");
+            text.trim_end().split('\r').map(|line| Ok(line.to_owned())).collect()
+        }
+        Err(error) => vec![Err(unreadable(error))],
     }))
 }
 

@@ -47,7 +47,7 @@ impl Cache {
         let characteristic_time = match size {
             0.0 => 0.0,
             _ if held(f64::INFINITY) <= size => f64::INFINITY,
-            // It cannot fill faster than requests come.
+            // Filling the cache takes at least `size` requests, which bounds the time from below.
             _ => root(|logarithm| held(logarithm.exp()) / size - 1.0, (size / load).ln()).exp(),
         };
         Self {

@@ -2,10 +2,10 @@
 
 use crate::model::{ModelError, within};
 
-/// So many items each have a class of their own.
+/// Each item up to this rank is a class by itself.
 const SINGLE_ITEMS: u64 = 200;
 
-/// After those, a class ends at a rank that is greater than its first by one part in this.
+/// A later class has as many items as its first rank divided by this, which is 2% of that rank.
 const RANKS_PER_WIDTH: u64 = 50;
 
 /// The popularity of a catalogue of items.

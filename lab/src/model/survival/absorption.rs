@@ -5,7 +5,7 @@
 
 use super::Lifetimes;
 
-/// Steps times transitions. It takes about two seconds.
+/// The limit on steps times transitions, which is about two seconds of work.
 const MOST_WORK: usize = 1_000_000_000;
 const MOST_STEPS: usize = 10_000_000;
 
@@ -31,7 +31,7 @@ pub(super) fn lifetimes(
 ) -> Option<Lifetimes> {
     let mut leaving = vec![0.0; states];
     transitions.iter().for_each(|transition| leaving[transition.from] += transition.rate);
-    // With some to spare, no state is left for sure, and so the steps cannot go round in a cycle.
+    // The 5% extra gives every state a chance of staying put. Without it the steps could oscillate for ever.
     let jumps_per_second = 1.05 * leaving.iter().copied().fold(0.0, f64::max);
     let remaining = Remaining::of(start, transitions, &leaving, jumps_per_second)?;
 

@@ -11,11 +11,11 @@ use rand_distr::{Exp1, Poisson};
 
 use super::{Lifetimes, Survival};
 
-/// It takes about three seconds.
+/// The limit on events and random draws, which is about three seconds of work.
 const MOST_WORK: u64 = 20_000_000;
 /// The run ends sooner once so many items have gone.
 const ENOUGH_ITEMS: usize = 100_000;
-/// With fewer, there is no result.
+/// If fewer items than this have gone by the limit, the estimate is too rough to give.
 const FEWEST_ITEMS: usize = 300;
 
 /// An item that some cache holds.

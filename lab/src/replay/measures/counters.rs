@@ -28,6 +28,8 @@ pub(in crate::replay) struct Counters {
     pub links: Vec<Load>,
     /// The copies that cache managers have fetched, if there are managers.
     pub copies_fetched: Option<u64>,
+    /// Whether each broker, when last read, had a store with fewer than `manager.copies`.
+    pub is_short_of_copies: Vec<bool>,
 }
 
 impl Counters {
@@ -38,6 +40,7 @@ impl Counters {
             brokers: vec![BrokerSummary::default(); topology.nodes().len()],
             links: vec![Load::default(); topology.links().len()],
             copies_fetched: None,
+            is_short_of_copies: vec![false; topology.nodes().len()],
         }
     }
 
@@ -50,6 +53,7 @@ impl Counters {
 
     pub fn restart(&mut self, broker: usize) {
         self.last[broker] = Reading::default();
+        self.is_short_of_copies[broker] = false;
     }
 
     pub fn read(
@@ -62,6 +66,7 @@ impl Counters {
         let (own, mut before) = (&mut self.brokers[broker], last.requests);
         own.lookups += rise(&mut before.lookups, now.lookups);
         own.hits += rise(&mut before.hits, now.hits);
+        self.is_short_of_copies[broker] = details.short_of_copies > 0;
         own.shared += rise(&mut last.shared, details.shared_requests);
         let counters = fields(&mut last.requests).into_iter().zip(fields(&mut now));
         for (total, (last, now)) in fields(&mut self.requests).into_iter().zip(counters) {
