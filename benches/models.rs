@@ -152,7 +152,7 @@ fn cache() {
 fn paths() {
     const ITEMS_PER_BROKER: usize = 200;
     println!(
-        "\n| Topology | Locality | Hops, cores | Model | Busiest link, cores | Model |\n|---|--:|--:|--:|--:|--:|"
+        "\n| Topology | Locality | Hops, cores | Tree | Shortest paths | Busiest link, cores | Tree |\n|---|--:|--:|--:|--:|--:|--:|"
     );
     for spec in ["tree 3x3", "grid 7x7", "geometric 50 25"] {
         let topology = Topology::load(spec, ".".as_ref(), 0).unwrap();
@@ -177,11 +177,12 @@ fn paths() {
                 || summary.links.iter().map(|link| link.items as f64 / summary.published as f64);
             let (hops, busiest) = (loads().sum::<f64>(), loads().fold(0.0, f64::max));
             let model = TopologyPaths::new(locality, &topology).unwrap();
-            let most = model.links.iter().map(|link| link.load).reduce(f64::max);
-            let (model_hops, model_busiest) =
-                (with_error(Some(model.mean_hops), hops), with_error(most, busiest));
+            let most =
+                with_error(model.links.iter().map(|link| link.tree_load).reduce(f64::max), busiest);
+            let [tree, shortest] =
+                [model.tree_mean_hops, model.mean_hops].map(|mean| with_error(Some(mean), hops));
             println!(
-                "| `{spec}` | {locality} | {hops:.2} | {model_hops} | {busiest:.2} | {model_busiest} |"
+                "| `{spec}` | {locality} | {hops:.2} | {tree} | {shortest} | {busiest:.2} | {most} |"
             );
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{ArgGroup, Args, Subcommand, ValueEnum};
 use eddy_lab::model::{
-    CacheTree, Method, PlanePaths, Popularity, Survival, TopologyPaths, TreeOutcome,
+    CacheTree, LinkShare, Method, PlanePaths, Popularity, Survival, TopologyPaths, TreeOutcome,
 };
 use eddy_lab::planning::read_item_rates;
 use eddy_lab::rounded;
@@ -209,6 +209,11 @@ impl SurvivalArgs {
                 "warning: with several brokers the chain can be far off, even outside the bounds; --method simulation comes nearer",
             );
         }
+        if result.method == Method::Simulation && self.brokers > 4 {
+            note(
+                "warning: real overlays of 8 and 16 brokers kept items up to a fifth less long than this model says",
+            );
+        }
         if result.method == Method::Bounds && self.method.is_none() {
             note("warning: this is too large to solve in a few seconds, so there are only bounds");
         }
@@ -319,23 +324,15 @@ impl PathsArgs {
         }
         let topology = load_topology(&self.topology, self.seed)?;
         let result = TopologyPaths::new(self.locality, &topology).map_err(Stop::bad_input)?;
-        if topology.links().len() >= topology.nodes().len() {
-            note(
-                "warning: these are shortest paths; live items follow the overlay's tree, and go further",
-            );
-        }
+
         let mut links = Vec::from_iter(&result.links);
-        links.sort_by(|one, other| other.load.total_cmp(&one.load));
-        let mut rows = vec![["mean hops".into(), rounded(result.mean_hops)]];
-        rows.extend(
-            [["", ""], ["busiest links", "share of messages"]].map(|row| row.map(String::from)),
-        );
-        rows.extend(
-            links
-                .iter()
-                .take(MOST_LINKS)
-                .map(|link| [link.between.join(" and "), percent(link.load)]),
-        );
+        links.sort_by(|one, other| other.tree_load.total_cmp(&one.tree_load));
+        let mut rows = vec![["", "shortest paths", "a tree, as live items go"].map(String::from)];
+        rows.push(["mean hops".into(), rounded(result.mean_hops), rounded(result.tree_mean_hops)]);
+        let row = |link: &&LinkShare| {
+            [link.between.join(" and "), percent(link.load), percent(link.tree_load)]
+        };
+        rows.extend(links.iter().take(MOST_LINKS).map(row));
         output.give(&result, |out| table(out, &rows), |folder| result.write_plots(folder))
     }
 }

@@ -25,12 +25,14 @@ pub struct PlanePaths {
     pub(super) range: f64,
 }
 
-/// Shortest paths in a topology, as `eddy model paths TOPOLOGY` prints them. Distance is in hops.
+/// Paths in a topology, as `eddy model paths TOPOLOGY` prints them. Distance is in hops.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct TopologyPaths {
-    /// The mean length of a message's path. Every broker sends as many as any other.
+    /// The mean length of a message's shortest path. Every broker sends as many as any other.
     pub mean_hops: f64,
+    /// The same along a tree of shortest paths to the centre, such as the one that live items follow.
+    pub tree_mean_hops: f64,
     /// Each link, in the topology's order.
     pub links: Vec<LinkShare>,
 }
@@ -43,6 +45,8 @@ pub struct LinkShare {
     pub between: [String; 2],
     /// The share of all messages that cross it. A message takes any shortest path with the same chance.
     pub load: f64,
+    /// The same if messages follow the tree. Where several trees are possible, an overlay may pick another.
+    pub tree_load: f64,
 }
 
 fn checked(locality: f64) -> Result<f64, ModelError> {
@@ -83,24 +87,69 @@ impl TopologyPaths {
                 "the topology needs two brokers or more, all in one part".into(),
             ));
         }
-        let mut loads = vec![0.0; topology.links().len()];
-        (0..brokers).for_each(|source| add_loads(topology, source, locality, &mut loads));
+        let (tree, links) = (Tree::new(topology), topology.links());
+        let (mut loads, mut tree_loads) = (vec![0.0; links.len()], vec![0.0; links.len()]);
+        for source in 0..brokers {
+            let hops: Vec<_> = topology.hops_from(source).into_iter().flatten().collect();
+            let weight =
+                |&hops: &u32| if hops == 0 { 0.0 } else { f64::from(hops).powf(-locality) };
+            let total = brokers as f64 * hops.iter().map(weight).sum::<f64>();
+            let shares = Vec::from_iter(hops.iter().map(|hops| weight(hops) / total));
+            add_loads(topology, &hops, &shares, &mut loads);
+            tree.add_loads(source, shares, &mut tree_loads);
+        }
         let name = |node: usize| topology.nodes()[node].name.clone();
-        let links = topology.links().iter().zip(&loads);
-        let links = links.map(|(link, load)| LinkShare {
+        let links = links.iter().zip(loads.iter().zip(&tree_loads));
+        let links = links.map(|(link, (&load, &tree_load))| LinkShare {
             between: link.ends.map(name),
-            load: load / brokers as f64,
+            load,
+            tree_load,
         });
-        Ok(Self { mean_hops: loads.iter().sum::<f64>() / brokers as f64, links: links.collect() })
+        Ok(Self {
+            mean_hops: loads.iter().sum(),
+            tree_mean_hops: tree_loads.iter().sum(),
+            links: links.collect(),
+        })
     }
 }
 
-/// Adds the share of one broker's messages that crosses each link. This is Brandes's algorithm.
-fn add_loads(topology: &Topology, source: usize, locality: f64, loads: &mut [f64]) {
-    let hops: Vec<_> = topology.hops_from(source).into_iter().flatten().collect();
-    let mut nearest_first: Vec<_> = (0..hops.len()).filter(|&node| node != source).collect();
-    nearest_first.sort_by_key(|&node| hops[node]);
-    let hops = &hops;
+/// Every node but the one with no hops, from the nearest on.
+fn nearest_first(hops: &[u32]) -> Vec<usize> {
+    let mut nodes: Vec<_> = (0..hops.len()).filter(|&node| hops[node] > 0).collect();
+    nodes.sort_by_key(|&node| hops[node]);
+    nodes
+}
+
+/// A tree of shortest paths to the centre: each other node, its parent and their link, from the leaves up.
+struct Tree(Vec<(usize, usize, usize)>);
+
+impl Tree {
+    fn new(topology: &Topology) -> Self {
+        let hops: Vec<_> =
+            topology.hops_from(topology.centres()[0]).into_iter().flatten().collect();
+        let branch = |node: usize| {
+            let parent =
+                *topology.neighbours(node).iter().find(|&&other| hops[other] < hops[node])?;
+            Some((node, parent, topology.link_between(node, parent)?))
+        };
+        Self(nearest_first(&hops).into_iter().rev().filter_map(branch).collect())
+    }
+
+    /// Adds the load of one broker's messages, of which each node receives its share.
+    fn add_loads(&self, source: usize, mut shares: Vec<f64>, loads: &mut [f64]) {
+        // With what it sends taken from the source, a subtree's sum is what crosses the link above it.
+        shares[source] = -shares.iter().sum::<f64>();
+        for &(node, parent, link) in &self.0 {
+            loads[link] += shares[node].abs();
+            shares[parent] += shares[node];
+        }
+    }
+}
+
+/// Adds the load of one broker's messages along shortest paths, given each node's hops from it and
+/// the share that each receives. This is Brandes's algorithm.
+fn add_loads(topology: &Topology, hops: &[u32], shares: &[f64], loads: &mut [f64]) {
+    let nearest_first = nearest_first(hops);
     let before = |node: usize| {
         topology.neighbours(node).iter().copied().filter(move |&other| hops[other] < hops[node])
     };
@@ -112,11 +161,10 @@ fn add_loads(topology: &Topology, source: usize, locality: f64, loads: &mut [f64
         paths[node] =
             most + before(node).map(|other| (paths[other] - most).exp()).sum::<f64>().ln();
     }
-    let weight = |node: usize| f64::from(hops[node]).powf(-locality);
-    let total: f64 = nearest_first.iter().map(|&node| weight(node)).sum();
+
     let mut passing = vec![0.0; hops.len()];
     for &node in nearest_first.iter().rev() {
-        let arriving = passing[node] + weight(node) / total;
+        let arriving = passing[node] + shares[node];
         for other in before(node) {
             let share = arriving * (paths[other] - paths[node]).exp();
             passing[other] += share;

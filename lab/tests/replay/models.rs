@@ -191,6 +191,8 @@ fn a_message_takes_each_shortest_path_equally_often() {
     let ring = paths("ring 4", 1.0);
     assert_near(ring.mean_hops, 1.2, 1e-12);
     ring.links.iter().for_each(|link| assert_near(link.load, 0.3, 1e-12));
+    // The tree lacks one link, so the quarter of the one-hop messages that would take it go round.
+    assert_near(ring.tree_mean_hops, 1.2 + 0.8 / 4.0 * 2.0, 1e-12);
     // Of the 12 ordered pairs, 8 cross the middle link.
     assert_near(paths("line 4", 0.0).links[1].load, 8.0 / 12.0, 1e-12);
 }
