@@ -25,6 +25,12 @@ fn the_promise_holds_for_the_next_seeds() {
 }
 
 #[test]
+fn a_history_that_resumes_at_a_restarted_broker_does_not_skip_an_absent_journal() {
+    let report = Plan::from_seed(8351).run();
+    assert!(report.breaches.is_empty(), "{report}");
+}
+
+#[test]
 fn one_seed_gives_one_run() {
     let trace = || {
         let mut lines = Vec::new();

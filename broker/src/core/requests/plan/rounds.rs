@@ -235,10 +235,12 @@ impl RequestsMut<'_> {
                 _ => true,
             })
         };
-        let may_have_journal = |id| {
-            origins.get(id).is_some_and(|origin| {
+        let may_have_journal = |id| match origins.get(id) {
+            Some(origin) => {
                 origin.gone_since().is_none() || self.holders.is_absent(id) && !origin.has_stopped()
-            })
+            }
+            // A broker that has restarted knows of an origin that is away only from its list of absent brokers.
+            None => self.holders.is_absent(id),
         };
         match unasked.ends().find(|&(origin, _)| may_have_journal(origin) && !is_stored(origin)) {
             Some((origin, _)) => Err(Incomplete::Missing(format!(
