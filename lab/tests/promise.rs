@@ -31,6 +31,14 @@ fn a_history_that_resumes_at_a_restarted_broker_does_not_skip_an_absent_journal(
 }
 
 #[test]
+fn an_answer_counts_items_that_were_heard_of_only_off_the_tree() {
+    for seed in [10664, 13522] {
+        let report = Plan::from_seed(seed).run();
+        assert!(report.breaches.is_empty(), "{report}");
+    }
+}
+
+#[test]
 fn one_seed_gives_one_run() {
     let trace = || {
         let mut lines = Vec::new();

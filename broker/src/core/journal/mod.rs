@@ -196,7 +196,7 @@ impl Journal {
     pub fn positions(&self, context: &Context) -> impl Iterator<Item = (BrokerId, Position)> {
         let own = context.id;
         self.origins.iter().map(move |(id, origin)| {
-            (id, if id == own { self.ring.upto() } else { origin.heard_upto() })
+            (id, if id == own { self.ring.upto() } else { origin.seen_upto() })
         })
     }
 

@@ -49,6 +49,8 @@ pub struct Origin {
     answered: Option<(u64, Position)>,
     /// The furthest position that has come down any other path.
     untrusted_upto: Position,
+    /// The furthest position that has been dropped on any link.
+    dropped_upto: Position,
     /// The lowest serial of a probe whose answer would do, while one is needed.
     needs_probe: Option<u64>,
     probed: Option<Moment>,
@@ -85,6 +87,11 @@ impl Origin {
     pub fn heard_upto(&self) -> Position {
         let answered = self.answered.map(|(_, upto)| upto).max(self.end()).unwrap_or_default();
         self.upto.max(self.untrusted_upto).max(answered)
+    }
+
+    /// The same, counting also frames that were dropped because they came while the tree led another way.
+    pub fn seen_upto(&self) -> Position {
+        self.heard_upto().max(self.dropped_upto)
     }
 
     /// Whether it has answered the probe with this serial, or a later one.
@@ -202,6 +209,7 @@ impl Origins {
         if let Some(origin) = self.known.get_mut(&id) {
             let dropped = origin.dropped.entry(link).or_default();
             *dropped = upto.max(*dropped);
+            origin.dropped_upto = upto.max(origin.dropped_upto);
         }
     }
 
