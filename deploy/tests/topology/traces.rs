@@ -117,6 +117,13 @@ fn positions_that_may_mean_something_else_get_a_warning() {
 }
 
 #[test]
+fn an_edge_list_that_looks_like_contacts_is_read_if_its_name_says_so() {
+    let edges = "20 1 2\n40 2 1\n60 2 3\n100 1 2\n100 4 2";
+    assert!(load("network", edges).unwrap_err().to_string().contains(".edges"));
+    assert_eq!(load("network.edges", edges).unwrap().links().len(), 5);
+}
+
+#[test]
 fn a_web_log_and_a_table_give_the_same_requests() {
     let log = "h1 - - [01/Jul/1995:00:00:01 -0400] \"GET /a b HTTP/1.0\" 200 6245\n\
                damaged\n\

@@ -45,6 +45,7 @@ fn reader_for(path: &Path, text: &str) -> Result<Reader, TopologyErrorKind> {
     let first_line = significant_lines(text).next().ok_or(TopologyErrorKind::NoNodes)?.1;
     let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
     let extension = name.rsplit_once('.').map_or("", |(_, extension)| extension);
+    let is_named_edge_list = matches!(extension, "edges" | "edgelist");
     let rocketfuel: Reader =
         if name.contains("weights") { rocketfuel::read_weights } else { rocketfuel::read_delays };
     // Nearly any text is an edge list, so the extension keeps a damaged file from passing as one.
@@ -68,7 +69,7 @@ fn reader_for(path: &Path, text: &str) -> Result<Reader, TopologyErrorKind> {
         "adjlist" => adjacency::read,
         "brite" => brite::read,
         "cch" => rocketfuel::read_routers,
-        _ if let Some(trace) = traces::recognise(text) => return Err(trace),
+        _ if !is_named_edge_list && let Some(trace) = traces::recognise(text) => return Err(trace),
         _ if brite::is_likely(first_line) => brite::read,
         _ if sndlib::is_likely(text) => sndlib::read,
         _ if ndn::is_ndnsim(text) => ndn::read_ndnsim,
@@ -76,7 +77,7 @@ fn reader_for(path: &Path, text: &str) -> Result<Reader, TopologyErrorKind> {
         _ if networkx::is_likely(first_line) => networkx::read,
         _ if caida::is_likely(first_line) => caida::read,
         _ if rocketfuel::is_likely(text) => rocketfuel,
-        "edges" | "edgelist" => edge_list::read,
+        _ if is_named_edge_list => edge_list::read,
         _ if matrix::is_likely(text) => return Err(matrix::NEEDS_NEAREST),
         _ if adjacency::is_likely(text)? => adjacency::read,
         _ => edge_list::read,
