@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use eddy_broker::core::Commit;
 use eddy_client::{Filter, Item, Reach};
-use eddy_protocol::Frame;
-use eddy_protocol::frame::{AnyFrame, Extension};
+use eddy_protocol::frame::AnyFrame;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
@@ -212,8 +211,7 @@ impl Scenario for SeededRun<'_> {
     fn received(world: &mut World<Self>, from: Node, to: Node, packet: &Packet) {
         match packet {
             Packet::Connect | Packet::Accept | Packet::Bytes => {}
-            Packet::Frame(AnyFrame::Extension(Extension::Timing(_))) => {}
-            Packet::Frame(AnyFrame::Base(Frame::Ping | Frame::Credit(0))) => {}
+            _ if packet.is_heartbeat() => {}
             Packet::Frame(frame) => {
                 match frame {
                     AnyFrame::Extension(own) => world.trace(format_args!("{from} > {to} {own:?}")),

@@ -33,7 +33,7 @@ impl Idleness {
 
 impl Packet {
     /// Whether it shows only that its sender is alive.
-    pub(super) fn is_heartbeat(&self) -> bool {
+    pub fn is_heartbeat(&self) -> bool {
         matches!(
             self,
             Self::Frame(

@@ -112,7 +112,7 @@ impl Cell {
 }
 
 pub(super) fn malformed(cause: String) -> TopologyErrorKind {
-    TopologyErrorKind::Malformed { format: "edge list", cause }
+    super::invalid("edge list", cause)
 }
 
 /// A `#` before a digit starts no comment, since `Router #2` is a name.

@@ -126,7 +126,7 @@ impl Survival {
     }
 
     fn outcome(&self, method: Method, lifetimes: Option<Lifetimes>) -> SurvivalOutcome {
-        let cached = -(-self.intensity * self.brokers as f64).exp_m1();
+        let cached = self.cached_share();
         let [least, most] =
             [1, self.brokers].map(|caches| (caches * self.cache) as f64 / self.rate);
         // For one broker the bounds meet, and give the mean exactly.
@@ -152,6 +152,11 @@ impl Survival {
     /// How many subscribers to one item come to one broker in a second: λc.
     fn arrivals(&self) -> f64 {
         self.intensity / self.stay
+    }
+
+    /// The share of new items that at least one cache takes.
+    fn cached_share(&self) -> f64 {
+        -(-self.intensity * self.brokers as f64).exp_m1()
     }
 
     /// The chance that a broker has no subscriber to an item: π0.

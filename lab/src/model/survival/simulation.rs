@@ -68,7 +68,7 @@ pub(super) fn lifetimes(model: &Survival) -> Option<Lifetimes> {
     let mut lifetimes = Some(system.lifetimes).filter(|all| all.len() >= FEWEST_ITEMS)?;
     lifetimes.sort_by(f64::total_cmp);
     // Little's law has far less noise than the mean of the lifetimes.
-    let cached_per_second = model.rate * -(-model.intensity * model.brokers as f64).exp_m1();
+    let cached_per_second = model.rate * model.cached_share();
     Some(Lifetimes {
         mean: item_seconds / (system.time - began) / cached_per_second,
         percentiles: (1..100).map(|percent| lifetimes[lifetimes.len() * percent / 100]).collect(),
