@@ -39,6 +39,12 @@ fn an_answer_counts_items_that_were_heard_of_only_off_the_tree() {
 }
 
 #[test]
+fn a_store_offers_what_it_copied_from_one_whose_statement_it_lacked() {
+    let report = Plan::from_seed(10941).run();
+    assert!(report.breaches.is_empty(), "{report}");
+}
+
+#[test]
 fn one_seed_gives_one_run() {
     let trace = || {
         let mut lines = Vec::new();

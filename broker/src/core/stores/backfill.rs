@@ -91,7 +91,9 @@ impl Store {
         let Some(job) = self.backfill.running.take() else { return };
         let sets =
             job.holding.filter(|_| job.is_covering && job.has_ended).map(|one| one.held.unplaced);
-        let has_own_items = sets.is_none() || !self.extent.keeps_whole_sets();
+        // A store that was asked for everything also gave its placed items, which are in none of its sets.
+        let has_own_items =
+            sets.is_none() || job.within.is_none() || !self.extent.keeps_whole_sets();
         self.row.received.unplaced.extend(sets.into_iter().flatten());
         self.list_unplaced(has_own_items, random);
         self.ingest.next_commit().is_news = true;
