@@ -18,6 +18,8 @@ pub enum ReachArg {
     Fld,
     /// Every cache and every journal, which has what nobody subscribed to as well
     All,
+    /// The caches that say that they hold matches, nearest first
+    Summary,
 }
 
 impl From<ReachArg> for Reach {
@@ -26,6 +28,7 @@ impl From<ReachArg> for Reach {
             ReachArg::Sub => Self::Subscribed,
             ReachArg::Fld => Self::Flood,
             ReachArg::All => Self::All,
+            ReachArg::Summary => Self::Summary,
         }
     }
 }
@@ -63,8 +66,10 @@ pub async fn explain_empty_answer(
     if policy.starts_with("NONE") {
         text += "\nThis broker caches nothing at all: its cache.placement is none.";
     }
-    if reach.map_or(!policy.ends_with("FLD"), |reach| reach == ReachArg::Sub) {
-        text += "\nA cache whose subscribers have left was not asked; --reach fld asks all.";
+    let asks_all = ["FLD", "SUMMARY"].iter().any(|reach| policy.ends_with(reach));
+    if reach.map_or(!asks_all, |reach| reach == ReachArg::Sub) {
+        text += "\nA cache whose subscribers have left was not asked; --reach fld asks all.\n\
+                 --reach summary finds the same, and asks only the caches that hold matches.";
     }
     if !is_history {
         text += "\nEach broker's journal has the latest items published there; --reach all reads those too.";

@@ -1,5 +1,6 @@
 //! `eddy request`
 
+use std::io::IsTerminal;
 use std::time::{Duration, Instant, SystemTime};
 
 use clap::{Args, ValueEnum};
@@ -23,6 +24,7 @@ use crate::terminal::{count, note};
 Examples:
   eddy request 'mag >= 4.5' --reach fld --since 1h
   eddy request 'mag >= 4.5' --since 2026-03-01 --until 2026-03-01T12:00:00+02:00
+  eddy request \"name = 'map.png'\" --first --wait 2d
   eddy request 'mag >= 4.5' --order newest --limit 10 > page.jsonl
   eddy request 'mag >= 4.5' --limit 10 --after \"$(tail -n 1 page.jsonl | jq -r .cursor)\"")]
 pub struct Request {
@@ -34,6 +36,9 @@ pub struct Request {
     /// Get one item: the latest at the first cache or store, on the way to the nearest store, that has any
     #[arg(long, conflicts_with_all = ["limit", "order", "after"])]
     first: bool,
+    /// If nobody within reach has the item, have brokers carry the request and its answer for up to this long
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, requires = "first")]
+    wait: Option<Duration>,
     /// Leave out items published before this: a duration ago such as 10m, a date (at midnight UTC), or
     /// an RFC 3339 time
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
@@ -82,7 +87,7 @@ impl Request {
         let mut responses = self.ask(&client, filter, started).await?;
         let printer = Printer::new(self.json);
         let shows_cursors = printer.is_json();
-        let printed = print(&mut responses, printer).await?;
+        let printed = self.explaining_a_wait(print(&mut responses, printer)).await?;
         // The last page may be empty, and what is out of reach may be the cause.
         let is_explained = self.after.is_some() || !responses.out_of_reach().is_empty();
         if printed == 0 && self.limit != Some(0) && responses.is_complete() && !is_explained {
@@ -108,6 +113,22 @@ impl Request {
         Ok(())
     }
 
+    /// Tells a person why nothing is happening, if a request that may wait has no answer at once.
+    async fn explaining_a_wait<T>(&self, work: impl Future<Output = T>) -> T {
+        const SOON: Duration = Duration::from_secs(2);
+        let mut work = std::pin::pin!(work);
+        if self.wait.is_some_and(|wait| wait > SOON) && std::io::stderr().is_terminal() {
+            match tokio::time::timeout(SOON, &mut work).await {
+                Ok(result) => return result,
+                Err(_) => note(
+                    "No answer yet, so the request is being carried. If you stop, the same command at the same \
+                     broker takes it up again.",
+                ),
+            }
+        }
+        work.await
+    }
+
     async fn ask(&self, client: &Client, filter: Filter, started: Instant) -> Outcome<Responses> {
         let mut request = client.request(filter);
         if let Some(reach) = self.reach {
@@ -116,6 +137,7 @@ impl Request {
         if self.first {
             request = request.first();
         }
+        request = self.wait.into_iter().fold(request, eddy_client::Request::wait);
         request = self.since.into_iter().fold(request, eddy_client::Request::since_time);
         request = self.until.into_iter().fold(request, eddy_client::Request::until);
         request = self.after.into_iter().fold(request, eddy_client::Request::after);

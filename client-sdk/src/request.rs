@@ -21,7 +21,7 @@ use crate::{Delivery, Error, PageCursor, Result};
 /// A request that is yet to be made. Await it.
 ///
 /// It fails if the filter is bad, its options contradict each other, or the connection is over. A
-/// broker of the first release refuses `order`, `after` and `until`.
+/// broker of the first release refuses `order`, `after`, `until` and `wait`.
 ///
 /// ```
 /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -37,12 +37,13 @@ pub struct Request {
     until: Option<Timestamp>,
     after: Option<PageCursor>,
     timeout: Option<Duration>,
+    wait: Option<Duration>,
 }
 
 impl Request {
     pub(crate) fn new(handle: Arc<Handle>, filter: Result<Filter, ParseError>) -> Self {
-        let (query, order, until, after, timeout) = Default::default();
-        Self { handle, filter, query, order, until, after, timeout }
+        let (query, order, until, after, timeout, wait) = Default::default();
+        Self { handle, filter, query, order, until, after, timeout, wait }
     }
 
     /// Which brokers to ask. The default is the broker's `cache.request`.
@@ -145,6 +146,21 @@ impl Request {
         self.limit(1)
     }
 
+    /// Lets a [`first`](Self::first) request wait so long for its item. If nobody within reach has one, brokers
+    /// hold the request and carry it on as links come and go, and the answer comes back in the same way. It ends
+    /// as incomplete if none has come in that time.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let day = std::time::Duration::from_secs(24 * 3600);
+    /// let map = client.request("name = 'map.png'").first().wait(day).await?.next().await;
+    /// # Ok(()) }
+    /// ```
+    pub fn wait(mut self, time: Duration) -> Self {
+        self.wait = Some(time);
+        self
+    }
+
     /// Ends the request as incomplete if it takes longer than this in all. Without it, the broker
     /// does so once the overlay has been silent for its `request.timeout`.
     ///
@@ -166,6 +182,8 @@ impl Request {
             return Err(format!("the cursor is from an answer in the opposite order; {advice}"));
         } else if self.query.first && order.is_some() {
             return Err("`first` has no order and no pages; ask for a limit of 1 instead".into());
+        } else if self.wait.is_some() && !self.query.first {
+            return Err("`wait` needs `first`, since only a request for one item is carried".into());
         }
         Ok(Paging { order, until: self.until, after: self.after.map(|cursor| cursor.key) })
     }
@@ -175,11 +193,12 @@ impl Future for Request {
     type Output = Result<Responses>;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { handle, filter, query, timeout, .. } = &*self;
+        let Self { handle, filter, query, timeout, wait, .. } = &*self;
         let (filter, paging) = (filter.clone()?, self.paging().map_err(Error::Invalid)?);
-        let deadline = timeout.map(|timeout| handle.clock.now().moment + timeout);
+        let now = handle.clock.now().moment;
+        let (deadline, wait) = (timeout.map(|time| now + time), wait.map(|time| now..now + time));
         let id = ready!(handle.poll(context, Wake::All, |machine| {
-            machine.request(&filter, query.clone(), paging, deadline)
+            machine.request(&filter, query.clone(), paging, deadline, wait.clone())
         }))?;
         let (handle, order, out_of_reach) = (handle.clone(), paging.order, Vec::new());
         Poll::Ready(Ok(Responses { handle, id, order, last: None, ending: None, out_of_reach }))

@@ -33,6 +33,7 @@ pub(crate) struct Options {
     after: Option<String>,
     limit: Option<u64>,
     timeout: Option<String>,
+    wait: Option<String>,
     /// Whether a complete answer may end with a line that is no item. Callers of the first release expect
     /// none.
     #[serde(default)]
@@ -46,7 +47,8 @@ impl Options {
             Some("sub") => request.reach(Reach::Subscribed),
             Some("fld") => request.reach(Reach::Flood),
             Some("all") => request.reach(Reach::All),
-            Some(_) => return Err("reach: expected sub, fld or all".into()),
+            Some("summary") => request.reach(Reach::Summary),
+            Some(_) => return Err("reach: expected sub, fld, all or summary".into()),
         };
         request = match self.order.as_deref().map(str::to_lowercase).as_deref() {
             None => request,
@@ -59,6 +61,7 @@ impl Options {
         request =
             read("after", &self.after, str::parse::<PageCursor>)?.fold(request, Request::after);
         request = read("timeout", &self.timeout, parse_duration)?.fold(request, Request::timeout);
+        request = read("wait", &self.wait, parse_duration)?.fold(request, Request::wait);
         request = self.limit.into_iter().fold(request, Request::limit);
         match self.first.as_deref() {
             None | Some("false" | "0") => Ok(request),

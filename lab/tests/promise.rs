@@ -76,6 +76,20 @@ fn each_planted_fault_is_caught_as_a_breach_of_its_own_point() {
 }
 
 #[test]
+fn false_summaries_and_lost_answers_are_caught() {
+    let cases = [
+        (AnyFault::EmptySummaries, "which a cache had"),
+        (AnyFault::LoseCarriedAnswers, "while it waited"),
+    ];
+    for (fault, words) in cases {
+        let seeds = (0..300).filter(|seed| matches!(seed % 7, 1 | 2));
+        let mut breaches =
+            seeds.flat_map(|seed| Plan::from_seed(seed).with_any_fault(fault).run().breaches);
+        assert!(breaches.any(|breach| breach.what.contains(words)), "{fault:?} went unnoticed");
+    }
+}
+
+#[test]
 fn each_fault_that_is_planted_in_the_past_is_caught_by_its_own_rule() {
     let cases = [
         (AnyFault::SkipAtHistoryStart, "never came, nor a gap"),

@@ -24,8 +24,10 @@ impl WeightedGraph {
         &self.links
     }
 
+    /// The cost of a shortest path. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
     #[inline]
-    pub(crate) fn distance(&self, to: usize, from: usize) -> u64 {
+    pub fn distance(&self, to: usize, from: usize) -> u64 {
         self.paths_to(to)[from].0
     }
 

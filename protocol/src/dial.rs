@@ -13,6 +13,12 @@ use tokio::time::{sleep, timeout};
 
 /// Each address gets this long before the next is tried beside it, as the RFC recommends.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
+/// Once every address has an attempt that is unanswered, they are tried anew at this pace, since the system's
+/// own repeats come seconds apart. So a link that comes up is found at once. A repeat is soon dropped, while
+/// the first attempt stays open, for a link with a long round trip.
+const REPEAT_DELAY: Duration = Duration::from_millis(400);
+const REPEAT_LASTS: Duration = Duration::from_millis(800);
+
 const MOST_UNANSWERED: usize = 256;
 
 /// Opens connections, and remembers the addresses that took one and then said nothing. This is plumbing
@@ -103,20 +109,35 @@ async fn race<S, F: Future<Output = io::Result<S>>>(
     connect: impl Fn(SocketAddr) -> F,
 ) -> io::Result<(S, SocketAddr)> {
     let (mut waiting, mut attempts) = (addresses.into_iter(), FuturesUnordered::new());
+    let (mut silent, mut repeats) = (VecDeque::new(), FuturesUnordered::new());
     let mut error = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
+    let attempt = |address| {
+        let attempt = connect(address);
+        async move { (attempt.await, address) }
+    };
+    let mut next = waiting.next();
     loop {
-        attempts.extend(waiting.next().map(|address| {
-            let attempt = connect(address);
-            async move { Ok((attempt.await?, address)) }
-        }));
+        attempts.extend(next.take().inspect(|&address| silent.push_back(address)).map(attempt));
         tokio::select! {
             biased;
             outcome = attempts.next() => match outcome {
-                Some(Ok(won)) => return Ok(won),
-                Some(Err(failure)) => error = failure,
+                Some((Ok(stream), address)) => return Ok((stream, address)),
+                Some((Err(failure), address)) => {
+                    silent.retain(|other| *other != address);
+                    (error, next) = (failure, waiting.next());
+                }
                 None => return Err(error),
             },
-            () = sleep(ATTEMPT_DELAY), if waiting.len() > 0 => {}
+            Some(outcome) = repeats.next() => if let Ok((Ok(stream), address)) = outcome {
+                return Ok((stream, address));
+            },
+            () = sleep(if waiting.len() > 0 { ATTEMPT_DELAY } else { REPEAT_DELAY }) => {
+                next = waiting.next();
+                if next.is_none() && let Some(address) = silent.pop_front() {
+                    silent.push_back(address);
+                    repeats.push(timeout(REPEAT_LASTS, attempt(address)));
+                }
+            }
         }
     }
 }

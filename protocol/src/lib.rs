@@ -18,6 +18,7 @@ mod receive_window;
 mod refusal;
 pub mod report;
 pub mod status;
+mod summary;
 mod time;
 pub mod transport;
 mod wire;
@@ -41,6 +42,8 @@ pub use position::{BatchHeader, Cursor, PathContinuity, PathStamp, Position};
 #[doc(hidden)]
 pub use receive_window::{ReceiveWindow, WindowMemory};
 pub use refusal::Refusal;
+#[doc(hidden)]
+pub use summary::Summary;
 pub use time::{Clock, Moment, Now, Timestamp};
 pub use wire::{Progress, Wire};
 

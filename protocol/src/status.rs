@@ -285,6 +285,23 @@ pub struct Details {
     pub short_of_copies: usize,
     /// The part of `flow.memory` that windows have taken, in bytes.
     pub window_bytes: usize,
+    /// The requests and answers that it holds until it can pass them on.
+    pub carried: CarriedDetails,
+}
+
+/// The requests and answers that a broker carries.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CarriedDetails {
+    /// How many requests it holds.
+    pub requests: usize,
+    /// How many answers it holds.
+    pub answers: usize,
+    /// The part of `routing.buffer` that they take.
+    pub bytes: usize,
+    /// How many it has dropped or turned down for lack of room.
+    pub dropped: u64,
 }
 
 /// Where journals have their second copies.
@@ -315,6 +332,7 @@ impl Details {
             shared_requests: u64,
             short_of_copies: usize,
             window_bytes: usize,
+            carried: CarriedDetails,
         }
         let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
         let json = to_json(&Both {
@@ -326,6 +344,7 @@ impl Details {
                 shared_requests: self.shared_requests,
                 short_of_copies: self.short_of_copies,
                 window_bytes: self.window_bytes,
+                carried: self.carried,
             },
         });
         // Quotes are escaped within strings, so the first match is the key itself.

@@ -30,6 +30,7 @@ const CORE_ORDER: &[&str] = &[
     "requests",
     "stores",
     "replicas",
+    "carrying",
     "pipelines",
     "dispatch",
 ];

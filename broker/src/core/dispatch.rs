@@ -2,8 +2,8 @@
 //! which deferred work and timers run.
 
 use eddy_protocol::frame::{
-    AnyFrame, Ask, BroadcastBody, Close, CloseCode, Extension, Fetch, FromClient, Message, Peer,
-    Request, Scope, ToClient, Unicast,
+    AnyFrame, Ask, BroadcastBody, Close, CloseCode, Extension, Fetch, FromClient, Message, Noted,
+    Peer, Request, ToClient, Unicast,
 };
 use eddy_protocol::{Frame, RecordId};
 
@@ -47,7 +47,10 @@ impl Core {
                 }
             }
             (ConnectionRole::Client(_), Extension::Ask(id, ask)) => {
-                self.ask(Asker::local(from, id), *ask)?
+                self.ask(Asker::local(from, id), *ask, None)?
+            }
+            (ConnectionRole::Client(_), Extension::AskAndWait(id, ask, wait)) => {
+                self.ask(Asker::local(from, id), *ask, Some(wait))?
             }
             (ConnectionRole::Client(_), Extension::Forget(number, forget)) => {
                 self.refresh_tree();
@@ -57,7 +60,36 @@ impl Core {
                 self.delivery_mut().add_barrier(from, number)?
             }
             (ConnectionRole::Peer, Extension::Scoped(scoped)) => {
-                self.dispatch_request(from, false, scoped.request, Some(scoped.scope))?;
+                self.dispatch_request(
+                    from,
+                    false,
+                    Noted { scope: Some(scoped.scope), ..scoped.request.into() },
+                )?;
+            }
+            (ConnectionRole::Peer, Extension::Noted(noted)) => {
+                self.dispatch_request(from, false, *noted)?
+            }
+            (ConnectionRole::Peer, Extension::ResponseNotes(id, notes)) => {
+                self.requests.receive_notes((from, id), notes)
+            }
+            (ConnectionRole::Peer, Extension::CacheSignal(signal)) => {
+                self.cache.receive_signal(from, signal)
+            }
+            (ConnectionRole::Peer, Extension::WantSummaries(time)) => {
+                let Self { context, transport, overlay, cache, .. } = self;
+                cache.summaries_mut().want(time, Some(from), (context, transport, overlay));
+            }
+            (ConnectionRole::Peer, Extension::Summary(summary, is_whole)) => {
+                let Self { context, transport, cache, .. } = self;
+                cache.summaries_mut().receive(
+                    from,
+                    (&summary, is_whole),
+                    transport,
+                    context.now.moment,
+                );
+            }
+            (ConnectionRole::Peer, Extension::Transfer(transfer)) => {
+                self.carrying_mut().receive(from, transfer)?
             }
             (ConnectionRole::Peer, Extension::Held(id, holding)) => {
                 self.requests_mut().receive_holding((from, id), &holding);
@@ -108,11 +140,11 @@ impl Core {
                 self.dispatch_client(from, record, frame)?;
             }
             (ConnectionRole::Client(_), Frame::Request(frame)) => {
-                self.dispatch_request(from, true, frame, None)?;
+                self.dispatch_request(from, true, frame.into())?;
             }
             (ConnectionRole::Peer, Frame::Peer(frame)) => self.dispatch_peer(from, frame)?,
             (ConnectionRole::Peer, Frame::Request(frame)) => {
-                self.dispatch_request(from, false, frame, None)?
+                self.dispatch_request(from, false, frame.into())?
             }
             _ => return Err(violation("that kind of frame does not belong on this connection")),
         }
@@ -228,23 +260,31 @@ impl Core {
         &mut self,
         from: ConnectionId,
         is_client: bool,
-        frame: Request,
-        scope: Option<Scope>,
+        Noted { request: frame, scope, notes, is_for_cache }: Noted,
     ) -> Outcome {
-        let incoming =
-            |id, query, answered| Incoming { asker: Asker::peer(from, id), query, scope, answered };
+        let incoming = |id, query, answered| Incoming {
+            asker: Asker::peer(from, id),
+            query,
+            scope,
+            answered,
+            notes,
+        };
         match frame {
             Request::Ask(id, query) if is_client => {
                 self.ask(
                     Asker::local(from, id),
                     Ask { query, paging: Default::default(), history: None },
+                    None,
                 )?;
             }
             Request::Forward { id, query, tree, answered } if !is_client => {
                 self.requests_mut().open_forwarded(incoming(id, query, answered), tree)?;
             }
             Request::Seek { id, query, errand: route, answered } if !is_client => {
-                self.requests_mut().open_routed(incoming(id, query, answered), *route)?;
+                self.requests_mut().open_routed(
+                    incoming(id, query, answered),
+                    (!is_for_cache).then_some(*route),
+                )?;
             }
             Request::Respond(id, responses) if !is_client => {
                 let count = responses.items.len() as u64;
@@ -270,7 +310,7 @@ impl Core {
         if let items @ 1.. = repaired_items(frame) {
             self.overlay.count_traffic(connection, |traffic| traffic.repairs_sent += items);
         }
-        if let AnyFrame::Extension(Extension::Scoped(_)) = frame {
+        if let AnyFrame::Extension(Extension::Scoped(_) | Extension::Noted(_)) = frame {
             self.overlay.count_traffic(connection, |traffic| traffic.requests_sent += 1);
         }
         match frame.base() {
@@ -336,7 +376,9 @@ impl Core {
             Event::ConnectionClosed { connection, record, reason, bytes } => {
                 if self.overlay.connection_closed(&mut self.context, connection, (&reason, bytes)) {
                     self.subscriptions.remove_link(connection);
+                    self.cache.remove_link(connection);
                     self.journal_mut().link_closed(connection);
+                    self.carrying.remove_link(connection);
                 }
                 self.journal.connection_closed(connection);
                 self.requests_mut().connection_closed(connection);
@@ -350,6 +392,7 @@ impl Core {
                 self.journal_mut().send_notices(link);
                 self.journal_mut().send_copy_lists(link);
                 self.holders_mut().greet(link);
+                self.cache.add_link(link, &self.context, &mut self.transport);
             }
             Event::TreeChanged { has_grown, links } => {
                 for (link, is_in_tree) in links {
@@ -361,6 +404,7 @@ impl Core {
                     self.journal_mut().presume_origin(identity);
                 }
                 self.stores.restate();
+                self.carrying.review_contacts();
                 if has_grown {
                     self.stores.overlay_grew(now - self.context.settings.overlay.forget_after);
                 }
@@ -437,6 +481,14 @@ impl Core {
             });
             self.step(|core| core.journal_mut().send_copies());
             self.answer_requests();
+            self.feed_consumers();
+            self.carrying_mut().run();
+            self.cache.tell_neighbours(
+                &self.context,
+                &mut self.transport,
+                &self.overlay,
+                &self.subscriptions,
+            );
             if self.stores.has_had_any() || self.context.is_durable() {
                 self.run_stores();
                 self.begin_commit();
@@ -469,14 +521,23 @@ impl Core {
         }
     }
 
-    /// Stores are the only consumers. Another kind would take its queue's frames here too.
-    fn run_stores(&mut self) {
-        let now = self.context.now;
+    /// Empties the queues that are read inside the broker: each store's, and that of the carried requests' lookups.
+    fn feed_consumers(&mut self) {
         while let Some(queue) = self.transport.pop_ready_consumer() {
-            while let Some(queued) = self.poll_any_transmit(now, queue) {
-                self.step(|core| core.dispatch_to_store(queue, queued));
+            while let Some(queued) = self.poll_any_transmit(self.context.now, queue) {
+                self.step(|core| match queued {
+                    AnyFrame::Base(Frame::Request(found))
+                        if core.carrying.is_lookup_queue(queue) =>
+                    {
+                        core.carrying_mut().receive_lookup(found)
+                    }
+                    queued => core.dispatch_to_store(queue, queued),
+                });
             }
         }
+    }
+
+    fn run_stores(&mut self) {
         for store in self.stores.active(self.holders.revision()) {
             self.step(|core| core.stores_mut().run(store));
         }
@@ -555,7 +616,9 @@ impl Core {
         self.delivery.claims_waiting_for_peers().into_iter().for_each(|one| self.begin_claim(one));
         self.delivery_mut().review_sessions();
         self.requests.wake_plans();
+        self.requests.wake_overdue_turns(self.context.now.moment);
         self.requests_mut().time_out();
+        self.carrying_mut().review();
         self.overlay.forget_absent(&self.context);
         if self.context.is_manager() {
             self.replicas_mut().review();

@@ -4,12 +4,13 @@
 //! [`poll_action`](Core::poll_action), and calls [`handle_timeout`](Core::handle_timeout) at
 //! [`poll_timeout`](Core::poll_timeout). The same seed and events give the same frames.
 //!
-//! Inside are ten subsystems, listed as the fields of `Core`. Each keeps its state private, may call
+//! Inside are the subsystems, listed as the fields of `Core`. Each keeps its state private, may call
 //! only those before it, and reaches later ones by raising an event. `docs/architecture.md` is the map.
 
 mod actions;
 mod budget;
 mod cache;
+mod carrying;
 mod context;
 mod decaying_counter;
 mod delivery;
@@ -42,6 +43,7 @@ pub use self::actions::Action;
 pub use self::actions::AnyAction;
 use self::cache::Cache;
 pub use self::cache::CacheChange;
+use self::carrying::{Carrying, CarryingMut};
 use self::context::Context;
 pub(crate) use self::delivery::SliceBuilder;
 use self::delivery::{Delivery, DeliveryMut};
@@ -84,6 +86,7 @@ pub struct Core {
     requests: Requests,
     stores: Stores,
     replicas: Replicas,
+    carrying: Carrying,
 }
 
 impl Core {
@@ -118,6 +121,7 @@ impl Core {
             requests: Requests::new(&context),
             stores: Stores::new(&context),
             replicas: Replicas::new(&context),
+            carrying: Carrying::default(),
             context,
         }
     }
@@ -161,6 +165,7 @@ impl Core {
         if outcome.is_err() || self.journal.commits().last_failure().is_some() {
             self.stores.activate_all();
         }
+        self.carrying_mut().finish_commit(outcome.is_ok());
         self.step(|core| core.journal_mut().finish_commit(outcome));
     }
 
@@ -338,6 +343,36 @@ impl Core {
             holders: &mut self.holders,
             delivery: &mut self.delivery,
             requests: &mut self.requests,
+        }
+    }
+
+    fn carrying_mut(&mut self) -> CarryingMut<'_> {
+        let Self {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+            requests,
+            stores,
+            carrying,
+            ..
+        } = self;
+        CarryingMut {
+            carrying,
+            stores,
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+            requests,
         }
     }
 

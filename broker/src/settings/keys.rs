@@ -5,6 +5,7 @@ use std::time::Duration;
 use eddy_protocol::Limits;
 use eddy_protocol::frame::Reach;
 
+use super::policies::PREFERENCES;
 use super::values::{
     addresses, boolean, check_name, choice, duration, log_filter, nearest, number, optional,
     parse_address, path, percent, size, word,
@@ -14,7 +15,8 @@ use super::{ManagerAlgorithm, Settings, SettingsError, stores};
 /// Reads a value into the settings, or says what was expected.
 type Setter = fn(&mut Settings, &str) -> Result<(), String>;
 
-pub(crate) const REACHES: &[(&str, Reach)] = &[("sub", Reach::Subscribed), ("fld", Reach::Flood)];
+pub(crate) const REACHES: &[(&str, Reach)] =
+    &[("sub", Reach::Subscribed), ("fld", Reach::Flood), ("summary", Reach::Summary)];
 
 const MANAGERS: &[(&str, Option<ManagerAlgorithm>)] = &[
     ("off", None),
@@ -23,8 +25,6 @@ const MANAGERS: &[(&str, Option<ManagerAlgorithm>)] = &[
     ("holistic-all", Some(ManagerAlgorithm::HolisticAll)),
     ("myopic", Some(ManagerAlgorithm::Myopic)),
 ];
-
-const ROUTINGS: &[(&str, bool)] = &[("shortest", false), ("cache-aware", true)];
 
 /// Intervals are checked on the core's tick, whose period may be this long.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(100);
@@ -63,6 +63,8 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
 
     "cache.placement" => cache = settings.cache.with_placement(text),
     "cache.replacement" => cache = settings.cache.with_replacement(text),
+    "cache.admission" => cache.preference = choice(text, PREFERENCES),
+    "cache.warmup" => cache.warmup = duration(text, Duration::ZERO),
     "cache.request" => cache.request = choice(text, REACHES),
     "cache.size" => cache.size_bytes = size(text, 0..=MAX),
     "cache.items" => cache.items = optional(text, |text| number(text, 0..=MAX)),
@@ -80,7 +82,10 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "manager.margin" => manager.margin_percent = percent(text),
     "manager.copies" => manager.copies = number(text, 1..=MAX),
 
-    "routing.algorithm" => routing.is_cache_aware = choice(text, ROUTINGS),
+    "routing.algorithm" => routing = settings.routing.with_algorithm(text),
+    "routing.copies" => routing.copies = number(text, 1..=1 << 30),
+    "routing.buffer" => routing.buffer_bytes = size(text, 0..=MAX),
+    "routing.longest_wait" => routing.longest_wait = duration(text, Duration::ZERO),
     "routing.interval" => routing.interval = duration(text, SHORTEST_INTERVAL),
 
     "journal.size" => journal.size_bytes = size(text, 0..=MAX),

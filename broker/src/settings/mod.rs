@@ -24,6 +24,7 @@ use eddy_protocol::{DEFAULT_ADDRESS, Limits};
 pub use error::SettingsError;
 pub use file::explain_toml;
 pub use layers::Layers;
+pub(crate) use policies::{Preference, Routing};
 pub use users::{User, Users, toml_string};
 pub use values::{check_name, nearest, parse_address, parse_duration, parse_size};
 
@@ -120,6 +121,9 @@ pub struct CacheSettings {
     pub size_bytes: usize,
     /// The most items that it holds.
     pub items: Option<usize>,
+    /// How long after its start a broker with neighbourhood caching only counts answers, and caches none.
+    pub warmup: Duration,
+    pub(crate) preference: Preference,
     named_placement: Option<&'static str>,
     named_replacement: Option<&'static str>,
 }
@@ -176,8 +180,15 @@ pub struct ManagerSettings {
 pub struct RoutingSettings {
     /// Whether they go through the caches that are likely to answer, or else by a shortest path.
     pub is_cache_aware: bool,
-    /// How often hits are reported, and paths reviewed.
+    /// How often hits and popularity are reported, and paths reviewed.
     pub interval: Duration,
+    /// How many copies of a request, and of an answer, Spray-and-Wait makes.
+    pub copies: u32,
+    /// The most memory for the requests and answers that a broker carries.
+    pub buffer_bytes: usize,
+    /// The longest that it carries one.
+    pub longest_wait: Duration,
+    other_algorithm: Routing,
 }
 
 /// What a broker keeps of the items that it accepts, for subscribers that miss them.
@@ -310,6 +321,8 @@ impl Default for Settings {
                 request: Reach::Subscribed,
                 size_bytes: 64 << 20,
                 items: None,
+                warmup: Duration::ZERO,
+                preference: Preference::All,
                 named_placement: None,
                 named_replacement: None,
             },
@@ -323,7 +336,14 @@ impl Default for Settings {
                 margin_percent: 10,
                 copies: 1,
             },
-            routing: RoutingSettings { is_cache_aware: false, interval: Duration::from_secs(30) },
+            routing: RoutingSettings {
+                is_cache_aware: false,
+                interval: Duration::from_secs(30),
+                copies: 8,
+                buffer_bytes: 16 << 20,
+                longest_wait: Duration::from_secs(30 * 24 * 60 * 60),
+                other_algorithm: Routing::Shortest,
+            },
             journal: JournalSettings { size_bytes: 64 << 20, copies: 1 },
             overlay: OverlaySettings {
                 priority: 0,

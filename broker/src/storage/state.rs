@@ -1,4 +1,5 @@
-//! What a broker needs to carry on after a restart: who it is, its journal, its detached sessions.
+//! What a broker needs to carry on after a restart: who it is, its journal, its detached sessions, and what it
+//! carries.
 
 use eddy_protocol::frame::Identity;
 use eddy_protocol::{BatchHeader, BrokerId, Position, Timestamp, seal};
@@ -7,7 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::folder::FileId;
-use super::tables::{BUFFERED, JOURNAL, METADATA, SESSIONS, STORES, batch, row};
+use super::tables::{BUFFERED, BUNDLES, JOURNAL, METADATA, SESSIONS, STORES, batch, row};
 use super::{Result, Storage};
 use crate::core::{Checkpoint, Commit, Floor, JournalRow, Recovered, Skipped, StoreId, Usage};
 
@@ -81,6 +82,7 @@ impl Storage {
                 stores,
                 checkpoint,
                 remembered,
+                bundles: read_rows(transaction, BUNDLES)?,
             })
         })?;
         self.folder.iter().for_each(|folder| folder.remove_other_run_files(recovered.start));
@@ -171,6 +173,9 @@ pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<(
                 (header.last, header.stint, header.resent, accepted.0, &items.bytes()[..]),
             )?;
         }
+    }
+    if !commit.bundles.is_empty() {
+        write_rows(transaction, BUNDLES, &commit.bundles)?;
     }
     if let Some(remembered) = &commit.remembered {
         transaction.open_table(METADATA)?.insert("brokers", &*seal(remembered))?;

@@ -22,6 +22,9 @@ pub(super) const SESSIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("s
 /// The batches in the sessions' buffer.
 pub(super) const BUFFERED: TableDefinition<u64, &[u8]> = TableDefinition::new("parcels");
 
+/// The requests and answers that the broker carries.
+pub(super) const BUNDLES: TableDefinition<u64, &[u8]> = TableDefinition::new("bundles");
+
 /// Each store's row, and its extent.
 pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition::new("store/rows");
 

@@ -1,5 +1,6 @@
 //! The machine's side of the app's calls: publishing, subscribing, requesting and status.
 
+use std::ops::Range;
 use std::task::Poll;
 use std::time::Duration;
 
@@ -215,17 +216,19 @@ impl Machine {
         self.outbox.send_if_welcomed(FromClient::Unsubscribe(id));
     }
 
-    /// Starts a request, which ends as incomplete if it is still open at `deadline`.
+    /// Starts a request, which ends as incomplete if it is still open at `deadline`. A first request may be
+    /// carried for the times in `wait`, which start now.
     pub fn request(
         &mut self,
         filter: &Filter,
         query: Query,
         paging: Paging,
         deadline: Option<Moment>,
+        wait: Option<Range<Moment>>,
     ) -> Poll<Result<RequestId>> {
         let query = Query { filter: std::task::ready!(self.checked_text(filter))?, ..query };
         check_paging(&paging, &self.outbox).map_err(Error::Refused)?;
-        Poll::Ready(Ok(self.requests.open(query, paging, deadline, &mut self.outbox)))
+        Poll::Ready(Ok(self.requests.open((query, paging), (deadline, wait), &mut self.outbox)))
     }
 
     /// The next item that answers a request, or how it ended.

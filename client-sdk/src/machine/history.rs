@@ -135,7 +135,10 @@ impl History {
                 return Err(Incomplete::Refused(reason.into()));
             }
             (self.needs_sorting, self.request) = (true, Some(id));
-            outbox.send(Request::Ask(id, Query { joins_live: true, ..self.query.clone() }));
+            outbox.send(Request::Ask(
+                id,
+                Query { joins_live: true, ..outbox.supported(self.query.clone()) },
+            ));
             return Ok(());
         }
         if std::mem::take(&mut self.needs_sorting) {
@@ -147,8 +150,8 @@ impl History {
         let paging = Paging { order: Some(Order::Oldest), until, after: self.last };
         let since = self.query.since.map(|_| now.since(self.owed_since));
         let history = Some(HistoryAsk { subscription, start: self.start_list(), since });
-        outbox
-            .send(Extension::Ask(id, Box::new(Ask { query: self.query.clone(), paging, history })));
+        let query = outbox.supported(self.query.clone());
+        outbox.send(Extension::Ask(id, Box::new(Ask { query, paging, history })));
         Ok(())
     }
 

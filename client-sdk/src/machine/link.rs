@@ -134,7 +134,7 @@ impl Machine {
         if self.is_kept {
             self.outbox.send(FromClient::Keep);
         }
-        self.requests.ask_again(&mut self.outbox);
+        self.requests.ask_again(now, &mut self.outbox);
         self.pending_calls.ask_again(&mut self.outbox);
         self.welcome = Some(welcome);
         self.has_heard_reach = false;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use eddy_protocol::frame::{AnyFrame, Capabilities, Request};
+use eddy_protocol::frame::{AnyFrame, Capabilities, Query, Request};
 use eddy_protocol::{Frame, Moment, Path, ReceiveWindow, RequestId, Window, WindowMemory};
 
 use super::Wake;
@@ -53,9 +53,17 @@ impl Outbox {
     /// Fails, naming a feature that needs coverage, if the client is at a broker without that.
     pub fn check_coverage(&self, feature: &str) -> Result<(), String> {
         match self.lacks_coverage() {
-            true => Err(format!("it runs an earlier release of Eddy, which has no `{feature}`")),
+            true => Err(lacks_feature(feature)),
             false => Ok(()),
         }
+    }
+
+    /// A query as this broker can take it.
+    pub fn supported(&self, mut query: Query) -> Query {
+        if !self.broker_capabilities.contains(Capabilities::CACHING) {
+            query.avoid_summaries();
+        }
+        query
     }
 
     /// A frame that the broker would not understand is dropped. A call that needs such a frame must
@@ -159,4 +167,9 @@ impl Outbox {
     pub fn pop_wake(&mut self) -> Option<Wake> {
         self.wakes.pop()
     }
+}
+
+/// Why a broker cannot do something.
+pub(super) fn lacks_feature(feature: &str) -> String {
+    format!("it runs an earlier release of Eddy, which has no `{feature}`")
 }

@@ -1,22 +1,27 @@
 //! The client's requests, and the responses that wait for the app to read them.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use eddy_protocol::frame::{
-    Ask, Ending, Extension, Incomplete, Paging, Query, Request, Responses, SortKey,
+    Ask, Capabilities, Ending, Extension, Incomplete, Paging, Query, Request, Responses, SortKey,
 };
 use eddy_protocol::{IdSet, Moment, ReceiveWindow, RequestId};
 
 use super::Wake;
 use super::buffered_batch::{BatchReader, BufferedBatch};
-use super::outbox::Outbox;
+use super::outbox::{Outbox, lacks_feature};
 use crate::Delivery;
 
 /// The most runs of item ids that an unordered request remembers, which take about 12 MB. A request
 /// with more cannot be repeated after a move, since its duplicates could not be dropped.
 const MOST_RUNS: usize = 1 << 18;
+
+/// The broker ends a request whose wait is over. If none has done so this much later, the client does.
+const WAIT_GRACE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 struct OpenRequest {
@@ -29,6 +34,8 @@ struct OpenRequest {
     /// Why an ordered answer lacks items so far, which a repeat could not tell.
     lacking: Option<Incomplete>,
     deadline: Option<Moment>,
+    /// If it may be carried: from when it was last asked, until when.
+    wait: Option<Range<Moment>>,
     queue: VecDeque<BatchReader>,
     window: ReceiveWindow,
     ending: Option<Ending>,
@@ -39,7 +46,7 @@ struct OpenRequest {
 impl OpenRequest {
     /// Asks for what it has yet to get, or says how it must end instead.
     fn ask(&self, id: RequestId, outbox: &mut Outbox) -> Result<(), Option<Incomplete>> {
-        let (mut query, paging) = (self.query.clone(), self.paging);
+        let (mut query, paging) = (outbox.supported(self.query.clone()), self.paging);
         if paging.order.is_some() {
             query.limit = query.limit.map(|limit| limit.saturating_sub(self.count));
         }
@@ -49,11 +56,14 @@ impl OpenRequest {
             return Err(Some(Incomplete::ConnectionLost));
         }
         check_paging(&paging, outbox).map_err(|reason| Some(Incomplete::Refused(reason)))?;
-        match outbox.lacks_coverage() {
-            true => outbox.send(Request::Ask(id, query)),
-            false => {
-                outbox.send(Extension::Ask(id, Box::new(Ask { query, paging, history: None })))
+        let ask = Box::new(Ask { query, paging, history: None });
+        match &self.wait {
+            Some(_) if !outbox.broker_capabilities.contains(Capabilities::CARRYING) => {
+                return Err(Some(Incomplete::Refused(lacks_feature("wait"))));
             }
+            Some(wait) => outbox.send(Extension::AskAndWait(id, ask, wait.end.since(wait.start))),
+            None if outbox.lacks_coverage() => outbox.send(Request::Ask(id, ask.query)),
+            None => outbox.send(Extension::Ask(id, ask)),
         }
         Ok(())
     }
@@ -86,13 +96,15 @@ impl Requests {
 
     pub fn open(
         &mut self,
-        query: Query,
-        paging: Paging,
-        deadline: Option<Moment>,
+        (query, paging): (Query, Paging),
+        (deadline, wait): (Option<Moment>, Option<Range<Moment>>),
         outbox: &mut Outbox,
     ) -> RequestId {
+        let deadline =
+            deadline.into_iter().chain(wait.as_ref().map(|wait| wait.end + WAIT_GRACE)).min();
         let id = self.new_id();
-        self.open.insert(id, OpenRequest { query, paging, deadline, ..OpenRequest::default() });
+        self.open
+            .insert(id, OpenRequest { query, paging, deadline, wait, ..OpenRequest::default() });
         self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
         outbox.wake(Wake::Driver);
         if outbox.is_welcomed {
@@ -108,8 +120,11 @@ impl Requests {
     }
 
     /// Repeats the requests that are still open, at a new broker.
-    pub fn ask_again(&mut self, outbox: &mut Outbox) {
-        self.open.values_mut().for_each(|request| request.window = ReceiveWindow::default());
+    pub fn ask_again(&mut self, now: Moment, outbox: &mut Outbox) {
+        for request in self.open.values_mut() {
+            request.window = ReceiveWindow::default();
+            request.wait.iter_mut().for_each(|wait| wait.start = now);
+        }
         Vec::from_iter(self.open.keys().copied()).into_iter().for_each(|id| self.ask(id, outbox));
     }
 

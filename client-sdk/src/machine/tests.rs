@@ -329,7 +329,7 @@ fn an_ordered_request_continues_after_a_move_unless_the_new_broker_has_no_order(
     let mut script = Script::new(1, Capabilities::OWN);
     let query = Query { limit: Some(5), ..Query::default() };
     let paging = Paging { order: Some(Order::Newest), ..Paging::default() };
-    assert!(script.0.request(&Filter::everything(), query, paging, None).is_ready());
+    assert!(script.0.request(&Filter::everything(), query, paging, None, None).is_ready());
     let (request, _) = script.asked();
     script.respond(request, &[9, 8]);
     script.move_to(Capabilities::OWN);
@@ -345,7 +345,9 @@ fn an_ordered_request_continues_after_a_move_unless_the_new_broker_has_no_order(
 fn an_ordered_answer_that_lacked_items_before_a_move_ends_as_incomplete() {
     let mut script = Script::new(1, Capabilities::OWN);
     let paging = Paging { order: Some(Order::Oldest), ..Paging::default() };
-    assert!(script.0.request(&Filter::everything(), Query::default(), paging, None).is_ready());
+    assert!(
+        script.0.request(&Filter::everything(), Query::default(), paging, None, None).is_ready()
+    );
     let (request, _) = script.asked();
     script.send(Extension::Lacking(request, missing().unwrap()));
     script.respond(request, &[1]);
@@ -360,7 +362,7 @@ fn an_ordered_answer_that_lacked_items_before_a_move_ends_as_incomplete() {
 fn a_request_keeps_the_brokers_that_were_out_of_reach_at_its_end() {
     let mut script = Script::new(1, Capabilities::OWN);
     let (query, paging) = Default::default();
-    assert!(script.0.request(&Filter::everything(), query, paging, None).is_ready());
+    assert!(script.0.request(&Filter::everything(), query, paging, None, None).is_ready());
     let (request, _) = script.asked();
     script.send(Extension::OutOfReach(vec!["edge".into()]));
     script.end(request, None);

@@ -43,7 +43,8 @@ pub(super) struct Generator {
 impl Plan {
     /// The run that a seed stands for. Consecutive seeds cycle through six fault profiles. Every
     /// second cycle is about the past: it has fewer brokers and clients, and more stores,
-    /// histories and requests. Every fifth run also has thin links and clients that are costly to serve.
+    /// histories and requests. Every fifth run also has thin links and clients that are costly to serve. Two in
+    /// seven have cooperating caches, and requests that are carried.
     pub fn from_seed(seed: u64) -> Self {
         Self::generate(seed, seed % 12 >= 6)
     }
@@ -98,6 +99,9 @@ impl Plan {
         }
         if seed % 5 == 1 {
             generator.add_load(&mut plan);
+        }
+        if matches!(seed % 7, 1 | 2) {
+            generator.add_cooperation(&mut plan);
         }
         generator.steps.sort_by_key(|(time, _)| *time);
         Self { steps: generator.steps, ..plan }

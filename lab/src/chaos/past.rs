@@ -72,7 +72,7 @@ impl Generator {
         }
     }
 
-    fn interest_near_a_store(&mut self, plan: &Plan) -> Interest {
+    pub(super) fn interest_near_a_store(&mut self, plan: &Plan) -> Interest {
         let (any, stored) = (self.interest(), Vec::from_iter(&plan.stores));
         let Some(near) = (!stored.is_empty()).then(|| self.pick(&stored).interest) else {
             return any;
@@ -112,6 +112,7 @@ impl Generator {
         RequestOptions {
             reach: Some(self.pick(&[Reach::Subscribed, Reach::All])),
             is_first: false,
+            wait: None,
             limit: self.pick(&[None, Some(1), Some(10), Some(100)]),
             since,
             paging: Paging { order, until, after: None },
@@ -208,6 +209,6 @@ impl Generator {
     }
 }
 
-fn set(settings: &mut Settings, key: &str, value: &str) {
+pub(super) fn set(settings: &mut Settings, key: &str, value: &str) {
     settings.set(key, value).expect("these are valid settings");
 }

@@ -3,7 +3,7 @@
 
 use eddy_protocol::frame::{
     AnyFrame, Capabilities, Extension, Message, Peer, Request, Responses, Slice, Source,
-    StreamMessage, ToClient, Unicast,
+    StreamMessage, ToClient, Transfer, Unicast,
 };
 use eddy_protocol::{BatchBuilder, FilterId, Frame, Selection};
 
@@ -43,6 +43,10 @@ pub enum AnyFault {
     StopReplicaShort,
     /// Send items as fast as the socket takes them, however thin the link.
     FloodLinks,
+    /// Tell a neighbour that the caches behind a link are empty.
+    EmptySummaries,
+    /// Lose the answers that are carried.
+    LoseCarriedAnswers,
 }
 
 impl AnyFault {
@@ -61,6 +65,15 @@ impl AnyFault {
             }
             (Self::Base(fault), AnyFrame::Base(_)) => {
                 return fault.apply(frame.into_base()).into_iter().map(AnyFrame::Base).collect();
+            }
+            (Self::EmptySummaries, AnyFrame::Extension(Extension::Summary(summary, _))) => {
+                **summary = Default::default()
+            }
+            (
+                Self::LoseCarriedAnswers,
+                AnyFrame::Extension(Extension::Transfer(Transfer::Send(bundle))),
+            ) if bundle.answer.is_some() => {
+                return Vec::new();
             }
             (Self::SkipAtHistoryStart, AnyFrame::Extension(Extension::HistoryStart(_, start))) => {
                 start.iter_mut().for_each(|(_, position)| *position = position.plus(SKIPPED));

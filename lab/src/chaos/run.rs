@@ -85,6 +85,7 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
             world.advance_to(next_sample);
             let statuses: Vec<_> = world.statuses().map(|(n, s)| (next_sample, n, s)).collect();
             world.scenario.tap.log.statuses.extend(statuses);
+            world.sample_carried(next_sample);
             world.scenario.tap.sample_links(&world.network, next_sample);
             next_sample += SAMPLE_INTERVAL;
         }
@@ -100,11 +101,19 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
         log.contents.extend(stores.map(|(filter, ids)| ((broker, filter), ids)));
         log.last_statuses.insert(broker, status);
     }
+    world.sample_carried(world.time);
     world.scenario.tap.finish(world.time);
     (world.scenario.record, world.scenario.tap)
 }
 
 impl World<SeededRun<'_>> {
+    fn sample_carried(&mut self, time: Duration) {
+        for broker in 0..self.scenario.plan.brokers.len() {
+            let bytes = self.core(broker).map_or(0, |core| core.carried_bytes());
+            self.scenario.tap.log.carried.extend((bytes > 0).then_some((time, broker, bytes)));
+        }
+    }
+
     fn trace(&mut self, line: fmt::Arguments<'_>) {
         if let Some(trace) = &mut self.scenario.trace {
             trace(format_args!("{:>10.6} {line}", self.time.as_secs_f64()));

@@ -31,6 +31,7 @@ pub(super) fn report(plan: &Plan, record: &Record, tap: &Tap) -> Report {
         },
         reachability: &Sampled { plan, log: &tap.log },
         interests: interests(plan).map(|interest| (interest.to_string(), interest)).collect(),
+        ended: tap.log.ended,
         tap: Some(&tap.log),
     };
     let findings = check(&evidence, usize::MAX);

@@ -11,6 +11,9 @@ use super::requests::{is_in_range, precedes};
 use super::{Evidence, Findings, Kind, RunId};
 use crate::client::{Published, Requested};
 
+/// Long enough for a summary to cross a seeded run's overlay.
+const SUMMARISED_WITHIN: Duration = Duration::from_millis(250);
+
 pub(super) fn answers_in_a_settled_overlay_are_complete(
     evidence: &Evidence<'_>,
     findings: &mut Findings,
@@ -19,6 +22,10 @@ pub(super) fn answers_in_a_settled_overlay_are_complete(
     for request in evidence.record.requests.iter().filter(|one| one.began >= holders.tap.settled) {
         let Some(ended) = &request.ended else { continue };
         let fault = match &ended.incomplete {
+            // Nobody tells a carried request that there is no answer. `carrying` checks that it gets any there is.
+            Some(_) if evidence.wait_of(request).is_some() && request.arrivals.is_empty() => {
+                continue;
+            }
             Some(reason) if !holders.excuses(reason) => format!("was incomplete: {reason}"),
             None if is_flood(request)
                 && !request.is_full()
@@ -65,7 +72,7 @@ pub(super) fn answers_in_a_settled_overlay_have_what_stores_hold(
     let Some(holders) = Holders::of(evidence) else { return };
     let settled = holders.tap.settled;
     let answered = evidence.record.requests.iter().filter(|request| request.ended.is_some());
-    for request in answered.filter(|request| request.began >= settled) {
+    for request in answered.filter(|one| one.began >= settled && evidence.wait_of(one).is_none()) {
         let is_held =
             |item: usize| holders.is_stored(item) && evidence.record.items[item].at < request.began;
         require(evidence, request, is_held, "which a store has", findings);
@@ -100,9 +107,23 @@ pub(super) fn complete_floods_have_all_that_was_held(
     }
 }
 
+/// In a settled overlay, summaries lead to each item that a cache is sure to have held for a while.
+pub(super) fn summaries_find_what_caches_hold(evidence: &Evidence<'_>, findings: &mut Findings) {
+    let Some(tap) = evidence.tap.filter(|tap| tap.caches_have_room) else { return };
+    for request in evidence.record.requests.iter().filter(|one| one.began >= tap.settled) {
+        let is_kept = |&(run, since): &(RunId, Duration)| {
+            since + SUMMARISED_WITHIN < request.began && evidence.runs[run].ended.is_none()
+        };
+        if request.options.reach == Some(Reach::Summary) && request.is_complete() {
+            let is_cached = |item: usize| tap.traffic[item].delivered_by.iter().any(is_kept);
+            require(evidence, request, is_cached, "which a cache had", findings);
+        }
+    }
+}
+
 /// Notes a breach if an answer lacks a matching item for which `is_owed` holds. An answer that has
 /// reached its limit may lack those that would come after its last item.
-fn require(
+pub(super) fn require(
     evidence: &Evidence<'_>,
     request: &Requested,
     is_owed: impl Fn(usize) -> bool,

@@ -16,7 +16,8 @@ pub(super) fn subscribing_returns(evidence: &Evidence<'_>, findings: &mut Findin
 
 pub(super) fn requests_end(evidence: &Evidence<'_>, findings: &mut Findings) {
     for one in &evidence.record.requests {
-        if one.ended.is_none() && is_answer_due(evidence, one.client, one.abandoned) {
+        let may_wait = evidence.wait_of(one).is_some_and(|wait| one.began + wait > evidence.ended);
+        if one.ended.is_none() && !may_wait && is_answer_due(evidence, one.client, one.abandoned) {
             let who = evidence.caller(one.client, &one.filter);
             findings.add(Kind::Unanswered, who, "the request never ended");
         }

@@ -10,7 +10,7 @@ use eddy_protocol::BrokerId;
 use foldhash::HashMap;
 
 use super::TapLog;
-use crate::client::{Arrival, Published, Record, Subscribed};
+use crate::client::{Arrival, Published, Record, Requested, Subscribed};
 use crate::oracle::Interest;
 
 pub(crate) struct Evidence<'a> {
@@ -27,6 +27,8 @@ pub(crate) struct Evidence<'a> {
     pub reachability: &'a dyn Reachability,
     /// The filters that the oracle understands, by their text.
     pub interests: HashMap<String, Interest>,
+    /// The run lasted at least until this time.
+    pub ended: Duration,
     pub tap: Option<&'a TapLog>,
 }
 
@@ -142,6 +144,14 @@ impl Evidence<'_> {
         let (called, ended) = (subscription.called, subscription.ended.unwrap_or(Duration::MAX));
         let absences = self.record.clients[subscription.client].absences();
         absences.filter(move |absence| absence.end > called && absence.start < ended)
+    }
+
+    /// How long a request may be carried, if it may be.
+    pub(super) fn wait_of(&self, request: &Requested) -> Option<Duration> {
+        let carrying = self.brokers.iter().filter(|broker| broker.routing.forwarding().is_some());
+        let timeouts =
+            carrying.map(|broker| broker.request.timeout).filter(|_| request.options.is_first);
+        request.options.wait.or(timeouts.max())
     }
 
     /// Names a client's call in the description of a breach.

@@ -8,6 +8,7 @@
 mod answers;
 mod bounds;
 mod calls;
+mod carrying;
 mod economy;
 mod evidence;
 mod fairness;
@@ -47,12 +48,15 @@ const RULES: &[(Point, Rule)] = &[
     (Point::Past, answers::answers_in_a_settled_overlay_have_what_stores_hold),
     (Point::Past, answers::complete_answers_have_what_known_stores_keep),
     (Point::Past, answers::complete_floods_have_all_that_was_held),
+    (Point::Past, answers::summaries_find_what_caches_hold),
+    (Point::Past, carrying::waiting_requests_are_answered),
     (Point::Past, stores::stores_converge),
     (Point::Past, stores::stores_keep_to_their_filters_and_limits),
     (Point::Economy, economy::items_cross_only_the_links_that_they_must),
     (Point::Economy, economy::no_filter_on_a_link_is_needless),
     (Point::Bounds, bounds::nothing_exceeds_its_limit),
     (Point::Bounds, bounds::nothing_is_left_behind),
+    (Point::Bounds, carrying::bundles_keep_to_their_room_and_lifetime),
     (Point::Bounds, fairness::control_frames_never_wait_long),
 ];
 

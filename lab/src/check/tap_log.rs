@@ -26,6 +26,8 @@ pub(crate) struct TapLog {
     pub client_brokers: Vec<Option<usize>>,
     /// Each running broker's status at intervals, with the time and the broker's number.
     pub statuses: Vec<(Duration, usize, Status)>,
+    /// At the same times, and at the end: the bytes of requests and answers at each broker that carried any.
+    pub carried: Vec<(Duration, usize, usize)>,
     /// Each link in both directions, with a period in which it worked at every such interval.
     pub links: Vec<((usize, usize), Range<Duration>)>,
     /// For each direction of a link with a rate, the longest queue that a broker added items to, and when.

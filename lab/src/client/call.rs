@@ -1,6 +1,7 @@
 //! The calls that a client can be told to make. Brokers are given by their numbers.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use eddy_client::{Filter, Item, Reach};
 use eddy_protocol::Timestamp;
@@ -38,6 +39,8 @@ pub(crate) struct RequestOptions {
     pub reach: Option<Reach>,
     /// Whether it asks for one item only.
     pub is_first: bool,
+    /// How long a first request may be carried.
+    pub wait: Option<Duration>,
     pub limit: Option<u64>,
     pub since: Option<Timestamp>,
     pub paging: Paging,

@@ -157,7 +157,9 @@ impl Client {
     ) -> Poll<Result<()>> {
         let RequestOptions { reach, is_first: first, since, paging, .. } = options;
         let query = Query { reach, first, limit: options.most_items(), since, ..Query::default() };
-        let id = ready!(self.machine.request(filter, query, paging, None))?;
+        let now = self.clock.read(*time).moment;
+        let wait = options.wait.map(|wait| now..now + wait);
+        let id = ready!(self.machine.request(filter, query, paging, None, wait))?;
         self.requests.insert(id, record.requests.len());
         record.requests.push(Requested {
             id,

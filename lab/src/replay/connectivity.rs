@@ -103,7 +103,7 @@ impl<'a> Connectivity<'a> {
     }
 
     /// The epochs that touch a stretch of time, each with its own stretch.
-    fn during(
+    pub fn during(
         &self,
         times: Range<Duration>,
     ) -> impl DoubleEndedIterator<Item = (Range<Duration>, &Partitions)> {

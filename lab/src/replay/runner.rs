@@ -106,7 +106,13 @@ pub(super) async fn run_script(
     runner.read_all_counters().await;
 
     let Recording { record, meters } = &mut *recording.borrow_mut();
-    let mut replay = Replay::new(script, std::mem::take(record), meters, verdict, runner.zero);
+    let mut replay = Replay::new(
+        script,
+        std::mem::take(record),
+        (meters, &runner.connectivity),
+        verdict,
+        runner.zero,
+    );
     if runner.lateness > TOLERABLE_LATENESS {
         let late = runner.lateness.as_secs_f64();
         replay.summary.warnings.push(format!("this machine fell {late:.1} s behind the script"));

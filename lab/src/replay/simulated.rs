@@ -190,10 +190,7 @@ impl Scenario for Simulation<'_> {
             let meters = &mut world.scenario.recording.borrow_mut().meters;
             match frame.base() {
                 Frame::Request(request) => meters.note_request(from, to, request, world.time),
-                frame @ Frame::Peer(_) if frame.cost() == 0 => {
-                    meters.note_control(frame, world.time)
-                }
-                _ => {}
+                _ => meters.note_control(&frame, world.time),
             }
         }
         world.send(socket, Packet::Frame(frame));

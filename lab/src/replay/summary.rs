@@ -6,6 +6,7 @@ use std::time::Duration;
 use indexmap::IndexMap;
 use serde::Serialize;
 
+use super::connectivity::Connectivity;
 use super::measures::{Measure, Meters};
 use super::verdict::Verdict;
 use crate::client::{Failure, Record};
@@ -63,7 +64,8 @@ pub struct Summary {
     pub warnings: Vec<String>,
 }
 
-/// Control traffic over all links, from the warm-up to the end: link states, filters, watermarks and repairs.
+/// Control traffic over all links, from the warm-up to the end: link states, filters, watermarks, repairs, and what
+/// caches tell each other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[non_exhaustive]
 pub struct Control {
@@ -121,7 +123,7 @@ impl Replay {
     pub(super) fn new(
         script: &Script,
         record: Record,
-        meters: &mut Meters,
+        (meters, connectivity): (&mut Meters, &Connectivity<'_>),
         verdict: Verdict,
         zero: Duration,
     ) -> Self {
@@ -150,7 +152,7 @@ impl Replay {
             promise_kept: verdict.is_kept(),
             verdict,
             links: links.collect(),
-            measures: meters.measure(&record, topology),
+            measures: meters.measure(&record, (topology, connectivity)),
             clients: script.clients.iter().cloned().zip(clients).collect(),
             broker_events: None,
             control: None,

@@ -87,6 +87,7 @@ pub(super) fn verdict(
         },
         reachability: &Scripted { script, record, connectivity, settling_time },
         interests: Default::default(),
+        ended: script.end,
         tap: None,
     };
     let findings = check(&evidence, MOST_BREACHES_DESCRIBED);

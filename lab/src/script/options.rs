@@ -11,7 +11,8 @@ use crate::client::RequestOptions;
 use crate::step::{Payload, Timeline};
 
 /// The words that stand alone, and the keys that may be given more than once.
-const FLAGS: [&str; 7] = ["first", "quiet", "drop", "nearby", "home", "stop", "silent"];
+const FLAGS: [&str; 10] =
+    ["first", "quiet", "drop", "nearby", "home", "stop", "silent", "quadratic", "odd", "even"];
 const REPEATED: [&str; 2] = ["at", "except"];
 
 pub(super) const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
@@ -68,9 +69,18 @@ impl Options {
     }
 
     pub fn request_options(&self) -> Outcome<RequestOptions> {
-        let reaches = [("sub", Reach::Subscribed), ("fld", Reach::Flood), ("all", Reach::All)];
+        let reaches = [
+            ("sub", Reach::Subscribed),
+            ("fld", Reach::Flood),
+            ("all", Reach::All),
+            ("summary", Reach::Summary),
+        ];
         let reach = self.get("reach", |text| Words::new(text).choose(&reaches))?;
-        Ok(RequestOptions { reach, is_first: self.has("first"), ..RequestOptions::default() })
+        let (is_first, wait) = (self.has("first"), self.get("wait", span)?);
+        if wait.is_some() && !is_first {
+            return Err("wait needs `first`, since only a request for one item is carried".into());
+        }
+        Ok(RequestOptions { reach, is_first, wait, ..RequestOptions::default() })
     }
 
     pub fn payload(&self) -> Outcome<Payload> {

@@ -126,7 +126,7 @@ impl Draft {
             "request" => {
                 let mut options = Options::default();
                 while let Some(word) = words.peek().filter(|word| word.starts_with("--")) {
-                    let flags = ["--first", "--reach"];
+                    let flags = ["--first", "--reach", "--wait"];
                     if let Some(reach) = word.strip_prefix("--reach=") {
                         return Err(format!("write `--reach {reach}`, with a space"));
                     }
@@ -134,7 +134,7 @@ impl Draft {
                         return Err(unknown(word, &flags));
                     }
                     words.skip("--");
-                    options.read_one(words, &["first", "reach"])?;
+                    options.read_one(words, &["first", "reach", "wait"])?;
                 }
                 Call::Request(words.filter()?, options.request_options()?)
             }

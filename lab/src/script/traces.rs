@@ -101,7 +101,8 @@ impl Draft {
         start: Duration,
         words: &mut Words<'_>,
     ) -> Outcome {
-        let known = ["trace", "time", "name", "client", "first", "reach", "scale", "at", "until"];
+        let known =
+            ["trace", "time", "name", "client", "first", "wait", "reach", "scale", "at", "until"];
         let options = Options::read(words, &known)?;
         let path = self.file_of(&options, "trace")?;
         let [time, name] =

@@ -13,7 +13,7 @@ use crate::workload::{Clusters, Demand, Failures, Process, Roaming, Trace, Workl
 
 pub(super) const WORKLOADS: [&str; 4] = ["publishers", "subscribers", "requests", "churn"];
 
-const DEMAND: [&str; 4] = ["topics", "zipf", "locality", "at"];
+const DEMAND: [&str; 7] = ["topics", "zipf", "quadratic", "odd", "even", "locality", "at"];
 
 #[derive(Clone, Copy)]
 enum Churned {
@@ -35,7 +35,7 @@ impl Draft {
             }
             "publishers" => &["rate", "size", "ttl"],
             "subscribers" => &["intensity", "stay", "quiet", "reach"],
-            "requests" => &["rate", "first", "reach", "clustered", "spread"],
+            "requests" => &["rate", "first", "wait", "reach", "clustered", "spread"],
             _ => return self.read_churn(start, words),
         };
         let options = Options::read(words, &[own, &DEMAND, &["until"]].concat())?;
@@ -89,7 +89,7 @@ impl Draft {
         let known: &[&str] = match churned {
             Links => &["every", "down", "silent"],
             Brokers => &["every", "down", "trace", "scale", "stop", "except"],
-            Clients => &["trace", "scale", "drop", "home", "topics", "zipf", "locality", "at"],
+            Clients => &[&["trace", "scale", "drop", "home"][..], &DEMAND].concat(),
         };
         let options = Options::read(words, &[known, &["until"]].concat())?;
         let at_random = || {
@@ -168,11 +168,18 @@ impl Draft {
         let demand = Demand {
             topics: options.get("topics", count)?.unwrap_or(1),
             exponents: options.get("zipf", exponents)?.unwrap_or(vec![0.0]),
+            is_quadratic: options.has("quadratic"),
+            parity: ["even", "odd"].iter().position(|word| options.has(word)),
             locality: options.get("locality", exponent)?.unwrap_or(0.0),
             places: self.places(options)?,
         };
         match demand.exponents.len() {
             _ if options.has("zipf") && !options.has("topics") => Err("zipf needs `topics`")?,
+            _ if demand.is_quadratic && (options.has("zipf") || !options.has("topics")) => {
+                Err("quadratic needs `topics`, and takes the place of `zipf`")?
+            }
+            _ if options.has("odd") && options.has("even") => Err("give odd or even, not both")?,
+            _ if options.has("even") && demand.topics < 2 => Err("even needs at least 2 topics")?,
             1 if options.has("locality") => {
                 Err("locality needs an exponent for each region, as in `zipf -1/0/1`")?
             }

@@ -14,6 +14,10 @@ pub(crate) struct Demand {
     pub topics: usize,
     /// One for each region. A negative one makes the last topic the most popular.
     pub exponents: Vec<f64>,
+    /// Whether the weights fall as squares instead (Gagliardi, 3.4).
+    pub is_quadratic: bool,
+    /// If only the odd topics are wanted 1, and if only the even ones 0.
+    pub parity: Option<usize>,
     /// The Zipf exponent of the regions' sizes.
     pub locality: f64,
     /// The brokers whose clients have this demand, in ascending order.
@@ -31,15 +35,26 @@ pub(super) struct Popularity {
 
 impl Demand {
     pub(super) fn draw(&self, topology: &Topology, random: &mut impl Rng) -> Popularity {
-        let cumulative = self.exponents.iter().map(|&exponent| zipf(self.topics, exponent));
+        let cumulative = self.exponents.iter().map(|&exponent| self.cumulative_weights(exponent));
         let regions = self.draw_regions(topology, random);
         Popularity { cumulative: cumulative.collect(), regions, filters: BTreeMap::new() }
+    }
+
+    fn cumulative_weights(&self, exponent: f64) -> Vec<f64> {
+        let weight = |(zipf, topic): (f64, usize)| match self.parity {
+            Some(parity) if topic % 2 != parity => 0.0,
+            _ if self.is_quadratic => {
+                ((self.topics + 1 - topic) as f64 / self.topics as f64).powi(2)
+            }
+            _ => zipf,
+        };
+        added_up(zipf(self.topics, exponent).zip(1..).map(weight))
     }
 
     /// Each region in turn is a random broker and those nearest to it that are not yet taken.
     fn draw_regions(&self, topology: &Topology, random: &mut impl Rng) -> Vec<usize> {
         let (mut regions, mut free) = (vec![0; topology.nodes().len()], self.places.clone());
-        let sizes = zipf(self.exponents.len(), self.locality);
+        let sizes = added_up(zipf(self.exponents.len(), self.locality));
         let (whole, brokers) = (sizes[sizes.len() - 1], free.len());
         for (region, so_far) in sizes.into_iter().enumerate() {
             let Some(&centre) = free.choose(random) else { break };
@@ -68,9 +83,12 @@ impl Popularity {
     }
 }
 
-fn zipf(count: usize, exponent: f64) -> Vec<f64> {
-    let rank = |place| if exponent < 0.0 { count - place } else { place + 1 };
-    let weights = (0..count).map(|place| (rank(place) as f64).powf(-exponent.abs()));
+fn zipf(count: usize, exponent: f64) -> impl Iterator<Item = f64> {
+    let rank = move |place| if exponent < 0.0 { count - place } else { place + 1 };
+    (0..count).map(move |place| (rank(place) as f64).powf(-exponent.abs()))
+}
+
+fn added_up(weights: impl Iterator<Item = f64>) -> Vec<f64> {
     let add = |sum: &mut f64, weight| {
         *sum += weight;
         Some(*sum)

@@ -3,6 +3,8 @@
 //! A variant's position is its number on the wire. These enums are closed: a new kind of frame is an
 //! `Extension`, as `CONTRIBUTING.md` describes.
 
+mod bundles;
+mod caching;
 mod client;
 mod copies;
 mod handshake;
@@ -16,6 +18,10 @@ mod request;
 mod split;
 mod store;
 
+#[doc(hidden)]
+pub use bundles::{Bundle, BundleKey, Forwarding, Question, Transfer};
+#[doc(hidden)]
+pub use caching::{CacheSignal, Noted, PathNotes, Popularity};
 pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
 #[doc(hidden)]
 pub use copies::{CopyList, CopyPart};

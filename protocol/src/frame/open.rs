@@ -8,10 +8,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Absence, Ask, CopyList, CopyPart, Forget, Frame, Holding, Incomplete, Message, Peer, Request,
-    Scoped, Slice, Statement, StreamFrame, StreamMessage, Timing, ToClient, Unicast,
+    Absence, Ask, CacheSignal, CopyList, CopyPart, Forget, Frame, Holding, Incomplete, Message,
+    Noted, PathNotes, Peer, Request, Scope, Scoped, Slice, Statement, StreamFrame, StreamMessage,
+    Timing, ToClient, Transfer, Unicast,
 };
-use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId};
+use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId, Summary};
 
 /// A frame of protocol version 1 as it was released, or anything that was added since.
 #[doc(hidden)]
@@ -72,6 +73,21 @@ pub enum Extension {
     /// From a client. An `Echo` with the same number follows all that its session is owed of what brokers
     /// have accepted by now.
     Barrier(u64),
+    /// Flooded: some broker wants summaries of the caches, for so much longer.
+    WantSummaries(Duration),
+    /// Along the tree: what the caches behind the sender hold. If the flag is set, this replaces what the
+    /// sender has said before. Otherwise it adds to that.
+    Summary(Box<Summary>, bool),
+    /// Between brokers: a request with notes for cache policies.
+    Noted(Box<Noted>),
+    /// Between brokers: the notes that go with a request's responses from here on.
+    ResponseNotes(RequestId, PathNotes),
+    /// To a neighbour: about neighbourhood caching.
+    CacheSignal(CacheSignal),
+    /// From a client: a first request that may be held and carried for so long.
+    AskAndWait(RequestId, Box<Ask>, Duration),
+    /// To a neighbour: about a carried request or answer.
+    Transfer(Transfer),
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -98,6 +114,12 @@ impl Extension {
                 Some(Capabilities::COPIES)
             }
             Self::Timing(_) | Self::Stream(_) | Self::Barrier(_) => Some(Capabilities::PATHS),
+            Self::WantSummaries(_)
+            | Self::Summary(..)
+            | Self::Noted(_)
+            | Self::ResponseNotes(..)
+            | Self::CacheSignal(_) => Some(Capabilities::CACHING),
+            Self::AskAndWait(..) | Self::Transfer(_) => Some(Capabilities::CARRYING),
             Self::Unknown => None,
         }
     }
@@ -105,20 +127,19 @@ impl Extension {
     /// The memory that it holds outside itself, which counts toward a broker's `limits.backlog`.
     pub fn heap_bytes(&self) -> usize {
         match self {
-            Self::Ask(_, ask) => ask.query.filter.len(),
+            Self::Ask(_, ask) | Self::AskAndWait(_, ask, _) => ask.query.filter.len(),
             Self::HistoryStart(_, start) => size_of_val(&start[..]),
             Self::OutOfReach(names) => names.iter().map(String::len).sum(),
             Self::Forget(_, forget) | Self::Forgotten(_, forget) => forget.name.len(),
-            Self::Scoped(scoped) => {
-                let within = scoped.scope.within.as_ref().map_or(0, Coverage::heap_bytes);
-                match &scoped.request {
-                    Request::Forward { query, answered, .. }
-                    | Request::Seek { query, answered, .. } => {
-                        within + query.filter.len() + answered.len() * size_of::<IdRun>()
-                    }
-                    _ => within,
-                }
-            }
+            Self::Scoped(scoped) => request_bytes(&scoped.request, Some(&scoped.scope)),
+            Self::Noted(noted) => request_bytes(&noted.request, noted.scope.as_ref()),
+            Self::Summary(summary, _) => summary.bytes(),
+            Self::CacheSignal(CacheSignal::Changes(all)) => size_of_val(&all[..]),
+            Self::Transfer(Transfer::Send(bundle)) => bundle.heap_bytes(),
+            Self::WantSummaries(_)
+            | Self::ResponseNotes(..)
+            | Self::CacheSignal(_)
+            | Self::Transfer(_) => 0,
             Self::Lacking(_, Incomplete::Missing(text) | Incomplete::Refused(text)) => text.len(),
             Self::Lacking(..) | Self::Barrier(_) => 0,
             Self::Held(_, holding) => holding.heap_bytes(),
@@ -142,6 +163,16 @@ impl Extension {
     }
 }
 
+fn request_bytes(request: &Request, scope: Option<&Scope>) -> usize {
+    let within = scope.and_then(|scope| scope.within.as_ref()).map_or(0, Coverage::heap_bytes);
+    match request {
+        Request::Forward { query, answered, .. } | Request::Seek { query, answered, .. } => {
+            within + query.filter.len() + answered.len() * size_of::<IdRun>()
+        }
+        _ => within,
+    }
+}
+
 /// What one end of a connection can do beyond the first release, as a set of bits.
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -160,8 +191,16 @@ impl Capabilities {
 
     /// Timing frames, windows that grow, fetch streams and barriers.
     pub const PATHS: Self = Self(4);
+    /// Summaries of caches, notes on requests, and neighbourhood caching.
+    pub const CACHING: Self = Self(8);
+
+    /// Requests and answers that are held and carried.
+    pub const CARRYING: Self = Self(16);
+
     /// Those of this build.
-    pub const OWN: Self = Self(Self::COVERAGE.0 | Self::COPIES.0 | Self::PATHS.0);
+    pub const OWN: Self = Self(
+        Self::COVERAGE.0 | Self::COPIES.0 | Self::PATHS.0 | Self::CACHING.0 | Self::CARRYING.0,
+    );
 
     /// Whether it has all of `other`.
     pub fn contains(self, other: Self) -> bool {
@@ -370,11 +409,49 @@ mod tests {
             (Extension::Forgotten(15, forget), "080f0162010300"),
             (Extension::Lacking(id, Incomplete::Missing("m".into())), "090106016d"),
         ];
-        for (extension, hex) in cases {
-            let (frame, bytes) = (AnyFrame::from(extension.clone()), encoded(&extension.into()));
-            assert_eq!(String::from_iter(bytes[5..].iter().map(|byte| format!("{byte:02x}"))), hex);
-            assert_eq!(read_both_ways(bytes), (frame, Frame::Unknown));
-        }
+        cases.into_iter().for_each(|(extension, hex)| assert_bytes(extension, hex));
+    }
+
+    /// A bundle's bytes are also those of a row in the data folder.
+    #[test]
+    fn the_frames_for_caches_and_carrying_keep_their_bytes() {
+        use crate::frame::{Bundle, Forwarding, Popularity, Question, Source};
+        let (id, time) = (RequestId(1), Duration::from_secs(2));
+        let notes = PathNotes { hops: 3, centrality: 4, is_redirected: true, is_cached: false };
+        let summary = Summary::of([eddy_filter::Attributes::new().with("a", true).view()]);
+        let noted = Noted { request: Request::Cancel(id), scope: None, notes, is_for_cache: true };
+        let changes = vec![(crate::FilterDigest(5), Popularity { count: 6, is_cached: true })];
+        let ask = Ask { query: Query::default(), paging: Paging::default(), history: None };
+        let bundle = Bundle {
+            id,
+            home: BrokerId(7),
+            question: Question { filter: "f".into(), since: Some(Timestamp(8)), until: None },
+            answer: Some((Source::Store, Batch::default())),
+            forwarding: Forwarding::Spray(9),
+            copies: 4,
+            lifetime: time,
+            is_durable: true,
+            hops: 10,
+            visited: vec![BrokerId(11)],
+            notes,
+        };
+        let cases = [
+            (Extension::WantSummaries(time), "110200"),
+            (Extension::Summary(Box::new(summary), true), "H1"),
+            (Extension::Noted(Box::new(noted)), "130401000304010001"),
+            (Extension::ResponseNotes(id, notes), "140103040100"),
+            (Extension::CacheSignal(CacheSignal::Changes(changes)), "150001050601"),
+            (Extension::AskAndWait(id, Box::new(ask), time), "H2"),
+            (Extension::Transfer(Transfer::Offer(bundle.key())), "17000101"),
+            (Extension::Transfer(Transfer::Send(Box::new(bundle))), "H3"),
+        ];
+        cases.into_iter().for_each(|(extension, hex)| assert_bytes(extension, hex));
+    }
+
+    fn assert_bytes(extension: Extension, hex: &str) {
+        let (frame, bytes) = (AnyFrame::from(extension.clone()), encoded(&extension.into()));
+        assert_eq!(String::from_iter(bytes[5..].iter().map(|byte| format!("{byte:02x}"))), hex);
+        assert_eq!(read_both_ways(bytes), (frame, Frame::Unknown));
     }
 
     #[test]

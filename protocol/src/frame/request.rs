@@ -75,6 +75,17 @@ pub struct Query {
     pub fills: bool,
 }
 
+impl Query {
+    /// Makes it fit for a broker that knows no summaries, by asking every cache instead. This is plumbing
+    /// between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn avoid_summaries(&mut self) {
+        if self.reach == Some(Reach::Summary) {
+            self.reach = Some(Reach::Flood);
+        }
+    }
+}
+
 /// Which brokers a request visits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
@@ -85,6 +96,9 @@ pub enum Reach {
     Flood,
     /// All of them, and their journals as well as their caches.
     All,
+    /// Those whose caches say that they may hold matches, nearest first. A broker of the first release
+    /// is asked as by `Flood`.
+    Summary,
 }
 
 /// Items in answer to a request.

@@ -27,6 +27,13 @@ pub struct ArrivalId(u64);
 #[derive(Clone)]
 pub struct Scan(Range<ArrivalId>);
 
+impl Scan {
+    /// How many arrivals it spans, whether or not their items are still here.
+    pub fn len(&self) -> u32 {
+        self.0.end.0.saturating_sub(self.0.start.0).try_into().unwrap_or(u32::MAX)
+    }
+}
+
 /// The part of one block that a search looks at next.
 pub struct BlockRange {
     block: usize,
@@ -97,6 +104,7 @@ pub struct Arrivals {
     /// When a block may next be due for indexing.
     indexing_at: Option<Moment>,
     examined: u64,
+    departures: u64,
 }
 
 impl Arrivals {
@@ -133,6 +141,7 @@ impl Arrivals {
         let position = block.position(arrival).expect("every entry has its row");
         let encoded = std::mem::take(&mut block.rows[position].encoded);
         block.present -= 1;
+        self.departures += 1;
         if block.present == 0 {
             self.blocks.remove(number);
         } else if block.present * 4 < block.rows.len() {
@@ -172,6 +181,32 @@ impl Arrivals {
 
     pub fn scan(&self) -> Scan {
         Scan(ArrivalId(0)..self.next_arrival)
+    }
+
+    /// The items that have arrived since a scan began.
+    pub fn scan_after(&self, Scan(earlier): &Scan) -> Scan {
+        Scan(earlier.end..self.next_arrival)
+    }
+
+    /// How many items have ever arrived.
+    pub fn count(&self) -> u64 {
+        self.next_arrival.0
+    }
+
+    /// How many items have ever left.
+    pub fn departures(&self) -> u64 {
+        self.departures
+    }
+
+    /// The items of a range, oldest first.
+    pub fn items(
+        &self,
+        BlockRange { block, arrivals }: BlockRange,
+    ) -> impl Iterator<Item = ItemRef<'_>> {
+        let rows = &self.blocks[block].rows;
+        let [start, end] =
+            [arrivals.start, arrivals.end].map(|at| rows.partition_point(|row| row.arrival < at));
+        rows[start..end].iter().filter_map(Row::item)
     }
 
     /// Takes the oldest block's worth off a scan, but no more than so many items.

@@ -181,7 +181,7 @@ impl Cache {
         };
         self.free_buffer_bytes(BATCH_BYTES);
         let wanted = WantedBy::local(Selection::first(batch.items.len()));
-        let admitted = self.admission.select(wanted, batch.hops);
+        let admitted = self.admission.select(wanted);
         for (index, arrival) in batch.items.into_iter().enumerate() {
             let Some(Cached { item, expires, .. }) = self.arrivals.get(arrival) else { continue };
             let id = item.id;

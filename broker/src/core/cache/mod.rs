@@ -5,8 +5,11 @@
 mod admission;
 mod arrivals;
 mod buffer;
+mod cooperation;
 mod eviction;
 mod hashing;
+mod own_summary;
+mod summaries;
 #[cfg(test)]
 mod tests;
 
@@ -15,18 +18,20 @@ use std::time::Duration;
 
 use eddy_filter::{AttributeIndex, AttributesRef, Filter, FilterIndex};
 use eddy_protocol::status::CacheStatus;
-use eddy_protocol::{Batch, ItemId, ItemRef, Moment, Now};
+use eddy_protocol::{Batch, ItemId, ItemRef, Moment, Now, Selection};
 use rand::Rng;
 
 use self::admission::Admission;
-pub use self::admission::WantedBy;
+pub use self::admission::{Passing, WantedBy};
 pub use self::arrivals::{ArrivalId, Scan};
 use self::arrivals::{Arrivals, Cached};
 use self::buffer::Buffer;
 pub use self::buffer::{Buffered, BufferedId};
 use self::eviction::{Entry, Eviction};
+pub use self::summaries::{Prospect, Summaries};
 use super::budget::SHARE_STEPS;
 use super::context::Context;
+use super::overlay::Overlay;
 use crate::Settings;
 
 /// What an item takes in the tables here, with the allocator's own share, on a 64-bit machine.
@@ -75,6 +80,7 @@ pub struct Cache {
     is_expiring: bool,
     /// What has come and gone lately, if anybody is watching.
     changes: Option<Vec<CacheChange>>,
+    summaries: Summaries,
 }
 
 impl Cache {
@@ -94,6 +100,7 @@ impl Cache {
             demotion: None,
             is_expiring: false,
             changes: None,
+            summaries: Summaries::default(),
         }
     }
 
@@ -108,10 +115,10 @@ impl Cache {
         context: &mut Context,
         items: &Batch,
         wanted: WantedBy,
-        hops: u16,
         accepted: Moment,
     ) {
-        self.admit(context, items, wanted, hops, |item| expiry(item, accepted));
+        let admitted = self.admission.select(wanted);
+        self.admit(context, items, admitted, |item| expiry(item, accepted));
     }
 
     /// As [`offer`](Self::offer), for responses to a request. They carry no age, so the time of
@@ -120,12 +127,12 @@ impl Cache {
     pub fn offer_responses(
         &mut self,
         context: &mut Context,
-        items: &Batch,
-        wanted: WantedBy,
-        hops: u16,
+        overlay: &mut Overlay,
+        passing: Passing<'_>,
     ) {
-        let now = context.now;
-        self.admit(context, items, wanted, hops, |item| match item.published <= now.wall {
+        let (now, items) = (context.now, passing.items);
+        let admitted = self.admission.select_responses(passing, context, overlay);
+        self.admit(context, items, admitted, |item| match item.published <= now.wall {
             true => expiry(item, now.moment - now.wall.since(item.published)),
             false => expiry(item, Moment::LONG_AGO).map(|_| Moment::LONG_AGO),
         });
@@ -135,11 +142,9 @@ impl Cache {
         &mut self,
         context: &mut Context,
         items: &Batch,
-        wanted: WantedBy,
-        hops: u16,
+        admitted: Selection,
         expiry: impl Fn(&ItemRef<'_>) -> Option<Moment>,
     ) {
-        let admitted = self.admission.select(wanted, hops);
         if admitted.is_empty() {
             return;
         }
@@ -165,7 +170,10 @@ impl Cache {
         let bytes = entry_bytes(item, encoded);
         let fits = self.buffer.bytes() + bytes <= self.capacity.bytes
             && self.buffer.len() < self.capacity.items;
-        if !fits || has_passed(expires, context.now.moment) || self.eviction.record_use(item.id) {
+        if !fits || has_passed(expires, context.now.moment) {
+            return self.admission.note_gone(item.id);
+        }
+        if self.eviction.record_use(item.id) {
             return;
         }
         self.make_room(bytes, 1, &mut context.random);
@@ -192,11 +200,12 @@ impl Cache {
     fn discard(&mut self, entry: Entry) {
         self.bytes -= entry.bytes();
         let row = self.arrivals.remove(entry.arrival);
-        if (!self.expiries.is_empty() || self.changes.is_some())
+        if (!self.expiries.is_empty() || self.changes.is_some() || self.admission.follows_items())
             && let Some(Cached { item, expires, .. }) = row.read()
         {
             expires.map(|expires| self.expiries.remove(&(expires, item.id)));
             self.changes.iter_mut().for_each(|all| all.push(CacheChange::Left(item.id)));
+            self.admission.note_gone(item.id);
         }
     }
 
@@ -236,6 +245,11 @@ impl Cache {
         (!has_passed(expires, now)).then_some((item, encoded))
     }
 
+    /// How many items have ever entered the cache.
+    pub fn arrived(&self) -> u64 {
+        self.arrivals.count()
+    }
+
     /// How many items searches have looked at.
     pub fn examined(&self) -> u64 {
         self.arrivals.examined()
@@ -256,7 +270,8 @@ impl Cache {
     /// When [`maintain`](Self::maintain) has something to do. Expiry alone can wait for a tick,
     /// since `get` skips what has expired.
     pub fn next_maintenance(&self) -> Moment {
-        if self.is_expiring || self.demotion.is_some() || !self.unsubscribed.is_empty() {
+        let is_demoting = self.demotion.is_some() || !self.unsubscribed.is_empty();
+        if self.is_expiring || is_demoting || self.summaries.is_busy() {
             return Moment::LONG_AGO;
         }
         self.arrivals.next_indexing()

@@ -9,7 +9,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::core::testing::{batch, context};
+use crate::core::testing::{Subsystems, batch, context};
 use crate::settings::policies::{PLACEMENTS, REPLACEMENTS};
 
 const CAPACITY: usize = 9000;
@@ -180,7 +180,7 @@ fn every_registered_eviction_policy_gives_each_entry_back_once() {
 fn no_registered_admission_policy_caches_an_item_that_nobody_wants() {
     let wanted = WantedBy { local: [0].into_iter().collect(), onward: [1].into_iter().collect() };
     for (name, _) in PLACEMENTS {
-        let selected = Vec::from_iter(admission::policy(name).select(wanted, 1).iter());
+        let selected = Vec::from_iter(admission::policy(name).select(wanted).iter());
         match *name {
             "sel" => assert_eq!(selected, [0]),
             "nrt" => assert_eq!(selected, [0, 1]),
@@ -211,11 +211,21 @@ fn a_time_to_live_counts_from_acceptance_whatever_the_publishers_clock_says() {
         context.now.wall = today;
         let now = context.now;
         match way {
-            "live" => cache.offer(&mut context, &items, wanted, 0, now.moment),
-            "a response" => cache.offer_responses(&mut context, &items, wanted, 0),
-            "repaired after 1 s" => {
-                cache.offer(&mut context, &items, wanted, 0, now.moment - second)
+            "live" => cache.offer(&mut context, &items, wanted, now.moment),
+            "a response" => {
+                let (request_notes, notes) = (Default::default(), &mut Default::default());
+                let passing = Passing {
+                    items: &items,
+                    is_local: true,
+                    hops: 0,
+                    first: None,
+                    request_notes,
+                    notes,
+                };
+                let mut overlay = Subsystems::new(&[]).overlay;
+                cache.offer_responses(&mut context, &mut overlay, passing)
             }
+            "repaired after 1 s" => cache.offer(&mut context, &items, wanted, now.moment - second),
             _ => {
                 let (header, seen) = (batch(1..=1).0, now.moment - second);
                 let held = Buffered { header, hops: 0, seen, items: items.clone() };

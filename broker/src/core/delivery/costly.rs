@@ -208,7 +208,6 @@ impl DeliveryMut<'_> {
                 self.context,
                 &ready.items,
                 WantedBy::local(Selection::first(ready.items.len())),
-                hops,
                 seen,
             );
             segments.push(Segment {

@@ -310,7 +310,7 @@ impl DeliveryMut<'_> {
                 segments.entry(record).or_default().push(segment);
             }
             let wanted = WantedBy::local(matches.wanted);
-            self.cache.offer(self.context, &entry.items, wanted, hops, seen);
+            self.cache.offer(self.context, &entry.items, wanted, seen);
         }
         segments.into_iter().for_each(|(record, all)| self.fill_hole(record, origin, &range, all));
     }

@@ -7,7 +7,7 @@ mod store;
 use std::ops::Range;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Absence, Forget, Identity, Statement};
+use eddy_protocol::frame::{Absence, Bundle, Forget, Identity, Statement};
 use eddy_protocol::{
     Batch, BatchHeader, BrokerId, Generation, Position, SessionId, SubscriptionId, Timestamp,
 };
@@ -32,6 +32,8 @@ pub struct Commit {
     pub(crate) removed_stores: Vec<StoreId>,
     pub(crate) checkpoint: Option<Checkpoint>,
     pub(crate) remembered: Option<Remembered>,
+    /// The carried requests and answers that have changed, by their ids. `None` removes a row.
+    pub(crate) bundles: Vec<(u64, Option<BundleRow>)>,
 }
 
 /// The state of each store that a commit has changed.
@@ -88,6 +90,13 @@ pub(crate) struct Remembered {
     pub forgotten: Vec<(u64, Forget)>,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct BundleRow {
+    /// The time from which its lifetime counts.
+    pub saved: Timestamp,
+    pub bundle: Bundle,
+}
+
 /// The changes to detached sessions and their buffer since the last one. `None` removes a row.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Checkpoint {
@@ -138,6 +147,7 @@ pub struct Recovered {
     pub(crate) stores: Vec<(StoreId, StoreRow, Extent)>,
     pub(crate) checkpoint: Checkpoint,
     pub(crate) remembered: Remembered,
+    pub(crate) bundles: Vec<(u64, Option<BundleRow>)>,
 }
 
 impl Recovered {

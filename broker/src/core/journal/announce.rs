@@ -8,6 +8,7 @@ use eddy_protocol::{BrokerId, PathStamp, Position};
 use tracing::{info, warn};
 
 use super::copies::Sender;
+use super::origins::Learned;
 use super::{Journal, JournalMut, Submission};
 use crate::core::events::{Event, RoundWaiter};
 use crate::core::ids::ConnectionId;
@@ -123,12 +124,16 @@ impl JournalMut<'_> {
 
     fn learn_notice(&mut self, from: Option<ConnectionId>, notice: Notice) {
         let (id, now) = (notice.identity.origin, self.context.now.moment);
-        if !self.journal.origins.learn(notice, now, &self.context.settings) {
+        let learned = self.journal.origins.learn(notice, now, &self.context.settings);
+        if learned == Learned::Nothing {
             return;
         }
         let Some(notice) = self.journal.origins.notice(id, now) else { return };
         let is_lost = notice.lost_for.is_some();
         self.overlay.flood(self.transport, from, &Peer::Notice(notice));
+        if learned == Learned::Sighting {
+            return;
+        }
         // The origin's round then ends only once every broker has had the notice.
         self.subscriptions.sync_all();
         if is_lost {

@@ -10,12 +10,26 @@ use eddy_protocol::{BrokerId, Cursor, Moment, PathContinuity, PathStamp, Positio
 
 use crate::Settings;
 use crate::core::ids::{ConnectionId, PositionRange};
+use crate::settings::OverlaySettings;
 
 /// A probe may be lost while the tree changes, so an unanswered one is repeated.
 const PROBE_AGAIN_AFTER: Duration = Duration::from_millis(300);
 
 /// Origins that have gone are remembered for clients that are away. Beyond this many, the oldest go.
 const MOST_GONE: usize = 1024;
+
+/// Word that an absent origin was seen is passed on if it is newer than the last by this much.
+const SIGHTINGS_APART: Duration = Duration::from_secs(30);
+
+/// What a notice has told this broker.
+#[derive(PartialEq)]
+pub(super) enum Learned {
+    Nothing,
+    /// Only that another broker has seen an absent origin lately.
+    Sighting,
+    /// That the origin is new, has restarted, or is stopping.
+    Change,
+}
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum Copied {
@@ -66,6 +80,10 @@ pub struct Origin {
     seen_elsewhere: Option<Moment>,
     /// Whether an operator has said not to wait for it.
     is_written_off: bool,
+    /// The run in which it has been out of reach for `overlay.forget_after`, while it still is.
+    long_absent_in: Option<Position>,
+    /// The run that last turned out to be alive after such an absence, and when.
+    returned: Option<(Position, Moment)>,
     /// When it was given up.
     lost: Option<Moment>,
     /// The table's revision when its cursor last changed.
@@ -115,6 +133,21 @@ impl Origin {
     /// Since when it has been out of reach.
     pub fn absent_since(&self) -> Option<Moment> {
         self.absent_since
+    }
+
+    /// While it is out of reach: the last time that any broker is known to have reached it.
+    fn last_seen(&self) -> Option<Moment> {
+        self.absent_since.and(self.absent_since.max(self.seen_elsewhere))
+    }
+
+    /// How long subscribers wait for it. A first long absence cannot be told from a crash. But a broker that has
+    /// lately come back from one, without a restart, is on a link that comes and goes.
+    fn patience(&self, settings: &Settings) -> Duration {
+        let OverlaySettings { forget_after, remember, .. } = settings.overlay;
+        let is_intermittent = self
+            .returned
+            .is_some_and(|(run, at)| run == self.run && self.absent_since < Some(at + remember));
+        if is_intermittent { remember.max(forget_after) } else { forget_after }
     }
 
     /// Whether this broker or another could reach it after a time, so that it may have items from then.
@@ -229,11 +262,10 @@ impl Origins {
         })
     }
 
-    /// Takes in a notice, and says whether it told this broker anything new.
-    pub(super) fn learn(&mut self, notice: Notice, now: Moment, settings: &Settings) -> bool {
+    pub(super) fn learn(&mut self, notice: Notice, now: Moment, settings: &Settings) -> Learned {
         let is_first = self.get(notice.identity.origin).is_none();
         if is_first && notice.lost_for.is_some_and(|age| age >= remembered_for(settings)) {
-            return false;
+            return Learned::Nothing;
         }
         self.may_release |= notice.end.is_some();
         self.revision += 1;
@@ -243,7 +275,14 @@ impl Origins {
             origin.absent_since = Some(now - notice.absent_for);
             origin.lost = notice.lost_for.map(|age| now - age);
         }
-        origin.seen_elsewhere = origin.seen_elsewhere.max(Some(now - notice.absent_for));
+        let (seen, apart) =
+            (now - notice.absent_for, SIGHTINGS_APART.min(settings.overlay.forget_after / 2));
+        let is_sighting = origin.last_seen().is_some_and(|last| seen > last + apart)
+            && (notice.run, origin.end, origin.is_written_off) == (origin.run, None, false);
+        if is_sighting && origin.lost.take_if(|lost| *lost < seen).is_some() {
+            (origin.returned, origin.revision) = (Some((origin.run, now)), revision);
+        }
+        origin.seen_elsewhere = origin.seen_elsewhere.max(Some(seen));
         let is_later = (notice.run, notice.end.is_some()) > (origin.run, origin.end.is_some());
         let is_news = origin.announced.is_none() || is_later;
         let heard =
@@ -266,7 +305,11 @@ impl Origins {
             (origin.end, origin.ended) = notice.end.map(|(end, age)| (end, now - age)).unzip();
         }
         self.to_tell.extend(heard.map(|_| id));
-        is_news
+        match (is_news, is_sighting) {
+            (true, _) => Learned::Change,
+            (false, true) => Learned::Sighting,
+            (false, false) => Learned::Nothing,
+        }
     }
 
     /// The origins within reach to tell now, each with the last position heard of its earlier runs.
@@ -288,7 +331,7 @@ impl Origins {
             identity: origin.identity.clone()?,
             run: origin.run,
             end: origin.end.zip(origin.ended.map(|ended| now.since(ended))),
-            absent_for: now.since(origin.absent_since.unwrap_or(now)),
+            absent_for: now.since(origin.last_seen().unwrap_or(now)),
             lost_for: origin.lost.map(|lost| now.since(lost)),
         })
     }
@@ -453,10 +496,15 @@ impl Origins {
             self.to_tell.extend(origin.last_heard.map(|_| id));
             if is_reachable(id) {
                 (origin.absent_since, origin.lost, origin.is_written_off) = (None, None, false);
+                origin.returned =
+                    origin.long_absent_in.take().map(|run| (run, now)).or(origin.returned);
                 origin.copied = Copied::Nowhere;
                 continue;
             }
             let absent_for = now.since(*origin.absent_since.get_or_insert(now));
+            if absent_for >= settings.overlay.forget_after {
+                origin.long_absent_in = Some(origin.long_absent_in.unwrap_or(origin.run));
+            }
             if origin.lost.is_some() {
                 continue;
             }
@@ -477,7 +525,8 @@ impl Origins {
                 (_, Some(identity)) => has_restarted(identity),
                 (_, None) => false,
             };
-            if is_over || origin.is_written_off || absent_for >= settings.overlay.forget_after {
+            let unseen_for = now.since(origin.last_seen().unwrap_or(now));
+            if is_over || origin.is_written_off || unseen_for >= origin.patience(settings) {
                 origin.lost = Some(now);
                 given_up.push(id);
             }

@@ -10,8 +10,8 @@ use crate::core::ids::ConnectionId;
 
 const FIRST_DELAY: Duration = Duration::from_millis(50);
 
-/// Short, so that a broker which comes back is found again within about a second.
-const LONGEST_DELAY: Duration = Duration::from_millis(800);
+/// Short, so that a link which comes up is in use within a second, with its handshake.
+const LONGEST_DELAY: Duration = Duration::from_millis(400);
 
 pub struct Target {
     pub address: String,

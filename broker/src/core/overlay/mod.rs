@@ -74,6 +74,10 @@ impl Overlay {
         }
     }
 
+    pub fn own(&self) -> BrokerId {
+        self.own
+    }
+
     /// The tree as of the last [`refresh`](Self::refresh).
     pub fn tree(&self) -> &Tree {
         self.states.tree()

@@ -18,6 +18,7 @@ impl Core {
                 stores: self.stores.take_writes(&self.context),
                 checkpoint: self.delivery_mut().take_checkpoint(),
                 remembered: self.holders_mut().take_remembered(),
+                bundles: self.carrying_mut().take_rows(),
                 ..Commit::default()
             };
             self.journal_mut().begin_commit(others);
@@ -37,9 +38,10 @@ impl Core {
         !self.journal.commits().is_in_flight()
     }
 
-    /// Restores the remembered brokers, the journal, the stores and the detached sessions.
+    /// Restores the remembered brokers, the journal, the stores, the detached sessions and the bundles.
     pub(in crate::core) fn restore(&mut self, recovered: Recovered) {
-        let Recovered { floor, journal, skipped, stores, checkpoint, remembered, .. } = recovered;
+        let Recovered { floor, journal, skipped, stores, checkpoint, remembered, bundles, .. } =
+            recovered;
         self.holders.restore(&self.context, &self.overlay, remembered);
         let has_accepted_items = self.journal.restore(&self.context, floor, journal, skipped);
         if has_accepted_items {
@@ -47,5 +49,6 @@ impl Core {
         }
         stores.into_iter().for_each(|(id, row, extent)| self.stores_mut().restore(id, row, extent));
         self.delivery_mut().restore_sessions(checkpoint);
+        self.carrying_mut().restore(bundles);
     }
 }

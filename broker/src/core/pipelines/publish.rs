@@ -145,7 +145,7 @@ impl Core {
         }
 
         let (wanted, now) = (WantedBy { local: matches.wanted, onward }, self.context.now.moment);
-        self.cache.offer(&mut self.context, items, wanted, hops, now);
+        self.cache.offer(&mut self.context, items, wanted, now);
     }
 
     /// Sends each tree link the items that are wanted behind it, and returns all that are.

@@ -3,14 +3,17 @@
 //! At the client's broker: authorise, count, open. Then at every broker that it reaches, a step at a
 //! time: search the cache, search the journal, forward, relay, end. The client's broker also plans which
 //! stores and journals are asked. A *filter request* wants every match, and is forwarded everywhere at
-//! once. A *first request* wants one, and tries a place at a time.
+//! once. A *first request* wants one, and tries a place at a time. If it is to wait, the last place is the
+//! `carrying` subsystem.
 
-use eddy_protocol::frame::{Ask, Incomplete, Order, Paging, Query, Scope};
+use std::time::Duration;
+
+use eddy_protocol::frame::{Ask, Incomplete, Order, Paging, Query, Reach, Scope};
 use eddy_protocol::{Coverage, RequestId};
 
 use crate::core::Core;
 use crate::core::budget::steps_to_copy;
-use crate::core::requests::{Asker, History, Plan, Step};
+use crate::core::requests::{Asker, History, Plan, Step, Wait};
 use crate::core::transport::{Outcome, violation};
 
 /// What any step of a request takes of the budget, apart from the items that it examines or sends.
@@ -22,19 +25,24 @@ impl Core {
         &mut self,
         asker: Asker,
         Ask { query, paging, history }: Ask,
+        wait: Option<Duration>,
     ) -> Outcome {
         if self.requests.is_open(asker) {
             return Err(violation(format!("request {} is open already", asker.id)));
         }
         // Authorise.
-        let filter =
-            match self.transport.permitted_filter(&self.context, asker.connection, &query.filter) {
-                Ok(filter) => filter,
-                Err(reason) => {
-                    self.requests_mut().refuse(asker, Incomplete::Refused(reason));
-                    return Ok(());
-                }
-            };
+        let is_first =
+            query.first && paging.order.is_none() && paging.after.is_none() && history.is_none();
+        let permitted = self.check_wait(wait, is_first).and_then(|()| {
+            self.transport.permitted_filter(&self.context, asker.connection, &query.filter)
+        });
+        let filter = match permitted {
+            Ok(filter) => filter,
+            Err(reason) => {
+                self.requests_mut().refuse(asker, Incomplete::Refused(reason));
+                return Ok(());
+            }
+        };
 
         // Count it, for `eddy demand` and for the manager.
         self.refresh_tree();
@@ -52,19 +60,41 @@ impl Core {
         let query = Query {
             filter: filter.text().into(),
             reach: query.reach.or(Some(self.context.settings.cache.request)),
-            first: query.first && paging.order.is_none(),
+            first: is_first,
             joins_live: query.joins_live && history.is_none(),
             fills: false,
             ..query
         };
-        let history = history.map(|ask| History::new(ask, paging, self.context.now.moment));
-        let plan = Plan::new(Coverage::up_to(self.journal.positions(&self.context)), history);
+        let Self { context, transport, overlay, cache, journal, .. } = self;
+        if query.reach == Some(Reach::Summary) {
+            cache.summaries_mut().want_here(context, transport, overlay);
+        }
+        let (now, takes_no_path) =
+            (context.now.moment, is_first && context.settings.routing.forwarding().is_some());
+        let history = history.map(|ask| History::new(ask, paging, now));
+        let plan = (!takes_no_path)
+            .then(|| Plan::new(Coverage::up_to(journal.positions(context)), history));
+        let length = wait.or(takes_no_path.then_some(context.settings.request.timeout));
+        let wait = length.map(|length| Wait::new(now, length, wait.is_some()));
         self.requests_mut().open(
             asker,
             (query, filter, Scope { paging, ..Scope::default() }),
             plan,
+            wait,
         );
         Ok(())
+    }
+
+    fn check_wait(&self, wait: Option<Duration>, is_first: bool) -> Result<(), String> {
+        let longest = self.context.settings.routing.longest_wait;
+        match wait {
+            Some(_) if !is_first => Err("only a first request can wait".into()),
+            Some(wait) if wait > longest => Err(format!(
+                "a request may wait at most {} s (routing.longest_wait)",
+                longest.as_secs()
+            )),
+            _ => Ok(()),
+        }
     }
 
     /// Takes steps of the requests that are ready, as far as their budget goes.
@@ -88,6 +118,11 @@ impl Core {
                 requests.take_unsent(id).into_iter().for_each(|rest| requests.respond(id, rest))
             }
             Step::Plan => requests.plan(id),
+            Step::Redirect => requests.redirect(id),
+            Step::Carry => {
+                self.carrying_mut().carry(id);
+                return 0;
+            }
             Step::Forward => requests.forward(id),
             Step::Relay => found = requests.relay(id),
             Step::End(incomplete) => requests.end(id, incomplete),

@@ -60,6 +60,7 @@ impl Core {
         details.copies = self.journal.copy_details(&self.overlay);
         details.links = self.overlay.link_details(&self.transport);
         details.costly_sessions = self.subscriptions.local().costly_count(self.context.now.moment);
+        details.carried = self.carrying.details();
         details.shared_requests = self.requests.shared();
         let least = self.context.settings.manager.copies;
         let is_short = |digest| self.requests.advertisements().ready(digest).count() < least;
@@ -68,6 +69,12 @@ impl Core {
         details.window_bytes =
             self.context.settings.flow.memory_bytes - self.transport.window_memory().free();
         details
+    }
+
+    /// The part of `routing.buffer` that is in use. It is for the simulator, and may change in any release.
+    #[doc(hidden)]
+    pub fn carried_bytes(&self) -> usize {
+        self.carrying.details().bytes
     }
 
     fn link_status(&self, link: ConnectionId) -> LinkStatus {

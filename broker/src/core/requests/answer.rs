@@ -1,13 +1,13 @@
 //! What a request does next, and passing its responses back under the asker's credit.
 
-use eddy_protocol::frame::{Incomplete, Request, Responses, Source};
-use eddy_protocol::{RequestId, Selection};
+use eddy_protocol::RequestId;
+use eddy_protocol::frame::{Extension, Incomplete, Request, Responses, Source};
 
 use super::RequestsMut;
 use super::local::Stage;
 use super::merge::Merged;
 use super::request::BranchId;
-use crate::core::cache::WantedBy;
+use crate::core::cache::Passing;
 use crate::core::transport::Lane;
 
 /// What a request can do now.
@@ -16,8 +16,12 @@ pub enum Step {
     SearchJournal,
     /// Choose the stores and journals to ask next.
     Plan,
+    /// Ask a neighbour's cache.
+    Redirect,
     Forward,
     Relay,
+    /// Have it carried from contact to contact.
+    Carry,
     /// Send more of a batch that has been cut to fit the asker's link.
     SendRest,
     End(Option<Incomplete>),
@@ -49,10 +53,16 @@ impl RequestsMut<'_> {
             };
         }
         if matches!(request.stage, Stage::Relaying) {
+            if request.redirect.is_some() {
+                return Step::Redirect;
+            }
             // A first request and a backfill try one place at a time, and a first request's stores go first.
             let is_idle = request.branches.is_empty() && request.inbox.is_empty();
             let is_stepwise = request.query.first || request.query.fills;
-            if !request.strategies.is_empty() && (!is_stepwise || is_idle && request.is_planned()) {
+            let has_turn = !is_stepwise && !request.takes_turns()
+                || is_idle && request.is_planned()
+                || request.is_turn_overdue(now);
+            if !request.strategies.is_empty() && has_turn {
                 return Step::Forward;
             }
             if (is_idle || !is_stepwise)
@@ -63,7 +73,12 @@ impl RequestsMut<'_> {
             if request.merge.as_ref().is_some_and(|merge| merge.is_starved(None)) {
                 request.begin_pass(settings);
             } else if !request.can_relay() {
-                return if is_idle && request.is_planned() { Step::End(None) } else { Step::Wait };
+                let has_asked_all = is_idle && request.is_planned();
+                return match &request.wait {
+                    Some(wait) if wait.is_due(has_asked_all) => Step::Carry,
+                    None if has_asked_all => Step::End(None),
+                    _ => Step::Wait,
+                };
             }
         }
         let step = match request.stage {
@@ -105,7 +120,7 @@ impl RequestsMut<'_> {
         if request.remaining > 0 {
             duplicates.extend(std::iter::repeat_n(hops, in_range.len() - items.len()));
         }
-        let (is_local, is_backfill) = (request.asker.is_local, request.query.fills);
+        let is_backfill = request.query.fills;
         finished.into_iter().for_each(|(branch, cost)| self.return_credit(id, branch, cost));
 
         let is_from_own_store = from.is_some_and(|branch| self.transport.is_consumer(branch.0));
@@ -119,12 +134,34 @@ impl RequestsMut<'_> {
             tally.dropped_hops += duplicates.into_iter().map(u64::from).sum::<u64>();
         }
         // What goes into a store, or comes from this very broker, is not worth a cached copy.
-        if !is_backfill && !is_from_own_store && from.is_some() {
-            let all = Selection::first(items.len());
-            let wanted = if is_local { WantedBy::local(all) } else { WantedBy::onward(all) };
-            self.cache.offer_responses(self.context, &items, wanted, hops);
+        let responses = Responses { source, hops, items };
+        if let Some(branch) = from.filter(|_| !is_backfill && !is_from_own_store) {
+            self.offer_to_cache(id, branch, &responses);
         }
-        Some(Responses { source, hops, items })
+        Some(responses)
+    }
+
+    /// Lets the cache policy choose among responses that are passed on, and sends its notes ahead of them.
+    fn offer_to_cache(&mut self, id: RequestId, from: BranchId, responses: &Responses) {
+        let Some(request) = self.requests.pending.get_mut(id) else { return };
+        let (asker, mut notes) =
+            (request.asker, request.branch_notes.get(&from).copied().unwrap_or_default());
+        let passing = Passing {
+            items: &responses.items,
+            is_local: asker.is_local,
+            hops: responses.hops,
+            first: request.query.first.then_some(&request.query.filter),
+            request_notes: request.notes,
+            notes: &mut notes,
+        };
+        self.cache.offer_responses(self.context, self.overlay, passing);
+        if !asker.is_local && std::mem::replace(&mut request.sent_notes, notes) != notes {
+            self.transport.send_in(
+                Lane::Answers,
+                asker.connection,
+                Extension::ResponseNotes(asker.id, notes),
+            );
+        }
     }
 
     pub(super) fn return_credit(&mut self, id: RequestId, branch: BranchId, cost: usize) {

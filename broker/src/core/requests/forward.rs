@@ -2,8 +2,8 @@
 
 use eddy_protocol::RequestId;
 use eddy_protocol::frame::{
-    AnyFrame, Capabilities, Extension, Incomplete, Query, Reach, Request, Scope, Scoped,
-    SourceRoute,
+    AnyFrame, Capabilities, Extension, Incomplete, Noted, PathNotes, Query, Reach, Request, Scope,
+    Scoped, SourceRoute,
 };
 use rand::RngExt;
 
@@ -23,14 +23,43 @@ impl RequestsMut<'_> {
             Vec::from_iter(request.strategies.drain(..request.strategies.len().min(at_once)));
         let scope = request.scope.clone().map(|scope| Scope { paging: request.paging(), ..scope });
         let query = request.query.clone();
-        for strategy in strategies {
-            match self.choose(id, &*strategy) {
+        for mut strategy in strategies {
+            let next = self.choose(id, &mut *strategy);
+            if let Some(request) = self.requests.pending.get_mut(id).filter(|_| strategy.has_more())
+            {
+                request.strategies.push_front(strategy);
+            }
+            match next {
                 Next::TreeLinks(links) => self.send_along_tree(id, links, scope.as_ref()),
                 Next::Store(route) => self.follow_route(id, route, &query, scope.as_ref()),
                 Next::Here => self.search_here(id),
                 Next::Nowhere => {}
             }
         }
+    }
+
+    /// Asks the cache of the neighbour that says that it has an answer. If it has none after all, the request
+    /// goes on as it would have.
+    pub fn redirect(&mut self, id: RequestId) {
+        self.requests.pending.wake(id);
+        let Some(request) = self.requests.pending.get_mut(id) else { return };
+        let Some(link) =
+            request.redirect.take().filter(|&link| self.overlay.peer_of(link).is_some())
+        else {
+            return;
+        };
+        request.notes.is_redirected = true;
+        let (branch, query) = (RequestId(self.context.random.random()), request.query.clone());
+        let errand = Box::new(SourceRoute { route: Vec::new(), store: String::new() });
+        let seek = Request::Seek { id: branch, query, errand, answered: Vec::new() };
+        let noted = Noted {
+            request: seek,
+            scope: request.scope.clone(),
+            notes: request.notes,
+            is_for_cache: true,
+        };
+        self.requests.pending.add_branch(id, (link, branch), None);
+        self.transport.send_in(Lane::Live, link, Extension::Noted(Box::new(noted)));
     }
 
     /// Has a request search the cache here. With the widest reach it searches the journal too.
@@ -43,13 +72,14 @@ impl RequestsMut<'_> {
         request.begin_pass(&self.context.settings);
     }
 
-    pub(super) fn choose(&mut self, id: RequestId, strategy: &dyn Strategy) -> Next {
-        let Self { context, overlay, subscriptions, requests, .. } = self;
+    pub(super) fn choose(&mut self, id: RequestId, strategy: &mut dyn Strategy) -> Next {
+        let Self { context, overlay, subscriptions, cache, requests, .. } = self;
+        let summaries = cache.summaries();
         let Requests { pending, advertisements, routes, .. } = requests;
         let Some(request) = pending.get(id) else { return Next::Nowhere };
         strategy.choose(
             request,
-            Tables { context, overlay, subscriptions, pending, advertisements, routes },
+            Tables { context, summaries, overlay, subscriptions, pending, advertisements, routes },
         )
     }
 
@@ -151,6 +181,14 @@ impl RequestsMut<'_> {
         Some(branch)
     }
 
+    /// The notes with which a request crosses a link, if there are any.
+    fn notes_for(&mut self, id: RequestId, link: ConnectionId) -> Option<PathNotes> {
+        let came_with =
+            self.requests.pending.get(id).filter(|_| !self.transport.is_consumer(link))?.notes;
+        Some(self.cache.note_request(came_with, self.overlay))
+            .filter(|&notes| notes != PathNotes::default())
+    }
+
     /// Notes a new branch, and returns the frame that opens it. A broker that knows no scopes is asked for
     /// every match, and this one sorts them and leaves out what is not wanted.
     fn open_branch(
@@ -165,6 +203,14 @@ impl RequestsMut<'_> {
         self.requests.pending.add_branch(id, branch, key);
         if let Some(merge) = self.requests.pending.get_mut(id).and_then(|one| one.merge.as_mut()) {
             merge.open(Some(branch), is_capable);
+        }
+        if !self.transport.supports(branch.0, Capabilities::CACHING) {
+            if let Request::Forward { query, .. } | Request::Seek { query, .. } = &mut request {
+                query.avoid_summaries();
+            }
+        } else if let Some(notes) = self.notes_for(id, branch.0) {
+            let noted = Noted { request, scope: scope.cloned(), notes, is_for_cache: false };
+            return Extension::Noted(Box::new(noted)).into();
         }
         match (scope, &mut request) {
             (Some(scope), _) if is_capable => {

@@ -2,12 +2,13 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{
-    Capabilities, Close, Ending, Extension, Holding, Incomplete, Query, Request, Responses, Scope,
-    SourceRoute,
+    Capabilities, Close, Ending, Extension, Holding, Incomplete, PathNotes, Query, Request,
+    Responses, Scope, SourceRoute,
 };
-use eddy_protocol::{IdRun, Refusal, RequestId};
+use eddy_protocol::{IdRun, Moment, Refusal, RequestId};
 use rand::RngExt;
 
+use super::carried::Wait;
 use super::merge::InputId;
 use super::plan::Plan;
 use super::request::{Asker, BranchId, PendingRequest};
@@ -28,6 +29,7 @@ pub struct Incoming {
     pub query: Query,
     pub scope: Option<Scope>,
     pub answered: Vec<IdRun>,
+    pub notes: PathNotes,
 }
 
 impl Requests {
@@ -62,6 +64,19 @@ impl Requests {
             }
             self.pending.wake(id);
         }
+    }
+
+    /// Notes go with the responses that a branch sends from now on.
+    pub fn receive_notes(&mut self, from: BranchId, notes: PathNotes) {
+        for id in self.pending.answered_by(from) {
+            self.pending.get_mut(id).map(|request| request.branch_notes.insert(from, notes));
+        }
+    }
+
+    /// Wakes the requests that have waited too long for one link, and are to ask the rest.
+    pub fn wake_overdue_turns(&mut self, now: Moment) {
+        let overdue = self.pending.matching(|request| request.is_turn_overdue(now));
+        overdue.into_iter().for_each(|id| self.pending.wake(id));
     }
 
     /// Wakes the requests that wait for time to pass, or for an origin to answer a probe.
@@ -133,24 +148,26 @@ impl RequestsMut<'_> {
     }
 
     /// Opens a request of one of this broker's own clients. It asks the caches within its reach, and the
-    /// stores and journals that its plan chooses.
+    /// stores and journals that its plan chooses. One without a plan asks nobody, and is carried at once.
     pub fn open(
         &mut self,
         asker: Asker,
         (query, filter, scope): (Query, Filter, Scope),
-        plan: Plan,
+        plan: Option<Plan>,
+        wait: Option<Wait>,
     ) {
-        let asks_caches = self.should_ask_caches(&plan, &filter);
+        let asks_caches = plan.as_ref().is_some_and(|plan| self.should_ask_caches(plan, &filter));
         let mut request =
             PendingRequest::new(asker, query, filter, Some(scope), self.context.now.moment);
-        (request.tree, request.plan) = (self.overlay.tree().digest(), Some(Box::new(plan)));
+        (request.tree, request.plan, request.wait) =
+            (self.overlay.tree().digest(), plan.map(Box::new), wait);
         request.strategies.extend(asks_caches.then(|| strategy::along_tree(request.query.reach)));
         let id = RequestId(self.context.random.random());
         self.insert(id, request, asks_caches);
     }
 
-    /// Opens a store's request, which follows its strategies one after another.
-    pub fn open_backfill(&mut self, incoming: Incoming, strategies: Strategies) {
+    /// Opens a request of this broker's own, which follows its strategies one after another.
+    pub fn open_own(&mut self, incoming: Incoming, strategies: Strategies) {
         let Ok(request) = self.new_request(incoming) else { return };
         let (id, tree) = (RequestId(self.context.random.random()), self.overlay.tree().digest());
         self.insert(id, PendingRequest { tree, strategies, ..request }, false);
@@ -165,11 +182,12 @@ impl RequestsMut<'_> {
         Ok(())
     }
 
-    /// Opens a request that is on its way to a holder. Caches on that way answer only a first request.
-    pub fn open_routed(&mut self, incoming: Incoming, route: SourceRoute) -> Outcome {
+    /// Opens a request that is on its way to a holder. Caches on that way answer only a first request. One
+    /// without a route has been redirected, and ends at the cache here.
+    pub fn open_routed(&mut self, incoming: Incoming, route: Option<SourceRoute>) -> Outcome {
         if let Some(mut request) = self.request_from_peer(incoming)? {
             (request.is_routed, request.ending.brokers) = (true, 0);
-            request.strategies.push_back(strategy::along_route(route));
+            request.strategies.extend(route.map(strategy::along_route));
             let searches_here = request.query.first;
             self.insert(request.asker.id, request, searches_here);
         }
@@ -189,11 +207,11 @@ impl RequestsMut<'_> {
 
     fn new_request(
         &self,
-        Incoming { asker, query, scope, answered }: Incoming,
+        Incoming { asker, query, scope, answered, notes }: Incoming,
     ) -> Result<PendingRequest, Close> {
         let filter = parse_peer_filter(&query.filter)?;
         let request = PendingRequest::new(asker, query, filter, scope, self.context.now.moment);
-        Ok(PendingRequest { sent: answered.into_iter().collect(), ..request })
+        Ok(PendingRequest { sent: answered.into_iter().collect(), notes, ..request })
     }
 
     fn insert(&mut self, id: RequestId, mut request: PendingRequest, searches_here: bool) {
@@ -215,6 +233,10 @@ impl RequestsMut<'_> {
         // A small request need not wait for a turn, however many large ones have spent the budget.
         self.context.budgets.requests.add(SMALL_REQUEST_STEPS);
         self.requests.tally.lookups += u64::from(searches_here && !request.query.fills);
+        if searches_here && request.query.first {
+            let holder = self.cache.redirect(&request.query.filter, request.notes);
+            request.redirect = holder.filter(|&link| link != asker.connection);
+        }
         self.requests.pending.insert(id, request);
         if searches_here {
             self.search_here(id);
@@ -312,6 +334,12 @@ impl RequestsMut<'_> {
         let overdue = self.requests.pending.matching(|request| {
             request.asker.is_local && request.is_waiting() && request.last_progress <= horizon
         });
-        overdue.into_iter().for_each(|id| self.end(id, Some(Incomplete::TimedOut)));
+        for id in overdue {
+            match self.requests.pending.get(id).is_some_and(|request| request.wait.is_some()) {
+                true => self.requests.stop_searching(id),
+                false => self.end(id, Some(Incomplete::TimedOut)),
+            }
+        }
+        self.end_expired_waits();
     }
 }

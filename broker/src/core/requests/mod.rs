@@ -6,6 +6,7 @@
 
 mod advertisements;
 mod answer;
+mod carried;
 mod demand;
 mod forward;
 mod lifecycle;
@@ -25,6 +26,7 @@ use eddy_protocol::{Moment, RequestId};
 
 pub use self::advertisements::Advertisements;
 pub use self::answer::Step;
+pub use self::carried::Wait;
 use self::demand::DemandTable;
 pub use self::lifecycle::Incoming;
 use self::pending::PendingRequests;

@@ -2,15 +2,18 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{
-    Ending, Incomplete, Order, Paging, Query, Request, Responses, Scope, SortKey, SourceRoute,
+    Ending, Incomplete, Order, Paging, PathNotes, Query, Reach, Request, Responses, Scope, SortKey,
+    SourceRoute,
 };
 use eddy_protocol::{
     BrokerId, IdRun, IdSet, ItemId, ItemRef, Moment, ReceiveWindow, RequestId, Timestamp, Window,
 };
 
+use super::carried::Wait;
 use super::local::{Local, Stage};
 use super::merge::Merge;
 use super::plan::Plan;
@@ -21,6 +24,10 @@ use crate::settings::User;
 
 /// The most runs of ids that a backfill lists as what its store has already.
 pub const BACKFILL_RUNS: usize = 64 << 10;
+
+/// A request that asks one link at a time asks all the rest once nothing has come for this long. So its time
+/// grows with the depth of the tree, and not with the number of links.
+const LONGEST_TURN: Duration = Duration::from_secs(1);
 
 /// Whom to answer, and what they call the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +94,15 @@ pub struct PendingRequest {
     pub inbox: VecDeque<(BranchId, Responses)>,
     /// An ordered request has this in place of the inbox.
     pub merge: Option<Merge>,
+    /// What the cache policies on its way here have noted.
+    pub notes: PathNotes,
+    /// The notes that go with each branch's responses, and those that its asker was last sent.
+    pub branch_notes: BTreeMap<BranchId, PathNotes>,
+    pub sent_notes: PathNotes,
+    /// The link to a neighbour whose cache it is yet to ask.
+    pub redirect: Option<ConnectionId>,
+    /// If it is carried once no path has an answer.
+    pub wait: Option<Wait>,
     pub ending: Ending,
     pub last_progress: Moment,
 }
@@ -119,9 +135,25 @@ impl PendingRequest {
             branches: BTreeMap::new(),
             inbox: VecDeque::new(),
             merge: paging.order.map(|order| Merge::new(order, paging.after)),
+            notes: PathNotes::default(),
+            branch_notes: BTreeMap::new(),
+            sent_notes: PathNotes::default(),
+            redirect: None,
+            wait: None,
             ending: Ending { incomplete: None, brokers: 1 },
             last_progress: now,
         }
+    }
+
+    /// Whether it asks the links that summaries point to one at a time. An ordered answer needs all at once.
+    pub fn takes_turns(&self) -> bool {
+        self.query.reach == Some(Reach::Summary) && self.merge.is_none() && !self.is_routed
+    }
+
+    pub fn is_turn_overdue(&self, now: Moment) -> bool {
+        self.takes_turns()
+            && !self.strategies.is_empty()
+            && self.last_progress + LONGEST_TURN <= now
     }
 
     /// What is still wanted. An ordered request needs nothing up to the last item that it has sent.

@@ -238,7 +238,8 @@ impl StoresMut<'_> {
         let query =
             Query { filter: store.filter.text().into(), reach, fills: true, ..Query::default() };
         let scope = Some(Scope { within: job.within.clone(), ..Scope::default() });
-        self.requests_mut().open_backfill(Incoming { asker, query, scope, answered }, strategies);
+        let incoming = Incoming { asker, query, scope, answered, notes: Default::default() };
+        self.requests_mut().open_own(incoming, strategies);
         self.context.has_pending_work = true;
     }
 

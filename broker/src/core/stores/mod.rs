@@ -88,6 +88,11 @@ impl Stores {
         self.all.len()
     }
 
+    /// A number that changes whenever a store has taken an item.
+    pub fn arrived(&self) -> u64 {
+        self.all.values().fold(0, |sum, store| sum.wrapping_add(store.extent.numbers.end))
+    }
+
     /// The stores that may have something to do, given the revision of the holders' tables.
     pub fn active(&mut self, holders_revision: u64) -> Vec<StoreId> {
         if std::mem::replace(&mut self.holders_revision, holders_revision) != holders_revision {

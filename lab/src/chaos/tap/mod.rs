@@ -46,7 +46,10 @@ pub(super) struct Tap {
 
 impl Tap {
     pub fn new(plan: &Plan) -> Self {
-        let (stores, caches_have_room) = (plan.stores.clone(), !plan.profile.has_small_buffers());
+        // Neighbourhood caching drops an item when a neighbour takes it over.
+        let takes_custody = plan.brokers.iter().any(|one| one.cache_policy().starts_with("NEIGH"));
+        let (stores, caches_have_room) =
+            (plan.stores.clone(), !plan.profile.has_small_buffers() && !takes_custody);
         let log = TapLog { stores, caches_have_room, ..TapLog::default() };
         Self { log, latest_runs: vec![0; plan.brokers.len()], ..Self::default() }
     }
@@ -310,7 +313,7 @@ fn ask_in(frame: &AnyFrame) -> Option<(RequestId, &Query, bool)> {
         AnyFrame::Base(Frame::Request(Request::Ask(id, query))) => {
             Some((*id, query, query.joins_live))
         }
-        AnyFrame::Extension(Extension::Ask(id, ask)) => {
+        AnyFrame::Extension(Extension::Ask(id, ask) | Extension::AskAndWait(id, ask, _)) => {
             Some((*id, &ask.query, ask.history.is_some()))
         }
         _ => None,

@@ -15,6 +15,8 @@ type Load = [u64; 3];
 struct Reading {
     requests: RequestsStatus,
     links: BTreeMap<usize, Load>,
+    /// The requests sent on each link.
+    link_requests: BTreeMap<usize, u64>,
     copies_fetched: u64,
     shared: u64,
 }
@@ -26,6 +28,8 @@ pub(in crate::replay) struct Counters {
     pub brokers: Vec<BrokerSummary>,
     /// What has crossed each link, both ways together.
     pub links: Vec<Load>,
+    /// How often a request has crossed a link.
+    pub requests_sent: u64,
     /// The copies that cache managers have fetched, if there are managers.
     pub copies_fetched: Option<u64>,
     /// Whether each broker, when last read, had a store with fewer than `manager.copies`.
@@ -39,6 +43,7 @@ impl Counters {
             requests: RequestsStatus::default(),
             brokers: vec![BrokerSummary::default(); topology.nodes().len()],
             links: vec![Load::default(); topology.links().len()],
+            requests_sent: 0,
             copies_fetched: None,
             is_short_of_copies: vec![false; topology.nodes().len()],
         }
@@ -48,7 +53,7 @@ impl Counters {
         self.requests = RequestsStatus::default();
         self.brokers.fill(BrokerSummary::default());
         self.links.fill(Load::default());
-        self.copies_fetched = None;
+        (self.requests_sent, self.copies_fetched) = (0, None);
     }
 
     pub fn restart(&mut self, broker: usize) {
@@ -82,6 +87,8 @@ impl Counters {
             else {
                 continue;
             };
+            self.requests_sent +=
+                rise(last.link_requests.entry(link).or_default(), traffic.requests_sent);
             let now = [traffic.items_sent, traffic.responses_sent, traffic.repairs_sent];
             let counters = last.links.entry(link).or_default().iter_mut().zip(now);
             self.links[link]

@@ -26,15 +26,20 @@ pub(super) fn delays(record: &Record, since: Duration) -> impl Iterator<Item = f
 }
 
 /// Of the matching items that were published during each subscription: how many came, and how many there were.
-pub(super) fn delivered_and_wanted(record: &Record, since: Duration) -> (u64, u64) {
+/// An item counts only if `counts` holds for its acceptance and the subscription's index.
+pub(super) fn delivered_and_wanted(
+    record: &Record,
+    since: Duration,
+    counts: impl Fn((usize, Duration), usize) -> bool,
+) -> (u64, u64) {
     let (mut delivered, mut wanted) = (0, 0);
     let first_from = |time| record.items.partition_point(|item| item.at < time);
-    for subscription in &record.subscriptions {
+    for (number, subscription) in record.subscriptions.iter().enumerate() {
         let first = first_from(subscription.called.max(since));
         let during = first..first_from(subscription.ended.unwrap_or(Duration::MAX)).max(first);
         let is_wanted = |index: &usize| {
             let item = &record.items[*index];
-            item.accepted.is_some()
+            item.accepted.is_some_and(|accepted| counts(accepted, number))
                 && subscription.filter.matches(item.publication.item.attributes())
         };
         wanted += during.clone().filter(is_wanted).count() as u64;

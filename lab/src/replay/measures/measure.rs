@@ -67,6 +67,8 @@ measures! {
     AggregationRatio: "aggregation_ratio", "Aggregated with another", "share of requests";
     NetworkHitRatio: "network_hit_ratio", "Answered by any cache", "share of requests";
     SurvivalTime: "survival_time_s", "Survival time over all items", "s";
+    ReachableDeliveryRatio: "reachable_delivery_ratio", "Delivery ratio where there was a way", "share of items that could come";
+    RequestTraffic: "request_traffic", "Requests and answers on links", "link crossings per request";
 }
 
 impl Measure {

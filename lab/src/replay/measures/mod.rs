@@ -3,27 +3,28 @@
 mod absorption;
 mod counters;
 mod deliveries;
+mod journeys;
 mod measure;
 mod nearest;
 
 use std::ops::Range;
 use std::time::Duration;
 
-use bytes::BytesMut;
 use eddy_client::Source;
 use eddy_deploy::topology::Topology;
-use eddy_protocol::frame::Request;
-use eddy_protocol::{Codec, Frame};
+use eddy_protocol::Frame;
+use eddy_protocol::frame::{AnyFrame, Extension, Peer, Request};
 use indexmap::IndexMap;
-use tokio_util::codec::Encoder;
 
 use self::absorption::Absorption;
 use self::counters::Counters;
 use self::deliveries::{
     delays, delivered_and_wanted, hand_overs, latencies, path_stretch, request_latencies,
 };
+use self::journeys::Journeys;
 pub use self::measure::Measure;
 use self::nearest::Nearest;
+use super::connectivity::Connectivity;
 use super::summary::Control;
 use crate::client::{Record, Requested};
 
@@ -32,8 +33,7 @@ pub(super) struct Meters {
     pub absorption: Absorption,
     pub counters: Counters,
     pub control: Control,
-    /// Where a frame is encoded, to learn its size.
-    scratch: BytesMut,
+
     nearest: Nearest,
     /// The times that count: from the end of the warm-up to the end of the script.
     window: Range<Duration>,
@@ -45,7 +45,7 @@ impl Meters {
             absorption: Absorption::new(topology.nodes().len()),
             counters: Counters::new(topology),
             control: Control::default(),
-            scratch: BytesMut::new(),
+
             nearest: Nearest::default(),
             window: Duration::MAX..Duration::MAX,
         }
@@ -65,15 +65,19 @@ impl Meters {
         }
     }
 
-    /// A control frame, which carries no items, is sent across a link.
-    pub fn note_control(&mut self, frame: &Frame, time: Duration) {
-        if self.window.contains(&time) && { Codec::WIDEST }.encode(frame, &mut self.scratch).is_ok()
-        {
+    /// A frame is sent across a link. It counts if it is a control frame.
+    pub fn note_control(&mut self, frame: &AnyFrame, time: Duration) {
+        use Extension::{CacheSignal, Summary, WantSummaries};
+        let is_control = matches!(frame.base(), Frame::Peer(_)) && frame.cost() == 0
+            || matches!(
+                frame,
+                AnyFrame::Extension(Summary(..) | WantSummaries(_) | CacheSignal(_))
+            );
+        if is_control && self.window.contains(&time) {
             self.control.frames += 1;
             self.control.tree_changes +=
-                u64::from(matches!(frame, Frame::Peer(eddy_protocol::frame::Peer::ClearFilters)));
-            self.control.bytes += self.scratch.len() as u64;
-            self.scratch.clear();
+                u64::from(*frame.base() == Frame::Peer(Peer::ClearFilters));
+            self.control.bytes += frame.wire_bytes() as u64;
         }
     }
 
@@ -85,7 +89,7 @@ impl Meters {
     pub fn measure(
         &mut self,
         record: &Record,
-        topology: &Topology,
+        (topology, connectivity): (&Topology, &Connectivity<'_>),
     ) -> IndexMap<Measure, Option<f64>> {
         let since = self.window.start;
         let requests = || record.requests.iter().filter(|request| request.began >= since);
@@ -114,7 +118,11 @@ impl Meters {
         let detours = self.nearest.finish();
         let (delays, request_latencies) =
             (sorted(delays(record, since)), sorted(request_latencies(record, since)));
-        let (delivered, wanted) = delivered_and_wanted(record, since);
+        let (delivered, wanted) = delivered_and_wanted(record, since, |_, _| true);
+        let journeys = Journeys::of(record, connectivity, self.window.end);
+        let (arrived, reachable) =
+            delivered_and_wanted(record, since, |item, number| journeys.exists(item, number));
+        let answers_sent: u64 = self.counters.links.iter().map(|[_, responses, _]| responses).sum();
         let answered_by_cache =
             count(|request| request.responses().any(|response| response.source == Source::Cache));
         let shared = self.counters.brokers.iter().map(|broker| broker.shared).sum();
@@ -143,6 +151,8 @@ impl Meters {
             Measure::CopiesFetched => self.counters.copies_fetched.map(|copies| copies as f64),
             Measure::PathStretch => mean(&path_stretch(record, since, topology)),
             Measure::DeliveryRatio => ratio(delivered, wanted),
+            Measure::ReachableDeliveryRatio => ratio(arrived, reachable),
+            Measure::RequestTraffic => ratio(self.counters.requests_sent + answers_sent, asked),
             Measure::DelayMean => mean(&delays),
             Measure::DelayP50 => percentile(&delays, 0.5),
             Measure::DelayP90 => percentile(&delays, 0.9),

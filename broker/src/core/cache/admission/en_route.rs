@@ -7,7 +7,7 @@ use super::{Admission, WantedBy};
 pub struct EnRoute;
 
 impl Admission for EnRoute {
-    fn select(&mut self, WantedBy { mut local, onward }: WantedBy, _hops: u16) -> Selection {
+    fn select(&mut self, WantedBy { mut local, onward }: WantedBy) -> Selection {
         local |= onward;
         local
     }

@@ -7,7 +7,7 @@ use super::{Admission, WantedBy};
 pub struct Nowhere;
 
 impl Admission for Nowhere {
-    fn select(&mut self, _demand: WantedBy, _hops: u16) -> Selection {
+    fn select(&mut self, _demand: WantedBy) -> Selection {
         Selection::default()
     }
 }

@@ -294,12 +294,12 @@ impl RequestsMut<'_> {
         match choice {
             Choice::Nearest(stored) => {
                 let within = is_history.then(|| plan.stood.clone().with_unplaced());
-                let strategy = strategy::to_store(
+                let mut strategy = strategy::to_store(
                     &self.context.settings,
                     &request.query,
                     stored.text().into(),
                 );
-                if let Next::Store(route) = self.choose(id, &*strategy) {
+                if let Next::Store(route) = self.choose(id, &mut *strategy) {
                     self.open_visit(id, route, (own, vec![stored]), within, false);
                 }
             }

@@ -13,7 +13,7 @@ pub struct CacheAware {
 }
 
 impl Strategy for CacheAware {
-    fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next {
+    fn choose(&mut self, request: &PendingRequest, tables: Tables<'_>) -> Next {
         let store = self.store.clone();
         let key = RouteKey {
             request: FilterDigest::of(&request.query.filter),

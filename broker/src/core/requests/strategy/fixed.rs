@@ -5,7 +5,7 @@ use super::{Next, PendingRequest, Strategy, Tables};
 pub struct Fixed(pub Next);
 
 impl Strategy for Fixed {
-    fn choose(&self, _: &PendingRequest, _: Tables<'_>) -> Next {
+    fn choose(&mut self, _: &PendingRequest, _: Tables<'_>) -> Next {
         self.0.clone()
     }
 }

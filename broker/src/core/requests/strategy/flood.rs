@@ -5,7 +5,7 @@ use super::{Next, PendingRequest, Strategy, Tables};
 pub struct Flood;
 
 impl Strategy for Flood {
-    fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next {
+    fn choose(&mut self, request: &PendingRequest, tables: Tables<'_>) -> Next {
         let links = tables.subscriptions.tree_links(Some(request.asker.connection));
         Next::TreeLinks(links.map(|(link, _)| link).collect())
     }

@@ -7,7 +7,9 @@ mod cache_aware;
 mod fixed;
 mod flood;
 mod nearest_store;
+mod random_shortest;
 mod subscribed;
+mod summarised;
 
 use std::collections::VecDeque;
 use std::panic::{RefUnwindSafe, UnwindSafe};
@@ -19,18 +21,26 @@ use super::pending::PendingRequests;
 use super::request::PendingRequest;
 use super::routes::Routes;
 use crate::Settings;
+use crate::core::cache::Summaries;
 use crate::core::context::Context;
 use crate::core::ids::ConnectionId;
 use crate::core::overlay::Overlay;
 use crate::core::subscriptions::Subscriptions;
+use crate::settings::Routing;
 
 pub trait Strategy: Send + UnwindSafe + RefUnwindSafe {
-    fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next;
+    fn choose(&mut self, request: &PendingRequest, tables: Tables<'_>) -> Next;
+
+    /// Whether it is to choose again, once its last choice has answered.
+    fn has_more(&self) -> bool {
+        false
+    }
 }
 
 /// What a strategy may consult.
 pub struct Tables<'a> {
-    pub context: &'a Context,
+    pub context: &'a mut Context,
+    pub summaries: &'a Summaries,
     pub overlay: &'a mut Overlay,
     pub subscriptions: &'a Subscriptions,
     pub pending: &'a PendingRequests,
@@ -56,9 +66,12 @@ pub type Strategies = VecDeque<Box<dyn Strategy>>;
 
 /// The strategy by which a client's request goes to the best store of a filter.
 pub fn to_store(settings: &Settings, query: &Query, store: String) -> Box<dyn Strategy> {
-    match settings.routing.is_cache_aware && query.first {
-        true => Box::new(cache_aware::CacheAware { store }),
-        false => Box::new(nearest_store::NearestStore { store }),
+    match settings.routing.algorithm() {
+        Routing::CacheAware if query.first => Box::new(cache_aware::CacheAware { store }),
+        Routing::RandomShortest if query.first => {
+            Box::new(random_shortest::RandomShortest { store })
+        }
+        _ => Box::new(nearest_store::NearestStore { store }),
     }
 }
 
@@ -66,6 +79,7 @@ pub fn to_store(settings: &Settings, query: &Query, store: String) -> Box<dyn St
 pub fn along_tree(reach: Option<Reach>) -> Box<dyn Strategy> {
     match reach {
         Some(Reach::Subscribed) => Box::new(subscribed::Subscribed),
+        Some(Reach::Summary) => Box::<summarised::Summarised>::default(),
         _ => Box::new(flood::Flood),
     }
 }

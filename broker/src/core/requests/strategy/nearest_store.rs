@@ -9,7 +9,7 @@ pub struct NearestStore {
 }
 
 impl Strategy for NearestStore {
-    fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next {
+    fn choose(&mut self, request: &PendingRequest, tables: Tables<'_>) -> Next {
         let Tables { context, overlay, pending, advertisements, .. } = tables;
         let route_to = |broker| SourceRoute {
             route: overlay.tree().route_to(broker),

@@ -8,7 +8,7 @@ use crate::core::subscriptions::is_for_items;
 pub struct Subscribed;
 
 impl Strategy for Subscribed {
-    fn choose(&self, request: &PendingRequest, tables: Tables<'_>) -> Next {
+    fn choose(&mut self, request: &PendingRequest, tables: Tables<'_>) -> Next {
         let links = tables.subscriptions.tree_links(Some(request.asker.connection));
         let overlapping = links.filter(|(_, filters)| {
             filters.may_overlap_where(&request.filter, 5 * SLICE_STEPS, is_for_items)
