@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 use eddy_client::status::{
-    self, AbsentBroker, AdvertisementStatus, CopyDetails, Details, Hole, LinkDetails, LinkStatus,
-    ManagerStatus, RoutesStatus, StoreStatus,
+    self, AbsentBroker, AdvertisementStatus, CarriedDetails, CopyDetails, Details, Hole,
+    LinkDetails, LinkStatus, ManagerStatus, RoutesStatus, StoreStatus,
 };
 
 use crate::connect::Brokers;
@@ -115,6 +115,7 @@ fn write_summary(
         .chain(costly)
         .chain(shared)
         .chain(describe_copies(&details.copies))
+        .chain(describe_carried(details.carried))
         .chain(manager)
         .chain(routes)
         .chain(refused);
@@ -128,6 +129,17 @@ fn describe_copies(copies: &CopyDetails) -> impl Iterator<Item = (&'static str, 
         format!("{}, {}", count(copies.kept_for.len(), "journal"), ByteSize(copies.bytes as u64));
     let kept = (!copies.kept_for.is_empty()).then_some(("copies kept", kept));
     own.map(|text| ("second copy", text)).into_iter().chain(kept)
+}
+
+fn describe_carried(carried: CarriedDetails) -> Option<(&'static str, String)> {
+    let (requests, answers) =
+        (count(carried.requests, "request"), count(carried.answers, "answer"));
+    let dropped = match carried.dropped {
+        0 => String::new(),
+        dropped => format!("; {dropped} dropped for lack of room (routing.buffer)"),
+    };
+    let text = format!("{requests}, {answers}, {}{dropped}", ByteSize(carried.bytes as u64));
+    (carried != CarriedDetails::default()).then_some(("carrying", text))
 }
 
 fn describe_manager(manager: &ManagerStatus) -> String {

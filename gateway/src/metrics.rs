@@ -149,6 +149,21 @@ fn add_links(metrics: &Metrics, links: &[LinkStatus]) {
 fn add_details(metrics: &Metrics, stores: &[StoreStatus], details: &Details) {
     let help = "Brokers that are out of reach, and are still expected back.";
     metrics.one("overlay_brokers_absent", details.absent.len(), help);
+    let carried = details.carried;
+    let kinds = [("request", carried.requests), ("answer", carried.answers)];
+    let kinds = kinds.map(|(kind, count)| (vec![kind], count as u64));
+    metrics.add(
+        "carried",
+        "Requests and answers that it holds to pass on.",
+        &["kind"],
+        kinds.into(),
+    );
+    metrics.one("carried_bytes", carried.bytes, "The part of routing.buffer that they take.");
+    metrics.one(
+        "carried_dropped_total",
+        carried.dropped,
+        "Those dropped or turned down for lack of room.",
+    );
     let each = stores.iter().zip(&details.stores);
     let holes = each.map(|(store, more)| (vec![store.filter.as_str()], more.holes.len() as u64));
     let help = "Ranges of items that it is meant to keep, and lacks now.";

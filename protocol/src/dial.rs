@@ -186,6 +186,19 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
+    async fn an_address_that_is_silent_at_first_is_reached_soon_after_it_can_be() {
+        let began = Instant::now();
+        let connect = |_| async {
+            if began.elapsed() < Duration::from_millis(2900) {
+                std::future::pending::<()>().await;
+            }
+            Ok(())
+        };
+        race(vec![([127, 0, 0, 1], 1).into()], connect).await.unwrap();
+        assert_eq!(began.elapsed(), Duration::from_millis(3200));
+    }
+
+    #[tokio::test(start_paused = true)]
     async fn a_slow_lookup_has_a_time_limit_of_its_own() {
         assert_eq!(
             dial(&Dialler::default(), 12, &[3]).await.unwrap(),

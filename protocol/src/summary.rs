@@ -279,7 +279,7 @@ mod tests {
     fn random_filter(random: &mut impl Rng) -> Filter {
         let terms = [(); 3].map(|()| {
             let (name, number) =
-                (*["a", "b", "c"].choose(random).unwrap(), random.random_range(-9..9));
+                (*["a", "b", "c"].choose(random).unwrap(), random.random_range(-9..9_i32));
             let (attribute, long) = (eddy_filter::attr(name), "x".repeat(70));
             match random.random_range(0..9) {
                 0 => attribute.lt(number),

@@ -59,3 +59,18 @@ async fn pages_and_histories_are_in_order_from_a_store_at_or_beyond_an_old_broke
         history.finish().await.expect(0, "");
     }
 }
+
+#[tokio::test]
+async fn summaries_fall_back_to_flooding_at_an_old_broker_and_a_wait_is_refused_there() {
+    let [a, b, c] = chain([New, Old, New], &[]).await;
+    let mut subscriber = a.subscribe(&["--count", "10"]).await;
+    a.publish(0..10).await;
+    subscriber.expect_items(0..10).await;
+    subscriber.finish().await;
+    for broker in [&c, &b] {
+        assert!(
+            requested(&New.client(broker), &["--reach", "summary"]).await.into_iter().eq(0..10)
+        );
+    }
+    New.client(&b).run(&["request", "--first", "--wait", "1s"]).await.expect(1, "has no `wait`");
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use eddy_client::Reach::{Flood, Subscribed};
+use eddy_client::Reach::{Flood, Subscribed, Summary};
 use eddy_client::{Source, Subscription};
 
 use crate::gate::Gate;
@@ -187,4 +187,30 @@ async fn a_selective_request_does_not_scan_the_cache() {
     let examined = broker.status().await.cache.examined - before.examined;
     assert_eq!(before.items, 100_000);
     assert!(examined < 4096 + 100, "{examined} items were examined");
+}
+
+#[tokio::test]
+async fn summaries_find_a_cache_whose_subscriber_has_left_and_spare_the_other_links() {
+    let [hub, holder, other] = overlay(&[(1, 0), (2, 0)], &[("cache.placement", "none")]).await;
+    let holder = Broker::start("d", &[&holder.address], &[]).await;
+    hub.status_when(|status| status.brokers.len() == 4).await;
+    let mut subscription = holder.subscribe("n < 5").await;
+    hub.publish(0..10).await;
+    expect(&mut subscription, 0..5).await;
+    drop(subscription);
+    hub.status_when(|status| status.links.iter().all(|link| link.filters_received == 0)).await;
+    assert!(hub.request("n > 2", Subscribed).await.is_empty());
+
+    // The first request by summary has them made, so only a later one can spare a link.
+    let asked_there = async || other.link("a").await.traffic.requests_received;
+    let is_spared = async || {
+        let before = asked_there().await;
+        assert_eq!(hub.request("n > 2", Summary).await, [3, 4]);
+        asked_there().await == before
+    };
+    soon(async { while !is_spared().await {} }).await;
+    let answer =
+        crate::http_client::get(&hub, "/request?filter=n%3D1&reach=summary&first&wait=1h", &[])
+            .await;
+    assert_eq!(answer.lines().await[0]["attributes"]["n"], 1);
 }

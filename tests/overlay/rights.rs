@@ -82,6 +82,21 @@ async fn a_resumed_session_gets_only_what_the_user_who_resumes_it_may() {
 }
 
 #[tokio::test]
+async fn requests_that_wait_for_the_same_filter_share_no_answer_across_rights() {
+    let ca = TestAuthority::new();
+    let a = ca.start("a", &[], "stores = ['']").await;
+    let b = ca.start("b", &[&a], "routing.algorithm = 'epidemic'").await;
+    let (admin, alaska) = (ca.client(&b, "admin").await, ca.client(&b, "alaska").await);
+    let hour = std::time::Duration::from_secs(3600);
+    let mut wide = admin.request("").first().wait(hour).await.unwrap();
+    let mut narrow = alaska.request("").first().wait(hour).await.unwrap();
+    for (n, net, responses) in [(-1, "ci", &mut wide), (1, "ak", &mut narrow)] {
+        admin.publish(item(n).with("net", net)).await.unwrap();
+        assert_eq!(number(&soon(responses.next()).await.unwrap()), n);
+    }
+}
+
+#[tokio::test]
 async fn each_call_beyond_a_users_rights_is_refused_with_the_reason() {
     let ca = TestAuthority::new();
     let broker = ca.start("a", &[], "").await;

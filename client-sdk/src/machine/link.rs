@@ -196,7 +196,7 @@ impl Machine {
             let attempts = self.dialer.attempts.clone();
             self.moving.outcome = Some(Err(Error::Connect { attempts }));
         }
-        self.requests.end_all(&mut self.outbox);
+        self.requests.end_all_but_waiting(&mut self.outbox);
         self.drop_connection(reason.clone(), now, retry_at);
         self.last_failure = Some(reason.clone());
         if !self.has_connected && self.dialer.has_tried_all() {

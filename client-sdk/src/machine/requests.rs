@@ -180,6 +180,15 @@ impl Requests {
         }
     }
 
+    /// The connection is lost. A request that waits for its item is asked again on the next.
+    pub fn end_all_but_waiting(&mut self, outbox: &mut Outbox) {
+        let others =
+            self.open.iter().filter(|(_, request)| request.wait.is_none() || request.count > 0);
+        for id in Vec::from_iter(others.map(|(&id, _)| id)) {
+            self.cut_short(id, Incomplete::ConnectionLost, outbox);
+        }
+    }
+
     pub fn next_deadline(&self) -> Moment {
         self.deadlines.first().map_or(Moment::NEVER, |(deadline, _)| *deadline)
     }

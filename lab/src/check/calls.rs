@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use super::{Evidence, Findings, Kind};
 
+/// How long after its time a request that is carried may end.
+const WAIT_SLACK: Duration = Duration::from_secs(1);
+
 pub(super) fn subscribing_returns(evidence: &Evidence<'_>, findings: &mut Findings) {
     for one in &evidence.record.subscriptions {
         if one.returned.is_none() && is_answer_due(evidence, one.client, one.ended) {
@@ -16,7 +19,9 @@ pub(super) fn subscribing_returns(evidence: &Evidence<'_>, findings: &mut Findin
 
 pub(super) fn requests_end(evidence: &Evidence<'_>, findings: &mut Findings) {
     for one in &evidence.record.requests {
-        let may_wait = evidence.wait_of(one).is_some_and(|wait| one.began + wait > evidence.ended);
+        let may_wait = evidence.wait_of(one).is_some_and(|wait| {
+            one.began + wait + WAIT_SLACK > one.abandoned.unwrap_or(evidence.ended)
+        });
         if one.ended.is_none() && !may_wait && is_answer_due(evidence, one.client, one.abandoned) {
             let who = evidence.caller(one.client, &one.filter);
             findings.add(Kind::Unanswered, who, "the request never ended");

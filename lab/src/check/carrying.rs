@@ -29,7 +29,9 @@ pub(super) fn waiting_requests_are_answered(evidence: &Evidence<'_>, findings: &
         else {
             continue;
         };
-        if request.began + wait >= from + CARRIED_WITHIN {
+        // Only a request that was told to wait outlasts its connection.
+        let could_be_cut = request.options.wait.is_none() && request.began < from;
+        if request.began + wait >= from + CARRIED_WITHIN && !could_be_cut {
             let is_held =
                 |item: usize| holders.is_stored(item) && evidence.record.items[item].at < from;
             require(evidence, request, is_held, "which a store had while it waited", findings);

@@ -1,5 +1,7 @@
 //! Scripts and experiments in the simulator, from their files to their reports.
 
+mod carrying;
+mod cooperation;
 mod experiments;
 mod faults;
 mod links;
