@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::net::{TcpStream, lookup_host};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 
 /// Each address gets this long before the next is tried beside it, as the RFC recommends.
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
@@ -115,9 +115,13 @@ async fn race<S, F: Future<Output = io::Result<S>>>(
         let attempt = connect(address);
         async move { (attempt.await, address) }
     };
-    let mut next = waiting.next();
+    let (mut next, mut due) = (waiting.next(), Instant::now());
     loop {
-        attempts.extend(next.take().inspect(|&address| silent.push_back(address)).map(attempt));
+        if let Some(address) = next.take() {
+            silent.push_back(address);
+            attempts.push(attempt(address));
+            due = Instant::now() + if waiting.len() > 0 { ATTEMPT_DELAY } else { REPEAT_DELAY };
+        }
         tokio::select! {
             biased;
             outcome = attempts.next() => match outcome {
@@ -131,8 +135,8 @@ async fn race<S, F: Future<Output = io::Result<S>>>(
             Some(outcome) = repeats.next() => if let Ok((Ok(stream), address)) = outcome {
                 return Ok((stream, address));
             },
-            () = sleep(if waiting.len() > 0 { ATTEMPT_DELAY } else { REPEAT_DELAY }) => {
-                next = waiting.next();
+            () = sleep_until(due) => {
+                (next, due) = (waiting.next(), Instant::now() + REPEAT_DELAY);
                 if next.is_none() && let Some(address) = silent.pop_front() {
                     silent.push_back(address);
                     repeats.push(timeout(REPEAT_LASTS, attempt(address)));
@@ -146,7 +150,7 @@ async fn race<S, F: Future<Output = io::Result<S>>>(
 mod tests {
     use std::cell::RefCell;
 
-    use tokio::time::Instant;
+    use tokio::time::sleep;
 
     use super::*;
 

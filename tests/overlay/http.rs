@@ -81,7 +81,7 @@ async fn bad_requests_get_their_cause() {
     let gets = [
         ("/subscribe?filter=n >", 400, "expected"),
         ("/subscribe?fitler=n", 400, "unknown field `fitler`"),
-        ("/request?reach=far", 400, "sub, fld or all"),
+        ("/request?reach=far", 400, "sub, fld, all or summary"),
         ("/request?limit=-1", 400, "limit"),
         ("/publish", 405, "takes POST"),
         ("/nothing", 404, "/subscribe"),

@@ -101,6 +101,9 @@ impl Core {
             (ConnectionRole::Peer, Extension::Absences(all, memory)) => {
                 self.refresh_tree();
                 self.holders_mut().receive_absences(from, all, memory);
+                for notice in self.holders_mut().take_carried_origins() {
+                    self.step(|core| core.journal_mut().learn_notice(None, notice));
+                }
             }
             (ConnectionRole::Peer, Extension::Forgotten(number, forget)) => {
                 self.holders_mut().receive_forgotten(Some(from), number, forget);
@@ -424,8 +427,12 @@ impl Core {
                 self.delivery_mut().probe_answered(origin, reply, &missed);
                 self.requests.wake_plans();
             }
-            Event::OriginAnnounced => self.delivery_mut().send_all_cursors(),
+            Event::OriginAnnounced => {
+                self.holders.note_origins_changed();
+                self.delivery_mut().send_all_cursors();
+            }
             Event::OriginLost(origin) => {
+                self.holders.note_origins_changed();
                 self.delivery_mut().origin_lost(origin);
                 self.stores_mut().origin_lost(origin);
             }

@@ -48,8 +48,8 @@ use self::context::Context;
 pub(crate) use self::delivery::SliceBuilder;
 use self::delivery::{Delivery, DeliveryMut};
 pub(crate) use self::disk::{
-    Checkpoint, Extent, Floor, JournalRow, Outcome, Part, Progress, Scan, Skipped, StoreId,
-    StoreLimits, StoreRow, StoreWrite, Task, Usage,
+    Checkpoint, Extent, Floor, JournalRow, Outcome, Part, Progress, Remembered, Scan, Skipped,
+    StoreId, StoreLimits, StoreRow, StoreWrite, Task, Usage,
 };
 pub use self::disk::{Commit, Committed, Found, Recovered, Search};
 use self::holders::{Holders, HoldersMut};

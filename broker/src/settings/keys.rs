@@ -62,9 +62,10 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "tls.ca" => tls.ca = path(text),
 
     "cache.placement" => cache = settings.cache.with_placement(text),
-    "cache.replacement" => cache = settings.cache.with_replacement(text),
+
     "cache.admission" => cache.preference = choice(text, PREFERENCES),
     "cache.warmup" => cache.warmup = duration(text, Duration::ZERO),
+    "cache.replacement" => cache = settings.cache.with_replacement(text),
     "cache.request" => cache.request = choice(text, REACHES),
     "cache.size" => cache.size_bytes = size(text, 0..=MAX),
     "cache.items" => cache.items = optional(text, |text| number(text, 0..=MAX)),
@@ -83,10 +84,11 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "manager.copies" => manager.copies = number(text, 1..=MAX),
 
     "routing.algorithm" => routing = settings.routing.with_algorithm(text),
+    "routing.interval" => routing.interval = duration(text, SHORTEST_INTERVAL),
     "routing.copies" => routing.copies = number(text, 1..=1 << 30),
     "routing.buffer" => routing.buffer_bytes = size(text, 0..=MAX),
     "routing.longest_wait" => routing.longest_wait = duration(text, Duration::ZERO),
-    "routing.interval" => routing.interval = duration(text, SHORTEST_INTERVAL),
+
 
     "journal.size" => journal.size_bytes = size(text, 0..=MAX),
     "journal.copies" => journal.copies = number(text, 1..=2).map_err(|_| "expected 1 or 2".to_owned()),

@@ -10,7 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::folder::FileId;
 use super::tables::{BUFFERED, BUNDLES, JOURNAL, METADATA, SESSIONS, STORES, batch, row};
 use super::{Result, Storage};
-use crate::core::{Checkpoint, Commit, Floor, JournalRow, Recovered, Skipped, StoreId, Usage};
+use crate::core::{
+    Checkpoint, Commit, Floor, JournalRow, Recovered, Remembered, Skipped, StoreId, Usage,
+};
 
 /// A run's numbers start at the time in seconds, times this. No broker uses them up that fast, so
 /// they are new even to a folder that was restored from a backup.
@@ -72,7 +74,9 @@ impl Storage {
                 buffered: read_rows(transaction, BUFFERED)?,
                 origins: read_metadata(&metadata, "origins")?.unwrap_or_default(),
             };
-            let remembered = read_metadata(&metadata, "brokers")?.unwrap_or_default();
+            let notices = read_metadata(&metadata, "notices")?.unwrap_or_default();
+            let remembered =
+                Remembered { notices, ..read_metadata(&metadata, "brokers")?.unwrap_or_default() };
             Ok(Recovered {
                 identity,
                 start,
@@ -178,7 +182,9 @@ pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<(
         write_rows(transaction, BUNDLES, &commit.bundles)?;
     }
     if let Some(remembered) = &commit.remembered {
-        transaction.open_table(METADATA)?.insert("brokers", &*seal(remembered))?;
+        let mut metadata = transaction.open_table(METADATA)?;
+        metadata.insert("brokers", &*seal(remembered))?;
+        metadata.insert("notices", &*seal(&remembered.notices))?;
     }
     if let Some(Checkpoint { sessions, buffered, origins }) = &commit.checkpoint {
         write_rows(transaction, SESSIONS, sessions)?;

@@ -182,6 +182,12 @@ impl<'a, S: Backend> Runner<'a, S> {
             match *step {
                 Step::Client(client, ref call) => self.backend.call(client, call.clone()),
                 Step::Link(link, change) => {
+                    // Brokers forget a link's counts when it has been down for a while.
+                    if matches!(change, LinkChange::Down | LinkChange::Silent | LinkChange::Up) {
+                        for broker in self.script.topology().links()[link].ends {
+                            self.read_counters(broker).await;
+                        }
+                    }
                     self.backend.change_link(link, change);
                     self.connectivity.change_link(link, change, self.backend.time());
                 }

@@ -106,3 +106,15 @@ fn only_the_first_parting_is_a_gap_whether_the_two_meet_or_a_mule_goes_between()
         assert_eq!(subscribed(&contacts, "set overlay.remember 1h\n5h end").verdict.gaps, 2);
     }
 }
+
+#[test]
+fn a_carrier_that_restarts_on_the_way_still_delivers_to_those_who_never_met_the_publisher() {
+    for crashes in [&[1032][..], &[1200], &[1200, 1300]] {
+        let restart =
+            |time| format!("{time}s broker mule crash\n{}s broker mule start\n", time + 20);
+        let lines =
+            String::from_iter(crashes.iter().map(restart)) + "durable\nset overlay.forget_after 1d";
+        let summary = subscribed("a mule 1030 1035\nmule z 1550 1555", &lines);
+        assert_eq!((summary.delivered, summary.verdict.gaps), (11, 0), "{crashes:?}");
+    }
+}

@@ -437,13 +437,16 @@ mod tests {
         };
         let cases = [
             (Extension::WantSummaries(time), "110200"),
-            (Extension::Summary(Box::new(summary), true), "H1"),
+            (Extension::Summary(Box::new(summary), true), "120100012b24d04401020101000001"),
             (Extension::Noted(Box::new(noted)), "130401000304010001"),
             (Extension::ResponseNotes(id, notes), "140103040100"),
             (Extension::CacheSignal(CacheSignal::Changes(changes)), "150001050601"),
-            (Extension::AskAndWait(id, Box::new(ask), time), "H2"),
+            (Extension::AskAndWait(id, Box::new(ask), time), "160100000000000000000000000200"),
             (Extension::Transfer(Transfer::Offer(bundle.key())), "17000101"),
-            (Extension::Transfer(Transfer::Send(Box::new(bundle))), "H3"),
+            (
+                Extension::Transfer(Transfer::Send(Box::new(bundle))),
+                "1702010701660108000104000209040200010a010b03040100",
+            ),
         ];
         cases.into_iter().for_each(|(extension, hex)| assert_bytes(extension, hex));
     }

@@ -7,7 +7,7 @@ mod store;
 use std::ops::Range;
 use std::time::Duration;
 
-use eddy_protocol::frame::{Absence, Bundle, Forget, Identity, Statement};
+use eddy_protocol::frame::{Absence, Bundle, Forget, Identity, Notice, Statement};
 use eddy_protocol::{
     Batch, BatchHeader, BrokerId, Generation, Position, SessionId, SubscriptionId, Timestamp,
 };
@@ -88,6 +88,9 @@ pub(crate) struct Remembered {
     /// What the absent brokers' stores were last known to have, or to be meant to.
     pub statements: Vec<Statement>,
     pub forgotten: Vec<(u64, Forget)>,
+    /// The other origins' notices, at a broker with stores. They have a row of their own.
+    #[serde(skip)]
+    pub notices: Vec<Notice>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -247,6 +247,13 @@ impl Holders {
         replaced
     }
 
+    /// An origin has been announced or given up, which the data folder must have.
+    pub fn note_origins_changed(&mut self) {
+        // Holders may have stated its items before it was known here.
+        self.revision += 1;
+        self.absences.is_dirty = true;
+    }
+
     pub fn commit_failed(&mut self) {
         (self.absences.is_dirty, self.absences.saved) = (true, None);
     }
@@ -257,9 +264,10 @@ impl Holders {
         // every origin that the broker has heard of since then.
         let first_start = overlay.state(context.id).map(|own| context.moment_at(own.started));
         self.absences.inherited_since = first_start;
-        let Remembered { saved, present, absent, statements, forgotten } = remembered;
+        let Remembered { saved, present, absent, statements, forgotten, notices } = remembered;
         let passed = context.now.wall.since(saved);
         self.restore_statements(statements, context.now.moment - passed);
+        self.restore_notices(notices, passed, context.now.moment);
         for (number, forget) in forgotten {
             self.absences.insert_order(number, forget, context.now.moment - passed);
         }
@@ -295,6 +303,7 @@ impl HoldersMut<'_> {
             absent: absences.list(now),
             statements: self.statements_to_save(now),
             forgotten: absences.list_orders(now),
+            notices: self.notices_to_save(now),
         };
         let (ageless, now) = (as_of(Default::default(), Moment::LONG_AGO), self.context.now);
         let remembered = as_of(now.wall, now.moment);

@@ -5,6 +5,7 @@
 //! ask. A statement may be out of date, so a holder's own answer has the last word.
 
 mod absences;
+mod carried_origins;
 mod lacks;
 mod statements;
 
@@ -40,6 +41,7 @@ impl Holder {
 pub struct Holders {
     statements: BTreeMap<BrokerId, Known>,
     absences: Absences,
+    saved_notices: Vec<carried_origins::SavedNotice>,
     /// Rises whenever a statement or the tree changes.
     revision: u64,
 }

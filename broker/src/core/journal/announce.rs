@@ -122,7 +122,8 @@ impl JournalMut<'_> {
         self.learn_notice(None, Notice { identity, run, end: None, absent_for, lost_for: None });
     }
 
-    fn learn_notice(&mut self, from: Option<ConnectionId>, notice: Notice) {
+    /// Takes in a notice, and floods it if it is news.
+    pub fn learn_notice(&mut self, from: Option<ConnectionId>, notice: Notice) {
         let (id, now) = (notice.identity.origin, self.context.now.moment);
         let learned = self.journal.origins.learn(notice, now, &self.context.settings);
         if learned == Learned::Nothing {

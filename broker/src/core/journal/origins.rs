@@ -325,7 +325,7 @@ impl Origins {
         self.known.entry(id).and_modify(|origin| origin.last_heard = None);
     }
 
-    pub(super) fn notice(&self, id: BrokerId, now: Moment) -> Option<Notice> {
+    pub fn notice(&self, id: BrokerId, now: Moment) -> Option<Notice> {
         let origin = self.get(id).filter(|origin| origin.announced.is_some())?;
         Some(Notice {
             identity: origin.identity.clone()?,

@@ -85,6 +85,9 @@ impl Counters {
             let Some(link) = topology.link_between(broker, peer) else { continue };
             let Some(traffic) = status.link(&topology.nodes()[peer].name).map(|link| link.traffic)
             else {
+                // The broker has forgotten the link, and will count from zero.
+                last.links.remove(&link);
+                last.link_requests.remove(&link);
                 continue;
             };
             self.requests_sent +=
