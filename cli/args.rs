@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use eddy_client::{Client, Reach};
+use eddy_client::{Attributes, Client, Reach};
 use eddy_deploy::Hosts;
 use eddy_deploy::topology::Topology;
 
@@ -77,13 +77,25 @@ pub async fn explain_empty_answer(
     text + "\n" + STORES
 }
 
+/// Reads `KEY=VALUE` arguments. `advice` is for one that has no `=`.
+pub fn parse_attributes(pairs: &[String], advice: &str) -> Outcome<Attributes> {
+    let split = pairs.iter().map(|pair| {
+        let split = pair.split_once('=').filter(|(key, _)| !key.is_empty());
+        split.ok_or_else(|| Stop::bad_input(format_args!("{pair:?} is not KEY=VALUE; {advice}")))
+    });
+    let pairs = split.collect::<Outcome<Vec<_>>>()?;
+    let (attributes, warnings) = eddy_records::read_pairs(pairs).map_err(Stop::bad_input)?;
+    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    Ok(attributes)
+}
+
 pub fn parse_assignment(text: &str) -> Result<(String, String), String> {
     let (key, value) = text.split_once('=').ok_or("expected a name, then =, then its value")?;
     Ok((key.trim().into(), value.into()))
 }
 
 pub const TOPOLOGY_HELP: &str = "A file, or one of: line N, ring N, star N, grid WxH, torus WxH, \
-    tree BxD, waxman N, geometric N RANGE, rings R K, MATRIX nearest K";
+    tree BxD, waxman N, geometric N RANGE, rings R K, transit-stub DxTxS, MATRIX nearest K";
 
 /// A topology, as a file or a shape.
 #[derive(Args)]

@@ -27,7 +27,7 @@ pub struct Brokers {
         value_parser = parse_broker
     )]
     brokers: Vec<String>,
-    /// How long to go on trying after the connection is lost [default: 30s; for ever in `eddy sub`]
+    /// How long to go on trying after the connection is lost [default: 30s, or --wait if longer; for ever in `eddy sub`]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     reconnect_for: Option<Duration>,
     /// How long each broker has to take the connection and finish the handshake [default: 5s]
@@ -49,8 +49,13 @@ pub struct Brokers {
 
 impl Brokers {
     pub async fn connect(&self) -> Outcome<Client> {
+        self.connect_for(Duration::ZERO).await
+    }
+
+    /// A client for a command that is prepared to wait so long, and so goes on reconnecting for at least as long.
+    pub async fn connect_for(&self, wait: Duration) -> Outcome<Client> {
         const RECONNECT_FOR: Duration = Duration::from_secs(30);
-        let client = self.builder(RECONNECT_FOR)?.connect().await?;
+        let client = self.builder(RECONNECT_FOR.max(wait))?.connect().await?;
         report_connections(&client);
         Ok(client)
     }

@@ -16,8 +16,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, broker, certificate, completions, demand, demo, deploy, experiment, filter, forget,
-    model, plan, publish, replay, request, simulate, status, store, subscribe, topology, up, user,
+    bench, broker, certificate, completions, demand, demo, deploy, experiment, files, filter,
+    forget, get, model, plan, publish, put, replay, request, simulate, status, store, subscribe,
+    topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -43,6 +44,9 @@ enum Command {
     Pub(publish::Publish),
     Sub(subscribe::Subscribe),
     Request(request::Request),
+    Put(put::Put),
+    Get(get::Get),
+    Files(files::Files),
     Status(status::Status),
     Store(store::Store),
     Forget(forget::Forget),
@@ -69,6 +73,9 @@ fn main() -> ExitCode {
         Command::Pub(publish) => runtime::for_client(publish.run()),
         Command::Sub(subscribe) => runtime::for_client(subscribe.run()),
         Command::Request(request) => runtime::for_client(request.run()),
+        Command::Put(put) => runtime::for_client(put.run()),
+        Command::Get(get) => runtime::for_client(get.run()),
+        Command::Files(files) => runtime::for_client(files.run()),
         Command::Status(status) => runtime::for_client(status.run()),
         Command::Store(store) => runtime::for_client(store.run()),
         Command::Forget(forget) => runtime::for_client(forget.run()),

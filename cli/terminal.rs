@@ -60,6 +60,39 @@ pub fn progress_bar(length: u64) -> ProgressBar {
     bar
 }
 
+/// A spinner that turns into a bar of bytes once there is progress. It is cleared when it is dropped.
+pub struct TransferBar(ProgressBar);
+
+impl TransferBar {
+    pub fn new(message: &'static str) -> Self {
+        Self(spinner(message))
+    }
+
+    /// A function to call with the bytes that are done, and those that there are in all.
+    pub fn updater(&self) -> impl FnMut(u64, u64) + Send + use<> {
+        const TEMPLATE: &str =
+            "{bar:30} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
+        let bar = self.0.clone();
+        move |done, all| {
+            bar.set_position(done);
+            if bar.length().is_none() {
+                bar.set_length(all);
+                bar.set_style(
+                    ProgressStyle::with_template(TEMPLATE).expect("the template is valid"),
+                );
+                // What an earlier run has done must not count toward the rate.
+                bar.reset_eta();
+            }
+        }
+    }
+}
+
+impl Drop for TransferBar {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
+}
+
 /// A spinner on standard error, if that is a terminal. It is cleared when it is dropped.
 pub fn spinner(message: &'static str) -> ProgressBar {
     let spinner = ProgressBar::new_spinner().with_message(message);

@@ -10,6 +10,7 @@ use eddy_broker::settings::parse_duration;
 use eddy_client::{Attributes, Client, Error, Item};
 use tokio::time::Instant;
 
+use crate::args::parse_attributes;
 use crate::connect::Brokers;
 use crate::input::{Input, RecordArgs};
 use crate::outcome::{Outcome, Stop};
@@ -41,7 +42,7 @@ pub struct Publish {
     /// Publish no faster than this
     #[arg(long, value_name = "PER_SECOND", requires = "file", value_parser = parse_rate)]
     rate: Option<f64>,
-    /// How long caches may keep what is published, such as 10s
+    /// How long caches and stores may keep what is published, such as 10s
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     ttl: Option<Duration>,
     #[command(flatten)]
@@ -52,7 +53,10 @@ pub struct Publish {
 
 impl Publish {
     pub async fn run(self) -> Outcome {
-        let given = parse_attributes(&self.attributes)?;
+        let given = parse_attributes(
+            &self.attributes,
+            "give a body with --body, and a file of records with --file",
+        )?;
         let item = |attributes: Attributes| match self.ttl {
             Some(ttl) => Item::from(attributes).ttl(ttl),
             None => Item::from(attributes),
@@ -152,19 +156,6 @@ impl RateLimiter {
 fn parse_rate(text: &str) -> Result<f64, String> {
     let rate = text.parse().ok().filter(|rate| (1e-6..f64::INFINITY).contains(rate));
     rate.ok_or_else(|| "expected a number of items a second above zero, such as 500 or 0.5".into())
-}
-
-fn parse_attributes(pairs: &[String]) -> Outcome<Attributes> {
-    let split = pairs.iter().map(|pair| {
-        pair.split_once('=').filter(|(key, _)| !key.is_empty()).ok_or_else(|| {
-            let ways = "give a body with --body, and a file of records with --file";
-            Stop::bad_input(format_args!("{pair:?} is not KEY=VALUE; {ways}"))
-        })
-    });
-    let pairs = split.collect::<Outcome<Vec<_>>>()?;
-    let (attributes, warnings) = eddy_records::read_pairs(pairs).map_err(Stop::bad_input)?;
-    warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-    Ok(attributes)
 }
 
 fn read_body(path: &Path) -> Outcome<Vec<u8>> {

@@ -79,7 +79,8 @@ impl Request {
         check_range(self.since, self.until).map_err(Stop::bad_input)?;
         let started = Instant::now();
         let timeout = self.timeout.unwrap_or(Duration::MAX);
-        let Ok(client) = tokio::time::timeout(timeout, self.brokers.connect()).await else {
+        let connecting = self.brokers.connect_for(self.wait.unwrap_or_default());
+        let Ok(client) = tokio::time::timeout(timeout, connecting).await else {
             note("The answer is incomplete: time ran out before a broker took the connection.");
             return Err(Stop::Incomplete);
         };
@@ -108,6 +109,12 @@ impl Request {
             }
             let printed = count(printed, "item");
             note(format_args!("The answer is incomplete after {printed}: {reason}."));
+            if self.wait > self.timeout && *reason == Incomplete::TimedOut && self.timeout.is_some()
+            {
+                note(
+                    "The request is still being carried. Make it again with --wait to get its answer.",
+                );
+            }
             return Err(Stop::Incomplete);
         }
         Ok(())
@@ -121,8 +128,8 @@ impl Request {
             match tokio::time::timeout(SOON, &mut work).await {
                 Ok(result) => return result,
                 Err(_) => note(
-                    "No answer yet, so the request is being carried. If you stop, the same command at the same \
-                     broker takes it up again.",
+                    "No answer yet, so the request is being carried. If you stop, this broker keeps the answer \
+                     for the next such request.",
                 ),
             }
         }

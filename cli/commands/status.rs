@@ -6,8 +6,8 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 use eddy_client::status::{
-    self, AbsentBroker, AdvertisementStatus, CarriedDetails, CopyDetails, Details, Hole,
-    LinkDetails, LinkStatus, ManagerStatus, RoutesStatus, StoreStatus,
+    self, AbsentBroker, AdvertisementStatus, CarriedDetails, CopyDetails, Details, FileDetails,
+    Hole, LinkDetails, LinkStatus, ManagerStatus, RoutesStatus, StoreStatus,
 };
 
 use crate::connect::Brokers;
@@ -116,6 +116,7 @@ fn write_summary(
         .chain(shared)
         .chain(describe_copies(&details.copies))
         .chain(describe_carried(details.carried))
+        .chain(describe_files(&details.files))
         .chain(manager)
         .chain(routes)
         .chain(refused);
@@ -136,10 +137,26 @@ fn describe_carried(carried: CarriedDetails) -> Option<(&'static str, String)> {
         (count(carried.requests, "request"), count(carried.answers, "answer"));
     let dropped = match carried.dropped {
         0 => String::new(),
-        dropped => format!("; {dropped} dropped for lack of room (routing.buffer)"),
+        dropped => format!("; {dropped} dropped or turned down, as its log explains"),
     };
     let text = format!("{requests}, {answers}, {}{dropped}", ByteSize(carried.bytes as u64));
     (carried != CarriedDetails::default()).then_some(("carrying", text))
+}
+
+fn describe_files(files: &FileDetails) -> impl Iterator<Item = (&'static str, String)> {
+    let [pinned, cached, most] =
+        [files.pinned_bytes, files.cached_bytes, files.max_bytes].map(ByteSize);
+    let lacking = match files.lacking_pieces {
+        0 => String::new(),
+        pieces => format!("; {} lost to damage, so put the file again", count(pieces, "piece")),
+    };
+    let text = format!(
+        "provides {}; {pinned} pinned and {cached} cached, of {most}{lacking}",
+        files.provided
+    );
+    let space = (files.provided > 0 || files.pinned_bytes + files.cached_bytes > 0)
+        .then_some(("files", text));
+    (!files.zone.is_empty()).then(|| ("zone", files.zone.clone())).into_iter().chain(space)
 }
 
 fn describe_manager(manager: &ManagerStatus) -> String {

@@ -54,9 +54,16 @@ pub enum Error {
     /// A value cannot be turned into attributes, or attributes into a value.
     #[error("cannot convert: {0}")]
     Convert(String),
-    /// The options of a request or a history contradict each other, or a text is not a cursor.
+    /// The options of a request or a history contradict each other, a text is not a cursor, or a file
+    /// cannot have such a name or size.
     #[error("{0}")]
     Invalid(String),
+    /// A file cannot be fetched, since no broker within reach has a sound copy of some piece.
+    #[error("{}", escaped(.0))]
+    Unavailable(String),
+    /// A file on this machine cannot be read or written, or has changed while it was being put.
+    #[error("{}", escaped(.0))]
+    LocalFile(String),
 }
 
 fn list(attempts: &[(String, Close)]) -> String {

@@ -40,6 +40,11 @@ impl Layout {
         };
         let brokers = topology.nodes().iter().map(setup).collect();
         let mut layout = Self { topology, brokers, is_durable: false };
+        for (broker, zone) in layout.topology.zones.clone().iter().enumerate() {
+            layout
+                .set("overlay.zone", zone, &[broker])
+                .expect("a generator's zones have valid names");
+        }
         for centre in layout.topology.centres() {
             layout.set("overlay.priority", "1", &[centre]).expect("that is a valid setting");
         }

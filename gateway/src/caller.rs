@@ -76,6 +76,12 @@ impl Caller {
         barred.map_or(Ok(()), |user| Err(self.forbid(user.may_not("read the status"))))
     }
 
+    /// Fails if the caller may publish nothing at all.
+    pub fn check_may_publish(&self) -> Result<(), Failure> {
+        let barred = self.user.as_ref().filter(|user| user.publish.is_none());
+        barred.map_or(Ok(()), |user| Err(self.forbid(user.may_not("publish"))))
+    }
+
     fn forbid(&self, reason: String) -> Failure {
         self.count(Failure::new(StatusCode::FORBIDDEN, reason))
     }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use axum::extract::rejection::QueryRejection;
+use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use eddy_client::{Error, ItemError};
@@ -49,6 +49,12 @@ impl From<QueryRejection> for Failure {
     fn from(rejection: QueryRejection) -> Self {
         let text = rejection.body_text();
         Self::bad(text.split_once(": ").map_or(text.as_str(), |(_, cause)| cause))
+    }
+}
+
+impl From<PathRejection> for Failure {
+    fn from(rejection: PathRejection) -> Self {
+        Self::bad(rejection.body_text())
     }
 }
 

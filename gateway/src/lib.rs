@@ -21,6 +21,7 @@ mod caller;
 mod connections;
 mod dashboard;
 mod failure;
+mod files;
 mod item_lines;
 mod metrics;
 mod monitoring;
@@ -59,16 +60,18 @@ impl Gateway {
     /// Serves for as long as the broker runs, and then lets the last answers go out.
     pub async fn run_beside(self, broker_run: impl Future<Output = ()>) {
         let site = same_origin::Site::new(self.address(), self.broker.clone());
-        let routes = routes().layer(middleware::from_fn_with_state(site, same_origin::guard));
+        let routes =
+            routes(&self.broker).layer(middleware::from_fn_with_state(site, same_origin::guard));
         let routes = routes.with_state(self.broker.clone());
         connections::serve(self.listener, self.broker, routes, broker_run).await;
     }
 }
 
-fn routes() -> Router<Handle> {
+fn routes(broker: &Handle) -> Router<Handle> {
     const ROUTES: &str = "there is no such route; there are POST /publish, and GET /subscribe, \
-        /request, /status, /overlay, /metrics, /healthz and /";
-    let wrong_method = "/publish takes POST, and every other route GET";
+        /request, /files, /status, /overlay, /metrics, /healthz and /";
+    let wrong_method =
+        "/publish takes POST, and every other route GET; /files/NAME also takes PUT and DELETE";
     Router::new()
         .route("/publish", post(publish::publish))
         .route("/subscribe", get(subscribe::subscribe))
@@ -77,6 +80,7 @@ fn routes() -> Router<Handle> {
         .route("/overlay", get(monitoring::overlay))
         .route("/metrics", get(monitoring::metrics))
         .route("/healthz", get(monitoring::health))
+        .merge(files::routes(broker))
         .merge(dashboard::routes())
         .method_not_allowed_fallback(async move || {
             Failure::new(StatusCode::METHOD_NOT_ALLOWED, wrong_method)

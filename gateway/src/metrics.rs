@@ -1,6 +1,6 @@
 //! A status in Prometheus's text format.
 
-use eddy_client::status::{Details, LinkStatus, Status, StoreStatus};
+use eddy_client::status::{Details, FileDetails, LinkStatus, Status, StoreStatus};
 use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 
 /// The values of one metric, each with those of its labels.
@@ -162,12 +162,35 @@ fn add_details(metrics: &Metrics, stores: &[StoreStatus], details: &Details) {
     metrics.one(
         "carried_dropped_total",
         carried.dropped,
-        "Those dropped or turned down for lack of room.",
+        "Those dropped or turned down because of its limits.",
     );
+    add_files(metrics, &details.files);
     let each = stores.iter().zip(&details.stores);
     let holes = each.map(|(store, more)| (vec![store.filter.as_str()], more.holes.len() as u64));
     let help = "Ranges of items that it is meant to keep, and lacks now.";
     metrics.add("store_holes", help, &["filter"], holes.collect());
+}
+
+fn add_files(metrics: &Metrics, files: &FileDetails) {
+    metrics.one("files_provided", files.provided, "Files that were put here.");
+    metrics.one("files_pinned_bytes", files.pinned_bytes, "The part of files.size that they take.");
+    metrics.one(
+        "files_cached_bytes",
+        files.cached_bytes,
+        "The part that other files' pieces take.",
+    );
+    metrics.one(
+        "files_lacking_pieces",
+        files.lacking_pieces,
+        "Pieces of provided files that were lost to damage.",
+    );
+    metrics.one("piece_requests_total", files.requests, "Pieces that its clients have asked for.");
+    metrics.one(
+        "piece_hits_total",
+        files.hits,
+        "Requests for a piece that its cache has answered.",
+    );
+    metrics.one("piece_zone_hits_total", files.zone_hits, "Those that began in its own zone.");
 }
 
 fn add_stores(metrics: &Metrics, stores: &[StoreStatus]) {

@@ -97,6 +97,9 @@ pub(crate) async fn request(
 ) -> Result<Response, Failure> {
     let options = options?;
     let filter = caller.filter(&options.filter)?;
+    for wait in read("wait", &options.wait, parse_duration).map_err(Failure::bad)? {
+        caller.broker.settings().routing.check_wait(wait).map_err(Failure::bad)?;
+    }
     let request = options.apply(caller.client().await?.request(filter)).map_err(Failure::bad)?;
     let names_absent = options.out_of_reach;
     let chunks = stream::unfold(Some(request.await?), move |responses| async move {

@@ -92,6 +92,20 @@ impl AnyFrame {
     }
 }
 
+/// For a field of [`bytes::Bytes`]: a length and the bytes, copied in one go.
+pub(crate) mod byte_string {
+    use bytes::Bytes;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub fn serialize<S: Serializer>(bytes: &Bytes, to: S) -> Result<S::Ok, S::Error> {
+        to.serialize_bytes(bytes)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Bytes, D::Error> {
+        Deserialize::deserialize(from).map(Bytes::copy_from_slice)
+    }
+}
+
 impl Encoder<&Frame> for Codec {
     type Error = CodecError;
 

@@ -7,6 +7,8 @@ mod batch;
 mod codec;
 mod coverage;
 mod dial;
+#[doc(hidden)]
+pub mod file;
 mod flow;
 pub mod frame;
 mod id_set;

@@ -287,6 +287,33 @@ pub struct Details {
     pub window_bytes: usize,
     /// The requests and answers that it holds until it can pass them on.
     pub carried: CarriedDetails,
+    /// The files that it provides, and the pieces that it caches.
+    pub files: FileDetails,
+}
+
+/// A broker's part in files.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct FileDetails {
+    /// Its `overlay.zone`.
+    pub zone: String,
+    /// How many files it provides.
+    pub provided: usize,
+    /// The part of `files.size` that they take, with the puts that are under way.
+    pub pinned_bytes: u64,
+    /// The part that other files' pieces take.
+    pub cached_bytes: u64,
+    /// Its `files.size`.
+    pub max_bytes: u64,
+    /// How many pieces the files that it provides lack, because they were damaged on its disk.
+    pub lacking_pieces: u64,
+    /// How many pieces its clients have asked for.
+    pub requests: u64,
+    /// How many requests for a piece it has answered from its cache.
+    pub hits: u64,
+    /// How many of those began in its own zone.
+    pub zone_hits: u64,
 }
 
 /// The requests and answers that a broker carries.
@@ -300,7 +327,7 @@ pub struct CarriedDetails {
     pub answers: usize,
     /// The part of `routing.buffer` that they take.
     pub bytes: usize,
-    /// How many it has dropped or turned down for lack of room.
+    /// How many it has dropped or turned down because of its limits.
     pub dropped: u64,
 }
 
@@ -333,6 +360,7 @@ impl Details {
             short_of_copies: usize,
             window_bytes: usize,
             carried: CarriedDetails,
+            files: &'a FileDetails,
         }
         let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
         let json = to_json(&Both {
@@ -345,6 +373,7 @@ impl Details {
                 short_of_copies: self.short_of_copies,
                 window_bytes: self.window_bytes,
                 carried: self.carried,
+                files: &self.files,
             },
         });
         // Quotes are escaped within strings, so the first match is the key itself.
@@ -378,6 +407,8 @@ pub struct LinkDetails {
     pub bytes_sent: u64,
     /// The same, from it.
     pub bytes_received: u64,
+    /// The part of `bytes_sent` that was pieces of files.
+    pub file_bytes_sent: u64,
 }
 
 /// The fields of two structs, serialised as one.

@@ -31,6 +31,7 @@ const CORE_ORDER: &[&str] = &[
     "stores",
     "replicas",
     "carrying",
+    "files",
     "pipelines",
     "dispatch",
 ];

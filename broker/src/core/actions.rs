@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use eddy_protocol::Frame;
 
-use super::disk::{Commit, Search};
+use super::disk::{Commit, FileTask, Search};
 use super::ids::ConnectionId;
 
 /// An [`Action`], which is a closed enum, or a kind of action that was added beside it.
@@ -16,6 +16,8 @@ use super::ids::ConnectionId;
 pub enum AnyAction {
     /// An action that every driver knows.
     Base(Action),
+    /// Have the storage run a task on its pieces, and then call `handle_file_outcome`.
+    Files(FileTask),
 }
 
 impl AnyAction {
@@ -23,6 +25,7 @@ impl AnyAction {
     pub fn into_base(self) -> Option<Action> {
         match self {
             Self::Base(action) => Some(action),
+            Self::Files(_) => None,
         }
     }
 }

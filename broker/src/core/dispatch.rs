@@ -2,8 +2,8 @@
 //! which deferred work and timers run.
 
 use eddy_protocol::frame::{
-    AnyFrame, Ask, BroadcastBody, Close, CloseCode, Extension, Fetch, FromClient, Message, Noted,
-    Peer, Request, ToClient, Unicast,
+    AnyFrame, Ask, BroadcastBody, Close, CloseCode, Extension, Fetch, FileFrame, FromClient,
+    Message, Noted, Peer, Request, ToClient, Unicast,
 };
 use eddy_protocol::{Frame, RecordId};
 
@@ -87,6 +87,17 @@ impl Core {
                     transport,
                     context.now.moment,
                 );
+            }
+            (ConnectionRole::Client(record), Extension::File(number, frame)) => {
+                self.refresh_tree();
+                if matches!(*frame, FileFrame::Find(_) | FileFrame::Remove(_)) {
+                    self.delivery_mut().report_out_of_reach(record);
+                }
+                self.files_mut().receive_from_client((from, number), *frame)?;
+            }
+            (ConnectionRole::Peer, Extension::File(number, frame)) => {
+                self.refresh_tree();
+                self.files_mut().receive_from_peer((from, number), *frame)?;
             }
             (ConnectionRole::Peer, Extension::Transfer(transfer)) => {
                 self.carrying_mut().receive(from, transfer)?
@@ -384,6 +395,7 @@ impl Core {
                     self.carrying.remove_link(connection);
                 }
                 self.journal.connection_closed(connection);
+                self.files_mut().connection_closed(connection);
                 self.requests_mut().connection_closed(connection);
                 if let Some(record) = record {
                     self.delivery_mut().connection_closed(record, reason.code);
@@ -395,6 +407,7 @@ impl Core {
                 self.journal_mut().send_notices(link);
                 self.journal_mut().send_copy_lists(link);
                 self.holders_mut().greet(link);
+                self.files_mut().greet(link);
                 self.cache.add_link(link, &self.context, &mut self.transport);
             }
             Event::TreeChanged { has_grown, links } => {
@@ -408,6 +421,7 @@ impl Core {
                 }
                 self.stores.restate();
                 self.carrying.review_contacts();
+                self.files.overlay_changed();
                 if has_grown {
                     self.stores.overlay_grew(now - self.context.settings.overlay.forget_after);
                 }
@@ -490,6 +504,7 @@ impl Core {
             self.answer_requests();
             self.feed_consumers();
             self.carrying_mut().run();
+            self.files_mut().run();
             self.cache.tell_neighbours(
                 &self.context,
                 &mut self.transport,
@@ -626,6 +641,7 @@ impl Core {
         self.requests.wake_overdue_turns(self.context.now.moment);
         self.requests_mut().time_out();
         self.carrying_mut().review();
+        self.files_mut().review();
         self.overlay.forget_absent(&self.context);
         if self.context.is_manager() {
             self.replicas_mut().review();

@@ -17,6 +17,7 @@ mod delivery;
 mod disk;
 mod dispatch;
 mod events;
+mod files;
 mod holders;
 mod ids;
 mod journal;
@@ -52,6 +53,9 @@ pub(crate) use self::disk::{
     StoreId, StoreLimits, StoreRow, StoreWrite, Task, Usage,
 };
 pub use self::disk::{Commit, Committed, Found, Recovered, Search};
+#[doc(hidden)]
+pub use self::disk::{FileChange, FileOutcome, FileTask, ReadFailure};
+use self::files::{Files, FilesMut};
 use self::holders::{Holders, HoldersMut};
 pub use self::ids::ConnectionId;
 #[cfg(test)]
@@ -87,6 +91,7 @@ pub struct Core {
     stores: Stores,
     replicas: Replicas,
     carrying: Carrying,
+    files: Files,
 }
 
 impl Core {
@@ -122,6 +127,7 @@ impl Core {
             stores: Stores::new(&context),
             replicas: Replicas::new(&context),
             carrying: Carrying::default(),
+            files: Files::new(&context),
             context,
         }
     }
@@ -173,6 +179,13 @@ impl Core {
     pub fn handle_found(&mut self, now: Now, search: &Search, found: Result<Found, String>) {
         self.begin(now);
         self.stores_mut().finish_read(search, found);
+    }
+
+    /// A task on the pieces of files is done. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn handle_file_outcome(&mut self, now: Now, outcome: FileOutcome) {
+        self.begin(now);
+        self.files_mut().finish_task(outcome);
     }
 
     /// The time given by [`poll_timeout`](Self::poll_timeout) has come.
@@ -374,6 +387,11 @@ impl Core {
             delivery,
             requests,
         }
+    }
+
+    fn files_mut(&mut self) -> FilesMut<'_> {
+        let Self { context, transport, overlay, files, .. } = self;
+        FilesMut { files, context, transport, overlay }
     }
 
     fn replicas_mut(&mut self) -> ReplicasMut<'_> {

@@ -8,7 +8,7 @@ use tokio::task::spawn_blocking;
 use tracing::debug;
 
 use super::hub::Hub;
-use crate::core::{Commit, Search};
+use crate::core::{Commit, FileTask, Search};
 use crate::storage::{Storage, StorageError};
 
 /// Indexing waits this long after a write, so that a burst is indexed in large runs from the start.
@@ -74,6 +74,13 @@ pub(super) async fn commit(hub: Arc<Hub>, commit: Arc<Commit>) {
     hub.with_core(|core, now| core.handle_commit(now, outcome));
     if may_index {
         hub.disk.index().await;
+    }
+}
+
+pub(super) async fn run_file_task(hub: Arc<Hub>, task: FileTask) {
+    match hub.disk.run(move |storage| Ok(storage.run_file_task(task))).await {
+        Ok(outcome) => hub.with_core(|core, now| core.handle_file_outcome(now, outcome)),
+        Err(cause) => debug!("a task on pieces was cut short: {cause}"),
     }
 }
 

@@ -127,7 +127,13 @@ impl Hub {
 
     fn act(self: &Arc<Self>, state: &mut State) {
         while let Some(action) = state.core.poll_any_action() {
-            let AnyAction::Base(action) = action;
+            let action = match action {
+                AnyAction::Base(action) => action,
+                AnyAction::Files(task) => {
+                    state.start(disk::run_file_task(self.clone(), task));
+                    continue;
+                }
+            };
             match action {
                 Action::Dial { connection, address } => {
                     self.spawn(state, connection, Endpoint::Dial(address));

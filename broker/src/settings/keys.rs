@@ -5,10 +5,10 @@ use std::time::Duration;
 use eddy_protocol::Limits;
 use eddy_protocol::frame::Reach;
 
-use super::policies::PREFERENCES;
+use super::policies::{PIECE_REPLACEMENTS, PREFERENCES};
 use super::values::{
     addresses, boolean, check_name, choice, duration, log_filter, nearest, number, optional,
-    parse_address, path, percent, size, word,
+    parse_address, path, percent, size, word, word_or,
 };
 use super::{ManagerAlgorithm, Settings, SettingsError, stores};
 
@@ -74,6 +74,8 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "store.items" => store.items = stores::items(text),
     "store.age" => store.age = stores::age(text),
 
+    "files.size" => files.size_bytes = word_or(text, "auto", |text| size(text, 0..=MAX).map(|bytes| bytes as u64)),
+    "files.replacement" => files.replacement = choice(text, &PIECE_REPLACEMENTS.map(|name| (name, name))),
     "manager.algorithm" => manager.algorithm = choice(text, MANAGERS),
     "manager.capacity" => manager.capacity = number(text, 0..=MAX),
     "manager.slot" => manager.slot_bytes = stores::slot(text),
@@ -93,6 +95,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "journal.size" => journal.size_bytes = size(text, 0..=MAX),
     "journal.copies" => journal.copies = number(text, 1..=2).map_err(|_| "expected 1 or 2".to_owned()),
 
+    "overlay.zone" => overlay.zone = if text.is_empty() { Ok(()) } else { check_name(text) }.map(|()| text.into()),
     "overlay.priority" => overlay = settings.overlay.with_priority(text),
     "overlay.link_cost" => overlay = settings.overlay.with_link_cost(text),
     "overlay.link_timeout" => overlay.link_timeout = duration(text, SHORTEST_TIMEOUT),

@@ -58,6 +58,8 @@ pub struct Settings {
     pub store: StoreSettings,
     /// The keys under `cache`.
     pub cache: CacheSettings,
+    /// The keys under `files`.
+    pub files: FileSettings,
     /// The keys under `manager`.
     pub manager: ManagerSettings,
     /// The keys under `routing`.
@@ -152,6 +154,15 @@ pub enum Replacement {
     Oldest,
 }
 
+/// The space for the pieces of files.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct FileSettings {
+    /// The most bytes of pieces. With none, it depends on whether there is a data folder.
+    pub size_bytes: Option<u64>,
+    pub(crate) replacement: &'static str,
+}
+
 /// The cache manager, which moves copies of stores toward the brokers that request them (thesis 4.4).
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -205,6 +216,8 @@ pub struct JournalSettings {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct OverlaySettings {
+    /// Brokers of one zone fetch the pieces of files from each other first.
+    pub zone: String,
     /// The broker with the highest priority is the root of the tree.
     pub priority: i64,
     /// What each of this broker's links adds to a path.
@@ -297,7 +310,16 @@ pub struct LimitSettings {
 
 impl Settings {
     pub(crate) fn default_store_bytes(&self) -> u64 {
-        self.store.size_bytes.unwrap_or(if self.data_dir.is_some() { 16 << 30 } else { 256 << 20 })
+        self.store.size_bytes.unwrap_or(self.automatic_bytes())
+    }
+
+    /// The most bytes of pieces: `files.size`, also where that is `auto`.
+    pub fn file_bytes(&self) -> u64 {
+        self.files.size_bytes.unwrap_or(self.automatic_bytes())
+    }
+
+    fn automatic_bytes(&self) -> u64 {
+        if self.data_dir.is_some() { 16 << 30 } else { 256 << 20 }
     }
 }
 
@@ -326,6 +348,7 @@ impl Default for Settings {
                 named_placement: None,
                 named_replacement: None,
             },
+            files: FileSettings { size_bytes: None, replacement: "mfu" },
             manager: ManagerSettings {
                 algorithm: None,
                 capacity: 16,
@@ -346,6 +369,7 @@ impl Default for Settings {
             },
             journal: JournalSettings { size_bytes: 64 << 20, copies: 1 },
             overlay: OverlaySettings {
+                zone: String::new(),
                 priority: 0,
                 link_cost: 1,
                 is_cost_by_delay: false,

@@ -28,6 +28,8 @@ pub(crate) const REPLACEMENTS: Policies<Replacement> = &[
     ("random", None),
 ];
 
+pub(crate) const PIECE_REPLACEMENTS: [&str; 4] = ["mfu", "mru", "lru-piece", "lru-file"];
+
 /// Which answers neighbourhood caching takes, of those for which a broker is the best place.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Preference {
@@ -76,6 +78,15 @@ impl RoutingSettings {
         let is_cache_aware = algorithm == Routing::CacheAware;
         let other_algorithm = if is_cache_aware { Routing::Shortest } else { algorithm };
         Ok(Self { is_cache_aware, other_algorithm, ..*self })
+    }
+
+    /// Fails, with the reason, if a request may not wait so long. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn check_wait(&self, wait: std::time::Duration) -> Result<(), String> {
+        let longest = humantime::format_duration(self.longest_wait);
+        (wait <= self.longest_wait)
+            .then_some(())
+            .ok_or(format!("a request may wait at most {longest} (routing.longest_wait)"))
     }
 
     /// How every first request is carried. `None` if those that do not wait follow a path instead. This is plumbing

@@ -85,6 +85,11 @@ impl Folder {
         };
     }
 
+    /// Where the pieces of files go.
+    pub fn files(&self) -> PathBuf {
+        self.database.with_file_name("files")
+    }
+
     fn run_file(&self, start: Position) -> PathBuf {
         self.database.with_file_name(format!("{RUN_FILE}{start}"))
     }
@@ -166,7 +171,7 @@ fn parents_to_sync(path: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(parents)
 }
 
-fn sync_folder(path: &Path) -> io::Result<()> {
+pub(super) fn sync_folder(path: &Path) -> io::Result<()> {
     if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
 }
 

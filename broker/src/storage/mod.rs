@@ -13,6 +13,7 @@ mod image;
 mod index;
 mod items;
 mod memory;
+mod pieces;
 mod search;
 mod slice;
 mod spans;
@@ -33,6 +34,7 @@ pub use self::folder::FORMAT_VERSION;
 use self::folder::Folder;
 #[doc(hidden)]
 pub use self::image::Image;
+use self::pieces::Pieces;
 use self::tables::{STORES, StoreTables};
 use crate::core::{Commit, Committed, Found, Outcome, Search, Task};
 
@@ -94,6 +96,7 @@ pub struct Storage {
     /// After a failed write it must be opened anew, and until that works there is none.
     database: RwLock<Option<Database>>,
     indexer: Mutex<index::Indexer>,
+    pieces: Pieces,
 }
 
 impl Storage {
@@ -138,7 +141,10 @@ impl Storage {
     }
 
     fn new(folder: Option<Folder>, database: Database) -> Self {
-        Self { folder, database: RwLock::new(Some(database)), indexer: Mutex::default() }
+        let pieces = folder
+            .as_ref()
+            .map_or_else(|| Pieces::Memory(Mutex::default()), |own| Pieces::Folder(own.files()));
+        Self { folder, database: RwLock::new(Some(database)), indexer: Mutex::default(), pieces }
     }
 
     /// Makes a commit's changes, and returns once they are on disk.

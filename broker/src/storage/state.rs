@@ -86,6 +86,7 @@ impl Storage {
                 stores,
                 checkpoint,
                 remembered,
+                files: self.pieces.list()?,
                 bundles: read_rows(transaction, BUNDLES)?,
             })
         })?;

@@ -60,7 +60,7 @@ impl Machine {
     }
 
     /// `Pending`, unless the client has ended and so there is nothing to wait for.
-    fn wait<T>(&self) -> Poll<Result<T>> {
+    pub(super) fn wait<T>(&self) -> Poll<Result<T>> {
         match &self.state {
             State::Closed(reason) => Poll::Ready(Err(Error::Closed(reason.clone()))),
             _ => Poll::Pending,

@@ -136,6 +136,7 @@ impl Machine {
         }
         self.requests.ask_again(now, &mut self.outbox);
         self.pending_calls.ask_again(&mut self.outbox);
+        self.files.begin_again(&mut self.outbox);
         self.welcome = Some(welcome);
         self.has_heard_reach = false;
         if self.away.is_none() {

@@ -14,6 +14,7 @@ mod checkpoint;
 mod cursors;
 mod dialer;
 mod end_times;
+mod files;
 mod history;
 mod inbox;
 mod latest_ids;
@@ -40,6 +41,8 @@ use eddy_protocol::{
 use self::cursors::Cursors;
 use self::dialer::Dialer;
 use self::end_times::EndTimes;
+use self::files::FileCalls;
+pub use self::files::{FileDigest, Found, UploadStep};
 use self::link::Move;
 pub use self::link::State;
 use self::outbox::Outbox;
@@ -105,7 +108,7 @@ pub enum Wake {
     Subscription(SubscriptionId),
     /// The reader of a request.
     Request(RequestId),
-    /// Those who wait for the answer to a status, echo, demand or store call.
+    /// Those who wait for the answer to a status, echo, demand or store call, or for news of a file.
     Answer,
     /// Everybody: the state of the connection has changed.
     All,
@@ -154,6 +157,7 @@ pub struct Machine {
     dedup: Deduplicator,
     requests: Requests,
     pending_calls: PendingCalls,
+    files: FileCalls,
 }
 
 impl Machine {
@@ -199,6 +203,7 @@ impl Machine {
             dedup: Deduplicator::new(Vec::new(), Default::default()),
             requests: Requests::default(),
             pending_calls: PendingCalls::default(),
+            files: FileCalls::default(),
             options,
         }
     }
@@ -255,6 +260,7 @@ impl Machine {
                 None => self.requests.note_lack(request, reason),
             },
             Extension::Paused(reason) => self.handle_paused(reason),
+            Extension::File(number, frame) => self.files.receive(number, *frame, &mut self.outbox),
             Extension::HistoryStart(request, start) => {
                 let is_alone = self.subscriptions.len() == 1;
                 let Some(inbox) = self.subscriptions.asker_of(request) else { return };
@@ -444,7 +450,7 @@ impl Machine {
         Some(frame)
     }
 
-    /// A measurement that is due, or else as many items as the path takes now.
+    /// A measurement that is due, or else as many items, or as much of a file, as the path takes now.
     fn poll_paced(&mut self, now: Moment) -> Option<AnyFrame> {
         let mut most_bytes = usize::MAX;
         if let Some(path) = &mut self.outbox.path {
@@ -453,7 +459,16 @@ impl Machine {
             }
             most_bytes = path.is_open().then(|| path.frame_bytes())?;
         }
-        self.publisher.poll_transmit(most_bytes).map(AnyFrame::from)
+        let Self { files, publisher, outbox, .. } = self;
+        let mut items = || publisher.poll_transmit(most_bytes).map(AnyFrame::from);
+        if std::mem::take(&mut files.yields_to_items)
+            && let Some(frame) = items()
+        {
+            return Some(frame);
+        }
+        let part = files.poll_transmit(most_bytes, outbox);
+        files.yields_to_items = part.is_some();
+        part.map(AnyFrame::from).or_else(items)
     }
 
     /// The next waiter to wake. After any other call, call this until it returns `None`.

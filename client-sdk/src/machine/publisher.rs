@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::task::Poll;
 
-use eddy_filter::Filter;
+use eddy_filter::{AttributesRef, Filter};
 use eddy_protocol::frame::{FromClient, Welcome};
 use eddy_protocol::{
     Batch, BatchBuilder, Frame, ItemError, ItemId, Limits, PublisherId, Timestamp, Window,
@@ -80,6 +80,24 @@ impl Publisher {
         Ok(())
     }
 
+    /// Fails unless the client's user may publish items with these attributes.
+    #[inline]
+    pub fn check_rights(&self, attributes: AttributesRef<'_>) -> Result<(), Error> {
+        self.allowed
+            .as_ref()
+            .filter(|all| !all.matches(attributes))
+            .map(forbidden)
+            .map_or(Ok(()), Err)
+    }
+
+    /// Fails unless the broker would take an item.
+    #[inline]
+    pub fn check(&self, item: &Item, limits: &Limits) -> Result<(), Error> {
+        item.stamped(self.last, self.last_published).check_size(limits)?;
+        item.attributes().check(limits.attributes).map_err(ItemError::from)?;
+        self.check_rights(item.attributes().view())
+    }
+
     #[inline]
     pub fn push(
         &mut self,
@@ -88,14 +106,9 @@ impl Publisher {
         now: Timestamp,
     ) -> Poll<Result<ItemId, Error>> {
         let id = ItemId { sequence: self.last.sequence + 1, ..self.last };
+        self.check(item, limits)?;
         // Histories sort by time, so a clock that is set back must not reorder a publisher's items.
-        let (attributes, item) =
-            (item.attributes(), item.stamped(id, now.max(self.last_published)));
-        item.check_size(limits)?;
-        attributes.check(limits.attributes).map_err(ItemError::from)?;
-        if let Some(allowed) = self.allowed.as_ref().filter(|all| !all.matches(item.attributes)) {
-            return Poll::Ready(Err(forbidden(allowed)));
-        }
+        let item = item.stamped(id, now.max(self.last_published));
         if self.bytes + self.filling.size_bytes() >= self.most_bytes {
             return Poll::Pending;
         }

@@ -159,6 +159,7 @@ impl Draft {
             warnings,
             trace: None,
             sketch: Vec::new(),
+            zones: Vec::new(),
             metrics,
         };
         topology.warnings.extend(topology.disconnection());

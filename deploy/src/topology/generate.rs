@@ -11,7 +11,7 @@ use super::draft::{Draft, Edge, MOST_NODES};
 use super::error::{TopologyError, TopologyErrorKind, excerpt};
 use super::{Place, Topology, delay};
 
-const EXAMPLES: [&str; 9] = [
+const EXAMPLES: [&str; 10] = [
     "line 3",
     "ring 8",
     "star 5",
@@ -21,6 +21,7 @@ const EXAMPLES: [&str; 9] = [
     "waxman 30",
     "geometric 200 12",
     "rings 10 8",
+    "transit-stub 2x3x4",
 ];
 
 const TOO_MANY_NODES: TopologyErrorKind =
@@ -59,6 +60,9 @@ fn number(text: &str) -> Option<usize> {
 fn generate(kind: &str, numbers: &[usize], seed: u64) -> Option<Result<Topology, TopologyError>> {
     Some(match (kind, numbers) {
         (_, [0, ..]) | ("grid" | "torus" | "rings", [_, 0]) => return None,
+        ("transit-stub", &[domains, transits, stubs]) if transits > 0 && stubs > 0 => {
+            transit_stub([domains, transits, stubs], seed)
+        }
         ("line", &[count]) => lattice(count, 1, Boundary::Open),
         ("ring", &[count]) => lattice(count, 1, Boundary::Wrapped),
         ("grid", &[width, height]) => lattice(width, height, Boundary::Open),
@@ -190,6 +194,48 @@ fn waxman(count: usize, seed: u64) -> Result<Topology, TopologyError> {
         place: Some(place),
     };
     assemble(places.into_iter().map(site), links.into_iter())
+}
+
+/// The shape of GT-ITM (Zegura, Calvert and Bhattacharjee, 1996): transit domains that are linked to each other, and
+/// a stub domain behind each of their nodes. The transit nodes are numbered first, and each domain is a zone.
+fn transit_stub(
+    [domains, transit_size, stub_size]: [usize; 3],
+    seed: u64,
+) -> Result<Topology, TopologyError> {
+    let transits = domains.saturating_mul(transit_size);
+    let count = transits.saturating_mul(stub_size.saturating_add(1));
+    if count > MOST_NODES {
+        return Err(TOO_MANY_NODES.into());
+    }
+    let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
+    let (mut links, mut zones) = (Vec::new(), Vec::new());
+    for ends in connected_graph(domains, random) {
+        links.push(ends.map(|domain| domain * transit_size + random.random_range(0..transit_size)));
+    }
+    let transit_domains =
+        (0..domains).map(|domain| (format!("transit{domain}"), transit_size, None));
+    let stub_domains =
+        (0..transits).map(|transit| (format!("stub{transit}"), stub_size, Some(transit)));
+    for (zone, size, uplink) in transit_domains.chain(stub_domains) {
+        let first = zones.len();
+        links.extend(
+            connected_graph(size, random).into_iter().map(|ends| ends.map(|end| first + end)),
+        );
+        links.extend(uplink.map(|transit| [transit, first]));
+        zones.resize(first + size, zone);
+    }
+    Ok(Topology { zones, ..assemble(cells(count, count.isqrt()), links.into_iter())? })
+}
+
+/// A random tree in which every second node, on average, has one more link to an earlier one.
+fn connected_graph(count: usize, random: &mut Xoshiro256PlusPlus) -> Vec<[usize; 2]> {
+    let mut links = Vec::new();
+    for node in 1..count {
+        let [parent, other] = [(); 2].map(|()| random.random_range(0..node));
+        links.push([parent, node]);
+        links.extend((other != parent && random.random()).then_some([other, node]));
+    }
+    links
 }
 
 /// Where a generated node is.

@@ -41,6 +41,8 @@ pub struct Topology {
     trace: Option<Trace>,
     /// Where a generator's nodes lie in a unit square. It is empty for a file.
     sketch: Vec<[f64; 2]>,
+    /// Each node's zone, if a generator gives them any.
+    pub(crate) zones: Vec<String>,
     /// Computed on first use, since it takes a search from every node.
     metrics: OnceLock<shape::Metrics>,
 }

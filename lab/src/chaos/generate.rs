@@ -44,7 +44,7 @@ impl Plan {
     /// The run that a seed stands for. Consecutive seeds cycle through six fault profiles. Every
     /// second cycle is about the past: it has fewer brokers and clients, and more stores,
     /// histories and requests. Every fifth run also has thin links and clients that are costly to serve. Two in
-    /// seven have cooperating caches, and requests that are carried.
+    /// seven have cooperating caches, and requests that are carried. One in eleven has files.
     pub fn from_seed(seed: u64) -> Self {
         Self::generate(seed, seed % 12 >= 6)
     }
@@ -102,6 +102,9 @@ impl Plan {
         }
         if matches!(seed % 7, 1 | 2) {
             generator.add_cooperation(&mut plan);
+        }
+        if seed % 11 == 4 {
+            generator.add_files(&mut plan);
         }
         generator.steps.sort_by_key(|(time, _)| *time);
         Self { steps: generator.steps, ..plan }

@@ -1,9 +1,10 @@
 //! Seeded runs: random overlays under random faults, checked against the whole promise.
 //!
-//! `generate` turns a seed into a [`Plan`], and for some seeds `past`, `load` and `cooperation` add to it. `run` carries the
+//! `generate` turns a seed into a [`Plan`], and for some seeds `past`, `load`, `cooperation` and `files` add to it. `run` carries the
 //! plan out in the simulator, with a `tap` on every connection. `verdict` gives the evidence to the checker.
 
 mod cooperation;
+mod files;
 mod generate;
 mod load;
 mod past;

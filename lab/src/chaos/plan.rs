@@ -10,7 +10,7 @@ use eddy_client::machine::Options;
 
 use super::{AnyFault, PlantedFault};
 use crate::check::PlannedStore;
-use crate::client::RequestOptions;
+use crate::client::{FileCall, RequestOptions};
 use crate::oracle::{Interest, Topic};
 use crate::world::Node;
 
@@ -79,6 +79,8 @@ pub(crate) enum Step {
     DiskFull(usize, bool),
     /// A disk starts or stops failing the commits that it has written.
     SyncFails(usize, bool),
+    /// The next piece of a file that a broker reads turns out to be damaged.
+    DamagePiece(usize),
     /// Takes a snapshot of a data folder.
     BackUp(usize),
     /// Kills a broker, and puts the last snapshot in place of its data folder.
@@ -104,6 +106,7 @@ impl Step {
                 | Self::Crash { .. }
                 | Self::DiskFull(_, true)
                 | Self::SyncFails(_, true)
+                | Self::DamagePiece(_)
                 | Self::Restore(_)
                 | Self::Cut(..)
                 | Self::Silence(..)
@@ -124,6 +127,7 @@ pub(crate) enum PlannedCall {
     First(Interest),
     /// A request with any of an order, a limit, a range of times and further pages.
     Page(Interest, RequestOptions),
+    File(FileCall),
     Move(usize),
     Detach,
     Resume(usize),

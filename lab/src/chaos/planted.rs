@@ -2,7 +2,7 @@
 //! so the product needs no hooks for them.
 
 use eddy_protocol::frame::{
-    AnyFrame, Capabilities, Extension, Message, Peer, Request, Responses, Slice, Source,
+    AnyFrame, Capabilities, Extension, FileFrame, Message, Peer, Request, Responses, Slice, Source,
     StreamMessage, ToClient, Transfer, Unicast,
 };
 use eddy_protocol::{BatchBuilder, FilterId, Frame, Selection};
@@ -47,6 +47,10 @@ pub enum AnyFault {
     EmptySummaries,
     /// Lose the answers that are carried.
     LoseCarriedAnswers,
+    /// Keep quiet about the pieces of files that are behind a link.
+    HidePieces,
+    /// Give a client another file than the one that it names.
+    SwapFiles,
 }
 
 impl AnyFault {
@@ -71,9 +75,16 @@ impl AnyFault {
             }
             (
                 Self::LoseCarriedAnswers,
-                AnyFrame::Extension(Extension::Transfer(Transfer::Send(bundle))),
+                AnyFrame::Extension(Extension::Transfer(Transfer::Send(bundle, _))),
             ) if bundle.answer.is_some() => {
                 return Vec::new();
+            }
+            (Self::HidePieces | Self::SwapFiles, AnyFrame::Extension(Extension::File(_, own))) => {
+                match (self, &mut **own) {
+                    (Self::HidePieces, FileFrame::Cached(_)) => return Vec::new(),
+                    (Self::SwapFiles, FileFrame::Find(filter)) => filter.clear(),
+                    _ => {}
+                }
             }
             (Self::SkipAtHistoryStart, AnyFrame::Extension(Extension::HistoryStart(_, start))) => {
                 start.iter_mut().for_each(|(_, position)| *position = position.plus(SKIPPED));

@@ -86,6 +86,7 @@ fn simulate<'a>(plan: &'a Plan, trace: Option<Trace<'a>>) -> (Record, Tap) {
             let statuses: Vec<_> = world.statuses().map(|(n, s)| (next_sample, n, s)).collect();
             world.scenario.tap.log.statuses.extend(statuses);
             world.sample_carried(next_sample);
+            world.sample_pieces();
             world.scenario.tap.sample_links(&world.network, next_sample);
             next_sample += SAMPLE_INTERVAL;
         }
@@ -111,6 +112,14 @@ impl World<SeededRun<'_>> {
         for broker in 0..self.scenario.plan.brokers.len() {
             let bytes = self.core(broker).map_or(0, |core| core.carried_bytes());
             self.scenario.tap.log.carried.extend((bytes > 0).then_some((time, broker, bytes)));
+        }
+    }
+
+    fn sample_pieces(&mut self) {
+        for broker in 0..self.scenario.plan.brokers.len() {
+            let bytes = self.piece_bytes(broker);
+            let most = self.scenario.tap.log.most_piece_bytes.entry(broker).or_default();
+            *most = bytes.max(*most);
         }
     }
 
@@ -141,6 +150,7 @@ impl World<SeededRun<'_>> {
             Step::Crash { broker, is_silent } => self.crash(broker, is_silent),
             Step::DiskFull(broker, is_full) => self.set_disk_full(broker, is_full),
             Step::SyncFails(broker, fails) => self.set_sync_fails(broker, fails),
+            Step::DamagePiece(broker) => self.damage_next_piece(broker),
             Step::BackUp(broker) => self.back_up(broker),
             Step::Restore(broker) => self.restore(broker),
             Step::Cut(a, b) => self.cut(a, b),
@@ -183,6 +193,7 @@ fn queue(client: &mut Client, call: &PlannedCall) {
         PlannedCall::Request(interest, reach) => request(interest, reach, false),
         PlannedCall::First(interest) => request(interest, Reach::Subscribed, true),
         PlannedCall::Page(interest, options) => Call::Request(filter(interest), options),
+        PlannedCall::File(ref call) => Call::File(call.clone()),
         PlannedCall::Move(broker) => Call::Move(broker),
         PlannedCall::Detach => Call::Detach,
         PlannedCall::Resume(broker) => Call::Resume(broker),

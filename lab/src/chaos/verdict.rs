@@ -1,5 +1,6 @@
 //! Giving the evidence of a seeded run to the checker, and counting what happened.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use eddy_client::Source;
@@ -76,6 +77,11 @@ impl Reachability for Sampled<'_> {
                 }
                 since < before && at.saturating_sub(since) >= brokers[*broker].overlay.forget_after
             })
+    }
+
+    fn were_joined(&self, brokers: [usize; 2], times: Range<Duration>) -> bool {
+        times.start >= self.log.settled
+            && brokers.iter().all(|broker| self.log.last_statuses.contains_key(broker))
     }
 
     /// Every fault is repaired in the end, so a subscription that lasts is due every item.

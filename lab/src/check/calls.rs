@@ -49,7 +49,11 @@ pub(super) fn no_call_fails(evidence: &Evidence<'_>, findings: &mut Findings) {
 
 /// A call must be answered if its client is still waiting and has a broker, or if the client waited
 /// until the overlay had settled. `abandoned` is when it stopped waiting.
-fn is_answer_due(evidence: &Evidence<'_>, client: usize, abandoned: Option<Duration>) -> bool {
+pub(super) fn is_answer_due(
+    evidence: &Evidence<'_>,
+    client: usize,
+    abandoned: Option<Duration>,
+) -> bool {
     abandoned.is_none() && evidence.record.clients[client].is_connected()
         || evidence.tap.is_some_and(|tap| tap.lasted_until_settled(abandoned))
 }

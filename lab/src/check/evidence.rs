@@ -74,6 +74,10 @@ pub(crate) trait Reachability {
     /// Whether, before a time, some broker went without a run for long enough to give it up.
     fn was_given_up(&self, run: &Run, before: Duration) -> bool;
 
+    /// Whether two brokers are sure to have had a path between them throughout a stretch of time, and for long
+    /// enough before it to know.
+    fn were_joined(&self, brokers: [usize; 2], times: Range<Duration>) -> bool;
+
     /// The items that `origin` accepted up to this time had the time and a path to reach a
     /// subscription. `None` if no item had.
     fn due_before(&self, subscription: &Subscribed, origin: usize) -> Option<Duration>;

@@ -12,6 +12,7 @@ mod carrying;
 mod economy;
 mod evidence;
 mod fairness;
+mod files;
 mod findings;
 mod gaps;
 mod histories;
@@ -50,6 +51,8 @@ const RULES: &[(Point, Rule)] = &[
     (Point::Past, answers::complete_floods_have_all_that_was_held),
     (Point::Past, answers::summaries_find_what_caches_hold),
     (Point::Past, carrying::waiting_requests_are_answered),
+    (Point::Past, files::downloads_are_exact_and_calls_end),
+    (Point::Past, files::provided_files_are_found_and_fetched),
     (Point::Past, stores::stores_converge),
     (Point::Past, stores::stores_keep_to_their_filters_and_limits),
     (Point::Economy, economy::items_cross_only_the_links_that_they_must),
@@ -57,6 +60,7 @@ const RULES: &[(Point, Rule)] = &[
     (Point::Bounds, bounds::nothing_exceeds_its_limit),
     (Point::Bounds, bounds::nothing_is_left_behind),
     (Point::Bounds, carrying::bundles_keep_to_their_room_and_lifetime),
+    (Point::Bounds, files::pieces_keep_to_their_room),
     (Point::Bounds, fairness::control_frames_never_wait_long),
 ];
 

@@ -52,6 +52,10 @@ pub(crate) struct TapLog {
     pub slow_reading: Vec<(usize, Range<Duration>)>,
     /// The brokers at which a commit has failed.
     pub failed_disks: BTreeSet<usize>,
+    /// The brokers whose disks have lost a piece of a file.
+    pub damaged_disks: BTreeSet<usize>,
+    /// The most bytes of pieces that each broker's disk had when statuses were sampled.
+    pub most_piece_bytes: BTreeMap<usize, u64>,
     /// When each run last made a commit that succeeded.
     pub last_commits: BTreeMap<RunId, Duration>,
     /// Each broker whose data folder was restored, and the time from the backup to the restore.

@@ -7,6 +7,7 @@ use eddy_client::{Filter, Item, Reach};
 use eddy_protocol::Timestamp;
 use eddy_protocol::frame::{Paging, SortKey};
 
+use super::FileCall;
 use crate::oracle::Topic;
 
 #[derive(Clone, Debug)]
@@ -32,6 +33,7 @@ pub(crate) enum Call {
     UnsubscribeFirst,
     Publish(Arc<Publication>),
     Request(Filter, RequestOptions),
+    File(FileCall),
 }
 
 #[derive(Clone, Copy, Debug, Default)]

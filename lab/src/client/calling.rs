@@ -62,6 +62,7 @@ impl Client {
             Call::UnsubscribeFirst => self.unsubscribe(0, context),
             Call::Publish(publication) => return self.publish(publication, context),
             Call::Request(filter, options) => return self.request(filter, *options, context),
+            Call::File(call) => return self.begin_transfer(call, context),
         }
         Poll::Ready(Ok(()))
     }
@@ -186,6 +187,7 @@ impl Client {
     }
 
     fn abandon_requests(&mut self, context: &mut Context<'_>) {
+        self.abandon_transfers(context);
         for (id, index) in std::mem::take(&mut self.requests) {
             self.machine.cancel(id);
             context.record.requests[index].abandoned = Some(context.time);

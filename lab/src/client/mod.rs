@@ -4,6 +4,7 @@
 
 mod call;
 mod calling;
+mod files;
 mod reading;
 mod record;
 
@@ -19,9 +20,11 @@ use rand::RngExt;
 use rand::rngs::Xoshiro256PlusPlus;
 
 pub(crate) use self::call::{Call, Publication, RequestOptions};
+use self::files::OpenTransfer;
+pub(crate) use self::files::{Content, FileCall};
 use self::reading::Throttle;
 pub(crate) use self::record::{
-    Arrival, Failure, GapEvent, Published, Record, Requested, Subscribed,
+    Arrival, Failure, FileOutcome, FileTransfer, GapEvent, Published, Record, Requested, Subscribed,
 };
 use crate::clock::Clock;
 
@@ -64,6 +67,7 @@ pub(crate) struct Client {
     /// Each with its index in the record, in the order in which they are read.
     subscriptions: VecDeque<(SubscriptionId, usize)>,
     requests: BTreeMap<RequestId, usize>,
+    transfers: Vec<OpenTransfer>,
     /// Indices of items in the record.
     unacknowledged: VecDeque<usize>,
     /// How many calls to subscribe have not returned.
@@ -99,6 +103,7 @@ impl Client {
             connection: None,
             subscriptions: VecDeque::new(),
             requests: BTreeMap::new(),
+            transfers: Vec::new(),
             unacknowledged: VecDeque::new(),
             unconfirmed: 0,
             throttle: None,
@@ -160,7 +165,8 @@ impl Client {
         };
         let own = &mut context.record.clients[self.number];
         own.has_calls_left = self.calls.len() + self.unacknowledged.len() > 0;
-        let waits = own.has_calls_left || self.unconfirmed + self.requests.len() > 0;
+        let waits =
+            own.has_calls_left || self.unconfirmed + self.requests.len() + self.transfers.len() > 0;
         own.is_busy = self.is_online() && (waits || self.connection.is_none());
         has_acted
     }

@@ -34,7 +34,7 @@ impl Client {
     }
 
     /// The broker that it has, or last had.
-    fn broker(&self) -> usize {
+    pub(super) fn broker(&self) -> usize {
         let index_of = |name: &str| self.names.get_index_of(name);
         let known =
             index_of(self.machine.broker_name()).or_else(|| index_of(&self.options.brokers[0]));
@@ -85,6 +85,7 @@ impl Client {
             }
         }
         requests.into_iter().for_each(|id| self.read_request(id, context));
+        self.continue_transfers(context);
         self.read_acknowledgements(context);
     }
 

@@ -10,7 +10,7 @@ use eddy_protocol::frame::{Incomplete, SortKey};
 use eddy_protocol::{RequestId, Timestamp};
 use foldhash::HashMap;
 
-use super::{Publication, RequestOptions};
+use super::{Content, FileCall, Publication, RequestOptions};
 use crate::oracle::Interest;
 
 #[derive(Default)]
@@ -21,6 +21,7 @@ pub(crate) struct Record {
     pub item_indices: HashMap<ItemId, usize>,
     pub subscriptions: Vec<Subscribed>,
     pub requests: Vec<Requested>,
+    pub transfers: Vec<FileTransfer>,
     pub clients: Vec<ClientRecord>,
     pub failures: Vec<Failure>,
 }
@@ -90,6 +91,59 @@ pub(crate) struct Ended {
     pub incomplete: Option<Incomplete>,
     /// How many brokers took part in it.
     pub brokers: usize,
+}
+
+/// A call about a file.
+pub(crate) struct FileTransfer {
+    pub client: usize,
+    pub call: FileCall,
+    pub began: Duration,
+    /// How many of the file's bytes have been stored, or fetched.
+    pub bytes: u64,
+    /// When it ended, at which broker, and how.
+    pub ended: Option<(Duration, usize, FileOutcome)>,
+    /// When its client went away without waiting for the end.
+    pub abandoned: Option<Duration>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum FileOutcome {
+    /// Of a put or a removal.
+    Done,
+    /// With the put that has exactly the bytes which came, as an index in the record, if any has.
+    Fetched {
+        put: Option<usize>,
+    },
+    /// It is certain if the search was called complete.
+    NotFound {
+        is_certain: bool,
+    },
+    Failed(String),
+}
+
+impl FileTransfer {
+    /// What was put, if it is a put.
+    pub fn content(&self) -> Option<&Content> {
+        let FileCall::Put(content) = &self.call else { return None };
+        Some(content)
+    }
+
+    /// How long it took, if it is a download that has finished.
+    pub fn download_time(&self) -> Option<Duration> {
+        let Some((at, _, FileOutcome::Fetched { .. })) = self.ended else { return None };
+        Some(at - self.began)
+    }
+
+    /// Why it failed, if it has.
+    pub fn failure(&self) -> Option<String> {
+        match &self.ended.as_ref()?.2 {
+            FileOutcome::Failed(cause) => Some(cause.clone()),
+            FileOutcome::NotFound { .. } => {
+                Some(format!("no file {:?} was found", self.call.name()))
+            }
+            FileOutcome::Done | FileOutcome::Fetched { .. } => None,
+        }
+    }
 }
 
 /// A call that returned an error.

@@ -33,6 +33,8 @@ const COUNTS: &[Count] = counts! {
     "delivered", "Delivered", "items", |run| run.delivered;
     "requests", "Requests", "requests", |run| run.requests;
     "incomplete_requests", "Incomplete requests", "requests", |run| run.incomplete_requests;
+    "downloads", "Downloads", "downloads", |run| run.downloads;
+    "failed_downloads", "Failed downloads", "downloads", |run| run.failed_downloads;
     "duplicates", "Duplicates", "items", |run| run.verdict.duplicates;
     "out_of_order", "Out of order", "items", |run| run.verdict.out_of_order;
     "unwanted", "Unwanted", "items", |run| run.verdict.unwanted;

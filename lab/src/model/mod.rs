@@ -10,6 +10,7 @@
 //! ```
 
 mod cache;
+mod files;
 mod paths;
 mod plots;
 mod survival;
@@ -18,6 +19,7 @@ use std::fmt::{self, Display};
 use std::ops::RangeInclusive;
 
 pub use self::cache::{CacheTree, Level, Popularity, TreeOutcome};
+pub use self::files::{FileDemand, FileTrees};
 pub use self::paths::{LinkShare, PlanePaths, TopologyPaths};
 pub use self::survival::{Method, Survival, SurvivalOutcome};
 

@@ -53,6 +53,14 @@ fn checked(locality: f64) -> Result<f64, ModelError> {
     within("locality", locality, 0.0..=100.0)
 }
 
+/// Refuses a topology in which some broker has no other to reach.
+pub(super) fn count_brokers(topology: &Topology) -> Result<usize, ModelError> {
+    let brokers =
+        Some(topology.nodes().len()).filter(|&count| count > 1 && topology.components().len() == 1);
+    brokers
+        .ok_or_else(|| ModelError("the topology needs two brokers or more, all in one part".into()))
+}
+
 impl PlanePaths {
     /// Destinations are from 1 to `range` radio ranges away.
     ///
@@ -81,13 +89,8 @@ impl TopologyPaths {
     ///
     /// If the locality is out of its range, or the topology has one broker or several parts.
     pub fn new(locality: f64, topology: &Topology) -> Result<Self, ModelError> {
-        let (locality, brokers) = (checked(locality)?, topology.nodes().len());
-        if brokers == 1 || topology.components().len() > 1 {
-            return Err(ModelError(
-                "the topology needs two brokers or more, all in one part".into(),
-            ));
-        }
-        let (tree, links) = (Tree::new(topology), topology.links());
+        let (locality, brokers) = (checked(locality)?, count_brokers(topology)?);
+        let (tree, links) = (Tree::toward(topology, topology.centres()[0]), topology.links());
         let (mut loads, mut tree_loads) = (vec![0.0; links.len()], vec![0.0; links.len()]);
         for source in 0..brokers {
             let hops: Vec<_> = topology.hops_from(source).into_iter().flatten().collect();
@@ -120,19 +123,25 @@ fn nearest_first(hops: &[u32]) -> Vec<usize> {
     nodes
 }
 
-/// A tree of shortest paths to the centre: each other node, its parent and their link, from the leaves up.
-struct Tree(Vec<(usize, usize, usize)>);
+/// A tree of shortest paths to a root: each other node, its parent and their link, from the leaves up.
+pub(super) struct Tree(Vec<(usize, usize, usize)>);
 
 impl Tree {
-    fn new(topology: &Topology) -> Self {
-        let hops: Vec<_> =
-            topology.hops_from(topology.centres()[0]).into_iter().flatten().collect();
+    pub fn toward(topology: &Topology, root: usize) -> Self {
+        let hops: Vec<_> = topology.hops_from(root).into_iter().flatten().collect();
         let branch = |node: usize| {
             let parent =
                 *topology.neighbours(node).iter().find(|&&other| hops[other] < hops[node])?;
             Some((node, parent, topology.link_between(node, parent)?))
         };
         Self(nearest_first(&hops).into_iter().rev().filter_map(branch).collect())
+    }
+
+    /// For each link, how many nodes are on its far side from the root.
+    pub fn subtree_sizes(&self) -> Vec<usize> {
+        let mut sizes = vec![1; self.0.len() + 1];
+        self.0.iter().for_each(|&(node, parent, _)| sizes[parent] += sizes[node]);
+        self.0.iter().map(|&(node, ..)| sizes[node]).collect()
     }
 
     /// Adds the load of one broker's messages, of which each node receives its share.

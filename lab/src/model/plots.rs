@@ -3,7 +3,7 @@
 use std::io;
 use std::path::Path;
 
-use super::{CacheTree, Level, PlanePaths, SurvivalOutcome, TopologyPaths, TreeOutcome};
+use super::{CacheTree, FileTrees, Level, PlanePaths, SurvivalOutcome, TopologyPaths, TreeOutcome};
 use crate::report::{Chart, Drawing, Page, Point, Scale, Series, rounded, write};
 
 impl SurvivalOutcome {
@@ -90,6 +90,18 @@ impl TopologyPaths {
             folder,
             "Social paths",
             [("loads", Chart::distribution("Link load", "share of messages", &loads))],
+        )
+    }
+}
+
+impl FileTrees {
+    /// Plots the distribution of the files' popularity, into a folder that exists.
+    pub fn write_plots(&self, folder: &Path) -> io::Result<()> {
+        let ascending = Vec::from_iter(self.by_file.iter().rev().copied());
+        write_all(
+            folder,
+            "Files",
+            [("downloads", Chart::distribution("Downloads of a file", "hosts", &ascending))],
         )
     }
 }

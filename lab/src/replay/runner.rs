@@ -61,7 +61,7 @@ pub(super) struct Recording {
 pub(super) type SharedRecording = Rc<RefCell<Recording>>;
 
 pub(super) fn new_recording(script: &Script) -> SharedRecording {
-    let (record, meters) = (Record::new(script.clients.len()), Meters::new(script.topology()));
+    let (record, meters) = (Record::new(script.clients.len()), Meters::new(&script.layout));
     Rc::new(RefCell::new(Recording { record, meters }))
 }
 
@@ -217,7 +217,8 @@ impl<'a, S: Backend> Runner<'a, S> {
 
     async fn read_counters(&mut self, broker: usize) {
         if let Some((status, details)) = self.backend.status(broker).await {
-            let counters = &mut self.recording.borrow_mut().meters.counters;
+            let Meters { counters, files, .. } = &mut self.recording.borrow_mut().meters;
+            files.read(broker, &status, &details);
             counters.read(broker, (&status, &details), self.script.topology());
         }
     }

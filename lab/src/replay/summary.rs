@@ -41,6 +41,10 @@ pub struct Summary {
     pub requests: u64,
     /// Those that did not end as complete.
     pub incomplete_requests: u64,
+    /// Downloads of files that were begun.
+    pub downloads: u64,
+    /// Those that did not finish.
+    pub failed_downloads: u64,
     /// Whether the verdict has no breach.
     pub promise_kept: bool,
     /// How it stands with the promise.
@@ -134,6 +138,7 @@ impl Replay {
             LinkLoad { between, items, responses, repairs }
         });
         let incomplete = record.requests.iter().filter(|request| !request.is_complete());
+        let downloads = || record.transfers.iter().filter(|one| one.content().is_none());
         let summary = Summary {
             seed: script.seed,
             variables: script.variables.clone(),
@@ -149,6 +154,9 @@ impl Replay {
             delivered: clients.iter().map(|client| client.received).sum(),
             requests: record.requests.len() as u64,
             incomplete_requests: incomplete.count() as u64,
+            downloads: downloads().count() as u64,
+            failed_downloads: downloads().filter(|one| one.download_time().is_none()).count()
+                as u64,
             promise_kept: verdict.is_kept(),
             verdict,
             links: links.collect(),
@@ -203,6 +211,8 @@ impl Summary {
             ("With no time or way to come", verdict.unsettled),
             ("Requests", self.requests),
             ("Incomplete requests", self.incomplete_requests),
+            ("Downloads", self.downloads),
+            ("Failed downloads", self.failed_downloads),
         ];
         always.into_iter().chain(rare.into_iter().filter(|(_, count)| *count > 0))
     }
@@ -245,6 +255,16 @@ fn warnings(script: &Script, record: &Record, meters: &Meters) -> Vec<String> {
         let (count, client) = (record.failures.len(), &script.clients[*client]);
         warnings.push(format!(
             "{count} of the script's calls failed; the first was by {client:?}: {cause}"
+        ));
+    }
+    let mut failed = record
+        .transfers
+        .iter()
+        .filter_map(|one| Some((&script.clients[one.client], one.failure()?)));
+    if let Some((client, cause)) = failed.next() {
+        let count = 1 + failed.count();
+        warnings.push(format!(
+            "{count} of the script's puts and gets failed; the first was by {client:?}: {cause}"
         ));
     }
     let waiting =

@@ -1,6 +1,7 @@
 //! Giving the evidence of a replay to the checker. A replay has no tap, so the brokers' runs and
 //! paths are worked out from the script, and where each item went from the clients' record.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -152,6 +153,11 @@ impl Reachability for Scripted<'_> {
                 self.connectivity.longest_outage([run.broker, other], before, self.settling_time);
             outage >= self.script.layout.settings(other).overlay.forget_after
         })
+    }
+
+    fn were_joined(&self, [one, other]: [usize; 2], times: Range<Duration>) -> bool {
+        let times = times.start.saturating_sub(self.settling_time)..times.end;
+        self.connectivity.joined_to(one, times).any(|joined| joined == other)
     }
 
     fn due_before(&self, subscription: &Subscribed, origin: usize) -> Option<Duration> {

@@ -7,8 +7,8 @@ use super::plan::Planning;
 use super::words::{Words, unknown};
 use super::{Draft, Outcome, options};
 
-pub(super) const KEYWORDS: [&str; 8] =
-    ["topology", "include", "set", "store", "plan", "durable", "warmup", "let"];
+pub(super) const KEYWORDS: [&str; 9] =
+    ["topology", "include", "set", "zone", "store", "plan", "durable", "warmup", "let"];
 
 impl Draft {
     pub(super) fn read_header(&mut self, keyword: &str, words: &mut Words<'_>) -> Outcome {
@@ -23,6 +23,14 @@ impl Draft {
                 self.layout = Some(Layout::new(topology));
             }
             "set" => self.read_setting(words)?,
+            "zone" => {
+                let name = words.need("the zone's name")?;
+                let mut brokers = self.broker_range(&words.need("a broker")?)?;
+                while words.peek().is_some() {
+                    brokers.extend(self.broker_range(&words.need("a broker")?)?);
+                }
+                self.layout()?.set("overlay.zone", &name, &brokers)?
+            }
             "store" => {
                 let word = words.need("a broker, or *")?;
                 let brokers = match self.broker_range(&word) {

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use eddy_client::Filter;
+use eddy_client::{Filter, Item};
 use eddy_deploy::Layout;
 
 use super::sources::Sources;
 use super::{Draft, Outcome};
-use crate::client::Call;
+use crate::client::{Call, FileCall};
 use crate::step::{LinkChange, Step, Timeline};
 
 impl Draft {
@@ -55,9 +55,18 @@ pub(super) fn unmatched_filters(
         Step::Client(_, Call::Publish(publication)) => Some(publication.item.attributes()),
         _ => None,
     });
+    let files = Vec::from_iter(timeline.steps.iter().filter_map(|(_, step)| match step {
+        Step::Client(_, Call::File(FileCall::Put(content))) => Some(content.item()),
+        _ => None,
+    }));
     let mut unmatched = BTreeMap::new();
     let is_unmatched = |(_, filter): &&(usize, Filter)| {
-        let matches_none = || !items.clone().any(|item| filter.matches(item));
+        let matches_none = || {
+            !items
+                .clone()
+                .chain(files.iter().map(Item::attributes))
+                .any(|item| filter.matches(item))
+        };
         items.clone().next().is_some()
             && *unmatched.entry(filter.text().to_owned()).or_insert_with(matches_none)
     };

@@ -30,7 +30,7 @@ use self::plan::Planning;
 use self::sources::Sources;
 use self::variables::Variables;
 use self::words::Words;
-use crate::client::Call;
+use crate::client::{Call, FileCall};
 use crate::step::{LinkChange, Step, Timeline};
 use crate::workload::{self, Workload};
 use eddy_deploy::internal::Shaper;
@@ -112,12 +112,26 @@ impl Script {
         })
     }
 
-    /// Enough time for its thinnest link to carry all its items, if that link had this delay.
+    /// The bytes that its puts and downloads move, if each download is of the largest file.
+    pub(crate) fn file_bytes(&self) -> u64 {
+        let calls = self.steps.iter().filter_map(|(_, step)| match step {
+            Step::Client(_, Call::File(call)) => Some(call),
+            _ => None,
+        });
+        let sizes = calls
+            .clone()
+            .map(|call| if let FileCall::Put(content) = call { content.size } else { 0 });
+        sizes.max().unwrap_or(0).saturating_mul(calls.count() as u64)
+    }
+
+    /// Enough time for its thinnest link to carry all its items and files, if that link had this delay.
     pub(crate) fn carrying_time(&self, delay: Duration) -> Duration {
         /// An item's headers, and those of a frame that has no other.
         const OVERHEAD_BYTES: usize = 100;
         /// An item may cross again as a repair and in an answer.
         const CROSSINGS: f64 = 3.0;
+        /// A slow machine, or a long path, moves files at least this fast.
+        const FILE_BYTES_PER_SECOND: f64 = 10e6;
         let (topology, mut worst, mut bytes) = (self.topology(), Capacity::default(), 0);
         let stated =
             (0..topology.links().len()).flat_map(|link| LinkChange::all_stated(topology, link));
@@ -138,8 +152,9 @@ impl Script {
                 _ => {}
             }
         }
-        let rate = Shaper::bytes_per_second(worst, delay);
-        rate.map_or(Duration::ZERO, |rate| Duration::from_secs_f64(CROSSINGS * bytes as f64 / rate))
+        let (rate, file_bytes) = (Shaper::bytes_per_second(worst, delay), self.file_bytes() as f64);
+        let on_link = rate.map_or(0.0, |rate| (CROSSINGS * bytes as f64 + file_bytes) / rate);
+        Duration::from_secs_f64(on_link + file_bytes / FILE_BYTES_PER_SECOND)
     }
 
     /// How long it runs for.

@@ -13,7 +13,7 @@ use crate::step::{Payload, Timeline};
 /// The words that stand alone, and the keys that may be given more than once.
 const FLAGS: [&str; 10] =
     ["first", "quiet", "drop", "nearby", "home", "stop", "silent", "quadratic", "odd", "even"];
-const REPEATED: [&str; 2] = ["at", "except"];
+const REPEATED: [&str; 3] = ["at", "except", "provider"];
 
 pub(super) const LONGEST: Duration = Duration::from_secs(366 * 24 * 3600);
 
@@ -102,6 +102,12 @@ pub(super) fn time(text: &str) -> Outcome<Duration> {
 /// A time above zero.
 pub(super) fn span(text: &str) -> Outcome<Duration> {
     Some(time(text)?).filter(|span| !span.is_zero()).ok_or("expected a time above zero".into())
+}
+
+pub(super) fn file_size(text: &str) -> Outcome<u64> {
+    Some(parse_size(text)? as u64)
+        .filter(|&size| size <= 16 << 30)
+        .ok_or("the most is 16GiB".into())
 }
 
 pub(super) fn number(text: &str) -> Outcome<f64> {

@@ -7,13 +7,24 @@ use super::options::{self, Options};
 use super::words::{Words, unknown};
 use super::workloads::WORKLOADS;
 use super::{Draft, Outcome};
-use crate::client::Call;
+use crate::client::{Call, Content, FileCall};
 use crate::step::{BrokerChange, LinkChange, Step};
 use crate::workload::SHARED_CLIENT_PREFIX;
 use eddy_deploy::internal::{parse_loss, parse_rate};
 
-const VERBS: [&str; 9] =
-    ["attach", "detach", "drop", "leave", "subscribe", "unsubscribe", "publish", "request", "roam"];
+const VERBS: [&str; 11] = [
+    "attach",
+    "detach",
+    "drop",
+    "leave",
+    "subscribe",
+    "unsubscribe",
+    "publish",
+    "request",
+    "put",
+    "get",
+    "roam",
+];
 
 const BROKER_CHANGES: [(&str, BrokerChange); 3] =
     [("crash", BrokerChange::Crash), ("stop", BrokerChange::Stop), ("start", BrokerChange::Start)];
@@ -138,6 +149,12 @@ impl Draft {
                 }
                 Call::Request(words.filter()?, options.request_options()?)
             }
+            "put" => {
+                let name = words.need("the file's name")?;
+                let size = Options::read(words, &["size"])?.need("size", options::file_size)?;
+                Call::File(FileCall::Put(Content { name, size, seed: self.line as u64 }.into()))
+            }
+            "get" => Call::File(FileCall::Get(words.need("the file's name")?)),
             "publish" => return self.read_publication(time, client, words),
             _ => return self.read_roaming(time, client, words),
         };

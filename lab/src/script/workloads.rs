@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use eddy_deploy::internal::read_text;
 
-use super::options::{Options, count, number, positive, span, time};
+use super::options::{Options, count, file_size, number, positive, span, time};
 use super::words::Words;
 use super::{Draft, Outcome};
 use crate::client::Call;
+use crate::model::FileDemand;
 use crate::step::{BrokerChange, LinkChange};
-use crate::workload::{Clusters, Demand, Failures, Process, Roaming, Trace, Workload};
+use crate::workload::{Clusters, Demand, Downloads, Failures, Process, Roaming, Trace, Workload};
 
-pub(super) const WORKLOADS: [&str; 4] = ["publishers", "subscribers", "requests", "churn"];
+pub(super) const WORKLOADS: [&str; 5] =
+    ["publishers", "subscribers", "requests", "downloads", "churn"];
 
 const DEMAND: [&str; 7] = ["topics", "zipf", "quadratic", "odd", "even", "locality", "at"];
 
@@ -36,6 +38,7 @@ impl Draft {
             "publishers" => &["rate", "size", "ttl"],
             "subscribers" => &["intensity", "stay", "quiet", "reach"],
             "requests" => &["rate", "first", "wait", "reach", "clustered", "spread"],
+            "downloads" => return self.read_downloads(start, words),
             _ => return self.read_churn(start, words),
         };
         let options = Options::read(words, &[own, &DEMAND, &["until"]].concat())?;
@@ -59,6 +62,34 @@ impl Draft {
             },
         };
         self.add_workload(start, &options, process)
+    }
+
+    fn read_downloads(&mut self, start: Duration, words: &mut Words<'_>) -> Outcome {
+        let known = [
+            "files", "size", "hosts", "every", "decay", "zipf", "plateau", "at", "provider",
+            "until",
+        ];
+        let options = Options::read(words, &known)?;
+        let demand = FileDemand::new(
+            options.need("files", count)?,
+            options.need("hosts", count)?,
+            options.get("zipf", number)?.unwrap_or(FileDemand::USUAL_ZIPF),
+            options.get("plateau", number)?.unwrap_or(FileDemand::USUAL_PLATEAU),
+        );
+        let (every, named) = (options.need("every", span)?, self.brokers(&options, "provider")?);
+        let downloads = Downloads {
+            demand: demand.map_err(|error| error.to_string())?,
+            size: options.need("size", file_size)?,
+            every,
+            decay: options.get("decay", span)?.unwrap_or(10 * every),
+            places: self.places(&options)?,
+            providers: if named.is_empty() {
+                (0..self.topology()?.nodes().len()).collect()
+            } else {
+                named
+            },
+        };
+        self.add_workload(start, &options, Process::Downloads(downloads))
     }
 
     pub(super) fn read_roaming(

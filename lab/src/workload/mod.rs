@@ -6,6 +6,7 @@ mod anonymous;
 mod churn;
 mod clusters;
 mod demand;
+mod downloads;
 mod log;
 mod mobility;
 mod trace;
@@ -24,6 +25,7 @@ pub(crate) use self::churn::Failures;
 use self::churn::Outages;
 pub(crate) use self::clusters::Clusters;
 pub(crate) use self::demand::{Demand, TOPIC};
+pub(crate) use self::downloads::Downloads;
 pub(crate) use self::log::{LoggedRequests, NAME};
 pub(crate) use self::mobility::Roaming;
 pub(crate) use self::trace::Trace;
@@ -58,6 +60,7 @@ pub(crate) enum Process {
         request_options: RequestOptions,
         clusters: Option<Clusters>,
     },
+    Downloads(Downloads),
     Roaming(Roaming),
     TrackedClients(TrackedClients),
     LoggedRequests(LoggedRequests),
@@ -149,6 +152,7 @@ impl Expansion<'_> {
             Process::Requests { ref demand, rate, request_options, clusters } => {
                 self.requests(demand, rate, request_options, clusters)
             }
+            Process::Downloads(ref downloads) => self.downloads(downloads),
             Process::Roaming(ref roaming) => self.roam(roaming),
             Process::TrackedClients(ref clients) => self.follow_tracks(clients),
             Process::LoggedRequests(ref log) => self.follow_log(log),

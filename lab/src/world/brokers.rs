@@ -145,8 +145,13 @@ impl<S: Scenario> World<S> {
         while let Some(action) =
             self.broker_hosts[broker].core.as_mut().and_then(Core::poll_any_action)
         {
-            let AnyAction::Base(action) = action else {
-                panic!("the simulator cannot do {action:?}")
+            let action = match action {
+                AnyAction::Base(action) => action,
+                AnyAction::Files(task) => {
+                    self.begin_job(broker, Job::Files(task));
+                    continue;
+                }
+                _ => panic!("the simulator cannot do {action:?}"),
             };
             match action {
                 Action::Transmit(connection) => self.transmit(broker, connection),

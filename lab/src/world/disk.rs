@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use eddy_broker::core::{Commit, Search};
+use eddy_broker::core::{Commit, FileChange, FileOutcome, FileTask, ReadFailure, Search};
 use eddy_broker::storage::{Image, Storage};
 use eddy_client::ItemId;
 use rand::RngExt;
@@ -20,6 +20,7 @@ const READ_OR_WRITE: Duration = Duration::from_micros(50);
 pub(super) enum Job {
     Commit(Arc<Commit>),
     Search(Search),
+    Files(FileTask),
 }
 
 #[derive(Default)]
@@ -31,6 +32,7 @@ pub(super) struct Disk {
     jobs_begun: u64,
     is_full: bool,
     fails_to_sync: bool,
+    damages_next_piece: bool,
 }
 
 impl Disk {
@@ -40,6 +42,28 @@ impl Disk {
 
     fn replace(&mut self, image: Image) {
         (self.storage, self.image) = (None, image);
+    }
+
+    fn run_file_task(&mut self, task: FileTask) -> FileOutcome {
+        match task {
+            FileTask::Read(id) if std::mem::take(&mut self.damages_next_piece) => {
+                FileOutcome::Read(id, Err(ReadFailure::Damaged))
+            }
+            FileTask::Change(changes) if self.is_full => {
+                let frees_room = |change: &FileChange| {
+                    matches!(change, FileChange::Delete(_) | FileChange::Remove(_))
+                };
+                self.storage().run_file_task(FileTask::Change(
+                    changes.iter().filter(|one| frees_room(one)).cloned().collect(),
+                ));
+                let outcome = |change| {
+                    let result = frees_room(&change).then_some(()).ok_or("the disk is full".into());
+                    (change, result)
+                };
+                FileOutcome::Changed(changes.into_iter().map(outcome).collect())
+            }
+            task => self.storage().run_file_task(task),
+        }
     }
 
     /// Drops the jobs that are under way, but may finish a commit. Without a data folder,
@@ -64,6 +88,18 @@ impl<S: Scenario> World<S> {
     /// While syncs fail, commits are written and reported as failed.
     pub fn set_sync_fails(&mut self, broker: usize, fails: bool) {
         self.disks[broker].fails_to_sync = fails;
+    }
+
+    pub fn damage_next_piece(&mut self, broker: usize) {
+        self.disks[broker].damages_next_piece = true;
+    }
+
+    /// The bytes of the pieces of files that a broker's storage has.
+    pub fn piece_bytes(&self, broker: usize) -> u64 {
+        self.disks[broker]
+            .storage
+            .as_ref()
+            .map_or(0, |storage| storage.piece_bytes().expect("memory does not fail"))
     }
 
     pub fn back_up(&mut self, broker: usize) {
@@ -113,6 +149,7 @@ impl<S: Scenario> World<S> {
             );
         }
         match job {
+            Job::Files(task) => core.handle_file_outcome(now, disk.run_file_task(task)),
             Job::Commit(_) if disk.is_full => {
                 core.handle_commit(now, Err("the disk is full".into()))
             }

@@ -118,3 +118,28 @@ fn a_carrier_that_restarts_on_the_way_still_delivers_to_those_who_never_met_the_
         assert_eq!((summary.delivered, summary.verdict.gaps), (11, 0), "{crashes:?}");
     }
 }
+
+#[test]
+fn an_answer_too_large_for_one_contact_crosses_in_several_and_holds_nothing_else_up() {
+    let visits = (1..=9).map(|n| format!("a mule {n}00 {n}08\nmule z {n}50 {n}58\n"));
+    let lines =
+        "links rate 400kbit\nlinks delay 150ms\nstore mule n > 1\nset overlay.forget_after 1d
+        0s app subscribe n > 1\n0s feed publish name=map size 600kB\n2s feed publish count 500
+        0.5s app request --first --wait 900s name = 'map'";
+    let summary = waiting(&String::from_iter(visits), lines);
+    assert_measures(&summary, &[(Measure::AnsweredRatio, 1.0), (Measure::DeliveryRatio, 1.0)]);
+    // The first round trip ends at 208 s, and brings the small answer and the items.
+    assert!(summary.measures[&Measure::DelayMax].unwrap() < 210.0, "{summary:#?}");
+    assert!(summary.measures[&Measure::RequestLatencyP50].unwrap() < 210_000.0);
+    assert!(summary.measures[&Measure::RequestLatencyP99].unwrap() > 300_000.0);
+}
+
+#[test]
+fn asking_again_sends_again_if_the_earlier_request_is_short_lived_or_has_left() {
+    let contacts = "a dead 10 12\na mule 20 22\nmule z 30 32\nmule a 40 42";
+    let longer = "0s other attach a\n2s other request --first --wait 20s n > 0\n3s other request --first --wait 900s n > 0
+        4s other detach\n45s other attach a\n46s other request --first --wait 1s n>0";
+    assert_eq!(waiting(contacts, longer).clients["other"].received, 1);
+    let again = "set routing.algorithm first-contact\n15s app request --first --wait 800s n = 1";
+    assert_measures(&waiting(contacts, again), &[(Measure::AnsweredRatio, 1.0)]);
+}

@@ -5,10 +5,11 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{PathNotes, Source};
-use crate::{Batch, BrokerId, RequestId, Timestamp};
+use crate::{Batch, BrokerId, ItemId, RequestId, Timestamp};
 
 /// How a bundle is passed on.
 #[doc(hidden)]
@@ -89,16 +90,18 @@ pub struct BundleKey {
 #[doc(hidden)]
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Transfer {
-    /// The sender has a bundle for the receiver.
-    Offer(BundleKey),
-    /// Answers an offer: the bundle is to be sent.
-    Want(BundleKey),
-    /// The bundle.
-    Send(Box<Bundle>),
+    /// The sender has a bundle for the receiver. For an answer it gives the item's id and size.
+    Offer(BundleKey, Option<(ItemId, u32)>),
+    /// Answers an offer: the bundle is to be sent. The receiver has so many bytes of its item already.
+    Want(BundleKey, u32),
+    /// The bundle. If it names an item, that has come in parts, and is left out of the bundle.
+    Send(Box<Bundle>, Option<ItemId>),
     /// Answers a bundle: it is held now, and is on disk if it should be.
     Taken(BundleKey),
     /// Answers an offer or a bundle: the receiver has it already, or has no room.
     Declined(BundleKey),
     /// Answers an offer or a bundle: the asker's broker has had an answer, so every copy can go.
     Delivered(RequestId),
+    /// Bytes of an item that is too large for one frame, and where in the item they start.
+    Part(ItemId, u32, #[serde(with = "crate::codec::byte_string")] Bytes),
 }

@@ -7,6 +7,7 @@ mod bundles;
 mod caching;
 mod client;
 mod copies;
+mod files;
 mod handshake;
 mod links;
 mod management;
@@ -25,6 +26,8 @@ pub use caching::{CacheSignal, Noted, PathNotes, Popularity};
 pub use client::{Deliveries, FromClient, Loss, Resume, Source, Target, ToClient};
 #[doc(hidden)]
 pub use copies::{CopyList, CopyPart};
+#[doc(hidden)]
+pub use files::{Cached, FileFrame, Want};
 pub use handshake::{Close, CloseCode, Hello, Role, Welcome};
 #[doc(hidden)]
 pub use links::{StreamFrame, StreamMessage, StreamPart, Timing};

@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Absence, Ask, CacheSignal, CopyList, CopyPart, Forget, Frame, Holding, Incomplete, Message,
-    Noted, PathNotes, Peer, Request, Scope, Scoped, Slice, Statement, StreamFrame, StreamMessage,
-    Timing, ToClient, Transfer, Unicast,
+    Absence, Ask, Bundle, CacheSignal, CopyList, CopyPart, FileFrame, Forget, Frame, Holding,
+    Incomplete, Message, Noted, PathNotes, Peer, Request, Scope, Scoped, Slice, Statement,
+    StreamFrame, StreamMessage, Timing, ToClient, Transfer, Unicast,
 };
 use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId, Summary};
 
@@ -88,6 +88,8 @@ pub enum Extension {
     AskAndWait(RequestId, Box<Ask>, Duration),
     /// To a neighbour: about a carried request or answer.
     Transfer(Transfer),
+    /// On any connection: about a file.
+    File(u64, Box<FileFrame>),
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -120,6 +122,7 @@ impl Extension {
             | Self::ResponseNotes(..)
             | Self::CacheSignal(_) => Some(Capabilities::CACHING),
             Self::AskAndWait(..) | Self::Transfer(_) => Some(Capabilities::CARRYING),
+            Self::File(..) => Some(Capabilities::FILES),
             Self::Unknown => None,
         }
     }
@@ -134,8 +137,9 @@ impl Extension {
             Self::Scoped(scoped) => request_bytes(&scoped.request, Some(&scoped.scope)),
             Self::Noted(noted) => request_bytes(&noted.request, noted.scope.as_ref()),
             Self::Summary(summary, _) => summary.bytes(),
+            Self::File(_, frame) => frame.heap_bytes(),
             Self::CacheSignal(CacheSignal::Changes(all)) => size_of_val(&all[..]),
-            Self::Transfer(Transfer::Send(bundle)) => bundle.heap_bytes(),
+
             Self::WantSummaries(_)
             | Self::ResponseNotes(..)
             | Self::CacheSignal(_)
@@ -197,9 +201,17 @@ impl Capabilities {
     /// Requests and answers that are held and carried.
     pub const CARRYING: Self = Self(16);
 
+    /// Files.
+    pub const FILES: Self = Self(32);
+
     /// Those of this build.
     pub const OWN: Self = Self(
-        Self::COVERAGE.0 | Self::COPIES.0 | Self::PATHS.0 | Self::CACHING.0 | Self::CARRYING.0,
+        Self::COVERAGE.0
+            | Self::COPIES.0
+            | Self::PATHS.0
+            | Self::CACHING.0
+            | Self::CARRYING.0
+            | Self::FILES.0,
     );
 
     /// Whether it has all of `other`.
@@ -243,7 +255,19 @@ impl AnyFrame {
     /// The bytes that the frame counts for in a queue or a window.
     #[inline]
     pub fn cost(&self) -> usize {
-        self.slice().map_or_else(|| self.base().cost(), Slice::cost)
+        match self {
+            Self::Base(frame) => frame.cost(),
+            Self::Extension(Extension::File(_, frame))
+                if let FileFrame::Part(_, part) = &**frame =>
+            {
+                part.cost()
+            }
+            Self::Extension(Extension::Transfer(Transfer::Send(bundle, _))) => {
+                size_of::<Bundle>() + bundle.heap_bytes()
+            }
+            Self::Extension(Extension::Transfer(Transfer::Part(.., bytes))) => bytes.len(),
+            _ => self.slice().map_or(0, Slice::cost),
+        }
     }
 
     /// The fetched items that the frame carries, as a plain slice or as a part of a stream.
@@ -415,7 +439,7 @@ mod tests {
     /// A bundle's bytes are also those of a row in the data folder.
     #[test]
     fn the_frames_for_caches_and_carrying_keep_their_bytes() {
-        use crate::frame::{Bundle, Forwarding, Popularity, Question, Source};
+        use crate::frame::{Forwarding, Popularity, Question, Source};
         let (id, time) = (RequestId(1), Duration::from_secs(2));
         let notes = PathNotes { hops: 3, centrality: 4, is_redirected: true, is_cached: false };
         let summary = Summary::of([eddy_filter::Attributes::new().with("a", true).view()]);
@@ -442,10 +466,10 @@ mod tests {
             (Extension::ResponseNotes(id, notes), "140103040100"),
             (Extension::CacheSignal(CacheSignal::Changes(changes)), "150001050601"),
             (Extension::AskAndWait(id, Box::new(ask), time), "160100000000000000000000000200"),
-            (Extension::Transfer(Transfer::Offer(bundle.key())), "17000101"),
+            (Extension::Transfer(Transfer::Offer(bundle.key(), None)), "1700010100"),
             (
-                Extension::Transfer(Transfer::Send(Box::new(bundle))),
-                "1702010701660108000104000209040200010a010b03040100",
+                Extension::Transfer(Transfer::Send(Box::new(bundle), None)),
+                "1702010701660108000104000209040200010a010b0304010000",
             ),
         ];
         cases.into_iter().for_each(|(extension, hex)| assert_bytes(extension, hex));

@@ -20,15 +20,17 @@ const ITEMS_PER_SLICE: usize = 512;
 const TIME_PER_ARRIVAL: Duration = Duration::from_micros(50);
 const BURST: Duration = Duration::from_millis(100);
 
-/// The pause between two passes over the cache, and what each cached item adds to that.
+/// The least time between two passes over the cache.
 const PAUSE: Duration = Duration::from_secs(1);
+
+/// Each cached item makes that pause longer by this, so that passes take a bounded share of the time.
 const PAUSE_PER_ITEM: Duration = Duration::from_micros(100);
 
 pub struct OwnSummary {
     pub summary: Summary,
-    /// The arrivals that it has.
+    /// Spans the items that had arrived when the summary was last added to.
     added: Scan,
-    /// Runs ahead by `TIME_PER_ARRIVAL` for each arrival.
+    /// For the limit on the rate of arrivals: when those so far would have come, at the highest steady rate.
     busy_until: Moment,
     /// The pass that is under way: what it has yet to read, and its summary so far.
     pass: Option<(Scan, Summary)>,

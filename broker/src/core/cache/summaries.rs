@@ -25,18 +25,20 @@ const LEASE: Duration = Duration::from_secs(3600);
 /// The least time between two whole summaries on a link.
 const PAUSE: Duration = Duration::from_secs(2);
 
-/// Summaries may take a byte of a link in this time, and save up for `BURST`. Beyond that, the attributes that
-/// go on growing are said to take any value.
+/// The rate limit for summaries on a link: 1 kB/s. Beyond it, an attribute that gets new values is sent once as having
+/// every value, and so needs no more updates.
 const TIME_PER_BYTE: Duration = Duration::from_millis(1);
+
+/// The rate limit allows a burst of two whole summaries.
 const BURST: Duration = TIME_PER_BYTE.saturating_mul(2 * SUMMARY_BYTES as u32);
 
 /// What a neighbour on the tree has been told.
 struct Told {
     summary: Summary,
-    /// Whether a whole summary might say less than this one.
+    /// Whether the caches may have changed since the last whole summary, so that a new one could be tighter.
     is_stale: bool,
     next_whole: Moment,
-    /// Runs ahead by `TIME_PER_BYTE` for each byte that is sent.
+    /// For the rate limit: when all that has been sent would have been, at the steady rate.
     busy_until: Moment,
 }
 
@@ -96,7 +98,7 @@ impl Summaries {
         }
     }
 
-    /// Has summaries kept for a time, unless they will be for most of that anyway.
+    /// Has summaries kept for a time, and floods that wish, unless they will be kept for half of it anyway.
     pub fn want(
         &mut self,
         time: Duration,
@@ -143,7 +145,8 @@ impl Summaries {
         self.own.as_ref().is_some_and(OwnSummary::is_in_a_pass)
     }
 
-    /// Tells the other neighbours of what the cache here holds, or those behind a link, as far as that is news.
+    /// Passes on a summary of the cache here, or one that has come `from` a link. Each other neighbour is sent the
+    /// part of it that its own summary does not cover yet.
     fn spread(
         &mut self,
         from: Option<ConnectionId>,
@@ -200,7 +203,7 @@ impl Summaries {
             whole.shrink_to(SUMMARY_BYTES);
             let Some(told) = self.told.get_mut(&link) else { continue };
             told.is_stale = false;
-            // Summaries are unknown while they first spread, and that must not take a pause at each link.
+            // At the start a summary is unknown until the neighbours' have come. It is then sent without a pause.
             if !whole.is_unknown() {
                 told.next_whole = now + PAUSE;
             }

@@ -1,12 +1,13 @@
 //! A bundle at its home: made from a client's request, and ended by the answer.
 //!
-//! The bundle of a request that was told to wait outlasts the client's connection, and so does its answer. The
-//! next request for the same thing takes it over. Filters are narrowed to their users' rights before that, so
-//! nobody gets an answer that they could not have asked for.
+//! The bundle of a request that was told to wait outlasts the client's connection. If the answer comes while no
+//! client waits, it is kept for the next waiting request that its item matches. A request's filter has been narrowed
+//! to its user's rights, so nobody gets an item in this way that they may not have.
 
+use eddy_filter::Filter;
 use eddy_protocol::RequestId;
 use eddy_protocol::frame::{
-    Bundle, Extension, Forwarding, Incomplete, PathNotes, Responses, Transfer,
+    Bundle, Extension, Forwarding, Incomplete, PathNotes, Question, Responses, Transfer,
 };
 use rand::RngExt;
 
@@ -14,18 +15,32 @@ use super::table::Held;
 use super::{CarryingMut, forwarding};
 use crate::core::ids::ConnectionId;
 
+/// Whether a bundle is an answer whose item a request could be given.
+fn answers(bundle: &Bundle, question: &Question, filter: &Filter) -> bool {
+    bundle.answer.as_ref().and_then(|(_, items)| items.first()).is_some_and(|item| {
+        filter.matches(item.attributes)
+            && Some(item.published) >= question.since
+            && question.until.is_none_or(|until| item.published < until)
+    })
+}
+
 impl CarryingMut<'_> {
     /// Has a client's request carried.
     pub fn carry(&mut self, waiter: RequestId) {
         let Some((question, filter, wait)) = self.requests.begin_carrying(waiter) else { return };
         let (own, now) = (self.context.id, self.context.now.moment);
         self.context.has_pending_work = true;
-        let is_same = |bundle: &Bundle| {
-            bundle.is_durable && bundle.home == own && bundle.question == question
+        let forwarding = self.context.settings.routing.forwarding().unwrap_or(Forwarding::Epidemic);
+        // An earlier bundle stands in for a new one only if it has all its copies and nearly as long to live.
+        let is_as_good = |held: &Held| {
+            held.bundle.question == question
+                && held.bundle.copies == forwarding::first_copies(forwarding)
+                && held.expires.since(now) >= wait.until.since(now) / 8 * 7
         };
-        let same =
-            self.carrying.table.iter().find(|(_, held)| wait.is_explicit && is_same(&held.bundle));
-        if let Some(id) = same.map(|(id, _)| id)
+        let earlier =
+            (self.waiting_at_home().find(|(_, held)| answers(&held.bundle, &question, &filter)))
+                .or_else(|| self.waiting_at_home().find(|(_, held)| is_as_good(held)));
+        if let Some(id) = earlier.map(|(id, _)| id).filter(|_| wait.is_explicit)
             && let Some(held) = self.carrying.table.get_mut(id)
         {
             held.waiters.retain(|&other| self.requests.is_awaited(other));
@@ -35,7 +50,6 @@ impl CarryingMut<'_> {
             }
             return;
         }
-        let forwarding = self.context.settings.routing.forwarding().unwrap_or(Forwarding::Epidemic);
         let bundle = Bundle {
             id: RequestId(self.context.random.random()),
             home: own,
@@ -55,12 +69,23 @@ impl CarryingMut<'_> {
         }
     }
 
-    /// Holds a bundle if there is room, or can be made. A bundle is spare once a neighbour has a copy, or at its
-    /// home once no client waits for it.
+    /// This broker's own bundles, of the requests that were told to wait.
+    fn waiting_at_home(&self) -> impl Iterator<Item = (RequestId, &Held)> {
+        self.carrying
+            .table
+            .iter()
+            .filter(|(_, held)| held.bundle.is_durable && held.bundle.home == self.context.id)
+    }
+
+    /// Holds a bundle if there is room, or room can be made. Another broker's bundle may be dropped for that once it
+    /// has been passed on. One of this broker's own may be if it has neither an answer nor a client that waits.
     pub(super) fn hold(&mut self, held: Held) -> bool {
         let (id, needs_lookup, own) = (held.bundle.id, !held.is_looked_up, self.context.id);
         let is_spare = |other: &Held| match other.bundle.home == own {
-            true => !other.waiters.iter().any(|&waiter| self.requests.is_awaited(waiter)),
+            true => {
+                other.bundle.answer.is_none()
+                    && !other.waiters.iter().any(|&waiter| self.requests.is_awaited(waiter))
+            }
             false => other.is_passed_on,
         };
         let is_held =
@@ -79,7 +104,18 @@ impl CarryingMut<'_> {
         else {
             return false;
         };
-        let mut waiters = held.waiters.clone();
+        // The same question may have been sent more than once, and one answer does for all.
+        let is_repeat = |&(other, own): &(_, &Held)| {
+            answer.is_durable
+                && other != id
+                && own.bundle.answer.is_none()
+                && own.bundle.question == answer.question
+        };
+        let repeats = Vec::from_iter(self.waiting_at_home().filter(is_repeat));
+        let mut waiters = Vec::from_iter(
+            repeats.iter().map(|(_, own)| *own).chain([held]).flat_map(|own| own.waiters.clone()),
+        );
+        let repeats = Vec::from_iter(repeats.into_iter().map(|(other, _)| other));
         waiters.retain(|&waiter| self.requests.is_awaited(waiter));
         if waiters.is_empty() && answer.is_durable {
             let (filter, lifetime) =
@@ -90,6 +126,7 @@ impl CarryingMut<'_> {
             let responses = Responses { source, hops: answer.hops, items: items.clone() };
             self.requests_mut().answer_carried(waiter, responses);
         }
+        repeats.into_iter().for_each(|other| self.finish(other, None));
         self.finish(id, from);
         true
     }

@@ -15,11 +15,14 @@ use crate::core::requests::Asker;
 
 const MOST_AT_ONCE: usize = 16;
 
-/// The pause before all requests are looked up again, and what each adds to that.
+/// The least time between two rounds in which all held requests are looked up again.
 const PAUSE: Duration = Duration::from_millis(500);
+
+/// Each bundle makes that pause longer by this, so that lookups take a bounded share of the time.
 const PAUSE_PER_BUNDLE: Duration = Duration::from_millis(5);
 
-/// The queue on which lookups are answered belongs to no session, and no session has this record.
+/// The transport wants a session's record for each queue that is read inside the broker. The lookups' queue has no
+/// session, so it gets a number that none ever has.
 const NO_SESSION: RecordId = RecordId(u64::MAX);
 
 #[derive(Default)]
@@ -27,8 +30,9 @@ pub struct Lookups {
     queue: Option<ConnectionId>,
     waiting: BTreeSet<RequestId>,
     running: BTreeSet<RequestId>,
-    /// How many items had arrived here when all were last looked up, and when that may be repeated.
+    /// How many items had arrived at this broker when the last round of lookups began.
     arrived: u64,
+    /// No round begins before this time.
     next_repeat: Option<Moment>,
 }
 

@@ -7,11 +7,13 @@
 //! - `home` turns clients' requests into bundles, and gives them their answers.
 //! - `lookup` searches this broker for the requests that it holds.
 //! - `forwarding` is the hook that chooses who gets a bundle next, and `transfer` passes it over a link.
+//!   `parts` has the large answers that have only partly come.
 //! - `table` holds the bundles within their limits, and `saving` writes them to the data folder.
 
 mod forwarding;
 mod home;
 mod lookup;
+mod parts;
 mod saving;
 mod table;
 mod transfer;
@@ -21,6 +23,7 @@ use std::collections::BTreeMap;
 use eddy_protocol::status::CarriedDetails;
 
 use self::lookup::Lookups;
+use self::parts::Parts;
 use self::saving::Saving;
 use self::table::Table;
 use self::transfer::Outbound;
@@ -41,6 +44,7 @@ pub struct Carrying {
     table: Table,
     lookups: Lookups,
     outbound: BTreeMap<ConnectionId, Outbound>,
+    parts: Parts,
     saving: Saving,
 }
 
@@ -103,6 +107,9 @@ impl CarryingMut<'_> {
         while let Some(id) = self.carrying.table.pop_due() {
             self.offer(id);
         }
+        Vec::from_iter(self.carrying.outbound.keys().copied())
+            .into_iter()
+            .for_each(|link| self.send_wanted(link));
         if !self.context.is_durable() {
             self.carrying.table.unsaved.clear();
         }

@@ -18,7 +18,8 @@ const MOST_DELIVERED: usize = 16 << 10;
 /// What a bundle takes in the tables here, apart from its filter, its item and its list of brokers.
 const ENTRY_BYTES: usize = 512;
 
-/// How far passing a bundle over one link has got. The number is how many copies it gives away.
+/// How far passing a bundle over one link has got. The number is how many of its copies this broker gives up if the
+/// neighbour takes it. Under Epidemic that is none.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Progress {
     Offered(u32),
@@ -28,7 +29,7 @@ pub enum Progress {
 }
 
 pub struct Held {
-    /// At its home, a bundle may stay with no copies, and then goes nowhere.
+    /// Its home keeps it even with no copies left, to know the answer when that comes. It then goes nowhere.
     pub bundle: Bundle,
     pub filter: Filter,
     pub expires: Moment,
@@ -118,10 +119,10 @@ impl Table {
             }
         }
         if !fits(bytes, count) {
-            self.dropped += 1;
+            self.note_dropped("routing.buffer is full");
             return false;
         }
-        self.dropped += victims.len() as u64;
+        victims.iter().for_each(|_| self.note_dropped("routing.buffer was needed for another"));
         victims.into_iter().chain([id]).for_each(|old| _ = self.remove(old));
         self.bytes += new.bytes();
         self.unsaved.extend(new.bundle.is_durable.then_some(id));
@@ -137,7 +138,18 @@ impl Table {
         Some(held)
     }
 
-    /// Takes copies off a bundle, and returns it if none are left.
+    /// Counts a bundle that is dropped or turned down. The log has the first, and then ever fewer.
+    pub fn note_dropped(&mut self, reason: &str) {
+        self.dropped += 1;
+        if self.dropped.is_power_of_two() {
+            tracing::warn!(
+                so_far = self.dropped,
+                "a request or an answer is not carried, since {reason}"
+            );
+        }
+    }
+
+    /// Takes copies off a bundle. Returns the bundle if those were its last.
     pub fn give_away(&mut self, id: RequestId, copies: u32) -> Option<&Held> {
         let held = self.held.get_mut(&id).filter(|_| copies > 0)?;
         held.bundle.copies = held.bundle.copies.saturating_sub(copies);

@@ -1,10 +1,10 @@
 //! Passing a bundle over a link: an offer, then the bundle if it is wanted, then word that it is taken. The
 //! sender gives up its copies only on that word, so a link that drops or a broker that dies loses nothing.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeSet;
 
-use eddy_protocol::RequestId;
 use eddy_protocol::frame::{Bundle, BundleKey, Capabilities, Extension, Transfer};
+use eddy_protocol::{ItemId, RequestId};
 
 use super::forwarding::{self, Contact};
 use super::table::{Held, Progress};
@@ -14,27 +14,21 @@ use crate::core::ids::ConnectionId;
 use crate::core::subscriptions::parse_peer_filter;
 use crate::core::transport::{Lane, Outcome};
 
-/// No more bundles are sent on a link while so many bytes of them are unanswered.
-const WINDOW_BYTES: usize = 256 << 10;
-
-/// A copy that has been given on so often stays where it is, unless that is next to its home.
+/// A single copy that has moved so often moves no more, except for an answer's last step to its home.
 const MOST_VISITED: usize = 256;
 
-/// The bundles that a neighbour has said that it wants.
-#[derive(Default)]
-pub struct Outbound {
-    waiting: VecDeque<BundleKey>,
-    /// Those that are sent and unanswered, with their sizes.
-    sent: BTreeMap<BundleKey, usize>,
-}
+/// The bundles that a neighbour has said that it wants, each with the bytes of its item that are yet to be sent.
+/// Those with the fewest go first, so that a large answer holds up no small one.
+pub type Outbound = BTreeSet<(usize, BundleKey)>;
 
 impl Carrying {
     fn held_mut(&mut self, key: BundleKey) -> Option<&mut Held> {
         self.table.get_mut(key.id).filter(|held| held.bundle.key() == key)
     }
 
-    /// Nobody knows whether what was last sent has arrived. A bundle's last copy is kept, so that it is not lost.
-    /// Any others count as given, so that their number does not grow.
+    /// Ends the transfers on a link that has gone. Nobody knows whether a bundle that was sent has arrived. If it was
+    /// this broker's last copy, the broker keeps it, so that it is not lost. If it was a share of several copies, that
+    /// counts as given, so that there are never more than `routing.copies`.
     pub fn remove_link(&mut self, link: ConnectionId) {
         self.outbound.remove(&link);
         for id in Vec::from_iter(self.table.iter().map(|(id, _)| id)) {
@@ -60,6 +54,11 @@ impl CarryingMut<'_> {
             self.carrying.table.get(id).filter(|held| held.is_looked_up && held.bundle.copies > 0);
         let Some(held) = held else { return };
         let (contacts, key) = (self.contacts(held), held.bundle.key());
+        let item = held
+            .bundle
+            .answer
+            .as_ref()
+            .and_then(|(_, item)| Some((item.first()?.id, item.bytes().len() as u32)));
         let is_busy = held.links.values().any(|&progress| progress != Progress::Done);
         for (link, copies) in
             forwarding::choose(&held.bundle, &contacts, is_busy, &mut self.context.random)
@@ -68,7 +67,7 @@ impl CarryingMut<'_> {
                 .table
                 .get_mut(id)
                 .map(|held| held.links.insert(link, Progress::Offered(copies)));
-            self.send(link, Transfer::Offer(key));
+            self.send(link, Transfer::Offer(key, item));
         }
     }
 
@@ -112,20 +111,28 @@ impl CarryingMut<'_> {
 
     pub fn receive(&mut self, from: ConnectionId, transfer: Transfer) -> Outcome {
         match transfer {
-            Transfer::Offer(key) => {
-                self.send(from, self.refusal(key).unwrap_or(Transfer::Want(key)))
+            Transfer::Offer(key, item) => {
+                let reply = self.refusal(key).unwrap_or_else(|| self.want(key, item));
+                self.send(from, reply);
             }
-            Transfer::Want(key) => {
-                self.carrying.outbound.entry(from).or_default().waiting.push_back(key)
+            Transfer::Want(key, received) => {
+                let answer =
+                    self.carrying.held_mut(key).and_then(|held| held.bundle.answer.as_ref());
+                let left = answer
+                    .map_or(0, |(_, item)| item.bytes().len().saturating_sub(received as usize));
+                self.carrying.outbound.entry(from).or_default().insert((left, key));
             }
-            Transfer::Send(bundle) => self.take(from, *bundle)?,
+            Transfer::Part(id, start, bytes) => {
+                self.carrying.parts.receive(id, start as usize, &bytes)
+            }
+            Transfer::Send(bundle, parted) => self.take(from, *bundle, parted)?,
             Transfer::Taken(key) => self.end_transfer(from, key, true),
             Transfer::Declined(key) => self.end_transfer(from, key, false),
             Transfer::Delivered(id) => {
                 [false, true].into_iter().for_each(|is_answer| {
                     self.end_transfer(from, BundleKey { id, is_answer }, false)
                 });
-                // A home that has dropped a request says this too, but no other broker can know better than the home.
+                // The home keeps its own bundle, since it knows best whether it still needs that.
                 if self
                     .carrying
                     .table
@@ -136,8 +143,26 @@ impl CarryingMut<'_> {
                 }
             }
         }
-        self.send_wanted(from);
         Ok(())
+    }
+
+    /// The reply to the offer of a bundle that is not here.
+    fn want(&mut self, key: BundleKey, item: Option<(ItemId, u32)>) -> Transfer {
+        let (Some((id, size)), most_bytes) = (item, self.context.settings.routing.buffer_bytes)
+        else {
+            return Transfer::Want(key, 0);
+        };
+        // The home needs no room for an answer that a client is waiting for.
+        let is_awaited =
+            self.carrying.table.get(key.id).is_some_and(|held| !held.waiters.is_empty());
+        if size as usize > most_bytes && !is_awaited {
+            self.carrying.table.note_dropped("it is larger than routing.buffer");
+            return Transfer::Declined(key);
+        }
+        Transfer::Want(
+            key,
+            self.carrying.parts.expect(id, size as usize, most_bytes.max(size as usize)) as u32,
+        )
     }
 
     /// Why a bundle is not wanted here, if it is not.
@@ -152,38 +177,55 @@ impl CarryingMut<'_> {
         }
     }
 
-    fn send_wanted(&mut self, link: ConnectionId) {
-        while let Some(outbound) = self.carrying.outbound.get_mut(&link)
-            && outbound.sent.values().sum::<usize>() < WINDOW_BYTES
-            && let Some(key) = outbound.waiting.pop_front()
+    /// Sends the bundles that a neighbour wants, as fast as its link takes them.
+    pub(super) fn send_wanted(&mut self, link: ConnectionId) {
+        while self.transport.has_room(link, Lane::Bulk)
+            && let Some((left, key)) =
+                self.carrying.outbound.get_mut(&link).and_then(Outbound::pop_first)
         {
             let Some(held) = self.carrying.held_mut(key) else { continue };
             let Some(&Progress::Offered(copies)) = held.links.get(&link) else { continue };
+            let (mut bundle, most_bytes) =
+                (held.as_of(self.context.now.moment), self.transport.frame_bytes(link));
+            let mut parted = None;
+            if let Some((_, item)) = bundle
+                .answer
+                .as_mut()
+                .filter(|(_, item)| left < item.bytes().len() || left > most_bytes)
+            {
+                let item = std::mem::take(item);
+                parted = item.first().map(|first| first.id);
+                if let Some(id) = parted.filter(|_| left > 0) {
+                    let (start, count) = (
+                        item.bytes().len().saturating_sub(left),
+                        left.min(most_bytes).min(item.bytes().len()),
+                    );
+                    let part =
+                        Transfer::Part(id, start as u32, item.bytes().slice(start..start + count));
+                    self.transport.send_in(Lane::Bulk, link, Extension::Transfer(part));
+                    self.carrying.outbound.entry(link).or_default().insert((left - count, key));
+                    continue;
+                }
+            }
             held.links.insert(link, Progress::Sent(copies));
-            let mut bundle = held.as_of(self.context.now.moment);
+            // A copy that leaves nothing behind must not come back, or it could go round for ever.
             bundle.visited.extend((copies == bundle.copies).then_some(self.context.id));
             (bundle.copies, bundle.hops) = (copies.max(1), bundle.hops.saturating_add(1));
             bundle.notes.is_redirected |= self.redirect(&bundle) == Some(link);
-            self.carrying
-                .outbound
-                .entry(link)
-                .or_default()
-                .sent
-                .insert(key, size_of::<Bundle>() + bundle.heap_bytes());
+
             self.overlay.count_traffic(link, |traffic| match key.is_answer {
                 true => traffic.responses_sent += 1,
                 false => traffic.requests_sent += 1,
             });
             self.transport.send_in(
-                Lane::Answers,
+                Lane::Bulk,
                 link,
-                Extension::Transfer(Transfer::Send(Box::new(bundle))),
+                Extension::Transfer(Transfer::Send(Box::new(bundle), parted)),
             );
         }
     }
 
     fn end_transfer(&mut self, link: ConnectionId, key: BundleKey, is_taken: bool) {
-        self.carrying.outbound.get_mut(&link).map(|outbound| outbound.sent.remove(&key));
         let Some(held) = self.carrying.held_mut(key) else { return };
         let progress = held.links.insert(link, Progress::Done);
         if let (Some(Progress::Sent(copies)), true) = (progress, is_taken) {
@@ -196,8 +238,18 @@ impl CarryingMut<'_> {
         self.carrying.table.make_due(key.id);
     }
 
+    /// Puts an item that has come in parts back into its bundle. Returns whether the bundle is whole.
+    fn restore_item(&mut self, bundle: &mut Bundle, parted: Option<ItemId>) -> bool {
+        let Some((_, item)) = &mut bundle.answer else { return true };
+        match parted {
+            Some(id) => *item = self.carrying.parts.take(id).unwrap_or_default(),
+            None => _ = item.first().map(|first| self.carrying.parts.remove(first.id)),
+        }
+        !item.is_empty()
+    }
+
     /// Takes a bundle that a neighbour has sent, unless it is not wanted after all.
-    fn take(&mut self, from: ConnectionId, mut bundle: Bundle) -> Outcome {
+    fn take(&mut self, from: ConnectionId, mut bundle: Bundle, parted: Option<ItemId>) -> Outcome {
         let (key, is_home) = (bundle.key(), bundle.home == self.context.id);
         self.overlay.count_traffic(from, |traffic| match key.is_answer {
             true => traffic.responses_received += 1,
@@ -206,7 +258,13 @@ impl CarryingMut<'_> {
         let is_forgotten = is_home && self.carrying.table.get(key.id).is_none();
         let is_too_long = !is_home && bundle.lifetime > self.context.settings.routing.longest_wait;
         let refusal = self.refusal(key).or(is_forgotten.then_some(Transfer::Delivered(key.id)));
-        if let Some(refusal) = refusal.or(is_too_long.then_some(Transfer::Declined(key))) {
+        if is_too_long {
+            self.carrying.table.note_dropped("it is to wait for longer than routing.longest_wait");
+        }
+        let is_whole = self.restore_item(&mut bundle, parted);
+        if let Some(refusal) =
+            refusal.or((is_too_long || !is_whole).then_some(Transfer::Declined(key)))
+        {
             self.send(from, refusal);
             return Ok(());
         }

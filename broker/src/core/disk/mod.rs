@@ -1,18 +1,21 @@
 //! What the core asks of its storage, and what it gets back. All of it is plain data: the server
 //! carries it out on threads of its own, and the simulator on its virtual clock.
 
+mod files;
 mod search;
 mod store;
 
 use std::ops::Range;
 use std::time::Duration;
 
+use eddy_protocol::file::FileEntry;
 use eddy_protocol::frame::{Absence, Bundle, Forget, Identity, Notice, Statement};
 use eddy_protocol::{
     Batch, BatchHeader, BrokerId, Generation, Position, SessionId, SubscriptionId, Timestamp,
 };
 use serde::{Deserialize, Serialize};
 
+pub use self::files::{FileChange, FileOutcome, FileTask, ReadFailure};
 pub use self::search::{Found, Search};
 pub(crate) use self::search::{Outcome, Progress, Scan, Task};
 pub(crate) use self::store::{Extent, Part, StoreId, StoreLimits, StoreRow, StoreWrite};
@@ -150,6 +153,8 @@ pub struct Recovered {
     pub(crate) stores: Vec<(StoreId, StoreRow, Extent)>,
     pub(crate) checkpoint: Checkpoint,
     pub(crate) remembered: Remembered,
+    /// Each file, with the pieces of it that are here.
+    pub(crate) files: Vec<(FileEntry, Vec<u32>)>,
     pub(crate) bundles: Vec<(u64, Option<BundleRow>)>,
 }
 

@@ -1,6 +1,7 @@
 //! The origins whose items this broker's stores carry, across a restart.
 //!
-//! Subscribers are given only the items of origins whose notices their broker has had. A broker that restarts
+//! An origin makes itself known by flooding a *notice*, and subscribers get items only from origins that their broker
+//! knows. A broker that restarts
 //! mostly learns the notices again from its peers. But a carrier's next peer may never have met the origin, so
 //! a broker with stores saves the notices, and floods those that its first peer turns out not to know.
 
@@ -11,7 +12,7 @@ use eddy_protocol::frame::Notice;
 
 use super::{Holders, HoldersMut};
 
-/// A notice from an earlier run, and the time from which its ages count.
+/// A notice from an earlier run. It says how long ago its origin went, as of the time beside it.
 pub struct SavedNotice(Notice, Moment);
 
 impl SavedNotice {
@@ -24,7 +25,8 @@ impl SavedNotice {
 }
 
 impl Holders {
-    /// Takes up the notices that were saved some time ago. The origins that were within reach are absent from now.
+    /// Takes up the notices that were saved some time ago. An origin that was within reach then may have
+    /// stayed so until this broker's restart, so its absence counts from `now`.
     pub(super) fn restore_notices(&mut self, notices: Vec<Notice>, passed: Duration, now: Moment) {
         let saved = |notice: Notice| {
             let since = if notice.absent_for.is_zero() { now } else { now - passed };
@@ -46,7 +48,8 @@ impl HoldersMut<'_> {
         known.filter(|_| has_stores).chain(earlier).collect()
     }
 
-    /// A peer has sent all the notices that it has. Returns the saved ones that are still needed.
+    /// A peer has sent all the notices that it has. Returns the saved ones that it lacked, of the origins
+    /// whose items are stored here.
     pub fn take_carried_origins(&mut self) -> Vec<Notice> {
         let (saved, now) =
             (std::mem::take(&mut self.holders.saved_notices), self.context.now.moment);

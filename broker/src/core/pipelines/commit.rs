@@ -38,10 +38,20 @@ impl Core {
         !self.journal.commits().is_in_flight()
     }
 
-    /// Restores the remembered brokers, the journal, the stores, the detached sessions and the bundles.
+    /// Restores the remembered brokers, the journal, the stores, the detached sessions, the bundles and the files.
     pub(in crate::core) fn restore(&mut self, recovered: Recovered) {
-        let Recovered { floor, journal, skipped, stores, checkpoint, remembered, bundles, .. } =
-            recovered;
+        let Recovered {
+            floor,
+            journal,
+            skipped,
+            stores,
+            checkpoint,
+            remembered,
+            bundles,
+            files,
+            ..
+        } = recovered;
+        self.files.restore(files);
         self.holders.restore(&self.context, &self.overlay, remembered);
         let has_accepted_items = self.journal.restore(&self.context, floor, journal, skipped);
         if has_accepted_items {

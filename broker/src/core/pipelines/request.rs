@@ -57,6 +57,10 @@ impl Core {
         let needs_order = history.is_some() || paging.after.is_some();
         let paging =
             Paging { order: paging.order.or(needs_order.then_some(Order::Oldest)), ..paging };
+        // A client that names a reach wants those caches asked, whatever the routing.
+        let takes_no_path = is_first
+            && query.reach.is_none()
+            && self.context.settings.routing.forwarding().is_some();
         let query = Query {
             filter: filter.text().into(),
             reach: query.reach.or(Some(self.context.settings.cache.request)),
@@ -69,8 +73,7 @@ impl Core {
         if query.reach == Some(Reach::Summary) {
             cache.summaries_mut().want_here(context, transport, overlay);
         }
-        let (now, takes_no_path) =
-            (context.now.moment, is_first && context.settings.routing.forwarding().is_some());
+        let now = context.now.moment;
         let history = history.map(|ask| History::new(ask, paging, now));
         let plan = (!takes_no_path)
             .then(|| Plan::new(Coverage::up_to(journal.positions(context)), history));
@@ -86,14 +89,10 @@ impl Core {
     }
 
     fn check_wait(&self, wait: Option<Duration>, is_first: bool) -> Result<(), String> {
-        let longest = self.context.settings.routing.longest_wait;
         match wait {
             Some(_) if !is_first => Err("only a first request can wait".into()),
-            Some(wait) if wait > longest => Err(format!(
-                "a request may wait at most {} s (routing.longest_wait)",
-                longest.as_secs()
-            )),
-            _ => Ok(()),
+            Some(wait) => self.context.settings.routing.check_wait(wait),
+            None => Ok(()),
         }
     }
 

@@ -59,6 +59,12 @@ impl Core {
         details.absent = self.holders.absent_statuses(self.context.now.moment);
         details.copies = self.journal.copy_details(&self.overlay);
         details.links = self.overlay.link_details(&self.transport);
+        for (link, status) in
+            details.links.iter_mut().zip(self.overlay.link_statuses(|_| LinkStatus::default()))
+        {
+            link.file_bytes_sent = self.files.bytes_sent_to(&status.peer);
+        }
+        details.files = self.files.details(&self.context);
         details.costly_sessions = self.subscriptions.local().costly_count(self.context.now.moment);
         details.carried = self.carrying.details();
         details.shared_requests = self.requests.shared();

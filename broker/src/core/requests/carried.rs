@@ -39,7 +39,7 @@ impl Wait {
 }
 
 impl Requests {
-    /// Marks a request as carried, and says what for.
+    /// Marks a request as carried, and returns what it asks for and how long it waits.
     pub fn begin_carrying(&mut self, id: RequestId) -> Option<(Question, Filter, Wait)> {
         let request = self.pending.get_mut(id)?;
         let (wait, Query { filter, since, .. }) = (request.wait.as_mut()?, request.query.clone());
@@ -55,17 +55,17 @@ impl Requests {
 
     /// Has a request carried although somebody within reach has yet to answer it.
     pub(super) fn stop_searching(&mut self, id: RequestId) {
-        self.change_wait(id, State::Searching);
+        self.make_due_if(id, State::Searching);
     }
 
-    /// Has a request carried anew, since the bundle that it shared has not lived as long as it waits.
+    /// Has a request carried anew, since its bundle has expired before its own wait is over.
     pub fn carry_again(&mut self, id: RequestId) {
-        self.change_wait(id, State::Carried);
+        self.make_due_if(id, State::Carried);
     }
 
-    fn change_wait(&mut self, id: RequestId, from: State) {
+    fn make_due_if(&mut self, id: RequestId, present: State) {
         let wait = self.pending.get_mut(id).and_then(|request| request.wait.as_mut());
-        if let Some(wait) = wait.filter(|wait| wait.state == from) {
+        if let Some(wait) = wait.filter(|wait| wait.state == present) {
             wait.state = State::Due;
             self.pending.wake(id);
         }

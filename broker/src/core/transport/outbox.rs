@@ -1,4 +1,4 @@
-//! The frames that wait for one connection, in four lanes, and the order in which they leave.
+//! The frames that wait for one connection, in five lanes, and the order in which they leave.
 
 use std::collections::VecDeque;
 
@@ -17,6 +17,8 @@ pub enum Lane {
     Answers,
     /// Fetched items and journals' copies, likewise. Fetch streams take turns.
     Repairs,
+    /// Pieces of files, and carried requests and answers.
+    Bulk,
 }
 
 /// Repairs get so many times the share of another lane. Live items from beyond a hole are of no use until it
@@ -39,7 +41,7 @@ struct Queue {
 pub struct Outbox {
     /// The other end's room for live items.
     pub window: Window,
-    lanes: [Queue; 4],
+    lanes: [Queue; 5],
     overhead_bytes: usize,
     /// Where the last frame started. The lane that is least far ahead of this goes next, which is start-time
     /// fair queueing.
@@ -130,7 +132,7 @@ impl Outbox {
         queue.served =
             self.served + bytes as u64 * if lane == Lane::Repairs { 1 } else { REPAIR_WEIGHT };
         match lane {
-            Lane::Control => {}
+            Lane::Control | Lane::Bulk => {}
             Lane::Live => self.window.spend(frame.cost()),
             Lane::Answers => {
                 self.answers_sent += 1;
@@ -152,7 +154,8 @@ impl Outbox {
                 lane != Lane::Live || self.window.is_open() || frame.cost() == 0
             })
         };
-        let ready = [Lane::Live, Lane::Answers, Lane::Repairs].into_iter().filter(may_go);
+        let ready =
+            [Lane::Live, Lane::Answers, Lane::Repairs, Lane::Bulk].into_iter().filter(may_go);
         ready
             .min_by_key(|&lane| self.lanes[lane as usize].served.max(self.served))
             .filter(|_| path.is_none_or(Path::is_open))

@@ -106,7 +106,7 @@ impl Transport {
     pub fn has_room(&self, id: ConnectionId, lane: Lane) -> bool {
         let window = self
             .path(id)
-            .filter(|_| lane == Lane::Answers)
+            .filter(|_| matches!(lane, Lane::Answers | Lane::Bulk))
             .map_or(usize::MAX, |path| path.window());
         self.queued_bytes(id, lane) <= self.queue_bytes.min(window)
     }

@@ -90,6 +90,7 @@ impl Tap {
             Step::Stop(broker) => {
                 _ = self.log.stops.entry(self.latest_runs[broker]).or_insert(time)
             }
+            Step::DamagePiece(broker) => _ = self.log.damaged_disks.insert(broker),
             Step::BackUp(broker) => _ = self.backups.insert(broker, time),
             Step::Restore(broker) => {
                 let undone = self.backups.remove(&broker).map(|taken| (broker, taken..time));

@@ -104,7 +104,7 @@ impl Counters {
 
 /// How much a counter has risen. If it has fallen, it was reset, as a link's is after a long time
 /// down.
-fn rise(last: &mut u64, now: u64) -> u64 {
+pub(super) fn rise(last: &mut u64, now: u64) -> u64 {
     now.checked_sub(std::mem::replace(last, now)).unwrap_or(now)
 }
 

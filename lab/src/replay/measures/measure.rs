@@ -69,6 +69,12 @@ measures! {
     SurvivalTime: "survival_time_s", "Survival time over all items", "s";
     ReachableDeliveryRatio: "reachable_delivery_ratio", "Delivery ratio where there was a way", "share of items that could come";
     RequestTraffic: "request_traffic", "Requests and answers on links", "link crossings per request";
+    DownloadTime: "download_time_s", "Download time, mean", "s";
+    BytesBetweenZones: "file_bytes_between_zones", "Pieces on links between zones", "bytes";
+    BytesWithinZones: "file_bytes_within_zones", "Pieces on links within zones", "bytes";
+    PieceHitRatio: "piece_hit_ratio", "Pieces from a cache", "share of requests";
+    ZoneHitRatio: "zone_hit_ratio", "Pieces from a cache in the zone", "share of requests";
+    PieceHops: "piece_hops", "Distance that pieces travel", "link crossings per byte downloaded";
 }
 
 impl Measure {

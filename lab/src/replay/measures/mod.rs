@@ -3,6 +3,7 @@
 mod absorption;
 mod counters;
 mod deliveries;
+mod files;
 mod journeys;
 mod measure;
 mod nearest;
@@ -11,6 +12,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use eddy_client::Source;
+use eddy_deploy::Layout;
 use eddy_deploy::topology::Topology;
 use eddy_protocol::Frame;
 use eddy_protocol::frame::{AnyFrame, Extension, Peer, Request};
@@ -21,6 +23,7 @@ use self::counters::Counters;
 use self::deliveries::{
     delays, delivered_and_wanted, hand_overs, latencies, path_stretch, request_latencies,
 };
+use self::files::{FileCounters, FileTotals};
 use self::journeys::Journeys;
 pub use self::measure::Measure;
 use self::nearest::Nearest;
@@ -32,20 +35,21 @@ use crate::client::{Record, Requested};
 pub(super) struct Meters {
     pub absorption: Absorption,
     pub counters: Counters,
+    pub files: FileCounters,
     pub control: Control,
-
     nearest: Nearest,
     /// The times that count: from the end of the warm-up to the end of the script.
     window: Range<Duration>,
 }
 
 impl Meters {
-    pub fn new(topology: &Topology) -> Self {
+    pub fn new(layout: &Layout) -> Self {
+        let topology = layout.topology();
         Self {
             absorption: Absorption::new(topology.nodes().len()),
             counters: Counters::new(topology),
+            files: FileCounters::new(layout),
             control: Control::default(),
-
             nearest: Nearest::default(),
             window: Duration::MAX..Duration::MAX,
         }
@@ -55,6 +59,7 @@ impl Meters {
     pub fn begin(&mut self, window: Range<Duration>) {
         self.absorption.begin(window.clone());
         self.counters.begin();
+        self.files.totals = FileTotals::default();
         self.window = window;
     }
 
@@ -84,6 +89,7 @@ impl Meters {
     pub fn note_end(&mut self, broker: usize, time: Duration) {
         self.absorption.empty(broker, time);
         self.counters.restart(broker);
+        self.files.restart(broker);
     }
 
     pub fn measure(
@@ -126,7 +132,25 @@ impl Meters {
         let answered_by_cache =
             count(|request| request.responses().any(|response| response.source == Source::Cache));
         let shared = self.counters.brokers.iter().map(|broker| broker.shared).sum();
+        let FileTotals {
+            bytes_between_zones,
+            bytes_within_zones,
+            requests: [pieces, hits, zone_hits],
+        } = self.files.totals;
+        let downloads =
+            || record.transfers.iter().filter(|one| one.began >= since && one.content().is_none());
+        let download_times =
+            Vec::from_iter(downloads().filter_map(|one| Some(one.download_time()?.as_secs_f64())));
         let value = |measure| match measure {
+            Measure::DownloadTime => mean(&download_times),
+            Measure::BytesBetweenZones => (pieces > 0).then_some(bytes_between_zones as f64),
+            Measure::BytesWithinZones => (pieces > 0).then_some(bytes_within_zones as f64),
+            Measure::PieceHitRatio => ratio(hits, pieces),
+            Measure::ZoneHitRatio => ratio(zone_hits, pieces),
+            Measure::PieceHops => ratio(
+                bytes_between_zones + bytes_within_zones,
+                downloads().map(|one| one.bytes).sum(),
+            ),
             Measure::AbsorptionTime => absorption_time,
             Measure::StillCached => Some(still_cached as f64),
             Measure::CachedShare => ratio(cached, published().count() as u64),

@@ -16,8 +16,8 @@ use crate::core::ids::ConnectionId;
 use crate::core::overlay::Overlay;
 use crate::settings::Preference;
 
-/// The most requests in a table. At the limit all counts are halved, and those that reach zero go. Only half of
-/// them may have a cached answer, so that this always makes room.
+/// The most requests in a table. At the limit all counts are halved, and the requests that reach zero go, unless
+/// their answers are cached. At most half as many answers are cached, so some requests can always go.
 const MOST_REQUESTS: usize = 16 << 10;
 
 /// Small enough not to hold up a thin link.
@@ -34,8 +34,9 @@ pub struct Neighbourhood {
     requests: BTreeSet<(ItemId, FilterDigest)>,
     /// Each neighbour's table, as it has signalled it.
     neighbours: BTreeMap<ConnectionId, Table>,
-    /// The entries of `own` that neighbours have yet to hear of, and when they will. `None` is at once.
+    /// The entries of `own` that neighbours have yet to hear of.
     changed: BTreeSet<FilterDigest>,
+    /// When they are next told. `None` is at once.
     next_signal: Option<Moment>,
     outgoing: Vec<(ConnectionId, CacheSignal)>,
 }
@@ -71,7 +72,7 @@ impl Neighbourhood {
         count > best_nearby || count == best_nearby && self.holders(request).next().is_none()
     }
 
-    /// The paper gives no formula for CP and CU. These two are mirror images.
+    /// The chance that an answer is cached. The paper prefers popular or unpopular items, and gives no formula.
     fn chance(&self, count: u32, preference: Preference) -> f64 {
         let (count, highest) = (f64::from(count), f64::from(self.highest_count));
         match preference {
@@ -158,7 +159,7 @@ impl Admission for Neighbourhood {
                 let table = self.neighbours.get_mut(&from)?;
                 for (request, entry) in changes {
                     table.remove(&request);
-                    // Removals and additions come in the order of their digests, hence the slack.
+                    // An addition can come before the removal that made room for it, so twice the limit is allowed.
                     if entry != Popularity::default() && table.len() < 2 * MOST_REQUESTS {
                         table.insert(request, entry);
                     }

@@ -1,5 +1,7 @@
 //! `eddy model`
 
+mod files;
+
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -17,7 +19,7 @@ use crate::input::RecordArgs;
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::{note, spinner, table};
 
-/// Predict from a model how long items last, what caches answer, or how far messages go
+/// Predict from a model how long items last, what caches answer, or how far messages and files go
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
@@ -50,6 +52,8 @@ enum Kind {
     Cache(Box<CacheArgs>),
     /// How far messages go, when nodes prefer to talk to near ones
     Paths(PathsArgs),
+    /// How many links downloads cross, and the forwarding state that they take
+    Files(files::FilesArgs),
 }
 
 #[derive(Args)]
@@ -157,6 +161,7 @@ impl Model {
         match self.kind {
             Kind::Survival(survival) => survival.run(&self.output),
             Kind::Cache(cache) => cache.run(&self.output),
+            Kind::Files(files) => files.run(&self.output),
             Kind::Paths(paths) => paths.run(&self.output),
         }
     }

@@ -1,0 +1,47 @@
+//! Reading and changing the space for pieces.
+//!
+//! These types are plumbing between Eddy's own crates, and may change in any release.
+
+use eddy_protocol::file::{FileEntry, FileId, Piece, PieceId};
+
+/// Work on the space for pieces.
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq)]
+pub enum FileTask {
+    Read(PieceId),
+    /// They are made in order, and one such list is under way at a time.
+    Change(Vec<FileChange>),
+}
+
+#[doc(hidden)]
+#[derive(Clone, Debug, PartialEq)]
+pub enum FileChange {
+    /// Comes before any of the file's pieces.
+    Save(FileId, FileEntry),
+    /// A piece of a put is synced. A cached one is not, since it is checked whenever it is read.
+    Write {
+        id: PieceId,
+        piece: Piece,
+        is_synced: bool,
+    },
+    Delete(PieceId),
+    Remove(FileId),
+}
+
+/// What has come of a [`FileTask`].
+#[doc(hidden)]
+#[derive(Debug)]
+pub enum FileOutcome {
+    /// The piece has been checked.
+    Read(PieceId, Result<Piece, ReadFailure>),
+    Changed(Vec<(FileChange, Result<(), String>)>),
+}
+
+#[doc(hidden)]
+#[derive(Debug)]
+pub enum ReadFailure {
+    /// It is gone, or is not as it was written.
+    Damaged,
+    /// The system refused, and may not the next time.
+    Refused(String),
+}

@@ -1,0 +1,206 @@
+//! The space for pieces: in the data folder a folder for each file, with its manifest and a file for each piece.
+//! Without a data folder it is in memory.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use bytes::Bytes;
+use eddy_protocol::file::{FileEntry, FileId, Hash, Piece, PieceId};
+use eddy_protocol::{seal, unseal};
+use tracing::error;
+
+use super::Storage;
+use super::folder::sync_folder;
+use crate::core::{FileChange, FileOutcome, FileTask, ReadFailure};
+
+const MANIFEST_FILE: &str = "manifest";
+
+/// A file is written under this name, and renamed once it is whole. Only one change is under way at a time.
+const DRAFT_FILE: &str = "new";
+
+type InMemory = BTreeMap<FileId, (FileEntry, BTreeMap<u32, Piece>)>;
+
+pub(super) enum Pieces {
+    Memory(Mutex<InMemory>),
+    Folder(PathBuf),
+}
+
+fn lock(files: &Mutex<InMemory>) -> MutexGuard<'_, InMemory> {
+    files.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Pieces {
+    fn read(&self, id: PieceId) -> Result<Piece, ReadFailure> {
+        let folder = match self {
+            Self::Folder(folder) => folder,
+            Self::Memory(files) => {
+                let piece = lock(files)
+                    .get(&id.file)
+                    .and_then(|(_, pieces)| pieces.get(&id.index).cloned());
+                return piece.ok_or(ReadFailure::Damaged);
+            }
+        };
+        let mut bytes = match fs::read(piece_path(folder, id)) {
+            Ok(bytes) => Bytes::from(bytes),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(ReadFailure::Damaged),
+            Err(error) => return Err(ReadFailure::Refused(error.to_string())),
+        };
+        let sum = bytes
+            .split_off(bytes.len().checked_sub(size_of::<Hash>()).ok_or(ReadFailure::Damaged)?);
+        Some(Piece::of(&bytes))
+            .filter(|piece| checksum(id, piece) == *sum)
+            .ok_or(ReadFailure::Damaged)
+    }
+
+    fn change(&self, change: &FileChange) -> io::Result<()> {
+        match self {
+            Self::Folder(folder) => change_folder(folder, change),
+            Self::Memory(files) => {
+                change_memory(&mut lock(files), change);
+                Ok(())
+            }
+        }
+    }
+
+    /// Each file, with the pieces of it that are here. A folder that cannot be understood is left as it is.
+    pub fn list(&self) -> io::Result<Vec<(FileEntry, Vec<u32>)>> {
+        let folder = match self {
+            Self::Folder(folder) if folder.exists() => folder,
+            Self::Folder(_) => return Ok(Vec::new()),
+            Self::Memory(files) => {
+                let list = |(entry, pieces): &(FileEntry, BTreeMap<_, _>)| {
+                    (entry.clone(), pieces.keys().copied().collect())
+                };
+                return Ok(lock(files).values().map(list).collect());
+            }
+        };
+        let mut files = Vec::new();
+        for path in folder.read_dir()? {
+            let path = path?.path();
+            match list_file(&path) {
+                Ok(file) => files.push(file),
+                // A crash has cut its removal short, or came before its manifest.
+                Err(error) if error.kind() == ErrorKind::NotFound => fs::remove_dir_all(path)?,
+                Err(error) => {
+                    error!(folder = %path.display(), "cannot read a file, so put it again: {error}")
+                }
+            }
+        }
+        Ok(files)
+    }
+}
+
+fn list_file(folder: &Path) -> io::Result<(FileEntry, Vec<u32>)> {
+    let entry: Option<FileEntry> = unseal(&fs::read(folder.join(MANIFEST_FILE))?);
+    let entry = entry.filter(|one| folder.ends_with(one.manifest.id().to_string()));
+    let entry = entry.ok_or_else(|| io::Error::other("its manifest is damaged"))?;
+    let mut pieces = Vec::new();
+    for piece in folder.read_dir()? {
+        let piece = piece?;
+        let (index, bytes) = (
+            piece.file_name().to_str().and_then(|name| name.parse().ok()),
+            piece.metadata()?.len(),
+        );
+        let is_whole = |&index: &u32| {
+            index < entry.manifest.pieces()
+                && bytes == (entry.manifest.bytes_of(index) + size_of::<Hash>()) as u64
+        };
+        pieces.extend(index.filter(is_whole));
+    }
+    Ok((entry, pieces))
+}
+
+fn piece_path(folder: &Path, id: PieceId) -> PathBuf {
+    folder.join(id.file.to_string()).join(id.index.to_string())
+}
+
+/// Follows a piece's bytes on the disk. It covers the piece's id too, so that no piece passes for another.
+fn checksum(id: PieceId, piece: &Piece) -> Hash {
+    blake3::hash(&seal(&(id, piece.hash()))).into()
+}
+
+fn change_memory(files: &mut InMemory, change: &FileChange) {
+    match change {
+        FileChange::Save(id, entry) => files.entry(*id).or_default().0.clone_from(entry),
+        FileChange::Write { id, piece, .. } => {
+            _ = files.get_mut(&id.file).map(|file| file.1.insert(id.index, piece.clone()))
+        }
+        FileChange::Delete(id) => _ = files.get_mut(&id.file).map(|file| file.1.remove(&id.index)),
+        FileChange::Remove(id) => _ = files.remove(id),
+    }
+}
+
+fn change_folder(folder: &Path, change: &FileChange) -> io::Result<()> {
+    let unless_gone = |result: io::Result<()>| {
+        result.or_else(|error| (error.kind() == ErrorKind::NotFound).then_some(()).ok_or(error))
+    };
+    match change {
+        FileChange::Save(id, entry) => {
+            let own = folder.join(id.to_string());
+            fs::create_dir_all(&own)?;
+            // The names of a file's pieces must be on the disk before it counts as pinned.
+            let sync_names = || {
+                own.ancestors()
+                    .take(if entry.is_pinned { 3 } else { 0 })
+                    .filter(|path| path.is_dir())
+                    .try_for_each(sync_folder)
+            };
+            sync_names()?;
+            write_whole(&own.join(MANIFEST_FILE), [&seal(entry)[..]], entry.is_pinned)?;
+            sync_names()
+        }
+        FileChange::Write { id, piece, is_synced } => {
+            let sum = checksum(*id, piece);
+            let parts = piece.blocks().iter().map(|block| &block[..]).chain([&sum[..]]);
+            write_whole(&piece_path(folder, *id), parts, *is_synced)
+        }
+        FileChange::Delete(id) => unless_gone(fs::remove_file(piece_path(folder, *id))),
+        FileChange::Remove(id) => {
+            let own = folder.join(id.to_string());
+            unless_gone(fs::remove_file(own.join(MANIFEST_FILE)))?;
+            unless_gone(fs::remove_dir_all(own).and_then(|()| sync_folder(folder)))
+        }
+    }
+}
+
+fn write_whole<'a>(
+    path: &Path,
+    parts: impl IntoIterator<Item = &'a [u8]>,
+    is_synced: bool,
+) -> io::Result<()> {
+    let draft = path.with_file_name(DRAFT_FILE);
+    let written = File::create(&draft).and_then(|mut file| {
+        parts.into_iter().try_for_each(|part| file.write_all(part))?;
+        if is_synced { file.sync_data() } else { Ok(()) }
+    });
+    written.and_then(|()| fs::rename(&draft, path)).inspect_err(|_| _ = fs::remove_file(&draft))
+}
+
+impl Storage {
+    /// Runs a task on the space for pieces. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn run_file_task(&self, task: FileTask) -> FileOutcome {
+        let make = |change| {
+            let result = self.pieces.change(&change).map_err(|error| error.to_string());
+            (change, result)
+        };
+        match task {
+            FileTask::Read(id) => FileOutcome::Read(id, self.pieces.read(id)),
+            FileTask::Change(changes) => {
+                FileOutcome::Changed(changes.into_iter().map(make).collect())
+            }
+        }
+    }
+
+    /// The bytes of the pieces that it has. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn piece_bytes(&self) -> io::Result<u64> {
+        let bytes_of = |(entry, pieces): &(FileEntry, Vec<u32>)| {
+            pieces.iter().map(|&index| entry.manifest.bytes_of(index) as u64).sum::<u64>()
+        };
+        Ok(self.pieces.list()?.iter().map(bytes_of).sum())
+    }
+}
