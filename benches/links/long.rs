@@ -4,7 +4,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use eddy_client::Store;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::items::{expect, number, publish};
@@ -67,7 +67,7 @@ async fn time(what: impl Future) -> Duration {
 /// Only bodies count as bytes, and each time runs from the start to the last item. Each flow has new brokers,
 /// so none gains from an earlier one's windows.
 pub async fn flows(binary: &Path, hops: usize) {
-    let bare = bare_stream(hops).await;
+    let bare = bare_stream(&vec![SPEED; hops], BYTES).await;
     let report = |flow: &str, took: Duration| {
         let (rate, share) =
             (BYTES as f64 / 1e6 / took.as_secs_f64(), 100.0 * bare.div_duration_f64(took));
@@ -80,18 +80,20 @@ pub async fn flows(binary: &Path, hops: usize) {
     report("backfill", backfill(&Chain::start(binary, hops).await).await);
 }
 
-async fn bare_stream(hops: usize) -> Duration {
+/// The time that so many bytes take over links in a row.
+pub async fn bare_stream(speeds: &[Speed], bytes: usize) -> Duration {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let mut links =
-        vec![Link::with_speed(&listener.local_addr().unwrap().to_string(), SPEED).await];
-    for hop in 1..hops {
-        links.push(Link::with_speed(&links[hop - 1].address, SPEED).await);
+    let (mut address, mut links) = (listener.local_addr().unwrap().to_string(), Vec::new());
+    for &speed in speeds {
+        links.push(Link::with_speed(&address, speed).await);
+        address.clone_from(&links[links.len() - 1].address);
     }
-    let mut sender = TcpStream::connect(&links[hops - 1].address).await.unwrap();
-    let mut receiver = listener.accept().await.unwrap().0.take(BYTES as u64);
-    let (bytes, mut sink) = (vec![0; BYTES], tokio::io::sink());
+    let mut sender = TcpStream::connect(address).await.unwrap();
+    let mut receiver =
+        BufReader::with_capacity(256 << 10, listener.accept().await.unwrap().0.take(bytes as u64));
+    let (bytes, mut sink) = (vec![0; bytes], tokio::io::sink());
     let both = async {
-        tokio::try_join!(sender.write_all(&bytes), tokio::io::copy(&mut receiver, &mut sink))
+        tokio::try_join!(sender.write_all(&bytes), tokio::io::copy_buf(&mut receiver, &mut sink))
             .unwrap()
     };
     time(both).await

@@ -4,6 +4,7 @@
 //! `cargo bench --bench links` runs every part. Name some to run only those.
 
 mod costly;
+mod files;
 mod filters;
 mod items;
 #[path = "../../tests/commands/link.rs"]
@@ -42,6 +43,7 @@ enum Part {
     ThreeHops,
     CatchUp,
     Thin,
+    Files,
     Costly,
     Filters,
     Detached,
@@ -59,6 +61,7 @@ async fn main() {
             (Part::ThreeHops, _) => long::flows(&binary, 3).await,
             (Part::CatchUp, _) => long::catch_up(&binary).await,
             (Part::Thin, _) => thin::run(&binary).await,
+            (Part::Files, _) => files::run(&binary).await,
             (Part::Costly, _) => costly::run(&binary).await,
             (Part::Filters, _) => filters::subscribe(&binary).await,
             (Part::Detached, _) => filters::detached(&binary).await,

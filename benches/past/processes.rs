@@ -156,6 +156,22 @@ impl<'a> Broker<'a> {
         Printed { numbers, first_after: first_after.unwrap_or(took), took, peak_mib }
     }
 
+    /// Runs a command that must exit 0, and returns its time and its peak memory in MiB.
+    #[allow(dead_code, reason = "only the links benchmark uses it")]
+    pub async fn run_quietly(&self, arguments: &[&str]) -> (Duration, u64) {
+        let (began, mut peak_mib) = (Instant::now(), 0);
+        let mut process = spawn(self.binary, &[arguments, &["-b", &self.address]].concat());
+        loop {
+            peak_mib = peak_memory(&process).unwrap_or(peak_mib);
+            if let Ok(status) =
+                tokio::time::timeout(Duration::from_millis(50), process.wait()).await
+            {
+                assert!(status.unwrap().success(), "{arguments:?}");
+                return (began.elapsed(), peak_mib);
+            }
+        }
+    }
+
     /// Checks that a request gets exactly the items below a number.
     pub async fn expect_all(&self, items: i64) {
         let mut found = self.run(&["request"]).await.numbers;

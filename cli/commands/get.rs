@@ -9,6 +9,7 @@ use eddy_client::{Download, FileList};
 
 use crate::connect::Brokers;
 use crate::outcome::{Outcome, Stop};
+use crate::runtime;
 use crate::terminal::{TransferBar, note};
 
 /// Fetch a file that was put anywhere in the overlay
@@ -37,6 +38,7 @@ impl Get {
                 self.out.display()
             )));
         }
+        runtime::ignore_file_size_signal()?;
         let client = self.brokers.connect().await?;
         let files = client.files_named(&self.name).await?;
         let file = files.first().ok_or_else(|| no_such_file(&self.name, &files))?;

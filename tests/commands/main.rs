@@ -11,6 +11,7 @@ mod copies;
 mod deploy;
 mod edge_guide;
 mod faults;
+mod files;
 mod guide;
 mod histories;
 mod hostile;

@@ -74,3 +74,14 @@ async fn summaries_fall_back_to_flooding_at_an_old_broker_and_a_wait_is_refused_
     }
     New.client(&b).run(&["request", "--first", "--wait", "1s"]).await.expect(1, "has no `wait`");
 }
+
+#[tokio::test]
+async fn files_are_refused_at_an_old_broker_and_those_beyond_one_are_said_to_be_missing() {
+    let [a, b, c] = chain([New, Old, New], &[]).await;
+    let put = ["put", "/dev/null"];
+    New.client(&b).run(&put).await.expect(1, "has no `files`");
+    let subscriber = Old.client(&b).subscribe(&["file.size = 0", "--count", "1"]).await;
+    a.run(&put).await.expect(0, "");
+    assert_eq!(subscriber.finish().await.lines().len(), 1);
+    c.run(&["files"]).await.expect(3, "runs an earlier release");
+}

@@ -24,7 +24,7 @@ pub async fn post(broker: &impl HttpServer, body: &str, headers: &[&str]) -> Ans
     send(broker, "POST /publish", headers, body).await
 }
 
-async fn send(broker: &impl HttpServer, start: &str, headers: &[&str], body: &str) -> Answer {
+pub async fn send(broker: &impl HttpServer, start: &str, headers: &[&str], body: &str) -> Answer {
     let mut stream = BufReader::new(TcpStream::connect(broker.http_address()).await.unwrap());
     let headers = String::from_iter(headers.iter().flat_map(|header| [header, "\r\n"]));
     let request =

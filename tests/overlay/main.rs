@@ -4,6 +4,7 @@ mod caching;
 mod connections;
 mod convert;
 mod fairness;
+mod files;
 mod flow;
 mod gate;
 mod harness;

@@ -4,6 +4,7 @@ mod carrying;
 mod cooperation;
 mod experiments;
 mod faults;
+mod files;
 mod links;
 mod managers;
 mod measures;

@@ -1,0 +1,108 @@
+//! The trees and caches of files, by the bytes that cross links.
+
+use eddy_lab::Measure::{
+    BytesBetweenZones, BytesWithinZones, DownloadTime, PieceHitRatio, ZoneHitRatio,
+};
+use eddy_lab::Summary;
+
+use crate::{Folder, replay};
+
+const SIZE: f64 = (2 << 20) as f64;
+
+/// How many times the file's size crossed links between zones, and links within them.
+fn copies(summary: &Summary) -> [f64; 2] {
+    [BytesBetweenZones, BytesWithinZones]
+        .map(|measure| (summary.measures[&measure].unwrap() / SIZE * 10.0).round() / 10.0)
+}
+
+/// A grid whose first row is one zone and whose other rows are another, with a file at a corner.
+const TWO_ZONES: &str =
+    "topology grid 3x3\nzone home b0..b2\nzone site b3..b8\nlinks rate 20Mbit\nlinks delay 5ms
+    0s provider attach b0\n0s provider put image size 2MiB\n";
+
+fn downloads(times: impl Iterator<Item = u64>) -> String {
+    let lines = |(n, time)| format!("0s c{n} attach b{}\n{time}ms c{n} get image\n", 3 + n % 6);
+    times.enumerate().map(lines).collect()
+}
+
+#[test]
+fn twenty_downloads_in_a_zone_bring_each_block_across_its_border_once_however_they_are_spaced() {
+    for apart in [0, 30, 300, 3000] {
+        let summary =
+            replay(&format!("{TWO_ZONES}{}", downloads((0..20).map(|n| 2000 + n * apart))));
+        assert_eq!((summary.downloads, copies(&summary)[0]), (20, 1.0), "{apart} ms apart");
+    }
+}
+
+#[test]
+fn a_later_download_in_the_zone_crosses_no_border_and_needs_no_provider() {
+    for fault in
+        ["", "9s broker b0 crash", "9s broker b0 crash\n9s broker b1 crash\n9s broker b2 crash"]
+    {
+        let leaves = "5s provider leave\nwarmup 10s\n12s end";
+        let summary = replay(&format!(
+            "{TWO_ZONES}{}{leaves}\n{fault}",
+            downloads([2000, 11_000].into_iter())
+        ));
+        assert_eq!(
+            (summary.failed_downloads, copies(&summary)[0], summary.measures[&ZoneHitRatio]),
+            (0, 0.0, Some(1.0)),
+            "{fault}"
+        );
+    }
+}
+
+#[test]
+fn a_download_goes_on_when_the_brokers_on_its_way_crash() {
+    for victim in ["b1", "b2", "b3", "b4", "b5"] {
+        let script = format!(
+            "{TWO_ZONES}0s c attach b8\n2s c get image\n2300ms broker {victim} crash\n5s end"
+        );
+        let summary = replay(&script);
+        assert!(summary.measures[&DownloadTime] < Some(2.5), "{victim}: {summary:#?}");
+    }
+}
+
+#[test]
+fn a_cache_in_the_own_zone_is_preferred_to_a_nearer_one_in_another() {
+    let summary = replay(
+        "topology ring 6\nzone home b0\nzone other b1\nzone site b2..b5\n0s p attach b0\n0s p put image size 2MiB
+        0s x attach b1\n0s y attach b4\n0s z attach b2\n1s x get image\n2s y get image\nwarmup 9s\n10s z get image\n11s end",
+    );
+    assert_eq!(copies(&summary), [0.0, 2.0]);
+}
+
+#[test]
+fn under_mfu_and_mru_a_cache_gives_up_what_its_neighbour_has_fetched_from_it() {
+    // b1 has room for two files. Only `shared` is at b2 as well when the third comes.
+    let script = |policy| {
+        format!(
+            "topology line 3\nzone site b1 b2\nset files.replacement {policy}\nset files.size 4500KiB at b1
+            0s p attach b0\n0s p put only size 2MiB\n0s p put shared size 2MiB\n0s p put third size 2MiB
+            0s x attach b1\n0s y attach b2\n1s x get only\n5s x get shared\n10s y get shared\n15s x get third
+            warmup 19s\n20s x get only\n21s end"
+        )
+    };
+    let hits = ["mfu", "mru", "lru-piece", "lru-file"]
+        .map(|policy| replay(&script(policy)).measures[&PieceHitRatio].unwrap().round());
+    assert_eq!(hits, [1.0, 1.0, 0.0, 0.0]);
+}
+
+#[test]
+fn the_download_workload_follows_its_popularity_on_a_transit_stub_network() {
+    let summary = replay(
+        "topology transit-stub 2x2x3\n0s downloads files 4 size 100kB hosts 12 zipf 1 plateau 0 every 1s decay 1s\n30s end",
+    );
+    assert_eq!(
+        (summary.brokers, summary.downloads, summary.failed_downloads),
+        (16, 12 + 6 + 4 + 3, 0)
+    );
+    assert!(summary.measures[&BytesBetweenZones] > Some(0.0));
+}
+
+#[test]
+fn a_get_of_a_file_that_nobody_has_put_is_reported() {
+    let script = Folder::new().load("topology line 2\n0s c attach b0\n1s c get nothing").unwrap();
+    let summary = script.simulate(&mut |_| {}).unwrap().summary;
+    assert!(summary.failed_downloads == 1 && summary.warnings[0].contains("no file \"nothing\""));
+}
