@@ -200,7 +200,8 @@ async fn a_cache_serves_its_zone_after_a_restart_and_the_provider_takes_over_whe
     let site = Site::new(SIZE);
     let provider = site.broker("provider", &[]).await;
     let zone = ["--set", "overlay.zone=site"];
-    let own = site.broker("own", &[&zone[..], &["--peer", &provider.address]].concat()).await;
+    let border = Link::with_speed(&provider.address, SLOW).await;
+    let own = site.broker("own", &[&zone[..], &["--peer", &border.address]].concat()).await;
     let link = Link::with_speed(&own.address, SLOW).await;
     let flags = [&zone[..], &["--peer", &provider.address]].concat();
     let mut cache = site.broker("cache", &flags).await;
@@ -215,8 +216,7 @@ async fn a_cache_serves_its_zone_after_a_restart_and_the_provider_takes_over_whe
     converged(&[&provider.address, &own.address, &cache.address], 2).await;
 
     let get = site.get(&own);
-    site.until_a_quarter_has_come().await;
-    assert!(status(&cache).await["files"]["zone_hits"].as_u64() > Some(0));
+    until_files(&cache, |files| files["zone_hits"] != 0).await;
     end(&mut cache, Signal::SIGKILL).await;
     get.finish().await.expect(0, "");
     site.take_exact_copy();

@@ -40,12 +40,22 @@ pub(super) fn provided_files_are_found_and_fetched(
         let Some((ended, broker, outcome)) = &get.ended else { continue };
         let (who, name, times) =
             (&evidence.client_names[get.client], get.call.name(), get.began..*ended);
-        for put in transfers.iter().filter(|put| put.call.name() == name) {
+        let puts = transfers
+            .iter()
+            .filter(|put| put.began < *ended && put.content().is_some_and(|one| one.name == name));
+        let is_joined = |provider: &Run| {
+            evidence.reachability.were_joined([*broker, provider.broker], times.clone())
+        };
+        // A download is of the latest file that any broker knows of, and fails if that one is not to be had.
+        let are_all_due = puts.clone().all(|put| {
+            provider_during(evidence, put, &times).is_some_and(|(_, run)| is_joined(run))
+        });
+        for put in puts {
             let Some((pinned, provider)) = provider_during(evidence, put, &times) else { continue };
-            let is_due =
-                evidence.reachability.were_joined([*broker, provider.broker], times.clone());
+            let is_due = is_joined(provider);
             let breach = match *outcome {
-                FileOutcome::Failed(_) | FileOutcome::NotFound { .. } if is_due => get.failure(),
+                FileOutcome::Failed(_) if are_all_due => get.failure(),
+                FileOutcome::NotFound { .. } if is_due => get.failure(),
                 FileOutcome::NotFound { is_certain: true }
                     if knew_of(evidence, *broker, provider, pinned..get.began) =>
                 {

@@ -208,8 +208,7 @@ mod tests {
             let [most, pairs] = [Merge::Most, Merge::InPairs]
                 .map(|merge| pastry_links(brokers as f64, hosts as f64, merge));
             let ratio = (most + pairs) / 2.0 / simulated;
-            println!("{brokers} {hosts} {ratio}");
-            assert!((0.5..2.0).contains(&ratio), "{brokers} brokers and {hosts} hosts: {ratio}");
+            assert!((1.0..1.4).contains(&ratio), "{brokers} brokers and {hosts} hosts: {ratio}");
         }
     }
 

@@ -241,8 +241,10 @@ impl Space {
             self.get(id.file).map_or(0, |one| one.entry.manifest.bytes_of(id.index) as u64)
         };
         let leaving: u64 = self.leaving.iter().map(|&(_, id)| bytes_of(id)).sum();
-        let most = room - (room / FREE_SHARE).min(MOST_FREE_BYTES) + leaving;
-        for id in self.victims(self.cached_bytes().saturating_sub(most)) {
+        let free = (room / FREE_SHARE).min(MOST_FREE_BYTES);
+        let excess = self.cached_bytes().saturating_sub(room - free + leaving);
+        // Choosing victims ranks every piece, so several go at once.
+        for id in self.victims(if excess > 0 { excess.max(free / 4) } else { 0 }) {
             let slot =
                 self.records.get_mut(&id.file).and_then(|record| record.pieces.get_mut(&id.index));
             if let Some((state @ State::Held, _)) = slot {

@@ -57,8 +57,10 @@ pub struct Transfer {
     /// The links that have not had it, and whether any of those was only busy.
     tried: BTreeSet<ConnectionId>,
     was_busy: bool,
-    /// When some of it last came, or when it began.
+    /// When some of it last came, or it was last asked for.
     last_progress: Moment,
+    /// Since when every search for it has failed.
+    missing_since: Option<Moment>,
     /// Whether a client here wants it, so that it is to be cached, and whether that is under way.
     is_for_cache: bool,
     is_being_written: bool,
@@ -178,6 +180,7 @@ impl FilesMut<'_> {
             tried: BTreeSet::new(),
             was_busy: false,
             last_progress: now,
+            missing_since: None,
             is_for_cache: false,
             is_being_written: false,
         });
@@ -226,25 +229,22 @@ impl FilesMut<'_> {
         let parent =
             || self.parent_for(id, &want.zone).filter(|link| may_climb && !closed.contains(link));
         let Some(link) = child.or_else(parent) else { return self.give_up(id) };
-        self.files
-            .transfers
-            .all
-            .entry(id)
-            .and_modify(|transfer| transfer.source = Source::Link(link));
+        if let Some(transfer) = self.files.transfers.get_mut(id) {
+            (transfer.source, transfer.last_progress) =
+                (Source::Link(link), self.context.now.moment);
+        }
         self.send((link, 0), FileFrame::Want(Want { is_descending: child.is_some(), ..want }));
     }
 
     /// No place has had a piece. Peers are told so at once. For clients it is looked for again and again, since
-    /// the trees take a moment to mend, until none of it has come for `request.timeout`.
+    /// the trees take a moment to mend, until it has been missing for `request.timeout`.
     fn give_up(&mut self, id: PieceId) {
         let (now, timeout) = (self.context.now.moment, self.context.settings.request.timeout);
         let Some(transfer) = self.files.transfers.all.get_mut(&id) else { return };
         let was_busy = std::mem::take(&mut transfer.was_busy);
-        if was_busy {
-            transfer.last_progress = now;
-        }
+        transfer.missing_since = transfer.missing_since.or(Some(now)).filter(|_| !was_busy);
         (transfer.source, transfer.tried) = (Source::Retry(now + RETRY_PAUSE), BTreeSet::new());
-        let is_overdue = transfer.last_progress + timeout <= now;
+        let is_overdue = transfer.missing_since.is_some_and(|since| since + timeout <= now);
         let mut told = Vec::from_iter(transfer.waiters.keys().copied());
         told.retain(|&(connection, _)| is_overdue || self.is_peer(connection));
         for &waiter in &told {
@@ -285,7 +285,7 @@ impl FilesMut<'_> {
             self.send((from, 0), FileFrame::Cancel(id));
             return self.try_elsewhere(from, id, false);
         }
-        transfer.last_progress = now;
+        (transfer.last_progress, transfer.missing_since) = (now, None);
         if transfer.piece.is_whole() {
             transfer.source = Source::Done(now);
             self.cache_if_whole(id);
@@ -383,7 +383,7 @@ impl FilesMut<'_> {
             match transfer.source {
                 Source::Retry(at) if at <= now => self.find_source(id),
                 Source::Link(link) if is_stalled => {
-                    (transfer.last_progress, transfer.tried) = (now, BTreeSet::new());
+                    transfer.tried.clear();
                     self.send((link, 0), FileFrame::Cancel(id));
                     self.find_source(id);
                 }
