@@ -25,7 +25,8 @@ def main(torrent: str, folder: str, address: str, *others: str) -> None:
     ):
         time.sleep(0.05)
     print("ready", flush=True)
-    sys.stdin.readline()
+    if not sys.stdin.readline():
+        return
     for other in others:
         handle.connect_peer((other, PORT))
     while not handle.status().is_seeding:

@@ -39,7 +39,7 @@ pub use ids::{
 };
 pub use item::{ItemError, ItemRef, Limits};
 #[doc(hidden)]
-pub use path::Path;
+pub use path::{Path, Urgency};
 pub use position::{BatchHeader, Cursor, PathContinuity, PathStamp, Position};
 #[doc(hidden)]
 pub use receive_window::{ReceiveWindow, WindowMemory};

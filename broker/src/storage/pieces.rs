@@ -18,8 +18,11 @@ use crate::core::{FileChange, FileOutcome, FileTask, ReadFailure};
 
 const MANIFEST_FILE: &str = "manifest";
 
-/// A file is written under this name, and renamed once it is whole. Only one change is under way at a time.
-const DRAFT_FILE: &str = "new";
+/// A file is written with this extension, and renamed once it is whole and synced.
+const DRAFT_EXTENSION: &str = "new";
+
+/// How many pieces are written before they are synced, so that small ones share the wait for the disk.
+const SYNCED_TOGETHER: usize = 4;
 
 type InMemory = BTreeMap<FileId, (FileEntry, BTreeMap<u32, Piece>)>;
 
@@ -55,14 +58,26 @@ impl Pieces {
             .ok_or(ReadFailure::Damaged)
     }
 
-    fn change(&self, change: &FileChange) -> io::Result<()> {
-        match self {
-            Self::Folder(folder) => change_folder(folder, change),
+    fn change(&self, changes: &[FileChange]) -> Vec<io::Result<()>> {
+        let folder = match self {
+            Self::Folder(folder) => folder,
             Self::Memory(files) => {
-                change_memory(&mut lock(files), change);
-                Ok(())
+                return changes
+                    .iter()
+                    .map(|change| change_memory(&mut lock(files), change))
+                    .map(Ok)
+                    .collect();
             }
+        };
+        let are_writes = |one: &FileChange, next: &FileChange| {
+            [one, next].iter().all(|change| matches!(change, FileChange::Write(..)))
+        };
+        let mut results = Vec::new();
+        for group in changes.chunk_by(are_writes).flat_map(|run| run.chunks(SYNCED_TOGETHER)) {
+            let drafts = Vec::from_iter(group.iter().map(|change| begin_change(folder, change)));
+            results.extend(drafts.into_iter().map(|draft| draft?.map_or(Ok(()), Draft::finish)));
         }
+        results
     }
 
     /// Each file, with the pieces of it that are here. A folder that cannot be understood is left as it is.
@@ -100,6 +115,10 @@ fn list_file(folder: &Path) -> io::Result<(FileEntry, Vec<u32>)> {
     let mut pieces = Vec::new();
     for piece in folder.read_dir()? {
         let piece = piece?;
+        if piece.path().extension().is_some_and(|extension| extension == DRAFT_EXTENSION) {
+            fs::remove_file(piece.path())?;
+            continue;
+        }
         let (index, bytes) = (
             piece.file_name().to_str().and_then(|name| name.parse().ok()),
             piece.metadata()?.len(),
@@ -125,7 +144,7 @@ fn checksum(id: PieceId, piece: &Piece) -> Hash {
 fn change_memory(files: &mut InMemory, change: &FileChange) {
     match change {
         FileChange::Save(id, entry) => files.entry(*id).or_default().0.clone_from(entry),
-        FileChange::Write { id, piece, .. } => {
+        FileChange::Write(id, piece) => {
             _ = files.get_mut(&id.file).map(|file| file.1.insert(id.index, piece.clone()))
         }
         FileChange::Delete(id) => _ = files.get_mut(&id.file).map(|file| file.1.remove(&id.index)),
@@ -133,7 +152,8 @@ fn change_memory(files: &mut InMemory, change: &FileChange) {
     }
 }
 
-fn change_folder(folder: &Path, change: &FileChange) -> io::Result<()> {
+/// Makes a change. If that is to write a piece, it is left to be finished.
+fn begin_change(folder: &Path, change: &FileChange) -> io::Result<Option<Draft>> {
     let unless_gone = |result: io::Result<()>| {
         result.or_else(|error| (error.kind() == ErrorKind::NotFound).then_some(()).ok_or(error))
     };
@@ -149,48 +169,62 @@ fn change_folder(folder: &Path, change: &FileChange) -> io::Result<()> {
                     .try_for_each(sync_folder)
             };
             sync_names()?;
-            write_whole(&own.join(MANIFEST_FILE), [&seal(entry)[..]], entry.is_pinned)?;
-            sync_names()
+            Draft::write(own.join(MANIFEST_FILE), [&seal(entry)[..]])?.finish()?;
+            sync_names()?;
         }
-        FileChange::Write { id, piece, is_synced } => {
+        FileChange::Write(id, piece) => {
             let sum = checksum(*id, piece);
             let parts = piece.blocks().iter().map(|block| &block[..]).chain([&sum[..]]);
-            write_whole(&piece_path(folder, *id), parts, *is_synced)
+            return Draft::write(piece_path(folder, *id), parts).map(Some);
         }
-        FileChange::Delete(id) => unless_gone(fs::remove_file(piece_path(folder, *id))),
+        FileChange::Delete(id) => unless_gone(fs::remove_file(piece_path(folder, *id)))?,
         FileChange::Remove(id) => {
             let own = folder.join(id.to_string());
             unless_gone(fs::remove_file(own.join(MANIFEST_FILE)))?;
-            unless_gone(fs::remove_dir_all(own).and_then(|()| sync_folder(folder)))
+            unless_gone(fs::remove_dir_all(own).and_then(|()| sync_folder(folder)))?;
         }
+    }
+    Ok(None)
+}
+
+/// A file that is written, but is neither synced nor under its own name. It is deleted if it is dropped so.
+struct Draft {
+    file: File,
+    path: PathBuf,
+}
+
+impl Draft {
+    fn write<'a>(path: PathBuf, parts: impl IntoIterator<Item = &'a [u8]>) -> io::Result<Self> {
+        let mut draft = Self { file: File::create(path.with_extension(DRAFT_EXTENSION))?, path };
+        parts.into_iter().try_for_each(|part| draft.file.write_all(part)).map(|()| draft)
+    }
+
+    /// Cached pieces are synced too. A long backlog of writes would hold up the journal's own syncs.
+    fn finish(self) -> io::Result<()> {
+        self.file.sync_data()?;
+        fs::rename(self.path.with_extension(DRAFT_EXTENSION), &self.path)
     }
 }
 
-fn write_whole<'a>(
-    path: &Path,
-    parts: impl IntoIterator<Item = &'a [u8]>,
-    is_synced: bool,
-) -> io::Result<()> {
-    let draft = path.with_file_name(DRAFT_FILE);
-    let written = File::create(&draft).and_then(|mut file| {
-        parts.into_iter().try_for_each(|part| file.write_all(part))?;
-        if is_synced { file.sync_data() } else { Ok(()) }
-    });
-    written.and_then(|()| fs::rename(&draft, path)).inspect_err(|_| _ = fs::remove_file(&draft))
+impl Drop for Draft {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(self.path.with_extension(DRAFT_EXTENSION));
+    }
 }
 
 impl Storage {
     /// Runs a task on the space for pieces. This is plumbing between Eddy's own crates.
     #[doc(hidden)]
     pub fn run_file_task(&self, task: FileTask) -> FileOutcome {
-        let make = |change| {
-            let result = self.pieces.change(&change).map_err(|error| error.to_string());
-            (change, result)
-        };
         match task {
             FileTask::Read(id) => FileOutcome::Read(id, self.pieces.read(id)),
             FileTask::Change(changes) => {
-                FileOutcome::Changed(changes.into_iter().map(make).collect())
+                let results = self
+                    .pieces
+                    .change(&changes)
+                    .into_iter()
+                    .map(|result| result.map_err(|error| error.to_string()));
+                FileOutcome::Changed(changes.into_iter().zip(results).collect())
             }
         }
     }

@@ -19,6 +19,10 @@ const PARTIAL_SUFFIX: &str = ".eddy-part";
 /// How many pieces may wait for the disk.
 const WRITE_QUEUE: usize = 4;
 
+/// The file is synced each time that it has grown by this. A long backlog of writes would hold up every other
+/// program that syncs on that disk, such as a broker.
+const SYNC_BYTES: usize = 4 << 20;
+
 /// A piece with its index, or `None` after the last.
 type Next = Option<(u32, Piece)>;
 
@@ -142,6 +146,7 @@ impl Partial {
     /// Returns the hash of the whole file, unless the pieces stop early.
     fn write_all(&self, mut queue: mpsc::Receiver<Next>) -> io::Result<Option<blake3::Hasher>> {
         let (mut file, mut whole, mut unhashed) = (&self.file, blake3::Hasher::new(), 1);
+        let mut unsynced = 0;
         while let Some(next) = queue.blocking_recv() {
             for kept in
                 unhashed..next.as_ref().map_or(self.manifest().pieces(), |(index, _)| *index)
@@ -154,7 +159,11 @@ impl Partial {
                 whole.update(block);
                 file.write_all(block)?;
             }
-            unhashed = index + 1;
+            (unhashed, unsynced) = (index + 1, unsynced + piece.bytes());
+            if unsynced >= SYNC_BYTES {
+                file.sync_data()?;
+                unsynced = 0;
+            }
         }
         Ok(None)
     }

@@ -34,8 +34,8 @@ use eddy_protocol::frame::{
     AnyFrame, Close, CloseCode, Deliveries, Extension, FromClient, Request, ToClient, Welcome,
 };
 use eddy_protocol::{
-    AccessToken, Cursor, Frame, Generation, Heartbeat, Moment, RequestId, Secret, SessionId,
-    SubscriptionId,
+    AccessToken, Cursor, Frame, Generation, Heartbeat, Moment, Path, RequestId, Secret, SessionId,
+    SubscriptionId, Urgency,
 };
 
 use self::cursors::Cursors;
@@ -158,6 +158,8 @@ pub struct Machine {
     requests: Requests,
     pending_calls: PendingCalls,
     files: FileCalls,
+    /// Items and the parts of files take turns.
+    last_sent: Urgency,
 }
 
 impl Machine {
@@ -204,6 +206,7 @@ impl Machine {
             requests: Requests::default(),
             pending_calls: PendingCalls::default(),
             files: FileCalls::default(),
+            last_sent: Urgency::Other,
             options,
         }
     }
@@ -460,15 +463,21 @@ impl Machine {
             most_bytes = path.is_open().then(|| path.frame_bytes())?;
         }
         let Self { files, publisher, outbox, .. } = self;
-        let mut items = || publisher.poll_transmit(most_bytes).map(AnyFrame::from);
-        if std::mem::take(&mut files.yields_to_items)
-            && let Some(frame) = items()
-        {
-            return Some(frame);
-        }
-        let part = files.poll_transmit(most_bytes, outbox);
-        files.yields_to_items = part.is_some();
-        part.map(AnyFrame::from).or_else(items)
+        let mut items = || Some((publisher.poll_transmit(most_bytes)?.into(), Urgency::Live));
+        let mut part = || {
+            outbox.path.as_ref().is_none_or(Path::is_open_for_bulk).then_some(())?;
+            Some((files.poll_transmit(most_bytes, outbox)?.into(), Urgency::Bulk))
+        };
+        let (frame, urgency): (AnyFrame, _) = match self.last_sent {
+            Urgency::Bulk => items().or_else(part),
+            _ => part().or_else(items),
+        }?;
+        self.last_sent = urgency;
+        self.outbox
+            .path
+            .iter_mut()
+            .for_each(|path| path.note_urgency(urgency, !self.publisher.is_idle()));
+        Some(frame)
     }
 
     /// The next waiter to wake. After any other call, call this until it returns `None`.

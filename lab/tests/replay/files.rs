@@ -1,7 +1,7 @@
 //! The trees and caches of files, by the bytes that cross links.
 
 use eddy_lab::Measure::{
-    BytesBetweenZones, BytesWithinZones, DownloadTime, PieceHitRatio, ZoneHitRatio,
+    BytesBetweenZones, BytesWithinZones, DownloadTime, LatencyP99, PieceHitRatio, ZoneHitRatio,
 };
 use eddy_lab::Summary;
 
@@ -105,4 +105,27 @@ fn a_get_of_a_file_that_nobody_has_put_is_reported() {
     let script = Folder::new().load("topology line 2\n0s c attach b0\n1s c get nothing").unwrap();
     let summary = script.simulate(&mut |_| {}).unwrap().summary;
     assert!(summary.failed_downloads == 1 && summary.warnings[0].contains("no file \"nothing\""));
+}
+
+/// A download of four seconds' worth over two links, beside so many live items of 1 kB a second.
+fn beside_live_items(mbits: u32, delay: &str, per_second: u32) -> Summary {
+    replay(&format!(
+        "topology line 3\nlinks rate {mbits}Mbit\nlinks delay {delay}\n0s p attach b0\n0s c attach b2\n0s s attach b2
+        0s s subscribe n >= 0\n0s p put image size {}kB\n1s p publish count {} rate {per_second} size 1kB\n2s c get image",
+        mbits * 500, per_second * 6,
+    ))
+}
+
+#[test]
+fn a_download_fills_its_links_and_keeps_live_items_waiting_only_briefly() {
+    let summary = beside_live_items(100, "2ms", 100);
+    let [p99, seconds] =
+        [LatencyP99, DownloadTime].map(|measure| summary.measures[&measure].unwrap());
+    assert!(p99 < 50.0 && seconds < 4.0 * 1.15, "{p99} ms, {seconds} s");
+}
+
+#[test]
+fn live_items_that_would_fill_a_link_leave_a_download_its_share() {
+    let summary = beside_live_items(2, "20ms", 1000);
+    assert!(summary.measures[&DownloadTime] < Some(4.0 * 3.0), "{summary:#?}");
 }

@@ -18,12 +18,7 @@ pub enum FileTask {
 pub enum FileChange {
     /// Comes before any of the file's pieces.
     Save(FileId, FileEntry),
-    /// A piece of a put is synced. A cached one is not, since it is checked whenever it is read.
-    Write {
-        id: PieceId,
-        piece: Piece,
-        is_synced: bool,
-    },
+    Write(PieceId, Piece),
     Delete(PieceId),
     Remove(FileId),
 }

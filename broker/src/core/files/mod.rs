@@ -123,7 +123,7 @@ impl FilesMut<'_> {
             FileOutcome::Changed(changes) => {
                 self.files.space.finish_changes(&changes);
                 for (change, result) in changes {
-                    if let FileChange::Write { id, .. } = change {
+                    if let FileChange::Write(id, _) = change {
                         self.files.transfers.note_written(id);
                     }
                     self.continue_uploads(&change, result);

@@ -185,15 +185,15 @@ impl Space {
         else {
             return false;
         };
-        let (bytes, is_synced) = (piece.bytes() as u64, record.is_reserved());
-        if !is_synced && !self.make_room(bytes) {
+        let bytes = piece.bytes() as u64;
+        if !record.is_reserved() && !self.make_room(bytes) {
             return false;
         }
         let Some(record) = self.records.get_mut(&id.file) else { return false };
         if !std::mem::replace(&mut record.is_saved, true) {
             self.changes.push(FileChange::Save(id.file, record.entry.clone()));
         }
-        self.changes.push(FileChange::Write { id, piece, is_synced });
+        self.changes.push(FileChange::Write(id, piece));
         self.clock += 1;
         record
             .pieces
@@ -319,9 +319,9 @@ impl Space {
         }
         for (change, result) in changes {
             match (change, result) {
-                (FileChange::Write { id, .. }, Err(_)) => self.delete(*id),
+                (FileChange::Write(id, _), Err(_)) => self.delete(*id),
                 // A piece that was deleted and written again meanwhile must wait for its later write.
-                (FileChange::Write { id, .. }, Ok(())) if !self.is_to_be_written(*id) => {
+                (FileChange::Write(id, _), Ok(())) if !self.is_to_be_written(*id) => {
                     let slot = self
                         .records
                         .get_mut(&id.file)
@@ -349,9 +349,7 @@ impl Space {
     }
 
     fn is_to_be_written(&self, piece: PieceId) -> bool {
-        self.changes
-            .iter()
-            .any(|change| matches!(change, FileChange::Write { id, .. } if *id == piece))
+        self.changes.iter().any(|change| matches!(change, FileChange::Write(id, _) if *id == piece))
     }
 
     pub fn describe(&self, details: &mut FileDetails) {

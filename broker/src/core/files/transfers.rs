@@ -26,7 +26,9 @@ const CONNECTION_BYTES: usize = 16 << 20;
 const MOST_QUEUED: usize = 16 << 10;
 const PEER_QUEUES_FOR: Duration = Duration::from_secs(2);
 
-/// A whole piece stays in memory for this long, if there is room, until its caches have told the tree of it.
+/// A whole piece stays in memory for this long, until its caches have told the tree of it. Such *spare* pieces take
+/// at most so many bytes.
+const SPARE_BYTES: usize = 24 << 20;
 const LINGERS_FOR: Duration = Duration::from_secs(2);
 
 /// The pause before a client's broker looks for a piece again.
@@ -102,7 +104,10 @@ impl Transfers {
         let has_room = total(&self.all, &|one| !one.is_spare()) <= MEMORY_BYTES
             && total(&self.all, &|one| !one.is_spare() && one.begun_by == asker)
                 <= CONNECTION_BYTES;
-        while has_room && total(&self.all, &|_| true) > MEMORY_BYTES {
+        while has_room
+            && (total(&self.all, &|_| true) > MEMORY_BYTES
+                || total(&self.all, &Transfer::is_spare) > SPARE_BYTES)
+        {
             let oldest = self
                 .all
                 .iter()

@@ -107,8 +107,7 @@ impl FilesMut<'_> {
 
     /// The disk has made a change, or has failed to.
     pub(super) fn continue_uploads(&mut self, change: &FileChange, result: Result<(), String>) {
-        let (&FileChange::Save(file, _) | &FileChange::Write { id: PieceId { file, .. }, .. }) =
-            change
+        let (&FileChange::Save(file, _) | &FileChange::Write(PieceId { file, .. }, _)) = change
         else {
             return;
         };
@@ -122,7 +121,7 @@ impl FilesMut<'_> {
                 (_, Err(cause)) => {
                     self.fail_call(caller, format!("it cannot write to its data folder: {cause}"))
                 }
-                (FileChange::Write { id, .. }, _)
+                (FileChange::Write(id, _), _)
                     if self.files.space.has(*id) && upload.needed.remove(&id.index) =>
                 {
                     upload.sent.remove(&id.index);

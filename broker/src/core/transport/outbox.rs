@@ -147,11 +147,20 @@ impl Outbox {
         Some((lane, frame, bytes))
     }
 
+    /// Whether frames wait in any lane between control and bulk.
+    pub fn has_backlog(&self) -> bool {
+        self.lanes[Lane::Live as usize..Lane::Bulk as usize]
+            .iter()
+            .any(|queue| !queue.frames.is_empty())
+    }
+
     fn next_lane(&self, path: Option<&Path>) -> Option<Lane> {
         let may_go = |&lane: &Lane| {
             let first = self.lanes[lane as usize].frames.front();
-            first.is_some_and(|frame| {
-                lane != Lane::Live || self.window.is_open() || frame.cost() == 0
+            first.is_some_and(|frame| match lane {
+                Lane::Live => self.window.is_open() || frame.cost() == 0,
+                Lane::Bulk => path.is_none_or(Path::is_open_for_bulk),
+                _ => true,
             })
         };
         let ready =

@@ -1,7 +1,7 @@
 //! Queueing frames for a connection, and handing them to whoever reads it.
 
 use eddy_protocol::frame::{AnyFrame, Extension, Peer};
-use eddy_protocol::{BrokerId, Moment, PathContinuity, Position};
+use eddy_protocol::{BrokerId, Moment, PathContinuity, Position, Urgency};
 
 use super::outbox::{Outbox, StreamId};
 use super::{Connection, ConnectionRole, Lane, Transport};
@@ -140,6 +140,14 @@ impl Connection {
             if lane == Lane::Live {
                 self.pace.dequeue(frame.cost());
             }
+            let urgency = match lane {
+                Lane::Live if frame.cost() > 0 => Urgency::Live,
+                Lane::Bulk => Urgency::Bulk,
+                _ => Urgency::Other,
+            };
+            self.path
+                .iter_mut()
+                .for_each(|path| path.note_urgency(urgency, self.outbox.has_backlog()));
             (frame, bytes)
         };
         self.bytes[0] += bytes as u64;

@@ -94,8 +94,6 @@ pub(super) struct FileCalls {
     last_number: u64,
     /// The upload that sent last, since they take turns.
     last_sender: u64,
-    /// Whether published items go before the next part. They take turns too.
-    pub yields_to_items: bool,
 }
 
 impl FileCalls {

@@ -9,9 +9,13 @@
 //! Only changes in that one-way time are used, so the clocks need not agree, and a queue in the other
 //! direction is not taken for one's own.
 
+mod bulk;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use self::bulk::BulkWindow;
+pub use self::bulk::Urgency;
 use crate::Moment;
 use crate::frame::Timing;
 
@@ -71,6 +75,7 @@ pub struct Path {
     unechoed: VecDeque<Unechoed>,
     window: usize,
     window_used: Moment,
+    bulk: BulkWindow,
     /// The one-way time with no queue, in microseconds, plus the offset between the two clocks.
     base_delay: Option<i64>,
     /// The most that has been in flight since the base delay was last measured anew.
@@ -101,6 +106,7 @@ impl Path {
             unechoed: VecDeque::new(),
             window: FIRST_WINDOW,
             window_used: now,
+            bulk: BulkWindow::new(),
             base_delay: None,
             peak: 0,
             is_draining: false,
@@ -129,11 +135,23 @@ impl Path {
         !self.is_draining && self.in_flight() < self.window
     }
 
+    /// Whether a frame that is in no hurry may be sent.
+    #[inline]
+    pub fn is_open_for_bulk(&self) -> bool {
+        self.is_open() && self.in_flight() < self.bulk.bytes()
+    }
+
+    /// Notes what the latest frame of items or pieces was, and whether any that are not bulk are left waiting.
+    #[inline]
+    pub fn note_urgency(&mut self, urgency: Urgency, has_backlog: bool) {
+        self.bulk.note_sent(urgency, has_backlog, self.burst.0);
+    }
+
     /// How many bytes of items a frame should have at most. A frame counts only once it has crossed
     /// whole, so on a thin link it is small.
     #[inline]
     pub fn frame_bytes(&self) -> usize {
-        (self.window / 8).clamp(SMALLEST_FRAME, LARGEST_FRAME)
+        (self.window.min(self.bulk.bytes()) / 8).clamp(SMALLEST_FRAME, LARGEST_FRAME)
     }
 
     fn in_flight(&self) -> usize {
@@ -243,12 +261,21 @@ impl Path {
                     // Echoes wait in the other end's queue, which comes and goes. The window allows for its mean.
                     let other_queue = if timing.is_queued { TARGET_QUEUE } else { Duration::ZERO };
                     self.resize(own, queue, least + other_queue);
+                    if self.bulk.resize((bytes, own.in_flight), queue, round_trip, now) {
+                        self.drain();
+                    }
                 }
             }
         }
         if self.is_draining && self.due != Some(true) && self.asked == self.arrived {
             (self.is_draining, self.base_delay, self.round_trip, self.peak) =
                 (false, None, None, 0);
+            self.due = Some(true);
+        }
+    }
+
+    fn drain(&mut self) {
+        if !std::mem::replace(&mut self.is_draining, true) {
             self.due = Some(true);
         }
     }
@@ -274,8 +301,8 @@ impl Path {
         if queue > TARGET_QUEUE {
             self.window = self.window.min(fitting);
             // A path that has become longer looks like a queue that no smaller window shortens.
-            if !self.is_draining && self.window < self.peak / 2 {
-                (self.is_draining, self.due) = (true, Some(true));
+            if self.window < self.peak / 2 {
+                self.drain();
             }
         } else if own.is_window_used {
             let growth = if own.in_flight < 4 * FIRST_WINDOW { FIRST_GROWTH } else { GROWTH };
