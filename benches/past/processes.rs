@@ -15,8 +15,10 @@ use tokio::process::{Child, Command};
 
 const PATIENCE: Duration = Duration::from_secs(600);
 
+/// A folder on the build's disk, or else in `EDDY_BENCH_FOLDER`.
 pub fn folder() -> TempDir {
-    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+    let parent = std::env::var_os("EDDY_BENCH_FOLDER").unwrap_or(env!("CARGO_TARGET_TMPDIR").into());
+    tempfile::tempdir_in(parent).unwrap()
 }
 
 fn spawn(binary: &Path, arguments: &[&str]) -> Child {

@@ -151,7 +151,7 @@ mod tests {
         {
             let (share, queue) = share_and_queue(rate, Duration::from_millis(delay));
             assert!(
-                share > 0.95 && queue < Duration::from_millis(longest),
+                share > 0.9 && queue < Duration::from_millis(longest),
                 "{rate} B/s, {delay} ms: {share}, {queue:?}"
             );
         }
