@@ -17,7 +17,8 @@ const PATIENCE: Duration = Duration::from_secs(600);
 
 /// A folder on the build's disk, or else in `EDDY_BENCH_FOLDER`.
 pub fn folder() -> TempDir {
-    let parent = std::env::var_os("EDDY_BENCH_FOLDER").unwrap_or(env!("CARGO_TARGET_TMPDIR").into());
+    let parent =
+        std::env::var_os("EDDY_BENCH_FOLDER").unwrap_or(env!("CARGO_TARGET_TMPDIR").into());
     tempfile::tempdir_in(parent).unwrap()
 }
 

@@ -35,7 +35,7 @@ enum Command {
     /// Remove files from their providers, and from every cache
     #[command(after_help = "Example:\n  eddy files remove firmware.bin")]
     Remove {
-        /// A name, for every file that has it, or a file's hash
+        /// A name or a hash. Every file that has it is removed
         name: String,
         #[command(flatten)]
         brokers: Brokers,
@@ -53,14 +53,20 @@ impl Files {
         if printer.is_json() {
             files.iter().try_for_each(|file| printer.json_line(file))?;
             printer.flush()?;
-        } else if files.is_empty() {
-            note("No file matches. Put one with `eddy put FILE`.");
-        } else {
+        } else if !files.is_empty() {
             let heading = ["name", "size", "put", "provider", "hash"].map(String::from);
             table(
                 &mut io::stdout(),
                 &Vec::from_iter([heading].into_iter().chain(files.iter().map(row))),
             )?;
+        }
+        if files.is_empty() {
+            note(match self.filter {
+                Some(_) => {
+                    "No file matches. To look for a name, give a filter such as \"file.name LIKE 'maps/%'\"."
+                }
+                None => "No file was found. Put one with `eddy put FILE`.",
+            });
         }
         client.close().await?;
         end(files.incomplete(), "Files may be missing")
@@ -70,7 +76,7 @@ impl Files {
 fn row(file: &FileInfo) -> [String; 5] {
     let (put_at, away) = (
         humantime::format_rfc3339_seconds(file.put_at()),
-        if file.is_provided() { "" } else { " (away)" },
+        if file.is_provided() { "" } else { " (only caches answered)" },
     );
     [
         file.name().into(),
@@ -87,13 +93,10 @@ async fn remove(name: &str, brokers: &Brokers) -> Outcome {
     if files.is_empty() {
         return Err(no_such_file(name, &files));
     }
-    let mut incomplete = files.incomplete().map(String::from);
-    for file in files.iter() {
-        incomplete = incomplete.or(client.remove_file(file).await?.incomplete().map(String::from));
-    }
+    let incomplete = client.remove_files(&files).await?;
     note(format_args!("Removed {}.", count(files.len(), "file")));
     client.close().await?;
-    end(incomplete.as_deref(), "Copies may remain")
+    end(incomplete.as_deref(), "Some brokers drop their copies only once they are back")
 }
 
 fn end(incomplete: Option<&str>, consequence: &str) -> Outcome {

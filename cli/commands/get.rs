@@ -14,7 +14,7 @@ use crate::terminal::{TransferBar, note};
 
 /// Fetch a file that was put anywhere in the overlay
 ///
-/// It exits 0 once the exact file is there. If it is cut short, the same command fetches only what is missing.
+/// It exits 0 once the exact file is there. Until then it writes to PATH.eddy-part. If it is cut short, the same command fetches only what is missing.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:

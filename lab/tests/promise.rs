@@ -93,9 +93,10 @@ fn false_summaries_and_lost_answers_are_caught() {
 fn wrong_files_and_files_that_cannot_be_fetched_are_caught() {
     for (fault, words) in [
         (AnyFault::SwapFiles, "bytes that nobody put"),
+        (AnyFault::HideRemovals, "which had been removed"),
         (AnyFault::HidePieces, "no broker within reach has"),
     ] {
-        let seeds = (4..200).step_by(11);
+        let seeds = (4..3000).step_by(11);
         let mut breaches =
             seeds.flat_map(|seed| Plan::from_seed(seed).with_any_fault(fault).run().breaches);
         assert!(breaches.any(|breach| breach.what.contains(words)), "{fault:?} went unnoticed");

@@ -148,6 +148,17 @@ pub struct FileEntry {
     pub is_pinned: bool,
 }
 
+/// Word that a file has been removed. It does not apply to a later put of the same file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tombstone {
+    /// The file.
+    pub file: FileId,
+    /// When it had last been put, by its provider's clock.
+    pub put_at: Timestamp,
+    /// When it was removed. The oldest tombstones are the first to be forgotten.
+    pub removed_at: Timestamp,
+}
+
 /// Some of a piece, on its way over a connection. The hashes come first.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum PiecePart {

@@ -46,15 +46,14 @@ impl Site {
     }
 
     async fn until_a_quarter_has_come(&self) {
-        let has_come = || {
+        until(|| {
             fs::metadata(self.path("out.eddy-part")).is_ok_and(|part| part.len() >= SIZE as u64 / 4)
-        };
-        soon(async {
-            while !has_come() {
-                tokio::time::sleep(Duration::from_millis(2)).await;
-            }
         })
         .await;
+    }
+
+    async fn until_there_is(&self, path: impl Fn() -> PathBuf) {
+        until(|| path().exists()).await;
     }
 
     /// Checks that `out` is the same as `in`, with no partial file beside it, and deletes it.
@@ -65,10 +64,20 @@ impl Site {
         fs::remove_file(self.path("out")).unwrap();
     }
 
-    /// The folder in which a broker has the pieces of its only file.
+    /// The folder in which a broker has the pieces of its only file, or an empty path while it has none.
     fn pieces(&self, broker: &str) -> PathBuf {
-        fs::read_dir(self.path(&format!("{broker}/files"))).unwrap().next().unwrap().unwrap().path()
+        let entries = fs::read_dir(self.path(&format!("{broker}/files"))).into_iter().flatten();
+        entries.map(|entry| entry.unwrap().path()).next().unwrap_or_default()
     }
+}
+
+async fn until(test: impl Fn() -> bool) {
+    soon(async {
+        while !test() {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    })
+    .await;
 }
 
 async fn status(broker: &Broker) -> Json {
@@ -238,7 +247,6 @@ async fn a_piece_that_is_damaged_on_disk_is_never_given_out() {
     damage("provider");
     site.get(&provider).finish().await.expect(1, "no broker within reach has piece 3");
     provider.process.until_it_says("put the file again").await;
-    provider.run(&["status"]).await.expect(0, "");
     assert_eq!(status(&provider).await["files"]["lacking_pieces"], 1);
     site.put(&provider).await;
 
@@ -248,12 +256,7 @@ async fn a_piece_that_is_damaged_on_disk_is_never_given_out() {
     fs::remove_file(site.path("out.eddy-part")).unwrap();
     site.get(&cache).finish().await.expect(0, "");
     site.take_exact_copy();
-    soon(async {
-        while !site.pieces("cache").join("3").exists() {
-            tokio::task::yield_now().await
-        }
-    })
-    .await;
+    site.until_there_is(|| site.pieces("cache").join("3")).await;
     end(&mut cache, Signal::SIGKILL).await;
     damage("cache");
     start_again(
@@ -322,4 +325,67 @@ async fn a_download_that_cannot_be_written_leaves_the_file_that_was_there() {
     broker.run(&["get", "in", "--out", &site.path("")]).await.expect(2, "not a folder");
     site.get(&broker).finish().await.expect(0, "had come earlier");
     site.take_exact_copy();
+}
+
+#[tokio::test]
+async fn a_provider_gets_lost_pieces_back_from_a_cache_or_from_another_put() {
+    let site = Site::new(300_000);
+    let mut provider = site.broker("provider", &[]).await;
+    site.put(&provider).await;
+    fs::remove_dir_all(site.pieces("provider")).unwrap();
+    site.put(&provider).await;
+
+    let cache = site.broker("cache", &["--peer", &provider.address]).await;
+    converged(&[&provider.address, &cache.address], 1).await;
+    site.get(&cache).finish().await.expect(0, "");
+    site.take_exact_copy();
+    site.until_there_is(|| site.pieces("cache").join("5")).await;
+    end(&mut provider, Signal::SIGKILL).await;
+    fs::remove_file(site.pieces("provider").join("2")).unwrap();
+    start_again(&mut provider, site.path("provider").as_ref(), &[]).await;
+    provider.process.until_it_says("gone from the disk").await;
+    until_files(&provider, |files| files["lacking_pieces"] == 0).await;
+
+    // A provider that has lost everything does not hide the cache's copy.
+    end(&mut provider, Signal::SIGKILL).await;
+    start_again(&mut provider, site.path("empty").as_ref(), &["--name", "provider"]).await;
+    converged(&[&provider.address, &cache.address], 1).await;
+    site.get(&provider).finish().await.expect(0, "");
+    site.take_exact_copy();
+}
+
+#[tokio::test]
+async fn a_broker_that_was_away_during_a_removal_drops_the_file_and_it_can_be_put_again() {
+    for away in [0, 1] {
+        let site = Site::new(1000);
+        let provider = site.broker("0", &[]).await;
+        let address = provider.address.clone();
+        let flags = [vec![], vec!["--peer", &address]];
+        let mut brokers = [provider, site.broker("1", &flags[1]).await];
+        converged(&[&address, &brokers[1].address], 1).await;
+        site.put(&brokers[0]).await;
+        site.get(&brokers[1]).finish().await.expect(0, "");
+        site.until_there_is(|| site.pieces("1").join("1")).await;
+        end(&mut brokers[away], Signal::SIGTERM).await;
+        assert!(
+            brokers[1 - away]
+                .run(&["files", "remove", "in"])
+                .await
+                .stderr
+                .contains("Removed 1 file")
+        );
+        site.until_there_is(|| site.path(&format!("{}/files/removed", 1 - away)).into()).await;
+        end(&mut brokers[1 - away], Signal::SIGKILL).await;
+        for (number, broker) in brokers.iter_mut().enumerate() {
+            start_again(broker, site.path(&number.to_string()).as_ref(), &flags[number]).await;
+        }
+        until_files(&brokers[away], |files| {
+            files["pinned_bytes"] == 0 && files["cached_bytes"] == 0
+        })
+        .await;
+        site.get(&brokers[1]).finish().await.expect(1, "there is no file");
+        site.put(&brokers[0]).await;
+        site.get(&brokers[1]).finish().await.expect(0, "");
+        site.take_exact_copy();
+    }
 }

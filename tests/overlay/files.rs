@@ -82,8 +82,12 @@ async fn a_files_attributes_decide_who_may_put_find_fetch_and_remove_it() {
     assert!(matches!(read(alaska.download(&secret)).await, Err(Error::Refused(_))));
     assert_eq!(read(alaska.download(&open)).await.unwrap(), b"open");
     assert!(matches!(sensor.files("").await, Err(Error::Refused(_))));
-    assert!(alaska.remove_file(&open).await.is_err() && sensor.remove_file(&secret).await.is_err());
-    assert_eq!(sensor.remove_file(&open).await.unwrap().len(), 1);
+    let both = [open, secret.clone()];
+    assert!(
+        alaska.remove_files(&both[..1]).await.is_err() && sensor.remove_files(&both).await.is_err()
+    );
+    assert_eq!(admin.files("").await.unwrap().len(), 2);
+    assert_eq!(sensor.remove_files(&both[..1]).await.unwrap(), None);
     assert_eq!(*admin.files("").await.unwrap(), [secret]);
 }
 

@@ -90,10 +90,13 @@ impl Core {
             }
             (ConnectionRole::Client(record), Extension::File(number, frame)) => {
                 self.refresh_tree();
-                if matches!(*frame, FileFrame::Find(_) | FileFrame::Remove(_)) {
-                    self.delivery_mut().report_out_of_reach(record);
-                }
-                self.files_mut().receive_from_client((from, number), *frame)?;
+                let is_search = matches!(*frame, FileFrame::Find(_) | FileFrame::Remove(..));
+                let absent = if is_search {
+                    self.delivery_mut().out_of_reach(record)
+                } else {
+                    Default::default()
+                };
+                self.files_mut().receive_from_client((from, number), *frame, &absent)?;
             }
             (ConnectionRole::Peer, Extension::File(number, frame)) => {
                 self.refresh_tree();
@@ -622,6 +625,7 @@ impl Core {
         let has_overlay_changed = self.overlay.take_changed();
         self.journal_mut().send_watermark(has_overlay_changed);
         if has_overlay_changed {
+            self.files.overlay_changed();
             self.repeat_claims();
         }
         self.step(|core| core.transport.review_paces(&mut core.context));

@@ -48,6 +48,7 @@ use self::carrying::{Carrying, CarryingMut};
 use self::context::Context;
 pub(crate) use self::delivery::SliceBuilder;
 use self::delivery::{Delivery, DeliveryMut};
+pub(crate) use self::disk::SavedFiles;
 pub(crate) use self::disk::{
     Checkpoint, Extent, Floor, JournalRow, Outcome, Part, Progress, Remembered, Scan, Skipped,
     StoreId, StoreLimits, StoreRow, StoreWrite, Task, Usage,

@@ -8,15 +8,16 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use bytes::Bytes;
-use eddy_protocol::file::{FileEntry, FileId, Hash, Piece, PieceId};
+use eddy_protocol::file::{FileEntry, FileId, Hash, Piece, PieceId, Tombstone};
 use eddy_protocol::{seal, unseal};
 use tracing::error;
 
 use super::Storage;
 use super::folder::sync_folder;
-use crate::core::{FileChange, FileOutcome, FileTask, ReadFailure};
+use crate::core::{FileChange, FileOutcome, FileTask, ReadFailure, SavedFiles};
 
 const MANIFEST_FILE: &str = "manifest";
+const TOMBSTONES_FILE: &str = "removed";
 
 /// A file is written with this extension, and renamed once it is whole and synced.
 const DRAFT_EXTENSION: &str = "new";
@@ -24,7 +25,11 @@ const DRAFT_EXTENSION: &str = "new";
 /// How many pieces are written before they are synced, so that small ones share the wait for the disk.
 const SYNCED_TOGETHER: usize = 4;
 
-type InMemory = BTreeMap<FileId, (FileEntry, BTreeMap<u32, Piece>)>;
+#[derive(Default)]
+pub(super) struct InMemory {
+    files: BTreeMap<FileId, (FileEntry, BTreeMap<u32, Piece>)>,
+    tombstones: Vec<Tombstone>,
+}
 
 pub(super) enum Pieces {
     Memory(Mutex<InMemory>),
@@ -41,6 +46,7 @@ impl Pieces {
             Self::Folder(folder) => folder,
             Self::Memory(files) => {
                 let piece = lock(files)
+                    .files
                     .get(&id.file)
                     .and_then(|(_, pieces)| pieces.get(&id.index).cloned());
                 return piece.ok_or(ReadFailure::Damaged);
@@ -80,23 +86,31 @@ impl Pieces {
         results
     }
 
-    /// Each file, with the pieces of it that are here. A folder that cannot be understood is left as it is.
-    pub fn list(&self) -> io::Result<Vec<(FileEntry, Vec<u32>)>> {
+    /// A folder that cannot be understood is left as it is.
+    pub fn load(&self) -> io::Result<SavedFiles> {
+        let mut saved = SavedFiles::default();
         let folder = match self {
             Self::Folder(folder) if folder.exists() => folder,
-            Self::Folder(_) => return Ok(Vec::new()),
-            Self::Memory(files) => {
-                let list = |(entry, pieces): &(FileEntry, BTreeMap<_, _>)| {
-                    (entry.clone(), pieces.keys().copied().collect())
-                };
-                return Ok(lock(files).values().map(list).collect());
+            Self::Folder(_) => return Ok(saved),
+            Self::Memory(memory) => {
+                let InMemory { files, tombstones } = &*lock(memory);
+                saved.files.extend(
+                    files
+                        .values()
+                        .map(|(entry, pieces)| (entry.clone(), pieces.keys().copied().collect())),
+                );
+                return Ok(SavedFiles { tombstones: tombstones.clone(), ..saved });
             }
         };
-        let mut files = Vec::new();
         for path in folder.read_dir()? {
             let path = path?.path();
             match list_file(&path) {
-                Ok(file) => files.push(file),
+                // If they are damaged, peers have them too.
+                _ if path.ends_with(TOMBSTONES_FILE) => {
+                    saved.tombstones = unseal(&fs::read(path)?).unwrap_or_default()
+                }
+                _ if !path.is_dir() => {}
+                Ok(file) => saved.files.push(file),
                 // A crash has cut its removal short, or came before its manifest.
                 Err(error) if error.kind() == ErrorKind::NotFound => fs::remove_dir_all(path)?,
                 Err(error) => {
@@ -104,7 +118,7 @@ impl Pieces {
                 }
             }
         }
-        Ok(files)
+        Ok(saved)
     }
 }
 
@@ -141,8 +155,9 @@ fn checksum(id: PieceId, piece: &Piece) -> Hash {
     blake3::hash(&seal(&(id, piece.hash()))).into()
 }
 
-fn change_memory(files: &mut InMemory, change: &FileChange) {
+fn change_memory(InMemory { files, tombstones }: &mut InMemory, change: &FileChange) {
     match change {
+        FileChange::Tombstones(all) => tombstones.clone_from(all),
         FileChange::Save(id, entry) => files.entry(*id).or_default().0.clone_from(entry),
         FileChange::Write(id, piece) => {
             _ = files.get_mut(&id.file).map(|file| file.1.insert(id.index, piece.clone()))
@@ -160,7 +175,6 @@ fn begin_change(folder: &Path, change: &FileChange) -> io::Result<Option<Draft>>
     match change {
         FileChange::Save(id, entry) => {
             let own = folder.join(id.to_string());
-            fs::create_dir_all(&own)?;
             // The names of a file's pieces must be on the disk before it counts as pinned.
             let sync_names = || {
                 own.ancestors()
@@ -176,6 +190,9 @@ fn begin_change(folder: &Path, change: &FileChange) -> io::Result<Option<Draft>>
             let sum = checksum(*id, piece);
             let parts = piece.blocks().iter().map(|block| &block[..]).chain([&sum[..]]);
             return Draft::write(piece_path(folder, *id), parts).map(Some);
+        }
+        FileChange::Tombstones(all) => {
+            Draft::write(folder.join(TOMBSTONES_FILE), [&seal(all)[..]])?.finish()?
         }
         FileChange::Delete(id) => unless_gone(fs::remove_file(piece_path(folder, *id)))?,
         FileChange::Remove(id) => {
@@ -195,6 +212,7 @@ struct Draft {
 
 impl Draft {
     fn write<'a>(path: PathBuf, parts: impl IntoIterator<Item = &'a [u8]>) -> io::Result<Self> {
+        path.parent().into_iter().try_for_each(fs::create_dir_all)?;
         let mut draft = Self { file: File::create(path.with_extension(DRAFT_EXTENSION))?, path };
         parts.into_iter().try_for_each(|part| draft.file.write_all(part)).map(|()| draft)
     }
@@ -235,6 +253,6 @@ impl Storage {
         let bytes_of = |(entry, pieces): &(FileEntry, Vec<u32>)| {
             pieces.iter().map(|&index| entry.manifest.bytes_of(index) as u64).sum::<u64>()
         };
-        Ok(self.pieces.list()?.iter().map(bytes_of).sum())
+        Ok(self.pieces.load()?.files.iter().map(bytes_of).sum())
     }
 }

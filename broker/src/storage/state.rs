@@ -86,7 +86,7 @@ impl Storage {
                 stores,
                 checkpoint,
                 remembered,
-                files: self.pieces.list()?,
+                files: self.pieces.load()?,
                 bundles: read_rows(transaction, BUNDLES)?,
             })
         })?;

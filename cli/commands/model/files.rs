@@ -67,8 +67,10 @@ impl FilesArgs {
             rows.push(["links crossed for each, with caches".into(), rounded(multicast)]);
             rows.push(["if each came from its provider".into(), rounded(unicast)]);
         }
-        let (entries, bytes) =
-            (result.pastry_entries.map(rounded).join(" to "), ByteSize(result.pastry_bytes as u64));
+        let (mut entries, bytes) =
+            (result.pastry_entries.map(rounded).to_vec(), ByteSize(result.pastry_bytes as u64));
+        entries.dedup();
+        let entries = entries.join(" to ");
         rows.push([
             "a broker's state, if it ran Pastry".into(),
             format!("{entries} entries, about {bytes}"),

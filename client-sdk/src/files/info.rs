@@ -56,7 +56,7 @@ impl FileInfo {
         &self.entry.manifest.provider
     }
 
-    /// Whether its provider answered. If not, only caches have it, and they may lack some pieces.
+    /// Whether its provider answered that it has it. If not, only caches have it, and they may lack some pieces.
     pub fn is_provided(&self) -> bool {
         self.entry.is_pinned
     }
@@ -101,19 +101,8 @@ pub struct FileList {
 }
 
 impl FileList {
-    pub(super) fn new(Found { entries, lack }: Found, out_of_reach: Vec<String>) -> Self {
-        let absent = match &out_of_reach[..] {
-            [] => None,
-            [one] => Some(format!("broker {one:?} is out of reach")),
-            many => Some(format!(
-                "brokers {} are out of reach",
-                Vec::from_iter(many.iter().map(|one| format!("{one:?}"))).join(", ")
-            )),
-        };
-        Self {
-            files: entries.into_iter().map(FileInfo::new).collect(),
-            incomplete: lack.or(absent),
-        }
+    pub(super) fn new(Found { entries, lack }: Found) -> Self {
+        Self { files: entries.into_iter().map(FileInfo::new).collect(), incomplete: lack }
     }
 
     /// Why some brokers were not asked, if any were not. They may have other files, or later ones of the same name.

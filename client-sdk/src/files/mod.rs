@@ -46,7 +46,7 @@ async fn finished<T>(work: tokio::task::JoinHandle<Result<T>>) -> Result<T> {
 }
 
 impl Client {
-    /// Puts a file at the client's broker, which keeps it until it is [removed](Self::remove_file), and then
+    /// Puts a file at the client's broker, which keeps it until it is [removed](Self::remove_files), and then
     /// publishes an item with its attributes. After a lost connection, only the pieces that the broker lacks are sent.
     ///
     /// ```
@@ -126,28 +126,42 @@ impl Client {
         Download::new(self.handle.clone(), file.clone())
     }
 
-    /// Removes a file from its provider and from every cache within reach. The list has the file if any broker had it.
-    /// If its provider was out of reach, the file [is still there](FileInfo::is_provided).
+    /// Removes files from their providers and from every cache. If some brokers were out of reach, it returns why.
+    /// Those drop the files when they are back.
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
-    /// for older in client.files_named("firmware.bin").await?.iter().skip(1) {
-    ///     client.remove_file(older).await?;
+    /// if let Some((_latest, older)) = client.files_named("firmware.bin").await?.split_first() {
+    ///     client.remove_files(older).await?;
     /// }
     /// # Ok(()) }
     /// ```
     ///
     /// # Errors
     ///
-    /// If the user may not publish an item with the file's attributes, or the client has ended.
-    pub async fn remove_file(&self, file: &FileInfo) -> Result<FileList> {
-        let begin = |machine: &mut Machine| machine.remove_file(&file.entry.manifest);
-        self.finish_search(self.handle.until(Wake::All, begin).await?).await
+    /// If the client has ended. If the user may not publish an item with some file's attributes, none is removed.
+    pub async fn remove_files(&self, files: &[FileInfo]) -> Result<Option<String>> {
+        for file in files {
+            self.handle.with(|machine| machine.check_removal(&file.entry)).map_err(|error| {
+                Error::Forbidden(format!(
+                    "nothing was removed, because of the file with the hash {}: {error}",
+                    file.hash()
+                ))
+            })?;
+        }
+        let mut incomplete = None;
+        for file in files {
+            let removed = self
+                .finish_search(self.handle.with(|machine| machine.remove_file(&file.entry)))
+                .await?;
+            incomplete = incomplete.or(removed.incomplete().map(String::from));
+        }
+        Ok(incomplete)
     }
 
     async fn finish_search(&self, number: u64) -> Result<FileList> {
         let found =
             OpenCall { handle: self.handle.clone(), number }.next(Machine::poll_found).await?;
-        Ok(FileList::new(found, self.out_of_reach()))
+        Ok(FileList::new(found))
     }
 }

@@ -68,10 +68,7 @@ async fn find(caller: &Caller, name: Name) -> Result<(Client, FileList), Failure
 
 async fn remove(caller: Caller, name: Name) -> Result<Response, Failure> {
     let (client, files) = find(&caller, name).await?;
-    let mut incomplete = files.incomplete().map(String::from);
-    for file in files.iter() {
-        let removed = client.remove_file(file).await.map_err(|error| caller.count(error.into()))?;
-        incomplete = incomplete.or(removed.incomplete().map(String::from));
-    }
+    let incomplete =
+        client.remove_files(&files).await.map_err(|error| caller.count(error.into()))?;
     Ok(json(&json!({"removed": files.len(), "incomplete": incomplete})))
 }

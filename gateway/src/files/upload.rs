@@ -67,12 +67,23 @@ impl Spool {
         {
             let (chunk, own) = (chunk.map_err(Failure::bad)?, file.clone());
             size += chunk.len() as u64;
+            check_size(size, settings)?;
             room.merge(take(size.div_ceil(UNIT_BYTES) - room.num_permits() as u64)?);
             let written = tokio::task::spawn_blocking(move || (&*own).write_all(&chunk)).await;
             written.map_err(|error| no_room(&error))?.map_err(|error| no_room(&error))?;
         }
         Ok((file, room))
     }
+}
+
+fn check_size(bytes: u64, settings: &Settings) -> Result<(), Failure> {
+    let too_large = || {
+        Failure::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "the file is larger than the broker's files.size",
+        )
+    };
+    (bytes <= settings.file_bytes()).then_some(()).ok_or_else(too_large)
 }
 
 pub(super) async fn put(
@@ -86,12 +97,7 @@ pub(super) async fn put(
     let pairs = pairs.iter().map(|(key, value)| (key.as_str(), value.as_str()));
     let (attributes, _) = eddy_records::read_pairs(pairs).map_err(Failure::bad)?;
     caller.check_may_publish()?;
-    if body.size_hint().lower() > settings.file_bytes() {
-        return Err(caller.count(Failure::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "the file is larger than the broker's files.size",
-        )));
-    }
+    check_size(body.size_hint().lower(), settings).map_err(|failure| caller.count(failure))?;
     let ((file, _room), client) = (spool.receive(body, settings).await?, caller.client().await?);
     let put = client
         .put_open(&name, file.try_clone().map_err(|error| Error::LocalFile(error.to_string()))?);

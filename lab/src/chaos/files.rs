@@ -37,7 +37,7 @@ impl Generator {
                 Vec::from_iter((0..4).map(|_| self.random.random_range(FAULT_PHASE)));
             for time in during_faults.into_iter().chain([SETTLED + 100, SETTLED + 100]) {
                 let name = self.pick(&NAMES).into();
-                let is_removal = time < SETTLED && self.random.random_bool(0.03);
+                let is_removal = time < SETTLED && self.random.random_bool(0.06);
                 let call = if is_removal { FileCall::Remove(name) } else { FileCall::Get(name) };
                 self.at(time, Step::Client(client, PlannedCall::File(call)));
             }

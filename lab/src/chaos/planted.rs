@@ -51,6 +51,8 @@ pub enum AnyFault {
     HidePieces,
     /// Give a client another file than the one that it names.
     SwapFiles,
+    /// Tell no broker of the files that were removed while it was away.
+    HideRemovals,
 }
 
 impl AnyFault {
@@ -79,13 +81,15 @@ impl AnyFault {
             ) if bundle.answer.is_some() => {
                 return Vec::new();
             }
-            (Self::HidePieces | Self::SwapFiles, AnyFrame::Extension(Extension::File(_, own))) => {
-                match (self, &mut **own) {
-                    (Self::HidePieces, FileFrame::Cached(_)) => return Vec::new(),
-                    (Self::SwapFiles, FileFrame::Find(filter)) => filter.clear(),
-                    _ => {}
-                }
-            }
+            (
+                Self::HidePieces | Self::SwapFiles | Self::HideRemovals,
+                AnyFrame::Extension(Extension::File(_, own)),
+            ) => match (self, &mut **own) {
+                (Self::HidePieces, FileFrame::Cached(_))
+                | (Self::HideRemovals, FileFrame::Tombstones(..)) => return Vec::new(),
+                (Self::SwapFiles, FileFrame::Find(filter)) => filter.clear(),
+                _ => {}
+            },
             (Self::SkipAtHistoryStart, AnyFrame::Extension(Extension::HistoryStart(_, start))) => {
                 start.iter_mut().for_each(|(_, position)| *position = position.plus(SKIPPED));
             }

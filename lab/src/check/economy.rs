@@ -26,7 +26,12 @@ pub(super) fn items_cross_only_the_links_that_they_must(
             let is_wanted = consumers
                 .iter()
                 .any(|&(broker, interest)| broker == Some(to) && item.matches(interest));
-            if !crossed.insert((from.min(to), from.max(to))) || !(goes_on || is_wanted) {
+            // A broker that cannot afford a link's filters sends whatever might match them.
+            let mut filters = tap.link_filters.get(&(to, from)).into_iter().flatten();
+            let is_costly =
+                filters.any(|text| evidence.interests.get(text).is_some_and(|one| one.is_costly));
+            if !crossed.insert((from.min(to), from.max(to))) || !(goes_on || is_wanted || is_costly)
+            {
                 let [from, to] = [from, to].map(|broker| &evidence.brokers[broker].name);
                 findings.add(
                     Kind::Other,

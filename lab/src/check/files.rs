@@ -79,6 +79,32 @@ pub(super) fn provided_files_are_found_and_fetched(
     }
 }
 
+/// A broker that has removed a file, and has not lost its memory since, lets nobody within its reach find it.
+pub(super) fn removed_files_stay_removed(evidence: &Evidence<'_>, findings: &mut Findings) {
+    let transfers = &evidence.record.transfers;
+    for removal in transfers.iter().filter(|one| matches!(one.call, FileCall::Remove(_))) {
+        let Some((removed, remover, FileOutcome::Done)) = removal.ended else { continue };
+        let remembers = evidence.runs.iter().any(|run| {
+            run.broker == remover && run.started <= removal.began && run.ended.is_none()
+        });
+        for later in transfers
+            .iter()
+            .filter(|one| remembers && one.began > removed && one.found == removal.found)
+        {
+            if let Some((ended, broker, _)) = later.ended
+                && evidence.reachability.were_joined([broker, remover], later.began..ended)
+            {
+                let who = &evidence.client_names[later.client];
+                findings.add(
+                    Kind::Other,
+                    who,
+                    format_args!("it found {:?}, which had been removed", later.call.name()),
+                );
+            }
+        }
+    }
+}
+
 /// Only the times of one provider's puts can be compared, since clocks may differ.
 fn is_earlier(put: &FileTransfer, other: &FileTransfer) -> bool {
     let ends = put.ended.as_ref().zip(other.ended.as_ref());

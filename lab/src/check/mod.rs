@@ -53,6 +53,7 @@ const RULES: &[(Point, Rule)] = &[
     (Point::Past, carrying::waiting_requests_are_answered),
     (Point::Past, files::downloads_are_exact_and_calls_end),
     (Point::Past, files::provided_files_are_found_and_fetched),
+    (Point::Past, files::removed_files_stay_removed),
     (Point::Past, stores::stores_converge),
     (Point::Past, stores::stores_keep_to_their_filters_and_limits),
     (Point::Economy, economy::items_cross_only_the_links_that_they_must),

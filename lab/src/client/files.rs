@@ -106,6 +106,7 @@ impl Client {
             call: call.clone(),
             began,
             bytes: 0,
+            found: None,
             ended: None,
             abandoned: None,
         });
@@ -158,19 +159,17 @@ impl Client {
                 Stage::Finding => {
                     let found = ready!(self.machine.poll_found(open.number))?;
                     let Some(latest) = found.entries.first() else {
-                        let is_certain =
-                            found.lack.is_none() && self.machine.out_of_reach().is_empty();
+                        let is_certain = found.lack.is_none();
                         return Poll::Ready(Ok(FileOutcome::NotFound { is_certain }));
                     };
                     self.machine.close_file_call(open.number);
+                    transfers[open.index].found = Some((latest.manifest.id(), latest.put_at));
                     let call = &transfers[open.index].call;
                     let is_candidate = |&put: &usize| {
                         transfers[put].content().is_some_and(|one| one.name == call.name())
                     };
                     (open.number, open.stage) = match call {
-                        FileCall::Remove(_) => {
-                            (ready!(self.machine.remove_file(&latest.manifest))?, Stage::Removing)
-                        }
+                        FileCall::Remove(_) => (self.machine.remove_file(latest), Stage::Removing),
                         _ => (
                             self.machine.download(latest, 1..latest.manifest.pieces(), Vec::new()),
                             Stage::Downloading((0..transfers.len()).filter(is_candidate).collect()),

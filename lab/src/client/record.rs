@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_client::{Filter, Gap, ItemId, Source};
+use eddy_protocol::file::FileId;
 use eddy_protocol::frame::{Incomplete, SortKey};
 use eddy_protocol::{RequestId, Timestamp};
 use foldhash::HashMap;
@@ -100,6 +101,8 @@ pub(crate) struct FileTransfer {
     pub began: Duration,
     /// How many of the file's bytes have been stored, or fetched.
     pub bytes: u64,
+    /// The file that its search found, and when that had been put.
+    pub found: Option<(FileId, Timestamp)>,
     /// When it ended, at which broker, and how.
     pub ended: Option<(Duration, usize, FileOutcome)>,
     /// When its client went away without waiting for the end.

@@ -129,3 +129,15 @@ fn live_items_that_would_fill_a_link_leave_a_download_its_share() {
     let summary = beside_live_items(2, "20ms", 1000);
     assert!(summary.measures[&DownloadTime] < Some(4.0 * 3.0), "{summary:#?}");
 }
+
+#[test]
+fn a_small_file_does_not_wait_for_a_large_one_on_a_thin_link() {
+    let summary = replay(
+        "topology line 3\nlinks rate 200kbit\nlinks delay 150ms\n0s p attach b0\n0s c attach b2\n0s p put large size 4MB
+        0s p put small size 1kB\n5s c get large\nwarmup 40s\n40s c get small\n41s end",
+    );
+    assert!(
+        summary.failed_downloads == 0 && summary.measures[&DownloadTime] < Some(5.0),
+        "{summary:#?}"
+    );
+}

@@ -4,8 +4,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::BrokerId;
-use crate::file::{FileEntry, FileId, FileManifest, PieceId, PiecePart};
+use crate::file::{FileEntry, FileId, FileManifest, PieceId, PiecePart, Tombstone};
+use crate::{BrokerId, Timestamp};
 
 /// Each comes with a number. A client's is for one call: a put, a download or a search. Between brokers, a search
 /// has a random one, and all else has zero.
@@ -34,12 +34,12 @@ pub enum FileFrame {
     Pinned(FileEntry),
     /// Asks for the files whose attributes match a filter.
     Find(String),
-    /// Has every broker drop a file. It is answered as a `Find` is, with what was dropped.
-    Remove(FileManifest),
+    /// Has every broker drop a file, and says when that was asked. It is answered as a `Find` is, with what was dropped.
+    Remove(FileEntry, Timestamp),
     /// Some of the files that were asked for.
     Found(Vec<FileEntry>),
-    /// Ends those, with the reason if some may be missing.
-    End(Option<String>),
+    /// Ends those, with the reason if some may be missing, and the wrapping sum of the ids of the brokers that answered.
+    End(Option<String>, u64),
     /// To a client: its call has failed.
     Refused(String),
     /// From a client: its call is over.
@@ -48,6 +48,10 @@ pub enum FileFrame {
     Cached(Cached),
     /// Flooded: a broker, a revision that rises with each change, and its zone.
     Zone(BrokerId, u64, String),
+    /// To a new peer: a digest of the sender's tombstones, if it has any.
+    TombstoneDigest(u128),
+    /// Tombstones that the receiver may lack, and whether it is to reply with its own.
+    Tombstones(Vec<Tombstone>, bool),
 }
 
 /// A request for a piece. From a client, only `piece` and `after` count.
@@ -91,10 +95,10 @@ impl FileFrame {
             + match self {
                 Self::Found(entries) => entries.iter().map(|one| of_manifest(&one.manifest)).sum(),
                 Self::Needs(manifest, pieces) => of_manifest(manifest) + size_of_val(&pieces[..]),
-                Self::Pinned(FileEntry { manifest, .. }) | Self::Remove(manifest) => {
-                    of_manifest(manifest)
-                }
+                Self::Pinned(FileEntry { manifest, .. })
+                | Self::Remove(FileEntry { manifest, .. }, _) => of_manifest(manifest),
                 Self::Cached(cached) => cached.anywhere.len() + cached.in_zone.len(),
+                Self::Tombstones(tombstones, _) => size_of_val(&tombstones[..]),
                 Self::Find(text) | Self::Refused(text) => text.len(),
                 _ => 0,
             }

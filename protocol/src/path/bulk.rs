@@ -17,7 +17,7 @@ const TARGET_QUEUE: Duration = Duration::from_millis(4);
 /// So many bytes may always be queued. Otherwise other programs' queues, or jitter, would stop a download.
 const LEAST_QUEUED_BYTES: f64 = 32_768.0;
 
-/// A path that has become longer looks like a queue that keeps the window near that size. Its delay is then measured
+/// A path that has become longer looks like a queue that keeps the window near `LEAST_QUEUED_BYTES`. Its delay is then measured
 /// anew, but no more often than this, since a thin link looks the same.
 const REMEASURES_AFTER: Duration = Duration::from_secs(10);
 
@@ -54,7 +54,8 @@ impl BulkWindow {
         if self.applies { self.bytes as usize } else { usize::MAX }
     }
 
-    /// If frames that are not bulk are left waiting, the queue is theirs, and bulk frames must have their share of it.
+    /// This window stops applying when other frames are left waiting. The queue is then theirs, and would shut bulk
+    /// frames out altogether.
     #[inline]
     pub fn note_sent(&mut self, urgency: Urgency, has_backlog: bool, now: Moment) {
         match urgency {
@@ -81,6 +82,8 @@ impl BulkWindow {
         let [queued, allowed] =
             [queue, target].map(|time| in_flight * time.div_duration_f64(round_trip));
         let room = allowed.max(LEAST_QUEUED_BYTES) - queued;
+        // The window shrinks by what is queued in excess, doubles while the queue is far below its target, and otherwise
+        // grows by the room that is left.
         let goal = match room {
             ..0.0 => self.bytes.min(in_flight + room),
             _ if queue < target / 2 => self.bytes.max(in_flight + room.max(in_flight)),
@@ -105,9 +108,9 @@ mod tests {
     use super::*;
     use crate::Path;
 
-    /// Sends bulk frames after one live item, over a link with a rate in bytes a second and a delay each way,
-    /// which it has only after its first measurement. Returns the share of
-    /// the rate that they get in the last of ten seconds, and the longest queue in it.
+    /// Sends bulk frames after one live item, over a link with a rate in bytes a second and a delay each way.
+    /// The first measurement meets no delay, as if the route had changed since. Returns the share of the
+    /// rate that they get in the last of ten seconds, and the longest queue in it.
     fn share_and_queue(rate: f64, delay: Duration) -> (f64, Duration) {
         let (start, at) = (Moment(0), |seconds| Moment(0) + Duration::from_secs(seconds));
         let (mut sender, mut receiver, mut free_at) = (Path::new(start), Path::new(start), start);

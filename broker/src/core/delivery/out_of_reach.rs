@@ -10,9 +10,20 @@ use super::DeliveryMut;
 impl DeliveryMut<'_> {
     /// Sends a session's client the names of those brokers, if it has not had the same list.
     pub fn report_out_of_reach(&mut self, record: RecordId) {
+        let Some(connection) = self.delivery.connection_of(record) else { return };
+        let names = self.out_of_reach(record);
+        if let Some(session) =
+            self.delivery.sessions.get_mut(record).filter(|one| one.out_of_reach != names)
+        {
+            self.transport.send(connection, Extension::OutOfReach(names.iter().cloned().collect()));
+            session.out_of_reach = names;
+        }
+    }
+
+    /// The names of the brokers that are out of reach, as far as that concerns a session.
+    pub fn out_of_reach(&self, record: RecordId) -> BTreeSet<String> {
         let (origins, tree) = (self.journal.origins(), self.overlay.tree());
-        let Some(session) = self.delivery.sessions.get_mut(record) else { return };
-        let Some(connection) = session.connection else { return };
+        let Some(session) = self.delivery.sessions.get(record) else { return BTreeSet::new() };
         let has_stopped = |id: BrokerId| origins.get(id).is_some_and(|one| one.has_stopped());
         let absent = self.holders.absent().map(|(identity, _)| identity);
         let mut names: BTreeSet<_> =
@@ -25,9 +36,6 @@ impl DeliveryMut<'_> {
         });
         names.extend(awaited.map(|(id, _)| self.holders.name_of(origins, id)));
         names.extend(self.overlay.peers_never_reached().map(String::from));
-        if names != session.out_of_reach {
-            self.transport.send(connection, Extension::OutOfReach(names.iter().cloned().collect()));
-            session.out_of_reach = names;
-        }
+        names
     }
 }

@@ -25,7 +25,7 @@ impl DeliveryMut<'_> {
             BTreeSet::from_iter(self.delivery.sessions.matching(|one| one.connection.is_none()));
         let frozen = self.delivery.sessions.matching(Session::is_frozen);
 
-        let mut rows: Vec<_> = buffered.into_iter().filter_map(|(_, row)| row).collect();
+        let mut rows = cut_alike(buffered.into_iter().filter_map(|(_, row)| row).collect());
         rows.sort_by_key(|row| (row.header.origin, row.header.upto));
         rows.chunk_by_mut(|a, b| a.header.origin == b.header.origin).for_each(keep_times_in_order);
         rows.sort_by_key(|row| row.seen);
@@ -129,6 +129,26 @@ impl DeliveryMut<'_> {
             session.backlog.push(header.origin, Segment { after, upto, seen, content });
         }
     }
+}
+
+/// Cuts each row wherever another ends within it. Two sessions may have had one batch in parts that end at different
+/// places, and one session's part must not pass for all that the other is owed up to there.
+fn cut_alike(rows: Vec<BufferedRow>) -> Vec<BufferedRow> {
+    let ends = BTreeMap::from_iter(
+        rows.iter().map(|row| ((row.header.origin, row.header.upto), row.header)),
+    );
+    let mut parts = Vec::new();
+    for BufferedRow { header: whole, hops, seen, items } in rows {
+        let mut after = whole.start_of(&items);
+        for (_, &header) in ends.range((whole.origin, after)..=(whole.origin, whole.upto)) {
+            let is_within = |position| after < position && position <= header.upto;
+            let items =
+                items.select(&items.selection(|item| is_within(whole.position(item.id.sequence))));
+            parts.extend((!items.is_empty()).then_some(BufferedRow { header, hops, seen, items }));
+            after = header.upto;
+        }
+    }
+    parts
 }
 
 /// Makes the times of one origin's rows rise with their positions, and agree within a batch.

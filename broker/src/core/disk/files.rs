@@ -2,7 +2,15 @@
 //!
 //! These types are plumbing between Eddy's own crates, and may change in any release.
 
-use eddy_protocol::file::{FileEntry, FileId, Piece, PieceId};
+use eddy_protocol::file::{FileEntry, FileId, Piece, PieceId, Tombstone};
+
+/// What a broker's earlier run has left.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct SavedFiles {
+    /// Each with the pieces of it that are here.
+    pub files: Vec<(FileEntry, Vec<u32>)>,
+    pub tombstones: Vec<Tombstone>,
+}
 
 /// Work on the space for pieces.
 #[doc(hidden)]
@@ -21,6 +29,8 @@ pub enum FileChange {
     Write(PieceId, Piece),
     Delete(PieceId),
     Remove(FileId),
+    /// Replaces all that were saved before.
+    Tombstones(Vec<Tombstone>),
 }
 
 /// What has come of a [`FileTask`].

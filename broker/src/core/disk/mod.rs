@@ -8,13 +8,13 @@ mod store;
 use std::ops::Range;
 use std::time::Duration;
 
-use eddy_protocol::file::FileEntry;
 use eddy_protocol::frame::{Absence, Bundle, Forget, Identity, Notice, Statement};
 use eddy_protocol::{
     Batch, BatchHeader, BrokerId, Generation, Position, SessionId, SubscriptionId, Timestamp,
 };
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::files::SavedFiles;
 pub use self::files::{FileChange, FileOutcome, FileTask, ReadFailure};
 pub use self::search::{Found, Search};
 pub(crate) use self::search::{Outcome, Progress, Scan, Task};
@@ -154,7 +154,7 @@ pub struct Recovered {
     pub(crate) checkpoint: Checkpoint,
     pub(crate) remembered: Remembered,
     /// Each file, with the pieces of it that are here.
-    pub(crate) files: Vec<(FileEntry, Vec<u32>)>,
+    pub(crate) files: SavedFiles,
     pub(crate) bundles: Vec<(u64, Option<BundleRow>)>,
 }
 

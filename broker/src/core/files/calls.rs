@@ -3,6 +3,8 @@
 //! A file's attributes decide: whoever may publish such an item may put and remove the file, and whoever may
 //! receive one may list and fetch it. A client asks for pieces only of a file that it has opened.
 
+use std::collections::BTreeSet;
+
 use eddy_filter::Filter;
 use eddy_protocol::Refusal;
 use eddy_protocol::file::{FileEntry, FileId, FileManifest};
@@ -17,6 +19,8 @@ use crate::settings::User;
 const MOST_CALLS: usize = 64;
 const MOST_WANTED: usize = 64;
 
+const REMOVED: &str = "the file has been removed";
+
 pub enum Call {
     Download(FileId),
     Upload(Box<Upload>),
@@ -24,7 +28,13 @@ pub enum Call {
 }
 
 impl FilesMut<'_> {
-    pub fn receive_from_client(&mut self, from: Caller, frame: FileFrame) -> Outcome {
+    /// A search needs `absent`, the names of the brokers that are out of reach.
+    pub fn receive_from_client(
+        &mut self,
+        from: Caller,
+        frame: FileFrame,
+        absent: &BTreeSet<String>,
+    ) -> Outcome {
         let begun = match (frame, self.files.calls.get(&from)) {
             (FileFrame::Want(want), Some(&Call::Download(file))) if want.piece.file == file => {
                 return self.want(from, want);
@@ -49,13 +59,16 @@ impl FilesMut<'_> {
             (FileFrame::Put(manifest), None) => self.begin_upload(from, manifest),
             (FileFrame::Find(text), None) => {
                 let permitted = self.transport.permitted_filter(self.context, from.0, &text);
-                permitted
-                    .map(|filter| self.begin_search(from, FileFrame::Find(filter.text().into())))
+                permitted.map(|filter| {
+                    self.begin_search(from, FileFrame::Find(filter.text().into()), absent)
+                })
             }
-            (FileFrame::Remove(manifest), None) => {
+            (FileFrame::Remove(entry, _), None) => {
                 let permitted =
-                    self.check(from, &manifest, |user| &user.publish, "remove that file");
-                permitted.map(|()| self.begin_search(from, FileFrame::Remove(manifest)))
+                    self.check(from, &entry.manifest, |user| &user.publish, "remove that file");
+                permitted.map(|()| {
+                    self.begin_search(from, FileFrame::Remove(entry, self.context.now.wall), absent)
+                })
             }
             _ => return Err(violation("that frame does not belong to this call about a file")),
         };
@@ -87,6 +100,9 @@ impl FilesMut<'_> {
     fn open(&mut self, from: Caller, entry: FileEntry) -> Result<(), String> {
         self.check(from, &entry.manifest, |user| &user.receive, "receive that file")?;
         let id = entry.manifest.id();
+        if self.files.tombstones.removed_up_to(id) >= Some(entry.put_at) {
+            return Err(REMOVED.into());
+        }
         self.files.space.open(entry)?.downloads += 1;
         self.files.calls.insert(from, Call::Download(id));
         Ok(())
@@ -136,7 +152,7 @@ impl FilesMut<'_> {
         for caller in Vec::from_iter(
             self.files.calls.iter().filter(|(_, call)| uses_it(call)).map(|(&one, _)| one),
         ) {
-            self.fail_call(caller, "the file has been removed".into());
+            self.fail_call(caller, REMOVED.into());
         }
         self.files.space.remove(file);
         self.drop_spare_pieces(file);

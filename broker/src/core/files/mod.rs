@@ -2,6 +2,7 @@
 //!
 //! - `space` accounts for the pieces that are here, and `replacement` is the hook that says which go first.
 //! - `calls` checks what clients ask, `uploads` takes their puts, and `search` finds and removes files.
+//!   `tombstones` tells brokers that were away of removals.
 //! - `zones` and `trees` work out each piece's rendezvous tree, and which pieces are cached below this broker.
 //! - `transfers` fetches each wanted piece once, and `sending` passes it to all who wait for it.
 
@@ -10,6 +11,7 @@ mod replacement;
 mod search;
 mod sending;
 mod space;
+mod tombstones;
 mod transfers;
 mod trees;
 mod uploads;
@@ -17,7 +19,6 @@ mod zones;
 
 use std::collections::BTreeMap;
 
-use eddy_protocol::file::FileEntry;
 use eddy_protocol::frame::{Extension, FileFrame};
 use eddy_protocol::status::FileDetails;
 
@@ -25,12 +26,13 @@ use self::calls::Call;
 use self::search::Search;
 use self::sending::Sending;
 use self::space::Space;
+use self::tombstones::Tombstones;
 use self::transfers::Transfers;
 use self::trees::Trees;
 use self::zones::Zones;
 use super::actions::AnyAction;
 use super::context::Context;
-use super::disk::{FileChange, FileOutcome, FileTask};
+use super::disk::{FileChange, FileOutcome, FileTask, SavedFiles};
 use super::ids::ConnectionId;
 use super::overlay::Overlay;
 use super::transport::{Outcome, Transport, violation};
@@ -42,6 +44,7 @@ pub struct Files {
     space: Space,
     zones: Zones,
     trees: Trees,
+    tombstones: Tombstones,
     transfers: Transfers,
     sending: Sending,
     calls: BTreeMap<Caller, Call>,
@@ -60,13 +63,14 @@ pub struct FilesMut<'a> {
 
 impl Files {
     pub fn new(context: &Context) -> Self {
-        let (trees, transfers, sending, calls, searches, tally) = Default::default();
+        let (trees, tombstones, transfers, sending, calls, searches, tally) = Default::default();
         let (space, zones) = (Space::new(&context.settings), Zones::new(context));
-        Self { space, zones, trees, transfers, sending, calls, searches, tally }
+        Self { space, zones, trees, tombstones, transfers, sending, calls, searches, tally }
     }
 
-    pub fn restore(&mut self, files: Vec<(FileEntry, Vec<u32>)>) {
-        files.into_iter().for_each(|(entry, pieces)| self.space.restore(entry, pieces));
+    pub fn restore(&mut self, saved: SavedFiles) {
+        saved.tombstones.into_iter().for_each(|one| _ = self.tombstones.add(one));
+        self.space.restore(saved.files);
     }
 
     /// The overlay has changed, and so may every tree have.
@@ -96,6 +100,12 @@ impl FilesMut<'_> {
         self.context.storage_actions.push_back(AnyAction::Files(task));
     }
 
+    /// Tells a new peer of the zones and the removals.
+    pub fn greet(&mut self, link: ConnectionId) {
+        self.send_zones(link);
+        self.offer_tombstones(link);
+    }
+
     pub fn receive_from_peer(&mut self, from: Caller, frame: FileFrame) -> Outcome {
         match frame {
             FileFrame::Want(want) => self.receive_want(from, want)?,
@@ -105,12 +115,16 @@ impl FilesMut<'_> {
             FileFrame::Part(piece, part) => self.receive_part(from.0, piece, part),
             FileFrame::Missing(piece) => self.try_elsewhere(from.0, piece, false),
             FileFrame::Busy(piece) => self.try_elsewhere(from.0, piece, true),
-            FileFrame::Find(_) | FileFrame::Remove(_) => self.continue_search(from, frame)?,
+            FileFrame::Find(_) | FileFrame::Remove(..) => self.continue_search(from, frame)?,
             FileFrame::Found(entries) => self.receive_found(from, entries),
-            FileFrame::End(lack) => self.end_branch(from, lack),
+            FileFrame::End(lack, answered) => self.end_branch(from, lack, answered),
             FileFrame::Cached(cached) => self.files.trees.receive(from.0, cached),
             FileFrame::Zone(broker, revision, zone) => {
                 self.receive_zone(from.0, broker, revision, zone)?
+            }
+            FileFrame::TombstoneDigest(digest) => self.compare_tombstones(from.0, digest),
+            FileFrame::Tombstones(tombstones, wants_reply) => {
+                self.receive_tombstones(from.0, tombstones, wants_reply)
             }
             _ => return Err(violation("that frame about a file does not belong on a link")),
         }
@@ -119,7 +133,10 @@ impl FilesMut<'_> {
 
     pub fn finish_task(&mut self, outcome: FileOutcome) {
         match outcome {
-            FileOutcome::Read(id, piece) => self.finish_read(id, piece),
+            FileOutcome::Read(id, piece) => {
+                self.finish_read(id, piece);
+                self.continue_checks(id);
+            }
             FileOutcome::Changed(changes) => {
                 self.files.space.finish_changes(&changes);
                 for (change, result) in changes {
@@ -156,10 +173,11 @@ impl FilesMut<'_> {
 
     /// Runs at each tick.
     pub fn review(&mut self) {
-        self.files.zones.forget_absent(self.context, self.overlay);
+        self.files.zones.forget_absent(self.overlay);
         self.files.space.delete_left(self.context.now.moment);
         let has_tree_changed = self.update_trees();
         self.review_transfers(has_tree_changed);
+        self.restore_lost_pieces();
         self.time_searches_out();
     }
 }

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use eddy_protocol::file::{FileEntry, FileId};
+use eddy_protocol::file::{FileEntry, FileId, Tombstone};
 use eddy_protocol::frame::{Capabilities, Extension, FileFrame};
 use eddy_protocol::{Moment, Timestamp};
 use rand::RngExt;
@@ -30,6 +30,10 @@ pub struct Search {
     /// Why files may be missing.
     lack: Option<String>,
     last_progress: Moment,
+    /// The wrapping sum of the ids of the brokers that have answered. At the client's broker, also the sum that it
+    /// should come to. They differ if brokers disagreed about the tree.
+    answered: u64,
+    expected: Option<u64>,
 }
 
 impl Search {
@@ -54,31 +58,50 @@ impl Search {
 
 impl FilesMut<'_> {
     /// A client's `Find` or `Remove`, which its rights allow.
-    pub(super) fn begin_search(&mut self, client: Caller, question: FileFrame) {
+    pub(super) fn begin_search(
+        &mut self,
+        client: Caller,
+        question: FileFrame,
+        absent: &BTreeSet<String>,
+    ) {
         self.files.calls.insert(client, Call::Search);
-        let number = self.context.random.random();
-        if let Err(reason) = self.search(client, number, question) {
+        let names = Vec::from_iter(absent.iter().map(|name| format!("{name:?}")));
+        let lack = match &names[..] {
+            [] => None,
+            [one] => Some(format!("broker {one} is out of reach")),
+            many => Some(format!("brokers {} are out of reach", many.join(", "))),
+        };
+        let expected =
+            Some(self.overlay.tree().members().fold(0, |sum, broker| broker.0.wrapping_add(sum)));
+        let (number, search) =
+            (self.context.random.random(), Search { lack, expected, ..self.new_search(client) });
+        if let Err(reason) = self.search(search, number, question) {
             self.fail_call(client, reason.message);
         }
     }
 
     pub(super) fn continue_search(&mut self, peer: Caller, question: FileFrame) -> Outcome {
-        self.search(peer, peer.1, question)
+        self.search(self.new_search(peer), peer.1, question)
     }
 
-    fn search(&mut self, asker: Caller, number: u64, question: FileFrame) -> Outcome {
+    fn new_search(&self, asker: Caller) -> Search {
+        let (branches, found, lack, expected) = Default::default();
+        let (last_progress, answered) = (self.context.now.moment, self.context.id.0);
+        Search { asker, branches, found, lack, last_progress, answered, expected }
+    }
+
+    fn search(&mut self, mut search: Search, number: u64, question: FileFrame) -> Outcome {
+        let asker = search.asker;
         if self.files.searches.contains_key(&number) || self.files.searches.len() >= MOST_SEARCHES {
             self.send(
                 asker,
-                FileFrame::End(Some(
-                    "a broker was too busy, or the overlay changed; ask again".into(),
-                )),
+                FileFrame::End(
+                    Some("a broker was too busy, or the overlay changed; ask again".into()),
+                    0,
+                ),
             );
             return Ok(());
         }
-        let (branches, found, lack) = Default::default();
-        let mut search =
-            Search { asker, branches, found, lack, last_progress: self.context.now.moment };
         match &question {
             FileFrame::Find(text) => {
                 let (filter, entries) = (parse_peer_filter(text)?, self.files.space.iter());
@@ -90,8 +113,11 @@ impl FilesMut<'_> {
                 });
                 search.add(listed.map(|(id, record)| (id, record.entry.clone())));
             }
-            FileFrame::Remove(manifest) => {
-                search.add(self.remove_file(manifest.id()).map(|entry| (manifest.id(), entry)))
+            &FileFrame::Remove(FileEntry { ref manifest, put_at, .. }, removed_at) => {
+                let file = manifest.id();
+                let dropped =
+                    self.apply_tombstones(asker.0, vec![Tombstone { file, put_at, removed_at }]);
+                search.add(dropped.into_iter().map(|entry| (file, entry)));
             }
             _ => {}
         }
@@ -122,11 +148,17 @@ impl FilesMut<'_> {
         }
     }
 
-    pub(super) fn end_branch(&mut self, (link, number): Caller, lack: Option<String>) {
+    pub(super) fn end_branch(
+        &mut self,
+        (link, number): Caller,
+        lack: Option<String>,
+        answered: u64,
+    ) {
         if let Some(search) = self.files.searches.get_mut(&number)
             && search.branches.remove(&link)
         {
             search.lack = search.lack.take().or(lack);
+            search.answered = search.answered.wrapping_add(answered);
             self.answer_if_done(number);
         }
     }
@@ -136,6 +168,7 @@ impl FilesMut<'_> {
             self.end_branch(
                 (link, number),
                 Some("a link went down before its brokers had answered".into()),
+                0,
             );
         }
     }
@@ -150,6 +183,7 @@ impl FilesMut<'_> {
             self.end_branch(
                 branch,
                 Some("some brokers did not answer within request.timeout".into()),
+                0,
             );
         }
     }
@@ -158,21 +192,16 @@ impl FilesMut<'_> {
         if !self.files.searches.get(&number).is_some_and(|search| search.branches.is_empty()) {
             return;
         }
-        let Some(Search { asker: (to, call), found, lack, .. }) =
+        let Some(Search { asker: (to, call), found, lack, answered, expected, .. }) =
             self.files.searches.remove(&number)
         else {
             return;
         };
-        let mut found = Vec::from_iter(found.into_values());
-        // A file whose provider has answered without it was removed while some cache was away.
-        if self.files.calls.contains_key(&(to, call)) && lack.is_none() {
-            found.retain(|one| {
-                one.is_pinned
-                    || self.overlay.reachable().all(|state| state.name != one.manifest.provider)
-            });
-        }
+        let found = Vec::from_iter(found.into_values());
+        let has_changed = expected.is_some_and(|expected| expected != answered);
+        let lack = lack.or(has_changed.then(|| "the overlay changed meanwhile; ask again".into()));
         let frames = found.chunks(FOUND_PER_FRAME).map(|some| FileFrame::Found(some.into()));
-        for frame in frames.chain([FileFrame::End(lack)]) {
+        for frame in frames.chain([FileFrame::End(lack, answered)]) {
             self.transport.send_in(Lane::Answers, to, Extension::File(call, Box::new(frame)));
         }
     }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use eddy_protocol::Moment;
-use eddy_protocol::file::{FileEntry, FileId, Piece, PieceId};
+use eddy_protocol::file::{FileEntry, FileId, FileManifest, Piece, PieceId, Tombstone};
 use eddy_protocol::status::FileDetails;
 use tracing::warn;
 
@@ -21,7 +21,7 @@ pub const MOST_FILES: usize = 16 << 10;
 /// Long enough for a cache update to climb a tree, and a request to come down it.
 const LEAVING_TAKES: Duration = Duration::from_secs(1);
 
-/// Pieces start to leave when less than this share of the room for caching is free, or less than the limit.
+/// One part in `FREE_SHARE` of the room for caching is kept free, but no more than `MOST_FREE_BYTES`.
 const FREE_SHARE: u64 = 16;
 const MOST_FREE_BYTES: u64 = 64 << 20;
 
@@ -54,6 +54,13 @@ impl Record {
         self.pieces.get(&index).is_some_and(|&(state, _)| state != State::Unwritten)
     }
 
+    /// The pieces that are lost, if it is pinned.
+    pub fn lost(&self) -> impl Iterator<Item = u32> {
+        let pieces = self.entry.manifest.pieces();
+        let is_short = self.entry.is_pinned && self.pieces.len() < pieces as usize;
+        (0..if is_short { pieces } else { 0 }).filter(|index| !self.pieces.contains_key(index))
+    }
+
     /// The pieces that other brokers may be sent here for.
     pub fn offered(&self) -> impl Iterator<Item = u32> {
         self.pieces.iter().filter(|(_, (state, _))| *state == State::Held).map(|(&index, _)| index)
@@ -81,18 +88,41 @@ impl Space {
         Self { records, most_bytes, policy, clock, leaving, changes, is_changing, changed }
     }
 
-    pub fn restore(&mut self, entry: FileEntry, pieces: Vec<u32>) {
-        let (id, bytes) = (
-            entry.manifest.id(),
-            pieces.iter().map(|&one| entry.manifest.bytes_of(one) as u64).sum(),
-        );
-        let pieces =
-            pieces.into_iter().map(|index| (index, (State::Held, Uses::default()))).collect();
-        self.records.insert(
-            id,
-            Record { entry, uploads: 0, downloads: 0, pieces, bytes, last_use: 0, is_saved: true },
-        );
-        self.changed.insert(id);
+    pub fn restore(&mut self, files: Vec<(FileEntry, Vec<u32>)>) {
+        for (entry, pieces) in files {
+            let (id, bytes) = (
+                entry.manifest.id(),
+                pieces.iter().map(|&one| entry.manifest.bytes_of(one) as u64).sum(),
+            );
+            let pieces =
+                pieces.into_iter().map(|index| (index, (State::Held, Uses::default()))).collect();
+            let record = Record {
+                entry,
+                uploads: 0,
+                downloads: 0,
+                pieces,
+                bytes,
+                last_use: 0,
+                is_saved: true,
+            };
+            if let pieces @ 1.. = record.lost().count() {
+                let file = record.entry.manifest.text(FileManifest::NAME);
+                warn!(
+                    file,
+                    pieces,
+                    "pieces of a file are gone from the disk; unless a cache has them, put it again"
+                );
+            }
+            self.records.insert(id, record);
+            self.changed.insert(id);
+        }
+        if self.pinned_bytes() > self.most_bytes {
+            warn!(
+                bytes = self.pinned_bytes(),
+                "the files that were put here exceed files.size, so no more fit"
+            );
+        }
+        self.make_room(0);
     }
 
     pub fn get(&self, id: FileId) -> Option<&Record> {
@@ -107,7 +137,8 @@ impl Space {
         self.get(id.file).is_some_and(|record| record.has(id.index))
     }
 
-    /// A file's record, which is made if there is none. It must be given a use, and [released](Self::release).
+    /// A file's record, which is made if there is none. The caller must count an upload or a download in it, and
+    /// later [release](Self::release) that.
     pub fn open(&mut self, entry: FileEntry) -> Result<&mut Record, String> {
         let id = entry.manifest.id();
         if self.records.len() >= MOST_FILES && !self.records.contains_key(&id) {
@@ -117,7 +148,8 @@ impl Space {
                 .ok_or(format!("it has {MOST_FILES} files already"))?;
             self.remove(oldest);
         }
-        let (entry, pieces) = (FileEntry { is_pinned: false, ..entry }, BTreeMap::new());
+        let (put_at, entry, pieces) =
+            (entry.put_at, FileEntry { is_pinned: false, ..entry }, BTreeMap::new());
         let new = Record {
             entry,
             uploads: 0,
@@ -127,10 +159,14 @@ impl Space {
             last_use: self.clock,
             is_saved: false,
         };
-        Ok(self.records.entry(id).or_insert(new))
+        let record = self.records.entry(id).or_insert(new);
+        if !record.entry.is_pinned {
+            record.entry.put_at = record.entry.put_at.max(put_at);
+        }
+        Ok(record)
     }
 
-    /// Takes a use off a record, and drops the record if nothing is left of it.
+    /// Takes an upload or a download off a record, and drops the record if nothing is left of it.
     pub fn release(&mut self, id: FileId, take_off: impl FnOnce(&mut Record)) {
         let Some(record) = self.records.get_mut(&id) else { return };
         take_off(record);
@@ -176,6 +212,11 @@ impl Space {
     /// Has the disk note that a file is pinned. The record says so once that is done.
     pub fn pin(&mut self, id: FileId, entry: FileEntry) {
         self.changes.push(FileChange::Save(id, entry));
+    }
+
+    pub fn save_tombstones(&mut self, all: Vec<Tombstone>) {
+        self.changes.retain(|change| !matches!(change, FileChange::Tombstones(_)));
+        self.changes.push(FileChange::Tombstones(all));
     }
 
     /// Writes a piece, if its file has a record and it fits. Returns whether it will be written.
@@ -257,9 +298,8 @@ impl Space {
 
     /// Deletes cached pieces at once until so many more bytes fit, and says whether they can.
     fn make_room(&mut self, bytes: u64) -> bool {
-        let Some(room) = self.most_bytes.checked_sub(self.pinned_bytes() + bytes) else {
-            return false;
-        };
+        let room = self.most_bytes.saturating_sub(self.pinned_bytes());
+        let Some(room) = room.checked_sub(bytes) else { return false };
         while self.cached_bytes() > room
             && let Some((_, id)) = self.leaving.pop_front()
         {
@@ -354,9 +394,8 @@ impl Space {
 
     pub fn describe(&self, details: &mut FileDetails) {
         let provided = || self.records.values().filter(|record| record.entry.is_pinned);
-        let lacking =
-            provided().map(|one| u64::from(one.entry.manifest.pieces()) - one.pieces.len() as u64);
-        (details.provided, details.lacking_pieces) = (provided().count(), lacking.sum());
+        let lacking = provided().flat_map(Record::lost).count() as u64;
+        (details.provided, details.lacking_pieces) = (provided().count(), lacking);
         (details.pinned_bytes, details.cached_bytes) = (self.pinned_bytes(), self.cached_bytes());
         details.max_bytes = self.most_bytes;
     }

@@ -8,8 +8,11 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use eddy_protocol::Moment;
-use eddy_protocol::file::{LARGEST_PIECE_BYTES, Piece, PieceCursor, PieceId, PiecePart};
+use eddy_protocol::file::{
+    FileId, FileManifest, LARGEST_PIECE_BYTES, Piece, PieceCursor, PieceId, PiecePart,
+};
 use eddy_protocol::frame::{FileFrame, Want};
+use rand::seq::IteratorRandom;
 use tracing::{error, warn};
 
 use super::{Caller, FilesMut};
@@ -17,7 +20,8 @@ use crate::core::disk::{FileTask, ReadFailure};
 use crate::core::ids::ConnectionId;
 use crate::core::transport::{Outcome, violation};
 
-/// The memory for all pieces under way, and the part of it that one connection's requests may start.
+/// The memory for all pieces under way, and the part of it that one connection's requests may start. The first piece of
+/// a further file may take as much again, so that a large download holds up no small one.
 const MEMORY_BYTES: usize = 64 << 20;
 const CONNECTION_BYTES: usize = 16 << 20;
 
@@ -26,10 +30,14 @@ const CONNECTION_BYTES: usize = 16 << 20;
 const MOST_QUEUED: usize = 16 << 10;
 const PEER_QUEUES_FOR: Duration = Duration::from_secs(2);
 
-/// A whole piece stays in memory for this long, until its caches have told the tree of it. Such *spare* pieces take
-/// at most so many bytes.
-const SPARE_BYTES: usize = 24 << 20;
+/// A whole piece that nobody waits for is *spare*. It stays in memory until its caches have had the time to tell the
+/// tree of it, unless spare pieces take too much.
 const LINGERS_FOR: Duration = Duration::from_secs(2);
+const SPARE_BYTES: usize = 24 << 20;
+
+/// A provider asks the caches for so many of its lost pieces in each interval.
+const RESTORED_AT_ONCE: usize = 8;
+const RESTORE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The pause before a client's broker looks for a piece again.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -38,7 +46,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 enum Source {
     Disk,
     Link(ConnectionId),
-    /// None was found, and the search is repeated at this time.
+    /// None was found, and the broker tries again at this time.
     Retry(Moment),
     /// The piece has been whole since this time.
     Done(Moment),
@@ -52,16 +60,16 @@ pub struct Waiter {
 pub struct Transfer {
     pub piece: Piece,
     pub waiters: BTreeMap<Caller, Waiter>,
-    /// The request that began it, and whose that was.
+    /// The request that began it, and whose that was. It is nobody's if this broker has lost a piece that it provides.
     want: Want,
-    begun_by: ConnectionId,
+    begun_by: Option<ConnectionId>,
     source: Source,
-    /// The links that have not had it, and whether any of those was only busy.
+    /// The links that were asked and could not give it, and whether any of those was only busy.
     tried: BTreeSet<ConnectionId>,
     was_busy: bool,
-    /// When some of it last came, or it was last asked for.
+    /// When it was last asked for, or its source last sent any part of its file. Pieces wait their turn on a thin link.
     last_progress: Moment,
-    /// Since when every search for it has failed.
+    /// Since when no source has been found for it.
     missing_since: Option<Moment>,
     /// Whether a client here wants it, so that it is to be cached, and whether that is under way.
     is_for_cache: bool,
@@ -69,8 +77,27 @@ pub struct Transfer {
 }
 
 impl Transfer {
+    fn new(want: Want, begun_by: Option<ConnectionId>, now: Moment) -> Self {
+        let (piece, source) = (Piece::awaited(want.bytes as usize), Source::Retry(now));
+        let (waiters, tried, was_busy, missing_since, is_being_written) = Default::default();
+        let (last_progress, is_for_cache) = (now, begun_by.is_none());
+        Self {
+            piece,
+            waiters,
+            want,
+            begun_by,
+            source,
+            tried,
+            was_busy,
+            last_progress,
+            missing_since,
+            is_for_cache,
+            is_being_written,
+        }
+    }
+
     fn is_spare(&self) -> bool {
-        self.waiters.is_empty() && !self.is_being_written
+        self.waiters.is_empty() && self.piece.is_whole() && !self.is_being_written
     }
 }
 
@@ -78,6 +105,7 @@ impl Transfer {
 pub struct Transfers {
     all: BTreeMap<PieceId, Transfer>,
     queued: VecDeque<(Caller, Want, Moment)>,
+    last_restore: Option<Moment>,
 }
 
 impl Transfers {
@@ -89,12 +117,20 @@ impl Transfers {
         self.all.entry(id).and_modify(|transfer| transfer.is_being_written = false);
     }
 
-    /// Whether a connection may start a transfer of so many bytes. Spare pieces are dropped for that.
-    fn make_room(&mut self, bytes: usize, asker: ConnectionId) -> bool {
+    fn of_file(&mut self, file: FileId) -> impl Iterator<Item = &mut Transfer> {
+        self.all
+            .range_mut(PieceId { file, index: 0 }..=PieceId { file, index: u32::MAX })
+            .map(|(_, one)| one)
+    }
+
+    /// Whether a connection may start a transfer. Spare pieces are dropped for that.
+    fn make_room(&mut self, want: &Want, asker: Option<ConnectionId>) -> bool {
+        let is_own = |one: &Transfer| !one.is_spare() && one.begun_by == asker;
+        let is_first = !self.of_file(want.piece.file).any(|one| is_own(one));
         // Small pieces count as larger ones, which bounds their number.
         let cost = |bytes: usize| bytes.max(64 << 10);
         let total = |all: &BTreeMap<_, Transfer>, test: &dyn Fn(&Transfer) -> bool| {
-            cost(bytes)
+            cost(want.bytes as usize)
                 + all
                     .values()
                     .filter(|one| test(one))
@@ -102,8 +138,7 @@ impl Transfers {
                     .sum::<usize>()
         };
         let has_room = total(&self.all, &|one| !one.is_spare()) <= MEMORY_BYTES
-            && total(&self.all, &|one| !one.is_spare() && one.begun_by == asker)
-                <= CONNECTION_BYTES;
+            && total(&self.all, &is_own) <= CONNECTION_BYTES * if is_first { 2 } else { 1 };
         while has_room
             && (total(&self.all, &|_| true) > MEMORY_BYTES
                 || total(&self.all, &Transfer::is_spare) > SPARE_BYTES)
@@ -138,7 +173,7 @@ impl FilesMut<'_> {
 
     /// How many pieces a caller has asked for, and not had.
     pub(super) fn count_wanted(&self, caller: Caller) -> usize {
-        let Transfers { all, queued } = &self.files.transfers;
+        let Transfers { all, queued, .. } = &self.files.transfers;
         let joined = all.values().filter(|transfer| transfer.waiters.contains_key(&caller));
         joined.count() + queued.iter().filter(|(from, ..)| *from == caller).count()
     }
@@ -149,13 +184,14 @@ impl FilesMut<'_> {
         for (from, want, since) in std::mem::take(&mut self.files.transfers.queued) {
             let transfers = &mut self.files.transfers;
             if transfers.all.contains_key(&want.piece)
-                || !full.contains(&from.0) && transfers.make_room(want.bytes as usize, from.0)
+                || !full.contains(&(from.0, want.piece.file))
+                    && transfers.make_room(&want, Some(from.0))
             {
                 self.join(from, want);
             } else if since + PEER_QUEUES_FOR <= now && self.is_peer(from.0) {
                 self.send(from, FileFrame::Busy(want.piece));
             } else {
-                full.insert(from.0);
+                full.insert((from.0, want.piece.file));
                 self.files.transfers.queued.push_back((from, want, since));
             }
         }
@@ -164,8 +200,13 @@ impl FilesMut<'_> {
     fn join(&mut self, from: Caller, want: Want) {
         let (id, now, is_client) = (want.piece, self.context.now.moment, !self.is_peer(from.0));
         let known = self.files.transfers.all.get(&id);
-        // The two ends of a link disagree about the tree, and each would wait for the other.
-        if known.is_some_and(|transfer| transfer.source == Source::Link(from.0)) {
+        // If the piece is to come from the asker, the two disagree about the tree, and each would wait for the other.
+        let is_hopeless = |transfer: &Transfer| match transfer.source {
+            Source::Link(link) => link == from.0,
+            Source::Retry(_) => !is_client && transfer.missing_since.is_some(),
+            Source::Disk | Source::Done(_) => false,
+        };
+        if known.is_some_and(is_hopeless) {
             return self.send(from, FileFrame::Missing(id));
         }
         let (is_new, waiter) = (
@@ -176,19 +217,12 @@ impl FilesMut<'_> {
             },
         );
         self.count_hit(&want, is_client);
-        let transfer = self.files.transfers.all.entry(id).or_insert_with(|| Transfer {
-            piece: Piece::awaited(want.bytes as usize),
-            waiters: BTreeMap::new(),
-            want,
-            begun_by: from.0,
-            source: Source::Retry(now),
-            tried: BTreeSet::new(),
-            was_busy: false,
-            last_progress: now,
-            missing_since: None,
-            is_for_cache: false,
-            is_being_written: false,
-        });
+        let transfer = self
+            .files
+            .transfers
+            .all
+            .entry(id)
+            .or_insert_with(|| Transfer::new(want, Some(from.0), now));
         transfer.is_for_cache |= is_client;
         if transfer.waiters.insert(from, waiter).is_none() {
             self.files.sending.add(from, id);
@@ -228,7 +262,8 @@ impl FilesMut<'_> {
         let Some(transfer) = self.files.transfers.all.get(&id) else { return };
         let mut closed = transfer.tried.clone();
         closed.extend(transfer.waiters.keys().map(|&(connection, _)| connection));
-        let may_climb = transfer.waiters.values().any(|waiter| !waiter.is_descending);
+        let may_climb = transfer.begun_by.is_none()
+            || transfer.waiters.values().any(|waiter| !waiter.is_descending);
         let want = Want { after: transfer.piece.received() as u32, ..transfer.want.clone() };
         let child = self.child_with(id, |link| !closed.contains(&link));
         let parent =
@@ -251,6 +286,9 @@ impl FilesMut<'_> {
         (transfer.source, transfer.tried) = (Source::Retry(now + RETRY_PAUSE), BTreeSet::new());
         let is_overdue = transfer.missing_since.is_some_and(|since| since + timeout <= now);
         let mut told = Vec::from_iter(transfer.waiters.keys().copied());
+        if told.is_empty() {
+            self.files.transfers.all.remove(&id);
+        }
         told.retain(|&(connection, _)| is_overdue || self.is_peer(connection));
         for &waiter in &told {
             self.send(waiter, if was_busy { FileFrame::Busy(id) } else { FileFrame::Missing(id) });
@@ -295,6 +333,9 @@ impl FilesMut<'_> {
             transfer.source = Source::Done(now);
             self.cache_if_whole(id);
         }
+        let behind =
+            self.files.transfers.of_file(id.file).filter(|one| one.source == Source::Link(from));
+        behind.for_each(|one| one.last_progress = now);
     }
 
     fn cache_if_whole(&mut self, id: PieceId) {
@@ -312,13 +353,12 @@ impl FilesMut<'_> {
 
     pub(super) fn finish_read(&mut self, id: PieceId, read: Result<Piece, ReadFailure>) {
         let record = self.files.space.get(id.file).filter(|record| record.has(id.index));
-        let name =
-            || record.map(|one| one.entry.manifest.text(eddy_protocol::file::FileManifest::NAME));
+        let name = || record.map(|one| one.entry.manifest.text(FileManifest::NAME));
         let is_pinned = record.is_some_and(|record| record.entry.is_pinned);
         match &read {
             Err(ReadFailure::Damaged) if record.is_some() => {
                 let remedy = if is_pinned {
-                    "put the file again"
+                    "unless a cache has it, put the file again"
                 } else {
                     "it is fetched again when it is wanted"
                 };
@@ -339,8 +379,6 @@ impl FilesMut<'_> {
         else {
             return;
         };
-        // A provider that has lost a piece takes it back from a cache, if it can.
-        transfer.is_for_cache |= is_pinned;
         match read.ok().filter(|piece| piece.bytes() == transfer.piece.bytes()) {
             Some(piece) => {
                 (transfer.piece, transfer.source) = (piece, Source::Done(self.context.now.moment))
@@ -349,16 +387,52 @@ impl FilesMut<'_> {
         }
     }
 
+    /// Looks in the caches for some of the pieces that this broker provides, and has lost.
+    pub(super) fn restore_lost_pieces(&mut self) {
+        let (now, last) = (self.context.now.moment, &mut self.files.transfers.last_restore);
+        if last.is_some_and(|last| now < last + RESTORE_INTERVAL) {
+            return;
+        }
+        *last = Some(now);
+        let lost = self.files.space.iter().flat_map(|(file, one)| {
+            one.lost().map(move |index| (PieceId { file, index }, &one.entry.manifest))
+        });
+        let asker_zone = &self.context.settings.overlay.zone;
+        let want = |(piece, manifest): (PieceId, &FileManifest)| {
+            let (bytes, zone) = (manifest.bytes_of(piece.index) as u32, manifest.zone.clone());
+            Want {
+                piece,
+                after: 0,
+                bytes,
+                zone,
+                asker_zone: asker_zone.clone(),
+                is_descending: false,
+            }
+        };
+        for want in Vec::from_iter(
+            lost.sample(&mut self.context.random, RESTORED_AT_ONCE).into_iter().map(want),
+        ) {
+            let (id, transfers) = (want.piece, &mut self.files.transfers);
+            if let Some(transfer) = transfers.get_mut(id) {
+                transfer.is_for_cache = true;
+                self.cache_if_whole(id);
+            } else if transfers.make_room(&want, None) {
+                transfers.all.insert(id, Transfer::new(want, None, now));
+                self.ask_next_link(id);
+            }
+        }
+    }
+
     /// Drops the requests that pass a test, and the transfers that nobody wants any more.
     pub(super) fn stop_sending(&mut self, test: impl Fn(Caller, PieceId) -> bool) {
-        let Transfers { all, queued } = &mut self.files.transfers;
+        let Transfers { all, queued, .. } = &mut self.files.transfers;
         queued.retain(|(from, want, _)| !test(*from, want.piece));
         all.iter_mut()
             .for_each(|(&id, transfer)| transfer.waiters.retain(|&waiter, _| !test(waiter, id)));
         self.files.sending.remove(test);
-        for (id, unwanted) in Vec::from_iter(
-            all.extract_if(.., |_, one| one.waiters.is_empty() && !one.piece.is_whole()),
-        ) {
+        for (id, unwanted) in Vec::from_iter(all.extract_if(.., |_, one| {
+            one.waiters.is_empty() && one.begun_by.is_some() && !one.piece.is_whole()
+        })) {
             if let Source::Link(link) = unwanted.source {
                 self.send((link, 0), FileFrame::Cancel(id));
             }
@@ -366,14 +440,14 @@ impl FilesMut<'_> {
     }
 
     /// Forgets what memory has of a file that has been removed.
-    pub(super) fn drop_spare_pieces(&mut self, file: eddy_protocol::file::FileId) {
+    pub(super) fn drop_spare_pieces(&mut self, file: FileId) {
         self.files
             .transfers
             .all
             .retain(|id, transfer| id.file != file || !transfer.waiters.is_empty());
     }
 
-    /// Repeats the searches that are due. A request may have gone in a circle while brokers disagreed about the
+    /// Looks again for the pieces that were not found. A request may have gone in a circle while brokers disagreed about the
     /// tree. So one that has had nothing is made anew when the tree changes, and after `request.timeout`.
     pub(super) fn review_transfers(&mut self, has_tree_changed: bool) {
         let (now, timeout) = (self.context.now.moment, self.context.settings.request.timeout);

@@ -35,8 +35,9 @@ struct Place {
 #[derive(Default)]
 pub struct Trees {
     places: BTreeMap<FileId, Place>,
-    /// These two hold until the overlay changes. The second has the next broker toward each rendezvous.
+    /// The link to the parent in each of a file's trees, as worked out since the overlay last changed.
     parents: BTreeMap<FileId, Parents>,
+    /// Likewise, the next broker toward each rendezvous.
     toward: BTreeMap<BrokerId, Option<BrokerId>>,
     has_overlay_changed: bool,
     /// The files of which a child has said something new.

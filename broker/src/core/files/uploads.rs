@@ -1,15 +1,17 @@
 //! Taking a file from a client. Its room is set aside first, and it is pinned once all its pieces are on the
 //! disk. The pieces of a put that is cut short stay as cached ones, so the next put sends only the rest.
+//! The pieces that are here already are read first, so that a put also mends a damaged file.
 
 use std::collections::BTreeSet;
 
+use eddy_protocol::Timestamp;
 use eddy_protocol::file::{FileEntry, FileId, FileManifest, Piece, PieceId, PiecePart};
 use eddy_protocol::frame::FileFrame;
 use tracing::info;
 
 use super::calls::Call;
 use super::{Caller, FilesMut};
-use crate::core::disk::FileChange;
+use crate::core::disk::{FileChange, FileTask};
 use crate::core::transport::{Outcome, violation};
 
 /// The most bytes that one client's puts may have sent, and not yet had `Stored` for.
@@ -22,6 +24,8 @@ pub struct Upload {
     needed: BTreeSet<u32>,
     sent: BTreeSet<u32>,
     arriving: Option<(u32, Piece)>,
+    /// The pieces from earlier that are yet to be read back. The last is being read.
+    unchecked: Vec<u32>,
 }
 
 impl Upload {
@@ -52,14 +56,53 @@ impl FilesMut<'_> {
             .space
             .reserve(FileEntry { manifest: manifest.clone(), ..FileEntry::default() })?;
         let file = manifest.id();
-        let needed = BTreeSet::from_iter(
-            (0..manifest.pieces()).filter(|&index| !self.files.space.has(PieceId { file, index })),
-        );
-        self.send(from, FileFrame::Needs(manifest.clone(), needed.iter().copied().collect()));
-        let upload = Upload { file, manifest, needed, sent: BTreeSet::new(), arriving: None };
+        let needed = BTreeSet::from_iter(0..manifest.pieces());
+        let unchecked = needed
+            .iter()
+            .copied()
+            .filter(|&index| self.files.space.has(PieceId { file, index }))
+            .collect();
+        let upload =
+            Upload { file, manifest, needed, sent: BTreeSet::new(), arriving: None, unchecked };
         self.files.calls.insert(from, Call::Upload(Box::new(upload)));
-        self.pin_if_whole(from);
+        self.check_next_piece(from);
         Ok(())
+    }
+
+    fn uploads_of(&self, file: FileId) -> Vec<Caller> {
+        let is_its_upload =
+            |call: &Call| matches!(call, Call::Upload(upload) if upload.file == file);
+        self.files
+            .calls
+            .iter()
+            .filter(|(_, call)| is_its_upload(call))
+            .map(|(&caller, _)| caller)
+            .collect()
+    }
+
+    /// Has the next piece from earlier read. After the last, it tells the client which pieces to send.
+    fn check_next_piece(&mut self, caller: Caller) {
+        let Some(Call::Upload(upload)) = self.files.calls.get_mut(&caller) else { return };
+        let file = upload.file;
+        if let Some(&index) = upload.unchecked.last() {
+            return self.start(FileTask::Read(PieceId { file, index }));
+        }
+        upload.needed.retain(|&index| !self.files.space.has(PieceId { file, index }));
+        let needs =
+            FileFrame::Needs(upload.manifest.clone(), upload.needed.iter().copied().collect());
+        self.send(caller, needs);
+        self.pin_if_whole(caller);
+    }
+
+    /// A piece has been read, and has been dropped if it was damaged.
+    pub(super) fn continue_checks(&mut self, id: PieceId) {
+        for caller in self.uploads_of(id.file) {
+            if let Some(Call::Upload(upload)) = self.files.calls.get_mut(&caller)
+                && upload.unchecked.pop_if(|index| *index == id.index).is_some()
+            {
+                self.check_next_piece(caller);
+            }
+        }
     }
 
     pub(super) fn receive_upload(&mut self, from: Caller, id: PieceId, part: PiecePart) -> Outcome {
@@ -96,11 +139,10 @@ impl FilesMut<'_> {
         if let Some(Call::Upload(upload)) = self.files.calls.get(&caller)
             && upload.needed.is_empty()
         {
-            let entry = FileEntry {
-                manifest: upload.manifest.clone(),
-                put_at: self.context.now.wall,
-                is_pinned: true,
-            };
+            // The put must count as later than any that was removed, even if the clock has been set back.
+            let removed = self.files.tombstones.removed_up_to(upload.file).unwrap_or_default();
+            let put_at = self.context.now.wall.max(Timestamp(removed.0.saturating_add(1)));
+            let entry = FileEntry { manifest: upload.manifest.clone(), put_at, is_pinned: true };
             self.files.space.pin(upload.file, entry);
         }
     }
@@ -111,11 +153,7 @@ impl FilesMut<'_> {
         else {
             return;
         };
-        let is_its_upload =
-            |call: &Call| matches!(call, Call::Upload(upload) if upload.file == file);
-        for caller in Vec::from_iter(
-            self.files.calls.iter().filter(|(_, call)| is_its_upload(call)).map(|(&one, _)| one),
-        ) {
+        for caller in self.uploads_of(file) {
             let Some(Call::Upload(upload)) = self.files.calls.get_mut(&caller) else { continue };
             match (change, &result) {
                 (_, Err(cause)) => {

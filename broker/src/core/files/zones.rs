@@ -2,8 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use eddy_protocol::BrokerId;
 use eddy_protocol::frame::{Extension, FileFrame};
-use eddy_protocol::{BrokerId, Moment};
 
 use super::FilesMut;
 use crate::core::context::Context;
@@ -12,22 +12,19 @@ use crate::core::overlay::Overlay;
 use crate::core::transport::{Outcome, violation};
 use crate::settings::check_name;
 
+const MOST_ZONES: usize = 16 << 10;
+
 struct Zone {
     revision: u64,
     name: String,
-    /// When it was heard of, which may be a little before its broker's link state is.
-    heard: Moment,
 }
 
 pub struct Zones(BTreeMap<BrokerId, Zone>);
 
 impl Zones {
     pub fn new(context: &Context) -> Self {
-        let own = Zone {
-            revision: context.run_start.0,
-            name: context.settings.overlay.zone.clone(),
-            heard: context.now.moment,
-        };
+        let own =
+            Zone { revision: context.run_start.0, name: context.settings.overlay.zone.clone() };
         Self((!own.name.is_empty()).then_some((context.id, own)).into_iter().collect())
     }
 
@@ -35,15 +32,16 @@ impl Zones {
         self.0.get(&broker).map_or("", |zone| &zone.name)
     }
 
-    pub fn forget_absent(&mut self, context: &Context, overlay: &Overlay) {
-        let horizon = context.now.moment - context.settings.overlay.forget_after;
-        self.0.retain(|&broker, zone| zone.heard > horizon || overlay.state(broker).is_some());
+    /// Brokers must agree on zones, so they forget those of absent brokers only when there are very many.
+    pub fn forget_absent(&mut self, overlay: &Overlay) {
+        if self.0.len() > MOST_ZONES {
+            self.0.retain(|&broker, _| overlay.state(broker).is_some());
+        }
     }
 }
 
 impl FilesMut<'_> {
-    /// Tells a new peer of every zone.
-    pub fn greet(&mut self, link: ConnectionId) {
+    pub(super) fn send_zones(&mut self, link: ConnectionId) {
         for (&broker, zone) in &self.files.zones.0 {
             let frame = FileFrame::Zone(broker, zone.revision, zone.name.clone());
             self.transport.send(link, Extension::File(0, Box::new(frame)));
@@ -63,7 +61,8 @@ impl FilesMut<'_> {
         if self.files.zones.0.get(&broker).is_some_and(|known| known.revision >= revision) {
             return Ok(());
         }
-        // The zone that this broker had in an earlier run is corrected, also toward the sender.
+        // The overlay may still have this broker's zone from an earlier run. The broker then floods its present one with a
+        // higher revision, on the sender's link too.
         let is_own = broker == self.context.id;
         if is_own {
             (revision, name) =
@@ -71,7 +70,7 @@ impl FilesMut<'_> {
         }
         let frame = Extension::File(0, Box::new(FileFrame::Zone(broker, revision, name.clone())));
         self.overlay.flood(self.transport, Some(from).filter(|_| !is_own), &frame);
-        self.files.zones.0.insert(broker, Zone { revision, name, heard: self.context.now.moment });
+        self.files.zones.0.insert(broker, Zone { revision, name });
         self.files.overlay_changed();
         Ok(())
     }

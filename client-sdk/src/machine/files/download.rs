@@ -9,8 +9,8 @@ use eddy_protocol::frame::{FileFrame, Want};
 use super::{Sender, Wake};
 use crate::{Error, Result};
 
-/// How many pieces are under way at first, and at most. It rises by one with each piece that the app takes, so a
-/// download on a thin link ties up little of the brokers' memory.
+/// A download's *window* is how many pieces it has under way. That starts small, and grows by one with each piece
+/// that the app takes, so a download on a thin link ties up little of the brokers' memory.
 const FIRST_WINDOW: usize = 4;
 const LARGEST_WINDOW: usize = 32;
 const LARGEST_WINDOW_BYTES: usize = 16 << 20;
@@ -18,8 +18,9 @@ const LARGEST_WINDOW_BYTES: usize = 16 << 20;
 pub(super) struct Download {
     entry: FileEntry,
     file: FileId,
-    /// The hashes of piece 1 and those after it: as the manifest has them, and of what the app has already.
+    /// The right hash of each piece from piece 1 on, once piece 0 has brought them.
     hashes: Option<Vec<Hash>>,
+    /// The hashes of what the app already has in those pieces' places.
     present: Vec<Hash>,
     unasked: Range<u32>,
     asked: VecDeque<(u32, Piece)>,

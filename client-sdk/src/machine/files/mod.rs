@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::task::{Poll, ready};
 
 use eddy_filter::Filter;
-use eddy_protocol::file::{FileEntry, FileManifest, Hash, Piece};
+use eddy_protocol::file::{FileEntry, Hash, Piece};
 use eddy_protocol::frame::{Capabilities, Extension, FileFrame};
 
 use self::download::Download;
@@ -72,7 +72,7 @@ impl Call {
             (Self::Search(_, found, _), FileFrame::Found(entries)) => {
                 found.entries.extend(entries.into_iter().filter(|one| one.manifest.check().is_ok()))
             }
-            (Self::Search(_, found, is_over), FileFrame::End(lack)) => {
+            (Self::Search(_, found, is_over), FileFrame::End(lack, _)) => {
                 found.entries.sort_by_key(|entry| std::cmp::Reverse(entry.put_at));
                 (found.lack, *is_over) = (lack, true);
                 sender.1.wake(Wake::Answer);
@@ -143,12 +143,15 @@ impl Machine {
         self.files.add(search, &mut self.outbox)
     }
 
+    /// Fails unless the client's user may remove a file.
+    pub fn check_removal(&self, entry: &FileEntry) -> Result<()> {
+        self.publisher.check_rights(entry.manifest.attributes())
+    }
+
     /// Begins to remove a file, which is answered as a search is.
-    pub fn remove_file(&mut self, manifest: &FileManifest) -> Poll<Result<u64>> {
-        ready!(self.welcome())?;
-        self.publisher.check_rights(manifest.attributes())?;
-        let search = Call::Search(FileFrame::Remove(manifest.clone()), Found::default(), false);
-        Poll::Ready(Ok(self.files.add(search, &mut self.outbox)))
+    pub fn remove_file(&mut self, entry: &FileEntry) -> u64 {
+        let question = FileFrame::Remove(entry.clone(), Default::default());
+        self.files.add(Call::Search(question, Found::default(), false), &mut self.outbox)
     }
 
     /// Begins to fetch some of a file's pieces, in order. `present` has the hashes of what the app has in the place of

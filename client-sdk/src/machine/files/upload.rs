@@ -13,8 +13,8 @@ use eddy_protocol::frame::FileFrame;
 use super::{Outbox, Sender, Wake};
 use crate::{Error, Item, Result};
 
-/// A file has about this many pieces, so that several caches can serve it at once, unless they would be smaller
-/// than a block or larger than the usual size.
+/// A file is cut into about `USUAL_PIECES`, so that several caches can serve it at once. But a piece has at least a
+/// block, and more than `USUAL_PIECE_BYTES` only if a manifest could not list them all otherwise.
 const USUAL_PIECES: u64 = 64;
 const USUAL_PIECE_BYTES: u64 = 1 << 20;
 
@@ -23,7 +23,7 @@ const READ_AHEAD: usize = 2;
 
 /// A file's hashes.
 pub struct FileDigest {
-    /// All but its attributes, its provider and the hash of its list.
+    /// Only the sizes are filled in.
     manifest: FileManifest,
     hashes: Vec<Hash>,
     whole: blake3::Hasher,
