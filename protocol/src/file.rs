@@ -165,7 +165,7 @@ pub enum PiecePart {
     /// The hash of each block.
     Hashes(Vec<Hash>),
     /// Bytes of one block, and where in the piece they start.
-    Bytes(u32, #[serde(with = "crate::codec::byte_string")] Bytes),
+    Bytes(u32, #[serde(with = "crate::encoding::byte_string")] Bytes),
 }
 
 impl PiecePart {

@@ -7,6 +7,7 @@ mod batch;
 mod codec;
 mod coverage;
 mod dial;
+mod encoding;
 #[doc(hidden)]
 pub mod file;
 mod flow;
@@ -27,9 +28,10 @@ mod wire;
 
 pub use access::{AccessToken, TokenHash};
 pub use batch::{Batch, BatchBuilder, Selection};
-pub use codec::{Codec, CodecError, seal, unseal};
+pub use codec::{Codec, CodecError};
 #[doc(hidden)]
 pub use coverage::{Coverage, Ranges};
+pub use encoding::{seal, unseal};
 pub use flow::{Heartbeat, Window};
 pub use frame::Frame;
 pub use id_set::{IdRun, IdSet};

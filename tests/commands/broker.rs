@@ -90,7 +90,7 @@ async fn status_has_the_fields_that_scripts_depend_on() {
             "peer": "b", "up": true, "tree": true, "filters_sent": 1, "filters_received": 0,
             "filters_wanted": 1,
             "items_sent": 0, "items_received": 1, "responses_sent": 0, "responses_received": 0,
-            "repairs_sent": 0, "repairs_received": 0, "queued_bytes": 0,
+            "repairs_sent": 0, "repairs_received": 0, "queued_bytes": 0, "file_bytes_sent": 0,
             "requests_sent": 0, "requests_received": 0,
         }],
     });

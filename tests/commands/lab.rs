@@ -108,7 +108,10 @@ fn the_scripts_in_config_keep_the_promise() {
     for path in config_files("scripts", "eddy") {
         let script = Script::load(&path, &BTreeMap::new(), 0).unwrap();
         let summary = script.simulate(&mut |_| {}).unwrap().summary;
-        assert!(summary.promise_kept && summary.delivered > 0, "{path:?}: {summary:#?}");
+        assert!(
+            summary.promise_kept && summary.delivered + summary.downloads > 0,
+            "{path:?}: {summary:#?}"
+        );
         assert_eq!([script.warnings(), &summary.warnings].concat(), [""; 0], "{path:?}");
     }
 }

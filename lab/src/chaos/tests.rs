@@ -38,7 +38,7 @@ fn the_promise_holds_in_rare_corners_of_the_past() {
             17591,
             "a restart with two sessions' parts of one batch in the buffer, cut at different places",
         ),
-        (13171, "a link that is off the overlay's tree, and on a file's"),
+        (13171, "a file that comes and goes at a broker with no room for it"),
         (10817, "a search for a file while its provider comes back"),
         (2711, "a subscription that is made after a living origin was given up"),
         (5061, "a narrower store that gets items while its answer is on a thin link"),

@@ -103,5 +103,5 @@ pub enum Transfer {
     /// Answers an offer or a bundle: the asker's broker has had an answer, so every copy can go.
     Delivered(RequestId),
     /// Bytes of an item that is too large for one frame, and where in the item they start.
-    Part(ItemId, u32, #[serde(with = "crate::codec::byte_string")] Bytes),
+    Part(ItemId, u32, #[serde(with = "crate::encoding::byte_string")] Bytes),
 }

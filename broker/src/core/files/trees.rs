@@ -165,6 +165,10 @@ impl FilesMut<'_> {
             own.resize((record.entry.manifest.pieces() as usize).div_ceil(8), 0);
             record.offered().for_each(|index| own[index as usize / 8] |= 1 << (index % 8));
         }
+        // A file that came and went has left no zone, and parents for a wrong one must not be remembered.
+        if own.is_empty() && place.below.is_empty() && place.told.is_empty() {
+            return;
+        }
         let parents = self.parents_for(file, &place.zone);
         for link in
             BTreeSet::from_iter(parents.into_iter().flatten().chain(place.told.keys().copied()))
