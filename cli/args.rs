@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use eddy_client::{Attributes, Client, Reach};
+use eddy_client::{Attributes, Builder, Client, Reach};
 use eddy_deploy::Hosts;
 use eddy_deploy::topology::Topology;
 
@@ -35,7 +35,7 @@ impl From<ReachArg> for Reach {
 
 /// The warning for brokers that are out of reach, if any are.
 pub fn warn_out_of_reach(brokers: &[String]) {
-    let names = Vec::from_iter(brokers.iter().map(|name| format!("{name:?}"))).join(", ");
+    let names = quoted(brokers);
     let subject = match brokers.len() {
         0 => return,
         1 => format!("broker {names} is"),
@@ -87,6 +87,26 @@ pub fn parse_attributes(pairs: &[String], advice: &str) -> Outcome<Attributes> {
     let (attributes, warnings) = eddy_records::read_pairs(pairs).map_err(Stop::bad_input)?;
     warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     Ok(attributes)
+}
+
+/// The flag that gives a client a will.
+#[derive(Args)]
+pub struct WillArgs {
+    /// An attribute of the item that the broker is to publish if this command is killed or cut off. May repeat
+    #[arg(long, value_name = "KEY=VALUE", hide_short_help = true)]
+    will: Vec<String>,
+}
+
+impl WillArgs {
+    pub fn apply(&self, builder: Builder) -> Outcome<Builder> {
+        let attributes = parse_attributes(&self.will, "give --will for each attribute")?;
+        Ok(if self.will.is_empty() { builder } else { builder.will(attributes) })
+    }
+}
+
+/// Names, each in quotes.
+pub fn quoted(names: &[String]) -> String {
+    Vec::from_iter(names.iter().map(|name| format!("{name:?}"))).join(", ")
 }
 
 pub fn parse_assignment(text: &str) -> Result<(String, String), String> {

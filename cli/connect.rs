@@ -13,6 +13,8 @@ use crate::outcome::{Outcome, Stop};
 use crate::terminal::note;
 
 const DEFAULT_BROKER: &str = "127.0.0.1:7440";
+/// How long most commands go on trying after their connection is lost.
+pub const RECONNECT_FOR: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 pub struct Brokers {
@@ -42,6 +44,9 @@ pub struct Brokers {
     /// A file with the access token to show. Without one, EDDY_TOKEN may hold the token itself
     #[arg(long, value_name = "FILE", env = "EDDY_TOKEN_FILE", hide_env_values = true, value_parser = parse_path)]
     token_file: Option<PathBuf>,
+    /// What brokers' logs and `eddy clients` call this client
+    #[arg(long, value_name = "NAME", env = "EDDY_CLIENT_NAME", hide_short_help = true)]
+    client_name: Option<String>,
     /// Let the token go to another machine without TLS
     #[arg(long, hide_short_help = true)]
     insecure: bool,
@@ -54,7 +59,6 @@ impl Brokers {
 
     /// A client for a command that is prepared to wait so long, and so goes on reconnecting for at least as long.
     pub async fn connect_for(&self, wait: Duration) -> Outcome<Client> {
-        const RECONNECT_FOR: Duration = Duration::from_secs(30);
         let client = self.builder(RECONNECT_FOR.max(wait))?.connect().await?;
         report_connections(&client);
         Ok(client)
@@ -83,6 +87,7 @@ impl Brokers {
         let mut builder = Client::builder()
             .brokers(brokers)
             .reconnect_for(self.reconnect_for.unwrap_or(reconnect_for))
+            .name(self.client_name.as_deref().unwrap_or_default())
             .access_token(&read_token(token_file)?);
         builder = self.connect_timeout.into_iter().fold(builder, Builder::connect_timeout);
         builder = self.lookup_timeout.into_iter().fold(builder, Builder::lookup_timeout);
@@ -93,7 +98,7 @@ impl Brokers {
     }
 }
 
-/// Says on standard error when the connection is lost, when there is a new one, and why publishing waits.
+/// Says on standard error when the connection is lost, when there is a new one, and why publishing or a group waits.
 pub fn report_connections(client: &Client) {
     let mut events = client.events();
     tokio::spawn(async move {
@@ -101,6 +106,8 @@ pub fn report_connections(client: &Client) {
             match event {
                 ConnectionEvent::Connected { .. }
                 | ConnectionEvent::PublishingPaused { .. }
+                | ConnectionEvent::GroupWaiting { .. }
+                | ConnectionEvent::GroupResumed { .. }
                 | ConnectionEvent::PublishingResumed => note(event),
                 ConnectionEvent::Disconnected { .. } => note(format_args!("{event}; reconnecting")),
                 _ => {}
@@ -148,7 +155,7 @@ fn read_token(file: Option<&Path>) -> Outcome<String> {
     Ok(token.into())
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
+pub fn parse_timeout(text: &str) -> Result<Duration, String> {
     let timeout = parse_duration(text)?;
     (!timeout.is_zero()).then_some(timeout).ok_or_else(|| "expected a time above zero".into())
 }

@@ -60,7 +60,7 @@ impl RecordArgs {
         }
     }
 
-    pub fn open(self, file: &Path) -> Outcome<Input> {
+    pub fn open(&self, file: &Path) -> Outcome<Input> {
         let options = self.options();
         let (name, records) = match file == Path::new("-") {
             true => ("standard input".into(), Records::from_reader(io::stdin(), &options)),

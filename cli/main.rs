@@ -5,6 +5,7 @@ mod args;
 mod commands;
 mod connect;
 mod input;
+mod member;
 mod outcome;
 mod output;
 mod runtime;
@@ -16,9 +17,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, broker, certificate, completions, demand, demo, deploy, experiment, files, filter,
-    forget, get, model, plan, publish, put, replay, request, simulate, status, store, subscribe,
-    topology, up, user,
+    bench, broker, call, certificate, clients, completions, demand, demo, deploy, experiment,
+    files, filter, forget, get, groups, model, plan, publish, put, replay, request, retract,
+    simulate, status, store, subscribe, topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -44,11 +45,15 @@ enum Command {
     Pub(publish::Publish),
     Sub(subscribe::Subscribe),
     Request(request::Request),
+    Call(call::Call),
+    Retract(retract::Retract),
     Put(put::Put),
     Get(get::Get),
     Files(files::Files),
     Status(status::Status),
     Store(store::Store),
+    Groups(groups::Groups),
+    Clients(clients::Clients),
     Forget(forget::Forget),
     Filter(filter::Filter),
     Topology(topology::Topology),
@@ -73,6 +78,10 @@ fn main() -> ExitCode {
         Command::Pub(publish) => runtime::for_client(publish.run()),
         Command::Sub(subscribe) => runtime::for_client(subscribe.run()),
         Command::Request(request) => runtime::for_client(request.run()),
+        Command::Call(call) => runtime::for_client(call.run()),
+        Command::Retract(retract) => runtime::for_client(retract.run()),
+        Command::Groups(groups) => runtime::for_client(groups.run()),
+        Command::Clients(clients) => runtime::for_client(clients.run()),
         Command::Put(put) => runtime::for_client(put.run()),
         Command::Get(get) => runtime::for_client(get.run()),
         Command::Files(files) => runtime::for_client(files.run()),

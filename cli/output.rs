@@ -8,7 +8,7 @@ use humantime::format_rfc3339_millis;
 use serde::Serialize;
 
 use crate::outcome::{Outcome, Stop};
-use crate::terminal::{Escaped, count, is_terminal_control};
+use crate::terminal::{Escaped, count, is_terminal_control, table};
 
 /// A pipe frees space a page at a time. Writing less than a page, and only whole lines, lets a slow
 /// reader's progress show, and leaves no half line if the command is killed.
@@ -67,6 +67,26 @@ impl Printer {
     fn end_line(&mut self) -> io::Result<()> {
         self.out.push(b'\n');
         if self.out.len() >= WRITE_BYTES { self.flush() } else { Ok(()) }
+    }
+
+    /// Prints values as JSON Lines, or else as a table with a heading.
+    pub fn list<T: Serialize, const N: usize>(
+        &mut self,
+        values: &[T],
+        heading: [&str; N],
+        row: impl Fn(&T) -> [String; N],
+    ) -> io::Result<()> {
+        if self.is_json {
+            values.iter().try_for_each(|value| self.json_line(value))?;
+        } else if !values.is_empty() {
+            table(
+                &mut self.out,
+                &Vec::from_iter(
+                    [heading.map(String::from)].into_iter().chain(values.iter().map(row)),
+                ),
+            )?;
+        }
+        self.flush()
     }
 
     fn json(&mut self, value: &impl Serialize) -> io::Result<()> {

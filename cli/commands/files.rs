@@ -1,7 +1,5 @@
 //! `eddy files`
 
-use std::io;
-
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 use eddy_client::{FileInfo, IntoFilter};
@@ -10,7 +8,7 @@ use super::get::no_such_file;
 use crate::connect::Brokers;
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
-use crate::terminal::{count, note, table};
+use crate::terminal::{count, note};
 
 /// List the files that have been put, the latest first, or remove one
 #[derive(Args)]
@@ -50,16 +48,7 @@ impl Files {
         let filter = self.filter.as_deref().unwrap_or_default().into_filter()?;
         let client = self.brokers.connect().await?;
         let (files, mut printer) = (client.files(filter).await?, Printer::new(self.json));
-        if printer.is_json() {
-            files.iter().try_for_each(|file| printer.json_line(file))?;
-            printer.flush()?;
-        } else if !files.is_empty() {
-            let heading = ["name", "size", "put", "provider", "hash"].map(String::from);
-            table(
-                &mut io::stdout(),
-                &Vec::from_iter([heading].into_iter().chain(files.iter().map(row))),
-            )?;
-        }
+        printer.list(&files, ["name", "size", "put", "provider", "hash"], row)?;
         if files.is_empty() {
             note(match self.filter {
                 Some(_) => {

@@ -2,7 +2,9 @@
 
 pub mod bench;
 pub mod broker;
+pub mod call;
 pub mod certificate;
+pub mod clients;
 pub mod completions;
 pub mod demand;
 pub mod demo;
@@ -12,12 +14,14 @@ pub mod files;
 pub mod filter;
 pub mod forget;
 pub mod get;
+pub mod groups;
 pub mod model;
 pub mod plan;
 pub mod publish;
 pub mod put;
 pub mod replay;
 pub mod request;
+pub mod retract;
 pub mod simulate;
 pub mod status;
 pub mod store;

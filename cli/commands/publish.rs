@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Attributes, Client, Error, Item};
+use eddy_client::{Attributes, Client, ConnectionEvent, ConnectionEvents, Error, Item};
 use tokio::time::Instant;
 
-use crate::args::parse_attributes;
-use crate::connect::Brokers;
+use crate::args::{WillArgs, parse_attributes};
+use crate::connect::{Brokers, RECONNECT_FOR, parse_timeout, report_connections};
 use crate::input::{Input, RecordArgs};
 use crate::outcome::{Outcome, Stop};
 use crate::runtime;
@@ -19,12 +19,13 @@ use crate::terminal::{count, note};
 
 /// Publish one item, or each record of a file
 ///
-/// It exits 0 once the broker has acknowledged everything.
+/// It exits 0 once the broker has acknowledged everything, or with --outbox once everything is on disk.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:
   eddy pub mag=5.1 place=Crete 'tags=[\"felt\"]' --body 'details to follow'
-  eddy pub --file quakes.csv --rate 500")]
+  eddy pub --file quakes.csv --rate 500
+  eddy pub --outbox ~/outbox celsius=21")]
 pub struct Publish {
     /// Attributes. A value is JSON if it reads as JSON, and otherwise text: n=5 is a number and
     /// n='"5"' a string. With --file, they are set on every record
@@ -45,6 +46,15 @@ pub struct Publish {
     /// How long caches and stores may keep what is published, such as 10s
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     ttl: Option<Duration>,
+    /// How long after publishing an item may still be delivered, such as 30s
+    #[arg(long, value_name = "DURATION", value_parser = parse_timeout)]
+    deadline: Option<Duration>,
+    /// Put the items in this folder first, so that no broker need be in reach. All that waits there is sent if one is. With
+    /// no item, it only sends
+    #[arg(long, value_name = "DIR")]
+    outbox: Option<PathBuf>,
+    #[command(flatten)]
+    will: WillArgs,
     #[command(flatten)]
     brokers: Brokers,
     #[command(flatten)]
@@ -57,32 +67,38 @@ impl Publish {
             &self.attributes,
             "give a body with --body, and a file of records with --file",
         )?;
-        let item = |attributes: Attributes| match self.ttl {
-            Some(ttl) => Item::from(attributes).ttl(ttl),
-            None => Item::from(attributes),
+        let item = |attributes: Attributes| {
+            let item = self.ttl.into_iter().fold(Item::from(attributes), Item::ttl);
+            self.deadline.into_iter().fold(item, Item::deadline)
         };
-        let Some(file) = self.file else {
-            let body = match self.body_file {
-                Some(path) => read_body(&path)?,
-                None => self.body.unwrap_or_default().into_bytes(),
+        let Some(file) = &self.file else {
+            let body = match &self.body_file {
+                Some(path) => Some(read_body(path)?),
+                None => self.body.clone().map(String::into_bytes),
             };
-            let client = self.brokers.connect().await?;
-            client.publish(item(given).body(body)).await?;
-            return Ok(client.close().await?);
+            let has_item = self.outbox.is_none() || body.is_some() || !self.attributes.is_empty();
+            let run = self.connect().await?;
+            if has_item {
+                run.client.publish(item(given).body(body.unwrap_or_default())).await?;
+            }
+            return run.close().await;
         };
-
-        let input = self.records.open(&file)?;
-        let client = self.brokers.connect().await?;
-        report_if_interrupted(client.clone())?;
+        let input = self.records.open(file)?;
+        let run = self.connect().await?;
+        let client = run.client.clone();
+        report_if_interrupted(client.clone(), self.outbox.is_some())?;
         let with_given = |attributes: Attributes| {
             item(given.view().iter().fold(attributes, |all, (name, value)| all.with(&name, value)))
         };
         let read =
             publish_records(&client, input, self.rate.map(RateLimiter::new), with_given).await;
-        let closed = client.close().await;
-        let published = count(client.acknowledged(), "item");
-        match read.and(closed.map_err(Stop::from)) {
-            Ok(()) if io::stderr().is_terminal() => note(format_args!("published {published}")),
+        let closed = run.close().await;
+        let (published, waiting) =
+            (count(client.acknowledged(), "item"), client.waiting_in_outbox());
+        match read.and(closed) {
+            Ok(()) if io::stderr().is_terminal() && waiting == 0 => {
+                note(format_args!("published {published}"))
+            }
             Ok(()) => {}
             Err(stop) => {
                 Err(stop.reword(|error| format!("{error}\n{published} went out before it.")))?
@@ -90,17 +106,73 @@ impl Publish {
         }
         Ok(())
     }
+
+    async fn connect(&self) -> Outcome<Run> {
+        let client = match &self.outbox {
+            None => self.will.apply(self.brokers.builder(RECONNECT_FOR)?)?.connect().await?,
+            Some(folder) if folder.as_os_str().is_empty() => {
+                return Err(Stop::bad_input("--outbox needs the name of a folder"));
+            }
+            Some(folder) => {
+                self.will
+                    .apply(self.brokers.builder(Duration::MAX)?)?
+                    .outbox(folder)
+                    .connect_in_background()
+                    .await?
+            }
+        };
+        // A client with an outbox makes its first connection later, which is not worth a note.
+        if self.outbox.is_none() {
+            report_connections(&client);
+        }
+        Ok(Run { events: client.events(), client })
+    }
+}
+
+struct Run {
+    client: Client,
+    events: ConnectionEvents,
+}
+
+impl Run {
+    /// Closes the client, and says what is left in its outbox and why.
+    async fn close(mut self) -> Outcome {
+        self.client.close().await?;
+        let mut cause = String::new();
+        while let Some(event) = self.events.next().await {
+            if matches!(
+                event,
+                ConnectionEvent::Unreachable { .. } | ConnectionEvent::Disconnected { .. }
+            ) {
+                cause = format!(": {event}");
+            }
+        }
+        match self.client.waiting_in_outbox() {
+            0 => {}
+            waiting => note(format_args!(
+                "the outbox keeps {} for a later `eddy pub --outbox`{cause}",
+                count(waiting, "item")
+            )),
+        }
+        Ok(())
+    }
 }
 
 /// The command may be blocked on its input, so another task ends it.
-fn report_if_interrupted(client: Client) -> Outcome {
+fn report_if_interrupted(client: Client, has_outbox: bool) -> Outcome {
     const GRACE: Duration = Duration::from_secs(1);
     let interrupted = runtime::interrupted()?;
     tokio::spawn(async move {
         interrupted.await;
         let _ = tokio::time::timeout(GRACE, client.flush()).await;
         let published = count(client.acknowledged(), "item");
-        note(format_args!("error: interrupted; the first {published} went out, and maybe more"));
+        note(match has_outbox {
+            true => format!(
+                "error: interrupted; {published} went out, and the outbox keeps {}",
+                client.waiting_in_outbox()
+            ),
+            false => format!("error: interrupted; the first {published} went out, and maybe more"),
+        });
         std::process::exit(1);
     });
     Ok(())
@@ -118,7 +190,7 @@ async fn publish_records(
             limiter.wait().await;
         }
         let place = |error| format!("{}: line {}: {error}", input.name, record.line);
-        let published = client.publish(item(record.attributes)).await;
+        let published = client.queue(item(record.attributes)).await;
         published.map_err(|error| match error {
             Error::Item(_) | Error::Forbidden(_) => Stop::from(error).reword(place),
             _ => error.into(),

@@ -25,6 +25,7 @@ Examples:
   eddy request 'mag >= 4.5' --reach fld --since 1h
   eddy request 'mag >= 4.5' --since 2026-03-01 --until 2026-03-01T12:00:00+02:00
   eddy request \"name = 'map.png'\" --first --wait 2d
+  eddy request \"kind = 'position'\" --latest-by veh
   eddy request 'mag >= 4.5' --order newest --limit 10 > page.jsonl
   eddy request 'mag >= 4.5' --limit 10 --after \"$(tail -n 1 page.jsonl | jq -r .cursor)\"")]
 pub struct Request {
@@ -52,6 +53,9 @@ pub struct Request {
     /// Get the items after the one with this cursor, in the same order
     #[arg(long, value_name = "CURSOR")]
     after: Option<PageCursor>,
+    /// Get only the latest item for each value of this attribute, the newest first
+    #[arg(long, value_name = "KEY", conflicts_with_all = ["first", "order", "after", "until", "reach"])]
+    latest_by: Option<String>,
     /// Stop after this many items
     #[arg(long, value_name = "N")]
     limit: Option<u64>,
@@ -90,7 +94,14 @@ impl Request {
         let shows_cursors = printer.is_json();
         let printed = self.explaining_a_wait(print(&mut responses, printer)).await?;
         // The last page may be empty, and what is out of reach may be the cause.
-        let is_explained = self.after.is_some() || !responses.out_of_reach().is_empty();
+        if let Some(key) =
+            self.latest_by.as_ref().filter(|_| printed == 0 && responses.is_complete())
+        {
+            note(format_args!("No past item matches and has the attribute {key:?}."));
+        }
+        let is_explained = self.after.is_some()
+            || self.latest_by.is_some()
+            || !responses.out_of_reach().is_empty();
         if printed == 0 && self.limit != Some(0) && responses.is_complete() && !is_explained {
             note(explain_empty_answer(&client, self.reach, false).await);
         }
@@ -144,6 +155,8 @@ impl Request {
         if self.first {
             request = request.first();
         }
+        request =
+            self.latest_by.as_deref().into_iter().fold(request, eddy_client::Request::latest_by);
         request = self.wait.into_iter().fold(request, eddy_client::Request::wait);
         request = self.since.into_iter().fold(request, eddy_client::Request::since_time);
         request = self.until.into_iter().fold(request, eddy_client::Request::until);

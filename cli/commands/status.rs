@@ -10,6 +10,8 @@ use eddy_client::status::{
     Hole, LinkDetails, LinkStatus, ManagerStatus, RoutesStatus, StoreStatus,
 };
 
+use eddy_protocol::latest;
+
 use crate::connect::Brokers;
 use crate::outcome::Outcome;
 use crate::output::Printer;
@@ -236,7 +238,10 @@ pub fn write_stores(
     let row = |store: &StoreStatus| {
         let state = if store.filling { "filling" } else { "ready" };
         [
-            filter_text(&store.filter),
+            match latest::split(&store.filter) {
+                Some((plain, key)) => format!("{}, latest by {key}", filter_text(plain)),
+                None => filter_text(&store.filter),
+            },
             format!("{}, {}", count(store.items, "item"), ByteSize(store.bytes)),
             limits(store),
             format!("{state}, {}, {}", count(store.requests, "request"), count(store.gaps, "gap")),
@@ -281,7 +286,7 @@ fn write_advertisements(out: &mut impl Write, all: &[AdvertisementStatus]) -> io
     write_table(out, ["advertised", "nearest", "distance"], all.iter().map(row))
 }
 
-fn filter_text(filter: &str) -> String {
+pub fn filter_text(filter: &str) -> String {
     if filter.is_empty() { "(everything)" } else { filter }.into()
 }
 

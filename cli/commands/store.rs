@@ -6,10 +6,11 @@ use std::time::Duration;
 use clap::{Args, Subcommand};
 use eddy_broker::settings::{parse_duration, parse_size};
 use eddy_client::{Client, Filter};
+use eddy_protocol::latest;
 
 use super::status::{limits, write_stores};
 use crate::connect::Brokers;
-use crate::outcome::Outcome;
+use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::terminal::{Escaped, count, note};
 
@@ -33,6 +34,9 @@ enum Command {
     Add {
         /// The filter. '' matches everything
         filter: String,
+        /// Keep only the latest item for each value of this attribute
+        #[arg(long, value_name = "KEY")]
+        latest_by: Option<String>,
         /// The most bytes of items to keep [default: the broker's store.size]
         #[arg(long, value_name = "SIZE", value_parser = parse_limit_on_size)]
         size: Option<usize>,
@@ -50,6 +54,9 @@ enum Command {
     Remove {
         /// Its filter
         filter: String,
+        /// Its key, if it was added with one
+        #[arg(long, value_name = "KEY")]
+        latest_by: Option<String>,
         #[command(flatten)]
         brokers: Brokers,
     },
@@ -67,8 +74,8 @@ enum Command {
 impl Store {
     pub async fn run(self) -> Outcome {
         match self.command {
-            Command::Add { filter, size, items, age, brokers } => {
-                let filter = Filter::parse(&filter)?;
+            Command::Add { filter, latest_by, size, items, age, brokers } => {
+                let filter = store_filter(&filter, latest_by.as_deref())?;
                 let mut store = eddy_client::Store::new(&filter);
                 store = size.into_iter().fold(store, |store, bytes| store.max_bytes(bytes as u64));
                 store = items.into_iter().fold(store, eddy_client::Store::max_items);
@@ -78,8 +85,9 @@ impl Store {
                 report(&client, &filter).await?;
                 Ok(client.close().await?)
             }
-            Command::Remove { filter, brokers } => {
-                let (filter, client) = (Filter::parse(&filter)?, brokers.connect().await?);
+            Command::Remove { filter, latest_by, brokers } => {
+                let (filter, client) =
+                    (store_filter(&filter, latest_by.as_deref())?, brokers.connect().await?);
                 client.remove_store(filter).await?;
                 Ok(client.close().await?)
             }
@@ -97,6 +105,14 @@ impl Store {
             }
         }
     }
+}
+
+fn store_filter(text: &str, key: Option<&str>) -> Outcome<Filter> {
+    let filter = Filter::parse(text)?;
+    key.map_or_else(
+        || Ok(filter.clone()),
+        |key| latest::filter(&filter, key).map_err(Stop::bad_input),
+    )
 }
 
 async fn report(client: &Client, filter: &Filter) -> Outcome {

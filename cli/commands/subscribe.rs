@@ -15,8 +15,9 @@ use futures_util::FutureExt;
 use tokio::task::unconstrained;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::args::{ReachArg, explain_empty_answer, warn_out_of_reach};
+use crate::args::{ReachArg, WillArgs, explain_empty_answer, warn_out_of_reach};
 use crate::connect::{Brokers, report_connections};
+use crate::member::{Ending, MemberArgs};
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::runtime;
@@ -46,7 +47,9 @@ Examples:
   eddy sub \"mag >= 4.5 AND place LIKE '%Alaska'\"
   eddy sub 'mag >= 4.5' --history --idle 2s > quakes.jsonl
   eddy sub 'mag >= 4.5' --history --since 2026-03-01 --until 2026-04-01 > march.jsonl
-  eddy sub 'mag >= 4.5' --session quakes.session --count 100")]
+  eddy sub 'mag >= 4.5' --session quakes.session --count 100
+  eddy sub \"kind = 'position'\" --history --latest-by veh
+  eddy sub \"kind = 'trip'\" --group billing --exec ./bill.sh")]
 pub struct Subscribe {
     /// The filter [default: everything, or that of the session]
     filter: Option<String>,
@@ -63,6 +66,9 @@ pub struct Subscribe {
     /// With --history, leave out items published at this time or later, and exit once it has passed
     #[arg(long, value_name = "TIME", requires = "history", value_parser = parse_time)]
     until: Option<SystemTime>,
+    /// With --history, begin with only the latest item for each value of this attribute, and then print its changes
+    #[arg(long, value_name = "KEY", requires = "history", conflicts_with_all = ["until", "reach"])]
+    latest_by: Option<String>,
     /// Exit after this many items
     #[arg(short = 'n', long, value_name = "N")]
     count: Option<u64>,
@@ -77,7 +83,11 @@ pub struct Subscribe {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    will: WillArgs,
+    #[command(flatten)]
     brokers: Brokers,
+    #[command(flatten)]
+    member: MemberArgs,
 }
 
 /// A subscription on its way to standard output.
@@ -97,8 +107,18 @@ impl Subscribe {
         check_range(self.since, self.until).map_err(Stop::bad_input)?;
         let mut builder =
             self.brokers.builder(Duration::MAX)?.streamed_history_buffer(HISTORY_BUFFER_BYTES);
+        builder = self.will.apply(builder)?;
         if file.is_some() {
             builder = builder.receive_buffer(SESSION_BUFFER_BYTES);
+        }
+        if self.member.group.is_some() {
+            let (client, ending) =
+                (builder.connect().await?, Ending { count: self.count, idle: self.idle });
+            report_connections(&client);
+            return self
+                .member
+                .run(&client, self.subscribe(&client, filter), Printer::new(self.json), ending)
+                .await;
         }
         let (client, subscription) =
             match file.as_ref().map(SessionFile::load).transpose()?.flatten() {
@@ -119,28 +139,40 @@ impl Subscribe {
         run.finish(printed).await
     }
 
-    async fn begin(
-        &self,
-        builder: Builder,
-        filter: Option<Filter>,
-        file: Option<&SessionFile>,
-    ) -> Outcome<(Client, Subscription)> {
-        let (client, filter) =
-            (builder.connect().await?, filter.unwrap_or_else(Filter::everything));
+    fn subscribe(&self, client: &Client, filter: Option<Filter>) -> eddy_client::Subscribe {
+        let filter = filter.unwrap_or_else(Filter::everything);
         let mut subscribe =
             if self.history { client.history(filter) } else { client.subscribe(filter) };
         if let Some(reach) = self.reach {
             subscribe = subscribe.reach(reach.into());
         }
         subscribe = self.since.into_iter().fold(subscribe, eddy_client::Subscribe::since_time);
-        subscribe = self.until.into_iter().fold(subscribe, eddy_client::Subscribe::until);
-        let subscription = subscribe.await?;
+        subscribe = self
+            .latest_by
+            .as_deref()
+            .into_iter()
+            .fold(subscribe, eddy_client::Subscribe::latest_by);
+        self.until.into_iter().fold(subscribe, eddy_client::Subscribe::until)
+    }
+
+    async fn begin(
+        &self,
+        builder: Builder,
+        filter: Option<Filter>,
+        file: Option<&SessionFile>,
+    ) -> Outcome<(Client, Subscription)> {
+        let client = builder.connect().await?;
+        let subscription = self.subscribe(&client, filter).await?;
         if let Some(Err(stop)) = file.map(|file| file.save(&client.checkpoint())) {
             client.close().await?;
             return Err(stop);
         }
         // A history with a gap is not read yet, and that gap or an absent broker may be the cause.
-        if self.history && !subscription.is_in_history() && client.out_of_reach().is_empty() {
+        if self.history
+            && self.latest_by.is_none()
+            && !subscription.is_in_history()
+            && client.out_of_reach().is_empty()
+        {
             note(explain_empty_answer(&client, self.reach, true).await);
         }
         Ok((client, subscription))

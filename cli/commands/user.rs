@@ -36,6 +36,12 @@ pub struct User {
     /// It may add and remove stores
     #[arg(long)]
     stores: bool,
+    /// It may retract the items that match this filter, or with none any item
+    #[arg(long, value_name = "FILTER", num_args = 0..=1, default_missing_value = "TRUE")]
+    retract: Option<String>,
+    /// It may kick other clients
+    #[arg(long)]
+    kick: bool,
     /// Where to write the token [default: NAME.token]
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -43,9 +49,16 @@ pub struct User {
 
 impl User {
     pub fn run(self) -> Outcome {
-        if self.publish.is_none() && self.receive.is_none() && !self.status && !self.stores {
+        let mut more = settings::MoreRights::default();
+        (more.retract, more.kick) = (self.retract.as_deref().map(right).transpose()?, self.kick);
+        if self.publish.is_none()
+            && self.receive.is_none()
+            && !self.status
+            && !self.stores
+            && more == Default::default()
+        {
             return Err(Stop::bad_input(
-                "give it a right: --publish, --receive, --status or --stores",
+                "give it a right: --publish, --receive, --status, --stores, --retract or --kick",
             ));
         }
         let token = AccessToken::from_random(rand::random());
@@ -66,7 +79,7 @@ impl User {
         }
         write_token(&file, &token).map_err(Stop::failed)?;
         note(format_args!("the token is in {}", file.display()));
-        Ok(write!(io::stdout(), "\n{}", user.to_toml())?)
+        Ok(write!(io::stdout(), "\n{}{}", user.to_toml(), more.to_toml())?)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Connecting, with or without options.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,9 +8,10 @@ use eddy_protocol::transport::{Connector, Stream};
 use eddy_protocol::{AccessToken, Clock, DEFAULT_ADDRESS, Secret};
 
 use crate::machine::{Machine, Options, Wake};
+use crate::outbox::{self, Folder};
 use crate::shared::{Handle, Shared};
 use crate::transport::Transport;
-use crate::{Authority, Client, Result, Subscription, Token, connection};
+use crate::{Authority, Client, Error, Item, Result, Subscription, Token, connection};
 
 /// Connects to the broker at `HOST:PORT`. [`Client::builder`] has the options.
 ///
@@ -73,6 +75,8 @@ impl Client {
 pub struct Builder {
     options: Options,
     transport: Transport,
+    outbox: Option<PathBuf>,
+    outbox_bytes: Option<u64>,
 }
 
 impl Builder {
@@ -230,6 +234,58 @@ impl Builder {
         self
     }
 
+    /// What brokers' logs and [lists](Client::clients) call the client: up to 255 bytes, with no control characters.
+    /// Names need not be unique.
+    ///
+    /// ```
+    /// let builder = eddy_client::Client::builder().name("v7");
+    /// ```
+    pub fn name(mut self, name: &str) -> Self {
+        self.options.name = name.into();
+        self
+    }
+
+    /// An item of up to 64 KiB, which the client's broker publishes if the client is lost and is not back at some broker
+    /// within its `session.will_delay`. Closing, detaching and moving do not publish it.
+    ///
+    /// ```
+    /// # use eddy_client::{Client, Item};
+    /// let builder = Client::builder().will(Item::new().with("veh", 7).with("online", false));
+    /// ```
+    pub fn will(mut self, item: impl Into<Item>) -> Self {
+        self.options.will = Some(item.into());
+        self
+    }
+
+    /// Keeps published items in a folder until a broker has acknowledged them. They outlast a crash with their ids and
+    /// times, and the next client to use the folder sends them first. One client can use it at a time.
+    ///
+    /// ```
+    /// let builder = eddy_client::Client::builder().outbox("/var/lib/vehicle/outbox");
+    /// ```
+    pub fn outbox(mut self, folder: impl Into<PathBuf>) -> Self {
+        self.outbox = Some(folder.into());
+        self
+    }
+
+    /// How many bytes of items may wait in the [outbox](Self::outbox). Beyond that [`Client::publish`] waits, or fails if
+    /// no broker is in reach. The default is 1 GiB.
+    ///
+    /// ```
+    /// let builder = eddy_client::Client::builder().outbox("outbox").outbox_size(64 << 20);
+    /// ```
+    pub fn outbox_size(mut self, bytes: u64) -> Self {
+        self.outbox_bytes = Some(bytes.max(1));
+        self
+    }
+
+    /// Publishes under ids that depend only on this secret, for the `Idempotency-Key` of Eddy's own HTTP gateway.
+    #[doc(hidden)]
+    pub fn idempotent_as(mut self, secret: Secret) -> Self {
+        self.options.idempotent_as = Some(secret);
+        self
+    }
+
     /// Connects to the first broker that answers.
     ///
     /// ```no_run
@@ -242,10 +298,44 @@ impl Builder {
     ///
     /// If none does.
     pub async fn connect(self) -> Result<Client> {
-        let clock = Clock::start_sleepless();
-        let (options, transport) = self.into_parts();
-        start(Machine::new(Secret(rand::random()), options, clock.now().moment), transport, clock)
-            .await
+        Ok(self.start(None).await?.0)
+    }
+
+    /// Returns a client at once, which goes on looking for a broker. Meanwhile [`publish`](Client::publish) queues items,
+    /// in the [outbox](Self::outbox) if there is one, and other calls wait.
+    ///
+    /// ```no_run
+    /// # async fn example() -> eddy_client::Result<()> {
+    /// let client = eddy_client::Client::builder().outbox("outbox").connect_in_background().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the outbox cannot be opened, or the name or the will is bad.
+    pub async fn connect_in_background(mut self) -> Result<Client> {
+        self.options.is_background = true;
+        self.connect().await
+    }
+
+    /// Resumes a session as [`resume`](Self::resume) does, but returns at once as
+    /// [`connect_in_background`](Self::connect_in_background) does.
+    ///
+    /// ```no_run
+    /// # async fn example(token: eddy_client::Token) -> eddy_client::Result<()> {
+    /// let (client, subscriptions) = eddy_client::Client::builder().resume_in_background(token).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the outbox cannot be opened, or the name or the will is bad.
+    pub async fn resume_in_background(
+        mut self,
+        token: Token,
+    ) -> Result<(Client, Vec<Subscription>)> {
+        self.options.is_background = true;
+        self.resume(token).await
     }
 
     /// Resumes a session at the first broker that answers, as [`resume`] does.
@@ -261,27 +351,65 @@ impl Builder {
     ///
     /// If none does, or the token's secret is wrong.
     pub async fn resume(self, token: Token) -> Result<(Client, Vec<Subscription>)> {
-        let clock = Clock::start_sleepless();
-        let (options, transport) = self.into_parts();
-        let (machine, saved) = Machine::resume(token, rand::random(), options, clock.now());
-        let client = start(machine, transport, clock).await?;
-        let restore = |(id, filter)| Subscription::new(client.handle.clone(), id, filter);
-        let subscriptions = saved.into_iter().map(restore).collect();
-        Ok((client, subscriptions))
+        self.start(Some(token)).await
     }
 
-    fn into_parts(mut self) -> (Options, Transport) {
-        if self.options.brokers.is_empty() {
-            self.options.brokers.push(DEFAULT_ADDRESS.into());
+    async fn start(self, token: Option<Token>) -> Result<(Client, Vec<Subscription>)> {
+        const OUTBOX_BYTES: u64 = 1 << 30;
+        let Self { mut options, mut transport, outbox, outbox_bytes } = self;
+        check_identity(&options).map_err(|reason| Error::Invalid(reason.into()))?;
+        if options.brokers.is_empty() {
+            options.brokers.push(DEFAULT_ADDRESS.into());
         }
-        self.transport.sends_token = !self.options.access_token.is_empty();
-        (self.options, self.transport)
+        (transport.sends_token, options.reads_clock) = (!options.access_token.is_empty(), true);
+        let folder = match outbox {
+            Some(path) => Some(Folder::open(path).await?),
+            None => None,
+        };
+        let (clock, is_background) = (Clock::start_sleepless(), options.is_background);
+        let (mut machine, saved) = match token {
+            Some(token) => Machine::resume(token, rand::random(), options, clock.now()),
+            None => (Machine::new(Secret(rand::random()), options, clock.now().moment), Vec::new()),
+        };
+        if let Some(folder) = &folder {
+            machine.open_outbox(
+                folder.state,
+                Secret(rand::random()),
+                outbox_bytes.unwrap_or(OUTBOX_BYTES),
+            );
+        }
+        let handle = Arc::new(Handle(Arc::new(Shared::new(machine, clock))));
+        connection::spawn(handle.0.clone(), transport);
+        folder.into_iter().for_each(|folder| outbox::spawn(handle.0.clone(), folder));
+        if !is_background
+            && let Err(error) = handle.until(Wake::All, |machine| machine.poll_started()).await
+        {
+            // The outbox must be unlocked before the app tries again.
+            if handle.has_outbox {
+                handle.running.closed().await;
+            }
+            return Err(error);
+        }
+        let subscriptions = saved
+            .into_iter()
+            .map(|(id, filter)| Subscription::new(handle.clone(), id, filter))
+            .collect();
+        Ok((Client { handle }, subscriptions))
     }
 }
 
-async fn start(machine: Machine, transport: Transport, clock: Clock) -> Result<Client> {
-    let handle = Handle(Arc::new(Shared::new(machine, clock)));
-    connection::spawn(handle.0.clone(), transport);
-    handle.until(Wake::All, |machine| machine.poll_started()).await?;
-    Ok(Client { handle: Arc::new(handle) })
+/// Fails if every broker would refuse the client's name or its will.
+fn check_identity(Options { name, will, .. }: &Options) -> Result<(), &'static str> {
+    /// A broker takes 64 KiB, with the item's header.
+    const WILL_BYTES: usize = (64 << 10) - 64;
+    match will {
+        _ if name.len() > 255 || name.contains(char::is_control) => {
+            Err("a client's name has up to 255 bytes, and no control characters")
+        }
+        Some(will) if will.deadline.is_some() => {
+            Err("a will cannot have a deadline; give it a ttl instead")
+        }
+        Some(will) if will.size_bytes() > WILL_BYTES => Err("a will must be smaller than 64 KiB"),
+        _ => Ok(()),
+    }
 }

@@ -8,8 +8,9 @@ use eddy_protocol::frame::StoreChange;
 use eddy_protocol::status::{Demand, Details, Status};
 use eddy_protocol::{ItemId, Timestamp};
 
+use crate::into_filter::with_key;
 use crate::machine::{Machine, State, Wake};
-use crate::shared::Handle;
+use crate::shared::{Handle, OnDrop};
 use crate::{ConnectionEvents, Error, IntoFilter, Item, Request, Result, Store, Subscribe, Token};
 
 /// A session with the overlay. Clones are cheap, and share it.
@@ -48,6 +49,9 @@ impl Client {
     /// Queues an item, and returns the id that it will have. This waits only for room in the queue;
     /// [`flush`](Self::flush) waits for the broker. If it is cancelled, the item is not published.
     ///
+    /// With an [outbox](crate::Builder::outbox) it also waits until the item is on disk, and cancelling that wait does not
+    /// take the item back. Calls that run at the same time share one write.
+    ///
     /// ```
     /// # use eddy_client::Item;
     /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
@@ -62,13 +66,41 @@ impl Client {
     /// this fails until a [`flush`](Self::flush) has reported that.
     #[inline]
     pub async fn publish(&self, item: impl Into<Item>) -> Result<ItemId> {
-        let item = item.into();
-        self.handle
-            .until(Wake::Publishers, |machine| machine.publish(&item, Timestamp::now()))
-            .await
+        let id = self.queue(item.into()).await?;
+        if self.handle.has_outbox {
+            self.handle.until(Wake::Publishers, |machine| machine.poll_saved(id.sequence)).await?;
+        }
+        Ok(id)
     }
 
-    /// Waits until the broker has acknowledged every item published before this call.
+    /// As [`publish`](Self::publish), but it does not wait for an outbox's disk. It is for Eddy's own command line.
+    #[doc(hidden)]
+    #[inline]
+    pub async fn queue(&self, mut item: Item) -> Result<ItemId> {
+        let handle = &*self.handle;
+        if item.deadline.is_some() {
+            item = handle
+                .until(Wake::Publishers, |machine| {
+                    machine.start_deadline(&item, handle.clock.now())
+                })
+                .await?;
+        }
+        handle.until(Wake::Publishers, |machine| machine.publish(&item, Timestamp::now())).await
+    }
+
+    /// How many items wait in the [outbox](crate::Builder::outbox) for a broker, from earlier runs too.
+    ///
+    /// ```
+    /// # fn example(client: eddy_client::Client) {
+    /// println!("{} readings are yet to be sent", client.waiting_in_outbox());
+    /// # }
+    /// ```
+    pub fn waiting_in_outbox(&self) -> u64 {
+        self.handle.with(|machine| machine.waiting_in_outbox().unwrap_or(0))
+    }
+
+    /// Waits until the broker has acknowledged every item published before this call, and groups' homes have taken note
+    /// of every job that was acknowledged before it.
     ///
     /// ```
     /// # use eddy_client::Item;
@@ -84,8 +116,10 @@ impl Client {
     ///
     /// If the client ends first, or the broker has refused an item since the last flush.
     pub async fn flush(&self) -> Result<()> {
-        let sequence = self.handle.with(|machine| machine.published());
-        self.handle.until(Wake::Publishers, |machine| machine.poll_flush(sequence)).await
+        let (sequence, verdicts) =
+            self.handle.with(|machine| (machine.published(), machine.verdicts()));
+        self.handle.until(Wake::Publishers, |machine| machine.poll_flush(sequence)).await?;
+        self.handle.until(Wake::Publishers, |machine| machine.poll_confirmed(verdicts)).await
     }
 
     /// How many of this client's items the broker has acknowledged. They are the earliest,
@@ -277,6 +311,21 @@ impl Client {
         self.change_stores(StoreChange::Remove(filter.into_filter()?.text().into())).await
     }
 
+    /// Removes a store that was added with [`latest_by`](Store::latest_by), and deletes its items.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// client.remove_latest_store("kind = 'position'", "veh").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`remove_store`](Self::remove_store).
+    pub async fn remove_latest_store(&self, filter: impl IntoFilter, key: &str) -> Result<()> {
+        self.remove_store(with_key(filter.into_filter()?, Some(key))?).await
+    }
+
     /// The time of a round trip to the broker. This needs no rights.
     ///
     /// ```no_run
@@ -299,14 +348,9 @@ impl Client {
     }
 
     async fn ask(&self, call: impl FnMut(&mut Machine) -> Poll<Result<u64>>) -> Result<String> {
-        struct Asked<'a>(&'a Handle, u64);
-        impl Drop for Asked<'_> {
-            fn drop(&mut self) {
-                self.0.with(|machine| machine.forget_answer(self.1));
-            }
-        }
-        let asked = Asked(&self.handle, self.handle.until(Wake::All, call).await?);
-        self.handle.until(Wake::Answer, |machine| machine.poll_answer(asked.1)).await
+        let number = self.handle.until(Wake::All, call).await?;
+        let _asked = OnDrop(&self.handle, |machine: &mut Machine| machine.forget_answer(number));
+        self.handle.until(Wake::Answer, |machine| machine.poll_answer(number)).await
     }
 
     /// Whether a broker has the session at this moment.
@@ -403,20 +447,20 @@ impl Client {
     /// # Errors
     ///
     /// As for [`flush`](Self::flush). Without a broker, it gives up after the client's
-    /// [`timeout`](crate::Builder::timeout).
+    /// [`timeout`](crate::Builder::timeout). With an [outbox](crate::Builder::outbox), having no broker is no error: it
+    /// returns once all is on disk and each broker has been tried.
     pub async fn close(&self) -> Result<()> {
         self.handle.with(Machine::leave);
         self.finish().await
     }
 
     async fn finish(&self) -> Result<()> {
-        let flushed = self.flush().await;
         self.handle.running.closed().await;
-        flushed
+        self.handle.until(Wake::All, Machine::poll_closed).await
     }
 }
 
-fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
+pub(crate) fn from_json<T: serde::de::DeserializeOwned>(json: &str) -> Result<T> {
     serde_json::from_str(json).map_err(|error| Error::Convert(error.to_string()))
 }
 

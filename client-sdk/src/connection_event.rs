@@ -51,6 +51,27 @@ pub enum ConnectionEvent {
     },
     /// The broker acknowledges items again. A new connection ends a pause too, without this event.
     PublishingResumed,
+    /// A client that was started [in the background](crate::Builder::connect_in_background) has tried every broker in
+    /// vain. It goes on trying, without further events.
+    #[non_exhaustive]
+    Unreachable {
+        /// Each address that was tried, and what happened there.
+        attempts: Vec<(String, Close)>,
+    },
+    /// A group that the client is in, or is joining, gives no jobs for now.
+    #[non_exhaustive]
+    GroupWaiting {
+        /// Its name.
+        group: String,
+        /// Why.
+        reason: String,
+    },
+    /// That group gives jobs again.
+    #[non_exhaustive]
+    GroupResumed {
+        /// Its name.
+        group: String,
+    },
 }
 
 impl fmt::Display for ConnectionEvent {
@@ -68,6 +89,15 @@ impl fmt::Display for ConnectionEvent {
                 })
             }
             Self::PublishingResumed => formatter.write_str("publishing again"),
+            Self::Unreachable { attempts } => {
+                crate::Error::Connect { attempts: attempts.clone() }.fmt(formatter)
+            }
+            Self::GroupWaiting { group, reason } => write!(
+                formatter,
+                "waiting for the group {group:?}: {}",
+                reason.replace(char::is_control, " ")
+            ),
+            Self::GroupResumed { group } => write!(formatter, "the group {group:?} is available"),
             Self::Closed { reason } => write!(formatter, "closed: {reason}"),
             Self::OutOfReach { brokers } if brokers.is_empty() => {
                 formatter.write_str("no broker is out of reach any more")

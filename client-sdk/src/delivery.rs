@@ -1,12 +1,15 @@
 //! An item that has arrived, read in place from its encoding.
 
+use std::any::Any;
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Weak;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use eddy_filter::{AttributesRef, Value};
 use eddy_protocol::frame::Source;
-use eddy_protocol::{ItemId, ItemRef};
+use eddy_protocol::{Batch, ItemId, ItemRef, Timestamp};
 use serde::de::DeserializeOwned;
 
 use crate::{Result, convert};
@@ -27,9 +30,65 @@ pub struct Delivery {
     pub(crate) encoded: Bytes,
     pub(crate) source: Source,
     pub(crate) hops: u16,
+    pub(crate) call: CallContext,
 }
 
+/// What only an item with a deadline needs, such as a call. It plays no part in comparing items.
+#[derive(Clone, Default)]
+pub(crate) struct CallContext {
+    /// If this is false, the item need not be searched for a deadline.
+    pub may_expire: bool,
+    /// The handle of the client that got it, through which to reply.
+    pub client: Option<Weak<dyn Any + Send + Sync>>,
+}
+
+impl CallContext {
+    #[inline]
+    pub fn new(may_expire: bool) -> Self {
+        Self { may_expire, client: None }
+    }
+}
+
+impl PartialEq for CallContext {
+    fn eq(&self, _: &Self) -> bool {
+        true
+    }
+}
+
+impl Eq for CallContext {}
+
+// The client's lock ignores poisoning, so a panic leaves nothing broken to be seen through the handle.
+impl UnwindSafe for CallContext {}
+impl RefUnwindSafe for CallContext {}
+
 impl Delivery {
+    /// Each item of a batch.
+    pub(crate) fn all_of(items: &Batch, source: Source) -> impl Iterator<Item = Self> {
+        let one = move |encoded| Self {
+            encoded: items.bytes().slice_ref(encoded),
+            source,
+            hops: 0,
+            call: CallContext::new(items.may_expire()),
+        };
+        items.encodings().map(one)
+    }
+
+    #[inline]
+    pub(crate) fn deadline_time(&self) -> Option<Timestamp> {
+        self.call.may_expire.then(|| self.item().deadline())?
+    }
+
+    /// The time from which it is no longer delivered, by the brokers' clocks, if it has a [deadline](crate::Item::deadline).
+    ///
+    /// ```
+    /// # fn example(order: eddy_client::Delivery) {
+    /// let is_urgent = order.deadline().is_some();
+    /// # }
+    /// ```
+    pub fn deadline(&self) -> Option<SystemTime> {
+        self.deadline_time().map(Into::into)
+    }
+
     #[inline]
     pub(crate) fn item(&self) -> ItemRef<'_> {
         ItemRef::take(&mut &self.encoded[..]).expect("a batch holds only well-formed items")

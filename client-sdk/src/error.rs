@@ -61,9 +61,15 @@ pub enum Error {
     /// A file cannot be fetched, since no broker within reach has a sound copy of some piece.
     #[error("{}", escaped(.0))]
     Unavailable(String),
-    /// A file on this machine cannot be read or written, or has changed while it was being put.
+    /// A file on this machine cannot be read or written, or has changed while it was being put. Or the outbox is full.
     #[error("{}", escaped(.0))]
     LocalFile(String),
+    /// No client within reach subscribes to a call, and no group with members takes it.
+    #[error("nobody within reach subscribes to this call")]
+    NoSubscriber,
+    /// A call had no reply by its deadline, or a group's home did not answer. It may have taken effect all the same.
+    #[error("no reply came in time")]
+    TimedOut,
 }
 
 fn list(attempts: &[(String, Close)]) -> String {

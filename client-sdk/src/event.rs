@@ -84,6 +84,9 @@ pub enum Gap {
         .0.replace(char::is_control, " ")
     )]
     Refused(String),
+    /// A group may lack jobs, for this reason.
+    #[error("jobs of the group may be missing, since {}", .0.replace(char::is_control, " "))]
+    Group(String),
 }
 
 impl Gap {

@@ -56,3 +56,11 @@ impl IntoFilter for String {
         self.as_str().into_filter()
     }
 }
+
+/// The filter for only the latest match of each key, if a key attribute is given.
+pub(crate) fn with_key(filter: Filter, key: Option<&str>) -> crate::Result<Filter> {
+    match key {
+        Some(key) => eddy_protocol::latest::filter(&filter, key).map_err(crate::Error::Invalid),
+        None => Ok(filter),
+    }
+}

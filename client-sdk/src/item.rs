@@ -21,6 +21,8 @@ pub struct Item {
     attributes: Attributes,
     body: Bytes,
     ttl_millis: u64,
+    /// The time that it has to be delivered in, until that is turned into an attribute.
+    pub(crate) deadline: Option<Duration>,
 }
 
 impl Item {
@@ -96,6 +98,31 @@ impl Item {
         self
     }
 
+    /// Sets how long after it is published the item may still be delivered. After that no subscriber, request or group
+    /// gets it, from a buffer or a store either, and no gap is reported for it.
+    ///
+    /// The deadline travels as the attribute `eddy.deadline`, and goes by the brokers' clocks.
+    ///
+    /// ```
+    /// let unlock = eddy_client::Item::new().with("do", "unlock").deadline(std::time::Duration::from_secs(30));
+    /// ```
+    #[must_use]
+    pub fn deadline(mut self, time: Duration) -> Self {
+        self.deadline = Some(time);
+        self
+    }
+
+    /// Fixes its deadline, if it has one, by counting from a time. Caches need not keep it any longer.
+    pub(crate) fn with_deadline_from(mut self, now: Timestamp) -> Self {
+        let Some(time) = self.deadline.take() else { return self };
+        let ttl = if self.ttl_millis == 0 {
+            time
+        } else {
+            time.min(Duration::from_millis(self.ttl_millis))
+        };
+        self.with(ItemRef::DEADLINE, ((now + time).0 / 1000) as i64).ttl(ttl)
+    }
+
     /// The attributes set so far.
     ///
     /// ```
@@ -107,9 +134,13 @@ impl Item {
         &self.attributes
     }
 
+    pub(crate) fn size_bytes(&self) -> usize {
+        self.attributes.view().as_bytes().len() + self.body.len()
+    }
+
     #[inline]
     pub(crate) fn stamped(&self, id: ItemId, published: Timestamp) -> ItemRef<'_> {
-        let Self { attributes, body, ttl_millis } = self;
+        let Self { attributes, body, ttl_millis, .. } = self;
         ItemRef { id, published, ttl_millis: *ttl_millis, attributes: attributes.view(), body }
     }
 }

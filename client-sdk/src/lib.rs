@@ -19,9 +19,11 @@
 //! # Ok(()) }
 //! ```
 //!
-//! Start at [`Client`]. It needs a tokio runtime, on which it spawns one task.
+//! Start at [`Client`]. It needs a tokio runtime, on which it spawns one task, and another for an outbox.
 
+mod admin;
 mod builder;
+mod call;
 mod client;
 mod connection;
 mod connection_event;
@@ -31,11 +33,13 @@ mod delivery;
 mod error;
 mod event;
 mod files;
+mod group;
 mod into_filter;
 mod item;
 mod json;
 #[doc(hidden)]
 pub mod machine;
+mod outbox;
 mod page_cursor;
 mod request;
 mod shared;
@@ -49,6 +53,7 @@ mod token;
 mod transport;
 mod watch;
 
+pub use admin::Retracted;
 pub use builder::{Builder, connect, resume};
 pub use client::Client;
 pub use connection_event::ConnectionEvent;
@@ -60,6 +65,7 @@ pub use eddy_protocol::{ItemError, ItemId, status};
 pub use error::{Error, Result};
 pub use event::{Event, Gap};
 pub use files::{Download, FileInfo, FileList, Put};
+pub use group::{Job, Jobs, JoinGroup};
 pub use into_filter::IntoFilter;
 pub use item::Item;
 pub use page_cursor::PageCursor;

@@ -13,6 +13,7 @@ use eddy_protocol::frame::{Ending, Incomplete, Order, Paging, Query, Reach, Sort
 use eddy_protocol::{RequestId, Timestamp};
 use futures_core::Stream;
 
+use crate::into_filter::with_key;
 use crate::machine::Wake;
 use crate::shared::Handle;
 use crate::time::check_range;
@@ -38,12 +39,26 @@ pub struct Request {
     after: Option<PageCursor>,
     timeout: Option<Duration>,
     wait: Option<Duration>,
+    key: Option<String>,
 }
 
 impl Request {
     pub(crate) fn new(handle: Arc<Handle>, filter: Result<Filter, ParseError>) -> Self {
-        let (query, order, until, after, timeout, wait) = Default::default();
-        Self { handle, filter, query, order, until, after, timeout, wait }
+        let (query, order, until, after, timeout, wait, key) = Default::default();
+        Self { handle, filter, query, order, until, after, timeout, wait, key }
+    }
+
+    /// Asks only for the latest match for each value of an attribute, the newest first. Stores and journals answer, and
+    /// caches do not, since they cannot know that they have the latest.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let fleet = client.request("kind = 'position'").latest_by("veh").await?.collect().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn latest_by(mut self, key: &str) -> Self {
+        self.key = Some(key.into());
+        self
     }
 
     /// Which brokers to ask. The default is the broker's `cache.request`.
@@ -180,6 +195,10 @@ impl Request {
         if self.order.is_some_and(|given| Some(given) != order) {
             let advice = "leave the order out, or start again without the cursor";
             return Err(format!("the cursor is from an answer in the opposite order; {advice}"));
+        } else if self.key.is_some()
+            && (order.is_some() || self.until.is_some() || self.query.first)
+        {
+            return Err("`latest_by` gives the present state, so it takes no `order`, `after`, `until` or `first`".into());
         } else if self.query.first && order.is_some() {
             return Err("`first` has no order and no pages; ask for a limit of 1 instead".into());
         } else if self.wait.is_some() && !self.query.first {
@@ -194,7 +213,10 @@ impl Future for Request {
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
         let Self { handle, filter, query, timeout, wait, .. } = &*self;
-        let (filter, paging) = (filter.clone()?, self.paging().map_err(Error::Invalid)?);
+        let (filter, paging) = (
+            with_key(filter.clone()?, self.key.as_deref())?,
+            self.paging().map_err(Error::Invalid)?,
+        );
         let now = handle.clock.now().moment;
         let (deadline, wait) = (timeout.map(|time| now + time), wait.map(|time| now..now + time));
         let id = ready!(handle.poll(context, Wake::All, |machine| {
@@ -332,8 +354,15 @@ impl Stream for Responses {
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Delivery>> {
         let id = self.id;
-        let next =
-            self.handle.poll(context, Wake::Request(id), |machine| machine.poll_response(id));
+        let next = self.handle.poll(context, Wake::Request(id), |machine| {
+            loop {
+                match machine.poll_response(id) {
+                    Poll::Ready(Ok(item)) if machine.is_late(&item, || self.handle.clock.now()) => {
+                    }
+                    other => return other,
+                }
+            }
+        });
         Poll::Ready(match ready!(next) {
             Ok(item) => {
                 self.last = self.order.map(|_| SortKey::of(&item.item()));

@@ -9,6 +9,7 @@ use eddy_protocol::{Clock, Moment};
 use foldhash::HashMap;
 use tokio::sync::{Notify, watch};
 
+use crate::Delivery;
 use crate::machine::{Machine, Wake};
 
 /// tokio makes a task yield after 128 units of its cooperative budget, and a publisher's batch is
@@ -25,6 +26,7 @@ struct Locked {
 pub(crate) struct Shared {
     locked: Mutex<Locked>,
     pub clock: Clock,
+    pub has_outbox: bool,
     /// Wakes the connection's task.
     pub driver: Notify,
     /// Has no receivers left once that task has ended.
@@ -33,8 +35,9 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(machine: Machine, clock: Clock) -> Self {
+        let has_outbox = machine.waiting_in_outbox().is_some();
         let locked = Mutex::new(Locked { machine, waiters: HashMap::default(), calls: 0 });
-        Self { locked, clock, driver: Notify::new(), running: watch::Sender::new(()) }
+        Self { locked, clock, has_outbox, driver: Notify::new(), running: watch::Sender::new(()) }
     }
 
     pub fn now(&self) -> Moment {
@@ -125,6 +128,25 @@ impl Shared {
 /// The app's reference to a client. When the last is dropped, the client sends what is queued and
 /// ends its session.
 pub(crate) struct Handle(pub Arc<Shared>);
+
+impl Handle {
+    /// Lets the app reply to an item, if that may be a call.
+    #[inline]
+    pub fn attach(self: &Arc<Self>, item: &mut Delivery) {
+        if item.call.may_expire {
+            item.call.client = Some(Arc::<Self>::downgrade(self));
+        }
+    }
+}
+
+/// Makes a call to the machine when it is dropped, as it is if the app gives up waiting.
+pub(crate) struct OnDrop<'a, F: FnMut(&mut Machine)>(pub &'a Shared, pub F);
+
+impl<F: FnMut(&mut Machine)> Drop for OnDrop<'_, F> {
+    fn drop(&mut self) {
+        self.0.with(&mut self.1);
+    }
+}
 
 impl Deref for Handle {
     type Target = Shared;

@@ -5,7 +5,8 @@ use std::time::Duration;
 use eddy_filter::{Filter, ParseError};
 use eddy_protocol::frame::StoreSpec;
 
-use crate::IntoFilter;
+use crate::into_filter::with_key;
+use crate::{IntoFilter, Result};
 
 /// A store: a filter whose items a broker keeps and advertises. At any of its limits, the oldest
 /// items go. A limit that is not given is the broker's own `store.*` setting.
@@ -22,6 +23,7 @@ use crate::IntoFilter;
 pub struct Store {
     filter: Result<Filter, ParseError>,
     limits: StoreSpec,
+    key: Option<String>,
 }
 
 impl Store {
@@ -31,7 +33,18 @@ impl Store {
     /// let everything = eddy_client::Store::new("");
     /// ```
     pub fn new(filter: impl IntoFilter) -> Self {
-        Self { filter: filter.into_filter(), limits: StoreSpec::default() }
+        Self { filter: filter.into_filter(), limits: StoreSpec::default(), key: None }
+    }
+
+    /// Keeps only the latest item for each value of an attribute, and none that lacks it. The latest is the one that was
+    /// published last, by its publisher's clock.
+    ///
+    /// ```
+    /// let positions = eddy_client::Store::new("kind = 'position'").latest_by("veh");
+    /// ```
+    pub fn latest_by(mut self, key: &str) -> Self {
+        self.key = Some(key.into());
+        self
     }
 
     /// Keeps at most so many bytes of items.
@@ -64,7 +77,10 @@ impl Store {
         self
     }
 
-    pub(crate) fn into_spec(self) -> Result<StoreSpec, ParseError> {
-        Ok(StoreSpec { filter: self.filter?.text().into(), ..self.limits })
+    pub(crate) fn into_spec(self) -> Result<StoreSpec> {
+        Ok(StoreSpec {
+            filter: with_key(self.filter?, self.key.as_deref())?.text().into(),
+            ..self.limits
+        })
     }
 }

@@ -12,10 +12,10 @@ use eddy_protocol::frame::{Query, Reach};
 use eddy_protocol::{SubscriptionId, Timestamp};
 use futures_core::Stream;
 
-use crate::machine::Wake;
-use crate::shared::Handle;
+use crate::machine::{Machine, Wake};
+use crate::shared::{Handle, OnDrop};
 use crate::time::check_range;
-use crate::{Error, Event, Result};
+use crate::{Error, Event, IntoFilter, JoinGroup, Result};
 
 /// A subscription that is yet to be made. Await it.
 ///
@@ -33,6 +33,7 @@ pub struct Subscribe {
     filter: Result<Filter, ParseError>,
     history: Option<Query>,
     until: Option<Timestamp>,
+    key: Option<String>,
     /// Held from the first poll, so that giving up on the wait unsubscribes.
     started: Option<Subscription>,
 }
@@ -43,7 +44,45 @@ impl Subscribe {
         filter: Result<Filter, ParseError>,
         history: Option<Query>,
     ) -> Self {
-        Self { handle, filter, history, until: None, started: None }
+        Self { handle, filter, history, until: None, key: None, started: None }
+    }
+
+    /// Gives the current state, and then its changes. The history has only the latest item for each value of an attribute,
+    /// the newest first. After that come the items that are later than the last one of their key.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let positions = client.history("kind = 'position'").latest_by("veh").await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn latest_by(mut self, key: &str) -> Self {
+        self.key = Some(key.into());
+        self
+    }
+
+    /// Shares the items among the members of a group, at any brokers, so that each is given to one of them until it is
+    /// acknowledged. The first member creates the group. It then begins with the stored items that a history would have,
+    /// and otherwise with the next item.
+    ///
+    /// ```
+    /// # async fn example(client: eddy_client::Client) -> eddy_client::Result<()> {
+    /// let trips = client.subscribe("kind = 'trip'").group("billing").await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn group(self, name: &str) -> JoinGroup {
+        let has_other_options = self.until.is_some()
+            || self.key.is_some()
+            || self.history.as_ref().is_some_and(|query| query.reach.is_some());
+        let filter = match has_other_options {
+            true => Err(Error::Invalid("a group takes no `until`, `reach` or `latest_by`".into())),
+            false => self.filter.map_err(Error::from),
+        };
+        JoinGroup::new(
+            self.handle,
+            name,
+            filter,
+            self.history.map(|query| query.since.unwrap_or_default()),
+        )
     }
 
     /// Begins with a history, from the brokers within this reach. The default is the broker's
@@ -101,7 +140,7 @@ impl Future for Subscribe {
     type Output = Result<Subscription>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { handle, filter, history, until, started } = &mut *self;
+        let Self { handle, filter, history, until, key, started } = &mut *self;
         let id = match started {
             Some(subscription) => subscription.id,
             None => {
@@ -109,8 +148,17 @@ impl Future for Subscribe {
                 let since = history.as_ref().and_then(|query| query.since);
                 check_range(since.map(Into::into), until.map(Into::into))
                     .map_err(Error::Invalid)?;
-                let id = ready!(handle.poll(context, Wake::All, |machine| {
-                    machine.subscribe(&filter, history.clone(), *until, handle.clock.now())
+                let id = ready!(handle.poll(context, Wake::All, |machine| match key {
+                    None => machine.subscribe(&filter, history.clone(), *until, handle.clock.now()),
+                    Some(_) if until.is_some() => Poll::Ready(Err(Error::Invalid(
+                        "`latest_by` gives the present state, so it takes no `until`".into()
+                    ))),
+                    Some(key) => machine.subscribe_latest(
+                        &filter,
+                        key,
+                        history.clone().unwrap_or_default(),
+                        handle.clock.now()
+                    ),
                 }))?;
                 started.insert(Subscription::new(handle.clone(), id, filter)).id
             }
@@ -170,10 +218,48 @@ impl Subscription {
     /// ```
     #[inline]
     pub fn try_next(&mut self) -> Option<Event> {
-        match self.handle.with(|machine| machine.poll_event(self.id)) {
+        match self.handle.with(|machine| self.poll_with(machine, Machine::poll_event)) {
             Poll::Ready(event) => event,
             Poll::Pending => None,
         }
+    }
+
+    /// The next event that `poll` gives and that is still in time.
+    #[inline]
+    fn poll_with(
+        &self,
+        machine: &mut Machine,
+        poll: impl Fn(&mut Machine, SubscriptionId) -> Poll<Option<Event>>,
+    ) -> Poll<Option<Event>> {
+        let mut next =
+            machine.skip_late(|| self.handle.clock.now(), |machine| poll(machine, self.id));
+        if let Poll::Ready(Some(Event::Item(item))) = &mut next {
+            self.handle.attach(item);
+        }
+        next
+    }
+
+    /// Changes the filter. Each item is judged by the old filter or the new, so none that matches both is lost or repeated.
+    /// The old one judges what was accepted before this call, even if that is yet to be read, and the new one what is
+    /// published after it returns.
+    ///
+    /// ```
+    /// # async fn example(mut nearby: eddy_client::Subscription) -> eddy_client::Result<()> {
+    /// nearby.set_filter("lat BETWEEN 52.4 AND 52.6").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If the filter is bad, the broker refuses it, or a history is still arriving. The old filter then stays. If the wait
+    /// is cancelled, [`filter`](Self::filter) says which is in force.
+    pub async fn set_filter(&mut self, filter: impl IntoFilter) -> Result<()> {
+        let (Self { handle, id, filter: in_force, .. }, filter) = (self, filter.into_filter()?);
+        handle.until(Wake::All, |machine| machine.set_filter(*id, &filter)).await?;
+        let _change = OnDrop(handle, |machine: &mut Machine| {
+            machine.end_filter_change(*id).into_iter().for_each(|filter| *in_force = filter)
+        });
+        handle.until(Wake::Subscription(*id), |machine| machine.poll_filter_set(*id)).await
     }
 
     /// The next event of the history, or `None` once all of that has been read. Live events then
@@ -189,7 +275,11 @@ impl Subscription {
     /// ```
     pub async fn next_past(&mut self) -> Option<Event> {
         let id = self.id;
-        self.handle.until(Wake::Subscription(id), |machine| machine.poll_past_event(id)).await
+        self.handle
+            .until(Wake::Subscription(id), |machine| {
+                self.poll_with(machine, Machine::poll_past_event)
+            })
+            .await
     }
 
     /// Whether more of the history may come. After a resume, what was left of a history that had
@@ -235,7 +325,9 @@ impl Stream for Subscription {
     #[inline]
     fn poll_next(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Event>> {
         let id = self.id;
-        self.handle.poll(context, Wake::Subscription(id), |machine| machine.poll_event(id))
+        self.handle.poll(context, Wake::Subscription(id), |machine| {
+            self.poll_with(machine, Machine::poll_event)
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use eddy_broker::Handle;
 use eddy_broker::settings::User;
-use eddy_client::{Client, Filter};
+use eddy_client::{Builder, Client, Filter};
 use eddy_protocol::transport::Stream;
 use eddy_protocol::{AccessToken, Refusal};
 
@@ -54,12 +54,16 @@ impl Caller {
     }
 
     pub async fn client(&self) -> Result<Client, Failure> {
+        Ok(self.builder().connect().await?)
+    }
+
+    pub fn builder(&self) -> Builder {
         /// An upload waits for the broker, so little of it needs to be held.
         const PUBLISH_BYTES: usize = 512 << 10;
         let caller = self.clone();
         let builder = Client::builder().within_process(move || caller.stream());
         let builder = builder.access_token(self.token.reveal()).reconnect_for(Duration::ZERO);
-        Ok(builder.publish_buffer(PUBLISH_BYTES).connect().await?)
+        builder.publish_buffer(PUBLISH_BYTES)
     }
 
     /// A filter that the broker will take from this caller. The broker checks it again; this is for

@@ -25,6 +25,7 @@ struct Line<'a> {
     body: Option<String>,
     body_base64: Option<String>,
     ttl: Option<String>,
+    deadline: Option<String>,
     #[serde(rename = "id")]
     _id: Option<IgnoredAny>,
     #[serde(rename = "published")]
@@ -128,6 +129,11 @@ impl ItemLines {
             }
             (text, None) => text.unwrap_or_default().into_bytes(),
         });
+        let deadline = line.deadline.as_deref().map(parse_duration).transpose();
+        let item = deadline
+            .map_err(|expected| format!("deadline: {expected}"))?
+            .into_iter()
+            .fold(item, Item::deadline);
         let ttl = line.ttl.as_deref().map(parse_duration).transpose();
         Ok(ttl.map_err(|expected| format!("ttl: {expected}"))?.into_iter().fold(item, Item::ttl))
     }

@@ -22,6 +22,7 @@ mod connections;
 mod dashboard;
 mod failure;
 mod files;
+mod idempotency;
 mod item_lines;
 mod metrics;
 mod monitoring;
@@ -34,7 +35,7 @@ use std::net::SocketAddr;
 
 use axum::http::StatusCode;
 use axum::routing::{get, post};
-use axum::{Router, middleware};
+use axum::{Extension, Router, middleware};
 use eddy_broker::{Handle, Listener, StartError};
 
 use self::failure::Failure;
@@ -73,7 +74,7 @@ fn routes(broker: &Handle) -> Router<Handle> {
     let wrong_method =
         "/publish takes POST, and every other route GET; /files/NAME also takes PUT and DELETE";
     Router::new()
-        .route("/publish", post(publish::publish))
+        .route("/publish", post(publish::publish).layer(Extension(idempotency::Published::new())))
         .route("/subscribe", get(subscribe::subscribe))
         .route("/request", get(request::request))
         .route("/status", get(monitoring::status))

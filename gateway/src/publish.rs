@@ -1,7 +1,8 @@
 //! `POST /publish`
 
+use axum::Extension;
 use axum::body::Body;
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use eddy_client::Client;
 use futures_util::StreamExt;
@@ -9,13 +10,63 @@ use tokio::time::timeout;
 
 use crate::caller::Caller;
 use crate::failure::{Failure, json};
+use crate::idempotency::{Key, Published};
 use crate::item_lines::ItemLines;
 
 /// Answers once the broker has acknowledged every item, or all those before a bad one.
-pub(crate) async fn publish(caller: Caller, body: Body) -> Result<Response, Failure> {
-    let client = caller.client().await?;
+pub(crate) async fn publish(
+    caller: Caller,
+    Extension(known): Extension<Published>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response, Failure> {
+    let published = match Key::of(&caller, &headers)? {
+        None => publish_through(caller.client().await?, &caller, body).await?,
+        Some(key) => {
+            let body = read_whole(&caller, body).await?;
+            let secret = key.secret(&body);
+            let published = match known.count_of(key, secret)? {
+                Some(earlier) => earlier,
+                None => {
+                    publish_through(
+                        caller.builder().idempotent_as(secret).connect().await?,
+                        &caller,
+                        body.into(),
+                    )
+                    .await?
+                }
+            };
+            known.note(key, secret, published);
+            published
+        }
+    };
+    Ok(json(&serde_json::json!({ "published": published })))
+}
+
+/// The items' ids depend on the whole body, so none can be published before all has come.
+async fn read_whole(caller: &Caller, body: Body) -> Result<Vec<u8>, Failure> {
+    const MOST_BYTES: usize = 8 << 20;
+    caller.check_may_publish()?;
+    let (mut chunks, mut whole) = (body.into_data_stream(), Vec::new());
+    let stalled =
+        |_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the rest of the body did not come in time");
+    while let Some(chunk) =
+        timeout(caller.broker.settings().session.timeout, chunks.next()).await.map_err(stalled)?
+    {
+        whole.extend_from_slice(&chunk.map_err(Failure::bad)?);
+        if whole.len() > MOST_BYTES {
+            return Err(caller.count(Failure::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                "a body with an Idempotency-Key may have up to 8 MiB",
+            )));
+        }
+    }
+    Ok(whole)
+}
+
+async fn publish_through(client: Client, caller: &Caller, body: Body) -> Result<u64, Failure> {
     let mut lines = ItemLines::new(&caller.broker.settings().limits);
-    let sent = send(&caller, &client, &mut lines, body).await.map_err(|failure| {
+    let sent = send(caller, &client, &mut lines, body).await.map_err(|failure| {
         let failure = caller.count(failure);
         Failure { error: format!("item {}: {}", lines.number, failure.error), ..failure }
     });
@@ -25,7 +76,7 @@ pub(crate) async fn publish(caller: Caller, body: Body) -> Result<Response, Fail
     if published == 0 {
         return Err(Failure::bad(r#"there is no item; send one such as {"attributes": {"n": 1}}"#));
     }
-    Ok(json(&serde_json::json!({ "published": published })))
+    Ok(published)
 }
 
 async fn send(

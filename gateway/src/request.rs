@@ -34,6 +34,7 @@ pub(crate) struct Options {
     limit: Option<u64>,
     timeout: Option<String>,
     wait: Option<String>,
+    latest_by: Option<String>,
     /// Whether a complete answer may end with a line that is no item. Callers of the first release expect
     /// none.
     #[serde(default)]
@@ -62,6 +63,7 @@ impl Options {
             read("after", &self.after, str::parse::<PageCursor>)?.fold(request, Request::after);
         request = read("timeout", &self.timeout, parse_duration)?.fold(request, Request::timeout);
         request = read("wait", &self.wait, parse_duration)?.fold(request, Request::wait);
+        request = self.latest_by.as_deref().into_iter().fold(request, Request::latest_by);
         request = self.limit.into_iter().fold(request, Request::limit);
         match self.first.as_deref() {
             None | Some("false" | "0") => Ok(request),

@@ -78,6 +78,14 @@ pub struct ItemId {
     pub sequence: u64,
 }
 
+impl ItemId {
+    /// Items that are published under an idempotency key are numbered from beyond this. Each repeat of one has the
+    /// same id and a later time, so sorting by time does not bring the two together. This is plumbing between Eddy's own
+    /// crates.
+    #[doc(hidden)]
+    pub const IDEMPOTENT_AFTER: u64 = 1_000_000_000_000_000;
+}
+
 impl fmt::Display for ItemId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}:{}", self.publisher, self.sequence)
@@ -93,6 +101,14 @@ impl Secret {
     pub fn session(&self) -> SessionId {
         let hash = Sha256::digest(self.0);
         SessionId(u128::from_be_bytes(std::array::from_fn(|position| hash[position])))
+    }
+}
+
+impl Secret {
+    /// The id under which whoever shows this secret may publish. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn publisher(&self) -> PublisherId {
+        self.session().publisher(Generation::default())
     }
 }
 

@@ -70,6 +70,27 @@ impl<'a> ItemRef<'a> {
         self.expires().is_some_and(|expires| expires <= now)
     }
 
+    /// The attribute that holds an item's deadline, in milliseconds since 1970 by the brokers' clocks. It counts only
+    /// if the item has a time to live too, so that other items need not be searched for it.
+    #[doc(hidden)]
+    pub const DEADLINE: &'static str = "eddy.deadline";
+
+    /// The time from which it may not be delivered, if there is one. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    #[inline]
+    pub fn deadline(&self) -> Option<Timestamp> {
+        let millis =
+            (self.ttl_millis > 0).then(|| self.attributes.get(Self::DEADLINE))??.as_i64()?;
+        Some(Timestamp((millis.max(0) as u64).saturating_mul(1000)))
+    }
+
+    /// Whether its deadline has passed. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    #[inline]
+    pub fn is_late(&self, now: Timestamp) -> bool {
+        self.deadline().is_some_and(|deadline| deadline <= now)
+    }
+
     /// Checks that a broker with these limits accepts the item.
     #[inline]
     pub fn check(&self, limits: &Limits) -> Result<(), ItemError> {

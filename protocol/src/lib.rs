@@ -15,6 +15,8 @@ pub mod frame;
 mod id_set;
 mod ids;
 mod item;
+#[doc(hidden)]
+pub mod latest;
 mod path;
 mod position;
 mod receive_window;

@@ -3,6 +3,7 @@
 
 mod abilene;
 mod absences;
+mod apps;
 mod backups;
 mod bench;
 mod broker;

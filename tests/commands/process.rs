@@ -79,6 +79,11 @@ impl Process {
         said
     }
 
+    /// The process, which ends when it is dropped, and the lines of its output.
+    pub fn into_lines(self) -> (impl Sized + use<>, tokio::io::Lines<BufReader<ChildStdout>>) {
+        ((self.child, self.stderr), self.stdout.lines())
+    }
+
     pub fn signal(&self, signal: Signal) {
         kill(Pid::from_raw(self.child.id().unwrap() as i32), signal).unwrap();
     }

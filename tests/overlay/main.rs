@@ -1,5 +1,6 @@
 //! Brokers in this process, on real sockets, used through the SDK.
 
+mod apps;
 mod caching;
 mod connections;
 mod convert;

@@ -19,6 +19,7 @@ const CORE_ORDER: &[&str] = &[
     "disk",
     "actions",
     "events",
+    "deadlines",
     "context",
     "transport",
     "overlay",
@@ -32,6 +33,9 @@ const CORE_ORDER: &[&str] = &[
     "replicas",
     "carrying",
     "files",
+    "retractions",
+    "groups",
+    "wills",
     "pipelines",
     "dispatch",
 ];

@@ -7,6 +7,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use super::actions::AnyAction;
 use super::budget::Budgets;
+use super::deadlines::Deadlines;
 use super::events::Event;
 use crate::Settings;
 
@@ -26,6 +27,7 @@ pub struct Context {
     /// Whether the subsystems' deferred work must run (again) before the driver gets its actions.
     pub has_pending_work: bool,
     pub budgets: Budgets,
+    pub deadlines: Deadlines,
     pub events: VecDeque<Event>,
     /// Commits and searches that the driver has yet to take.
     pub storage_actions: VecDeque<AnyAction>,
@@ -50,6 +52,7 @@ impl Context {
             stop_by: None,
             has_pending_work: true,
             budgets: Budgets::default(),
+            deadlines: Deadlines::default(),
             events: VecDeque::new(),
             storage_actions: VecDeque::new(),
         }

@@ -102,6 +102,12 @@ impl Core {
                 self.refresh_tree();
                 self.files_mut().receive_from_peer((from, number), *frame)?;
             }
+            (ConnectionRole::Client(record), Extension::FromApp(frame)) => {
+                self.receive_from_app((from, record), *frame)?
+            }
+            (ConnectionRole::Peer, Extension::AppPeer(frame)) => {
+                self.receive_from_app_peer(from, *frame)?
+            }
             (ConnectionRole::Peer, Extension::Transfer(transfer)) => {
                 self.carrying_mut().receive(from, transfer)?
             }
@@ -400,12 +406,16 @@ impl Core {
                 self.journal.connection_closed(connection);
                 self.files_mut().connection_closed(connection);
                 self.requests_mut().connection_closed(connection);
+                self.wills.connection_closed(&self.context, connection, reason.code);
                 if let Some(record) = record {
+                    self.groups_mut().client_gone(record, reason.code);
                     self.delivery_mut().connection_closed(record, reason.code);
                 }
             }
             Event::ReaderLagging(record) => self.delivery_mut().move_to_buffer(record),
             Event::LinkUp(link) => {
+                self.retractions_mut().greet(link);
+                self.groups_mut().greet(link);
                 self.subscriptions.add_link(link);
                 self.journal_mut().send_notices(link);
                 self.journal_mut().send_copy_lists(link);
@@ -424,6 +434,7 @@ impl Core {
                 }
                 self.stores.restate();
                 self.carrying.review_contacts();
+                self.groups_mut().drop_unreachable_members();
                 self.files.overlay_changed();
                 if has_grown {
                     self.stores.overlay_grew(now - self.context.settings.overlay.forget_after);
@@ -437,7 +448,7 @@ impl Core {
             },
             Event::Accepted(batch) => self.accept_items(batch),
             Event::Refused { publisher, upto, reason } => {
-                self.answer_publisher(publisher, ToClient::RefusedAll { upto, reason });
+                self.refuse_items(publisher, upto, reason)
             }
             Event::ItemsMissed { origin, range } => self.delivery_mut().open_holes(origin, &range),
             Event::ProbeAnswered { origin, reply, missed } => {
@@ -508,6 +519,7 @@ impl Core {
             self.feed_consumers();
             self.carrying_mut().run();
             self.files_mut().run();
+            self.step(Self::run_apps);
             self.cache.tell_neighbours(
                 &self.context,
                 &mut self.transport,
@@ -646,6 +658,8 @@ impl Core {
         self.requests_mut().time_out();
         self.carrying_mut().review();
         self.files_mut().review();
+        self.step(|core| core.groups_mut().review());
+        self.publish_wills();
         self.overlay.forget_absent(&self.context);
         if self.context.is_manager() {
             self.replicas_mut().review();

@@ -12,12 +12,14 @@ mod budget;
 mod cache;
 mod carrying;
 mod context;
+mod deadlines;
 mod decaying_counter;
 mod delivery;
 mod disk;
 mod dispatch;
 mod events;
 mod files;
+mod groups;
 mod holders;
 mod ids;
 mod journal;
@@ -26,11 +28,13 @@ mod page;
 mod pipelines;
 mod replicas;
 mod requests;
+mod retractions;
 mod stores;
 mod subscriptions;
 #[cfg(test)]
 mod testing;
 mod transport;
+mod wills;
 
 use std::time::Duration;
 
@@ -50,13 +54,15 @@ pub(crate) use self::delivery::SliceBuilder;
 use self::delivery::{Delivery, DeliveryMut};
 pub(crate) use self::disk::SavedFiles;
 pub(crate) use self::disk::{
-    Checkpoint, Extent, Floor, JournalRow, Outcome, Part, Progress, Remembered, Scan, Skipped,
+    BufferedRow, Checkpoint, Extent, Floor, GroupRow, GroupWrite, JobItem, JobRead, JobsFound,
+    JournalRow, Outcome, Part, Progress, Remembered, RetractionRow, RetractionSet, Scan, Skipped,
     StoreId, StoreLimits, StoreRow, StoreWrite, Task, Usage,
 };
 pub use self::disk::{Commit, Committed, Found, Recovered, Search};
 #[doc(hidden)]
 pub use self::disk::{FileChange, FileOutcome, FileTask, ReadFailure};
 use self::files::{Files, FilesMut};
+use self::groups::{Groups, GroupsMut};
 use self::holders::{Holders, HoldersMut};
 pub use self::ids::ConnectionId;
 #[cfg(test)]
@@ -66,10 +72,12 @@ use self::overlay::Overlay;
 pub(crate) use self::page::Page;
 use self::replicas::{Replicas, ReplicasMut};
 use self::requests::{Requests, RequestsMut};
+use self::retractions::{Retractions, RetractionsMut};
 pub(crate) use self::stores::retention;
 use self::stores::{Stores, StoresMut};
 use self::subscriptions::Subscriptions;
 use self::transport::Transport;
+use self::wills::Wills;
 use crate::Settings;
 
 /// How often time-outs are checked, unless `overlay.link_timeout` is so short that it needs more.
@@ -93,6 +101,9 @@ pub struct Core {
     replicas: Replicas,
     carrying: Carrying,
     files: Files,
+    retractions: Retractions,
+    groups: Groups,
+    wills: Wills,
 }
 
 impl Core {
@@ -129,6 +140,9 @@ impl Core {
             replicas: Replicas::new(&context),
             carrying: Carrying::default(),
             files: Files::new(&context),
+            retractions: Retractions::default(),
+            groups: Groups::default(),
+            wills: Wills::default(),
             context,
         }
     }
@@ -173,13 +187,18 @@ impl Core {
             self.stores.activate_all();
         }
         self.carrying_mut().finish_commit(outcome.is_ok());
+        self.journal.retractions_mut().finish_commit(outcome.is_ok());
+        self.groups_mut().finish_commit(outcome.is_ok());
         self.step(|core| core.journal_mut().finish_commit(outcome));
     }
 
     /// A step of a search is done, or has failed for a reason.
     pub fn handle_found(&mut self, now: Now, search: &Search, found: Result<Found, String>) {
         self.begin(now);
-        self.stores_mut().finish_read(search, found);
+        match &*search.task {
+            Task::Jobs(read) => self.groups_mut().finish_read(read, found),
+            _ => self.stores_mut().finish_read(search, found),
+        }
     }
 
     /// A task on the pieces of files is done. This is plumbing between Eddy's own crates.
@@ -264,7 +283,8 @@ impl Core {
             || self.requests.has_work()
             || self.delivery.has_work()
             || self.delivery.has_stream_to_serve(&self.overlay, &self.transport)
-            || self.overlay.has_loopback();
+            || self.overlay.has_loopback()
+            || self.journal.retractions().is_removing();
         match is_busy {
             true => self.context.now.moment,
             false => self.context.next_tick.min(self.cache.next_maintenance()),
@@ -393,6 +413,43 @@ impl Core {
     fn files_mut(&mut self) -> FilesMut<'_> {
         let Self { context, transport, overlay, files, .. } = self;
         FilesMut { files, context, transport, overlay }
+    }
+
+    fn retractions_mut(&mut self) -> RetractionsMut<'_> {
+        let Self { context, transport, overlay, journal, retractions, .. } = self;
+        RetractionsMut { retractions, context, transport, overlay, journal }
+    }
+
+    fn groups_mut(&mut self) -> GroupsMut<'_> {
+        let Self {
+            context,
+            transport,
+            overlay,
+            subscriptions,
+            cache,
+            journal,
+            holders,
+            delivery,
+            requests,
+            stores,
+            groups,
+            ..
+        } = self;
+        GroupsMut {
+            groups,
+            base: StoresMut {
+                stores,
+                context,
+                transport,
+                overlay,
+                subscriptions,
+                cache,
+                journal,
+                holders,
+                delivery,
+                requests,
+            },
+        }
     }
 
     fn replicas_mut(&mut self) -> ReplicasMut<'_> {

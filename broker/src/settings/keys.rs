@@ -110,6 +110,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "session.timeout" => session.timeout = duration(text, SHORTEST_TIMEOUT),
     "session.ttl" => session.ttl = duration(text, Duration::ZERO),
     "session.linger" => session.linger = duration(text, Duration::ZERO),
+    "session.will_delay" => session.will_delay = duration(text, Duration::ZERO),
     "session.share" => session.share_percent = percent(text),
     "session.stall" => session.stall = duration(text, SHORTEST_TIMEOUT),
 

@@ -25,7 +25,7 @@ pub use error::SettingsError;
 pub use file::explain_toml;
 pub use layers::Layers;
 pub(crate) use policies::{Preference, Routing};
-pub use users::{User, Users, toml_string};
+pub use users::{MoreRights, User, Users, toml_string};
 pub use values::{check_name, nearest, parse_address, parse_duration, parse_size};
 
 /// A broker's settings. [`Layers`] builds them from files, the environment and flags. Or start from
@@ -258,6 +258,8 @@ pub struct SessionSettings {
     pub ttl: Duration,
     /// How long a session is kept after its connection drops, if it never asked to be kept.
     pub linger: Duration,
+    /// How long a client whose connection dropped has to come back, before its will is published.
+    pub will_delay: Duration,
     /// The percentage of the cache that items buffered for sessions may take.
     pub share_percent: u8,
     /// A subscriber that reads nothing for this long is treated as detached.
@@ -388,6 +390,7 @@ impl Default for Settings {
                 timeout: Duration::from_secs(30),
                 ttl: Duration::from_secs(3600),
                 linger: Duration::from_secs(30),
+                will_delay: Duration::from_secs(2),
                 share_percent: 75,
                 stall: Duration::from_secs(1),
             },

@@ -27,8 +27,15 @@ pub(super) fn of_table(fields: &[(String, String)]) -> Result<StoreSpec, String>
             "size" => spec.size = size(text).map_err(named)?,
             "items" => spec.items = Some(items(text).map_err(named)?.unwrap_or(u64::MAX)),
             "age" => spec.age = Some(age(text).map_err(named)?.unwrap_or(Duration::MAX)),
+            "latest_by" => {
+                let plain = Filter::parse_with(&spec.filter, eddy_filter::Limits::WIDEST)
+                    .map_err(|error| error.to_string())?;
+                spec.filter =
+                    eddy_protocol::latest::filter(&plain, text).map_err(named)?.text().into();
+            }
             _ => {
-                let nearest = nearest(key, ["filter", "size", "items", "age"].into_iter());
+                let nearest =
+                    nearest(key, ["filter", "size", "items", "age", "latest_by"].into_iter());
                 return Err(format!("a store has no {key:?}; the nearest is {nearest}"));
             }
         }

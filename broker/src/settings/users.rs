@@ -10,7 +10,33 @@ use super::values::{boolean, check_name, nearest};
 
 /// A broker's users, by the hashes of their tokens.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Users(BTreeMap<TokenHash, Arc<User>>);
+pub struct Users(BTreeMap<TokenHash, (Arc<User>, MoreRights)>);
+
+/// The rights that [`User`] has no fields for.
+#[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct MoreRights {
+    /// The items that the user may retract, if any.
+    pub retract: Option<Filter>,
+    /// Whether it may end other clients' sessions.
+    pub kick: bool,
+}
+
+impl MoreRights {
+    /// The lines that follow [`User::to_toml`] in a settings file. A right that is not given has none.
+    pub fn to_toml(&self) -> String {
+        let retract =
+            self.retract.as_ref().map(|_| format!("retract = {}\n", right_to_toml(&self.retract)));
+        retract.unwrap_or_default() + if self.kick { "kick = true\n" } else { "" }
+    }
+
+    fn of_table(fields: &[(String, String)]) -> Result<Self, String> {
+        Ok(Self {
+            retract: read(fields, "retract", right)?.flatten(),
+            kick: read(fields, "kick", boolean)?.unwrap_or_default(),
+        })
+    }
+}
 
 /// The holder of one token.
 #[derive(Clone, Debug, PartialEq)]
@@ -32,15 +58,20 @@ pub struct User {
 impl Users {
     /// Adds a user, unless another has its token.
     pub fn add(&mut self, user: User) -> Result<(), String> {
-        if let Some(other) = self.0.get(&user.token_hash) {
+        self.add_with(user, MoreRights::default())
+    }
+
+    /// As [`add`](Self::add), with more rights.
+    pub fn add_with(&mut self, user: User, rights: MoreRights) -> Result<(), String> {
+        if let Some(other) = self.with_hash(user.token_hash) {
             return Err(format!("{:?} has the same token as {:?}", user.name, other.name));
         }
-        self.0.insert(user.token_hash, Arc::new(user));
+        self.0.insert(user.token_hash, (Arc::new(user), rights));
         Ok(())
     }
 
     pub(super) fn add_table(&mut self, fields: &[(String, String)]) -> Result<(), String> {
-        self.add(User::of_table(fields)?)
+        self.add_with(User::of_table(fields)?, MoreRights::of_table(fields)?)
     }
 
     /// How many there are.
@@ -54,13 +85,17 @@ impl Users {
     }
 
     pub(crate) fn with_hash(&self, hash: TokenHash) -> Option<&Arc<User>> {
-        self.0.get(&hash)
+        self.0.get(&hash).map(|(user, _)| user)
+    }
+
+    pub(crate) fn more_rights(&self, user: &User) -> MoreRights {
+        self.0.get(&user.token_hash).map(|(_, rights)| rights.clone()).unwrap_or_default()
     }
 }
 
 impl User {
-    pub(super) const KEYS: [&str; 6] =
-        ["name", "token_hash", "publish", "receive", "status", "stores"];
+    pub(super) const KEYS: [&str; 8] =
+        ["name", "token_hash", "publish", "receive", "status", "stores", "retract", "kick"];
 
     /// A user with no rights yet.
     pub fn new(name: &str, token_hash: TokenHash) -> Result<Self, String> {
@@ -72,12 +107,24 @@ impl User {
     /// Restricts a filter to the items that this user may receive. Every subscription and request is
     /// restricted on arrival, so caches, stores, buffers and journals need not check rights.
     pub fn narrow(&self, filter: Filter) -> Result<Filter, String> {
-        let Some(allowed) = &self.receive else { return Err(self.may_not("receive anything")) };
+        self.narrow_to(self.receive.as_ref(), "receive", filter)
+    }
+
+    /// Restricts a filter to one of this user's rights, which `verb` names.
+    pub(crate) fn narrow_to(
+        &self,
+        right: Option<&Filter>,
+        verb: &str,
+        filter: Filter,
+    ) -> Result<Filter, String> {
+        let Some(allowed) = right else {
+            return Err(self.may_not(format_args!("{verb} anything")));
+        };
         if allowed.text().trim().is_empty() {
             return Ok(filter);
         }
         if !allowed.overlaps(&filter) {
-            return Err(self.may_not(format_args!("receive anything but {allowed}")));
+            return Err(self.may_not(format_args!("{verb} anything but {allowed}")));
         }
         let both = Filter::all([allowed.clone(), filter]);
         Filter::parse_with(both.text(), Limits::WIDEST).map_err(|error| error.to_string())
@@ -90,13 +137,9 @@ impl User {
 
     /// Its entry in a settings file.
     pub fn to_toml(&self) -> String {
-        let filter = |filter: &Option<Filter>| match filter {
-            Some(filter) if filter.text().trim().is_empty() => "true".into(),
-            Some(filter) => toml_string(filter.text()),
-            None => "false".into(),
-        };
         let Self { name, token_hash, publish, receive, status, stores } = self;
-        let (name, publish, receive) = (toml_string(name), filter(publish), filter(receive));
+        let (name, publish, receive) =
+            (toml_string(name), right_to_toml(publish), right_to_toml(receive));
         format!(
             "[[users]]\nname = {name}\ntoken_hash = \"{token_hash}\"\npublish = {publish}\n\
              receive = {receive}\nstatus = {status}\nstores = {stores}\n"
@@ -104,19 +147,12 @@ impl User {
     }
 
     fn of_table(fields: &[(String, String)]) -> Result<Self, String> {
-        const KEYS: [&str; 6] = User::KEYS;
+        const KEYS: [&str; 8] = User::KEYS;
         if let Some((key, _)) = fields.iter().find(|(key, _)| !KEYS.contains(&key.as_str())) {
             let nearest = if key == "token" { KEYS[1] } else { nearest(key, KEYS.into_iter()) };
             return Err(format!("a user has no {key:?}; the nearest is {nearest}"));
         }
-        fn read<T>(
-            fields: &[(String, String)],
-            key: &str,
-            read: impl Fn(&str) -> Result<T, String>,
-        ) -> Result<Option<T>, String> {
-            let text = fields.iter().find(|(known, _)| known == key);
-            text.map(|(_, text)| read(text).map_err(|cause| format!("{key}: {cause}"))).transpose()
-        }
+
         let name = read(fields, "name", |name| Ok(name.to_owned()))?;
         let hash = read(fields, "token_hash", |text| Ok(text.parse::<TokenHash>()?))?;
         Ok(Self {
@@ -129,6 +165,23 @@ impl User {
                 hash.ok_or("a user needs a token_hash")?,
             )?
         })
+    }
+}
+
+fn read<T>(
+    fields: &[(String, String)],
+    key: &str,
+    read: impl Fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, String> {
+    let text = fields.iter().find(|(known, _)| known == key);
+    text.map(|(_, text)| read(text).map_err(|cause| format!("{key}: {cause}"))).transpose()
+}
+
+fn right_to_toml(right: &Option<Filter>) -> String {
+    match right {
+        Some(filter) if filter.text().trim().is_empty() => "true".into(),
+        Some(filter) => toml_string(filter.text()),
+        None => "false".into(),
     }
 }
 

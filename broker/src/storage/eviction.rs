@@ -8,14 +8,14 @@ use redb::{ReadableTable, Table};
 
 use super::Result;
 use super::chunks::{self, Reader};
+use super::keys::Keys;
 use super::spans::{Span, Spans};
 use super::tables::Chunk;
 use crate::core::retention::{self, Removal, Size};
 use crate::core::{Extent, StoreWrite};
 
 pub(super) fn evict(
-    chunks: &mut Table<'_, u64, Chunk>,
-    spans: &mut Spans<'_>,
+    (chunks, spans, keys): (&mut Table<'_, u64, Chunk>, &mut Spans<'_>, &mut Option<Keys<'_>>),
     extent: &mut Extent,
     write: &StoreWrite,
 ) -> Result<()> {
@@ -26,19 +26,23 @@ pub(super) fn evict(
         let span = Span::ending(&spans.spans, end)?;
         let (mut next, mut last) = (span.numbers.start, None);
         while next < end {
-            let ((item, encoded), size) =
-                (reader.item(next)?, Size { items: extent.items, bytes: extent.bytes });
+            let Some((item, encoded)) = reader.item(next)? else {
+                next += 1;
+                continue;
+            };
+            let size = Size { items: extent.items, bytes: extent.bytes };
             match policies.iter().find_map(|policy| policy.check(&item, span.accepted, size)) {
-                Some(Removal::Evicted) => extent.evicted_under = Some(write.limits),
+                Some(Removal::Evicted) => {
+                    extent.evicted_under = Some(write.limits);
+                    extent.dropped_below = extent.dropped_below.max(next + 1);
+                }
                 Some(Removal::Obsolete) => {}
                 // A repeat counts toward no limit, and may have outlived the item that it repeats.
                 None if span.is_repeat && extent.evicted_under.is_some() => {}
                 None => break,
             }
-            if !span.is_repeat {
-                extent.items -= 1;
-                extent.bytes -= encoded.len() as u64;
-                extent.unplaced_items -= u64::from(span.header.is_none());
+            if keys.as_mut().map_or(Ok(!span.is_repeat), |keys| keys.forget(next, &item))? {
+                extent.subtract(encoded.len(), span.header.is_none());
             }
             let latest = last.map_or(item.published, |(_, latest)| item.published.max(latest));
             (next, last) = (next + 1, Some((item.id.sequence, latest)));
@@ -53,11 +57,7 @@ pub(super) fn evict(
             break;
         }
     }
-    // Ranges that touch are deleted together, so that no chunk is written over and over.
-    evicted.sort_unstable_by_key(|range| range.start);
-    for touching in evicted.chunk_by(|a, b| a.end == b.start) {
-        chunks::delete(chunks, &(touching[0].start..touching[touching.len() - 1].end))?;
-    }
+    chunks::delete_all(chunks, evicted)?;
     let first = chunks.first()?.map(|(end, chunk)| end.value() - u64::from(chunk.value().0));
     extent.numbers.start = first.unwrap_or(extent.numbers.end);
     Ok(())

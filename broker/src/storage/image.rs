@@ -103,7 +103,7 @@ impl Storage {
                 let (mut reader, mut ids) = (Reader::new(&chunks), Vec::new());
                 for entry in spans.iter()? {
                     for number in Span::ending(&spans, entry?.0.value())?.numbers {
-                        ids.push(reader.item(number)?.0.id);
+                        ids.extend(reader.item(number)?.map(|(item, _)| item.id));
                     }
                 }
                 ids.sort_unstable();

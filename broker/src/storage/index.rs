@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use eddy_filter::{sort_keys, varint};
+use eddy_protocol::ItemRef;
 use redb::{ReadTransaction, ReadableTable, ReadableTableMetadata, WriteTransaction};
 
-use super::tables::{PageKey, STORES, StoreTables, batch, row};
-use super::{Result, items};
+use super::tables::{PageKey, STORES, StoreTables, row};
+use super::{Result, chunks, items};
 use crate::core::{Extent, StoreId};
 
 /// The sizes of runs, in items.
@@ -55,7 +56,12 @@ impl Indexer {
     pub fn prepare(&mut self, transaction: &ReadTransaction) -> Result<Option<Job>> {
         for entry in transaction.open_table(STORES)?.iter()? {
             let (id, value) = entry?;
-            let (store, Extent { numbers, .. }) = (StoreId(id.value()), row(value.value().1)?);
+            let (store, Extent { numbers, is_keyed, .. }) =
+                (StoreId(id.value()), row(value.value().1)?);
+            // Most of a last-value store's numbers are soon out of use, and its table of keys serves as its index.
+            if is_keyed {
+                continue;
+            }
             let tables = StoreTables::of(store);
             let swept = self.swept.entry(store).or_default();
             if numbers.start - *swept
@@ -134,8 +140,10 @@ impl Draft {
             if start >= numbers.end {
                 break;
             }
-            for (number, (item, _)) in
-                (start..).zip(batch(items)?.iter()).filter(|(n, _)| numbers.contains(n))
+            let wanted =
+                (start..).zip(chunks::encodings(items)).filter(|(n, _)| numbers.contains(n));
+            for (number, item) in
+                wanted.filter_map(|(n, mut encoded)| Some((n, ItemRef::take(&mut encoded)?)))
             {
                 sort_keys::each(item.attributes, |key| {
                     draft.push(key, (number - numbers.start) as u32)
@@ -216,6 +224,31 @@ impl Job {
         }
         Ok(())
     }
+}
+
+/// Drops the runs that have any of some numbers, which are in order. They have those items' values, and are built anew.
+pub(super) fn drop_runs_with(
+    transaction: &WriteTransaction,
+    tables: &StoreTables,
+    mut numbers: &[u64],
+) -> Result<()> {
+    while let [number, rest @ ..] = numbers {
+        let mut runs = transaction.open_table(tables.runs())?;
+        let run = runs
+            .range(..=*number)?
+            .next_back()
+            .transpose()?
+            .map(|(start, end)| start.value()..end.value());
+        numbers = rest;
+        if let Some(run) = run.filter(|run| run.contains(number)) {
+            runs.remove(run.start)?;
+            transaction
+                .open_table(tables.pages())?
+                .retain_in((run.start, &[][..], 0)..(run.end, &[][..], 0), |_, _| false)?;
+            numbers = &rest[rest.partition_point(|&later| later < run.end)..];
+        }
+    }
+    Ok(())
 }
 
 /// The numbers of a run's items that have a key in one of some ranges, unless there are too many.

@@ -2,14 +2,17 @@
 
 use std::time::Duration;
 
-use eddy_protocol::{Batch, BatchHeader, ItemId, ItemRef, PublisherId, Timestamp, seal};
+use eddy_protocol::{
+    Batch, BatchHeader, ItemId, ItemRef, PublisherId, Selection, Timestamp, latest, seal,
+};
 use redb::{ReadableTable, Table, WriteTransaction};
 
 use super::chunks::Appender;
 use super::ids::Ids;
+use super::keys::Keys;
 use super::spans::{Span, Spans};
 use super::tables::{Chunk, STORES, StoreTables, row};
-use super::{Result, eviction};
+use super::{Result, eviction, index, removal};
 use crate::core::{Extent, Part, StoreId, StoreWrite};
 
 /// Items share a span only if they were accepted within this time of each other.
@@ -41,19 +44,38 @@ pub(super) fn write(transaction: &WriteTransaction, write: &StoreWrite) -> Resul
             Extent::default()
         }
     };
+    let open_keys = |name| Keys::open(transaction, &tables, name, &write.search_ends);
+    let keys = latest::key_name(&write.row.spec.filter).map(open_keys).transpose()?;
+    let winners = keys.as_ref().map(|keys| keys.winners(&write.parts)).transpose()?;
     let mut writer = Writer {
         ids: Ids(transaction.open_table(tables.ids())?),
         chunks: transaction.open_table(tables.chunks())?,
         appender: Appender::new(extent.numbers.end),
         spans: SpanWriter::new(Spans::open(transaction, &tables)?),
-        extent: Extent { serial: write.serial, ..extent },
+        extent: Extent { serial: write.serial, is_keyed: keys.is_some(), ..extent },
+        keys,
         next_live_id: None,
     };
-    write.parts.iter().try_for_each(|part| writer.add(part))?;
-    let Writer { mut chunks, mut appender, spans, mut extent, .. } = writer;
+    for (number, part) in write.parts.iter().enumerate() {
+        writer.add(part, winners.as_ref().map(|all| all[number]))?;
+    }
+    let Writer { mut chunks, mut appender, spans, mut extent, mut keys, .. } = writer;
     appender.flush(&mut chunks)?;
-    extent.numbers.end = appender.end;
-    eviction::evict(&mut chunks, &mut spans.finish()?, &mut extent, write)?;
+    let added = appender.end - std::mem::replace(&mut extent.numbers.end, appender.end);
+    let (mut spans, earlier_ends) =
+        (spans.finish()?, std::mem::replace(&mut extent.search_ends, write.search_ends.clone()));
+    if let Some(keys) = &mut keys {
+        removal::remove(&mut chunks, &mut spans, keys.take_obsolete(&earlier_ends)?)?;
+    }
+    let retracted = removal::find_retracted(
+        (&chunks, &spans, &mut keys),
+        &mut extent,
+        &write.retractions,
+        added,
+    )?;
+    index::drop_runs_with(transaction, &tables, &retracted)?;
+    removal::remove(&mut chunks, &mut spans, retracted)?;
+    eviction::evict((&mut chunks, &mut spans, &mut keys), &mut extent, write)?;
     // An origin that the store no longer keeps coverage for needs no record of its evictions either.
     if extent.evicted.ends().count() > write.row.expected.len().max(MOST_UNEXPECTED) {
         extent.evicted =
@@ -69,14 +91,23 @@ struct Writer<'a> {
     appender: Appender,
     spans: SpanWriter<'a>,
     extent: Extent,
+    keys: Option<Keys<'a>>,
     /// The id after the last part's run of ids, if that part came live.
     next_live_id: Option<ItemId>,
 }
 
 impl Writer<'_> {
-    fn add(&mut self, Part { place, accepted, is_live, items }: &Part) -> Result<()> {
+    /// A last-value store takes only `winners`. Those are never repeats, so it keeps no ids.
+    fn add(
+        &mut self,
+        Part { place, accepted, is_live, items }: &Part,
+        winners: Option<Selection>,
+    ) -> Result<()> {
         let (header, run) = place.unzip();
-        let new = self.ids.take_new(run, items, self.appender.end + items.len() as u64)?;
+        let new = match winners {
+            Some(winners) => winners,
+            None => self.ids.take_new(run, items, self.appender.end + items.len() as u64)?,
+        };
         // A span must not reach across positions that the store may be given later.
         let next =
             run.map(|run| ItemId { sequence: run.first.sequence + run.more + 1, ..run.first });
@@ -90,12 +121,15 @@ impl Writer<'_> {
         };
         for (index, (item, encoded)) in items.iter().enumerate() {
             let is_repeat = !new.contains(index);
-            if is_repeat && header.is_none() {
+            if is_repeat && (header.is_none() || winners.is_some()) {
                 continue;
             }
             // An unplaced item comes with no age, so its publication time has to stand in.
             let accepted = if header.is_some() { accepted } else { accepted.min(item.published) };
             self.spans.push(self.appender.end, &item, header, accepted, is_repeat)?;
+            if let Some(keys) = &mut self.keys {
+                keys.set(self.appender.end, (&item, encoded), header.is_none(), &mut self.extent)?;
+            }
             self.appender.push(&mut self.chunks, encoded)?;
             if !is_repeat {
                 self.extent.items += 1;

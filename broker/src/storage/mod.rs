@@ -8,12 +8,16 @@ mod copy_on_write;
 mod eviction;
 mod folder;
 mod format_1;
+mod groups;
 mod ids;
 mod image;
 mod index;
 mod items;
+mod keys;
 mod memory;
 mod pieces;
+mod removal;
+mod retractions;
 mod search;
 mod slice;
 mod spans;
@@ -157,6 +161,8 @@ impl Storage {
         needs_room.inspect(|folder| folder.set_room_aside(false));
         let committed = self.write(|transaction| {
             state::write(transaction, commit)?;
+            retractions::write(transaction, &commit.retractions)?;
+            groups::write(transaction, &commit.groups)?;
             commit
                 .removed_stores
                 .iter()
@@ -244,7 +250,10 @@ fn read_store(transaction: &ReadTransaction, search: &Search) -> Result<Outcome>
     };
     let tables = StoreTables::of(search.store);
     match &*search.task {
-        Task::Step(_, scan) => search::step(transaction, &tables, extent, scan, search.now),
+        Task::Step(_, scan) => search::step(transaction, &tables, extent, scan, search),
+        Task::Jobs(read) => {
+            search::jobs(transaction, &tables, &extent, read, search).map(Outcome::Jobs)
+        }
         Task::Fetch { fetch, received, not_before, .. } => {
             let (held, times) =
                 (received.clone().without(&extent.evicted), (*not_before, search.now));

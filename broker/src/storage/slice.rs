@@ -76,7 +76,7 @@ pub(super) fn read(
     for span in places.after(start)? {
         let (span, mut items) = (span?, BatchBuilder::default());
         for number in span.numbers {
-            items.push_encoded(reader.item(number)?.1);
+            reader.item(number)?.into_iter().for_each(|(_, encoded)| items.push_encoded(encoded));
         }
         let header = span.header.ok_or_else(damaged)?;
         if !builder.add(header, now.since(span.accepted), &items.finish()) {

@@ -3,13 +3,16 @@
 
 use eddy_protocol::frame::Identity;
 use eddy_protocol::{BatchHeader, BrokerId, Position, Timestamp, seal};
-use redb::{ReadableTable, Table, TableDefinition, WriteTransaction};
+use redb::{ReadableTable, Table, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::folder::FileId;
-use super::tables::{BUFFERED, BUNDLES, JOURNAL, METADATA, SESSIONS, STORES, batch, row};
-use super::{Result, Storage};
+use super::tables::{
+    BUFFERED, BUNDLES, JOURNAL, JournalValue, METADATA, RETRACTIONS, SESSIONS, STORES, batch,
+    read_rows, row, write_rows,
+};
+use super::{Result, Storage, groups};
 use crate::core::{
     Checkpoint, Commit, Floor, JournalRow, Recovered, Remembered, Skipped, StoreId, Usage,
 };
@@ -88,6 +91,8 @@ impl Storage {
                 remembered,
                 files: self.pieces.load()?,
                 bundles: read_rows(transaction, BUNDLES)?,
+                retractions: read_rows(transaction, RETRACTIONS)?,
+                groups: groups::read(transaction)?,
             })
         })?;
         self.folder.iter().for_each(|folder| folder.remove_other_run_files(recovered.start));
@@ -134,25 +139,33 @@ fn read_metadata<T: DeserializeOwned>(
     metadata.get(name)?.map(|sealed| row(sealed.value())).transpose()
 }
 
-fn read_journal(transaction: &WriteTransaction, origin: BrokerId) -> Result<Vec<JournalRow>> {
+/// The origin of the journal's items.
+pub(super) fn origin(transaction: &WriteTransaction) -> Result<BrokerId> {
+    let run: Option<Run> = read_metadata(&transaction.open_table(METADATA)?, "run")?;
+    Ok(run.map(|run| run.identity.origin).unwrap_or_default())
+}
+
+pub(super) fn write_journal_row(
+    journal: &mut Table<'_, u64, JournalValue>,
+    JournalRow { header, accepted, items }: &JournalRow,
+) -> Result<()> {
+    journal.insert(
+        header.upto.0,
+        (header.last, header.stint, header.resent, accepted.0, &items.bytes()[..]),
+    )?;
+    Ok(())
+}
+
+pub(super) fn read_journal(
+    transaction: &WriteTransaction,
+    origin: BrokerId,
+) -> Result<Vec<JournalRow>> {
     let mut rows = Vec::new();
     for entry in transaction.open_table(JOURNAL)?.iter()? {
         let (upto, value) = entry?;
         let (last, stint, resent, accepted, items) = value.value();
         let header = BatchHeader { origin, upto: Position(upto.value()), last, stint, resent };
         rows.push(JournalRow { header, accepted: Timestamp(accepted), items: batch(items)? });
-    }
-    Ok(rows)
-}
-
-fn read_rows<T: DeserializeOwned>(
-    transaction: &WriteTransaction,
-    table: TableDefinition<u64, &[u8]>,
-) -> Result<Vec<(u64, Option<T>)>> {
-    let mut rows = Vec::new();
-    for entry in transaction.open_table(table)?.iter()? {
-        let (key, sealed) = entry?;
-        rows.push((key.value(), Some(row(sealed.value())?)));
     }
     Ok(rows)
 }
@@ -172,12 +185,7 @@ pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<(
     }
     if !commit.journal.is_empty() {
         let mut journal = transaction.open_table(JOURNAL)?;
-        for JournalRow { header, accepted, items } in &commit.journal {
-            journal.insert(
-                header.upto.0,
-                (header.last, header.stint, header.resent, accepted.0, &items.bytes()[..]),
-            )?;
-        }
+        commit.journal.iter().try_for_each(|row| write_journal_row(&mut journal, row))?;
     }
     if !commit.bundles.is_empty() {
         write_rows(transaction, BUNDLES, &commit.bundles)?;
@@ -191,21 +199,6 @@ pub(super) fn write(transaction: &WriteTransaction, commit: &Commit) -> Result<(
         write_rows(transaction, SESSIONS, sessions)?;
         write_rows(transaction, BUFFERED, buffered)?;
         transaction.open_table(METADATA)?.insert("origins", &*seal(origins))?;
-    }
-    Ok(())
-}
-
-fn write_rows(
-    transaction: &WriteTransaction,
-    table: TableDefinition<u64, &[u8]>,
-    rows: &[(u64, Option<impl Serialize>)],
-) -> Result<()> {
-    let mut table = transaction.open_table(table)?;
-    for (key, row) in rows {
-        match row {
-            Some(row) => table.insert(key, &*seal(row))?,
-            None => table.remove(key)?,
-        };
     }
     Ok(())
 }

@@ -1,7 +1,8 @@
 //! The tables of format 2. A row that is bytes here is a struct of `core::disk`, sealed.
 
-use eddy_protocol::{Batch, unseal};
-use redb::{Key, TableDefinition, Value, WriteTransaction};
+use eddy_protocol::{Batch, seal, unseal};
+use redb::{Key, ReadableTable, TableDefinition, Value, WriteTransaction};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Result, StorageError};
@@ -12,7 +13,7 @@ pub(super) const METADATA: TableDefinition<&str, &[u8]> = TableDefinition::new("
 
 /// The batch's last sequence number, the first of its publisher's connection, whether it was resent,
 /// when it was accepted, and its items.
-type JournalValue = (u64, u64, bool, u64, &'static [u8]);
+pub(super) type JournalValue = (u64, u64, bool, u64, &'static [u8]);
 
 /// By the position of each batch's last item.
 pub(super) const JOURNAL: TableDefinition<u64, JournalValue> = TableDefinition::new("journal");
@@ -25,6 +26,13 @@ pub(super) const BUFFERED: TableDefinition<u64, &[u8]> = TableDefinition::new("p
 /// The requests and answers that the broker carries.
 pub(super) const BUNDLES: TableDefinition<u64, &[u8]> = TableDefinition::new("bundles");
 
+/// By their serials.
+pub(super) const RETRACTIONS: TableDefinition<u64, &[u8]> = TableDefinition::new("retractions");
+/// By their ids.
+pub(super) const GROUPS: TableDefinition<u64, &[u8]> = TableDefinition::new("groups");
+/// By their group's id and their number.
+pub(super) const FAILED_JOBS: TableDefinition<(u64, u64), &[u8]> =
+    TableDefinition::new("groups/failed");
 /// Each store's row, and its extent.
 pub(super) const STORES: TableDefinition<u64, (&[u8], &[u8])> = TableDefinition::new("store/rows");
 
@@ -45,12 +53,27 @@ pub(super) type SpanValue = (u32, u64, u64, u64, bool, Option<(u64, u64, u64, u6
 /// A span's class, its earliest publication time, and the number after its last item.
 pub(super) type TimeKey = (u8, u64, u64);
 
+/// A key's latest item: its publication time, publisher and sequence number, its number in the store, its size, and
+/// whether it is unplaced.
+pub(super) type KeyValue = (u64, u64, u64, u64, u32, bool);
+
 /// The names of one store's own tables.
-pub(super) struct StoreTables([String; 8]);
+pub(super) struct StoreTables([String; 10]);
 
 impl StoreTables {
     pub fn of(StoreId(id): StoreId) -> Self {
-        let names = ["chunks", "ids", "runs", "pages", "spans", "places", "ages", "times"];
+        let names = [
+            "chunks",
+            "ids",
+            "runs",
+            "pages",
+            "spans",
+            "places",
+            "ages",
+            "times",
+            "keys",
+            "superseded",
+        ];
         Self(names.map(|table| format!("store/{id}/{table}")))
     }
 
@@ -59,6 +82,8 @@ impl StoreTables {
         transaction.delete_table(self.ids())?;
         transaction.delete_table(self.runs())?;
         transaction.delete_table(self.pages())?;
+        transaction.delete_table(self.keys())?;
+        transaction.delete_table(self.superseded())?;
         self.delete_spans(transaction)
     }
 
@@ -111,6 +136,17 @@ impl StoreTables {
         self.table(7)
     }
 
+    /// In a last-value store: each key's latest item.
+    pub fn keys(&self) -> TableDefinition<'_, &'static [u8], KeyValue> {
+        self.table(8)
+    }
+
+    /// In a last-value store: the numbers of the items that are kept only for searches under way, each with the number
+    /// of the item that superseded it.
+    pub fn superseded(&self) -> TableDefinition<'_, u64, u64> {
+        self.table(9)
+    }
+
     fn table<K: Key, V: Value>(&self, number: usize) -> TableDefinition<'_, K, V> {
         TableDefinition::new(&self.0[number])
     }
@@ -123,4 +159,32 @@ pub(super) fn row<T: DeserializeOwned>(sealed: &[u8]) -> Result<T> {
 pub(super) fn batch(items: &[u8]) -> Result<Batch> {
     Batch::parse(items.to_vec().into())
         .ok_or_else(|| StorageError::Damaged("items cannot be read".into()))
+}
+
+pub(super) fn read_rows<T: DeserializeOwned>(
+    transaction: &WriteTransaction,
+    table: TableDefinition<u64, &[u8]>,
+) -> Result<Vec<(u64, Option<T>)>> {
+    let mut rows = Vec::new();
+    for entry in transaction.open_table(table)?.iter()? {
+        let (key, sealed) = entry?;
+        rows.push((key.value(), Some(row(sealed.value())?)));
+    }
+    Ok(rows)
+}
+
+/// `None` removes a row.
+pub(super) fn write_rows(
+    transaction: &WriteTransaction,
+    table: TableDefinition<u64, &[u8]>,
+    rows: &[(u64, Option<impl Serialize>)],
+) -> Result<()> {
+    let mut table = transaction.open_table(table)?;
+    for (key, row) in rows {
+        match row {
+            Some(row) => table.insert(key, &*seal(row))?,
+            None => table.remove(key)?,
+        };
+    }
+    Ok(())
 }

@@ -81,6 +81,8 @@ fn write(
         parts,
         limits,
         now: Timestamp(now),
+        retractions: Vec::new(),
+        search_ends: Vec::new(),
     };
     storage.commit(&Commit { stores: vec![write], ..Commit::default() }).unwrap().0.remove(0).1
 }
@@ -90,24 +92,19 @@ fn everything() -> Coverage {
 }
 
 fn scan(filter: &Filter) -> Scan {
-    let (since, paging, within, limit, age, progress) = Default::default();
-    let (filter, received) = (filter.clone(), everything());
-    Scan {
-        filter,
-        since,
-        paging,
-        within,
-        received,
-        end: u64::MAX,
-        first: false,
-        limit,
-        age,
-        progress,
-    }
+    Scan { filter: filter.clone(), received: everything(), end: u64::MAX, ..Scan::default() }
 }
 
 fn read(storage: &Storage, task: Task, now: u64) -> Outcome {
-    storage.search(&Search { store: STORE, now: Timestamp(now), task: Box::new(task) }).unwrap().0
+    storage
+        .search(&Search {
+            store: STORE,
+            now: Timestamp(now),
+            task: Box::new(task),
+            retractions: Vec::new(),
+        })
+        .unwrap()
+        .0
 }
 
 /// The ids that a search finds, and how many items it examines.

@@ -7,6 +7,7 @@ use eddy_protocol::frame::Source;
 use eddy_protocol::{Batch, BatchHeader, BrokerId, Position, Selection, Timestamp};
 
 use crate::Delivery;
+use crate::delivery::CallContext;
 use crate::token::SavedBatch;
 
 /// A batch, shared by the subscriptions that want any of it.
@@ -116,7 +117,12 @@ impl Iterator for BatchReader {
             if self.wanted.contains(self.position - 1) {
                 self.left -= 1;
                 let encoded = items.bytes().slice(start..self.offset);
-                return Some(Delivery { encoded, source: *source, hops: *hops });
+                return Some(Delivery {
+                    encoded,
+                    source: *source,
+                    hops: *hops,
+                    call: CallContext::new(items.may_expire()),
+                });
             }
         }
         self.left = 0;

@@ -6,14 +6,17 @@ use std::time::Duration;
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{
-    CloseCode, Ending, Extension, Forget, FromClient, Paging, Query, StoreChange, Welcome,
+    CloseCode, Command, Ending, Extension, Forget, FromApp, FromClient, Paging, Query, Reply,
+    StoreChange, Welcome,
 };
-use eddy_protocol::{ItemId, Moment, Now, RequestId, SubscriptionId, Timestamp};
+use eddy_protocol::{ItemId, Limits, Moment, Now, RequestId, SubscriptionId, Timestamp, latest};
 
 use super::history::History;
 use super::inbox::{Inbox, Stage};
+use super::latest_keys::LatestKeys;
 use super::requests::check_paging;
 use super::{Machine, State, Wake};
+use crate::token::SavedKeys;
 use crate::{ConnectionEvent, Delivery, Error, Event, Gap, Item, Result};
 
 impl Machine {
@@ -27,6 +30,15 @@ impl Machine {
             }
             (.., Some(welcome)) => Poll::Ready(Ok(welcome)),
             (.., None) => Poll::Pending,
+        }
+    }
+
+    /// The limits for what is published. A client that has yet to reach a broker assumes the default ones, if it may.
+    #[inline]
+    pub(super) fn limits(&self) -> Poll<Result<Limits>> {
+        match self.welcome() {
+            Poll::Pending if self.options.is_background => Poll::Ready(Ok(Limits::default())),
+            welcome => welcome.map_ok(|welcome| welcome.limits),
         }
     }
 
@@ -45,9 +57,9 @@ impl Machine {
         self.generation.attempt
     }
 
-    /// How many connection events there have been.
+    /// The number of the first connection event for a new watcher. It gets all of them until the first connection.
     pub fn connection_events(&self) -> u64 {
-        self.events.count()
+        if self.has_connected { self.events.count() } else { 0 }
     }
 
     /// The connection event numbered `number`, which is then advanced. `None` once the client has
@@ -70,21 +82,33 @@ impl Machine {
     /// Queues an item, if there is room.
     #[inline]
     pub fn publish(&mut self, item: &Item, now: Timestamp) -> Poll<Result<ItemId>> {
-        let limits = std::task::ready!(self.welcome())?.limits;
-        if let Some(reason) = self.publisher.refusal() {
+        let limits = std::task::ready!(self.limits())?;
+        if self.outbox.is_some() {
+            return self.push_to_outbox(item, &limits, now);
+        } else if let Some(reason) = self.publisher.refusal() {
             return Poll::Ready(Err(Error::Refused(reason.clone())));
         }
         let was_idle = self.publisher.is_idle();
         let id = std::task::ready!(self.publisher.push(item, &limits, now))?;
         if was_idle {
-            self.outbox.wake(Wake::Driver);
+            self.output.wake(Wake::Driver);
         }
         Poll::Ready(Ok(id))
     }
 
     /// The sequence number of the last item that was published.
     pub fn published(&self) -> u64 {
-        self.publisher.last_sequence()
+        self.outbox.as_ref().map_or(self.publisher.last_sequence(), |outbox| outbox.last_sequence())
+    }
+
+    /// How many jobs the app has acknowledged or given back.
+    pub fn verdicts(&self) -> u64 {
+        self.members.verdicts
+    }
+
+    /// Ready once the groups' homes have confirmed the first so many of those.
+    pub fn poll_confirmed(&self, verdicts: u64) -> Poll<Result<()>> {
+        if self.members.are_confirmed(verdicts) { Poll::Ready(Ok(())) } else { self.wait() }
     }
 
     /// How many items brokers have accepted.
@@ -97,7 +121,53 @@ impl Machine {
         if self.publisher.acknowledged() < sequence {
             return self.wait();
         }
-        Poll::Ready(self.publisher.take_refusal().map(Error::Refused).map_or(Ok(()), Err))
+        Poll::Ready(self.take_refusal())
+    }
+
+    /// Ready once all that the app has published and acknowledged is safe, or the client has ended before it was.
+    pub fn poll_closed(&mut self) -> Poll<Result<()>> {
+        let last = self.published();
+        std::task::ready!(if self.outbox.is_some() {
+            self.poll_saved(last)
+        } else {
+            self.poll_flush(last)
+        })?;
+        self.take_refusal()?;
+        self.poll_confirmed(u64::MAX)
+    }
+
+    /// Fails if the broker has refused an item since this was last called.
+    fn take_refusal(&mut self) -> Result<()> {
+        let advice = if self.outbox.is_some() {
+            "; the outbox keeps what was refused in refused.jsonl"
+        } else {
+            ""
+        };
+        self.publisher.take_refusal().map_or(Ok(()), |reason| Err(Error::Refused(reason + advice)))
+    }
+
+    /// Starts a subscription that begins with the latest item of each value of `key`, and then yields only later ones.
+    pub fn subscribe_latest(
+        &mut self,
+        filter: &Filter,
+        key: &str,
+        query: Query,
+        now: Now,
+    ) -> Poll<Result<SubscriptionId>> {
+        let asked = std::task::ready!(
+            self.checked_text(&latest::filter(filter, key).map_err(Error::Invalid)?)
+        )?;
+        self.output.check_apps("latest_by").map_err(Error::Refused)?;
+        let id = std::task::ready!(self.subscribe(filter, None, None, now))?;
+        let inbox = self.subscriptions.get_mut(id).expect("it was opened above");
+        inbox.history = Some(Box::new(History::new(
+            Query { filter: asked, ..query },
+            &self.options,
+            &self.output,
+            now,
+        )));
+        inbox.keys = Some(LatestKeys::restore(SavedKeys { name: key.into(), latest: Vec::new() }));
+        Poll::Ready(Ok(id))
     }
 
     /// Starts a subscription. With a query, it begins with the past items that the query finds. With
@@ -110,22 +180,22 @@ impl Machine {
         now: Now,
     ) -> Poll<Result<SubscriptionId>> {
         let text = std::task::ready!(self.checked_text(filter))?;
-        check_paging(&Paging { until, ..Paging::default() }, &self.outbox)
+        check_paging(&Paging { until, ..Paging::default() }, &self.output)
             .map_err(Error::Refused)?;
         let inbox = self.subscriptions.open(filter.clone(), now.moment);
         inbox.until = until;
         inbox.history = history.map(|query| {
             let query = Query { filter: text.clone(), ..query };
-            Box::new(History::new(query, &self.options, &self.outbox, now))
+            Box::new(History::new(query, &self.options, &self.output, now))
         });
         let id = inbox.id;
         until.into_iter().for_each(|until| self.end_times.insert(id, until, now));
-        self.outbox.send_if_welcomed(FromClient::Subscribe { id, filter: text });
+        self.output.send_if_welcomed(FromClient::Subscribe { id, filter: text });
         Poll::Ready(Ok(id))
     }
 
     /// A filter's text, if it is not too long for a frame. The broker checks the rest.
-    fn checked_text(&self, filter: &Filter) -> Poll<Result<String>> {
+    pub(super) fn checked_text(&self, filter: &Filter) -> Poll<Result<String>> {
         let limits = std::task::ready!(self.welcome())?.limits;
         if filter.text().len() > limits.filter_bytes {
             Filter::parse_with(filter.text(), limits.filter())?;
@@ -137,7 +207,7 @@ impl Machine {
     pub(super) fn ask_history(&mut self, id: SubscriptionId) {
         if matches!(self.state, State::Open) {
             let new_id = || self.requests.new_id();
-            self.subscriptions.ask_history(id, new_id, self.outbox.heard_at, &mut self.outbox);
+            self.subscriptions.ask_history(id, new_id, self.output.heard_at, &mut self.output);
         }
     }
 
@@ -163,8 +233,8 @@ impl Machine {
     }
 
     #[inline]
-    fn next_event(&mut self, id: SubscriptionId) -> Option<Event> {
-        self.subscriptions.get_mut(id)?.next_event(&mut self.outbox)
+    pub(super) fn next_event(&mut self, id: SubscriptionId) -> Option<Event> {
+        self.subscriptions.get_mut(id)?.next_event(&mut self.output)
     }
 
     /// The app has read all that a subscription has for it. This asks for more, or ends the stream.
@@ -172,7 +242,7 @@ impl Machine {
         let Some(inbox) = self.subscriptions.get_mut(id) else { return Poll::Ready(None) };
         let is_in_history = inbox.is_in_history();
         if matches!(self.state, State::Open) && !is_in_history {
-            self.end_times.advance(id, inbox.arrivals, &mut self.pending_calls, &mut self.outbox);
+            self.end_times.advance(id, inbox.arrivals, &mut self.pending_calls, &mut self.output);
         }
         if matches!(inbox.stage, Stage::Rejected(_)) || self.end_times.is_over(id) {
             return Poll::Ready(None);
@@ -212,8 +282,10 @@ impl Machine {
             return;
         }
         self.end_times.remove(id, &mut self.pending_calls);
-        self.subscriptions.remove(id, &mut self.outbox);
-        self.outbox.send_if_welcomed(FromClient::Unsubscribe(id));
+        self.subscriptions.remove(id, &mut self.output);
+        for version in self.filter_changes.remove(id) {
+            self.output.send_if_welcomed(FromClient::Unsubscribe(version));
+        }
     }
 
     /// Starts a request, which ends as incomplete if it is still open at `deadline`. A first request may be
@@ -227,13 +299,13 @@ impl Machine {
         wait: Option<Range<Moment>>,
     ) -> Poll<Result<RequestId>> {
         let query = Query { filter: std::task::ready!(self.checked_text(filter))?, ..query };
-        check_paging(&paging, &self.outbox).map_err(Error::Refused)?;
-        Poll::Ready(Ok(self.requests.open((query, paging), (deadline, wait), &mut self.outbox)))
+        check_paging(&paging, &self.output).map_err(Error::Refused)?;
+        Poll::Ready(Ok(self.requests.open((query, paging), (deadline, wait), &mut self.output)))
     }
 
     /// The next item that answers a request, or how it ended.
     pub fn poll_response(&mut self, id: RequestId) -> Poll<Result<Delivery, Ending>> {
-        self.requests.poll_next(id, &mut self.outbox)
+        self.requests.poll_next(id, &mut self.output)
     }
 
     /// The names of the brokers that were out of reach when a request ended.
@@ -243,43 +315,60 @@ impl Machine {
 
     /// Forgets a request, and cancels it if it is still open.
     pub fn cancel(&mut self, id: RequestId) {
-        self.requests.remove(id, &mut self.outbox);
+        self.requests.remove(id, &mut self.output);
     }
 
     /// Asks for the broker's status, and returns the number to collect it by.
     pub fn ask_status(&mut self) -> Poll<Result<u64>> {
         std::task::ready!(self.welcome())?;
-        Poll::Ready(Ok(self.pending_calls.ask_status(&mut self.outbox)))
+        Poll::Ready(Ok(self.pending_calls.ask_status(&mut self.output)))
     }
 
     /// Asks the broker for an echo, and returns the number to collect it by.
     pub fn ask_echo(&mut self) -> Poll<Result<u64>> {
         std::task::ready!(self.welcome())?;
-        Poll::Ready(Ok(self.pending_calls.ask(FromClient::Echo, &mut self.outbox)))
+        Poll::Ready(Ok(self.pending_calls.ask(FromClient::Echo, &mut self.output)))
     }
 
     /// Asks for the broker's request rates, and returns the number to collect them by.
     pub fn ask_demand(&mut self) -> Poll<Result<u64>> {
         std::task::ready!(self.welcome())?;
-        Poll::Ready(Ok(self.pending_calls.ask(FromClient::Demand, &mut self.outbox)))
+        Poll::Ready(Ok(self.pending_calls.ask(FromClient::Demand, &mut self.output)))
     }
 
     /// Asks the broker to change its stores, and returns the number to collect the answer by. It is
     /// `Pending` while there is no connection.
     pub fn change_stores(&mut self, change: &StoreChange) -> Poll<Result<u64>> {
         std::task::ready!(self.poll_open())?;
+        if matches!(change, StoreChange::Add(spec) if latest::split(&spec.filter).is_some()) {
+            self.output.check_apps("latest_by").map_err(Error::Refused)?;
+        }
         let frame = |number| FromClient::ChangeStores(number, change.clone()).into();
-        Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.outbox)))
+        Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.output)))
     }
 
     /// Asks the overlay to stop expecting a broker, or only the items of it that stores lack. It is
     /// collected as [`change_stores`](Self::change_stores) is.
     pub fn forget(&mut self, name: &str, is_for_holes: bool) -> Poll<Result<u64>> {
         std::task::ready!(self.poll_open())?;
-        self.outbox.check_coverage("forget").map_err(Error::Refused)?;
+        self.output.check_coverage("forget").map_err(Error::Refused)?;
         let forget = Forget { name: name.into(), is_for_holes, age: Duration::ZERO };
         let frame = |number| Extension::Forget(number, forget).into();
-        Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.outbox)))
+        Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.output)))
+    }
+
+    /// Sends a command, and returns the number to [collect](Self::poll_reply) its outcome by. `feature` names it for a
+    /// broker that does not have it.
+    pub fn command(&mut self, feature: &str, command: &Command) -> Poll<Result<u64>> {
+        std::task::ready!(self.poll_open())?;
+        self.output.check_apps(feature).map_err(Error::Refused)?;
+        let frame = |number| FromApp::Command(number, command.clone()).into();
+        Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.output)))
+    }
+
+    /// The outcome of a command, once it has come.
+    pub fn poll_reply(&self, number: u64) -> Poll<Result<Reply>> {
+        self.pending_calls.get(number).cloned().map_or_else(|| self.wait(), Poll::Ready)
     }
 
     fn poll_open(&self) -> Poll<Result<()>> {
@@ -289,7 +378,8 @@ impl Machine {
 
     /// The answer to a status, echo, demand or store call, once it has come.
     pub fn poll_answer(&self, number: u64) -> Poll<Result<String>> {
-        self.pending_calls.get(number).cloned().map_or_else(|| self.wait(), Poll::Ready)
+        self.poll_reply(number)
+            .map_ok(|reply| if let Reply::Json(json) = reply { json } else { String::new() })
     }
 
     /// Forgets a call, whether its answer has come or not.

@@ -27,7 +27,7 @@ impl Machine {
     /// Asks brokers to keep the session as a detached one if the connection drops.
     pub fn keep(&mut self) {
         if !std::mem::replace(&mut self.is_kept, true) {
-            self.outbox.send_if_welcomed(FromClient::Keep);
+            self.output.send_if_welcomed(FromClient::Keep);
         }
     }
 
@@ -37,6 +37,9 @@ impl Machine {
         let (publishers, forgotten) = self.dedup.save();
         let ttl = self.welcome.as_ref().map(|welcome| welcome.session_ttl).unwrap_or_default();
         let (away_since, session_ttl) = self.away.unwrap_or((now.moment, ttl));
+        let mut subscriptions = self.subscriptions.save(now.moment, |id| self.cursors.position(id));
+        subscriptions.retain(|one| Some(one.id) != self.replies.subscription);
+        subscriptions.iter_mut().for_each(|one| one.versions = self.filter_changes.save(one.id));
         Token(Box::new(Saved {
             session: self.session,
             secret: self.secret,
@@ -45,7 +48,7 @@ impl Machine {
             away: now.moment.since(away_since),
             session_ttl,
             last_subscription: self.subscriptions.last_id(),
-            subscriptions: self.subscriptions.save(now.moment, |id| self.cursors.position(id)),
+            subscriptions,
             cursors,
             origins,
             publishers,
@@ -73,12 +76,13 @@ impl Machine {
         saved.origins.into_iter().for_each(|identity| machine.cursors.introduce(identity));
         let subscriptions = saved.subscriptions.iter().map(|s| (s.id, s.filter.clone())).collect();
         for subscription in &saved.subscriptions {
+            machine.filter_changes.restore(subscription.id, subscription.versions.clone());
             if let Some(until) = subscription.until {
                 machine.end_times.insert(subscription.id, until, now);
             }
         }
-        let (restored, outbox) = (&mut machine.subscriptions, &mut machine.outbox);
-        restored.restore(saved.subscriptions, saved.last_subscription, saved_at, outbox);
+        let (restored, output) = (&mut machine.subscriptions, &mut machine.output);
+        restored.restore(saved.subscriptions, saved.last_subscription, saved_at, output);
         (machine, subscriptions)
     }
 }

@@ -61,6 +61,12 @@ impl Cursors {
         self.cursors.get(&origin).map_or(Position::START, |cursor| cursor.position)
     }
 
+    /// Whether all of an origin's items up to a position have arrived, or no more of them will.
+    pub fn has_passed(&self, origin: BrokerId, position: Position) -> bool {
+        self.position(origin) >= position
+            || self.cursors.get(&origin).is_some_and(|cursor| cursor.ended)
+    }
+
     /// Advances a cursor for a delivery or a gap, which must then be acknowledged.
     pub fn receive(&mut self, cursor: Cursor, bytes: usize) {
         self.advance(cursor);

@@ -12,7 +12,7 @@ use eddy_protocol::frame::{Capabilities, Extension, FromClient};
 use eddy_protocol::{Moment, Now, SubscriptionId, Timestamp};
 
 use super::Wake;
-use super::outbox::Outbox;
+use super::output::Output;
 use super::pending_calls::PendingCalls;
 
 /// The time that items get to reach the client's broker, after the end time or after a resume.
@@ -72,11 +72,11 @@ impl EndTimes {
         self.stages.values().map(deadline).min().unwrap_or(Moment::NEVER)
     }
 
-    pub fn handle_timeout(&mut self, now: Moment, outbox: &mut Outbox) {
+    pub fn handle_timeout(&mut self, now: Moment, output: &mut Output) {
         for (&id, stage) in &mut self.stages {
             if matches!(*stage, Stage::Before(at) if at <= now) {
                 *stage = Stage::Passed;
-                outbox.wake(Wake::Subscription(id));
+                output.wake(Wake::Subscription(id));
             }
         }
     }
@@ -93,9 +93,9 @@ impl EndTimes {
         }
     }
 
-    pub fn handle_echo(&self, number: u64, outbox: &mut Outbox) {
+    pub fn handle_echo(&self, number: u64, output: &mut Output) {
         if let Some((&id, _)) = self.stages.iter().find(|(_, stage)| stage.call() == Some(number)) {
-            outbox.wake(Wake::Subscription(id));
+            output.wake(Wake::Subscription(id));
         }
     }
 
@@ -109,15 +109,15 @@ impl EndTimes {
         id: SubscriptionId,
         arrivals: u64,
         calls: &mut PendingCalls,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) {
         let Some(stage) = self.stages.get_mut(&id) else { return };
-        let takes_barrier = outbox.broker_capabilities.contains(Capabilities::PATHS)
+        let takes_barrier = output.broker_capabilities.contains(Capabilities::PATHS)
             && !self.already_past.contains(&id);
         let quiet = match *stage {
             Stage::Passed if takes_barrier => {
                 *stage = Stage::AtBarrier(
-                    calls.ask_once(|number| Extension::Barrier(number).into(), outbox),
+                    calls.ask_once(|number| Extension::Barrier(number).into(), output),
                 );
                 return;
             }
@@ -135,7 +135,7 @@ impl EndTimes {
         };
         *stage = match quiet {
             QUIET_ECHOES => Stage::Over,
-            _ => Stage::Echoing { call: calls.ask(FromClient::Echo, outbox), arrivals, quiet },
+            _ => Stage::Echoing { call: calls.ask(FromClient::Echo, output), arrivals, quiet },
         };
     }
 }

@@ -12,11 +12,12 @@ use eddy_protocol::frame::{
 };
 use eddy_protocol::{
     BrokerId, IdRun, Moment, Now, Position, ReceiveWindow, RequestId, SubscriptionId, Timestamp,
+    latest,
 };
 
 use super::buffered_batch::BatchReader;
 use super::latest_ids::LatestIds;
-use super::outbox::Outbox;
+use super::output::Output;
 use super::queue::{Queue, Queued};
 use super::{Options, Wake};
 use crate::token::{SavedBatch, SavedHistory};
@@ -67,9 +68,9 @@ pub(super) struct History {
 }
 
 impl History {
-    pub fn new(query: Query, options: &Options, outbox: &Outbox, now: Now) -> Self {
+    pub fn new(query: Query, options: &Options, output: &Output, now: Now) -> Self {
         Self {
-            needs_sorting: outbox.lacks_coverage(),
+            needs_sorting: output.lacks_coverage(),
             phase: Phase::Gathering,
             sort_bytes: options.history_bytes,
             streams_early: options.streamed_history_bytes < usize::MAX,
@@ -127,17 +128,21 @@ impl History {
         (subscription, until): (SubscriptionId, Option<Timestamp>),
         id: RequestId,
         now: Moment,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) -> Result<(), Incomplete> {
-        if outbox.lacks_coverage() {
+        let is_for_latest = self.is_for_latest();
+        if is_for_latest {
+            output.check_apps("latest_by").map_err(Incomplete::Refused)?;
+        }
+        if output.lacks_coverage() {
             if self.phase == Phase::Streaming {
                 let reason = "it runs an earlier release, which cannot continue a history";
                 return Err(Incomplete::Refused(reason.into()));
             }
             (self.needs_sorting, self.request) = (true, Some(id));
-            outbox.send(Request::Ask(
+            output.send(Request::Ask(
                 id,
-                Query { joins_live: true, ..outbox.supported(self.query.clone()) },
+                Query { joins_live: true, ..output.supported(self.query.clone()) },
             ));
             return Ok(());
         }
@@ -147,12 +152,18 @@ impl History {
         // A request from the beginning gives a verdict on the whole.
         self.lacking.take_if(|_| self.last.is_none());
         self.request = Some(id);
-        let paging = Paging { order: Some(Order::Oldest), until, after: self.last };
+        let order = Some(if is_for_latest { Order::Newest } else { Order::Oldest });
+        let paging = Paging { order, until, after: self.last };
         let since = self.query.since.map(|_| now.since(self.owed_since));
         let history = Some(HistoryAsk { subscription, start: self.start_list(), since });
-        let query = outbox.supported(self.query.clone());
-        outbox.send(Extension::Ask(id, Box::new(Ask { query, paging, history })));
+        let query = output.supported(self.query.clone());
+        output.send(Extension::Ask(id, Box::new(Ask { query, paging, history })));
         Ok(())
+    }
+
+    /// Whether it has only the latest item of each key. The subscription then drops repeats by key, and needs no ids.
+    fn is_for_latest(&self) -> bool {
+        latest::split(&self.query.filter).is_some()
     }
 
     fn start_list(&self) -> Option<Vec<(BrokerId, Position)>> {
@@ -178,18 +189,20 @@ impl History {
         self.lacking.get_or_insert_with(|| reason.clone());
     }
 
-    pub fn receive(&mut self, Responses { source, hops, items }: Responses, outbox: &mut Outbox) {
+    pub fn receive(&mut self, Responses { source, hops, items }: Responses, output: &mut Output) {
         if items.is_empty() {
-            return self.return_credit(items.cost(), outbox);
+            return self.return_credit(items.cost(), output);
         }
         let mut cost = items.cost();
         // On a thin link the buffer could take minutes to fill.
         let arriving_for =
-            outbox.heard_at.since(*self.first_arrival.get_or_insert(outbox.heard_at));
+            output.heard_at.since(*self.first_arrival.get_or_insert(output.heard_at));
         if self.streams_early && arriving_for >= LONGEST_GATHERING {
             self.gather_bytes = self.gather_bytes.min(self.gathered_bytes);
         }
-        if !self.needs_sorting {
+        if self.is_for_latest() {
+            self.last = items.last().as_ref().map(SortKey::of);
+        } else if !self.needs_sorting {
             for (item, _) in items.iter() {
                 self.ids.insert(item.id);
                 self.last = Some(SortKey::of(&item));
@@ -198,7 +211,7 @@ impl History {
         if self.phase == Phase::Gathering {
             self.len += items.len();
             self.gather(items.bytes().len(), items.len());
-            self.return_credit(std::mem::take(&mut cost), outbox);
+            self.return_credit(std::mem::take(&mut cost), output);
         }
         self.unread.0.push_back(Queued::Batch(BatchReader::whole(items, source, hops, cost)));
     }
@@ -225,14 +238,14 @@ impl History {
     pub fn check_size(
         &mut self,
         id: SubscriptionId,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) -> Result<(), Incomplete> {
         if self.phase == Phase::Gathering && self.is_full() {
             if self.needs_sorting {
                 return Err(Incomplete::TooMuchHistory);
             } else if self.start.is_some() {
                 self.phase = Phase::Streaming;
-                outbox.wake(Wake::Subscription(id));
+                output.wake(Wake::Subscription(id));
             }
         }
         Ok(())
@@ -243,13 +256,13 @@ impl History {
         &mut self,
         incomplete: Option<Incomplete>,
         (live, until): (&mut Queue, Option<Timestamp>),
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) {
         let gap =
             incomplete.or(self.lacking.take()).map(|reason| Queued::Gap(Gap::History(reason)));
         if self.needs_sorting {
             self.sort(live, until);
-            outbox.credit(live.discard());
+            output.credit(live.discard());
         }
         match std::mem::replace(&mut self.phase, Phase::Ended) {
             Phase::Gathering => gap.into_iter().for_each(|gap| self.unread.0.push_front(gap)),
@@ -284,16 +297,16 @@ impl History {
         }
     }
 
-    pub fn next(&mut self, outbox: &mut Outbox) -> Option<Event> {
+    pub fn next(&mut self, output: &mut Output) -> Option<Event> {
         let mut released = 0;
         let event = self.unread.next(|_| true, |cost| released += cost);
-        self.return_credit(released, outbox);
+        self.return_credit(released, output);
         event
     }
 
-    fn return_credit(&mut self, cost: usize, outbox: &mut Outbox) {
+    fn return_credit(&mut self, cost: usize, output: &mut Output) {
         if let Some(id) = self.request.filter(|_| cost > 0) {
-            outbox.return_request_credit(id, &mut self.window, cost);
+            output.return_request_credit(id, &mut self.window, cost);
         }
     }
 

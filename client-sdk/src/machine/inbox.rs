@@ -2,12 +2,13 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Ending, Incomplete, Request, Responses};
-use eddy_protocol::{Batch, BrokerId, Cursor, Moment, Position, SubscriptionId, Timestamp};
+use eddy_protocol::{Batch, BrokerId, Cursor, Moment, Position, SubscriptionId, Timestamp, latest};
 
 use super::Wake;
 use super::buffered_batch::BatchReader;
 use super::history::History;
-use super::outbox::Outbox;
+use super::latest_keys::LatestKeys;
+use super::output::Output;
 use super::queue::{Queue, Queued};
 use crate::token::SavedSubscription;
 use crate::{Delivery, Event, Gap};
@@ -28,6 +29,8 @@ pub(super) struct Inbox {
     pub history: Option<Box<History>>,
     /// Items that were published at this time or later are left out.
     pub until: Option<Timestamp>,
+    /// If it yields only the latest item of each key.
+    pub keys: Option<Box<LatestKeys>>,
     pub live: Queue,
     /// How many live batches it has queued.
     pub arrivals: u64,
@@ -50,6 +53,7 @@ impl Inbox {
             stage: Stage::Unconfirmed,
             history: None,
             until: None,
+            keys: None,
             live: Queue::default(),
             arrivals: 0,
             is_read: false,
@@ -68,7 +72,7 @@ impl Inbox {
         self.history.as_ref().is_some_and(|history| !history.is_read())
     }
 
-    pub fn deliver(&mut self, mut reader: BatchReader, outbox: &mut Outbox) {
+    pub fn deliver(&mut self, mut reader: BatchReader, output: &mut Output) {
         if let Some(until) = self.until {
             reader.keep_before(until);
         }
@@ -84,24 +88,24 @@ impl Inbox {
             return;
         }
         if self.live.is_empty() {
-            outbox.wake(Wake::Subscription(self.id));
+            output.wake(Wake::Subscription(self.id));
         }
         self.live.0.push_back(Queued::Batch(reader));
         self.arrivals += 1;
-        self.check_history_size(outbox);
+        self.check_history_size(output);
     }
 
     /// Queues a gap that ends at `cursor`, unless the history answers for that range.
-    pub fn report_gap(&mut self, gap: Gap, cursor: Option<Cursor>, outbox: &mut Outbox) {
+    pub fn report_gap(&mut self, gap: Gap, cursor: Option<Cursor>, output: &mut Output) {
         let start_of = |origin| self.history.as_ref()?.start_of(origin);
         if cursor.is_none_or(|end| end.ended || Some(end.position) > start_of(end.origin)) {
             self.live.push_gap(gap);
-            outbox.wake(Wake::Subscription(self.id));
+            output.wake(Wake::Subscription(self.id));
         }
     }
 
     /// Takes the history's start, and drops the live items that have come from before it.
-    pub fn set_start(&mut self, start: &[(BrokerId, Position)], outbox: &mut Outbox) {
+    pub fn set_start(&mut self, start: &[(BrokerId, Position)], output: &mut Output) {
         let Some(history) = &mut self.history else { return };
         let Some(since) = history.set_start(start) else { return };
         self.owed_since = self.owed_since.min(since);
@@ -110,60 +114,74 @@ impl Inbox {
                 reader.keep_after(|origin| history.start_of(origin));
             }
         }
-        self.check_history_size(outbox);
+        self.check_history_size(output);
     }
 
-    pub fn receive_history(&mut self, responses: Responses, outbox: &mut Outbox) {
+    pub fn receive_history(&mut self, responses: Responses, output: &mut Output) {
         let Some(history) = &mut self.history else { return };
-        history.receive(responses, outbox);
+        history.receive(responses, output);
         if history.len().is_some() {
-            outbox.wake(Wake::Subscription(self.id));
+            output.wake(Wake::Subscription(self.id));
         }
-        self.check_history_size(outbox);
+        self.check_history_size(output);
     }
 
-    pub fn receive_end(&mut self, ending: Ending, outbox: &mut Outbox) {
+    pub fn receive_end(&mut self, ending: Ending, output: &mut Output) {
         self.history.iter_mut().for_each(|history| _ = history.take_request());
-        self.end_history(ending.incomplete, outbox);
+        self.end_history(ending.incomplete, output);
     }
 
-    fn check_history_size(&mut self, outbox: &mut Outbox) {
-        if let Some(Err(reason)) = self.history.as_mut().map(|one| one.check_size(self.id, outbox))
+    fn check_history_size(&mut self, output: &mut Output) {
+        if let Some(Err(reason)) = self.history.as_mut().map(|one| one.check_size(self.id, output))
         {
-            self.end_history(Some(reason), outbox);
+            self.end_history(Some(reason), output);
         }
     }
 
     /// Lets live events follow the history, and cancels its request if that is open.
-    pub fn end_history(&mut self, incomplete: Option<Incomplete>, outbox: &mut Outbox) {
-        self.cancel_request(outbox);
+    pub fn end_history(&mut self, incomplete: Option<Incomplete>, output: &mut Output) {
+        self.cancel_request(output);
         if let Some(history) = self.history.as_mut().filter(|history| !history.has_ended()) {
-            history.end(incomplete, (&mut self.live, self.until), outbox);
-            outbox.wake(Wake::Subscription(self.id));
+            history.end(incomplete, (&mut self.live, self.until), output);
+            output.wake(Wake::Subscription(self.id));
         }
     }
 
-    pub fn cancel_request(&mut self, outbox: &mut Outbox) {
+    pub fn cancel_request(&mut self, output: &mut Output) {
         if let Some(request) = self.history.as_mut().and_then(|history| history.take_request()) {
-            outbox.send_if_welcomed(Request::Cancel(request));
+            output.send_if_welcomed(Request::Cancel(request));
         }
     }
 
     #[inline]
-    pub fn next_event(&mut self, outbox: &mut Outbox) -> Option<Event> {
+    pub fn next_event(&mut self, output: &mut Output) -> Option<Event> {
+        loop {
+            match (self.next_arrival(output), &mut self.keys) {
+                (Some(Event::Item(item)), Some(keys)) => {
+                    if keys.is_latest(&item) {
+                        return Some(Event::Item(item));
+                    }
+                }
+                (event, _) => return event,
+            }
+        }
+    }
+
+    #[inline]
+    fn next_arrival(&mut self, output: &mut Output) -> Option<Event> {
         self.is_read = true;
         if let Some(history) = self.history.as_mut().filter(|history| !history.is_read()) {
             // A stream can take hours. Until it has ended the broker is to see a stalled reader, and
             // so buffer live items for it instead of holding their publishers back.
             if history.has_ended() {
-                outbox.note_read();
+                output.note_read();
             }
-            return history.next(outbox);
+            return history.next(output);
         }
-        let event = self.live.next(is_new_to(&self.history), |cost| outbox.credit(cost));
+        let event = self.live.next(is_new_to(&self.history), |cost| output.credit(cost));
         self.is_starved = event.is_none();
         if event.is_some() {
-            outbox.note_read();
+            output.note_read();
         }
         event
     }
@@ -179,20 +197,31 @@ impl Inbox {
             history_ids: history.map(History::ids).unwrap_or_default(),
             history: saved_history,
             until: self.until,
+            keys: self.keys.as_ref().map(|keys| keys.save()),
+            versions: Vec::new(),
             unread,
         }
     }
 
-    pub fn restore(saved: SavedSubscription, saved_at: Moment, outbox: &mut Outbox) -> Self {
-        let SavedSubscription { id, filter, age, history_ids, history, until, unread } = saved;
+    pub fn restore(saved: SavedSubscription, saved_at: Moment, output: &mut Output) -> Self {
+        let SavedSubscription {
+            id, filter, age, history_ids, history, until, keys, unread, ..
+        } = saved;
+        let asked = keys.as_ref().and_then(|keys| latest::filter(&filter, &keys.name).ok());
         let owed_since = saved_at - age;
-        let history = (history.is_some() || !history_ids.is_empty())
-            .then(|| Box::new(History::restore(filter.text(), owed_since, history_ids, history)));
+        let history = (history.is_some() || !history_ids.is_empty()).then(|| {
+            Box::new(History::restore(
+                asked.as_ref().unwrap_or(&filter).text(),
+                owed_since,
+                history_ids,
+                history,
+            ))
+        });
         let may_come_in_history = history.as_ref().is_some_and(|history| !history.has_ended());
         let live = unread.into_iter().map(|event| match event {
             Event::Item(item) => {
                 let cost = item.encoded.len();
-                outbox.charge(cost);
+                output.charge(cost);
                 match may_come_in_history.then(|| Batch::parse(item.encoded.clone())).flatten() {
                     Some(one) => {
                         Queued::Batch(BatchReader::whole(one, item.source, item.hops, cost))
@@ -203,7 +232,8 @@ impl Inbox {
             Event::Gap(gap) => Queued::Gap(gap),
         });
         let live = Queue(live.collect());
-        Self { stage: Stage::Live, history, until, live, ..Self::new(id, filter, owed_since) }
+        let keys = keys.map(LatestKeys::restore);
+        Self { stage: Stage::Live, history, until, keys, live, ..Self::new(id, filter, owed_since) }
     }
 }
 

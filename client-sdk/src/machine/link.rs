@@ -72,7 +72,7 @@ impl Machine {
         if let State::Dialling = self.state {
             self.heartbeat =
                 Heartbeat::opening(now, self.options.connect_timeout.saturating_add(extra));
-            self.outbox.wake(Wake::Driver);
+            self.output.wake(Wake::Driver);
         }
     }
 
@@ -90,37 +90,41 @@ impl Machine {
         self.closing_frames.clear();
         let hello = Hello::new(role, self.options.timeout, self.options.receive_bytes);
         let token = self.options.access_token.clone();
-        self.outbox.send(AnyFrame::greeting(Hello { token, ..hello }));
+        self.output.send(AnyFrame::greeting(Hello { token, ..hello }));
     }
 
     pub(super) fn handle_welcome(&mut self, welcome: Welcome, now: Moment) {
-        if let Err(error) = self.publisher.open(&welcome) {
-            let message = format!("this broker would refuse what is queued: {error}");
+        if let Err(message) = self.check_broker(&welcome) {
             return self.hang_up(Close::new(CloseCode::Limit, message), now);
         }
         self.heartbeat = Heartbeat::new(now, self.options.timeout, welcome.patience);
         self.dialer.note_connected(now);
         self.state = State::Resuming;
-        self.outbox.open(now);
+        self.output.open(now);
+        self.is_offline = false;
+        self.introduce(now);
         // The broker read its clock a little before now, and 0.1% is allowed for drift, so each
         // converted time errs on the early side.
         let to_broker_clock =
             |created: Moment| welcome.clock - now.since(created) - now.since(created) / 1000;
-        let (restored, fresh) = self.subscriptions.resubscribe_frames(to_broker_clock);
+        let changes = self.filter_changes.subscribe_frames(&mut self.output);
+        let (restored, mut fresh) =
+            self.subscriptions.resubscribe_frames(&self.filter_changes, to_broker_clock);
+        fresh.extend(changes);
         if restored.is_empty() {
             // The broker then ignores the cursors, and may give a history a start that lies before them.
-            self.subscriptions.discard_unconfirmed(&mut self.outbox);
+            self.subscriptions.discard_unconfirmed(&mut self.output);
             self.cursors = Default::default();
             self.dedup = super::Deduplicator::new(Vec::new(), Default::default());
         }
-        restored.into_iter().for_each(|frame| self.outbox.send(frame));
+        restored.into_iter().for_each(|frame| self.output.send(frame));
         if !fresh.is_empty() || self.subscriptions.awaits_a_start() {
             self.trusts_from = self.generation;
         }
         if let Some((since, session_ttl)) = self.away {
             let (cursors, origins) = self.cursors.save();
-            let (unread_bytes, away) = (self.outbox.unread_bytes(), now.since(since));
-            self.outbox.send(FromClient::Resume(Box::new(Resume {
+            let (unread_bytes, away) = (self.output.unread_bytes(), now.since(since));
+            self.output.send(FromClient::Resume(Box::new(Resume {
                 cursors,
                 origins,
                 unread_bytes,
@@ -130,13 +134,15 @@ impl Machine {
                 trusts_from: self.trusts_from,
             })));
         }
-        fresh.into_iter().for_each(|frame| self.outbox.send(frame));
+        fresh.into_iter().for_each(|frame| self.output.send(frame));
         if self.is_kept {
-            self.outbox.send(FromClient::Keep);
+            self.output.send(FromClient::Keep);
         }
-        self.requests.ask_again(now, &mut self.outbox);
-        self.pending_calls.ask_again(&mut self.outbox);
-        self.files.begin_again(&mut self.outbox);
+        self.requests.ask_again(now, &mut self.output);
+        self.pending_calls.ask_again(&mut self.output);
+        self.files.begin_again(&mut self.output);
+        self.resume_members(now);
+        self.output.wake(Wake::Outbox);
         self.welcome = Some(welcome);
         self.has_heard_reach = false;
         if self.away.is_none() {
@@ -154,7 +160,7 @@ impl Machine {
         }
         self.has_connected = true;
         self.events.push(ConnectionEvent::Connected { broker, address });
-        self.outbox.wake(Wake::All);
+        self.output.wake(Wake::All);
         // A broker that can reach all the others need not say so.
         if !self.has_heard_reach {
             self.handle_out_of_reach(Vec::new());
@@ -168,7 +174,7 @@ impl Machine {
         if brokers != self.requests.out_of_reach {
             self.requests.out_of_reach.clone_from(&brokers);
             self.events.push(ConnectionEvent::OutOfReach { brokers });
-            self.outbox.wake(Wake::All);
+            self.output.wake(Wake::All);
         }
     }
 
@@ -177,7 +183,7 @@ impl Machine {
             Some(reason) => ConnectionEvent::PublishingPaused { reason },
             None => ConnectionEvent::PublishingResumed,
         });
-        self.outbox.wake(Wake::All);
+        self.output.wake(Wake::All);
     }
 
     /// The connection has failed, or could not be opened, or the broker has ended it.
@@ -197,10 +203,16 @@ impl Machine {
             let attempts = self.dialer.attempts.clone();
             self.moving.outcome = Some(Err(Error::Connect { attempts }));
         }
-        self.requests.end_all_but_waiting(&mut self.outbox);
+        self.requests.end_all_but_waiting(&mut self.output);
         self.drop_connection(reason.clone(), now, retry_at);
         self.last_failure = Some(reason.clone());
-        if !self.has_connected && self.dialer.has_tried_all() {
+        let goes_offline =
+            self.dialer.has_tried_all() && !std::mem::replace(&mut self.is_offline, true);
+        if goes_offline && self.options.is_background {
+            self.events
+                .push(ConnectionEvent::Unreachable { attempts: self.dialer.attempts.clone() });
+        }
+        if !self.has_connected && !self.options.is_background && self.dialer.has_tried_all() {
             self.end(Close::new(CloseCode::Broken, "no broker could be reached"));
         } else if self.dialer.is_refused_by_all() {
             self.end(reason);
@@ -222,9 +234,11 @@ impl Machine {
         }
         self.pending_calls.fail_unrepeatable(&reason);
         self.subscriptions.suspend_histories();
+        self.members.join_again();
+        self.rewind_outbox();
         self.state = State::Waiting(retry_at);
-        self.outbox.close();
-        self.outbox.wake(Wake::All);
+        self.output.close();
+        self.output.wake(Wake::All);
     }
 
     pub(super) fn give_up_if_due(&mut self, now: Moment) {
@@ -238,10 +252,16 @@ impl Machine {
     /// When to stop reconnecting. A client that the app has closed waits for a broker no longer
     /// than its idle timeout.
     pub(super) fn give_up_at(&self) -> Moment {
-        match (&self.state, self.away) {
+        match (
+            &self.state,
+            self.away
+                .map(|(since, _)| since)
+                .or(self.options.is_background.then_some(self.started)),
+        ) {
             (State::Open | State::Closed(_), _) => Moment::NEVER,
             _ if self.moving.outcome.is_none() => Moment::NEVER,
-            (_, Some((since, _))) if self.leaving.is_some() => {
+            // With an outbox it waits only for the disk, and for one attempt at each broker.
+            (_, Some(since)) if self.leaving.is_some() && self.outbox.is_none() => {
                 self.reconnect_deadline.min(since + self.options.timeout)
             }
             _ => self.reconnect_deadline,
@@ -253,17 +273,17 @@ impl Machine {
         if matches!(self.state, State::Closed(_)) {
             return;
         }
-        self.requests.end_all(&mut self.outbox);
+        self.requests.end_all(&mut self.output);
         self.moving.outcome.get_or_insert(Err(Error::Closed(reason.clone())));
         self.events.push(ConnectionEvent::Closed { reason: reason.clone() });
         self.state = State::Closed(reason);
-        self.outbox.close();
-        self.outbox.wake(Wake::All);
+        self.output.close();
+        self.output.wake(Wake::All);
     }
 
     /// Ends the session, once all that was published is acknowledged.
     pub fn leave(&mut self) {
-        match self.has_connected {
+        match self.has_connected || self.away.is_none() {
             true => self.leave_with(goodbye()),
             // Giving up on a resume must leave the session as it was.
             false => self.detach(),
@@ -277,12 +297,22 @@ impl Machine {
 
     fn leave_with(&mut self, reason: Close) {
         self.leaving.get_or_insert(reason);
-        self.outbox.wake(Wake::All);
+        self.output.wake(Wake::All);
         self.leave_if_done();
     }
 
     pub(super) fn leave_if_done(&mut self) {
-        if let Some(reason) = self.leaving.clone().filter(|_| self.publisher.is_settled()) {
+        let Some(mut reason) = self.leaving.clone() else { return };
+        let (acknowledged, is_sent) =
+            (self.publisher.acknowledged(), self.publisher.acknowledged() >= self.published());
+        let is_safe = self.outbox.as_ref().map_or(is_sent, |outbox| {
+            outbox.is_saved(acknowledged) && (is_sent || self.is_offline)
+        });
+        if is_safe && (self.is_offline || !self.members.await_homes()) {
+            if !self.members.are_confirmed(u64::MAX) {
+                reason.message +=
+                    " while a group's home was out of reach, so its last jobs may be repeated";
+            }
             self.queue_closing_frames(reason.clone());
             self.end(reason);
         }
@@ -294,7 +324,7 @@ impl Machine {
         if self.is_welcomed() {
             self.acknowledge();
             // No extension changes the session, and none could be answered any more.
-            self.closing_frames = std::iter::from_fn(|| self.outbox.pop())
+            self.closing_frames = std::iter::from_fn(|| self.output.pop())
                 .filter(|frame| !matches!(frame, AnyFrame::Extension(_)))
                 .map(AnyFrame::into_base)
                 .chain([reason.into()])

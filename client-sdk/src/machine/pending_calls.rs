@@ -1,11 +1,11 @@
-//! The calls that a broker answers with one frame: status, demand, echo, and changes to its stores.
+//! The calls that a broker answers with one frame: status, demand, echo, changes to its stores, and commands.
 
 use std::collections::{BTreeMap, VecDeque};
 
-use eddy_protocol::frame::{AnyFrame, Close, FromClient};
+use eddy_protocol::frame::{AnyFrame, Close, FromClient, Reply};
 
 use super::Wake;
-use super::outbox::Outbox;
+use super::output::Output;
 use crate::{Error, Result};
 
 enum Call {
@@ -13,7 +13,7 @@ enum Call {
     /// A call whose frame carries its number, and which can be repeated at the next broker.
     Numbered(fn(u64) -> FromClient),
     Once,
-    Answered(Result<String>),
+    Answered(Result<Reply>),
 }
 
 #[derive(Default)]
@@ -26,23 +26,23 @@ pub(super) struct PendingCalls {
 }
 
 impl PendingCalls {
-    pub fn ask_status(&mut self, outbox: &mut Outbox) -> u64 {
+    pub fn ask_status(&mut self, output: &mut Output) -> u64 {
         let number = self.open(Call::Status);
         self.statuses.push_back(number);
-        outbox.send_if_welcomed(FromClient::Status);
+        output.send_if_welcomed(FromClient::Status);
         number
     }
 
-    pub fn ask(&mut self, frame: fn(u64) -> FromClient, outbox: &mut Outbox) -> u64 {
+    pub fn ask(&mut self, frame: fn(u64) -> FromClient, output: &mut Output) -> u64 {
         let number = self.open(Call::Numbered(frame));
-        outbox.send_if_welcomed(frame(number));
+        output.send_if_welcomed(frame(number));
         number
     }
 
     /// Makes a call that is not repeated at the next broker: a change to stores, or a barrier.
-    pub fn ask_once(&mut self, frame: impl FnOnce(u64) -> AnyFrame, outbox: &mut Outbox) -> u64 {
+    pub fn ask_once(&mut self, frame: impl FnOnce(u64) -> AnyFrame, output: &mut Output) -> u64 {
         let number = self.open(Call::Once);
-        outbox.send(frame(number));
+        output.send(frame(number));
         number
     }
 
@@ -60,29 +60,33 @@ impl PendingCalls {
         }
     }
 
-    pub fn ask_again(&mut self, outbox: &mut Outbox) {
+    pub fn ask_again(&mut self, output: &mut Output) {
         let statuses = self.open.iter().filter(|(_, call)| matches!(call, Call::Status));
         self.statuses = statuses.map(|(&number, _)| number).collect();
-        self.statuses.iter().for_each(|_| outbox.send(FromClient::Status));
+        self.statuses.iter().for_each(|_| output.send(FromClient::Status));
         for (&number, call) in &self.open {
             if let Call::Numbered(frame) = call {
-                outbox.send(frame(number));
+                output.send(frame(number));
             }
         }
     }
 
-    pub fn receive_status(&mut self, json: Result<String>, outbox: &mut Outbox) {
+    pub fn receive_status(&mut self, json: Result<String>, output: &mut Output) {
         if let Some(number) = self.statuses.pop_front() {
-            self.answer(number, json, outbox);
+            self.answer(number, json, output);
         }
     }
 
-    pub fn answer(&mut self, number: u64, answer: Result<String>, outbox: &mut Outbox) {
-        self.open.entry(number).and_modify(|call| *call = Call::Answered(answer));
-        outbox.wake(Wake::Answer);
+    pub fn answer(&mut self, number: u64, json: Result<String>, output: &mut Output) {
+        self.reply(number, json.map(Reply::Json), output);
     }
 
-    pub fn get(&self, number: u64) -> Option<&Result<String>> {
+    pub fn reply(&mut self, number: u64, answer: Result<Reply>, output: &mut Output) {
+        self.open.entry(number).and_modify(|call| *call = Call::Answered(answer));
+        output.wake(Wake::Answer);
+    }
+
+    pub fn get(&self, number: u64) -> Option<&Result<Reply>> {
         let Call::Answered(answer) = self.open.get(&number)? else { return None };
         Some(answer)
     }

@@ -6,7 +6,7 @@ use std::task::Poll;
 use eddy_filter::{AttributesRef, Filter};
 use eddy_protocol::frame::{FromClient, Welcome};
 use eddy_protocol::{
-    Batch, BatchBuilder, Frame, ItemError, ItemId, Limits, PublisherId, Timestamp, Window,
+    Batch, BatchBuilder, Frame, ItemError, ItemId, ItemRef, Limits, PublisherId, Timestamp, Window,
 };
 
 use crate::{Error, Item};
@@ -35,6 +35,10 @@ pub(super) struct Publisher {
     refusal: Option<String>,
     /// The sequence numbers that were refused one by one, and are yet to be acknowledged.
     refusing: VecDeque<u64>,
+    /// Whether its batches come from an outbox.
+    has_outbox: bool,
+    /// The id of the last item that was queued from there on this connection, unless a later one was skipped.
+    run_end: Option<ItemId>,
 }
 
 impl Publisher {
@@ -54,6 +58,85 @@ impl Publisher {
             allowed: None,
             refusal: None,
             refusing: VecDeque::new(),
+            has_outbox: false,
+            run_end: None,
+        }
+    }
+
+    /// Numbers items as those of an idempotency key are numbered. Any of them may have been published before.
+    pub fn start_idempotent(&mut self, publisher: PublisherId) {
+        self.last = ItemId { publisher, sequence: ItemId::IDEMPOTENT_AFTER };
+        (self.acknowledged, self.refused, self.sent_before) =
+            (self.last.sequence, self.last.sequence, u64::MAX);
+    }
+
+    /// Takes its batches from an outbox, whose items are acknowledged up to one number and were sent up to another.
+    pub fn start_after(&mut self, acknowledged: u64, sent: u64) {
+        (self.last.sequence, self.acknowledged, self.refused) =
+            (acknowledged, acknowledged, acknowledged);
+        (self.sent_before, self.has_outbox) = (sent, true);
+    }
+
+    /// Whether a batch's ids follow on from those that have been queued on this connection.
+    pub fn is_continued_by(&self, items: &Batch) -> bool {
+        self.run_end
+            .zip(items.first())
+            .is_some_and(|(last, first)| first.id == ItemId { sequence: last.sequence + 1, ..last })
+    }
+
+    /// Why a broker with these limits would refuse an item, if it would.
+    pub fn refusal_of(&self, item: &ItemRef<'_>, limits: &Limits) -> Option<String> {
+        let checked = item
+            .check(limits)
+            .map_err(Error::from)
+            .and_then(|()| self.check_rights(item.attributes));
+        checked.err().map(|error| error.to_string())
+    }
+
+    /// Queues a batch from the outbox.
+    pub fn push_batch(&mut self, items: Batch) {
+        self.last = items.last().map_or(self.last, |last| last.id);
+        (self.bytes, self.run_end) = (self.bytes + items.cost(), Some(self.last));
+        self.batches.push_back((self.last.sequence, items));
+    }
+
+    /// Counts items from the outbox as refused, without sending them. All before them must be acknowledged.
+    pub fn skip(&mut self, items: &Batch, reason: String) {
+        self.last = items.last().map_or(self.last, |last| last.id);
+        (self.acknowledged, self.refused, self.run_end) =
+            (self.last.sequence, self.refused + items.len() as u64, None);
+        self.refusal.get_or_insert(reason);
+    }
+
+    /// The unacknowledged item with a sequence number.
+    pub fn find(&self, sequence: u64) -> Option<Batch> {
+        let (_, items) = self.batches.iter().find(|(last, _)| sequence <= *last)?;
+        Some(items.retain(|item| item.id.sequence == sequence))
+    }
+
+    /// Drops all that is not acknowledged, since the outbox has it.
+    pub fn discard(&mut self) {
+        self.rewind();
+        self.batches.clear();
+        (self.last.sequence, self.bytes, self.run_end) = (self.acknowledged, 0, None);
+    }
+
+    /// How many more bytes it takes, if that is worth reading from the outbox.
+    pub fn room(&self) -> Option<usize> {
+        (self.bytes <= self.most_bytes / 2).then(|| self.most_bytes - self.bytes)
+    }
+
+    /// The last sequence number that a crash would lose, unless it is acknowledged.
+    pub fn last_in_memory_only(&self) -> u64 {
+        if self.has_outbox { 0 } else { self.last.sequence }
+    }
+
+    /// Goes back to the first batch, and remembers which have been sent.
+    fn rewind(&mut self) {
+        if let Some((last, _)) =
+            std::mem::take(&mut self.sent).checked_sub(1).map(|n| &self.batches[n])
+        {
+            self.sent_before = self.sent_before.max(*last);
         }
     }
 
@@ -63,13 +146,11 @@ impl Publisher {
         if !self.filling.is_empty() {
             self.seal();
         }
-        let mut items = self.batches.iter().flat_map(|(_, batch)| batch.iter());
-        items.try_for_each(|(item, _)| item.check(&welcome.limits))?;
-        if let Some((last, _)) =
-            std::mem::take(&mut self.sent).checked_sub(1).map(|n| &self.batches[n])
-        {
-            self.sent_before = self.sent_before.max(*last);
-        }
+        self.batches
+            .iter()
+            .flat_map(|(_, batch)| batch.iter())
+            .try_for_each(|(item, _)| item.check(&welcome.limits))?;
+        self.rewind();
         self.window = Window::new(welcome.window);
         self.refusing.clear();
         self.allowed = match welcome.may_publish.as_deref() {
@@ -158,7 +239,9 @@ impl Publisher {
         let (last, items) = self.batches[self.sent].clone();
         self.sent += 1;
         self.window.spend(items.cost());
-        Some(FromClient::Publish { resent: last <= self.sent_before, items }.into())
+        // A batch that is read again from an outbox may be cut elsewhere than it was the first time.
+        let resent = last - (items.len() as u64) < self.sent_before;
+        Some(FromClient::Publish { resent, items }.into())
     }
 
     pub fn receive_credit(&mut self, bytes: usize) {

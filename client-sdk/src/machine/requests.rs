@@ -9,11 +9,11 @@ use std::time::Duration;
 use eddy_protocol::frame::{
     Ask, Capabilities, Ending, Extension, Incomplete, Paging, Query, Request, Responses, SortKey,
 };
-use eddy_protocol::{IdSet, Moment, ReceiveWindow, RequestId};
+use eddy_protocol::{IdSet, Moment, ReceiveWindow, RequestId, latest};
 
 use super::Wake;
 use super::buffered_batch::{BatchReader, BufferedBatch};
-use super::outbox::{Outbox, lacks_feature};
+use super::output::{Output, lacks_feature};
 use crate::Delivery;
 
 /// The most runs of item ids that an unordered request remembers, which take about 12 MB. A request
@@ -45,8 +45,8 @@ struct OpenRequest {
 
 impl OpenRequest {
     /// Asks for what it has yet to get, or says how it must end instead.
-    fn ask(&self, id: RequestId, outbox: &mut Outbox) -> Result<(), Option<Incomplete>> {
-        let (mut query, paging) = (outbox.supported(self.query.clone()), self.paging);
+    fn ask(&self, id: RequestId, output: &mut Output) -> Result<(), Option<Incomplete>> {
+        let (mut query, paging) = (output.supported(self.query.clone()), self.paging);
         if paging.order.is_some() {
             query.limit = query.limit.map(|limit| limit.saturating_sub(self.count));
         }
@@ -55,28 +55,35 @@ impl OpenRequest {
         } else if self.received.run_count() > MOST_RUNS {
             return Err(Some(Incomplete::ConnectionLost));
         }
-        check_paging(&paging, outbox).map_err(|reason| Some(Incomplete::Refused(reason)))?;
+        if latest::split(&query.filter).is_some() {
+            output.check_apps("latest_by").map_err(|reason| Some(Incomplete::Refused(reason)))?;
+            // A second answer could have another item for a key that the app has had.
+            if self.count > 0 {
+                return Err(Some(Incomplete::ConnectionLost));
+            }
+        }
+        check_paging(&paging, output).map_err(|reason| Some(Incomplete::Refused(reason)))?;
         let ask = Box::new(Ask { query, paging, history: None });
         match &self.wait {
-            Some(_) if !outbox.broker_capabilities.contains(Capabilities::CARRYING) => {
+            Some(_) if !output.broker_capabilities.contains(Capabilities::CARRYING) => {
                 return Err(Some(Incomplete::Refused(lacks_feature("wait"))));
             }
-            Some(wait) => outbox.send(Extension::AskAndWait(id, ask, wait.end.since(wait.start))),
-            None if outbox.lacks_coverage() => outbox.send(Request::Ask(id, ask.query)),
-            None => outbox.send(Extension::Ask(id, ask)),
+            Some(wait) => output.send(Extension::AskAndWait(id, ask, wait.end.since(wait.start))),
+            None if output.lacks_coverage() => output.send(Request::Ask(id, ask.query)),
+            None => output.send(Extension::Ask(id, ask)),
         }
         Ok(())
     }
 }
 
 /// Fails, with the name of an option, if the client is at a broker that does not have it.
-pub(super) fn check_paging(paging: &Paging, outbox: &Outbox) -> Result<(), String> {
+pub(super) fn check_paging(paging: &Paging, output: &Output) -> Result<(), String> {
     let options = [
         paging.after.map(|_| "after"),
         paging.order.map(|_| "order"),
         paging.until.map(|_| "until"),
     ];
-    options.into_iter().flatten().try_for_each(|option| outbox.check_coverage(option))
+    options.into_iter().flatten().try_for_each(|option| output.check_coverage(option))
 }
 
 #[derive(Default)]
@@ -98,7 +105,7 @@ impl Requests {
         &mut self,
         (query, paging): (Query, Paging),
         (deadline, wait): (Option<Moment>, Option<Range<Moment>>),
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) -> RequestId {
         let deadline =
             deadline.into_iter().chain(wait.as_ref().map(|wait| wait.end + WAIT_GRACE)).min();
@@ -106,26 +113,26 @@ impl Requests {
         self.open
             .insert(id, OpenRequest { query, paging, deadline, wait, ..OpenRequest::default() });
         self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
-        outbox.wake(Wake::Driver);
-        if outbox.is_welcomed {
-            self.ask(id, outbox);
+        output.wake(Wake::Driver);
+        if output.is_welcomed {
+            self.ask(id, output);
         }
         id
     }
 
-    fn ask(&mut self, id: RequestId, outbox: &mut Outbox) {
-        if let Some(Err(incomplete)) = self.unended(id).map(|request| request.ask(id, outbox)) {
-            self.end(id, Ending { incomplete, brokers: 0 }, outbox);
+    fn ask(&mut self, id: RequestId, output: &mut Output) {
+        if let Some(Err(incomplete)) = self.unended(id).map(|request| request.ask(id, output)) {
+            self.end(id, Ending { incomplete, brokers: 0 }, output);
         }
     }
 
     /// Repeats the requests that are still open, at a new broker.
-    pub fn ask_again(&mut self, now: Moment, outbox: &mut Outbox) {
+    pub fn ask_again(&mut self, now: Moment, output: &mut Output) {
         for request in self.open.values_mut() {
             request.window = ReceiveWindow::default();
             request.wait.iter_mut().for_each(|wait| wait.start = now);
         }
-        Vec::from_iter(self.open.keys().copied()).into_iter().for_each(|id| self.ask(id, outbox));
+        Vec::from_iter(self.open.keys().copied()).into_iter().for_each(|id| self.ask(id, output));
     }
 
     pub fn note_lack(&mut self, id: RequestId, reason: Incomplete) {
@@ -134,7 +141,7 @@ impl Requests {
         }
     }
 
-    pub fn receive(&mut self, id: RequestId, responses: Responses, outbox: &mut Outbox) {
+    pub fn receive(&mut self, id: RequestId, responses: Responses, output: &mut Output) {
         let Some(request) = self.unended(id) else { return };
         let Responses { source, hops, items } = responses;
         let all = items.selection(|item| {
@@ -151,11 +158,11 @@ impl Requests {
         });
         let batch = BufferedBatch { cost: items.cost(), items, header: None, source, hops };
         request.queue.push_back(BatchReader::new(Arc::new(batch), all));
-        outbox.wake(Wake::Request(id));
+        output.wake(Wake::Request(id));
     }
 
     /// Ends a request, unless it has ended already, and says whether it did.
-    pub fn end(&mut self, id: RequestId, mut ending: Ending, outbox: &mut Outbox) -> bool {
+    pub fn end(&mut self, id: RequestId, mut ending: Ending, output: &mut Output) -> bool {
         let out_of_reach = self.out_of_reach.clone();
         let Some(request) = self.unended(id) else { return false };
         ending.incomplete = ending.incomplete.or(request.lacking.take());
@@ -163,29 +170,29 @@ impl Requests {
         if let Some(deadline) = request.deadline {
             self.deadlines.remove(&(deadline, id));
         }
-        outbox.wake(Wake::Request(id));
+        output.wake(Wake::Request(id));
         true
     }
 
     /// Ends a request from this side, and tells the broker.
-    fn cut_short(&mut self, id: RequestId, reason: Incomplete, outbox: &mut Outbox) {
-        if self.end(id, Ending { incomplete: Some(reason), brokers: 0 }, outbox) {
-            outbox.send_if_welcomed(Request::Cancel(id));
+    fn cut_short(&mut self, id: RequestId, reason: Incomplete, output: &mut Output) {
+        if self.end(id, Ending { incomplete: Some(reason), brokers: 0 }, output) {
+            output.send_if_welcomed(Request::Cancel(id));
         }
     }
 
-    pub fn end_all(&mut self, outbox: &mut Outbox) {
+    pub fn end_all(&mut self, output: &mut Output) {
         for id in Vec::from_iter(self.open.keys().copied()) {
-            self.cut_short(id, Incomplete::ConnectionLost, outbox);
+            self.cut_short(id, Incomplete::ConnectionLost, output);
         }
     }
 
     /// The connection is lost. A request that waits for its item is asked again on the next.
-    pub fn end_all_but_waiting(&mut self, outbox: &mut Outbox) {
+    pub fn end_all_but_waiting(&mut self, output: &mut Output) {
         let others =
             self.open.iter().filter(|(_, request)| request.wait.is_none() || request.count > 0);
         for id in Vec::from_iter(others.map(|(&id, _)| id)) {
-            self.cut_short(id, Incomplete::ConnectionLost, outbox);
+            self.cut_short(id, Incomplete::ConnectionLost, output);
         }
     }
 
@@ -193,16 +200,16 @@ impl Requests {
         self.deadlines.first().map_or(Moment::NEVER, |(deadline, _)| *deadline)
     }
 
-    pub fn time_out(&mut self, now: Moment, outbox: &mut Outbox) {
+    pub fn time_out(&mut self, now: Moment, output: &mut Output) {
         while let Some(&(_, id)) = self.deadlines.first().filter(|(deadline, _)| *deadline <= now) {
-            self.cut_short(id, Incomplete::TimedOut, outbox);
+            self.cut_short(id, Incomplete::TimedOut, output);
         }
     }
 
     pub fn poll_next(
         &mut self,
         id: RequestId,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) -> Poll<Result<Delivery, Ending>> {
         let Some(request) = self.open.get_mut(&id) else { return Poll::Pending };
         while let Some(reader) = request.queue.front_mut() {
@@ -210,7 +217,7 @@ impl Requests {
                 return Poll::Ready(Ok(item));
             }
             let cost = request.queue.pop_front().map_or(0, BatchReader::release);
-            outbox.return_request_credit(id, &mut request.window, cost);
+            output.return_request_credit(id, &mut request.window, cost);
         }
         request.ending.clone().map_or(Poll::Pending, |ending| Poll::Ready(Err(ending)))
     }
@@ -219,8 +226,8 @@ impl Requests {
         self.open.get(&id).map_or(&[], |request| &request.out_of_reach)
     }
 
-    pub fn remove(&mut self, id: RequestId, outbox: &mut Outbox) {
-        self.cut_short(id, Incomplete::Unknown, outbox);
+    pub fn remove(&mut self, id: RequestId, output: &mut Output) {
+        self.cut_short(id, Incomplete::Unknown, output);
         self.open.remove(&id);
     }
 

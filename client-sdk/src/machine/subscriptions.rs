@@ -10,8 +10,9 @@ use foldhash::HashMap;
 
 use super::Wake;
 use super::buffered_batch::{BatchReader, BufferedBatch};
+use super::filter_changes::FilterChanges;
 use super::inbox::{Inbox, Stage};
-use super::outbox::Outbox;
+use super::output::Output;
 use crate::Gap;
 use crate::token::SavedSubscription;
 
@@ -26,9 +27,13 @@ pub(super) struct Subscriptions {
 }
 
 impl Subscriptions {
-    pub fn open(&mut self, filter: Filter, now: Moment) -> &mut Inbox {
+    pub fn new_id(&mut self) -> SubscriptionId {
         self.last_id += 1;
-        let id = SubscriptionId(self.last_id);
+        SubscriptionId(self.last_id)
+    }
+
+    pub fn open(&mut self, filter: Filter, now: Moment) -> &mut Inbox {
+        let id = self.new_id();
         self.inboxes.entry(id).or_insert(Inbox::new(id, filter, now))
     }
 
@@ -64,13 +69,17 @@ impl Subscriptions {
     /// live, and a `Subscribe` for each that was unconfirmed.
     pub fn resubscribe_frames(
         &self,
+        changes: &FilterChanges,
         to_broker_clock: impl Fn(Moment) -> Moment,
     ) -> (Vec<FromClient>, Vec<FromClient>) {
         let (mut restored, mut fresh) = (Vec::new(), Vec::new());
         for inbox @ &Inbox { id, .. } in self.in_order() {
             let (filter, since) = (inbox.filter.text().into(), to_broker_clock(inbox.owed_since));
             match inbox.stage {
-                Stage::Live => restored.push(FromClient::Restore { id, filter, since }),
+                Stage::Live => match changes.restore_frames(id, since) {
+                    Some(versions) => restored.extend(versions),
+                    None => restored.push(FromClient::Restore { id, filter, since }),
+                },
                 Stage::Unconfirmed => fresh.push(FromClient::Subscribe { id, filter }),
                 Stage::Rejected(_) => {}
             }
@@ -79,22 +88,22 @@ impl Subscriptions {
     }
 
     /// Drops the items that have come for subscriptions which are not yet confirmed, and so are owed none.
-    pub fn discard_unconfirmed(&mut self, outbox: &mut Outbox) {
+    pub fn discard_unconfirmed(&mut self, output: &mut Output) {
         for inbox in self.inboxes.values_mut().filter(|inbox| inbox.stage == Stage::Unconfirmed) {
-            outbox.credit(inbox.live.discard());
+            output.credit(inbox.live.discard());
         }
     }
 
     /// Notes that a subscription is live.
-    pub fn confirm(&mut self, id: SubscriptionId, outbox: &mut Outbox) {
+    pub fn confirm(&mut self, id: SubscriptionId, output: &mut Output) {
         self.inboxes.entry(id).and_modify(|inbox| inbox.stage = Stage::Live);
-        outbox.wake(Wake::Subscription(id));
+        output.wake(Wake::Subscription(id));
     }
 
-    pub fn reject(&mut self, id: SubscriptionId, reason: String, outbox: &mut Outbox) {
+    pub fn reject(&mut self, id: SubscriptionId, reason: String, output: &mut Output) {
         let Some(inbox) = self.inboxes.get_mut(&id) else { return };
-        inbox.end_history(Some(Incomplete::Refused(reason.clone())), outbox);
-        inbox.report_gap(Gap::Refused(reason.clone()), None, outbox);
+        inbox.end_history(Some(Incomplete::Refused(reason.clone())), output);
+        inbox.report_gap(Gap::Refused(reason.clone()), None, output);
         inbox.stage = Stage::Rejected(reason);
     }
 
@@ -116,7 +125,7 @@ impl Subscriptions {
         id: SubscriptionId,
         new_id: impl FnOnce() -> RequestId,
         now: Moment,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) {
         let Some(inbox) = self.inboxes.get_mut(&id).filter(|one| one.stage == Stage::Live) else {
             return;
@@ -125,9 +134,9 @@ impl Subscriptions {
             return;
         };
         let request = new_id();
-        match history.ask((id, inbox.until), request, now, outbox) {
+        match history.ask((id, inbox.until), request, now, output) {
             Ok(()) => _ = self.histories.insert(request, id),
-            Err(reason) => inbox.end_history(Some(reason), outbox),
+            Err(reason) => inbox.end_history(Some(reason), output),
         }
     }
 
@@ -145,17 +154,17 @@ impl Subscriptions {
     }
 
     /// Queues a batch for each subscription that it targets.
-    pub fn deliver(&mut self, deliveries: Deliveries, outbox: &mut Outbox) {
+    pub fn deliver(&mut self, deliveries: Deliveries, output: &mut Output) {
         let cost = deliveries.cost();
         let Deliveries { lot, source, hops, targets, items } = deliveries;
         let batch = Arc::new(BufferedBatch { items, header: Some(lot), source, hops, cost });
-        outbox.charge(cost);
+        output.charge(cost);
         for target in targets {
             if let Some(inbox) = self.inboxes.get_mut(&target.subscription) {
-                inbox.deliver(BatchReader::new(batch.clone(), target.items), outbox);
+                inbox.deliver(BatchReader::new(batch.clone(), target.items), output);
             }
         }
-        outbox.credit(Arc::into_inner(batch).map_or(0, |unwanted| unwanted.cost));
+        output.credit(Arc::into_inner(batch).map_or(0, |unwanted| unwanted.cost));
     }
 
     pub fn report_gap(
@@ -163,30 +172,30 @@ impl Subscriptions {
         id: SubscriptionId,
         gap: Gap,
         cursor: Option<Cursor>,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) {
         if let Some(inbox) = self.inboxes.get_mut(&id) {
-            inbox.report_gap(gap, cursor, outbox);
+            inbox.report_gap(gap, cursor, output);
         }
     }
 
     /// Called while the receive buffer is full. If the app is waiting on one subscription, and has
     /// left others unread for `timeout`, their live items are dropped, with a gap. The app would
     /// otherwise wait for ever.
-    pub fn drop_unread(&mut self, now: Moment, timeout: Duration, outbox: &mut Outbox) {
+    pub fn drop_unread(&mut self, now: Moment, timeout: Duration, output: &mut Output) {
         // The app may have cancelled its wait. Waking it tests that: a task that is still waiting
         // polls again, which sets `is_starved` again.
         for (&id, inbox) in &mut self.inboxes {
             if std::mem::take(&mut inbox.is_starved) && inbox.live.is_empty() {
                 self.last_wait = Some(now);
-                outbox.wake(Wake::Subscription(id));
+                output.wake(Wake::Subscription(id));
             }
         }
         let has_waiter = self.last_wait.is_some_and(|at| now.since(at) < timeout / 2);
         for inbox in self.inboxes.values_mut() {
             // An app that waits for more of a history polls again, and so counts as reading.
             if inbox.is_read && inbox.is_in_history() {
-                outbox.wake(Wake::Subscription(inbox.id));
+                output.wake(Wake::Subscription(inbox.id));
             }
             // The app cannot read a subscription whose history is still being gathered.
             let is_gathering = inbox.history_len().is_none();
@@ -197,7 +206,7 @@ impl Subscriptions {
             {
                 inbox.unread_since = None;
             } else if now.since(*inbox.unread_since.get_or_insert(now)) >= timeout {
-                outbox.credit(inbox.live.discard());
+                output.credit(inbox.live.discard());
                 // The delivery promise begins only when `subscribe` returns, so an unconfirmed
                 // subscription needs no gap.
                 if inbox.stage != Stage::Unconfirmed {
@@ -207,13 +216,13 @@ impl Subscriptions {
         }
     }
 
-    pub fn remove(&mut self, id: SubscriptionId, outbox: &mut Outbox) {
+    pub fn remove(&mut self, id: SubscriptionId, output: &mut Output) {
         let Some(mut inbox) = self.inboxes.remove(&id) else { return };
         if inbox.history.is_some() {
             self.histories.retain(|_, asker| *asker != id);
         }
-        inbox.cancel_request(outbox);
-        outbox.credit(inbox.live.discard());
+        inbox.cancel_request(output);
+        output.credit(inbox.live.discard());
     }
 
     pub fn last_id(&self) -> u64 {
@@ -235,10 +244,10 @@ impl Subscriptions {
         saved: Vec<SavedSubscription>,
         last_id: u64,
         saved_at: Moment,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) {
         self.last_id = last_id;
-        let restore = |one: SavedSubscription| (one.id, Inbox::restore(one, saved_at, outbox));
+        let restore = |one: SavedSubscription| (one.id, Inbox::restore(one, saved_at, output));
         self.inboxes.extend(saved.into_iter().map(restore));
     }
 }

@@ -198,7 +198,7 @@ fn a_stream_gets_credit_only_as_it_is_read_and_that_does_not_count_as_live_readi
     }
     assert_eq!((script.history_len(), script.sent()), (Poll::Ready(500), vec![]));
     script.read();
-    script.0.outbox.return_credit();
+    script.0.output.return_credit();
     let sent = script.sent();
     let is_credit = |frame: &AnyFrame| matches!(frame.base(), Frame::Request(Request::Credit(..)));
     assert!(!sent.is_empty() && sent.iter().all(is_credit), "{sent:?}");
@@ -208,7 +208,7 @@ fn a_stream_gets_credit_only_as_it_is_read_and_that_does_not_count_as_live_readi
 fn live_items_take_none_of_the_window_while_a_history_is_gathered() {
     let (mut script, _) = Script::with_history(1 << 20, None);
     script.deliver(&[11, 12]);
-    assert_eq!(script.0.outbox.unread_bytes(), 0);
+    assert_eq!(script.0.output.unread_bytes(), 0);
 }
 
 #[test]

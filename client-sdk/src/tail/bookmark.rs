@@ -34,9 +34,18 @@ impl Bookmark {
 
     pub(super) fn to_token(&self, id: SubscriptionId, filter: Filter) -> Token {
         let age = self.written.since(self.subscribed);
-        let (history_ids, history, until, unread) = Default::default();
-        let subscription =
-            SavedSubscription { id, filter, age, history_ids, history, until, unread };
+        let (history_ids, history, until, keys, versions, unread) = Default::default();
+        let subscription = SavedSubscription {
+            id,
+            filter,
+            age,
+            history_ids,
+            history,
+            until,
+            keys,
+            versions,
+            unread,
+        };
         let (origins, publishers, forgotten, trusts_from) = Default::default();
         Token(Box::new(Saved {
             session: self.secret().session(),

@@ -1,8 +1,8 @@
 //! A token's state: its fields in the wire's encoding, after a checksum, in base64.
 //!
-//! Version 1 is a [`State`]. Version 2 adds an [`Additions`] for each subscription. A token that has
-//! no use for those is written as version 1, so that the first release can still read it.
-//! `tests/token_v1.json` and `tests/token_v2.json` pin them.
+//! Version 1 is a [`State`]. Version 2 adds an [`Additions`] for each subscription, and version 3 an
+//! [`AppAdditions`] too. A token is written in the lowest version that has all it needs, so that earlier releases can
+//! read it if possible. The files `tests/token_v*.json` pin them.
 
 use std::time::Duration;
 
@@ -14,8 +14,9 @@ use eddy_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::{Saved, SavedHistory, SavedSubscription};
+use super::{Saved, SavedHistory, SavedKeys, SavedSubscription, SavedVersion};
 use crate::dedup::{LatestTimes, PublisherRuns};
+use crate::delivery::CallContext;
 use crate::{Delivery, Event, Gap};
 
 #[derive(Serialize, Deserialize)]
@@ -54,6 +55,12 @@ struct Additions {
     until: Option<Timestamp>,
 }
 
+#[derive(Default, Serialize, Deserialize)]
+struct AppAdditions {
+    keys: Option<SavedKeys>,
+    versions: Vec<SavedVersion>,
+}
+
 fn needs_version_2(subscription: &SavedSubscription) -> bool {
     let is_new = |event: &Event| matches!(event, Event::Gap(Gap::History(Incomplete::Missing(_))));
     subscription.history.is_some()
@@ -64,7 +71,7 @@ fn needs_version_2(subscription: &SavedSubscription) -> bool {
 /// Returns the version too.
 pub(super) fn encode(saved: &Saved) -> (u32, String) {
     let unread = |event| match event {
-        Event::Item(Delivery { encoded, source, hops }) => {
+        Event::Item(Delivery { encoded, source, hops, .. }) => {
             Unread::Item { source, hops, item: Batch::parse(encoded).unwrap_or_default() }
         }
         Event::Gap(gap) => Unread::Gap(gap),
@@ -74,6 +81,11 @@ pub(super) fn encode(saved: &Saved) -> (u32, String) {
     let additions = saved.subscriptions.iter_mut();
     let additions: Vec<_> =
         additions.map(|one| Additions { history: one.history.take(), until: one.until }).collect();
+    let for_apps = saved.subscriptions.iter_mut();
+    let for_apps = Vec::from_iter(for_apps.map(|one| AppAdditions {
+        keys: one.keys.take(),
+        versions: std::mem::take(&mut one.versions),
+    }));
     let subscriptions = saved.subscriptions.into_iter().map(|subscription| Subscription {
         id: subscription.id,
         filter: subscription.filter.text().into(),
@@ -95,6 +107,9 @@ pub(super) fn encode(saved: &Saved) -> (u32, String) {
         trusts_from: saved.trusts_from,
     };
     match is_version_2 {
+        _ if for_apps.iter().any(|one| one.keys.is_some() || !one.versions.is_empty()) => {
+            (3, BASE64_STANDARD.encode(eddy_protocol::seal(&(state, additions, for_apps))))
+        }
         true => (2, BASE64_STANDARD.encode(eddy_protocol::seal(&(state, additions)))),
         false => (1, BASE64_STANDARD.encode(eddy_protocol::seal(&state))),
     }
@@ -107,22 +122,32 @@ pub(super) fn decode(
     text: &str,
 ) -> Option<Saved> {
     let event = |unread| match unread {
-        Unread::Item { source, hops, item } => (item.len() == 1)
-            .then(|| Event::Item(Delivery { encoded: item.bytes().clone(), source, hops })),
+        Unread::Item { source, hops, item } => (item.len() == 1).then(|| {
+            Event::Item(Delivery {
+                encoded: item.bytes().clone(),
+                source,
+                hops,
+                call: CallContext::new(item.may_expire()),
+            })
+        }),
         Unread::Gap(gap) => Some(Event::Gap(gap)),
     };
     let sealed = BASE64_STANDARD.decode(text).ok()?;
-    // Version 2 begins as version 1 does, so one that is labelled 1 would lose its additions unseen.
-    let (state, additions): (State, Vec<Additions>) =
-        match (version, eddy_protocol::unseal(&sealed)) {
-            (1, None) => (eddy_protocol::unseal(&sealed)?, Vec::new()),
-            (2, both) => both?,
+    // Each version begins as the one before does, so a token with too low a number would lose its additions unseen.
+    let (state, additions, for_apps): (State, Vec<Additions>, Vec<AppAdditions>) =
+        match (version, eddy_protocol::unseal(&sealed), eddy_protocol::unseal(&sealed)) {
+            (1, None, None) => (eddy_protocol::unseal(&sealed)?, Vec::new(), Vec::new()),
+            (2, Some((state, additions)), None) => (state, additions, Vec::new()),
+            (3, _, all) => all?,
             _ => return None,
         };
-    let mut additions = additions.into_iter();
+    let (mut additions, mut for_apps) = (additions.into_iter(), for_apps.into_iter());
     let subscriptions = state.subscriptions.into_iter().map(|subscription| {
         let Additions { history, until } = additions.next().unwrap_or_default();
+        let AppAdditions { keys, versions } = for_apps.next().unwrap_or_default();
         Some(SavedSubscription {
+            keys,
+            versions,
             id: subscription.id,
             filter: Filter::parse_with(&subscription.filter, eddy_filter::Limits::WIDEST).ok()?,
             age: subscription.age,

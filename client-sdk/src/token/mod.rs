@@ -2,6 +2,7 @@
 
 mod format;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use crate::Event;
 use crate::dedup::{LatestTimes, PublisherRuns};
 
 /// The latest format. Every later release must read it, and all before it.
-const LATEST_VERSION: u32 = 2;
+const LATEST_VERSION: u32 = 3;
 
 /// What [`resume`](crate::resume) needs to carry on with a session: its secret, its subscriptions,
 /// how far each has got, and the items that had arrived and were not read.
@@ -61,8 +62,26 @@ pub(crate) struct SavedSubscription {
     pub history_ids: Vec<IdRun>,
     pub history: Option<SavedHistory>,
     pub until: Option<Timestamp>,
+    pub keys: Option<SavedKeys>,
+    /// There are none unless its filter has been changed.
+    pub versions: Vec<SavedVersion>,
     /// The events that follow `history`.
     pub unread: Vec<Event>,
+}
+
+/// The key attribute of a last-value subscription, and the latest item of each key's digest. This is part of format 3.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SavedKeys {
+    pub name: String,
+    pub latest: Vec<(u128, SortKey)>,
+}
+
+/// One of the filters that a subscription has had, which judges the items from its cut to the next. This is part of format 3.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SavedVersion {
+    pub id: SubscriptionId,
+    pub filter: String,
+    pub cut: BTreeMap<BrokerId, Position>,
 }
 
 /// A history that has more to come, or whose start is ahead of the session's cursors. This is part

@@ -18,7 +18,8 @@ use smallvec::SmallVec;
 use super::key::{self, Column};
 use super::{Lookup, each_value};
 use crate::condition::Condition;
-use crate::domain::{PointRef, Span};
+use crate::domain::{Point, PointRef, Span};
+use crate::value::Raw;
 use crate::{AttributesRef, Filter};
 
 /// Longer keys are cut to this length, which can only add candidates.
@@ -53,6 +54,34 @@ pub fn cases(filter: &Filter) -> Option<Vec<Vec<Term>>> {
         (!terms.is_empty()).then_some(terms)
     };
     filter.cases().iter().map(terms).collect()
+}
+
+/// The whole key of one attribute, which is the same only for equal values. This is plumbing between Eddy's own
+/// crates.
+#[doc(hidden)]
+pub fn whole(attributes: AttributesRef<'_>, name: &str) -> Option<Vec<u8>> {
+    let value = attributes.raw(name.as_bytes())?;
+    let mut key = key_of(Column::stable(name.as_bytes(), false), Point::of(Some(value))).to_vec();
+    if let Raw::List(elements) = value {
+        key.extend_from_slice(elements.0);
+    }
+    Some(key)
+}
+
+/// Ranges in which every match of a filter has the [`whole`] key of an attribute, if the filter gives any. This is
+/// plumbing between Eddy's own crates.
+#[doc(hidden)]
+pub fn whole_ranges(filter: &Filter, name: &str) -> Option<Term> {
+    let (column, mut ranges) = (Column::stable(name.as_bytes(), false), Vec::new());
+    for case in filter.cases() {
+        let mut terms = case.terms().iter().filter_map(Lookup::of);
+        let term = terms.find(|term| term.name == name.as_bytes() && !term.is_element)?;
+        let range = |span: &Span| {
+            key_of(column, span.start.view()).to_vec()..key_of(column, span.end.view()).to_vec()
+        };
+        ranges.extend(term.spans.iter().map(range));
+    }
+    Some(ranges)
 }
 
 fn key_of(column: Column, point: PointRef<'_>) -> SmallVec<[u8; 64]> {

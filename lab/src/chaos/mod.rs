@@ -2,7 +2,9 @@
 //!
 //! `generate` turns a seed into a [`Plan`], and for some seeds `past`, `load`, `cooperation` and `files` add to it. `run` carries the
 //! plan out in the simulator, with a `tap` on every connection. `verdict` gives the evidence to the checker.
+//! Some seeds also have a second run, about `apps`, with clients and rules of its own.
 
+mod apps;
 mod cooperation;
 mod files;
 mod generate;

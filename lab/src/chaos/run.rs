@@ -11,6 +11,7 @@ use eddy_protocol::frame::AnyFrame;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
+use super::apps::{self, Trace};
 use super::plan::{FaultProfile, Plan, PlannedCall, Step};
 use super::tap::Tap;
 use super::{Report, Tally, verdict};
@@ -26,7 +27,8 @@ const SAMPLE_INTERVAL: Duration = Duration::from_millis(500);
 /// What a socket takes before its writer must wait.
 const SOCKET_BYTES: usize = 16 << 10;
 
-type Trace<'a> = &'a mut dyn FnMut(fmt::Arguments<'_>);
+/// One seed in so many also has a run about apps.
+const APPS_EVERY: u64 = 13;
 
 struct SeededRun<'a> {
     plan: &'a Plan,
@@ -46,9 +48,17 @@ impl Plan {
         self.run_and_check(Some(line))
     }
 
-    fn run_and_check(&self, trace: Option<Trace<'_>>) -> Report {
-        match catch_unwind(AssertUnwindSafe(|| simulate(self, trace.map(|line| line as _)))) {
-            Ok((record, tap)) => verdict::report(self, &record, &tap),
+    fn run_and_check(&self, mut trace: Option<Trace<'_>>) -> Report {
+        let run = || {
+            let (record, tap) = simulate(self, trace.as_deref_mut().map(|line| line as _));
+            let mut report = verdict::report(self, &record, &tap);
+            if self.seed % APPS_EVERY == 1 && self.planted_fault.is_none() {
+                report.breaches.extend(apps::check(self.seed, trace));
+            }
+            report
+        };
+        match catch_unwind(AssertUnwindSafe(run)) {
+            Ok(report) => report,
             Err(_) => {
                 let breaches =
                     vec![Breach { point: Point::Bounds, what: "the run panicked".into() }];

@@ -71,7 +71,12 @@ impl Client {
                     reads_all = true;
                     requests.extend(self.requests.keys());
                 }
-                Wake::Driver | Wake::Publishers | Wake::Answer => {}
+                Wake::Call(_)
+                | Wake::Member(_)
+                | Wake::Outbox
+                | Wake::Driver
+                | Wake::Publishers
+                | Wake::Answer => {}
             }
         }
         self.refill_throttle(context.time);

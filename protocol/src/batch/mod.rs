@@ -12,11 +12,20 @@ pub use self::selection::Selection;
 use crate::ItemRef;
 
 /// Up to [`MAX_ITEMS`](Self::MAX_ITEMS) well-formed items. Cloning shares the bytes.
-#[derive(Clone, Default, PartialEq, Eq)]
+#[derive(Clone, Default)]
 pub struct Batch {
     bytes: Bytes,
-    count: usize,
+    count: u32,
+    may_expire: bool,
 }
+
+impl PartialEq for Batch {
+    fn eq(&self, other: &Self) -> bool {
+        self.bytes == other.bytes
+    }
+}
+
+impl Eq for Batch {}
 
 impl Batch {
     /// Enough to spread a frame's cost thinly, and few enough for a [`Selection`] to fill one
@@ -29,17 +38,25 @@ impl Batch {
 
     /// Checks that `bytes` are whole items, and not too many.
     pub fn parse(bytes: Bytes) -> Option<Self> {
-        let (mut rest, mut count) = (&bytes[..], 0);
+        let (mut rest, mut count, mut may_expire) = (&bytes[..], 0, false);
         while !rest.is_empty() && count < Self::MAX_ITEMS {
-            ItemRef::take(&mut rest)?;
+            may_expire |= ItemRef::take(&mut rest)?.ttl_millis > 0;
             count += 1;
         }
-        rest.is_empty().then_some(Self { bytes, count })
+        rest.is_empty().then_some(Self { bytes, count: count as u32, may_expire })
+    }
+
+    /// False only if none of its items has a time to live, and so none has a deadline. This is plumbing between
+    /// Eddy's own crates.
+    #[doc(hidden)]
+    #[inline]
+    pub fn may_expire(&self) -> bool {
+        self.may_expire
     }
 
     /// How many items it holds.
     pub fn len(&self) -> usize {
-        self.count
+        self.count as usize
     }
 
     /// Whether it holds none.
@@ -89,7 +106,7 @@ impl Batch {
     /// The selected items. When that is all of them, nothing is copied.
     #[must_use]
     pub fn select(&self, selection: &Selection) -> Self {
-        if *selection == Selection::first(self.count) {
+        if *selection == Selection::first(self.len()) {
             return self.clone();
         }
         let selected = || {
@@ -98,7 +115,7 @@ impl Batch {
         };
         let mut builder = BatchBuilder::with_capacity(selected().map(<[u8]>::len).sum());
         selected().for_each(|encoded| builder.push_encoded(encoded));
-        builder.finish()
+        Self { may_expire: self.may_expire, ..builder.finish() }
     }
 
     /// Keeps the first items, up to so many bytes but at least one, and returns the rest, if there is any.
@@ -120,10 +137,10 @@ impl Batch {
     /// Keeps so many items, and returns the rest, if there is any. Nothing is copied.
     #[doc(hidden)]
     pub fn split_off_after(&mut self, count: usize) -> Option<Self> {
-        let left = self.count.checked_sub(count).filter(|&left| left > 0)?;
+        let left = self.len().checked_sub(count).filter(|&left| left > 0)?;
         let end = self.encodings().take(count).map(<[u8]>::len).sum();
-        self.count = count;
-        Some(Self { bytes: self.bytes.split_off(end), count: left })
+        self.count = count as u32;
+        Some(Self { bytes: self.bytes.split_off(end), count: left as u32, ..*self })
     }
 
     /// The indexes of the items for which `keep` returns true.
@@ -179,18 +196,20 @@ impl fmt::Debug for Batch {
 pub struct BatchBuilder {
     bytes: Vec<u8>,
     count: usize,
+    may_expire: bool,
 }
 
 impl BatchBuilder {
     /// An empty batch with room for so many bytes.
     pub fn with_capacity(bytes: usize) -> Self {
-        Self { bytes: Vec::with_capacity(bytes), count: 0 }
+        Self { bytes: Vec::with_capacity(bytes), ..Self::default() }
     }
 
     /// Encodes an item into the batch.
     #[inline]
     pub fn push(&mut self, item: &ItemRef<'_>) {
         item.encode(&mut self.bytes);
+        self.may_expire |= item.ttl_millis > 0;
         self.count += 1;
     }
 
@@ -198,6 +217,7 @@ impl BatchBuilder {
     #[inline]
     pub fn push_encoded(&mut self, encoded: &[u8]) {
         self.bytes.extend_from_slice(encoded);
+        self.may_expire = true;
         self.count += 1;
     }
 
@@ -222,6 +242,7 @@ impl BatchBuilder {
     /// The finished batch. It gives back spare room, since queues count only what a batch holds.
     pub fn finish(self) -> Batch {
         debug_assert!(self.count <= Batch::MAX_ITEMS);
-        Batch { bytes: self.bytes.into_boxed_slice().into(), count: self.count }
+        let Self { bytes, count, may_expire } = self;
+        Batch { bytes: bytes.into_boxed_slice().into(), count: count as u32, may_expire }
     }
 }

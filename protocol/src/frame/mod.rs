@@ -3,11 +3,14 @@
 //! A variant's position is its number on the wire. These enums are closed: a new kind of frame is an
 //! `Extension`, as `CONTRIBUTING.md` describes.
 
+mod apps;
 mod bundles;
 mod caching;
 mod client;
 mod copies;
 mod files;
+#[doc(hidden)]
+pub mod groups;
 mod handshake;
 mod links;
 mod management;
@@ -19,6 +22,11 @@ mod request;
 mod split;
 mod store;
 
+#[doc(hidden)]
+pub use apps::{
+    AppPeer, Command, Cut, FromApp, Reply, Retraction, Routed, RoutedMessage, SubscriberSearch,
+    ToApp,
+};
 #[doc(hidden)]
 pub use bundles::{Bundle, BundleKey, Forwarding, Question, Transfer};
 #[doc(hidden)]

@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Absence, Ask, Bundle, CacheSignal, CopyList, CopyPart, FileFrame, Forget, Frame, Holding,
-    Incomplete, Message, Noted, PathNotes, Peer, Request, Scope, Scoped, Slice, Statement,
-    StreamFrame, StreamMessage, Timing, ToClient, Transfer, Unicast,
+    Absence, AppPeer, Ask, Bundle, CacheSignal, CopyList, CopyPart, FileFrame, Forget, Frame,
+    FromApp, Holding, Incomplete, Message, Noted, PathNotes, Peer, Request, Scope, Scoped, Slice,
+    Statement, StreamFrame, StreamMessage, Timing, ToApp, ToClient, Transfer, Unicast,
 };
 use crate::{Batch, BrokerId, Coverage, IdRun, Position, RequestId, Summary};
 
@@ -90,6 +90,12 @@ pub enum Extension {
     Transfer(Transfer),
     /// On any connection: about a file.
     File(u64, Box<FileFrame>),
+    /// From a client: about its name, its outbox, a change of filter, a call, a group, or a command.
+    FromApp(Box<FromApp>),
+    /// To a client: about the same.
+    ToApp(Box<ToApp>),
+    /// Between brokers: about retractions, groups and calls.
+    AppPeer(Box<AppPeer>),
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -123,6 +129,7 @@ impl Extension {
             | Self::CacheSignal(_) => Some(Capabilities::CACHING),
             Self::AskAndWait(..) | Self::Transfer(_) => Some(Capabilities::CARRYING),
             Self::File(..) => Some(Capabilities::FILES),
+            Self::FromApp(_) | Self::ToApp(_) | Self::AppPeer(_) => Some(Capabilities::APPS),
             Self::Unknown => None,
         }
     }
@@ -138,6 +145,9 @@ impl Extension {
             Self::Noted(noted) => request_bytes(&noted.request, noted.scope.as_ref()),
             Self::Summary(summary, _) => summary.bytes(),
             Self::File(_, frame) => frame.heap_bytes(),
+            Self::FromApp(frame) => size_of::<FromApp>() + frame.heap_bytes(),
+            Self::ToApp(frame) => size_of::<ToApp>() + frame.heap_bytes(),
+            Self::AppPeer(frame) => size_of::<AppPeer>() + frame.heap_bytes(),
             Self::CacheSignal(CacheSignal::Changes(all)) => size_of_val(&all[..]),
 
             Self::WantSummaries(_)
@@ -204,6 +214,8 @@ impl Capabilities {
     /// Files.
     pub const FILES: Self = Self(32);
 
+    /// Last values, retractions, groups, outboxes, changes of filter, calls, deadlines, names and wills.
+    pub const APPS: Self = Self(64);
     /// Those of this build.
     pub const OWN: Self = Self(
         Self::COVERAGE.0
@@ -211,7 +223,8 @@ impl Capabilities {
             | Self::PATHS.0
             | Self::CACHING.0
             | Self::CARRYING.0
-            | Self::FILES.0,
+            | Self::FILES.0
+            | Self::APPS.0,
     );
 
     /// Whether it has all of `other`.
@@ -266,6 +279,10 @@ impl AnyFrame {
                 size_of::<Bundle>() + bundle.heap_bytes()
             }
             Self::Extension(Extension::Transfer(Transfer::Part(.., bytes))) => bytes.len(),
+            Self::Extension(Extension::ToApp(frame)) => frame.items().map_or(0, Batch::cost),
+            Self::Extension(Extension::AppPeer(frame)) => {
+                frame.for_client().and_then(ToApp::items).map_or(0, Batch::cost)
+            }
             _ => self.slice().map_or(0, Slice::cost),
         }
     }
@@ -310,6 +327,18 @@ impl<T: Into<Frame>> From<T> for AnyFrame {
         Self::Base(frame.into())
     }
 }
+
+macro_rules! boxed_extension_from {
+    ($($kind:ident),+) => {$(
+        impl From<$kind> for AnyFrame {
+            fn from(frame: $kind) -> Self {
+                Self::Extension(Extension::$kind(Box::new(frame)))
+            }
+        }
+    )+};
+}
+
+boxed_extension_from!(FromApp, ToApp, AppPeer);
 
 impl From<Extension> for AnyFrame {
     fn from(frame: Extension) -> Self {

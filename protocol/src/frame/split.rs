@@ -29,6 +29,14 @@ impl AnyFrame {
 }
 
 impl Deliveries {
+    /// Keeps only some of its items. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn keep(&mut self, kept: Selection) {
+        self.items = self.items.select(&kept);
+        self.targets.iter_mut().for_each(|target| target.items = target.items.within(&kept));
+        self.targets.retain(|target| !target.items.is_empty());
+    }
+
     fn split_off(&mut self, bytes: usize) -> Option<Self> {
         // Each frame repeats the targets, so cutting finer than their size would only add bytes.
         let (all, bytes) = (self.items.len(), bytes.max(size_of_val(&self.targets[..])));

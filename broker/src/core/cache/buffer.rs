@@ -14,6 +14,7 @@ use super::eviction::Entry;
 use super::hashing::ByRuns;
 use super::{ArrivalId, Cache, CacheChange, Cached, WantedBy, entry_bytes, expiry};
 use crate::core::context::Context;
+use crate::core::disk::RetractionSet;
 
 /// The memory of a buffered batch apart from its items, and of each session's reference to it.
 const BATCH_BYTES: usize = 192;
@@ -193,6 +194,24 @@ impl Cache {
                 Some(entry) => self.discard(entry),
                 None => {}
             }
+        }
+    }
+
+    /// Takes retracted items out of the buffered batches. That leaves no hole.
+    pub fn unbuffer_retracted(&mut self, retractions: &RetractionSet<Moment>) {
+        let mut retracted = Vec::new();
+        for BufferedBatch { header, seen, items, .. } in self.buffer.batches.values_mut() {
+            items.retain(|&arrival| {
+                let item = self.arrivals.get(arrival).map(|cached| cached.item);
+                let id = item
+                    .filter(|item| retractions.removes(item, Some(*header), *seen))
+                    .map(|item| item.id);
+                retracted.extend(id);
+                id.is_none()
+            });
+        }
+        for id in retracted {
+            self.release_item(id).into_iter().for_each(|entry| self.discard(entry));
         }
     }
 

@@ -9,6 +9,7 @@ mod cooperation;
 mod eviction;
 mod hashing;
 mod own_summary;
+mod retraction;
 mod summaries;
 #[cfg(test)]
 mod tests;

@@ -68,6 +68,19 @@ impl Carrying {
         self.table.details()
     }
 
+    /// Drops the answers whose items match a filter.
+    pub fn drop_answers(&mut self, filter: &eddy_filter::Filter) {
+        let items = self
+            .table
+            .iter()
+            .filter_map(|(id, held)| Some((id, held.bundle.answer.as_ref()?.1.first()?)));
+        for id in Vec::from_iter(
+            items.filter(|(_, item)| filter.matches(item.attributes)).map(|(id, _)| id),
+        ) {
+            self.table.remove(id);
+        }
+    }
+
     /// A link has come up, or a neighbour's stores have changed, so any bundle may have somewhere to go.
     pub fn review_contacts(&mut self) {
         self.table.make_all_due();

@@ -36,6 +36,12 @@ pub struct Cohorts {
     pub(super) candidates: BTreeSet<RecordId>,
 }
 
+impl Cohorts {
+    pub fn is_stand_in(&self, record: RecordId) -> bool {
+        self.members.contains_key(&record)
+    }
+}
+
 fn awaited(session: &Session) -> Vec<(BrokerId, Position)> {
     let awaiting = session.backlog.origins().filter(|(_, backlog)| backlog.awaits_probe.is_some());
     awaiting.map(|(origin, backlog)| (origin, backlog.reached)).collect()

@@ -126,7 +126,13 @@ impl DeliveryMut<'_> {
     pub fn move_to_buffer(&mut self, record: RecordId) {
         let Some(session) = self.delivery.sessions.get_mut(record) else { return };
         session.backlog.move_to_buffer(|&Deliveries { lot, hops, ref items, .. }, seen| {
-            let buffered = Buffered { header: lot, hops, seen, items: items.clone() };
+            let items = self
+                .journal
+                .retractions()
+                .set()
+                .without(items, lot, seen)
+                .unwrap_or_else(|| items.clone());
+            let buffered = Buffered { header: lot, hops, seen, items };
             self.cache.buffer(self.context, buffered, 1)
         });
     }

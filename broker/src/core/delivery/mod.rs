@@ -24,12 +24,14 @@ mod partial;
 mod repair;
 mod restore;
 mod resume;
+mod roster;
 mod send;
 mod serve;
 mod sessions;
 mod sources;
 mod streams;
 mod subscribe;
+mod switches;
 #[cfg(test)]
 mod tests;
 
@@ -53,7 +55,7 @@ use self::streams::{Inbound, Outbound};
 use super::cache::Cache;
 use super::context::Context;
 use super::holders::{Holders, Lacks};
-use super::ids::ConnectionId;
+use super::ids::{ConnectionId, Subscriber};
 use super::journal::Journal;
 use super::overlay::Overlay;
 use super::subscriptions::Subscriptions;
@@ -62,6 +64,7 @@ use super::transport::Transport;
 pub struct Delivery {
     sessions: Sessions,
     barriers: BTreeMap<ConnectionId, Barrier>,
+    switches: BTreeMap<Subscriber, switches::Switch>,
     cohorts: Cohorts,
     fetches: Fetches,
     inbound: Inbound,
@@ -91,6 +94,7 @@ impl Delivery {
             checkpoints: Checkpoints::new(context.now.moment),
             cohorts: Cohorts::default(),
             barriers: BTreeMap::new(),
+            switches: BTreeMap::new(),
             inbound: Inbound::default(),
             outbound: Outbound::default(),
             holders_revision: 0,

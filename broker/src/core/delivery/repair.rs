@@ -245,7 +245,15 @@ impl DeliveryMut<'_> {
     }
 
     /// Takes in the answer to a fetch.
-    pub(super) fn take_slice(&mut self, from: BrokerId, hops: u16, slice: Slice) {
+    pub(super) fn take_slice(&mut self, from: BrokerId, hops: u16, mut slice: Slice) {
+        for Entry { lot, age, items } in &mut slice.entries {
+            let kept = self.journal.retractions().set().without(
+                items,
+                *lot,
+                self.context.now.moment - *age,
+            );
+            kept.into_iter().for_each(|kept| *items = kept);
+        }
         self.context
             .budgets
             .catching_up

@@ -84,7 +84,7 @@ impl DeliveryMut<'_> {
         let frame = match &mut segment.content {
             Content::Ready(deliveries) => {
                 let targets = std::mem::take(&mut deliveries.targets);
-                Some(ToClient::Deliver(Deliveries { targets, ..(**deliveries).clone() }))
+                self.still_due(Deliveries { targets, ..(**deliveries).clone() }, segment.seen)
             }
             &mut Content::Buffered(batch) => {
                 let deliveries = self.read_buffer(record, batch, segment.seen);
@@ -93,7 +93,7 @@ impl DeliveryMut<'_> {
                     self.delivery.sessions.get_mut(record)?.backlog.put_back(origin, segment);
                     return None;
                 }
-                deliveries.map(ToClient::Deliver)
+                deliveries.and_then(|deliveries| self.still_due(deliveries, segment.seen))
             }
             Content::Gap(gap) => {
                 let Gap { subscriptions, loss, ends_origin: ended } = (**gap).clone();
@@ -114,6 +114,21 @@ impl DeliveryMut<'_> {
         let most_bytes = UNACKNOWLEDGED_QUEUES * self.context.settings.flow.queue_bytes;
         backlog.limit_sent(origin, most_bytes, |batch| self.cache.release(batch));
         frame
+    }
+
+    /// The frame for some items, without those that have been retracted or have passed their deadlines while they waited.
+    #[inline]
+    fn still_due(&mut self, mut deliveries: Deliveries, seen: Moment) -> Option<ToClient> {
+        if let Some(kept) =
+            self.journal.retractions().set().survivors(&deliveries.items, deliveries.lot, seen)
+        {
+            deliveries.keep(kept);
+        }
+        if let Some(kept) = self.context.deadlines.in_time(&deliveries.items, self.context.now.wall)
+        {
+            deliveries.keep(kept);
+        }
+        (!deliveries.items.is_empty()).then_some(ToClient::Deliver(deliveries))
     }
 
     /// A session's share of a buffered batch. It is matched again, so that the buffer need not store

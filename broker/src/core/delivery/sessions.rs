@@ -52,9 +52,16 @@ pub struct PublisherSequence {
     publisher: PublisherId,
     /// The first and last sequence numbers so far.
     published: Option<(u64, u64)>,
+    /// Whether it sends refused batches again, so that no later batch may be accepted after a refusal.
+    pub retries: bool,
 }
 
 impl PublisherSequence {
+    /// For a client that publishes under an id that outlasts its session.
+    pub fn lasting(publisher: PublisherId) -> Self {
+        Self { publisher, published: None, retries: true }
+    }
+
     /// Checks the id of the next item, and returns the first sequence number of the connection.
     #[inline]
     pub fn advance(&mut self, id: ItemId) -> Result<u64, Close> {
@@ -75,6 +82,8 @@ pub struct Session {
     pub id: SessionId,
     pub generation: Generation,
     pub publisher: PublisherSequence,
+    /// What the client calls itself, if anything.
+    pub name: Box<str>,
     pub connection: Option<ConnectionId>,
     pub phase: Phase,
     /// Whether the client has asked for it to be kept.
@@ -223,7 +232,12 @@ impl Sessions {
         let session = Session {
             id,
             generation,
-            publisher: PublisherSequence { publisher: id.publisher(generation), published: None },
+            publisher: PublisherSequence {
+                publisher: id.publisher(generation),
+                published: None,
+                retries: false,
+            },
+            name: Box::default(),
             connection,
             phase,
             is_kept: false,

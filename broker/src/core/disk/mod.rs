@@ -2,6 +2,8 @@
 //! carries it out on threads of its own, and the simulator on its virtual clock.
 
 mod files;
+mod groups;
+mod retractions;
 mod search;
 mod store;
 
@@ -16,6 +18,8 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::files::SavedFiles;
 pub use self::files::{FileChange, FileOutcome, FileTask, ReadFailure};
+pub(crate) use self::groups::{GroupRow, GroupWrite, JobItem, JobRead, JobStart, JobsFound};
+pub(crate) use self::retractions::{Retracted, RetractionRow, RetractionSet};
 pub use self::search::{Found, Search};
 pub(crate) use self::search::{Outcome, Progress, Scan, Task};
 pub(crate) use self::store::{Extent, Part, StoreId, StoreLimits, StoreRow, StoreWrite};
@@ -37,6 +41,10 @@ pub struct Commit {
     pub(crate) remembered: Option<Remembered>,
     /// The carried requests and answers that have changed, by their ids. `None` removes a row.
     pub(crate) bundles: Vec<(u64, Option<BundleRow>)>,
+    /// The retractions that are new or forgotten, by their serials. New ones also apply to the rows of the journal and
+    /// of the sessions' buffer.
+    pub(crate) retractions: Vec<(u64, Option<RetractionRow>)>,
+    pub(crate) groups: Vec<GroupWrite>,
 }
 
 /// The state of each store that a commit has changed.
@@ -155,6 +163,8 @@ pub struct Recovered {
     pub(crate) remembered: Remembered,
     /// Each file, with the pieces of it that are here.
     pub(crate) files: SavedFiles,
+    pub(crate) retractions: Vec<(u64, Option<RetractionRow>)>,
+    pub(crate) groups: Vec<GroupWrite>,
     pub(crate) bundles: Vec<(u64, Option<BundleRow>)>,
 }
 

@@ -7,6 +7,8 @@ use eddy_filter::Filter;
 use eddy_protocol::frame::{Fetch, Paging, Slice};
 use eddy_protocol::{Batch, Coverage, IdRun, RequestId, Timestamp};
 
+use super::groups::{JobRead, JobsFound};
+use super::retractions::RetractionRow;
 use super::store::{Extent, StoreId};
 use crate::core::ids::Fetcher;
 
@@ -16,6 +18,8 @@ pub struct Search {
     pub(crate) store: StoreId,
     pub(crate) now: Timestamp,
     pub(crate) task: Box<Task>,
+    /// The retractions whose items the store may still have, and must leave out.
+    pub(crate) retractions: Vec<RetractionRow>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -31,10 +35,11 @@ pub(crate) enum Task {
     },
     /// Lists up to so many runs of the ids that the store would not take again.
     Ids(usize),
+    Jobs(JobRead),
 }
 
 /// A search for a request's matches.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Scan {
     pub filter: Filter,
     pub since: Option<Timestamp>,
@@ -50,6 +55,8 @@ pub(crate) struct Scan {
     pub limit: Option<u64>,
     /// The store's limit on age.
     pub age: Option<Duration>,
+    /// The key attribute, if the store keeps only last values.
+    pub key: Option<String>,
     /// `None` before the first step.
     pub progress: Option<Progress>,
 }
@@ -82,6 +89,7 @@ pub(crate) enum Outcome {
     },
     Slice(Slice),
     Ids(Vec<IdRun>),
+    Jobs(JobsFound),
     /// The store has not been written, or has been removed.
     #[default]
     NoStore,

@@ -10,6 +10,8 @@ use eddy_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::retractions::RetractionRow;
+
 /// A store, numbered by its broker. Numbers are never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct StoreId(pub u64);
@@ -25,6 +27,10 @@ pub(crate) struct StoreWrite {
     pub parts: Vec<Part>,
     pub limits: StoreLimits,
     pub now: Timestamp,
+    /// The retractions that it has yet to apply. Each write takes a step of that.
+    pub retractions: Vec<RetractionRow>,
+    /// The `end` of each search that is under way in a last-value store. What was the latest value then is kept for it.
+    pub search_ends: Vec<u64>,
 }
 
 /// Items for a store.
@@ -105,9 +111,25 @@ pub(crate) struct Extent {
     /// The limits under which it last evicted an item. It holds no more of the past than those
     /// allowed, even once they are raised.
     pub evicted_under: Option<StoreLimits>,
+    /// A number beyond those of the items that its limits have evicted. Expired items do not count.
+    pub dropped_below: u64,
+    /// The serial of the last retraction that it has applied.
+    pub retracted_upto: u64,
+    /// While it applies later ones: the last of their serials, and the next number to look at.
+    pub retracting: Option<(u64, u64)>,
+    /// Whether it keeps only last values, and the `search_ends` of its last write.
+    pub is_keyed: bool,
+    pub search_ends: Vec<u64>,
 }
 
 impl Extent {
+    /// Takes an item out of the counts.
+    pub fn subtract(&mut self, bytes: usize, is_unplaced: bool) {
+        self.items -= 1;
+        self.bytes -= bytes as u64;
+        self.unplaced_items -= u64::from(is_unplaced);
+    }
+
     /// The coverage of a store with this extent, if it has been given `received`.
     pub fn held(&self, received: &Coverage, own_set: u64) -> Coverage {
         let mut held = received.clone().without(&self.evicted);

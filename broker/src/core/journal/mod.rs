@@ -9,6 +9,7 @@ mod continuity;
 mod copies;
 mod gate;
 mod origins;
+mod retracted;
 mod ring;
 mod skipped;
 #[cfg(test)]
@@ -24,7 +25,8 @@ pub use self::commit::GroupCommit;
 pub use self::copies::{Copies, JournalCopy};
 use self::copies::{CopyLists, Sender};
 use self::gate::AcceptGate;
-pub use self::origins::Origins;
+pub use self::origins::{Origin, Origins};
+use self::retracted::RetractionTable;
 use self::ring::Ring;
 use self::skipped::SkippedRanges;
 pub use self::skipped::{LAST_HEARD, is_doubtful, loss_of};
@@ -63,6 +65,7 @@ pub struct Journal {
     numbered: Position,
     items_accepted: u64,
     origins: Origins,
+    retractions: RetractionTable,
     /// While this broker is stopping: the brokers that need no more repairs from it.
     released_by: BTreeSet<BrokerId>,
 }
@@ -90,6 +93,7 @@ impl Journal {
             numbered: context.run_start,
             items_accepted: 0,
             origins: Origins::starting_at(context.run_start.0),
+            retractions: RetractionTable::default(),
             released_by: BTreeSet::new(),
         }
     }

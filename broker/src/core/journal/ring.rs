@@ -8,6 +8,8 @@ struct Entry {
     header: BatchHeader,
     accepted: Moment,
     items: u16,
+    /// The size of its items. Once some have been retracted, zeros follow them.
+    bytes: u32,
     /// Where its items start among all the bytes that were ever written.
     offset: u64,
 }
@@ -89,6 +91,7 @@ impl Ring {
             header,
             accepted: now,
             items: items.len() as u16,
+            bytes: encoded.len() as u32,
             offset: self.written,
         });
         self.items += items.len() as u64;
@@ -108,6 +111,29 @@ impl Ring {
         })
     }
 
+    /// Replaces the first batch that ends after a position with the part of it that `shrink` gives, if it gives any.
+    /// Returns where that batch ends.
+    pub(super) fn shrink_next(
+        &mut self,
+        after: Position,
+        shrink: impl FnOnce(BatchHeader, Moment, &Batch) -> Option<Batch>,
+    ) -> Option<Position> {
+        let number = self.entries.partition_point(|entry| entry.header.upto <= after);
+        let &Entry { header, accepted, .. } = self.entries.get(number)?;
+        if let Some(kept) = shrink(header, accepted, &self.batch(number)) {
+            let (start, entry) =
+                ((self.offset_of(number) - self.offset_of(0)) as usize, &mut self.entries[number]);
+            let bytes = kept.bytes().iter().copied().chain(std::iter::repeat(0));
+            self.ring
+                .range_mut(start..start + entry.bytes as usize)
+                .zip(bytes)
+                .for_each(|(old, new)| *old = new);
+            self.items -= u64::from(entry.items) - kept.len() as u64;
+            (entry.items, entry.bytes) = (kept.len() as u16, kept.bytes().len() as u32);
+        }
+        Some(header.upto)
+    }
+
     /// When the last batch up to a position was accepted.
     pub(super) fn accepted_by(&self, position: Position) -> Moment {
         let count = self.entries.partition_point(|entry| entry.header.upto <= position);
@@ -119,8 +145,8 @@ impl Ring {
     }
 
     fn batch(&self, number: usize) -> Batch {
-        let place = |number| (self.offset_of(number) - self.offset_of(0)) as usize;
-        let (start, end) = (place(number), place(number + 1));
+        let start = (self.offset_of(number) - self.offset_of(0)) as usize;
+        let end = start + self.entries[number].bytes as usize;
         let (front, back) = self.ring.as_slices();
         let seam = front.len();
         let parts = [

@@ -9,6 +9,7 @@ mod linking;
 mod links;
 mod numbered;
 mod reports;
+mod routed;
 mod survey;
 mod tree;
 mod unicast;
@@ -26,6 +27,7 @@ use self::link_states::LinkStates;
 use self::links::Links;
 pub use self::numbered::NumberedGraph;
 pub use self::reports::Reports;
+pub use self::routed::lane_of;
 use self::survey::Survey;
 pub use self::tree::Tree;
 use super::context::Context;
@@ -41,6 +43,8 @@ pub struct Overlay {
     dialer: Dialer,
     /// Unicast messages from this broker to itself.
     loopback: VecDeque<Unicast>,
+    /// The same for messages about apps.
+    routed_here: VecDeque<eddy_protocol::frame::Routed>,
     survey: Survey,
     /// Whether any link state has changed since the last tick.
     has_changed: bool,
@@ -67,6 +71,7 @@ impl Overlay {
             links: Links::default(),
             dialer: Dialer::new(&context.settings.peers),
             loopback: VecDeque::new(),
+            routed_here: VecDeque::new(),
             survey: Survey::default(),
             has_changed: false,
             name_conflict_since: None,

@@ -15,10 +15,12 @@ impl Core {
         );
         if can_begin {
             let others = Commit {
-                stores: self.stores.take_writes(&self.context),
+                stores: self.stores.take_writes(&self.context, &self.journal),
                 checkpoint: self.delivery_mut().take_checkpoint(),
                 remembered: self.holders_mut().take_remembered(),
                 bundles: self.carrying_mut().take_rows(),
+                retractions: self.journal.retractions_mut().take_rows(&self.context),
+                groups: self.groups.take_writes(&self.context),
                 ..Commit::default()
             };
             self.journal_mut().begin_commit(others);
@@ -38,7 +40,8 @@ impl Core {
         !self.journal.commits().is_in_flight()
     }
 
-    /// Restores the remembered brokers, the journal, the stores, the detached sessions, the bundles and the files.
+    /// Restores the remembered brokers, the journal, the stores, the detached sessions, the bundles, the files,
+    /// the retractions and the groups.
     pub(in crate::core) fn restore(&mut self, recovered: Recovered) {
         let Recovered {
             floor,
@@ -49,9 +52,12 @@ impl Core {
             remembered,
             bundles,
             files,
+            retractions,
+            groups,
             ..
         } = recovered;
         self.files.restore(files);
+        self.journal.retractions_mut().restore(&self.context, retractions);
         self.holders.restore(&self.context, &self.overlay, remembered);
         let has_accepted_items = self.journal.restore(&self.context, floor, journal, skipped);
         if has_accepted_items {
@@ -60,5 +66,6 @@ impl Core {
         stores.into_iter().for_each(|(id, row, extent)| self.stores_mut().restore(id, row, extent));
         self.delivery_mut().restore_sessions(checkpoint);
         self.carrying_mut().restore(bundles);
+        self.groups_mut().restore(groups);
     }
 }

@@ -2,11 +2,15 @@
 //!
 //! Start with `publish`, `request` and `resume`, whose stages are named in the order in which they run.
 
+mod apps;
+mod call;
+mod clients;
 mod commit;
 mod connect;
 mod publish;
 mod request;
 mod resume;
+mod retract;
 mod status;
 mod stop;
 #[cfg(test)]

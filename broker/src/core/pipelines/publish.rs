@@ -3,7 +3,7 @@
 //! At the publisher's broker: check, gate, journal, route, acknowledge. At every later broker: check
 //! the path, route. To route is to forward, match, deliver and cache.
 
-use eddy_protocol::frame::{Close, Notice, Peer, Publications, Source, ToClient};
+use eddy_protocol::frame::{Close, CloseCode, Notice, Peer, Publications, Source, ToClient};
 use eddy_protocol::{Batch, ItemRef, Limits, PathContinuity, RecordId, Refusal, Selection};
 
 use crate::core::Core;
@@ -25,9 +25,15 @@ impl Core {
         items: &Batch,
     ) -> Outcome {
         self.transport.debit_sender(from, items.cost(), self.context.now.moment)?;
-        let Some(submission) = self.check_items(from, record, resent, items)? else {
-            return Ok(());
-        };
+        self.check_items(from, record, resent, items)?
+            .into_iter()
+            .for_each(|checked| self.submit(checked));
+        Ok(())
+    }
+
+    /// Brings a batch to the accept gate.
+    #[inline]
+    pub(super) fn submit(&mut self, submission: Submission) {
         if !self.journal.is_origin() {
             self.become_origin();
         }
@@ -35,7 +41,6 @@ impl Core {
         if let Some(accepted) = self.journal.submit(&self.context, submission) {
             self.accept_items(accepted);
         }
-        Ok(())
     }
 
     /// Refuses the items that break a limit or the user's rights, and returns the rest. A stopping
@@ -108,6 +113,22 @@ impl Core {
         }
     }
 
+    /// The accept gate has refused a publisher's items. If it is to send them again, its later ones must not overtake them.
+    pub(in crate::core) fn refuse_items(
+        &mut self,
+        publisher: ConnectionId,
+        upto: u64,
+        reason: String,
+    ) {
+        let sequence =
+            self.transport.record(publisher).and_then(|record| self.delivery.publisher_mut(record));
+        let close = sequence.is_some_and(|own| own.retries).then(|| {
+            Close::new(CloseCode::Stopping, format!("the broker takes no items, since {reason}"))
+        });
+        self.answer_publisher(publisher, ToClient::RefusedAll { upto, reason });
+        close.into_iter().for_each(|reason| self.close(publisher, reason));
+    }
+
     /// Items from another broker.
     pub(in crate::core) fn relay_items(
         &mut self,
@@ -120,7 +141,9 @@ impl Core {
         if let Some(trail) =
             self.journal_mut().check_upstream(from, header.origin, header.upto, continuity)
         {
-            self.route(from, &Publications { trail, ..sent });
+            let kept =
+                self.journal.retractions().set().without(items, header, self.context.now.moment);
+            self.route(from, &Publications { trail, items: kept.unwrap_or(sent.items), ..sent });
         }
         self.transport.grant_credit(from);
         Ok(())
@@ -176,7 +199,7 @@ impl Core {
 }
 
 #[inline]
-fn check_item(
+pub(super) fn check_item(
     item: &ItemRef<'_>,
     limits: &Limits,
     user: Option<&User>,

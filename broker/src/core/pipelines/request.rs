@@ -9,7 +9,7 @@
 use std::time::Duration;
 
 use eddy_protocol::frame::{Ask, Incomplete, Order, Paging, Query, Reach, Scope};
-use eddy_protocol::{Coverage, RequestId};
+use eddy_protocol::{Coverage, RequestId, latest};
 
 use crate::core::Core;
 use crate::core::budget::steps_to_copy;
@@ -31,6 +31,11 @@ impl Core {
             return Err(violation(format!("request {} is open already", asker.id)));
         }
         // Authorise.
+        let is_for_latest = latest::split(&query.filter).is_some();
+        let paging = Paging {
+            order: if is_for_latest { Some(Order::Newest) } else { paging.order },
+            ..paging
+        };
         let is_first =
             query.first && paging.order.is_none() && paging.after.is_none() && history.is_none();
         let permitted = self.check_wait(wait, is_first).and_then(|()| {
@@ -75,8 +80,9 @@ impl Core {
         }
         let now = context.now.moment;
         let history = history.map(|ask| History::new(ask, paging, now));
-        let plan = (!takes_no_path)
-            .then(|| Plan::new(Coverage::up_to(journal.positions(context)), history));
+        let plan = (!takes_no_path).then(|| {
+            Plan::new(Coverage::up_to(journal.positions(context)), history, is_for_latest)
+        });
         let length = wait.or(takes_no_path.then_some(context.settings.request.timeout));
         let wait = length.map(|length| Wait::new(now, length, wait.is_some()));
         self.requests_mut().open(

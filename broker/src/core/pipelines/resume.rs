@@ -31,6 +31,7 @@ impl Core {
         for earlier in self.delivery.check_return(session, secret, generation)? {
             self.close(earlier, superseded());
         }
+        self.wills.cancel(session, generation);
         // The new record has the same subscriptions, which must not count twice.
         for earlier in self.delivery.records_around(session, generation).0 {
             self.delivery_mut().return_quotas(earlier);
@@ -91,6 +92,7 @@ impl Core {
         self.delivery_mut().forward_claims(from, claims);
         let mut all_later = BTreeSet::new();
         for &(session, generation) in &claims.sessions {
+            self.wills.cancel(session, generation);
             let (earlier, later) = self.delivery.records_around(session, generation);
             for record in earlier {
                 if let Some(connection) = self.delivery.connection_of(record) {

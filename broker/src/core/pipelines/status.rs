@@ -67,6 +67,9 @@ impl Core {
         details.files = self.files.details(&self.context);
         details.costly_sessions = self.subscriptions.local().costly_count(self.context.now.moment);
         details.carried = self.carrying.details();
+        details.groups = self.groups.statuses(&self.context, &self.stores);
+        (details.late_items, details.retractions) =
+            (self.context.deadlines.dropped(), self.journal.retractions().set().all().len());
         details.shared_requests = self.requests.shared();
         let least = self.context.settings.manager.copies;
         let is_short = |digest| self.requests.advertisements().ready(digest).count() < least;
@@ -114,7 +117,11 @@ impl Core {
         self.transport.send(to, ToClient::Demand(number, json));
     }
 
-    fn check_status_right(&mut self, client: ConnectionId, action: &str) -> Result<(), String> {
+    pub(super) fn check_status_right(
+        &mut self,
+        client: ConnectionId,
+        action: &str,
+    ) -> Result<(), String> {
         self.transport.check_right(self.context.now.moment, client, |user| user.status, action)
     }
 
@@ -163,7 +170,7 @@ impl Core {
     }
 }
 
-fn sample<'a>(filters: impl Iterator<Item = &'a Filter>) -> Vec<String> {
+pub(super) fn sample<'a>(filters: impl Iterator<Item = &'a Filter>) -> Vec<String> {
     let abridged = |filter: &Filter| match filter.text().char_indices().nth(FILTER_CHARACTERS) {
         Some((cut, _)) => format!("{}…", &filter.text()[..cut]),
         None => filter.text().into(),

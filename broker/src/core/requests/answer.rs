@@ -7,6 +7,7 @@ use super::RequestsMut;
 use super::local::Stage;
 use super::merge::Merged;
 use super::request::BranchId;
+use super::request::PendingRequest;
 use crate::core::cache::Passing;
 use crate::core::transport::Lane;
 
@@ -43,6 +44,9 @@ impl RequestsMut<'_> {
                 request.ending.incomplete = None;
             }
             return Step::End(None);
+        }
+        if let Some(reason) = request.sent_keys.as_ref().and_then(|keys| keys.overflow()) {
+            return Step::End(Some(reason));
         }
         let has_too_many_ids = request.sent.run_count() > settings.request.remembered_runs
             || request.ending.incomplete == Some(Incomplete::TooManyIds);
@@ -115,7 +119,10 @@ impl RequestsMut<'_> {
             }
         };
         let Responses { source, hops, items: received } = responses;
-        let in_range = received.retain(|item| request.is_in_time_range(item));
+        let in_range = received.retain(|item| {
+            request.is_in_time_range(item)
+                && request.sent_keys.as_mut().is_none_or(|keys| keys.is_first(item))
+        });
         let items = in_range.retain(|item| request.admit(item.id));
         if request.remaining > 0 {
             duplicates.extend(std::iter::repeat_n(hops, in_range.len() - items.len()));
@@ -143,7 +150,11 @@ impl RequestsMut<'_> {
 
     /// Lets the cache policy choose among responses that are passed on, and sends its notes ahead of them.
     fn offer_to_cache(&mut self, id: RequestId, from: BranchId, responses: &Responses) {
-        let Some(request) = self.requests.pending.get_mut(id) else { return };
+        // What was found before a retraction may have its items.
+        let is_current = |request: &&mut PendingRequest| {
+            !self.journal.retractions().has_learnt_since(request.opened)
+        };
+        let Some(request) = self.requests.pending.get_mut(id).filter(is_current) else { return };
         let (asker, mut notes) =
             (request.asker, request.branch_notes.get(&from).copied().unwrap_or_default());
         let passing = Passing {
@@ -179,6 +190,10 @@ impl RequestsMut<'_> {
 
     /// Sends a frame of responses to a request's asker, unless there are none, and keeps what does not fit.
     pub fn respond(&mut self, id: RequestId, mut responses: Responses) {
+        if let Some(kept) = self.context.deadlines.in_time(&responses.items, self.context.now.wall)
+        {
+            responses.items = responses.items.select(&kept);
+        }
         if let Some(request) = self.requests.pending.get_mut(id)
             && !responses.items.is_empty()
         {

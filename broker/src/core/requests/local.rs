@@ -235,6 +235,7 @@ impl RequestsMut<'_> {
                     && !is_expired
                     && request.is_in_time_range(&item)
                     && filter.matches(item.attributes)
+                    && !self.journal.retractions().set().removes(&item, Some(header), accepted)
                 {
                     request.offer(&item, encoded, position, &mut found);
                 }

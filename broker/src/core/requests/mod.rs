@@ -9,6 +9,7 @@ mod answer;
 mod carried;
 mod demand;
 mod forward;
+mod latest;
 mod lifecycle;
 mod local;
 mod merge;

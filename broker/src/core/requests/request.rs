@@ -14,6 +14,7 @@ use eddy_protocol::{
 };
 
 use super::carried::Wait;
+use super::latest::SentKeys;
 use super::local::{Local, Stage};
 use super::merge::Merge;
 use super::plan::Plan;
@@ -28,6 +29,9 @@ pub const BACKFILL_RUNS: usize = 64 << 10;
 /// A request that asks one link at a time asks all the rest once nothing has come for this long. So its time
 /// grows with the depth of the tree, and not with the number of links.
 const LONGEST_TURN: Duration = Duration::from_secs(1);
+
+/// An ordered answer remembers the ids of the items of up to so many idempotency keys, since their repeats differ in time.
+const MOST_IDEMPOTENT_RUNS: usize = 1 << 20;
 
 /// Whom to answer, and what they call the request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,6 +87,8 @@ pub struct PendingRequest {
     pub user: Option<Arc<User>>,
     /// The items that the asker has, or is getting: the APID list that came, and those sent since.
     pub sent: IdSet,
+    /// If it wants only the latest item of each key.
+    pub sent_keys: Option<Box<SentKeys>>,
     /// How many more items the asker wants.
     pub remaining: u64,
     pub strategies: Strategies,
@@ -104,6 +110,7 @@ pub struct PendingRequest {
     /// If it is carried once no path has an answer.
     pub wait: Option<Wait>,
     pub ending: Ending,
+    pub opened: Moment,
     pub last_progress: Moment,
 }
 
@@ -119,6 +126,9 @@ impl PendingRequest {
         Self {
             asker,
             remaining: query.limit.unwrap_or(u64::MAX).min(if query.first { 1 } else { u64::MAX }),
+            // A store that backfills asks in no order, and chooses the latest itself.
+            sent_keys: SentKeys::of(&filter).filter(|_| paging.order == Some(Order::Newest)),
+            opened: now,
             query,
             filter,
             scope,
@@ -210,9 +220,11 @@ impl PendingRequest {
     /// Ids are remembered only where nothing else drops duplicates: an ordered answer has them next to
     /// each other, a backfilling store has its own table, and a route ends at a broker that does.
     pub fn admit(&mut self, id: ItemId) -> bool {
-        let remembers = self.merge.is_none()
-            && !self.query.fills
-            && (!self.is_routed || self.query.limit.is_some());
+        let may_repeat = self.merge.is_none()
+            || id.sequence > ItemId::IDEMPOTENT_AFTER
+                && self.sent.run_count() < MOST_IDEMPOTENT_RUNS;
+        let remembers =
+            may_repeat && !self.query.fills && (!self.is_routed || self.query.limit.is_some());
         let admitted = self.remaining > 0
             && if remembers { self.sent.insert(id) } else { !self.sent.contains(id) };
         self.remaining -= u64::from(admitted);

@@ -213,7 +213,9 @@ impl StoresMut<'_> {
         let mut origins = self.journal.origins().iter();
         let may_lack = !unfilled.is_empty()
             || origins.any(|(id, origin)| !tree.contains(id) && !origin.has_stopped());
-        (store.backfill.wants_caches && may_lack).then(|| job(None, None, false))
+        // A cache's item may have been superseded by one that is missing.
+        (store.backfill.wants_caches && may_lack && store.key.is_none())
+            .then(|| job(None, None, false))
     }
 
     /// The storage has listed the ids that the store has, so the backfill's request can go out.

@@ -14,9 +14,10 @@ use super::search::Read;
 use super::{Store, Stores, StoresMut};
 use crate::core::context::Context;
 use crate::core::delivery::{Consumer, Update};
-use crate::core::disk::{Extent, Part, StoreId, StoreRow, StoreWrite};
+use crate::core::disk::{Extent, Part, RetractionSet, StoreId, StoreRow, StoreWrite};
 use crate::core::events::InboundMigration;
 use crate::core::ids::{PositionRange, StoreWaiter};
+use crate::core::journal::Journal;
 
 /// What may wait for a store's commits. One commit can take all of it.
 pub const WINDOW_BYTES: usize = 8 << 20;
@@ -140,6 +141,10 @@ impl Ingest {
         self.in_flight.iter_mut().chain([&mut self.next]).rfind(|commit| commit.bytes > 0)
     }
 
+    pub fn commit_in_flight(&mut self) -> Option<&mut PostCommit> {
+        self.in_flight.as_mut()
+    }
+
     /// The effects of both the commit in flight and the next.
     pub fn pending_commits(&mut self) -> impl Iterator<Item = &mut PostCommit> {
         self.in_flight.iter_mut().chain([&mut self.next])
@@ -234,14 +239,23 @@ impl Store {
     }
 
     /// Its part of the next commit, if it needs one.
-    fn take_write(&mut self, id: StoreId, context: &Context) -> Option<StoreWrite> {
+    fn take_write(
+        &mut self,
+        id: StoreId,
+        context: &Context,
+        journal: &Journal,
+    ) -> Option<StoreWrite> {
+        let retractions = journal.retractions().rows_after(self.extent.retracted_upto, context);
+        let search_ends = if self.key.is_some() { self.reads.search_ends() } else { Vec::new() };
+        let has_items_to_remove = !retractions.is_empty()
+            || self.extent.search_ends.iter().any(|end| !search_ends.contains(end));
         let (limits, now) = (self.limits(&context.settings), context.now);
         let (idle, ingest) = (now.moment.since(self.ingest.last_commit), &mut self.ingest);
         let may_have_aged = limits.age.is_some_and(|age| {
             !self.extent.numbers.is_empty() && idle >= (age / 10).min(Duration::from_secs(60))
         });
         let is_coverage_due = ingest.has_coverage_grown && idle >= IDLE_COMMIT_INTERVAL;
-        if !(ingest.is_dirty || may_have_aged || is_coverage_due) {
+        if !(ingest.is_dirty || may_have_aged || is_coverage_due || has_items_to_remove) {
             return None;
         }
         (ingest.is_dirty, ingest.has_coverage_grown, ingest.last_commit) =
@@ -256,18 +270,33 @@ impl Store {
             Some(PostCommit { cursors, received, ..std::mem::take(&mut ingest.next) });
         ingest.last_serial += 1;
         let row = StoreRow { is_fetching: self.migration.source().is_some(), ..self.row.clone() };
-        let (serial, parts) = (ingest.last_serial, std::mem::take(&mut ingest.parts));
-        Some(StoreWrite { id, serial, row, parts, limits, now: now.wall })
+        let (serial, mut parts) = (ingest.last_serial, std::mem::take(&mut ingest.parts));
+        parts
+            .iter_mut()
+            .for_each(|part| leave_out_retracted(part, journal.retractions().set(), context));
+        Some(StoreWrite { id, serial, row, parts, limits, now: now.wall, retractions, search_ends })
     }
+}
+
+fn leave_out_retracted(part: &mut Part, retractions: &RetractionSet<Moment>, context: &Context) {
+    let Part { place, accepted, items, .. } = part;
+    let kept = match place {
+        Some((header, _)) => retractions.without(items, *header, context.moment_at(*accepted)),
+        // An unplaced item comes with no age, so its publication time has to stand in.
+        None => Some(items.retain(|item| {
+            !retractions.removes(item, None, context.moment_at(item.published.min(*accepted)))
+        })),
+    };
+    kept.into_iter().for_each(|kept| *items = kept);
 }
 
 impl Stores {
     /// The stores' part of the next commit.
-    pub fn take_writes(&mut self, context: &Context) -> Vec<StoreWrite> {
+    pub fn take_writes(&mut self, context: &Context, journal: &Journal) -> Vec<StoreWrite> {
         self.all
             .active()
             .into_iter()
-            .filter_map(|id| self.all.get_mut(&id)?.take_write(id, context))
+            .filter_map(|id| self.all.get_mut(&id)?.take_write(id, context, journal))
             .collect()
     }
 

@@ -31,7 +31,11 @@ impl StoresMut<'_> {
             }
             StoreChange::Remove(text) => {
                 let filter = parse_peer_filter(&text).map_err(|error| error.message)?;
-                let id = self.stores.find(&filter).ok_or("it has no store with that filter")?;
+                let id = self.stores.find(&filter).or_else(|| self.stores.only_keyed(&filter));
+                let id = id.ok_or("it has no store with that filter")?;
+                if self.stores.all[&id].groups > 0 {
+                    return Err("a group reads that store; remove the group first".into());
+                }
                 self.remove(id, Some(waiter));
             }
         }
@@ -112,7 +116,7 @@ impl StoresMut<'_> {
 
 impl Store {
     /// A user has asked for this store, so it stays, whatever a manager was doing with it.
-    fn add_again(&mut self, spec: StoreSpec) {
+    pub(super) fn add_again(&mut self, spec: StoreSpec) {
         self.migration.cancel_outbound();
         self.migration.set_source(None);
         self.ingest.mark_dirty();

@@ -69,7 +69,7 @@ impl Store {
 
     /// Whether it counts against the manager's capacity, and the manager may give it up.
     pub fn is_managed(&self) -> bool {
-        !self.migration.is_pinned && self.migration.outbound.is_none()
+        !self.migration.is_pinned && self.groups == 0 && self.migration.outbound.is_none()
     }
 
     /// Whether it has once fetched all that it could.

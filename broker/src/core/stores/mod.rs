@@ -6,9 +6,11 @@
 //! - `search` answers requests and fetches.
 //! - `replication` fetches the ranges that its coverage lacks, and `holes` accounts for the rest.
 //! - `backfill` copies the items that cannot be fetched by their places.
+//! - `for_groups` is what a group needs of the store that it reads.
 //! - `migration` lets a manager give the store up, or have it take another's place.
 
 mod backfill;
+mod for_groups;
 mod holes;
 mod ingest;
 mod lifecycle;
@@ -123,6 +125,22 @@ impl Stores {
     pub fn find(&self, filter: &Filter) -> Option<StoreId> {
         self.find_where(|store| store.filter.text() == filter.text())
             .or_else(|| self.find_where(|store| store.filter.is_equivalent(filter)))
+    }
+
+    /// The last-value store of a plain filter's matches, if there is just one.
+    fn only_keyed(&self, filter: &Filter) -> Option<StoreId> {
+        let is_of_filter = |store: &Store| {
+            let keyed =
+                store.key.as_ref().and_then(|key| eddy_protocol::latest::filter(filter, key).ok());
+            keyed.is_some_and(|keyed| keyed.is_equivalent(&store.filter))
+        };
+        let mut found = self.iter().filter(|(_, store)| is_of_filter(store)).map(|(id, _)| id);
+        found.next().filter(|_| found.next().is_none())
+    }
+
+    /// Whether every store has removed the items of the retractions up to a serial.
+    pub fn have_retracted(&self, serial: u64) -> bool {
+        self.all.values().all(|store| store.extent.retracted_upto >= serial)
     }
 
     pub fn find_where(&self, test: impl Fn(&Store) -> bool) -> Option<StoreId> {

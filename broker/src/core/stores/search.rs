@@ -1,7 +1,7 @@
 //! Reading a store: for requests, for fetches, and for its own backfills. A read waits until the store
 //! has committed the items that reached it first. A request's then goes a step at a time, under its credit.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
 use eddy_protocol::frame::{
@@ -44,6 +44,8 @@ struct OpenSearch {
     is_scoped: bool,
     /// Whether another store asks. It does not wait for this one to fill, or each would wait for the other.
     is_for_store: bool,
+    /// The store's end at the first step.
+    end: Option<u64>,
 }
 
 #[derive(Default)]
@@ -68,6 +70,16 @@ impl Reads {
 
     pub fn examined(&self) -> u64 {
         self.examined
+    }
+
+    /// The store's end as each search that is under way sees it.
+    pub fn search_ends(&self) -> Vec<u64> {
+        let ends = self
+            .open
+            .values()
+            .filter(|search| search.ending.is_none())
+            .filter_map(|search| search.end);
+        BTreeSet::from_iter(ends).into_iter().collect()
     }
 
     pub fn is_busy(&self) -> bool {
@@ -119,11 +131,9 @@ impl Store {
         let Ok(filter) = parse_peer_filter(&filter) else { return };
         let (is_scoped, Scope { paging, within, .. }) =
             (scope.is_some(), scope.unwrap_or_default());
-        // What the store has received is filled in at the first step.
-        let (age, received, end, progress) =
-            (self.limits(&context.settings).age, Default::default(), 0, None);
+        // What the store has received, and its end, are filled in at the first step.
         let scan =
-            Scan { filter, since, paging, within, received, end, first, limit, age, progress };
+            Scan { since, paging, within, first, limit, ..self.scan(filter, &context.settings) };
         let search = OpenSearch {
             scan: Some(Box::new(scan)),
             found: VecDeque::new(),
@@ -131,6 +141,7 @@ impl Store {
             window: Window::new(Request::WINDOW_BYTES),
             is_scoped,
             is_for_store: fills,
+            end: None,
         };
         self.reads.open.insert(request, search);
         self.reads.push(Read::Step(request), context.now.moment);
@@ -180,19 +191,26 @@ impl StoresMut<'_> {
                     if !self.requests.has_branch((store.queue(), request)) {
                         store.reads.cancel(request);
                     }
-                    let scan =
-                        store.reads.open.get_mut(&request).and_then(|search| search.scan.take());
-                    let Some(mut scan) = scan else { continue };
-                    if scan.progress.is_none() {
-                        (scan.received, scan.end) =
-                            (store.stored().clone(), store.extent.numbers.end);
+                    let (received, end) = (store.stored().clone(), store.end());
+                    let Some(search) = store.reads.open.get_mut(&request) else { continue };
+                    // A commit that is in flight does not know to keep this search's last values for it.
+                    let must_wait = search.end.is_none()
+                        && store.key.is_some()
+                        && self.journal.commits().store_write_failure().is_none();
+                    if let Some(commit) = store.ingest.commit_in_flight().filter(|_| must_wait) {
+                        commit.reads.push(Read::Step(request));
+                        continue;
+                    }
+                    let Some(mut scan) = search.scan.take() else { continue };
+                    if search.end.is_none() {
+                        (scan.received, scan.end, search.end) = (received, end, Some(end));
                     }
                     self.stores.is_costly_read_in_flight |= is_costly(&scan);
                     Task::Step(request, *scan)
                 }
             };
             self.stores.reads_in_flight += 1;
-            let search = Search { store: id, now: self.context.now.wall, task: Box::new(task) };
+            let search = store.search(id, task, self.context, self.journal);
             self.context.storage_actions.push_back(Action::Search(search).into());
         }
     }
@@ -246,6 +264,7 @@ impl StoresMut<'_> {
                 };
                 self.delivery_mut().answer_fetch(asker, fetch, slice);
             }
+            (Task::Jobs(_), _) => unreachable!("groups take their own reads"),
             (Task::Step(request, scan), outcome) => {
                 self.stores.is_costly_read_in_flight &= !is_costly(scan);
                 self.finish_step(search.store, *request, scan, outcome)

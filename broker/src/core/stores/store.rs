@@ -5,7 +5,7 @@ use std::time::Duration;
 use eddy_filter::Filter;
 use eddy_protocol::frame::Holding;
 use eddy_protocol::status::{Hole, StoreDetails, StoreStatus};
-use eddy_protocol::{Coverage, FilterDigest, Moment, RecordId};
+use eddy_protocol::{Coverage, FilterDigest, Moment, RecordId, latest};
 
 use super::backfill::Backfill;
 use super::ingest::Ingest;
@@ -20,6 +20,10 @@ use crate::core::ids::ConnectionId;
 pub struct Store {
     pub(super) filter: Filter,
     digest: FilterDigest,
+    /// The key attribute, if it keeps only last values.
+    pub(super) key: Option<String>,
+    /// How many groups read it.
+    pub(super) groups: usize,
     pub(super) consumer: ConsumerId,
     /// `row.created`, by this run's monotonic clock.
     pub(super) created: Moment,
@@ -47,6 +51,8 @@ impl Store {
         let extent = extent.unwrap_or_default();
         Self {
             digest: FilterDigest::of(filter.text()),
+            key: latest::key_name(filter.text()),
+            groups: 0,
             filter,
             consumer,
             created,
@@ -166,6 +172,7 @@ impl Store {
 
     pub fn details(&self) -> StoreDetails {
         let mut details = StoreDetails::default();
+        details.latest_by.clone_from(&self.key);
         for (origin, range) in self.holes().ranges() {
             let mut hole = Hole::default();
             hole.broker =

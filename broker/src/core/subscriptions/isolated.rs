@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use eddy_filter::{Filter, FilterIndex};
+use eddy_filter::{AttributesRef, Filter, FilterIndex};
 use eddy_protocol::frame::Target;
 use eddy_protocol::{Batch, Moment, SubscriptionId};
 
@@ -69,6 +69,12 @@ impl Isolated {
         for shard in &mut self.shards {
             shard.worst_steps -= shard.index.remove(id).as_ref().map_or(0, worst_steps);
         }
+    }
+
+    /// Whether an item with these attributes may match. Takes what the test costs from `steps`, and says yes once
+    /// they are used up.
+    pub fn may_want(&self, attributes: AttributesRef<'_>, steps: &mut usize) -> bool {
+        self.shards.iter().any(|shard| shard.index.may_match(attributes, steps))
     }
 
     /// Frees one shard, and returns about the steps that it took.

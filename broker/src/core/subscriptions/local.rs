@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 use super::isolated::{Isolated, Matched, Progress, worst_steps};
 use super::shared::{Matches, SharedIndex};
-use crate::core::budget::{Budget, SHARE_STEPS};
+use crate::core::budget::{Budget, SHARE_STEPS, SLICE_STEPS};
 use crate::core::ids::Subscriber;
 
 /// A session is isolated once its filters could take this much for one item, whatever they do take. So
@@ -90,9 +90,20 @@ impl LocalSubscriptions {
             .collect()
     }
 
-    fn is_owed(&self, (session, id): Subscriber, time: Moment) -> bool {
-        let held = self.by_session.get(&session).and_then(|own| own.all.get(&id));
-        held.and_then(|held| held.since).is_some_and(|since| since <= time)
+    /// The time from which a subscription is owed items, once it is confirmed.
+    pub fn owed_since(&self, (session, id): Subscriber) -> Option<Moment> {
+        self.by_session.get(&session)?.all.get(&id)?.since
+    }
+
+    fn is_owed(&self, subscriber: Subscriber, time: Moment) -> bool {
+        self.owed_since(subscriber).is_some_and(|since| since <= time)
+    }
+
+    /// Whether a client, here or away, may want an item. Stores do not count.
+    pub fn has_client_for(&self, attributes: AttributesRef<'_>) -> bool {
+        let mut steps = SLICE_STEPS;
+        self.shared.has_client_for(attributes)
+            || self.isolated.values().any(|one| one.may_want(attributes, &mut steps))
     }
 
     pub(super) fn set_keeps_items(&mut self, session: RecordId, keeps_items: bool) {

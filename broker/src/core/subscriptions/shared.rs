@@ -70,6 +70,16 @@ impl SharedIndex {
         self.index.may_match(attributes, &mut { 4 * SHARE_STEPS })
     }
 
+    /// Whether any session that is no store wants an item.
+    pub fn has_client_for(&self, attributes: AttributesRef<'_>) -> bool {
+        let mut found = Vec::new();
+        self.index.matching(attributes, &mut found);
+        found
+            .into_iter()
+            .flat_map(|id| self.subscribers_of(id, ALL))
+            .any(|(session, _)| !self.keeping_items.contains(&session))
+    }
+
     /// Who wants which items, of all sessions or of some. It stops, and names the sessions, if it finds any
     /// that cost more than their share.
     pub fn match_batch(

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Close, CloseCode};
 use eddy_protocol::{AccessToken, Moment, Refusal};
-use tracing::warn;
 
 use super::{ConnectionRole, Outcome, Quota, Transport, violation};
 use crate::Settings;
@@ -84,7 +83,7 @@ impl Transport {
         &mut self,
         now: Moment,
         id: ConnectionId,
-        has_right: fn(&User) -> bool,
+        has_right: impl Fn(&User) -> bool,
         action: &str,
     ) -> Result<(), String> {
         let user = self.user(id).filter(|user| !has_right(user));
@@ -106,6 +105,40 @@ impl Transport {
             .map_err(|reason| self.refuse(context.now.moment, id, Refusal::Rights, reason))
     }
 
+    /// Parses a filter, and checks that the client's user may receive every match of it.
+    pub fn wholly_permitted_filter(
+        &mut self,
+        context: &Context,
+        id: ConnectionId,
+        text: &str,
+    ) -> Result<Filter, String> {
+        let filter = parse_client_filter(&context.settings, text)?;
+        let is_permitted =
+            |user: &User| user.receive.as_ref().is_some_and(|all| all.covers(&filter));
+        self.check_right(
+            context.now.moment,
+            id,
+            is_permitted,
+            &format!("receive every item of a group with the filter {text:?}"),
+        )?;
+        Ok(filter)
+    }
+
+    /// Parses the filter of a client's retraction, and narrows it to what its user may retract.
+    pub fn retractable_filter(
+        &mut self,
+        context: &Context,
+        id: ConnectionId,
+        text: &str,
+    ) -> Result<Filter, String> {
+        let filter = parse_client_filter(&context.settings, text)?;
+        let Some((user, users)) = self.user(id).zip(context.settings.users.as_ref()) else {
+            return Ok(filter);
+        };
+        let narrowed = user.narrow_to(users.more_rights(user).retract.as_ref(), "retract", filter);
+        narrowed.map_err(|reason| self.refuse(context.now.moment, id, Refusal::Rights, reason))
+    }
+
     /// Counts and logs the refusal of one call on a connection, and returns `reason`.
     pub fn refuse(
         &mut self,
@@ -114,16 +147,14 @@ impl Transport {
         kind: Refusal,
         reason: String,
     ) -> String {
-        let remote = self.open.get(&id).map(|open| open.remote.clone()).unwrap_or_default();
-        self.note_refusal(now, kind, &remote, &reason);
+        let (remote, names) =
+            self.open.get(&id).map(|open| (open.remote.as_str(), open.names())).unwrap_or_default();
+        self.refusals.note(now, kind, (remote, names), &reason);
         reason
     }
 
     pub fn note_refusal(&mut self, now: Moment, kind: Refusal, remote: &str, reason: &str) {
-        self.refusals.count(kind);
-        if self.refusals.should_log(remote, reason, now) {
-            warn!(remote, "refused: {}", Close::new(CloseCode::Unknown, reason));
-        }
+        self.refusals.note(now, kind, (remote, (None, None)), reason);
     }
 
     pub fn refusal_counts(&self) -> BTreeMap<String, u64> {

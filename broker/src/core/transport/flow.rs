@@ -103,11 +103,19 @@ impl Transport {
             let is_peer = connection.role == ConnectionRole::Peer;
             let has_sent = std::mem::take(&mut connection.has_sent_items);
             if before == ReaderState::Pacing && connection.pace.state != before {
-                let reader = &connection.remote;
+                let (reader, (client, user)) = (&connection.remote, connection.names());
                 if connection.pace.state == ReaderState::Stalled {
-                    warn!(reader, "a reader has stalled; publishers go on without it");
+                    warn!(
+                        client,
+                        user, reader, "a reader has stalled; publishers go on without it"
+                    );
                 } else {
-                    warn!(reader, "a reader is slow; publishers go on while others are far faster");
+                    warn!(
+                        client,
+                        user,
+                        reader,
+                        "a reader is slow; publishers go on while others are far faster"
+                    );
                 }
                 context.events.extend(self.record(id).map(Event::ReaderLagging));
                 self.release(id);

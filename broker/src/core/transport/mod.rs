@@ -21,7 +21,7 @@ use eddy_protocol::{
     BrokerId, Frame, Heartbeat, Moment, Path, ReceiveWindow, RecordId, Refusal, Window,
     WindowMemory,
 };
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 pub use self::access::{identify, parse_client_filter};
 pub use self::handshake::peer_hello;
@@ -67,6 +67,8 @@ struct Connection {
     role: ConnectionRole,
     /// The other end's address or name, for the log.
     remote: String,
+    /// What a client calls itself, likewise.
+    name: Option<Box<str>>,
     /// Whose rights bind a client, if the broker has users.
     user: Option<Arc<User>>,
     /// Whether the other end has shown a certificate from the overlay's authority.
@@ -92,6 +94,13 @@ struct Connection {
     readers: RecentReaders,
     /// Whether its reader has been told that frames wait, and has not yet taken them all.
     is_notified: bool,
+}
+
+impl Connection {
+    /// The client's name and its user's, for the log.
+    fn names(&self) -> (Option<&str>, Option<&str>) {
+        (self.name.as_deref(), self.user.as_ref().map(|user| user.name.as_str()))
+    }
 }
 
 pub struct Transport {
@@ -169,6 +178,25 @@ impl Transport {
         }
     }
 
+    pub fn remote(&self, id: ConnectionId) -> Option<&str> {
+        self.open.get(&id).map(|connection| connection.remote.as_str())
+    }
+
+    /// A client has given its name, which the log then uses.
+    pub fn set_name(&mut self, id: ConnectionId, name: &str) {
+        if !name.is_empty() {
+            self.open.entry(id).and_modify(|connection| connection.name = Some(name.into()));
+            self.log_client(id, format_args!("a client has connected"));
+        }
+    }
+
+    /// Logs a message with a client's name, user and address.
+    pub fn log_client(&self, id: ConnectionId, message: std::fmt::Arguments<'_>) {
+        let Some(connection) = self.open.get(&id) else { return };
+        let (client, user) = connection.names();
+        info!(client, user, remote = connection.remote, "{message}");
+    }
+
     pub fn is_consumer(&self, id: ConnectionId) -> bool {
         matches!(self.role(id), Some(ConnectionRole::Consumer(_)))
     }
@@ -213,6 +241,7 @@ impl Transport {
         Connection {
             role: ConnectionRole::Unidentified,
             remote,
+            name: None,
             user: None,
             is_certified: false,
             capabilities: Capabilities::NONE,
@@ -279,7 +308,7 @@ impl Transport {
 
     /// The overlay logs the end of links and of dialled connections. This logs the others.
     fn log_close(&mut self, connection: &Connection, reason: &Close, now: Moment) {
-        let remote = &connection.remote;
+        let (remote, (client, user)) = (&connection.remote, connection.names());
         let is_worth_a_warning = match connection.role {
             ConnectionRole::Peer => return,
             _ if connection.is_dialled => return,
@@ -288,8 +317,9 @@ impl Transport {
             _ => self.refusals.should_log(remote, &reason.message, now),
         };
         match is_worth_a_warning {
-            true => warn!(remote, "closed a connection: {reason}"),
-            false => debug!(remote, "connection closed: {reason}"),
+            true => warn!(client, user, remote, "closed a connection: {reason}"),
+            false if client.is_some() => info!(client, user, remote, "a client has gone: {reason}"),
+            false => debug!(user, remote, "connection closed: {reason}"),
         }
     }
 

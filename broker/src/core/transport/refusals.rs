@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::time::Duration;
 
+use eddy_protocol::frame::{Close, CloseCode};
 use eddy_protocol::{Moment, Refusal};
 use foldhash::HashMap;
 use lru::LruCache;
@@ -23,6 +24,26 @@ pub struct Refusals {
 impl Refusals {
     pub fn count(&mut self, kind: Refusal) {
         *self.counts.entry(kind).or_default() += 1;
+    }
+
+    /// Counts a refusal, and logs it unless it is a repeat. With the caller's address come its name and its user's.
+    pub fn note(
+        &mut self,
+        now: Moment,
+        kind: Refusal,
+        (remote, (client, user)): (&str, (Option<&str>, Option<&str>)),
+        reason: &str,
+    ) {
+        self.count(kind);
+        if self.should_log(remote, reason, now) {
+            tracing::warn!(
+                client,
+                user,
+                remote,
+                "refused: {}",
+                Close::new(CloseCode::Unknown, reason)
+            );
+        }
     }
 
     pub fn should_log(&mut self, remote: &str, reason: &str, now: Moment) -> bool {

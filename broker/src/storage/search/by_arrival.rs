@@ -43,6 +43,7 @@ pub fn visit(
         let (range, has_index) = range_of(&view.tables.runs, left.start)?;
         let listed = match cases.as_ref().filter(|_| has_index) {
             Some(cases) => candidates(&view.tables.pages, &range, cases)?,
+            None if uses_index => view.keyed_candidates()?,
             None => None,
         };
         let end = range.end.min(left.end);

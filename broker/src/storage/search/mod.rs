@@ -2,17 +2,18 @@
 
 mod by_arrival;
 mod by_publication;
+mod jobs;
 mod latest;
 mod view;
 
-use eddy_protocol::Timestamp;
 use eddy_protocol::frame::Order;
 use redb::ReadTransaction;
 
+pub(super) use self::jobs::read as jobs;
 use self::view::View;
 use super::Result;
 use super::tables::StoreTables;
-use crate::core::{Extent, Outcome, Progress, Scan};
+use crate::core::{Extent, Outcome, Progress, Scan, Search};
 
 /// A step ends after looking at this many items, so that other searches get their turn. They are fewer for
 /// a costly filter.
@@ -25,10 +26,10 @@ pub(super) fn step(
     tables: &StoreTables,
     mut extent: Extent,
     scan: &Scan,
-    now: Timestamp,
+    search: &Search,
 ) -> Result<Outcome> {
-    let opened = view::Tables::open(transaction, tables)?;
-    let mut view = View::new(&opened, scan, now);
+    let opened = view::Tables::open(transaction, tables, scan)?;
+    let mut view = View::new(&opened, scan, search);
     let is_news = scan.progress.as_ref().is_none_or(|at| is_overtaken(scan, at, &extent));
     let mut progress = match &scan.progress {
         Some(progress) => Progress { evictions: extent.evictions, ..progress.clone() },

@@ -2,20 +2,31 @@
 
 use std::ops::Range;
 
+use eddy_filter::sort_keys;
 use eddy_protocol::frame::SortKey;
 use eddy_protocol::{ItemRef, Timestamp};
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable};
 
-use crate::core::{Extent, Scan};
+use crate::core::{Extent, RetractionSet, Scan, Search};
 use crate::storage::chunks::Reader;
 use crate::storage::spans::Span;
-use crate::storage::tables::{Chunk, PageKey, SpanValue, StoreTables, TimeKey};
+use crate::storage::tables::{Chunk, KeyValue, PageKey, SpanValue, StoreTables, TimeKey};
 use crate::storage::{Result, eviction};
 
 /// Narrowing a search to its scope is given up after so many spans.
 const MOST_SPANS_TO_NARROW: usize = 64 << 10;
 
+/// Looking keys up is given up for a filter that wants more than so many.
+const MOST_KEYS_LOOKED_UP: usize = 4096;
+
+/// What only a last-value store has.
+struct KeyTables {
+    keys: ReadOnlyTable<&'static [u8], KeyValue>,
+    superseded: ReadOnlyTable<u64, u64>,
+}
+
 pub struct Tables {
+    keyed: Option<KeyTables>,
     chunks: ReadOnlyTable<u64, Chunk>,
     places: ReadOnlyTable<(u64, u64), u64>,
     pub spans: ReadOnlyTable<u64, SpanValue>,
@@ -26,8 +37,16 @@ pub struct Tables {
 }
 
 impl Tables {
-    pub fn open(transaction: &ReadTransaction, tables: &StoreTables) -> Result<Self> {
+    pub fn open(transaction: &ReadTransaction, tables: &StoreTables, scan: &Scan) -> Result<Self> {
+        let keyed = match scan.key {
+            Some(_) => Some(KeyTables {
+                keys: transaction.open_table(tables.keys())?,
+                superseded: transaction.open_table(tables.superseded())?,
+            }),
+            None => None,
+        };
         Ok(Self {
+            keyed,
             chunks: transaction.open_table(tables.chunks())?,
             places: transaction.open_table(tables.places())?,
             spans: transaction.open_table(tables.spans())?,
@@ -44,14 +63,48 @@ pub struct View<'a> {
     pub scan: &'a Scan,
     pub examined: u64,
     now: Timestamp,
+    retractions: RetractionSet<Timestamp>,
     reader: Reader<'a, ReadOnlyTable<u64, Chunk>>,
     /// The span that was last looked up.
     span: Option<Span>,
 }
 
 impl<'a> View<'a> {
-    pub fn new(tables: &'a Tables, scan: &'a Scan, now: Timestamp) -> Self {
-        Self { tables, scan, examined: 0, now, reader: Reader::new(&tables.chunks), span: None }
+    pub fn new(tables: &'a Tables, scan: &'a Scan, search: &Search) -> Self {
+        let (retractions, reader) =
+            (RetractionSet::of(&search.retractions), Reader::new(&tables.chunks));
+        Self { tables, scan, examined: 0, now: search.now, retractions, reader, span: None }
+    }
+
+    /// In a last-value store: the numbers of all items that could match, in order, if the filter wants only a few keys.
+    pub fn keyed_candidates(&self) -> Result<Option<Vec<u64>>> {
+        let ranges = self
+            .scan
+            .key
+            .as_ref()
+            .and_then(|name| sort_keys::whole_ranges(&self.scan.filter, name));
+        let Some((KeyTables { keys, superseded }, ranges)) = self.tables.keyed.as_ref().zip(ranges)
+        else {
+            return Ok(None);
+        };
+        let mut numbers = Vec::new();
+        for range in ranges {
+            for entry in keys.range(&range.start[..]..&range.end[..])? {
+                numbers.push(entry?.1.value().3);
+                if numbers.len() > MOST_KEYS_LOOKED_UP {
+                    return Ok(None);
+                }
+            }
+        }
+        // A key that has changed since the search began has its earlier item among the superseded.
+        if numbers.iter().any(|&number| number >= self.scan.end) {
+            superseded
+                .iter()?
+                .try_for_each(|entry| entry.map(|(number, _)| numbers.push(number.value())))?;
+        }
+        numbers.sort_unstable();
+        numbers.dedup();
+        Ok(Some(numbers))
     }
 
     /// A part of some numbers that has every item of them which is within the search's scope.
@@ -106,22 +159,32 @@ impl<'a> View<'a> {
     /// The item with a number that is in use, if the search wants it.
     #[inline]
     pub fn wanted(&mut self, number: u64) -> Result<Option<(SortKey, &[u8])>> {
-        let (scan, (item, encoded)) = (self.scan, self.reader.item(number)?);
-        let key = SortKey::of(&item);
         self.examined += 1;
+        let Some((item, encoded)) = self.reader.item(number)? else { return Ok(None) };
+        let (scan, key) = (self.scan, SortKey::of(&item));
         if Some(item.published) < scan.since
             || !scan.paging.wants(key)
             || !scan.filter.matches(item.attributes)
         {
             return Ok(None);
         }
-        if scan.within.is_some() || scan.age.is_some() || item.ttl_millis > 0 {
+        if let Some(keyed) = &self.tables.keyed
+            && keyed.superseded.get(number)?.is_some_and(|successor| successor.value() < scan.end)
+        {
+            return Ok(None);
+        }
+        if scan.within.is_some()
+            || scan.age.is_some()
+            || item.ttl_millis > 0
+            || !self.retractions.all().is_empty()
+        {
             let span = span_of(&mut self.span, self.tables, number)?;
             let age = self.now.since(span.accepted);
             let is_expired = ItemRef { published: span.accepted, ..item }.is_expired(self.now);
             if is_expired
                 || scan.age.is_some_and(|most| age > most)
                 || !is_within(scan, span, Some(&item))
+                || self.retractions.removes(&item, span.header, span.accepted)
             {
                 return Ok(None);
             }

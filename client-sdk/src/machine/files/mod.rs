@@ -15,7 +15,7 @@ use eddy_protocol::frame::{Capabilities, Extension, FileFrame};
 use self::download::Download;
 use self::upload::Upload;
 pub use self::upload::{FileDigest, UploadStep};
-use super::outbox::{Outbox, lacks_feature};
+use super::output::{Output, lacks_feature};
 use super::{Machine, Wake};
 use crate::{Error, Item, Result};
 
@@ -40,7 +40,7 @@ enum Call {
 }
 
 /// Sends the frames of one call.
-struct Sender<'a>(u64, &'a mut Outbox);
+struct Sender<'a>(u64, &'a mut Output);
 
 impl Sender<'_> {
     fn send(&mut self, frame: FileFrame) {
@@ -97,36 +97,36 @@ pub(super) struct FileCalls {
 }
 
 impl FileCalls {
-    fn add(&mut self, mut call: Call, outbox: &mut Outbox) -> u64 {
+    fn add(&mut self, mut call: Call, output: &mut Output) -> u64 {
         self.last_number += 1;
-        if outbox.is_welcomed {
-            call.begin(&mut Sender(self.last_number, outbox));
+        if output.is_welcomed {
+            call.begin(&mut Sender(self.last_number, output));
         }
         self.open.insert(self.last_number, call);
         self.last_number
     }
 
-    pub fn begin_again(&mut self, outbox: &mut Outbox) {
-        self.open.iter_mut().for_each(|(&number, call)| call.begin(&mut Sender(number, outbox)));
+    pub fn begin_again(&mut self, output: &mut Output) {
+        self.open.iter_mut().for_each(|(&number, call)| call.begin(&mut Sender(number, output)));
     }
 
-    pub fn receive(&mut self, number: u64, frame: FileFrame, outbox: &mut Outbox) {
+    pub fn receive(&mut self, number: u64, frame: FileFrame, output: &mut Output) {
         if let Some(call) = self.open.get_mut(&number)
-            && let Err(error) = call.receive(frame, &mut Sender(number, outbox))
+            && let Err(error) = call.receive(frame, &mut Sender(number, output))
         {
             *call = Call::Failed(error);
-            outbox.wake(Wake::Answer);
+            output.wake(Wake::Answer);
         }
     }
 
     /// The next part of an upload, of at most so many bytes.
-    pub fn poll_transmit(&mut self, most_bytes: usize, outbox: &mut Outbox) -> Option<Extension> {
+    pub fn poll_transmit(&mut self, most_bytes: usize, output: &mut Output) -> Option<Extension> {
         let unstored =
             |call: &Call| if let Call::Upload(one) = call { one.unstored_bytes() } else { 0 };
         let has_room = self.open.values().map(unstored).sum::<usize>() < MOST_UNSTORED_BYTES;
         let mut next_part = |(&number, call): (&u64, &mut Call)| {
             let Call::Upload(upload) = call else { return None };
-            Some((number, upload.next_part(most_bytes, has_room, outbox)?))
+            Some((number, upload.next_part(most_bytes, has_room, output)?))
         };
         let (number, part) = (self.open.range_mut(self.last_sender + 1..).find_map(&mut next_part))
             .or_else(|| self.open.range_mut(..=self.last_sender).find_map(&mut next_part))?;
@@ -140,7 +140,7 @@ impl Machine {
     /// [closed](Self::close_file_call).
     pub fn find_files(&mut self, filter: &Filter) -> u64 {
         let search = Call::Search(FileFrame::Find(filter.text().into()), Found::default(), false);
-        self.files.add(search, &mut self.outbox)
+        self.files.add(search, &mut self.output)
     }
 
     /// Fails unless the client's user may remove a file.
@@ -151,14 +151,14 @@ impl Machine {
     /// Begins to remove a file, which is answered as a search is.
     pub fn remove_file(&mut self, entry: &FileEntry) -> u64 {
         let question = FileFrame::Remove(entry.clone(), Default::default());
-        self.files.add(Call::Search(question, Found::default(), false), &mut self.outbox)
+        self.files.add(Call::Search(question, Found::default(), false), &mut self.output)
     }
 
     /// Begins to fetch some of a file's pieces, in order. `present` has the hashes of what the app has in the place of
     /// piece 1 and those after it. A piece whose hash is right there is skipped.
     pub fn download(&mut self, entry: &FileEntry, pieces: Range<u32>, present: Vec<Hash>) -> u64 {
         let download = Download::new(entry.clone(), pieces, present);
-        self.files.add(Call::Download(download), &mut self.outbox)
+        self.files.add(Call::Download(download), &mut self.output)
     }
 
     /// Begins to put a file. It returns the call's number, and the item to publish once the file is pinned.
@@ -166,7 +166,7 @@ impl Machine {
         let limits = ready!(self.welcome())?.limits;
         let (upload, announcement) = Upload::new(digest, item)?;
         self.publisher.check(&announcement, &limits)?;
-        Poll::Ready(Ok((self.files.add(Call::Upload(upload), &mut self.outbox), announcement)))
+        Poll::Ready(Ok((self.files.add(Call::Upload(upload), &mut self.output), announcement)))
     }
 
     fn poll_file_call<T>(
@@ -177,7 +177,7 @@ impl Machine {
         let Some(call) = self.files.open.get_mut(&number) else { return self.wait() };
         let result = match call {
             Call::Failed(error) => Err(error.clone()),
-            _ => poll(call, &mut Sender(number, &mut self.outbox)),
+            _ => poll(call, &mut Sender(number, &mut self.output)),
         };
         let result = result.inspect_err(|error| *call = Call::Failed(error.clone()));
         result.transpose().map_or_else(|| self.wait(), Poll::Ready)
@@ -209,7 +209,7 @@ impl Machine {
 
     /// Gives an upload the piece that it has asked for. Returns whether that is what the digest was made from.
     pub fn supply_piece(&mut self, number: u64, index: u32, piece: Piece) -> bool {
-        self.outbox.wake(Wake::Driver);
+        self.output.wake(Wake::Driver);
         match self.files.open.get_mut(&number) {
             Some(Call::Upload(upload)) => upload.supply(index, piece),
             _ => true,
@@ -219,6 +219,6 @@ impl Machine {
     /// Ends a call about a file, whether it has finished or not.
     pub fn close_file_call(&mut self, number: u64) {
         self.files.open.remove(&number);
-        Sender(number, &mut self.outbox).send(FileFrame::Close);
+        Sender(number, &mut self.output).send(FileFrame::Close);
     }
 }

@@ -10,7 +10,7 @@ use eddy_protocol::file::{
 };
 use eddy_protocol::frame::FileFrame;
 
-use super::{Outbox, Sender, Wake};
+use super::{Output, Sender, Wake};
 use crate::{Error, Item, Result};
 
 /// A file is cut into about `USUAL_PIECES`, so that several caches can serve it at once. But a piece has at least a
@@ -185,7 +185,7 @@ impl Upload {
         &mut self,
         most_bytes: usize,
         has_room: bool,
-        outbox: &mut Outbox,
+        output: &mut Output,
     ) -> Option<FileFrame> {
         let Attempt { file, ready, begun, .. } = self.attempt.as_mut()?;
         let (index, piece, cursor) =
@@ -197,7 +197,7 @@ impl Upload {
         );
         if piece.is_sent(*cursor) {
             ready.pop_front();
-            outbox.wake(Wake::Answer);
+            output.wake(Wake::Answer);
         }
         Some(part)
     }

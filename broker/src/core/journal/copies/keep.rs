@@ -100,6 +100,23 @@ impl Copies {
         }
     }
 
+    /// As `Ring::shrink_next`, for the copy of an origin's journal.
+    pub fn shrink_next(
+        &mut self,
+        origin: BrokerId,
+        after: Position,
+        shrink: impl FnOnce(BatchHeader, Moment, &Batch) -> Option<Batch>,
+    ) -> Option<Position> {
+        let JournalCopy { batches, bytes, .. } = self.all.get_mut(&origin)?;
+        let (header, accepted, items) =
+            batches.get_mut(batches.partition_point(|(header, ..)| header.upto <= after))?;
+        if let Some(kept) = shrink(*header, *accepted, items) {
+            *bytes -= bytes_of(items) - bytes_of(&kept);
+            *items = kept;
+        }
+        Some(header.upto)
+    }
+
     pub fn take_news(&mut self) -> bool {
         std::mem::take(&mut self.has_news)
     }
@@ -167,6 +184,12 @@ impl JournalMut<'_> {
             copy.clear();
         }
         for Entry { lot: header, age, items } in part.entries {
+            let items = self
+                .journal
+                .retractions
+                .set()
+                .without(&items, header, self.context.now.moment - age)
+                .unwrap_or(items);
             copy.bytes += bytes_of(&items);
             // Parts take unequal times to arrive, and the times here must never fall.
             let earliest = copy.batches.back().map_or(Moment::LONG_AGO, |&(_, last, _)| last);

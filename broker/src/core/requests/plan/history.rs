@@ -103,7 +103,7 @@ impl RequestsMut<'_> {
         let has_all = |group: &Group| {
             group.filter.covers(filter) && group.stores.iter().any(|store| store.absent.is_none())
         };
-        !(is_continued && self.groups(filter).iter().any(has_all))
+        !(plan.is_for_latest || is_continued && self.groups(filter).iter().any(has_all))
     }
 
     /// Takes a history's start as far toward being fixed as it can go. Returns whether stores and journals

@@ -29,6 +29,8 @@ pub struct Plan {
     /// exist that far, even if this broker has not heard of them.
     evicted: Coverage,
     history: Option<History>,
+    /// Whether the request wants only the latest item of each key.
+    is_for_latest: bool,
     visits: Vec<Visit>,
     state: State,
     retries: u32,
@@ -91,9 +93,18 @@ impl Visit {
 }
 
 impl Plan {
-    pub fn new(stood: Coverage, history: Option<History>) -> Self {
+    pub fn new(stood: Coverage, history: Option<History>, is_for_latest: bool) -> Self {
         let (state, evicted) = (State::Due(Moment::LONG_AGO), Coverage::default());
-        Self { stood, evicted, history, visits: Vec::new(), state, retries: 0, missing: None }
+        Self {
+            stood,
+            evicted,
+            history,
+            is_for_latest,
+            visits: Vec::new(),
+            state,
+            retries: 0,
+            missing: None,
+        }
     }
 
     /// How far each origin's items are known to go.
@@ -101,9 +112,15 @@ impl Plan {
         self.stood.clone().union(&self.evicted)
     }
 
+    /// Whether the answer takes from journals whatever no store has of its whole filter. One for last values does so only
+    /// if it has no such store, which would know better what is superseded.
+    fn reads_journals(&self, is_stored: bool) -> bool {
+        if self.is_for_latest { !is_stored } else { self.history.is_some() }
+    }
+
     /// Forgets every visit.
     pub fn restart(&mut self) {
-        *self = Self::new(std::mem::take(&mut self.stood), None);
+        *self = Self::new(std::mem::take(&mut self.stood), None, self.is_for_latest);
     }
 
     pub fn is_settled(&self) -> bool {

@@ -76,7 +76,7 @@ impl RequestsMut<'_> {
         let mut choices = self.choose_holders(plan, &request.filter, &groups);
         choices.truncate(if request.query.first { 1 } else { usize::MAX });
         let verdict = choices.is_empty().then(|| self.judge(plan, &request.filter, &groups));
-        let is_stored = groups.iter().any(|group| group.filter.covers(&request.filter));
+        let is_stored = is_stored(&groups, &request.filter);
         choices.into_iter().for_each(|choice| self.visit(id, choice, &groups));
 
         let now = self.context.now.moment;
@@ -166,8 +166,10 @@ impl RequestsMut<'_> {
             chosen.extend(choice.is_some().then_some(filter));
             choices.extend(choice);
         }
-        // A history also takes from journals whatever no store has of its whole filter.
-        if plan.history.is_some() && choices.is_empty() && from_journals.is_empty() {
+        if plan.reads_journals(is_stored(groups, request))
+            && choices.is_empty()
+            && from_journals.is_empty()
+        {
             from_journals = askable(&plan.lacking(request, request, &wanted).unwrap_or(wanted));
         }
         choices.extend((!from_journals.is_empty()).then_some(Choice::Journals(from_journals)));
@@ -211,6 +213,12 @@ impl RequestsMut<'_> {
                 };
                 return Err(self.explain_lack(plan, (*broker, filter), &store, meant));
             }
+        }
+        if plan.is_for_latest {
+            return match is_stored(groups, request) {
+                true => Ok(()),
+                false => judge_unstored_latest(plan, request).map_err(|reason| (reason, 0)),
+            };
         }
         let Some(history) = &plan.history else { return Ok(()) };
         history.judge(plan).map_err(|reason| (reason, 0))?;
@@ -290,10 +298,13 @@ impl RequestsMut<'_> {
             route: this.overlay.tree().route_to(broker),
             store: store.into(),
         };
-        let (own, is_history) = (request.filter.clone(), plan.history.is_some());
+        let (own, reads_journals) =
+            (request.filter.clone(), plan.reads_journals(is_stored(groups, &request.filter)));
+        // A last value may lie beyond a history's start, with all the earlier ones gone.
+        let ends_at_start = plan.history.is_some() && !plan.is_for_latest;
         match choice {
             Choice::Nearest(stored) => {
-                let within = is_history.then(|| plan.stood.clone().with_unplaced());
+                let within = ends_at_start.then(|| plan.stood.clone().with_unplaced());
                 let mut strategy = strategy::to_store(
                     &self.context.settings,
                     &request.query,
@@ -310,8 +321,8 @@ impl RequestsMut<'_> {
             Choice::Journals(ranges) => {
                 // A journal stands in for stores, so it must not add what they would not keep.
                 let stored = Vec::from_iter(groups.iter().map(|group| group.filter.clone()));
-                let narrowed =
-                    (!is_history && !stored.iter().any(|one| one.covers(&own))).then(|| {
+                let narrowed = (!reads_journals && !stored.iter().any(|one| one.covers(&own)))
+                    .then(|| {
                         parse_peer_filter(
                             Filter::all([own.clone(), Filter::any(stored.clone())]).text(),
                         )
@@ -371,5 +382,22 @@ impl RequestsMut<'_> {
         if let Some(ranges) = ranges {
             self.ask_own_journal(id, ranges, filter);
         }
+    }
+}
+
+/// Whether a store covers a request's whole filter.
+fn is_stored(groups: &[Group], request: &Filter) -> bool {
+    groups.iter().any(|group| group.filter.covers(request))
+}
+
+/// With no store of its whole filter, an answer has the last values only if the journals still have every item.
+fn judge_unstored_latest(plan: &Plan, request: &Filter) -> Result<(), Incomplete> {
+    let journals =
+        plan.visits.iter().filter(|visit| visit.store.is_none() && visit.serves(request, request));
+    match journals.fold(plan.stood.clone(), |rest, visit| rest.without(&visit.answered())).is_empty() {
+        true => Ok(()),
+        false => Err(Incomplete::Missing(
+            "no store has the whole filter, and the journals lack some items, so keys may be missing and values may be old; add a store with latest_by".into(),
+        )),
     }
 }

@@ -2,7 +2,7 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::Holding;
-use eddy_protocol::{BrokerId, Coverage, FilterDigest, Moment};
+use eddy_protocol::{BrokerId, Coverage, FilterDigest, Moment, latest};
 
 use super::{Plan, Reply};
 use crate::core::requests::RequestsMut;
@@ -49,6 +49,10 @@ impl RequestsMut<'_> {
                 }
             }
         }
+        // A last-value store has the answer to a request for last values ready. Any other has to be read through.
+        groups.sort_by_cached_key(|group| {
+            !(latest::split(group.filter.text()).is_some() && group.filter.covers(filter))
+        });
         groups
     }
 

@@ -3,10 +3,14 @@
 //! Counts of filters, subscriptions, sessions and cached items are current values. The other counts
 //! are totals since the broker started.
 
+mod apps;
+
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
+
+pub use self::apps::{ClientStatus, GroupStatus};
 
 /// One broker's links, tables and cache, and the overlay as it sees it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -289,6 +293,12 @@ pub struct Details {
     pub carried: CarriedDetails,
     /// The files that it provides, and the pieces that it caches.
     pub files: FileDetails,
+    /// The groups whose home it is.
+    pub groups: Vec<GroupStatus>,
+    /// How many times it has dropped an item whose deadline had passed.
+    pub late_items: u64,
+    /// How many retractions it remembers.
+    pub retractions: usize,
 }
 
 /// A broker's part in files.
@@ -361,6 +371,9 @@ impl Details {
             window_bytes: usize,
             carried: CarriedDetails,
             files: &'a FileDetails,
+            groups: &'a [GroupStatus],
+            late_items: u64,
+            retractions: usize,
         }
         let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
         let json = to_json(&Both {
@@ -374,6 +387,9 @@ impl Details {
                 window_bytes: self.window_bytes,
                 carried: self.carried,
                 files: &self.files,
+                groups: &self.groups,
+                late_items: self.late_items,
+                retractions: self.retractions,
             },
         });
         // Quotes are escaped within strings, so the first match is the key itself.
@@ -431,6 +447,9 @@ fn to_json(value: &impl Serialize) -> String {
 pub struct StoreDetails {
     /// The ranges of items that it is meant to keep, and lacks now.
     pub holes: Vec<Hole>,
+    /// If it keeps only the latest item of each key: the key's attribute.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub latest_by: Option<String>,
 }
 
 /// A range of the items that one broker accepted.
