@@ -34,6 +34,7 @@ mod error;
 mod event;
 mod files;
 mod group;
+mod group_admin;
 mod into_filter;
 mod item;
 mod json;

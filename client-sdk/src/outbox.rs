@@ -221,3 +221,47 @@ pub(crate) fn spawn(shared: Arc<Shared>, mut folder: Folder) {
         drop(running);
     });
 }
+
+#[cfg(test)]
+mod tests {
+    use eddy_protocol::{BatchBuilder, ItemId, ItemRef, PublisherId, Secret};
+    use redb::ReadableDatabase;
+
+    use super::*;
+
+    /// The bytes must never change: they are what users of that format have stored.
+    #[test]
+    fn an_outbox_has_the_rows_of_format_1() {
+        let (path, mut items) = (tempfile::tempdir().unwrap(), BatchBuilder::default());
+        let (id, published) = (ItemId { publisher: PublisherId(2), sequence: 1 }, Timestamp(3));
+        items.push(&ItemRef {
+            id,
+            published,
+            ttl_millis: 4,
+            attributes: Default::default(),
+            body: b"5",
+        });
+        let (stored, open) =
+            ((Secret([6; 32]), items.finish()), || Folder::open_here(path.path().into()).unwrap());
+        open().run(OutboxTask { append: vec![stored.clone()], ..OutboxTask::default() }).unwrap();
+
+        let mut folder = open();
+        let transaction = folder.database.begin_read().unwrap();
+        let batches =
+            transaction.open_table(TableDefinition::<u64, &[u8]>::new("batches")).unwrap();
+        let row = batches.get(1).unwrap().unwrap();
+        let hex = String::from_iter(row.value().iter().map(|byte| format!("{byte:02x}")));
+        assert_eq!(
+            hex,
+            "43f49524bc05109706060606060606060606060606060606060606060606060606060606060606061c1b020000000000000001000000000000000300000000000000040035"
+        );
+        let numbers = transaction.open_table(TableDefinition::<&str, u64>::new("numbers")).unwrap();
+        let numbers = ["version", "removed", "sent", "last", "published", "bytes"]
+            .map(|name| numbers.get(name).unwrap().unwrap().value());
+        assert_eq!(numbers, [1, 0, 0, 1, 3, row.value().len() as u64]);
+
+        let (read, _) =
+            folder.run(OutboxTask { take: Some((0, 1)), ..OutboxTask::default() }).unwrap();
+        assert_eq!(read, [stored]);
+    }
+}

@@ -13,7 +13,10 @@ type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 #[tokio::main]
 async fn main() -> Outcome {
-    let address = std::env::args().nth(1).unwrap_or("127.0.0.1:7440".into());
+    run(std::env::args().nth(1).unwrap_or("127.0.0.1:7440".into())).await
+}
+
+async fn run(address: String) -> Outcome {
     let office = Client::builder().broker(&address).name("office").connect().await?;
     office.add_store(Store::new("kind = 'position'").latest_by("veh")).await?;
     let mut lost = office.subscribe("kind = 'lost'").await?;
@@ -59,4 +62,21 @@ async fn main() -> Outcome {
     office.retract("kind IN ('position', 'trip', 'order', 'lost') AND veh = 2").await?;
     office::show_fleet(&office).await?;
     Ok(office.close().await?)
+}
+
+#[tokio::test]
+async fn the_fleet_ends_with_two_vehicles_where_they_were_sent() -> Outcome {
+    let mut settings = eddy_broker::Settings::default();
+    settings.set("listen", "127.0.0.1:0")?;
+    let server = eddy_broker::Server::bind(settings).await?;
+    let address = server.address().to_string();
+    tokio::spawn(server.run(std::future::pending()));
+    tokio::time::timeout(Duration::from_secs(60), run(address.clone())).await??;
+
+    let client = Client::builder().broker(&address).connect().await?;
+    let state = client.request("kind = 'position'").latest_by("veh").await?.collect().await?;
+    let places =
+        state.iter().map(|item| item.deserialize().map(|at: vehicle::Position| (at.veh, at.km)));
+    assert_eq!(places.collect::<Result<Vec<_>, _>>()?, [(3, 55), (1, 45)]);
+    Ok(())
 }

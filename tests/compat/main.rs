@@ -3,6 +3,7 @@
 //! `EDDY_RELEASED_BINARY=path/to/eddy cargo test --test compat`.
 #![cfg(unix)]
 
+mod apps;
 mod clients;
 mod deployment;
 #[expect(dead_code, reason = "the overlay tests use the rest")]

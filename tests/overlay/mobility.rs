@@ -244,7 +244,8 @@ fn a_damaged_or_newer_token_is_refused_with_the_cause() {
     let state = good["state"].as_str().unwrap();
     let cases = [
         ("version", json!(2), "is not of format version 2"),
-        ("version", json!(3), "has format version 3"),
+        ("version", json!(3), "is not of format version 3"),
+        ("version", json!(4), "has format version 4"),
         ("secret", json!("abc"), "secret is damaged"),
         ("state", json!(state[..state.len() - 8]), "state is damaged"),
         ("state", json!(format!("{}AAAA{}", &state[..20], &state[24..])), "state is damaged"),

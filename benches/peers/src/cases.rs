@@ -28,6 +28,9 @@ pub enum Case {
     Late,
     Durable,
     Copies,
+    Work,
+    Calls,
+    Latest,
     Matching,
 }
 
@@ -54,6 +57,9 @@ impl Case {
             Self::Late => return late_joiner(plan).await,
             Self::Durable => return to_disk(plan).await,
             Self::Copies => return two_copies(plan).await,
+            Self::Work => return work_queue(plan).await,
+            Self::Calls => return round_trips(plan).await,
+            Self::Latest => return last_values(plan).await,
             Self::Matching => return matching(plan).await,
         };
         let mut contest =
@@ -112,6 +118,36 @@ async fn two_copies(plan: &Plan) -> Result<()> {
     let contest = Contest::of_eddy(plan, eddy)
         .with("jetstream", || thousands(replicated::jetstream(&plan.programs, MILLION)));
     contest.run(plan, Better::More, ["Two copies, thousands a second"]).await
+}
+
+async fn work_queue(plan: &Plan) -> Result<()> {
+    const JOBS: Load = Load { count: 200_000, ..Load::PLAIN };
+    let contest =
+        Contest::of_eddy(plan, async |programs| thousands(crate::work::eddy(programs, JOBS)).await)
+            .with("jetstream", || thousands(crate::work::jetstream(&plan.programs, JOBS)));
+    contest.run(plan, Better::More, ["A work queue, thousands a second"]).await
+}
+
+async fn round_trips(plan: &Plan) -> Result<()> {
+    const CALLS: Load = Load { count: 10_000, ..Load::PLAIN };
+    let contest =
+        Contest::of_eddy(plan, async |programs| crate::calls::eddy(programs, CALLS).await)
+            .with("nats", || crate::calls::nats(&plan.programs, CALLS));
+    contest
+        .run(plan, Better::Less, ["A call's round trip p50, µs", "A call's round trip p99, µs"])
+        .await
+}
+
+async fn last_values(plan: &Plan) -> Result<()> {
+    const UPDATES: Load = Load { count: 10_000_000, ..Load::PLAIN };
+    let labels = [
+        "Last values, µs an update",
+        "Last values, MB on disk",
+        "Last values, ms for a late joiner",
+    ];
+    Contest::of_eddy(plan, async |programs| crate::latest::eddy(programs, UPDATES).await)
+        .run(plan, Better::Less, labels)
+        .await
 }
 
 async fn matching(plan: &Plan) -> Result<()> {

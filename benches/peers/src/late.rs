@@ -1,8 +1,8 @@
 //! A late joiner reads what a store in memory holds. The clock runs from its call until it has the last.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use async_nats::jetstream::consumer::push::OrderedConfig;
 use async_nats::jetstream::consumer::{AckPolicy, pull};
 use async_nats::jetstream::{self, stream};
@@ -18,15 +18,8 @@ use crate::{Programs, durable};
 
 pub async fn eddy(programs: &Programs, load: Load) -> Result<f64> {
     let server = eddy::serve(programs, &["--store", "", "--set", "store.size=1GiB"]).await?;
-    let (client, began) = (eddy_client::connect(&server.address).await?, Instant::now());
-    for number in 1..=load.count {
-        client.publish(eddy::item(number, load.body(number))).await?;
-    }
-    client.flush().await?;
-    while client.status().await?.stores[0].items < load.count {
-        ensure!(began.elapsed() < Duration::from_secs(120), "items were lost");
-        tokio::time::sleep(Duration::from_millis(10)).await;
-    }
+    let client = eddy_client::connect(&server.address).await?;
+    eddy::fill_store(&client, load).await?;
     time(load, |mut tally| async move {
         let mut items = client.request(eddy::filter(load)).await?;
         while let Some(item) = items.next().await {

@@ -3,11 +3,13 @@
 //! Each broker is a process of its own on loopback, and the clients run in this one, each on its own
 //! connection. The systems take their rounds in turns, and every item's number is checked.
 
+mod calls;
 mod cases;
 mod durable;
 #[path = "../../growth/flights.rs"]
 mod flights;
 mod late;
+mod latest;
 #[path = "../../../tests/commands/link.rs"]
 #[allow(dead_code, reason = "no case cuts a link")]
 mod link;
@@ -19,6 +21,7 @@ mod stream;
 mod systems;
 mod table;
 mod tally;
+mod work;
 
 use std::path::PathBuf;
 

@@ -1,6 +1,6 @@
 //! A store against a plain list, through repeats, late items, limits and every stage of indexing.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use eddy_filter::{Attributes, Filter};
@@ -74,7 +74,11 @@ fn write(
     limits: StoreLimits,
     now: u64,
 ) -> Extent {
-    let write = StoreWrite {
+    commit(storage, store_write(serial, parts, limits, now))
+}
+
+fn store_write(serial: u64, parts: Vec<Part>, limits: StoreLimits, now: u64) -> StoreWrite {
+    StoreWrite {
         id: STORE,
         serial,
         row: Default::default(),
@@ -83,7 +87,10 @@ fn write(
         now: Timestamp(now),
         retractions: Vec::new(),
         search_ends: Vec::new(),
-    };
+    }
+}
+
+fn commit(storage: &Storage, write: StoreWrite) -> Extent {
     storage.commit(&Commit { stores: vec![write], ..Commit::default() }).unwrap().0.remove(0).1
 }
 
@@ -337,4 +344,46 @@ fn index_keys_have_the_bytes_of_format_1() {
             &[&[0x9c, 0x2c, 0x3d, 0xec], &one[..]].concat()
         ]
     );
+}
+
+/// Items arrive in any order. One search is always under way, and must see the state as it was at its start.
+#[test]
+fn a_last_value_store_holds_the_latest_item_of_each_key_as_a_plain_map_does() {
+    let filter = eddy_protocol::latest::filter(&Filter::everything(), "name").unwrap();
+    let (mut random, storage) = (Xoshiro256PlusPlus::seed_from_u64(18), Storage::in_memory());
+    let (mut latest, mut next, mut time) = (BTreeMap::new(), [1; 3], 0);
+    let (mut earlier_end, mut earlier_state) = (0, Vec::new());
+    let state_at = |end| {
+        let scan = Scan { end, key: Some("name".into()), ..scan(&filter) };
+        let mut ids = search(&storage, scan, 0).0;
+        ids.sort_unstable();
+        ids
+    };
+    for serial in 1..=24 {
+        let mut batches =
+            Vec::from_iter((0..12).map(|_| publish(&mut random, &mut next, &mut time)));
+        batches.shuffle(&mut random);
+        for Listed { key, .. } in batches.concat() {
+            let name = attributes(key.id).view().get("name").unwrap().as_str().unwrap().to_owned();
+            latest.entry(name).and_modify(|known| *known = key.max(*known)).or_insert(key);
+        }
+        let mut write = store_write(
+            serial,
+            batches.iter().map(|items| part(items, 0)).collect(),
+            NO_LIMITS,
+            time,
+        );
+        (write.row.spec.filter, write.search_ends) = (filter.text().into(), vec![earlier_end]);
+        let extent = commit(&storage, write);
+        if random.random() {
+            storage.index_some().unwrap();
+        }
+
+        let mut state = Vec::from_iter(latest.values().map(|key| key.id));
+        state.sort_unstable();
+        assert_eq!(extent.items, state.len() as u64);
+        assert!(state_at(extent.numbers.end) == state && state_at(earlier_end) == earlier_state);
+        (earlier_end, earlier_state) = (extent.numbers.end, state);
+    }
+    assert!(next.iter().sum::<u64>() > 3 * latest.len() as u64);
 }

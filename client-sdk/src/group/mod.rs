@@ -1,6 +1,5 @@
 //! Joining a group, and the stream of jobs that it gives.
 
-mod admin;
 mod job;
 
 use std::fmt;

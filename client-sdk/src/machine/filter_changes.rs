@@ -50,7 +50,10 @@ impl FilterChanges {
         }
         let mut merged = BTreeMap::<_, Selection>::new();
         targets.retain(|target| {
-            let Some(&owner) = self.owners.get(&target.subscription) else { return true };
+            // The first version has its owner's id, and items for it may still arrive after it has ended.
+            let Some(&owner) = self.owners.get(&target.subscription) else {
+                return !self.by_owner.contains_key(&target.subscription);
+            };
             let mut from_own = self.by_owner[&owner]
                 .versions
                 .iter()

@@ -504,6 +504,78 @@ mod tests {
         cases.into_iter().for_each(|(extension, hex)| assert_bytes(extension, hex));
     }
 
+    #[test]
+    fn the_frames_for_apps_keep_their_bytes() {
+        use crate::frame::groups::{GroupStart, Join, Report, Stamp, ToHome, ToMember, Update};
+        use crate::frame::{Command, Reply, Retraction, Routed, RoutedMessage, SubscriberSearch};
+
+        let (time, cut) = (Duration::from_secs(2), vec![(BrokerId(3), Position(4))]);
+        let (stamp, start) = (
+            Stamp { join: 5, epoch: 6, serial: 7 },
+            GroupStart { age: Some(time), since: Some(Timestamp(8)) },
+        );
+        let join = Join {
+            join: 5,
+            name: "g".into(),
+            filter: "f".into(),
+            start,
+            attempts: Some(9),
+            lease: time,
+            in_flight: 10,
+            may_add_store: true,
+        };
+        let report = Report {
+            done: vec![11],
+            retried: vec![(12, 13, Some(time))],
+            extended: vec![14],
+            is_ready: true,
+        };
+        let jobs = ToMember::Update(stamp, Update::Jobs(vec![(11, 1)], Batch::default()));
+        let retraction = Retraction { id: 15, filter: "f".into(), cut: cut.clone(), age: time };
+        let search = SubscriberSearch {
+            caller: (BrokerId(3), RecordId(16)),
+            sequence: 17,
+            attributes: Default::default(),
+            share: 18,
+            hops: 19,
+        };
+        let message = RoutedMessage::Retracted(15, Position(4), true);
+        let from_app = [
+            FromApp::Identify("n".into(), None),
+            FromApp::Switch(SubscriptionId(1), SubscriptionId(2)),
+            FromApp::Command(1, Command::Kick("n".into())),
+            FromApp::Member(1, ToHome::Join(join)),
+            FromApp::Member(1, ToHome::Report(stamp, report)),
+        ];
+        let to_app = [
+            ToApp::Switched(SubscriptionId(2), cut),
+            ToApp::Reply(1, Ok(Reply::Count(2))),
+            ToApp::Member(1, jobs),
+        ];
+        let between = [
+            AppPeer::Retractions(vec![retraction], Some(20)),
+            AppPeer::Search(search),
+            AppPeer::Routed(Routed { from: BrokerId(1), to: BrokerId(2), hops: 3, message }),
+        ];
+        let frames = (from_app.map(|one| Extension::FromApp(one.into())).into_iter())
+            .chain(to_app.map(|one| Extension::ToApp(one.into())))
+            .chain(between.map(|one| Extension::AppPeer(one.into())));
+        let bytes: [_; 11] = [
+            "1900016e00",
+            "19030102",
+            "19050102016e",
+            "1906010005016701660102000108010902000a01",
+            "19060101050607010b010c0d010200010e01",
+            "1a0102010304",
+            "1a0301000002",
+            "1a04010405060700010b0100",
+            "1b00010f016601030402000114",
+            "1b02031011001213",
+            "1b03010203060f0401",
+        ];
+        frames.zip(bytes).for_each(|(extension, hex)| assert_bytes(extension, hex));
+    }
+
     fn assert_bytes(extension: Extension, hex: &str) {
         let (frame, bytes) = (AnyFrame::from(extension.clone()), encoded(&extension.into()));
         assert_eq!(String::from_iter(bytes[5..].iter().map(|byte| format!("{byte:02x}"))), hex);

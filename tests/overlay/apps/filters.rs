@@ -72,3 +72,15 @@ async fn a_thousand_changes_under_load_and_with_moves_lose_and_repeat_nothing() 
     );
     brokers[1].status_when(|status| status.subscriptions == 1).await;
 }
+
+/// The file must never change: it is what users of that format have stored. Its first subscription has changed its
+/// filter, with items of both unread. Its second has read the last value of key 1, and has nothing unread.
+#[tokio::test]
+async fn a_token_of_format_3_resumes() {
+    let (broker, stored) = (Broker::alone(&[]).await, include_str!("../../token_v3.json"));
+    let token: eddy_client::Token = serde_json::from_str(stored).unwrap();
+    assert_eq!(serde_json::to_string_pretty(&token).unwrap(), stored.trim_end());
+    let (_client, mut resumed) = eddy_client::resume(&broker.address, token).await.unwrap();
+    assert_eq!(Vec::from_iter(resumed.iter().map(|one| one.filter().text())), ["n >= 2", ""]);
+    expect(&mut resumed[0], 0..4).await;
+}

@@ -65,7 +65,7 @@ async fn a_group_starts_in_the_past_bounds_what_is_in_flight_and_waits_for_its_n
     let other = soon(client.subscribe("n >= 60").group("work")).await;
     assert!(matches!(other, Err(Error::Refused(reason)) if reason.contains("has the filter")));
     let mut jobs = soon(client.subscribe("n >= 50").group("work")).await.unwrap();
-    assert_eq!(number(&job(&mut jobs).await), 51);
+    assert_eq!(number(&*job(&mut jobs).await), 51);
     client.remove_group("work").await.unwrap();
     assert!(matches!(soon(jobs.next()).await, Some(Err(Gap::Refused(_)))));
     assert!(jobs.next().await.is_none());

@@ -62,6 +62,13 @@ async fn a_store_of_every_item_and_journals_answer_too() {
 }
 
 #[tokio::test]
+async fn without_a_store_the_state_is_incomplete_once_a_distant_journal_has_dropped_anything() {
+    let [a, b] = chain(&[("journal.size", "64KiB")]).await;
+    update(&a, 0..20_000).await;
+    assert!(!state(&b.client().await, "").await.1);
+}
+
+#[tokio::test]
 async fn a_late_joiner_gets_the_state_and_then_every_change_through_a_resume() {
     let [a, b] = chain(&[]).await;
     add_store(&a, Store::new("").latest_by("key")).await;

@@ -70,7 +70,7 @@ async fn an_item_that_the_broker_would_refuse_is_set_aside_and_holds_up_no_other
     );
     client.close().await.unwrap();
 
-    let a = Broker::alone(&[("limits.item", "4KiB")]).await;
+    let a = Broker::alone(&[("limits.item_size", "4KiB")]).await;
     let client = with_outbox(folder.path(), &a.address).connect().await.unwrap();
     assert!(
         matches!(soon(client.close()).await, Err(Error::Refused(reason)) if reason.contains("refused.jsonl"))
@@ -101,13 +101,20 @@ async fn a_repeat_with_an_idempotency_key_is_delivered_and_stored_once_at_whatev
     let (mut all, body) =
         (b.subscribe("").await, r#"{"attributes":{"n":1}} {"attributes":{"n":2}}"#);
     for broker in [&a, &a, &b] {
-        post(broker, body, &["Idempotency-Key: order-7"]).await.expect(200, r#""published":2"#);
+        post(broker, body, &["Idempotency-Key: order-7"])
+            .await
+            .expect(200, r#""published":2"#)
+            .await;
     }
     post(&a, r#"{"attributes":{"n":9}}"#, &["Idempotency-Key: \"order-7\""])
         .await
-        .expect(422, "another body");
-    post(&a, body, &["Idempotency-Key: "]).await.expect(400, "Idempotency-Key");
-    post(&b, r#"{"attributes":{"n":3}}"#, &["Idempotency-Key: order-8"]).await.expect(200, "1");
+        .expect(422, "another body")
+        .await;
+    post(&a, body, &["Idempotency-Key: "]).await.expect(400, "Idempotency-Key").await;
+    post(&b, r#"{"attributes":{"n":3}}"#, &["Idempotency-Key: order-8"])
+        .await
+        .expect(200, "1")
+        .await;
     expect(&mut all, 1..4).await;
     assert_eq!(b.request("", Reach::All).await, [1, 2, 3]);
     let client = a.client().await;

@@ -19,6 +19,20 @@ pub struct Eddy {
     subscribers: JoinSet<()>,
 }
 
+/// Publishes a load, and waits until the broker's only store has it.
+pub async fn fill_store(client: &eddy_client::Client, load: Load) -> Result<()> {
+    let began = std::time::Instant::now();
+    for number in 1..=load.count {
+        client.publish(item(number, load.body(number))).await?;
+    }
+    client.flush().await?;
+    while client.status().await?.stores[0].items < load.count {
+        anyhow::ensure!(began.elapsed().as_secs() < 120, "items were lost");
+        tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    }
+    Ok(())
+}
+
 pub async fn serve(programs: &Programs, flags: &[&str]) -> Result<Server> {
     let arguments = [&["broker", "--listen", "127.0.0.1:0"], flags].concat();
     Server::start(&programs.eddy, &arguments, ReadyLine::OnStdout("listening on")).await

@@ -274,6 +274,12 @@ impl Scenario for AppsRun<'_> {
             && !packet.is_heartbeat()
         {
             world.log(format_args!("{from} > {to} {frame:?}"));
+            if let (Node::Client(_), Node::Broker(broker), Some(items)) = (from, to, frame.items())
+            {
+                for (item, _) in items.iter() {
+                    world.scenario.record.sent_to.entry(item.id).or_default().insert(broker);
+                }
+            }
         }
     }
 

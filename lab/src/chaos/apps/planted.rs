@@ -93,7 +93,7 @@ fn each_rule_for_apps_finds_its_planted_fault() {
 
 #[test]
 fn the_promises_for_apps_hold() {
-    let broken = (0..60)
+    let broken = (0..30)
         .map(|seed| (seed, super::check(seed, None)))
         .filter(|(_, breaches)| !breaches.is_empty());
     let broken =

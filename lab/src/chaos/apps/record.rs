@@ -55,6 +55,8 @@ pub struct Call {
 pub struct Record {
     /// An item's attribute `n` is its index here.
     pub items: Vec<Published>,
+    /// The brokers that each item was sent to.
+    pub sent_to: BTreeMap<ItemId, BTreeSet<usize>>,
     /// The `n` of each item that arrived, and when it did.
     pub arrivals: BTreeMap<Stream, Vec<(usize, Duration)>>,
     pub gaps: Vec<(Stream, String)>,

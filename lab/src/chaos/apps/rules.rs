@@ -46,11 +46,14 @@ fn nothing_fails_and_only_a_history_has_a_gap(record: &Record, found: &mut Vec<S
     found.extend(gaps.map(|(stream, gap)| format!("{stream:?} has a gap: {gap}")));
 }
 
+/// Each stream has one sender, whose order is kept only among the items that it has sent to the same broker.
 fn once_in_order(record: &Record, stream: Stream, found: &mut Vec<String>) {
-    let mut last = BTreeMap::new();
+    let (mut seen, mut last) = (BTreeSet::new(), BTreeMap::new());
     for (n, _) in record.arrived(stream) {
-        let is_out_of_turn = last.insert(record.items[n].id.publisher, n) >= Some(n);
-        found.extend(is_out_of_turn.then(|| format!("item {n} came twice, or out of order")));
+        found.extend((!seen.insert(n)).then(|| format!("item {n} came twice")));
+        let broker = record.sent_to.get(&record.items[n].id).filter(|brokers| brokers.len() == 1);
+        let is_out_of_turn = broker.is_some() && last.insert(broker, n) > Some(n);
+        found.extend(is_out_of_turn.then(|| format!("item {n} came out of order")));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use eddy_filter::Filter;
 use eddy_protocol::frame::{Extension, Incomplete, Query, Scope, SourceRoute};
-use eddy_protocol::{BrokerId, Coverage, Moment, RequestId};
+use eddy_protocol::{BrokerId, Coverage, Moment, Position, RequestId};
 
 use super::stores::{Group, KnownStore};
 use super::{PAUSE, Plan, Reply, State, Visit};
@@ -170,6 +170,13 @@ impl RequestsMut<'_> {
             && choices.is_empty()
             && from_journals.is_empty()
         {
+            let wanted = match plan.history {
+                Some(_) => wanted,
+                // With no subscription, this broker may not have heard of an origin's items at all.
+                None => {
+                    Coverage::up_to(self.overlay.tree().members().map(|id| (id, Position::END)))
+                }
+            };
             from_journals = askable(&plan.lacking(request, request, &wanted).unwrap_or(wanted));
         }
         choices.extend((!from_journals.is_empty()).then_some(Choice::Journals(from_journals)));
@@ -392,9 +399,12 @@ fn is_stored(groups: &[Group], request: &Filter) -> bool {
 
 /// With no store of its whole filter, an answer has the last values only if the journals still have every item.
 fn judge_unstored_latest(plan: &Plan, request: &Filter) -> Result<(), Incomplete> {
-    let journals =
-        plan.visits.iter().filter(|visit| visit.store.is_none() && visit.serves(request, request));
-    match journals.fold(plan.stood.clone(), |rest, visit| rest.without(&visit.answered())).is_empty() {
+    let journals = Vec::from_iter(plan.visits.iter().filter(|visit| visit.store.is_none()));
+    let is_whole =
+        |visit: &&Visit| matches!(&visit.reply, Reply::Held(own) if own.evicted_until.is_none());
+    let serving = journals.iter().filter(|visit| visit.serves(request, request));
+    let lacking = serving.fold(plan.stood.clone(), |rest, visit| rest.without(&visit.answered()));
+    match lacking.is_empty() && journals.iter().all(is_whole) {
         true => Ok(()),
         false => Err(Incomplete::Missing(
             "no store has the whole filter, and the journals lack some items, so keys may be missing and values may be old; add a store with latest_by".into(),
