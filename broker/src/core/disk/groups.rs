@@ -33,6 +33,9 @@ pub(crate) struct GroupRow {
 pub(crate) struct JobStart {
     pub accepted: Timestamp,
     pub published: Option<Timestamp>,
+    /// And the unplaced items from this number on. When those were accepted is unknown, and their publishers' clocks may
+    /// be wrong.
+    pub unplaced_from: u64,
 }
 
 /// A copy of a job's item.

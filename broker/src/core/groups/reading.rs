@@ -44,6 +44,7 @@ impl Group {
         self.row.start = JobStart {
             accepted: base.context.now.wall - age.unwrap_or_default(),
             published: since,
+            unplaced_from: if age.is_some() { 0 } else { store.end() },
         };
         self.row.next = if age.is_none() && since.is_none() { store.end() } else { 0 };
         (self.row.store_losses, self.jobs.has_changed) = (store.losses(), true);
@@ -55,7 +56,8 @@ impl Group {
         let (own, accepted) = (self.row.start, now - other.age.unwrap_or_default());
         let published = own.published.into_iter().chain(other.since).min();
         if self.is_started && (accepted + SAME_START < own.accepted || published != own.published) {
-            self.row.start = JobStart { accepted: accepted.min(own.accepted), published };
+            self.row.start =
+                JobStart { accepted: accepted.min(own.accepted), published, unplaced_from: 0 };
             (self.row.next, self.jobs.has_changed) = (0, true);
             self.reading.revision += 1;
             self.saving.note_new_start();

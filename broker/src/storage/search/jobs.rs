@@ -28,8 +28,10 @@ pub fn read(
     let mut take = |view: &mut View<'_>, number| {
         let span = view.span(number)?;
         let (accepted, is_repeat) = (span.accepted, span.is_repeat);
+        let is_unplaced_job = span.header.is_none() && number >= read.start.unplaced_from;
         if let Some((key, encoded)) = view.wanted(number)?.filter(|_| !is_repeat)
             && (accepted >= read.start.accepted
+                || is_unplaced_job
                 || read.start.published.is_some_and(|since| key.published >= since))
         {
             bytes += encoded.len();

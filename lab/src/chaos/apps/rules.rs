@@ -133,10 +133,11 @@ fn every_job_is_done_or_kept_and_none_comes_after_its_confirmation(
     let Some(failed) = &record.failed else {
         return found.push("its failed jobs were never listed".into());
     };
-    for (n, _) in record.of(Kind::Job).filter(|(_, item)| item.safe_at.is_some()) {
+    for (n, item) in record.of(Kind::Job).filter(|(_, item)| item.safe_at.is_some()) {
         if (failed.contains(&n), record.done.contains(&n)) != (is_poison(n), !is_poison(n)) {
             found.push(format!(
-                "job {n} should have {}",
+                "job {n}, {}, should have {}",
+                item.id,
                 if is_poison(n) { "been kept as failed" } else { "been done" }
             ));
         }
