@@ -8,6 +8,9 @@ release=861b14d57dd5d75fee6d694d4a654676f32fdf7d
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/eddy-ci
 target=${CARGO_TARGET_DIR:-$PWD/target}
 
+# Some tools are compiled for one version of Python.
+python_version=$(python3 -c 'import sys; print(sys.implementation.cache_tag)')
+
 step() {
     printf '\n== %s (at %s s)\n' "$*" "$SECONDS"
     "$@"

@@ -80,6 +80,12 @@ impl Brokers {
         self.builder_at(&self.brokers, reconnect_for)
     }
 
+    /// Whether the command shows a token, and so acts under a user's rights.
+    pub fn has_token(&self) -> bool {
+        read_token(self.token_file.as_deref().filter(|path| *path != ""))
+            .is_ok_and(|token| !token.is_empty())
+    }
+
     /// A builder for other brokers, with the same credentials.
     pub fn builder_at(&self, brokers: &[String], reconnect_for: Duration) -> Outcome<Builder> {
         let [ca, token_file] =

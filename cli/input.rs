@@ -4,7 +4,8 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 
 use clap::Args;
-use eddy_records::{DecimalMark, Delimiter, Format, Options, Record, Records};
+use clap::builder::NonEmptyStringValueParser;
+use eddy_records::{Choices, DecimalMark, Delimiter, Format, Options, Record, Records};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::outcome::{Outcome, Stop};
@@ -32,6 +33,12 @@ pub struct RecordArgs {
     /// The line of the CSV header, from 1. Lines above it are skipped
     #[arg(long, value_name = "N", requires = "file", value_parser = clap::value_parser!(u64).range(1..))]
     header_line: Option<u64>,
+    /// The names of the columns, for a CSV file with no header. With --header-line, they replace that line's
+    #[arg(long, value_name = "NAME,...", requires = "file", value_delimiter = ',', value_parser = NonEmptyStringValueParser::new())]
+    columns: Vec<String>,
+    /// Make attributes of only these fields, and send the whole record as the item's body, in JSON
+    #[arg(long = "attributes", value_name = "NAME,...", requires = "file", value_delimiter = ',', value_parser = NonEmptyStringValueParser::new())]
+    chosen: Vec<String>,
     /// Leave an accent that is stored apart from its letter as it is
     #[arg(long, requires = "file")]
     keep_accents: bool,
@@ -61,10 +68,14 @@ impl RecordArgs {
     }
 
     pub fn open(&self, file: &Path) -> Outcome<Input> {
-        let options = self.options();
+        let (options, mut choices) = (self.options(), Choices::default());
+        (choices.columns, choices.attributes) = (self.columns.clone(), self.chosen.clone());
         let (name, records) = match file == Path::new("-") {
-            true => ("standard input".into(), Records::from_reader(io::stdin(), &options)),
-            false => (file.display().to_string(), Records::open(file, &options)),
+            true => (
+                "standard input".into(),
+                Records::from_reader_with(io::stdin(), &options, &choices),
+            ),
+            false => (file.display().to_string(), Records::open_with(file, &options, &choices)),
         };
         let records = records.map_err(|error| Stop::bad_input(format_args!("{name}: {error}")))?;
         Ok(Input { name, records, progress: ProgressBar::hidden(), read: 0 })
@@ -93,6 +104,11 @@ impl Input {
         };
         let style = ProgressStyle::with_template(template).expect("the templates are valid");
         self.progress = bar.with_style(style).with_finish(ProgressFinish::AndClear);
+    }
+
+    /// With `--attributes`, the whole of the last record.
+    pub fn take_body(&mut self) -> Option<String> {
+        self.records.take_whole()
     }
 
     pub fn next_record(&mut self) -> Outcome<Option<Record>> {

@@ -4,6 +4,7 @@
 mod args;
 mod commands;
 mod connect;
+mod hints;
 mod input;
 mod member;
 mod outcome;

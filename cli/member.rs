@@ -26,7 +26,7 @@ const PRINTED_IN_FLIGHT: u32 = 256;
 pub struct MemberArgs {
     /// Join this group, or create it. Each item then goes to one member, until one has acknowledged it. With --history, a
     /// new group begins with the stored items
-    #[arg(long, value_name = "NAME", conflicts_with_all = ["session", "until", "reach", "latest_by"])]
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new(), conflicts_with_all = ["session", "until", "reach", "latest_by"])]
     pub group: Option<String>,
     /// Run this through the shell for each item, with the item's JSON line on standard input. Exit status 0 acknowledges
     /// the item, and any other has it retried. For a call, the command's output is the reply's body
@@ -161,22 +161,26 @@ impl MemberArgs {
                 Err(_) => job.extend(),
             }
         };
-        let failure = match (ended.status.success(), job.is_call()) {
-            (false, _) => Some(format!("the command ended with {}", ended.status)),
-            (true, true) => job
-                .reply(Item::new().body(ended.stdout))
-                .await
-                .err()
-                .map(|error| format!("cannot reply: {error}")),
-            (true, false) => None,
-        };
-        match &failure {
-            Some(why) => {
-                note(format_args!("warning: item {}, attempt {}: {why}", job.id(), job.attempt()))
-            }
-            None => job.ack(),
+        if !ended.status.success() {
+            note(format_args!(
+                "warning: item {}, attempt {}: the command ended with {}",
+                job.id(),
+                job.attempt(),
+                ended.status
+            ));
+            return Ok(false);
         }
-        Ok(failure.is_none())
+        // The work is done, and doing it again would not let the reply through.
+        if job.is_call()
+            && let Err(error) = job.reply(Item::new().body(ended.stdout)).await
+        {
+            note(format_args!(
+                "warning: item {} is done, but its reply cannot be sent: {error}",
+                job.id()
+            ));
+        }
+        job.ack();
+        Ok(true)
     }
 }
 

@@ -3,8 +3,9 @@
 use std::io::{self, IsTerminal, Write};
 use std::path::PathBuf;
 
+use crate::hints;
 use clap::{Args, Subcommand};
-use eddy_client::{Attributes, Filter as Parsed};
+use eddy_client::{Attributes, Filter as Parsed, Hints};
 use serde::Serialize;
 
 use crate::input::{Input, RecordArgs};
@@ -63,7 +64,10 @@ impl Filter {
             Command::Match { filter, file, records } => {
                 return print_matches(&filter.parse()?, records.open(&file)?);
             }
-            Command::Check { filter } => Parsed::parse(&filter).map(|_| "ok")?,
+            Command::Check { filter } => {
+                hints::note_all(Hints::new(&filter.parse()?).list());
+                "ok"
+            }
             Command::Covers(pair) => pair.ask(Parsed::covers)?,
             Command::Overlaps(pair) => pair.ask(Parsed::overlaps)?,
         };
@@ -81,21 +85,29 @@ fn print_matches(filter: &Parsed, mut input: Input) -> Outcome {
     #[derive(Serialize)]
     struct Line {
         attributes: Attributes,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        body: Option<String>,
     }
     if !io::stdout().is_terminal() {
         input.show_progress();
     }
     let mut printer = Printer::new(true);
-    let mut read = 0u64;
+    let (mut read, mut hints) = (0u64, Hints::new(filter));
+    // A record stands for an item that is published now.
+    let now = eddy_protocol::Timestamp::now().0;
     let said = |error, read| format!("{error}\n{} came before it.", count(read, "record"));
     while let Some(record) = input.next_record().map_err(|stop| stop.reword(|e| said(e, read)))? {
         read += 1;
-        if filter.matches(&record.attributes) {
-            printer.json_line(&Line { attributes: record.attributes })?;
+        hints.observe(&record.attributes);
+        if filter.matches(record.attributes.view().published_at(now)) {
+            printer.json_line(&Line { attributes: record.attributes, body: input.take_body() })?;
             if input.is_stream() {
                 printer.flush()?;
             }
         }
     }
-    Ok(printer.flush()?)
+    printer.flush()?;
+    drop(input);
+    hints::note_all(hints.list());
+    Ok(())
 }

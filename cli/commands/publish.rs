@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use clap::Args;
 use eddy_broker::settings::parse_duration;
-use eddy_client::{Attributes, Client, ConnectionEvent, ConnectionEvents, Error, Item};
+use eddy_client::{Attributes, Client, ConnectionEvent, ConnectionEvents, Error, Item, ItemError};
+use eddy_filter::AttributesError;
 use tokio::time::Instant;
 
 use crate::args::{WillArgs, parse_attributes};
@@ -77,6 +78,14 @@ impl Publish {
                 None => self.body.clone().map(String::into_bytes),
             };
             let has_item = self.outbox.is_none() || body.is_some() || !self.attributes.is_empty();
+            if let Some(folder) =
+                self.outbox.as_ref().filter(|folder| !has_item && !folder.exists())
+            {
+                return Err(Stop::bad_input(format_args!(
+                    "there is no outbox {}, and no item to put in one",
+                    folder.display()
+                )));
+            }
             let run = self.connect().await?;
             if has_item {
                 run.client.publish(item(given).body(body.unwrap_or_default())).await?;
@@ -189,9 +198,14 @@ async fn publish_records(
         if let Some(limiter) = &mut limiter {
             limiter.wait().await;
         }
+        let published = client
+            .queue(input.take_body().into_iter().fold(item(record.attributes), Item::body))
+            .await;
         let place = |error| format!("{}: line {}: {error}", input.name, record.line);
-        let published = client.queue(item(record.attributes)).await;
         published.map_err(|error| match error {
+            Error::Item(ItemError::Attributes(AttributesError::TooMany { .. })) => Stop::from(error).reword(|error| {
+                place(error) + "\nWith --attributes NAME,... only those fields are attributes, and the whole record is the body."
+            }),
             Error::Item(_) | Error::Forbidden(_) => Stop::from(error).reword(place),
             _ => error.into(),
         })?;

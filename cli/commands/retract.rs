@@ -33,6 +33,9 @@ impl Retract {
         let (filter, client) = (Filter::parse(&self.filter)?, self.brokers.connect().await?);
         let outcome = client.retract(filter).await?;
         client.close().await?;
+        if self.brokers.has_token() {
+            note("This covers only the items that the user's `retract` right matches too.");
+        }
         if outcome.out_of_reach.is_empty() && outcome.unconfirmed.is_empty() {
             note("Retracted at every broker.");
             return Ok(());

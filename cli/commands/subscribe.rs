@@ -17,12 +17,16 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::args::{ReachArg, WillArgs, explain_empty_answer, warn_out_of_reach};
 use crate::connect::{Brokers, report_connections};
+use crate::hints;
 use crate::member::{Ending, MemberArgs};
 use crate::outcome::{Outcome, Stop};
 use crate::output::Printer;
 use crate::runtime;
 use crate::session_file::SessionFile;
 use crate::terminal::note;
+use eddy_client::Hints;
+use std::io::IsTerminal;
+use tokio::task::JoinHandle;
 
 /// How often a session is saved while items come, and so about how much a kill can repeat.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
@@ -79,6 +83,9 @@ pub struct Subscribe {
     /// with the first item that it has not printed
     #[arg(long, value_name = "FILE")]
     session: Option<PathBuf>,
+    /// If nothing matches at first, look at a sample of all items for slips in the filter [default: on a terminal]
+    #[arg(long)]
+    hints: bool,
     /// Print JSON Lines on a terminal too
     #[arg(long)]
     json: bool,
@@ -98,11 +105,14 @@ struct Run {
     printer: Printer,
     last_gap: Option<Gap>,
     events: ConnectionEvents,
+    /// The task that looks for hints, until an item has come.
+    sampling: Option<JoinHandle<Option<()>>>,
 }
 
 impl Subscribe {
     pub async fn run(self) -> Outcome {
         let filter = self.filter.as_deref().map(Filter::parse).transpose()?;
+        filter.iter().for_each(|filter| hints::note_all(Hints::new(filter).list()));
         let file = self.session.as_deref().map(SessionFile::new);
         check_range(self.since, self.until).map_err(Stop::bad_input)?;
         let mut builder =
@@ -131,7 +141,12 @@ impl Subscribe {
         note("subscribed");
         let printer = Printer::new(self.json);
         let events = client.events();
-        let mut run = Run { client, subscription, file, printer, last_gap: None, events };
+        let wants_hints = (self.hints || std::io::stderr().is_terminal())
+            && !subscription.filter().text().is_empty();
+        let sampler = wants_hints.then(|| self.brokers.builder(Duration::ZERO)).transpose()?;
+        let sampling =
+            sampler.map(|builder| hints::sample_later(builder, subscription.filter().clone()));
+        let mut run = Run { client, subscription, file, printer, last_gap: None, events, sampling };
         let printed = match run.save() {
             Ok(()) => run.print(self.count, self.idle, interrupted).await,
             unsaved => unsaved,
@@ -308,7 +323,10 @@ impl Run {
     /// Prints an event, and returns how many items that was.
     fn show(&mut self, event: Event) -> Outcome<u64> {
         match &event {
-            Event::Item(item) => self.printer.item(item, None)?,
+            Event::Item(item) => {
+                self.sampling.take().iter().for_each(JoinHandle::abort);
+                self.printer.item(item, None)?
+            }
             Event::Gap(gap) => {
                 self.last_gap = Some(gap.clone());
                 self.printer.gap(gap)?;

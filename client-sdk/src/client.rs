@@ -73,6 +73,13 @@ impl Client {
         Ok(id)
     }
 
+    /// As [`publish`](Self::publish) with no outbox, and with a time of the caller's. It is for Eddy's own HTTP gateway.
+    #[doc(hidden)]
+    pub async fn publish_at(&self, item: Item, time: std::time::SystemTime) -> Result<ItemId> {
+        let item = item.with_deadline_from(time.into());
+        self.handle.until(Wake::Publishers, |machine| machine.publish(&item, time.into())).await
+    }
+
     /// As [`publish`](Self::publish), but it does not wait for an outbox's disk. It is for Eddy's own command line.
     #[doc(hidden)]
     #[inline]

@@ -38,8 +38,9 @@ impl Item {
 
     /// An item whose attributes are the fields of a struct or a map.
     ///
-    /// Nested structs flatten with dots, sequences of single values become lists, and other
-    /// sequences flatten by index. `None` and floats that are not finite are left out.
+    /// They flatten as JSON records do: nested structs with dots, sequences of single values to lists, and other
+    /// sequences by index. `None` is left out. A struct or map that is empty, or whose keys are all numbers, also
+    /// gets an empty list under its own name, by which it is told from nothing and from a sequence.
     /// [`Delivery::deserialize`](crate::Delivery::deserialize) is the way back.
     ///
     /// ```
@@ -55,8 +56,8 @@ impl Item {
     ///
     /// # Errors
     ///
-    /// If the value has no named fields, two fields flatten to one name, or an integer does not
-    /// fit 64 signed bits.
+    /// If the value has no named fields, or would not come back the same: two fields flatten to one name, an integer
+    /// does not fit 64 signed bits, a float is not finite, a sequence ends with `None`, or a nested map's key has a dot.
     pub fn serialize(value: &impl Serialize) -> Result<Self> {
         convert::flatten(value).map(Self::from)
     }
@@ -145,8 +146,12 @@ impl Item {
     }
 }
 
+/// An item that is published again keeps the deadline that its attributes hold.
 impl From<Attributes> for Item {
     fn from(attributes: Attributes) -> Self {
-        Self { attributes, ..Self::default() }
+        /// A deadline counts only beside a time to live. This one is a century, and so limits nothing.
+        const LONG_TTL_MILLIS: u64 = 100 * 365 * 86_400_000;
+        let ttl_millis = attributes.get(ItemRef::DEADLINE).map_or(0, |_| LONG_TTL_MILLIS);
+        Self { attributes, ttl_millis, ..Self::default() }
     }
 }

@@ -35,6 +35,7 @@ mod event;
 mod files;
 mod group;
 mod group_admin;
+mod hints;
 mod into_filter;
 mod item;
 mod json;
@@ -59,7 +60,10 @@ pub use builder::{Builder, connect, resume};
 pub use client::Client;
 pub use connection_event::ConnectionEvent;
 pub use delivery::Delivery;
-pub use eddy_filter::{Attr, Attributes, AttributesRef, Filter, ParseError, Value, attr};
+pub use eddy_filter::{
+    Attr, Attributes, AttributesRef, Cast, Filter, Hints, ParseError, Value, attr, distance,
+    published,
+};
 pub use eddy_protocol::frame::{Close, CloseCode, Incomplete, Loss, Order, Reach, Source};
 pub use eddy_protocol::transport::{Authority, TlsError};
 pub use eddy_protocol::{ItemError, ItemId, status};

@@ -31,7 +31,13 @@ impl Fixture {
             name: format!("{kind:?}/{size}").to_lowercase(),
             index: filters.iter().cloned().enumerate().collect(),
             filters,
-            items: (0..ITEMS).map(|_| workload.item()).collect(),
+            items: (0..ITEMS)
+                .map(
+                    |_| {
+                        workload.item(kind)
+                    },
+                )
+                .collect(),
             unindexed: workload.filters(kind),
         }
     }
@@ -95,6 +101,7 @@ fn main() {
             fixture.matching(&mut criterion);
         }
     }
+    Fixture::new(Kind::Circle, 1).matching(&mut criterion);
     for kind in KINDS {
         let mut fixture = Fixture::new(kind, MOST_FILTERS);
         fixture.matching(&mut criterion);

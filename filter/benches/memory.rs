@@ -25,7 +25,7 @@ fn main() {
             measured(FILTERS, || FilterIndex::from_iter((0_u64..).zip(filters.clone())));
         println!("{kind:?}: {parsed} bytes a filter, and {indexed} more in the index");
     }
-    let items: Vec<_> = (0..ITEMS).map(|_| workload.item()).collect();
+    let items: Vec<_> = (0..ITEMS).map(|_| workload.item(workload::Kind::Mixed)).collect();
     let (_, indexed) =
         measured(ITEMS, || AttributeIndex::build(items.iter().map(Attributes::view)));
     println!("AttributeIndex: {indexed} bytes an item of {} attributes", items[0].view().len());

@@ -5,6 +5,7 @@
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fmt;
+use std::num::NonZeroU64;
 
 use serde::{Serialize, Serializer};
 
@@ -94,7 +95,7 @@ impl Attributes {
     /// The borrowed form, which filters match against.
     #[inline]
     pub fn view(&self) -> AttributesRef<'_> {
-        AttributesRef(&self.encoded)
+        AttributesRef::from_bytes(&self.encoded)
     }
 }
 
@@ -115,26 +116,45 @@ impl<N: AsRef<str>, V: Into<Value>> FromIterator<(N, V)> for Attributes {
 impl From<AttributesRef<'_>> for Attributes {
     fn from(view: AttributesRef<'_>) -> Self {
         let names_seen = view.entries().fold(0, |seen, (name, _)| seen | name_bit(name));
-        Self { encoded: view.0.to_vec(), names_seen, plain_sets: usize::MAX }
+        Self { encoded: view.encoded.to_vec(), names_seen, plain_sets: usize::MAX }
     }
 }
 
 /// Attributes read in place from their encoding.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct AttributesRef<'a>(&'a [u8]);
+///
+/// Those of an item that has been published also know when that was, for `PUBLISHED()`. Equality ignores it.
+#[derive(Clone, Copy, Default, Eq)]
+pub struct AttributesRef<'a> {
+    encoded: &'a [u8],
+    /// In microseconds since 1970.
+    pub(crate) published: Option<NonZeroU64>,
+}
+
+impl PartialEq for AttributesRef<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        self.encoded == other.encoded
+    }
+}
 
 impl<'a> AttributesRef<'a> {
     /// Views encoded attributes without checking them. Reading stops at the first malformed entry
     /// and never panics; [`check`](Self::check) tells whether there is one.
     #[inline]
     pub fn from_bytes(encoded: &'a [u8]) -> Self {
-        Self(encoded)
+        Self { encoded, published: None }
+    }
+
+    /// The same attributes, of an item that was published so many microseconds after 1970.
+    #[inline]
+    #[must_use]
+    pub fn published_at(self, micros: u64) -> Self {
+        Self { published: NonZeroU64::new(micros), ..self }
     }
 
     /// The encoding.
     #[inline]
     pub fn as_bytes(self) -> &'a [u8] {
-        self.0
+        self.encoded
     }
 
     /// The value of an attribute, or `None` if it is absent.
@@ -154,7 +174,7 @@ impl<'a> AttributesRef<'a> {
 
     /// Whether there are none.
     pub fn is_empty(self) -> bool {
-        self.0.is_empty()
+        self.encoded.is_empty()
     }
 
     /// Checks that these can be published: at most `limit` well-formed entries with distinct
@@ -211,7 +231,7 @@ impl<'a> AttributesRef<'a> {
 
     #[inline]
     pub(crate) fn entries(self) -> Entries<'a> {
-        Entries(self.0)
+        Entries(self.encoded)
     }
 }
 

@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 use std::ops::Not;
 
 use crate::condition::Comparison;
-use crate::parse::is_plain_name;
-use crate::{Filter, Value};
+use crate::parse::written_name;
+use crate::{Filter, Limits, ParseError, Value};
 
 /// Starts a filter on the attribute with this name, whatever characters it holds.
 ///
@@ -18,11 +18,114 @@ use crate::{Filter, Value};
 /// assert_eq!(filter.text(), "mag >= 4.5 AND place LIKE 'Hawai''i%'");
 /// ```
 pub fn attr(name: &str) -> Attr {
-    Attr(if is_plain_name(name) {
-        name.to_owned()
-    } else {
-        format!("[{}]", name.replace(']', "]]"))
-    })
+    Attr(written_name(name))
+}
+
+/// `PUBLISHED()`: when the item was published, in seconds since 1970.
+///
+/// ```
+/// assert_eq!(eddy_filter::published().ge(1_772_359_200).text(), "PUBLISHED() >= 1772359200");
+/// ```
+pub fn published() -> Attr {
+    Attr("PUBLISHED()".into())
+}
+
+/// `DISTANCE(...)`: the metres from the item's place to another, which is a latitude and a longitude in degrees.
+///
+/// ```
+/// use eddy_filter::{attr, distance};
+///
+/// let nearby = distance(&attr("lat"), &attr("lon"), (47.3, 8.5)).lt(500);
+/// assert_eq!(nearby.text(), "DISTANCE(lat, lon, 47.3, 8.5) < 500");
+/// ```
+pub fn distance(latitude: &Attr, longitude: &Attr, to: (f64, f64)) -> Attr {
+    latitude.called("DISTANCE", [longitude.0.clone(), argument(to.0), argument(to.1)])
+}
+
+/// A type for [`Attr::cast`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cast {
+    /// A number without its fraction.
+    Integer,
+    /// A number.
+    Float,
+    /// A string.
+    Text,
+    /// True or false.
+    Boolean,
+}
+
+/// Functions. Each gives something that can be compared, or be passed to another function.
+impl Attr {
+    /// `LOWER(name)`
+    pub fn lower(&self) -> Self {
+        self.called("LOWER", [])
+    }
+
+    /// `UPPER(name)`
+    pub fn upper(&self) -> Self {
+        self.called("UPPER", [])
+    }
+
+    /// `TRIM(name)`
+    pub fn trim(&self) -> Self {
+        self.called("TRIM", [])
+    }
+
+    /// `LENGTH(name)`: the characters of a string, or the elements of a list.
+    pub fn length(&self) -> Self {
+        self.called("LENGTH", [])
+    }
+
+    /// `SUBSTRING(name, first, length)`, in characters that are counted from 1.
+    pub fn substring(&self, first: u32, length: u32) -> Self {
+        self.called("SUBSTRING", [argument(first), argument(length)])
+    }
+
+    /// `CONCAT(name, separator, other)`
+    pub fn concat(&self, separator: &str, other: &Self) -> Self {
+        self.called("CONCAT", [quoted(separator), other.0.clone()])
+    }
+
+    /// `ABS(name)`
+    pub fn abs(&self) -> Self {
+        self.called("ABS", [])
+    }
+
+    /// `ROUND(name, digits)`
+    pub fn round(&self, digits: i32) -> Self {
+        self.called("ROUND", [argument(digits)])
+    }
+
+    /// `name % divisor`
+    pub fn remainder(&self, divisor: impl Into<Value>) -> Self {
+        Self(format!("({} % {})", self.0, argument(divisor)))
+    }
+
+    /// `COALESCE(name, default)`
+    pub fn coalesce(&self, default: impl Into<Value>) -> Self {
+        self.called("COALESCE", [argument(default)])
+    }
+
+    /// `CAST(name AS type)`
+    pub fn cast(&self, to: Cast) -> Self {
+        Self(format!("CAST({} AS {})", self.0, format!("{to:?}").to_uppercase()))
+    }
+
+    /// `TIMESTAMP(name)`: seconds since 1970, from RFC 3339 text or a number.
+    pub fn timestamp(&self) -> Self {
+        self.called("TIMESTAMP", [])
+    }
+
+    fn called<const N: usize>(&self, function: &str, others: [String; N]) -> Self {
+        Self(format!("{function}({}{})", self.0, others.map(|other| format!(", {other}")).concat()))
+    }
+}
+
+/// A value that the language cannot write is absent.
+fn argument(value: impl Into<Value>) -> String {
+    literal(&value.into()).unwrap_or("(1 / 0)".into())
 }
 
 /// An attribute to build a filter on. See [`attr`].
@@ -86,7 +189,7 @@ impl Attr {
     /// `element IN name`: the attribute is a list that holds `element`. For part of a string, see
     /// [`contains_text`](Self::contains_text).
     pub fn contains(&self, element: impl Into<Value>) -> Filter {
-        match literal(&element.into()) {
+        match literal(&element.into()).filter(|_| self.is_name()) {
             Some(element) => Filter::from_built(format!("{element} IN {}", self.0), false),
             None => self.never(),
         }
@@ -95,6 +198,34 @@ impl Attr {
     /// `name LIKE pattern`, in which `%` and `_` are wildcards.
     pub fn like(&self, pattern: &str) -> Filter {
         self.followed_by(&format!("LIKE {}", quoted(pattern)))
+    }
+
+    /// `name ILIKE pattern`, which ignores case.
+    pub fn ilike(&self, pattern: &str) -> Filter {
+        self.followed_by(&format!("ILIKE {}", quoted(pattern)))
+    }
+
+    /// `TOPIC(name, filter)`, by MQTT's rules.
+    ///
+    /// # Errors
+    ///
+    /// If that is not a topic filter.
+    pub fn topic(&self, filter: &str) -> Result<Filter, ParseError> {
+        Filter::parse_with(&self.called("TOPIC", [quoted(filter)]).0, Limits::WIDEST)
+    }
+
+    /// `ANY(name, condition)`: one element of the array meets a filter on its own fields.
+    pub fn any(&self, condition: &Filter) -> Filter {
+        if self.is_name() {
+            Filter::from_built(self.called("ANY", [condition.spelled_out().into()]).0, false)
+        } else {
+            self.never()
+        }
+    }
+
+    /// Only an attribute can be a list or an array, and no function gives one.
+    fn is_name(&self) -> bool {
+        !self.0.ends_with(')')
     }
 
     /// The attribute is a string that starts with `text`, in which nothing is a wildcard.

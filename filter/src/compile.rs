@@ -3,7 +3,9 @@
 //! Each node of the syntax is compiled to the condition under which it is true or, under a `NOT`,
 //! under which it is false. Where the node is unknown, neither holds.
 
-use crate::condition::{Comparison, Condition, Junction, Operand, Pattern, Predicate};
+use crate::condition::{
+    Circle, Comparison, Condition, Junction, Operand, Pattern, Predicate, TopicFilter, array,
+};
 use crate::domain::{Point, Span, Text, ValueSet};
 use crate::parse::Syntax;
 
@@ -19,6 +21,13 @@ pub(crate) fn compile(syntax: Syntax, wanted: bool) -> Condition {
         Syntax::In(operand, values) => one_of(&operand, values, wanted),
         Syntax::InList(element, list) => in_list(element, list, wanted),
         Syntax::Like(operand, pattern) => like(operand, *pattern, wanted),
+        Syntax::Topic(operand, filter) => topic(operand, filter, wanted),
+        Syntax::AnyElement(array, inner) => {
+            let inner = compile(*inner, true);
+            let implied =
+                if wanted { array::implied(&array, &inner) } else { Condition::constant(true) };
+            Condition::all([implied, Condition::test(Predicate::AnyElement(array, inner), wanted)])
+        }
         Syntax::IsNull(operand) => {
             within(&operand, if wanted { Span::ABSENT } else { Span::PRESENT })
         }
@@ -43,12 +52,17 @@ fn compare(left: Operand, comparison: Comparison, right: Operand, wanted: bool) 
 }
 
 fn in_list(element: Operand, list: Text, wanted: bool) -> Condition {
+    let list_values = match wanted {
+        _ if array::is_path(list.as_bytes()) => Span::EVERYTHING,
+        true => Span::LISTS,
+        false => Span::PRESENT,
+    };
     Condition::all([
         within(&element, Span::PRESENT),
-        Condition::within(&list, if wanted { Span::LISTS } else { Span::PRESENT }),
+        Condition::within(&list, list_values),
         Condition::test(
             match element.constant() {
-                Some(element) => Predicate::Has { list, element },
+                Some(element) => Predicate::Has { list, values: Span::only(element) },
                 None => Predicate::InList { list, element },
             },
             wanted,
@@ -68,6 +82,29 @@ fn like(operand: Operand, pattern: Pattern, wanted: bool) -> Condition {
     ])
 }
 
+fn topic(operand: Operand, filter: TopicFilter, wanted: bool) -> Condition {
+    let only = |text| Span::only(Point::String(Text::new(text)));
+    let prefix = filter.prefix();
+    match (filter.rest(), prefix.strip_suffix('/')) {
+        ("", _) => return one_of(&operand, only(prefix).into(), wanted),
+        ("#", Some(parent)) => {
+            return one_of(
+                &operand,
+                [only(parent), Span::starting_with(prefix)].into_iter().collect(),
+                wanted,
+            );
+        }
+        _ => {}
+    }
+    // The test alone would do for a match. The pattern is there for covering and the indexes.
+    let possible =
+        match Pattern::new(&filter.as_pattern(), Some('!'), |plain| plain).filter(|_| wanted) {
+            Some(pattern) => like(operand.clone(), pattern, true),
+            None => within(&operand, Span::PRESENT),
+        };
+    Condition::all([possible, Condition::test(Predicate::Topic(operand, filter), wanted)])
+}
+
 /// For syntax that is true of `values`, unknown of an absent operand and false of the rest.
 fn one_of(operand: &Operand, values: ValueSet, wanted: bool) -> Condition {
     if wanted {
@@ -83,6 +120,9 @@ fn within(operand: &Operand, set: impl Into<ValueSet>) -> Condition {
     }
     if let Some(constant) = operand.constant() {
         return Condition::constant(set.contains(&constant.view()));
+    }
+    if let Some(circle) = Circle::of(operand, &set) {
+        return circle.into_condition();
     }
     // Arithmetic has a result only if it is fed numbers. Saying so lets the indexes see it.
     let mut terms = Vec::new();

@@ -4,7 +4,10 @@
 //! attribute, true or false independently of all others. That admits items that cannot exist, which
 //! can only turn a covering into "no" and a disjointness into "yes": the safe directions.
 
-use crate::condition::Condition;
+use crate::condition::{Circle, Condition};
+
+/// How many of a case's circles are tried for lying in another, which keeps covering linear.
+const MOST_CIRCLES: usize = 4;
 
 /// The weight that one call may spend on pairs of cases, which takes a few milliseconds.
 const BUDGET: usize = 250_000;
@@ -53,7 +56,10 @@ fn encloses(wide: &Condition, narrow: &Condition) -> bool {
 fn implies(case: &Condition, term: &Condition) -> bool {
     match (term, case.term_on(term.subject())) {
         (Condition::Within(_, set), Some(Condition::Within(_, other))) => set.is_superset(other),
-        (test, other) => Some(test) == other,
+        (test, other) if Some(test) == other => true,
+        (test, _) => Circle::in_term(test).is_some_and(|wide| {
+            case.circles().take(MOST_CIRCLES).any(|narrow| wide.encloses(narrow))
+        }),
     }
 }
 

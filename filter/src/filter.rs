@@ -9,6 +9,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 use crate::compile::compile;
 use crate::condition::Condition;
+use crate::domain::{Point, Span, Text, ValueSet};
+use crate::function::derived;
 use crate::parse::{Syntax, parse};
 use crate::{AttributesRef, Limits, ParseError, covering};
 
@@ -65,7 +67,7 @@ impl Filter {
 
     /// Reads a filter, within `limits` and within [`Limits::WIDEST`].
     pub fn parse_with(text: &str, limits: Limits) -> Result<Self, ParseError> {
-        let syntax = parse(text, limits.clamped())?;
+        let syntax = parse(text, limits.clamped())?.syntax;
         let has_top_level_or = matches!(syntax, Syntax::Or(_));
         let compiled = Compiled::from(compile(syntax, true)).into();
         Ok(Self(Arc::new(Shared { text: text.into(), has_top_level_or, compiled })))
@@ -122,6 +124,30 @@ impl Filter {
         self.compiled().cost as usize
     }
 
+    /// If a filter has anything that the first release cannot read: the first such word, and a filter without any that
+    /// matches at least the same items. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn widen_for_first_release(text: &str) -> Option<(String, String)> {
+        parse(text, Limits::WIDEST).ok()?.newer.widen(text)
+    }
+
+    /// The microseconds since 1970 within which every match was published. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn publication_times(&self) -> (Option<u64>, Option<u64>) {
+        let name = Text::new(derived::PUBLISHED);
+        let sets =
+            self.cases().iter().map(|case| case.set_on(&name).filter(|set| !set.allows_absent()));
+        let Some(sets) = sets.collect::<Option<Vec<_>>>() else { return (None, None) };
+        let Span { start, end } = ValueSet::union(sets.into_iter()).hull();
+        let micros = |point: Point, margin: f64| {
+            point.as_float().map(|seconds| (seconds * 1e6 + margin) as u64)
+        };
+        (
+            micros(start, -2.0).filter(|&start| start > 0),
+            micros(end, 2.0).filter(|&end| end < u64::MAX),
+        )
+    }
+
     #[inline]
     pub(crate) fn case_cost(&self) -> usize {
         self.compiled().case_cost as usize
@@ -148,7 +174,7 @@ impl Filter {
         self.0.compiled.get_or_init(|| {
             // Built text fails only by its depth, and then no broker accepts it either.
             let syntax = parse(self.text(), Limits { bytes: usize::MAX, ..Limits::WIDEST });
-            syntax.map_or(Condition::constant(false), |syntax| compile(syntax, true)).into()
+            syntax.map_or(Condition::constant(false), |parsed| compile(parsed.syntax, true)).into()
         })
     }
 }

@@ -158,6 +158,18 @@ impl<'a> Raw<'a> {
         })
     }
 
+    pub(crate) fn as_float(self) -> Option<f64> {
+        match self {
+            Self::Int(value) => Some(value as f64),
+            Self::Float(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn as_str(self) -> Option<&'a str> {
+        if let Self::String(bytes) = self { str::from_utf8(bytes).ok() } else { None }
+    }
+
     pub(crate) fn to_value(self) -> Value {
         match self {
             Self::Bool(value) => Value::Bool(value),

@@ -17,6 +17,7 @@ const SHOWN = 15;
 const REDRAW_MILLISECONDS = 200;
 
 const state = byId("preview-state", HTMLElement);
+const hints = byId("hints", HTMLElement);
 const stop = byId("stop", HTMLButtonElement);
 let watching = new AbortController();
 
@@ -44,6 +45,7 @@ export function setUpPreview() {
 /** @type {(filter: string, signal: AbortSignal) => Promise<void>} */
 async function watch(filter, signal) {
   show([]);
+  hints.replaceChildren();
   const { body } = await get(`subscribe?${new URLSearchParams({ filter })}`, signal);
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
   /** @type {string[]} */
@@ -57,6 +59,7 @@ async function watch(filter, signal) {
     );
   };
   const timer = setInterval(redraw, REDRAW_MILLISECONDS);
+  showHints(filter, signal, () => count === 0).catch(() => {});
   try {
     for (let chunk = await reader?.read(); chunk?.value; chunk = await reader?.read()) {
       const lines = (unfinished + chunk.value).split("\n");
@@ -68,6 +71,16 @@ async function watch(filter, signal) {
   } finally {
     clearInterval(timer);
   }
+}
+
+/**
+ * Asks the broker for likely slips in a filter, and shows them if nothing has matched by then.
+ * @type {(filter: string, signal: AbortSignal, isQuiet: () => boolean) => Promise<void>}
+ */
+async function showHints(filter, signal, isQuiet) {
+  /** @type {{hints: string[]}} */
+  const answer = await (await get(`hints?${new URLSearchParams({ filter })}`, signal)).json();
+  if (isQuiet()) hints.textContent = answer.hints.map((hint) => `Hint: ${hint}`).join("\n");
 }
 
 /**

@@ -15,6 +15,7 @@ use eddy_protocol::{AccessToken, Refusal};
 
 use crate::connections::Remote;
 use crate::failure::Failure;
+use crate::ticket;
 
 #[derive(Clone)]
 pub(crate) struct Caller {
@@ -22,6 +23,7 @@ pub(crate) struct Caller {
     pub token: AccessToken,
     remote: Arc<str>,
     user: Option<Arc<User>>,
+    has_ticket: bool,
 }
 
 impl FromRequestParts<Handle> for Caller {
@@ -32,12 +34,27 @@ impl FromRequestParts<Handle> for Caller {
         let given = parts.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
         let bearer = given.and_then(|given| given.split_once(' '));
         let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-        let token = AccessToken::new(bearer.map_or("", |(_, token)| token));
+        let given = bearer.map_or("", |(_, token)| token.trim());
+        let has_ticket =
+            ticket::is_ticket(given) && broker.identify(&AccessToken::default()).is_err();
+        let token =
+            if has_ticket { ticket::redeem(broker, given) } else { Ok(AccessToken::new(given)) };
+        let token = token.map_err(|reason| {
+            broker.note_refusal(Refusal::WrongToken, &remote, reason);
+            Failure::new(
+                StatusCode::UNAUTHORIZED,
+                format_args!("{reason}; get another from POST /ticket"),
+            )
+        })?;
         match broker.identify(&token) {
-            Ok(None) => {
-                Ok(Self { broker: broker.clone(), token: <_>::default(), remote, user: None })
-            }
-            Ok(user) => Ok(Self { broker: broker.clone(), token, remote, user }),
+            Ok(None) => Ok(Self {
+                broker: broker.clone(),
+                token: <_>::default(),
+                remote,
+                user: None,
+                has_ticket,
+            }),
+            Ok(user) => Ok(Self { broker: broker.clone(), token, remote, user, has_ticket }),
             Err(reason) => {
                 let kind = Refusal::of(reason.code).unwrap_or(Refusal::WrongToken);
                 broker.note_refusal(kind, &remote, &reason.message);
@@ -73,6 +90,15 @@ impl Caller {
         let filter = Filter::parse_with(text, limits).map_err(Failure::bad)?;
         let narrowed = self.user.as_ref().map(|user| user.narrow(filter.clone())).transpose();
         narrowed.map(|_| filter).map_err(|reason| self.forbid(reason))
+    }
+
+    /// Fails if the caller has only a ticket, which could otherwise be renewed for ever.
+    pub fn check_has_token(&self) -> Result<(), Failure> {
+        if self.has_ticket {
+            Err(self.forbid("only a token gets a ticket, and not another ticket".into()))
+        } else {
+            Ok(())
+        }
     }
 
     pub fn check_may_read_status(&self) -> Result<(), Failure> {

@@ -12,7 +12,7 @@ use eddy_protocol::transport::Stream;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -23,6 +23,9 @@ const HEAD_BYTES: usize = 128 << 10;
 
 /// How long a closing connection is given to deliver its last response.
 const GRACE: Duration = Duration::from_secs(1);
+
+/// How long the rest of a request that has been answered is read for, as long as it keeps coming.
+const LINGER: Duration = Duration::from_secs(30);
 
 /// Where a request comes from, as the logs name it.
 #[derive(Clone)]
@@ -69,7 +72,7 @@ async fn serve_connection(
     mut stopping: watch::Receiver<()>,
 ) {
     let (remote, handshake_timeout) = (remote.to_string(), broker.settings().limits.handshake);
-    let stream = match timeout(handshake_timeout, broker.answer_http(stream)).await {
+    let mut stream = match timeout(handshake_timeout, broker.answer_http(stream)).await {
         Ok(Ok(Answered { stream, .. })) => stream,
         Ok(Err(Unanswered { reason, plain })) => {
             if let Some(kind) = Refusal::of(reason.code) {
@@ -90,17 +93,22 @@ async fn serve_connection(
         .timer(TokioTimer::new())
         .header_read_timeout(handshake_timeout)
         .max_buf_size(HEAD_BYTES);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut connection = Box::pin(builder.serve_connection(TokioIo::new(&mut stream), service));
     let outcome = tokio::select! {
         outcome = &mut connection => outcome,
         _ = stopping.changed() => {
             connection.as_mut().graceful_shutdown();
-            connection.await
+            connection.as_mut().await
         }
     };
+    drop(connection);
     if outcome.is_err_and(|error| error.is_parse()) {
         broker.note_refusal(Refusal::Protocol, &remote, "the caller's HTTP cannot be read");
     }
+    // Many callers read no answer until they have sent everything, and closing on unread bytes would reset the connection.
+    let mut unread = vec![0; 16 << 10];
+    let drain = async { while let Ok(Ok(1..)) = timeout(GRACE, stream.read(&mut unread)).await {} };
+    let _ = timeout(LINGER, drain).await;
 }
 
 /// Answers without reading the request, and waits for the caller to hang up: closing on unread bytes

@@ -1,4 +1,4 @@
-//! The dashboard's files, which are part of the program. They hold no data, so they need no token.
+//! The dashboard's files, the module for other pages and the OpenAPI description, which are all part of the program. They hold no data, so they need no token.
 
 use axum::Router;
 use axum::http::header;
@@ -16,6 +16,8 @@ pub(crate) fn routes() -> Router<Handle> {
     let files = files![
         "broker.js",
         "dom.js",
+        "eddy.js",
+        "openapi.json",
         "graph.js",
         "icon.svg",
         "layout.js",
@@ -28,6 +30,7 @@ pub(crate) fn routes() -> Router<Handle> {
     files.into_iter().chain([page]).fold(Router::new(), |routes, (path, text)| {
         let kind = match path.rsplit('.').next() {
             Some("js") => "text/javascript; charset=utf-8",
+            Some("json") => "application/json",
             Some("css") => "text/css; charset=utf-8",
             Some("svg") => "image/svg+xml",
             _ => "text/html; charset=utf-8",

@@ -22,14 +22,17 @@ mod connections;
 mod dashboard;
 mod failure;
 mod files;
+mod hints;
 mod idempotency;
 mod item_lines;
 mod metrics;
 mod monitoring;
+mod origins;
+mod parameters;
 mod publish;
 mod request;
-mod same_origin;
 mod subscribe;
+mod ticket;
 
 use std::net::SocketAddr;
 
@@ -38,6 +41,7 @@ use axum::routing::{get, post};
 use axum::{Extension, Router, middleware};
 use eddy_broker::{Handle, Listener, StartError};
 
+use self::caller::Caller;
 use self::failure::Failure;
 
 /// An HTTP port that is open, and has yet to be served.
@@ -60,23 +64,28 @@ impl Gateway {
 
     /// Serves for as long as the broker runs, and then lets the last answers go out.
     pub async fn run_beside(self, broker_run: impl Future<Output = ()>) {
-        let site = same_origin::Site::new(self.address(), self.broker.clone());
-        let routes =
-            routes(&self.broker).layer(middleware::from_fn_with_state(site, same_origin::guard));
+        let site = origins::Site::new(self.address(), self.broker.clone());
+        let routes = routes(&self.broker)
+            .layer(middleware::map_request(ticket::take_from_query))
+            .layer(middleware::from_fn_with_state(site, origins::guard));
         let routes = routes.with_state(self.broker.clone());
         connections::serve(self.listener, self.broker, routes, broker_run).await;
     }
 }
 
 fn routes(broker: &Handle) -> Router<Handle> {
-    const ROUTES: &str = "there is no such route; there are POST /publish, and GET /subscribe, \
-        /request, /files, /status, /overlay, /metrics, /healthz and /";
-    let wrong_method =
-        "/publish takes POST, and every other route GET; /files/NAME also takes PUT and DELETE";
+    const ROUTES: &str = "there is no such route; there are POST /publish and /ticket, and GET /subscribe, \
+        /request, /hints, /files, /status, /overlay, /metrics, /healthz, /openapi.json, /eddy.js and /";
+    let wrong_method = "/publish takes POST, as does /ticket, and every other route GET; /files/NAME also takes PUT and DELETE";
+    let issue_ticket = async |caller: Caller, options| {
+        caller.check_has_token().and_then(|()| ticket::issue(&caller.token, options))
+    };
     Router::new()
         .route("/publish", post(publish::publish).layer(Extension(idempotency::Published::new())))
         .route("/subscribe", get(subscribe::subscribe))
         .route("/request", get(request::request))
+        .route("/hints", get(hints::hints))
+        .route("/ticket", post(issue_ticket))
         .route("/status", get(monitoring::status))
         .route("/overlay", get(monitoring::overlay))
         .route("/metrics", get(monitoring::metrics))

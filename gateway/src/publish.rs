@@ -1,10 +1,13 @@
 //! `POST /publish`
 
+use std::time::SystemTime;
+
 use axum::Extension;
 use axum::body::Body;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::Response;
 use eddy_client::Client;
+use eddy_client::time::parse_time;
 use futures_util::StreamExt;
 use tokio::time::timeout;
 
@@ -20,8 +23,13 @@ pub(crate) async fn publish(
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Failure> {
+    let time = headers
+        .get("eddy-published")
+        .map(|time| parse_time(time.to_str().unwrap_or_default()))
+        .transpose();
+    let time = time.map_err(|cause| Failure::bad(format_args!("Eddy-Published: {cause}")))?;
     let published = match Key::of(&caller, &headers)? {
-        None => publish_through(caller.client().await?, &caller, body).await?,
+        None => publish_through(caller.client().await?, &caller, body, time).await?,
         Some(key) => {
             let body = read_whole(&caller, body).await?;
             let secret = key.secret(&body);
@@ -32,6 +40,7 @@ pub(crate) async fn publish(
                         caller.builder().idempotent_as(secret).connect().await?,
                         &caller,
                         body.into(),
+                        time,
                     )
                     .await?
                 }
@@ -64,9 +73,14 @@ async fn read_whole(caller: &Caller, body: Body) -> Result<Vec<u8>, Failure> {
     Ok(whole)
 }
 
-async fn publish_through(client: Client, caller: &Caller, body: Body) -> Result<u64, Failure> {
+async fn publish_through(
+    client: Client,
+    caller: &Caller,
+    body: Body,
+    time: Option<SystemTime>,
+) -> Result<u64, Failure> {
     let mut lines = ItemLines::new(&caller.broker.settings().limits);
-    let sent = send(caller, &client, &mut lines, body).await.map_err(|failure| {
+    let sent = send(caller, &client, &mut lines, body, time).await.map_err(|failure| {
         let failure = caller.count(failure);
         Failure { error: format!("item {}: {}", lines.number, failure.error), ..failure }
     });
@@ -84,6 +98,7 @@ async fn send(
     client: &Client,
     lines: &mut ItemLines,
     body: Body,
+    time: Option<SystemTime>,
 ) -> Result<(), Failure> {
     let (mut chunks, idle_timeout) =
         (body.into_data_stream(), caller.broker.settings().session.timeout);
@@ -106,7 +121,10 @@ async fn send(
             None => return Ok(()),
         }
         while let Some(item) = lines.next()? {
-            client.publish(item).await?;
+            match time {
+                Some(time) => client.publish_at(item, time).await?,
+                None => client.publish(item).await?,
+            };
         }
     }
 }

@@ -1,7 +1,6 @@
 //! `GET /request`
 
 use std::convert::Infallible;
-use std::fmt::Display;
 
 use axum::body::Body;
 use axum::extract::Query;
@@ -16,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::caller::Caller;
 use crate::failure::Failure;
+use crate::parameters::{parse_flag, read};
 
 /// Items that have already arrived are sent in one chunk, of up to about this size.
 const CHUNK_BYTES: usize = 64 << 10;
@@ -65,22 +65,12 @@ impl Options {
         request = read("wait", &self.wait, parse_duration)?.fold(request, Request::wait);
         request = self.latest_by.as_deref().into_iter().fold(request, Request::latest_by);
         request = self.limit.into_iter().fold(request, Request::limit);
-        match self.first.as_deref() {
-            None | Some("false" | "0") => Ok(request),
-            Some("" | "true" | "1") => Ok(request.first()),
-            Some(_) => Err("first: expected true or false".into()),
-        }
+        Ok(if read("first", &self.first, parse_flag)?.any(|first| first) {
+            request.first()
+        } else {
+            request
+        })
     }
-}
-
-/// Reads a parameter, if it is given.
-fn read<T, E: Display>(
-    name: &str,
-    text: &Option<String>,
-    parse: fn(&str) -> Result<T, E>,
-) -> Result<std::option::IntoIter<T>, String> {
-    let value = text.as_deref().map(parse).transpose();
-    value.map(Option::into_iter).map_err(|cause| format!("{name}: {cause}"))
 }
 
 /// The last line of an answer that is incomplete, or that brokers were out of reach for. The HTTP

@@ -10,13 +10,15 @@ use axum::extract::Query;
 use axum::extract::rejection::QueryRejection;
 use axum::http::{HeaderMap, header};
 use axum::response::{IntoResponse, Response};
-use eddy_client::tail::{Bookmark, Tail};
+use eddy_client::tail::{Begin, Tail};
+use eddy_client::time::parse_time;
 use futures_util::{StreamExt, stream};
 use serde::Deserialize;
 use tokio::time::timeout;
 
 use crate::caller::Caller;
 use crate::failure::Failure;
+use crate::parameters::{parse_flag, read};
 
 /// An idle stream gets a new id this often. That keeps proxies from closing it, and keeps the
 /// reader's bookmark within the range that journals still hold.
@@ -27,6 +29,24 @@ const HEARTBEAT: Duration = Duration::from_secs(10);
 pub(crate) struct Options {
     #[serde(default)]
     filter: String,
+    history: Option<String>,
+    since: Option<String>,
+    last_event_id: Option<String>,
+}
+
+impl Options {
+    /// An `EventSource` that reconnects sends its first URL again, so the header overrules that.
+    fn begin(&self, headers: &HeaderMap) -> Result<Begin, String> {
+        let since = read("since", &self.since, parse_time)?.next().map(Into::into);
+        let has_history =
+            read("history", &self.history, parse_flag)?.next().unwrap_or(since.is_some());
+        let header = headers.get("last-event-id").map(|id| id.to_str().unwrap_or("?"));
+        match [header, self.last_event_id.as_deref()].into_iter().flatten().find(|id| !id.is_empty()) {
+            _ if since.is_some() && !has_history => Err("since is the start of a history, so it cannot go with history=false".into()),
+            Some(id) => id.parse().map(Begin::After).map_err(|()| "Last-Event-ID must be what followed `id: ` in a stream, and not an item's own id".into()),
+            None => Ok(if has_history { Begin::History(since) } else { Begin::Live }),
+        }
+    }
 }
 
 pub(crate) async fn subscribe(
@@ -34,16 +54,26 @@ pub(crate) async fn subscribe(
     headers: HeaderMap,
     options: Result<Query<Options>, QueryRejection>,
 ) -> Result<Response, Failure> {
-    let (filter, from) = (caller.filter(&options?.filter)?, last_event(&headers)?);
-    let tail = Tail::open(caller.stream(), caller.token, filter, from).await?;
-    let opening = format!(": subscribed\n{}", bookmark_event(&tail));
-    let events = stream::unfold(Some(tail), async |tail| {
-        let mut tail = tail?;
+    let options = options?;
+    let (filter, begin) =
+        (caller.filter(&options.filter)?, options.begin(&headers).map_err(Failure::bad)?);
+    let tail = Tail::begin(caller.stream(), caller.token.clone(), filter, begin).await?;
+    let opening = format!(
+        ": subscribed\n{}{}",
+        if tail.is_in_history() { ": history\n" } else { "" },
+        bookmark_event(&tail)
+    );
+    let events = stream::unfold(Some((tail, caller)), async |state| {
+        let (mut tail, caller) = state?;
         let mut text = String::new();
         match timeout(HEARTBEAT, tail.next()).await {
             Err(_) => text = format!(":\n{}", bookmark_event(&tail)),
             Ok(Err(reason)) => {
                 return Some((format!(": ended: {reason}\n{}", bookmark_event(&tail)), None));
+            }
+            Ok(Ok(events)) if events.is_empty() => {
+                tail.go_live(caller.stream());
+                text = format!(": live\n{}", bookmark_event(&tail));
             }
             Ok(Ok(events)) => {
                 for (event, id) in events {
@@ -53,7 +83,7 @@ pub(crate) async fn subscribe(
                 }
             }
         }
-        Some((text, Some(tail)))
+        Some((text, Some((tail, caller))))
     });
     let body = Body::from_stream(stream::iter([opening]).chain(events).map(Ok::<_, Infallible>));
     Ok(([(header::CONTENT_TYPE, "text/event-stream")], body).into_response())
@@ -62,13 +92,4 @@ pub(crate) async fn subscribe(
 /// An event with an id and no data. It advances the reader's `Last-Event-ID`, and is not shown.
 fn bookmark_event(tail: &Tail) -> String {
     tail.bookmark().map_or(String::new(), |id| format!("id: {id}\n\n"))
-}
-
-fn last_event(headers: &HeaderMap) -> Result<Option<Bookmark>, Failure> {
-    let given = headers.get("last-event-id").filter(|id| !id.is_empty());
-    given.map(|id| id.to_str().map_err(drop)?.parse()).transpose().map_err(|()| {
-        Failure::bad(
-            "Last-Event-ID must be what followed `id: ` in a stream, and not an item's own id",
-        )
-    })
 }

@@ -50,7 +50,7 @@ impl fmt::Debug for AccessToken {
 
 /// The SHA-256 of an [`AccessToken`]. It reads and prints as `sha256:` and 64 hexadecimal digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct TokenHash([u8; 32]);
+pub struct TokenHash(#[doc(hidden)] pub [u8; 32]);
 
 impl fmt::Display for TokenHash {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {

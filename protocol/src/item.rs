@@ -30,11 +30,13 @@ impl<'a> ItemRef<'a> {
         let mut fields = varint::take_slice(input)?;
         let publisher = PublisherId(take_fixed(&mut fields)?);
         let sequence = take_fixed(&mut fields)?;
+        let published = take_fixed(&mut fields)?;
         Some(Self {
             id: ItemId { publisher, sequence },
-            published: Timestamp(take_fixed(&mut fields)?),
+            published: Timestamp(published),
             ttl_millis: varint::take(&mut fields)?,
-            attributes: AttributesRef::from_bytes(varint::take_slice(&mut fields)?),
+            attributes: AttributesRef::from_bytes(varint::take_slice(&mut fields)?)
+                .published_at(published),
             body: fields,
         })
     }

@@ -7,7 +7,7 @@ use eddy_filter::{Attributes, AttributesRef, Value};
 /// Attributes whose names the caller knows to be distinct.
 ///
 /// [`Attributes::set`] searches for an earlier value of the name, which would take minutes for a
-/// detailed GeoJSON polygon. So attributes are set in short runs, whose encodings are then joined.
+/// very wide record. So attributes are set in short runs, whose encodings are then joined.
 #[derive(Default)]
 pub(crate) struct Builder {
     earlier_runs: Vec<u8>,
@@ -25,10 +25,6 @@ impl Builder {
         }
         self.run.set(name, value);
         self.run_length += 1;
-    }
-
-    pub(crate) fn size_bytes(&self) -> usize {
-        self.earlier_runs.len() + self.run.view().as_bytes().len()
     }
 
     pub(crate) fn finish(mut self) -> Attributes {

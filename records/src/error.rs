@@ -176,10 +176,20 @@ pub enum ErrorKind {
         /// The flattened name.
         name: String,
     },
+    /// A row has a value beyond the last of the columns that were named for it.
+    #[error(
+        "the row has {cells} cells but --columns names {columns}; name them all, or check --delimiter"
+    )]
+    TooFewColumns {
+        /// How many cells the row has.
+        cells: usize,
+        /// How many names were given.
+        columns: usize,
+    },
 }
 
 impl ErrorKind {
     pub(crate) fn at(self, line: u64) -> Error {
-        Error { line: Some(line), kind: Box::new(self) }
+        Error { line: Some(line).filter(|&line| line > 0), kind: Box::new(self) }
     }
 }

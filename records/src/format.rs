@@ -20,7 +20,12 @@ pub enum Format {
 
 impl Format {
     pub(crate) fn from_extension(path: &Path) -> Option<Self> {
-        path.extension()?.to_str()?.parse().ok()
+        let is_gzipped = path.extension()?.eq_ignore_ascii_case("gz");
+        (if is_gzipped { Path::new(path.file_stem()?) } else { path })
+            .extension()?
+            .to_str()?
+            .parse()
+            .ok()
     }
 }
 

@@ -18,6 +18,7 @@
 //! ```
 
 mod builder;
+mod choices;
 mod csv;
 mod detect;
 mod error;
@@ -31,6 +32,7 @@ mod records;
 mod text;
 mod warning;
 
+pub use choices::Choices;
 pub use error::{Error, ErrorKind};
 pub use format::Format;
 pub use json::read_object;

@@ -6,6 +6,7 @@ use std::io::Read;
 use std::iter::FusedIterator;
 use std::path::Path;
 
+use crate::choices::{Choices, Picker};
 use crate::csv::CsvReader;
 use crate::detect::detect_format;
 use crate::error::{Error, ErrorKind};
@@ -13,13 +14,17 @@ use crate::format::Format;
 use crate::json::JsonReader;
 use crate::options::Options;
 use crate::record::Record;
-use crate::text::{Input, Source};
+use crate::text::{Input, Source, Unpacked};
 use crate::warning::{Warning, WarningKind};
 
 /// The records of a file or stream. The iteration ends after an error.
 pub struct Records {
     input: Input,
     options: Options,
+    columns: Vec<String>,
+    picker: Option<Picker>,
+    /// The last record as JSON, if only some of its fields are attributes.
+    whole: Option<String>,
     by_extension: Option<Format>,
     total_bytes: Option<u64>,
     reader: Reader,
@@ -42,6 +47,15 @@ impl Records {
     /// If the file cannot be opened, is of a kind that is not read here, or does not agree with the
     /// options. A bad record is reported by the iterator, after the records before it.
     pub fn open(path: &Path, options: &Options) -> Result<Self, Error> {
+        Self::open_with(path, options, &Choices::default())
+    }
+
+    /// As [`open`](Self::open), with further options.
+    ///
+    /// # Errors
+    ///
+    /// As for [`open`](Self::open).
+    pub fn open_with(path: &Path, options: &Options, choices: &Choices) -> Result<Self, Error> {
         if path.is_dir() {
             let advice = "name a file in it";
             return Err(ErrorKind::Unsupported { what: "a folder", advice }.into());
@@ -50,11 +64,15 @@ impl Records {
         let metadata = file.metadata()?;
         let by_extension = Format::from_extension(path);
         if !metadata.is_file() || path == Path::new("/dev/stdin") {
-            return Ok(Self { by_extension, ..Self::from_reader(file, options)? });
+            return Ok(Self { by_extension, ..Self::from_reader_with(file, options, choices)? });
         }
-        let total_bytes = Some(metadata.len());
-        let mut records =
-            Self { by_extension, total_bytes, ..Self::new(Source::stored(file), options)? };
+        let mut file = Unpacked::new(file);
+        let total_bytes = (!file.is_gzipped()?).then_some(metadata.len());
+        let mut records = Self {
+            by_extension,
+            total_bytes,
+            ..Self::new(Source::stored(file), options, choices)?
+        };
         records.start(Some(path))?;
         Ok(records)
     }
@@ -71,7 +89,26 @@ impl Records {
         reader: impl Read + Send + 'static,
         options: &Options,
     ) -> Result<Self, Error> {
-        Self::new(Source::live(reader, options.sample_wait)?, options)
+        Self::from_reader_with(reader, options, &Choices::default())
+    }
+
+    /// As [`from_reader`](Self::from_reader), with further options.
+    ///
+    /// # Errors
+    ///
+    /// As for [`from_reader`](Self::from_reader).
+    pub fn from_reader_with(
+        reader: impl Read + Send + 'static,
+        options: &Options,
+        choices: &Choices,
+    ) -> Result<Self, Error> {
+        Self::new(Source::live(Unpacked::new(reader), options.sample_wait)?, options, choices)
+    }
+
+    /// The whole of the last record, if only [some attributes](Choices::attributes) were chosen. A JSON record is as it was
+    /// written, and a row is a JSON object.
+    pub fn take_whole(&mut self) -> Option<String> {
+        self.whole.take()
     }
 
     /// The warnings raised since the last call. There are at most ten of each kind in all.
@@ -86,8 +123,13 @@ impl Records {
         (read, self.total_bytes.map(|total| total.max(read)))
     }
 
-    fn new(source: Source, options: &Options) -> Result<Self, Error> {
+    fn new(source: Source, options: &Options, choices: &Choices) -> Result<Self, Error> {
+        let chosen =
+            choices.attributes.iter().map(|name| options.normalize(name.trim()).into_owned());
         Ok(Self {
+            columns: choices.columns.clone(),
+            picker: (!choices.attributes.is_empty()).then(|| Picker::new(chosen)),
+            whole: None,
             input: Input::new(source, options)?,
             options: options.clone(),
             by_extension: None,
@@ -99,18 +141,26 @@ impl Records {
 
     /// Picks the reader. `file` is where the same input can be read a second time.
     fn start(&mut self, file: Option<&Path>) -> Result<(), Error> {
-        let Self { input, options, .. } = self;
+        let Self { input, options, columns, .. } = self;
         let format = match options.format {
             Some(format) => format,
             None => detect_format(input, self.by_extension)?,
         };
         self.reader = match format {
             Format::Csv => {
-                let reopen = |path| Input::new(Source::stored(File::open(path)?), options);
+                let reopen =
+                    |path| Input::new(Source::stored(Unpacked::new(File::open(path)?)), options);
                 let copy = file.map(reopen).transpose()?;
-                CsvReader::start(input, copy, options)?.map_or(Reader::Finished, Reader::Csv)
+                CsvReader::start(input, copy, options, columns)?
+                    .map_or(Reader::Finished, Reader::Csv)
             }
-            Format::Json | Format::JsonLines => Reader::Json(JsonReader::new(options)),
+            _ if !columns.is_empty() => {
+                let advice = "--columns is only for CSV, so leave it out or give --format csv";
+                return Err(ErrorKind::Unsupported { what: "JSON", advice }.into());
+            }
+            Format::Json | Format::JsonLines => {
+                Reader::Json(JsonReader::new(options, self.picker.is_some()))
+            }
         };
         Ok(())
     }
@@ -123,13 +173,27 @@ impl Records {
             Reader::Finished => Ok(None),
         }
     }
+
+    /// Leaves a record with the chosen attributes, and keeps the whole of it.
+    fn pick(&mut self, record: Option<Record>) -> Option<Record> {
+        let Some(picker) = &mut self.picker else { return record };
+        let Some(Record { attributes, line }) = record else {
+            picker.warn_of_unused(&mut self.input.warnings);
+            return None;
+        };
+        self.whole = match &mut self.reader {
+            Reader::Json(reader) => reader.last_text.replace(String::new()),
+            _ => serde_json::to_string(&attributes).ok(),
+        };
+        Some(Record { attributes: picker.pick(attributes), line })
+    }
 }
 
 impl Iterator for Records {
     type Item = Result<Record, Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let next = self.read().transpose();
+        let next = self.read().map(|record| self.pick(record)).transpose();
         if next.is_none() && self.at_first_record {
             self.input.warnings.raise(None, WarningKind::NoRecords);
         }

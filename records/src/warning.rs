@@ -71,7 +71,9 @@ pub enum WarningKind {
         header_line: u64,
     },
     /// The first row is used as the header, though it looks like a record.
-    #[error("this row names the columns, but {name:?} looks like data; is the header missing?")]
+    #[error(
+        "this row names the columns, but {name:?} looks like data; if the header is missing, give --columns"
+    )]
     HeaderLooksLikeData {
         /// The cell that looks like data.
         name: String,
@@ -159,8 +161,10 @@ pub enum WarningKind {
         /// The integer.
         digits: String,
     },
-    /// A JSON array of scalars holds a null.
-    #[error("a list cannot hold null, so it is left out of {name:?}")]
+    /// A JSON array of single values holds a null.
+    #[error(
+        "a list cannot hold null, so the elements of {name:?} are named by their indexes, as in an array of objects"
+    )]
     NullInList {
         /// The attribute.
         name: String,
@@ -174,6 +178,14 @@ pub enum WarningKind {
     /// No JSON record had a name that was to stay text.
     #[error("--text names {name:?}, but no record has it{}", suggestion(.nearest))]
     UnusedTextName {
+        /// The name that was given.
+        name: String,
+        /// The most similar name in the first record.
+        nearest: Option<String>,
+    },
+    /// No record had a field that was to be an attribute.
+    #[error("--attributes names {name:?}, but no record has it{}", suggestion(.nearest))]
+    UnusedAttribute {
         /// The name that was given.
         name: String,
         /// The most similar name in the first record.

@@ -187,3 +187,21 @@ async fn three_workers_do_every_job_while_they_and_the_home_are_killed_and_repea
     );
     assert!(repeats <= may_repeat);
 }
+
+#[tokio::test]
+async fn an_item_that_is_published_again_keeps_its_deadline() {
+    let a = Broker::start(&[]).await;
+    let mut all = a.subscribe(&[]).await;
+    a.run(&["pub", "n=1", "eddy.deadline=5"]).await.expect(0, "");
+    a.run(&["pub", "n=2", "eddy.deadline=99999999999999"]).await.expect(0, "");
+    all.expect_items(2..3).await;
+}
+
+#[tokio::test]
+async fn a_command_whose_reply_is_too_large_is_not_run_again() {
+    let a = Broker::start(&["--set", "limits.item_size=200"]).await;
+    let member =
+        a.subscribe(&["ask = 1", "--group", "g", "--exec", "printf %0300d 1", "-n", "1"]).await;
+    let _caller = a.spawn(&["call", "ask=1"]);
+    member.finish().await.expect(0, "is done, but its reply cannot be sent");
+}

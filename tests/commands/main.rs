@@ -14,6 +14,7 @@ mod edge_guide;
 mod faults;
 mod files;
 mod guide;
+mod hints;
 mod histories;
 mod hostile;
 mod lab;

@@ -36,7 +36,7 @@ async fn values_keep_their_types_and_lines_their_shape() {
     let attributes = json!({
         "n": 5, "s": "5", "f": 4.5, "yes": true, "zip": "00501", "eq": "a=b", "empty": "",
         "tags": ["a", 1], "at.x": 1, "serial": "123456789012345678901234",
-        "serials": ["99999999999999999999"], "features.0.a": 1, "type": "FeatureCollection",
+        "serials.0": "99999999999999999999", "features.0.a": 1, "type": "FeatureCollection",
     });
     let (id, published) =
         (lines[0]["id"].as_str().unwrap(), lines[0]["published"].as_str().unwrap());

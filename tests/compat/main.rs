@@ -6,6 +6,7 @@
 mod apps;
 mod clients;
 mod deployment;
+mod filters;
 #[expect(dead_code, reason = "the overlay tests use the rest")]
 #[path = "../overlay/http_client.rs"]
 mod http_client;

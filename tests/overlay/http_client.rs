@@ -13,6 +13,8 @@ pub trait HttpServer {
 
 pub struct Answer {
     pub status: u16,
+    /// The status line and the headers.
+    pub head: String,
     body: BufReader<TcpStream>,
 }
 
@@ -34,7 +36,7 @@ pub async fn send(broker: &impl HttpServer, start: &str, headers: &[&str], body:
     while !head.ends_with("\r\n\r\n") {
         assert!(soon(stream.read_line(&mut head)).await.unwrap() > 0, "it ended at {head:?}");
     }
-    Answer { status: head.split(' ').nth(1).unwrap().parse().unwrap(), body: stream }
+    Answer { status: head.split(' ').nth(1).unwrap().parse().unwrap(), head, body: stream }
 }
 
 impl Answer {

@@ -10,7 +10,7 @@ use crate::support::status;
 
 const MARKUP: &str = "<script>window.hit = 1</script><img src=x onerror='window.hit = 1'>";
 
-async fn with_http(arguments: &[&str]) -> (Broker, String) {
+pub async fn with_http(arguments: &[&str]) -> (Broker, String) {
     let mut broker = Broker::start(&[&["--http", "127.0.0.1:0"], arguments].concat()).await;
     let url = broker.process.line().await.replace("http on ", "http://");
     (broker, url)
@@ -34,6 +34,8 @@ async fn it_shows_a_link_going_down_and_markup_as_text() {
 
     browser.enter("#filter", "note >").await;
     browser.sees("#preview-state.failed", "expected").await;
+    browser.enter("#filter", "retry-count > 2").await;
+    browser.sees("#hints", "is a subtraction").await;
     browser.enter("#filter", "note IS NOT NULL").await;
     browser.sees("#preview-state", "Watching").await;
     browser.sees("#links", "note IS NOT NULL").await;

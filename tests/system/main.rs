@@ -7,6 +7,7 @@ mod clocks;
 mod dashboard;
 mod deploy;
 mod network;
+mod pages;
 #[expect(dead_code, reason = "the command tests use the rest")]
 #[path = "../commands/process.rs"]
 mod process;

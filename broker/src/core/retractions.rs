@@ -47,7 +47,7 @@ struct Call {
 pub struct Retractions {
     /// By the retractions' ids.
     calls: BTreeMap<u64, Call>,
-    /// For each peer, the last serial at which it was seen to have the same table.
+    /// For each peer, how many retractions this broker had learnt when the two last had the same table.
     shared_upto: BTreeMap<BrokerId, u64>,
 }
 
@@ -119,7 +119,7 @@ impl RetractionsMut<'_> {
         Ok(())
     }
 
-    /// Moves every call on. It returns the retractions whose cuts are now fixed, which are to be applied and flooded.
+    /// Advances each retraction that a client here waits for. It returns the retractions whose cuts are now fixed, which are to be applied and flooded.
     /// `out_of_reach` gives the names of the brokers that a client should know to be away.
     pub fn run(&mut self, out_of_reach: impl Fn() -> Vec<String>) -> Vec<Retraction> {
         let (now, timeout, mut fixed) =
@@ -141,7 +141,7 @@ impl RetractionsMut<'_> {
                     age: Duration::ZERO,
                 });
                 call.awaited = self.overlay.tree().members().map(|broker| (broker, now)).collect();
-                // The first question waits for the next run, so that it follows the retraction.
+                // The first question waits for the next call of this function, so that it follows the retraction.
                 (call.silent, call.began, call.next_ask) = (BTreeSet::new(), now, now);
             } else if now >= call.next_ask {
                 call.awaited.keys().for_each(|&broker| {

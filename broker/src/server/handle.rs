@@ -7,7 +7,7 @@ use eddy_protocol::frame::Close;
 use eddy_protocol::report::Report;
 use eddy_protocol::status::{Details, Status};
 use eddy_protocol::transport::{Stream, TlsError};
-use eddy_protocol::{AccessToken, Refusal};
+use eddy_protocol::{AccessToken, Refusal, TokenHash};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
@@ -119,6 +119,12 @@ impl Handle {
     /// The user whose token this is, or `None` if the broker has no users.
     pub fn identify(&self, token: &AccessToken) -> Result<Option<Arc<User>>, Close> {
         self.0.with_core(|core, _| core.identify(token))
+    }
+
+    /// The hash of a user's token that passes a test. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn find_token_hash(&self, test: impl Fn(&TokenHash) -> bool) -> Option<TokenHash> {
+        self.0.with_core(|core, _| core.users()?.find_hash(test))
     }
 
     /// Counts and logs a refusal that was made on the broker's behalf.

@@ -54,7 +54,10 @@ fn read_value(
         return Err(SettingsError::Misplaced(name.into()));
     }
     let text = text_of(document, value);
-    if matches!(value.get_ref(), DeValue::Array(_)) && key != "peers" && is_key(key) {
+    if matches!(value.get_ref(), DeValue::Array(_))
+        && !matches!(key, "peers" | "http_origins")
+        && is_key(key)
+    {
         return Err(SettingsError::bad_value(key, &text, "expected one value, not a list".into()));
     }
     layer.set(key, &text)

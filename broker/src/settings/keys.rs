@@ -8,7 +8,7 @@ use eddy_protocol::frame::Reach;
 use super::policies::{PIECE_REPLACEMENTS, PREFERENCES};
 use super::values::{
     addresses, boolean, check_name, choice, duration, log_filter, nearest, number, optional,
-    parse_address, path, percent, size, word, word_or,
+    origins, parse_address, path, percent, size, word, word_or,
 };
 use super::{ManagerAlgorithm, Settings, SettingsError, stores};
 
@@ -51,6 +51,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "name" => name = check_name(text).map(|()| text.into()),
     "listen" => listen = parse_address(text),
     "http" => http = (!text.is_empty()).then(|| parse_address(text)).transpose(),
+    "http_origins" => http_origins = origins(text),
     "insecure" => insecure = boolean(text),
     "peers" => peers = addresses(text),
     "log" => log = log_filter(text),

@@ -40,6 +40,8 @@ pub struct Settings {
     pub listen: String,
     /// Where to serve HTTP, if anywhere. The `eddy-gateway` crate does that.
     pub http: Option<String>,
+    /// The origins of the web pages that may use the HTTP port, such as `https://app.example.org`.
+    pub http_origins: Vec<String>,
     /// Whether to listen beyond loopback even without TLS and users.
     pub insecure: bool,
     /// Brokers to dial.
@@ -331,6 +333,7 @@ impl Default for Settings {
             name: String::new(),
             listen: DEFAULT_ADDRESS.into(),
             http: None,
+            http_origins: Vec::new(),
             insecure: false,
             peers: Vec::new(),
             log: "info".into(),

@@ -88,6 +88,10 @@ impl Users {
         self.0.get(&hash).map(|(user, _)| user)
     }
 
+    pub(crate) fn find_hash(&self, test: impl Fn(&TokenHash) -> bool) -> Option<TokenHash> {
+        self.0.keys().copied().find(test)
+    }
+
     pub(crate) fn more_rights(&self, user: &User) -> MoreRights {
         self.0.get(&user.token_hash).map(|(_, rights)| rights.clone()).unwrap_or_default()
     }

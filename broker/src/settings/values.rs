@@ -64,6 +64,26 @@ pub(super) fn addresses(text: &str) -> Result<Vec<String>, String> {
     text.split(',').filter(|address| !address.trim().is_empty()).map(parse_address).collect()
 }
 
+/// Origins as browsers send them: in lower case, with no path, and with no port that is the scheme's own.
+pub(super) fn origins(text: &str) -> Result<Vec<String>, String> {
+    let origin = |given: &str| {
+        let text = given.trim().to_ascii_lowercase();
+        let (scheme, host) = text.strip_suffix('/').unwrap_or(&text).split_once("://")?;
+        let own_port =
+            [("http", ":80"), ("https", ":443")].into_iter().find(|(own, _)| *own == scheme);
+        let host = own_port.and_then(|(_, port)| host.strip_suffix(port)).unwrap_or(host);
+        let is_made_of = |part: &str, marks: &str| {
+            !part.is_empty()
+                && part.chars().all(|one| one.is_ascii_alphanumeric() || marks.contains(one))
+        };
+        (is_made_of(scheme, "+-.") && is_made_of(host, "-._:[]"))
+            .then(|| format!("{scheme}://{host}"))
+    };
+    let all =
+        text.split(',').filter(|one| !one.trim().is_empty()).map(origin).collect::<Option<_>>();
+    all.ok_or_else(|| "expected origins such as https://app.example.org or http://localhost:5173, with no path or wildcard".into())
+}
+
 /// A level, or a list in which levels may be for one target: `warn,eddy_broker::core=debug`.
 pub(super) fn log_filter(text: &str) -> Result<String, String> {
     let levels = ["off", "error", "warn", "info", "debug", "trace"].map(|level| (level, level));

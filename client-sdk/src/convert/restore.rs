@@ -8,7 +8,6 @@ use serde::de::value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer};
 use serde::de::{self, DeserializeOwned, Deserializer, IntoDeserializer, Visitor};
 use serde_json::Error as JsonError;
 
-use super::join;
 use crate::{Error, Result};
 
 /// A sequence may skip this many indexes, which stand for `None`. The bound keeps one attribute
@@ -37,7 +36,8 @@ impl<'a> Node<'a> {
     }
 
     fn child(&self, part: &str) -> Self {
-        Self { all: self.all, name: join(&self.name, part), depth: self.depth + 1 }
+        let name = if self.depth == 0 { part.into() } else { format!("{}.{part}", self.name) };
+        Self { all: self.all, name, depth: self.depth + 1 }
     }
 
     /// What follows this node's name in each name below it.
@@ -84,7 +84,7 @@ impl<'a> Node<'a> {
         Ok(MapDeserializer::new(parts.map(|part| (Key(part), self.child(part)))))
     }
 
-    /// The value, unless it is the empty list that stands for a struct or map with nothing in it.
+    /// The value, unless it is the empty list that marks a struct or a map.
     fn leaf(&self) -> Option<&'a Value> {
         self.value().filter(|value| !matches!(value, Value::List(list) if list.is_empty()))
     }
@@ -98,7 +98,9 @@ impl<'a> Deserializer<'a> for Node<'a> {
     type Error = JsonError;
 
     fn deserialize_any<V: Visitor<'a>>(self, visitor: V) -> Result<V::Value, JsonError> {
-        if let Some(value) = self.value() {
+        if self.value().is_some() && self.leaf().is_none() && self.below().next().is_some() {
+            return visitor.visit_map(self.entries(&[])?);
+        } else if let Some(value) = self.value() {
             return serde_json::to_value(value)?
                 .deserialize_any(visitor)
                 .map_err(|f| self.with_name(f));

@@ -200,6 +200,7 @@ impl Machine {
         if filter.text().len() > limits.filter_bytes {
             Filter::parse_with(filter.text(), limits.filter())?;
         }
+        self.output.check_filter(filter.text()).map_err(Error::Refused)?;
         Poll::Ready(Ok(filter.text().into()))
     }
 
@@ -342,6 +343,9 @@ impl Machine {
         std::task::ready!(self.poll_open())?;
         if matches!(change, StoreChange::Add(spec) if latest::split(&spec.filter).is_some()) {
             self.output.check_apps("latest_by").map_err(Error::Refused)?;
+        }
+        if let StoreChange::Add(spec) = change {
+            self.output.check_filter(&spec.filter).map_err(Error::Refused)?;
         }
         let frame = |number| FromClient::ChangeStores(number, change.clone()).into();
         Poll::Ready(Ok(self.pending_calls.ask_once(frame, &mut self.output)))

@@ -75,7 +75,7 @@ impl FilterChanges {
         self.waiting(id).is_none().then_some(owner)
     }
 
-    /// The owner and the present version of the subscription for which this version waits, if it does.
+    /// If this version waits for its cut: the app's subscription that it belongs to, and the version now in force.
     fn waiting(&self, id: SubscriptionId) -> Option<(SubscriptionId, SubscriptionId)> {
         let owner = *self.owners.get(&id)?;
         let Changes { versions, next, .. } = self.by_owner.get(&owner)?;
@@ -218,7 +218,7 @@ impl Machine {
         let Some(((_, filter), inbox)) = next.take().zip(self.subscriptions.get_mut(owner)) else {
             return;
         };
-        // What has arrived already was judged by the old filter, and a cut is never before the last.
+        // What has arrived already was judged by the old filter, and a cut is never before the previous version's.
         let mut cut = versions.back().map(|last| last.cut.clone()).unwrap_or_default();
         let arrived =
             self.cursors.list().into_iter().map(|cursor| (cursor.origin, cursor.position));

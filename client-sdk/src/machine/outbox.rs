@@ -53,7 +53,7 @@ pub(super) struct Outbox {
     /// The parts of the next task so far, and the size of its batches.
     next: OutboxTask,
     next_bytes: usize,
-    /// While a task runs: the last sequence number that it saves, and the value of `taken` that it reads after.
+    /// While a task runs: the last sequence number that it saves, and the one beyond which it reads batches.
     running: Option<(u64, u64)>,
     /// The last sequence numbers that are on disk, that have been read from there, and that have been removed.
     saved: u64,
@@ -219,7 +219,7 @@ impl Machine {
             });
             let count = refusal.as_ref().map_or(items.len(), |&(index, _)| index.max(1));
             let refusal = refusal.filter(|&(index, _)| index == 0).map(|(_, reason)| reason);
-            // The broker takes one unbroken run of ids at a time, so a new run waits until the last is acknowledged.
+            // On one connection the ids must be consecutive. A batch that breaks the sequence waits until all before it is acknowledged.
             let continues_run = refusal.is_none() && publisher.is_continued_by(&items);
             if !continues_run && !publisher.is_settled() {
                 outbox.loaded.push_front((secret, items));

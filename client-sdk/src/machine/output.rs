@@ -71,6 +71,15 @@ impl Output {
         }
     }
 
+    /// Fails, naming the word, if the client is at a broker that cannot read a filter.
+    pub fn check_filter(&self, text: &str) -> Result<(), String> {
+        let lacks_functions =
+            self.is_welcomed && !self.broker_capabilities.contains(Capabilities::FUNCTIONS);
+        let lacking =
+            lacks_functions.then(|| eddy_filter::Filter::widen_for_first_release(text)).flatten();
+        lacking.map_or(Ok(()), |(word, _)| Err(lacks_feature(&word)))
+    }
+
     /// A query as this broker can take it.
     pub fn supported(&self, mut query: Query) -> Query {
         if !self.broker_capabilities.contains(Capabilities::CACHING) {

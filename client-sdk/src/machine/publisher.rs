@@ -156,6 +156,8 @@ impl Publisher {
         self.allowed = match welcome.may_publish.as_deref() {
             None => Some(Filter::any([])),
             // A filter that this release cannot parse is left for the broker to enforce.
+            // Only the broker checks a right that needs the item's time.
+            Some(text) if text.to_ascii_uppercase().contains("PUBLISHED") => None,
             Some(text) => Filter::parse(text).ok().filter(|_| !text.is_empty()),
         };
         Ok(())

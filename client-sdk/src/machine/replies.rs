@@ -24,7 +24,8 @@ pub(crate) const DEFAULT_DEADLINE: Duration = Duration::from_secs(10);
 
 struct OpenCall {
     deadline: Moment,
-    /// The sum of the [shares](SubscriberSearch::share) of its search that have found no subscriber.
+    /// The sum of the [shares](SubscriberSearch::share) of its search that have found no subscriber. Once that is the whole
+    /// share with which the search began, nobody subscribes.
     nobody: u64,
     outcome: Option<Result<Delivery>>,
 }

@@ -6,35 +6,71 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use eddy_filter::Filter;
-use eddy_protocol::{Cursor, Secret, SubscriptionId, Timestamp};
+use eddy_protocol::frame::{Incomplete, SortKey};
+use eddy_protocol::{
+    BrokerId, Cursor, IdRun, Position, Secret, SubscriptionId, Timestamp, seal, unseal,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Token;
-use crate::token::{Saved, SavedSubscription};
-
-/// The version of the format. What follows it is the fields below, sealed, in base64.
-const PREFIX: &str = "1.";
+use crate::token::{Saved, SavedHistory, SavedSubscription};
 
 /// A resume point: a [`Token`] cut down to its secret, its times and its cursors.
-#[derive(Clone, Serialize, Deserialize)]
+///
+/// As text it is the version of its format, a dot, and its fields, sealed and in base64. Version 1 is a `Place`. Version 2,
+/// which is used only in a history, has an `InHistory` after that.
+#[derive(Clone)]
 pub struct Bookmark {
-    pub(super) seed: [u8; 16],
+    pub(super) place: Place,
+    pub(super) history: Option<InHistory>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Place {
+    pub seed: [u8; 16],
     /// When its session was last resumed.
-    pub(super) resumed: Timestamp,
-    pub(super) subscribed: Timestamp,
+    pub resumed: Timestamp,
+    pub subscribed: Timestamp,
     /// When it was written.
-    pub(super) written: Timestamp,
-    pub(super) cursors: Vec<Cursor>,
+    pub written: Timestamp,
+    pub cursors: Vec<Cursor>,
+}
+
+/// How far a history has been read. Until it has all been, the cursors stay at its start.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct InHistory {
+    pub since: Option<Timestamp>,
+    pub start: Vec<(BrokerId, Position)>,
+    pub last: Option<SortKey>,
+    /// Why items before that one may be missing.
+    pub lacking: Option<Incomplete>,
 }
 
 impl Bookmark {
     pub(super) fn secret(&self) -> Secret {
-        Secret(std::array::from_fn(|at| self.seed[at % self.seed.len()]))
+        Secret(std::array::from_fn(|at| self.place.seed[at % self.place.seed.len()]))
     }
 
-    pub(super) fn to_token(&self, id: SubscriptionId, filter: Filter) -> Token {
-        let age = self.written.since(self.subscribed);
-        let (history_ids, history, until, keys, versions, unread) = Default::default();
+    /// `history_ids` are those of the items that are not to come again.
+    pub(super) fn to_token(
+        &self,
+        id: SubscriptionId,
+        filter: Filter,
+        history_ids: Vec<IdRun>,
+    ) -> Token {
+        let Place { resumed, subscribed, written, cursors, .. } = self.place.clone();
+        let history =
+            self.history.clone().map(|InHistory { since, start, last, lacking }| SavedHistory {
+                reach: None,
+                since,
+                start,
+                last,
+                lacking,
+                has_ended: false,
+                unread: Vec::new(),
+            });
+        let (age, (until, keys, versions, unread)) =
+            (written.since(subscribed), Default::default());
         let subscription = SavedSubscription {
             id,
             filter,
@@ -50,13 +86,13 @@ impl Bookmark {
         Token(Box::new(Saved {
             session: self.secret().session(),
             secret: self.secret(),
-            resumed: self.resumed,
-            saved: self.written,
+            resumed,
+            saved: written,
             away: Duration::ZERO,
             session_ttl: Duration::MAX,
             last_subscription: id.0,
             subscriptions: vec![subscription],
-            cursors: self.cursors.clone(),
+            cursors,
             origins,
             publishers,
             forgotten,
@@ -67,7 +103,11 @@ impl Bookmark {
 
 impl fmt::Display for Bookmark {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(formatter, "{PREFIX}{}", BASE64_URL_SAFE_NO_PAD.encode(eddy_protocol::seal(self)))
+        let (version, sealed) = match &self.history {
+            None => (1, seal(&self.place)),
+            Some(history) => (2, seal(&(&self.place, history))),
+        };
+        write!(formatter, "{version}.{}", BASE64_URL_SAFE_NO_PAD.encode(sealed))
     }
 }
 
@@ -75,7 +115,13 @@ impl FromStr for Bookmark {
     type Err = ();
 
     fn from_str(text: &str) -> Result<Self, ()> {
-        let sealed = BASE64_URL_SAFE_NO_PAD.decode(text.trim().strip_prefix(PREFIX).ok_or(())?);
-        eddy_protocol::unseal(&sealed.map_err(drop)?).ok_or(())
+        let (version, encoded) = text.trim().split_once('.').ok_or(())?;
+        let sealed = BASE64_URL_SAFE_NO_PAD.decode(encoded).map_err(drop)?;
+        let bookmark = match version {
+            "1" => unseal(&sealed).map(|place| Self { place, history: None }),
+            "2" => unseal(&sealed).map(|(place, history)| Self { place, history: Some(history) }),
+            _ => None,
+        };
+        bookmark.ok_or(())
     }
 }

@@ -1,6 +1,9 @@
 //! One subscription on one connection. Each event comes with a [`Bookmark`], from which any broker
 //! can resume the stream exactly. The HTTP gateway builds server-sent events on this.
 //!
+//! A history is read first, while live items are left unread. The stream then resumes from the history's start on a new
+//! connection, so that each live item gets a bookmark of its own.
+//!
 //! This module is plumbing between Eddy's own crates. It is not part of the SDK's API, and may
 //! change in any release.
 
@@ -10,13 +13,15 @@ use std::task::Poll;
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{Close, ToClient};
+use eddy_protocol::frame::{AnyFrame, Close, Extension, Query, SortKey, ToClient};
 use eddy_protocol::transport::Stream;
 use eddy_protocol::{
-    AccessToken, BatchHeader, Clock, Codec, CodecError, Frame, SubscriptionId, Wire,
+    AccessToken, BatchHeader, BrokerId, Clock, Codec, CodecError, Cursor, Frame, IdRun, Position,
+    SubscriptionId, Timestamp, Wire,
 };
 
 pub use self::bookmark::Bookmark;
+use self::bookmark::{InHistory, Place};
 use crate::machine::{Machine, Options, State};
 use crate::{Event, Gap, Result};
 
@@ -29,14 +34,27 @@ const WINDOW_BYTES: usize = 256 << 10;
 /// A bookmark keeps the cursors of this many origins that have gone.
 const MOST_ENDED: usize = 16;
 
+/// Where a stream begins.
+pub enum Begin {
+    /// With the next item.
+    Live,
+    /// With a history, of the items published from this time on if one is given.
+    History(Option<Timestamp>),
+    /// Where an earlier one has stopped.
+    After(Bookmark),
+}
+
 /// A subscription with no task of its own. It reads its connection only while it is polled.
 pub struct Tail {
     machine: Machine,
     wire: Wire<Stream>,
     clock: Clock,
+    access_token: AccessToken,
+    filter: Filter,
+    /// Its cursors count only in a history.
     start: Bookmark,
-    /// The filter, until the machine can be told of it.
-    pending_filter: Option<Filter>,
+    /// Whether the machine has been told of the filter.
+    has_subscribed: bool,
     events: Vec<(Event, Bookmark)>,
 }
 
@@ -48,51 +66,128 @@ impl Tail {
         filter: Filter,
         from: Option<Bookmark>,
     ) -> Result<Self> {
-        let (clock, reconnect_for, receive_bytes) = (Clock::start(), Duration::ZERO, WINDOW_BYTES);
-        let options = Options { access_token, reconnect_for, receive_bytes, ..Options::default() };
-        let (now, pending_filter) = (clock.now(), from.is_none().then(|| filter.clone()));
-        let (mut machine, start) = match from {
-            Some(from) => {
-                let token = from.to_token(SUBSCRIPTION, filter);
-                let (mut machine, _) = Machine::resume(token, rand::random(), options, now);
-                machine.cancel_keep();
-                let resumed = machine.generation().resumed;
-                (machine, Bookmark { resumed, ..from })
-            }
-            None => {
-                let (seed, subscribed, written) = (rand::random(), now.wall, now.wall);
-                let (resumed, cursors) = Default::default();
-                let start = Bookmark { seed, resumed, subscribed, written, cursors };
-                (Machine::new(start.secret(), options, now.moment), start)
-            }
-        };
-        machine.poll_dial(now.moment);
-        machine.handle_connected(now.moment);
-        let wire = Wire::new(stream, Codec::WIDEST);
-        let mut tail = Self { machine, wire, clock, start, pending_filter, events: Vec::new() };
-        while tail.poll_live()?.is_pending() {
+        Self::begin(stream, access_token, filter, from.map_or(Begin::Live, Begin::After)).await
+    }
+
+    /// As [`open`](Self::open), and perhaps with a history.
+    pub async fn begin(
+        stream: Stream,
+        access_token: AccessToken,
+        filter: Filter,
+        begin: Begin,
+    ) -> Result<Self> {
+        let mut tail = Self::new(stream, access_token, filter, begin, Vec::new());
+        while tail.poll_subscribed()?.is_pending() {
             tail.exchange().await;
         }
         Ok(tail)
     }
 
-    fn poll_live(&mut self) -> Poll<Result<()>> {
+    fn new(
+        stream: Stream,
+        access_token: AccessToken,
+        filter: Filter,
+        begin: Begin,
+        history_ids: Vec<IdRun>,
+    ) -> Self {
+        let (clock, reconnect_for, receive_bytes) = (Clock::start(), Duration::ZERO, WINDOW_BYTES);
+        let options = Options {
+            access_token: access_token.clone(),
+            reconnect_for,
+            receive_bytes,
+            streamed_history_bytes: 1,
+            ..Options::default()
+        };
+        let (now, has_subscribed) = (clock.now(), matches!(begin, Begin::After(_)));
+        let fresh = |subscribed, history| {
+            let (resumed, cursors) = Default::default();
+            let start = Bookmark {
+                place: Place {
+                    seed: rand::random(),
+                    resumed,
+                    subscribed,
+                    written: now.wall,
+                    cursors,
+                },
+                history,
+            };
+            (Machine::new(start.secret(), options.clone(), now.moment), start)
+        };
+        let (mut machine, start) = match begin {
+            Begin::Live => fresh(now.wall, None),
+            Begin::History(since) => fresh(
+                since.unwrap_or_default().min(now.wall),
+                Some(InHistory { since, ..InHistory::default() }),
+            ),
+            Begin::After(mut from) => {
+                let token = from.to_token(SUBSCRIPTION, filter.clone(), history_ids);
+                let (mut machine, _) = Machine::resume(token, rand::random(), options, now);
+                machine.cancel_keep();
+                from.place.resumed = machine.generation().resumed;
+                (machine, from)
+            }
+        };
+        machine.poll_dial(now.moment);
+        machine.handle_connected(now.moment);
+        Self {
+            machine,
+            wire: Wire::new(stream, Codec::WIDEST),
+            clock,
+            access_token,
+            filter,
+            start,
+            has_subscribed,
+            events: Vec::new(),
+        }
+    }
+
+    fn poll_subscribed(&mut self) -> Poll<Result<()>> {
         std::task::ready!(self.machine.poll_started())?;
-        if let Some(filter) = self.pending_filter.take() {
-            let _ = self.machine.subscribe(&filter, None, None, self.clock.now())?;
+        if !std::mem::replace(&mut self.has_subscribed, true) {
+            let query = self
+                .start
+                .history
+                .as_ref()
+                .map(|history| Query { since: history.since, ..Query::default() });
+            let _ = self.machine.subscribe(&self.filter, query, None, self.clock.now())?;
         }
         self.machine.poll_subscribed(SUBSCRIPTION).map_ok(drop)
     }
 
-    /// The next events, each with the bookmark just after it. It can be cancelled without loss.
+    /// Whether the stream began with a history, and [`go_live`](Self::go_live) has yet to be called.
+    pub fn is_in_history(&self) -> bool {
+        self.start.history.is_some()
+    }
+
+    /// Goes on with the live items, once all of a history has been returned.
+    pub fn go_live(&mut self, stream: Stream) {
+        let mut saved = self.machine.token(self.clock.now()).0.subscriptions;
+        let ids = saved.pop().map(|subscription| subscription.history_ids).unwrap_or_default();
+        let from = Bookmark { history: None, ..self.current_bookmark() };
+        *self = Self::new(
+            stream,
+            self.access_token.clone(),
+            self.filter.clone(),
+            Begin::After(from),
+            ids,
+        );
+    }
+
+    /// The next events, each with the bookmark just after it. There are none at the end of a history. It can be cancelled
+    /// without loss.
     pub async fn next(&mut self) -> Result<Vec<(Event, Bookmark)>, Close> {
-        while self.events.is_empty() {
-            if let State::Closed(reason) = self.machine.state() {
-                return Err(reason.clone());
+        loop {
+            if let State::Closed(reason) = self.machine.state().clone()
+                && self.events.is_empty()
+            {
+                return Err(reason);
+            }
+            let has_history_ended = self.is_in_history() && self.take_history();
+            if has_history_ended || !self.events.is_empty() {
+                return Ok(std::mem::take(&mut self.events));
             }
             self.exchange().await;
         }
-        Ok(std::mem::take(&mut self.events))
     }
 
     /// The bookmark after the last event that was returned. `None` while more events are waiting.
@@ -101,10 +196,19 @@ impl Tail {
     }
 
     fn current_bookmark(&self) -> Bookmark {
+        let mut bookmark = self.start.clone();
+        bookmark.place.written = self.clock.now().wall;
+        if !self.is_in_history() {
+            bookmark.place.cursors = self.cursors();
+        }
+        bookmark
+    }
+
+    fn cursors(&self) -> Vec<Cursor> {
         let mut cursors = self.machine.cursors();
         let ended = cursors.iter().filter(|cursor| cursor.ended).count();
         cursors.drain(..ended.saturating_sub(MOST_ENDED));
-        Bookmark { written: self.clock.now().wall, cursors, ..self.start }
+        cursors
     }
 
     async fn exchange(&mut self) {
@@ -128,11 +232,40 @@ impl Tail {
                 }
                 _ => None,
             };
+            match (&frame, &mut self.start.history) {
+                (AnyFrame::Extension(Extension::HistoryStart(_, start)), Some(history))
+                    if history.start.is_empty() =>
+                {
+                    history.start.clone_from(start);
+                    self.start.place.cursors = cursors_at(start, self.cursors());
+                }
+                (AnyFrame::Extension(Extension::Lacking(_, reason)), Some(history)) => {
+                    _ = history.lacking.get_or_insert(reason.clone())
+                }
+                _ => {}
+            }
             self.machine.handle_frame(self.clock.now().moment, frame);
-            self.take_events(header);
+            if !self.is_in_history() {
+                self.take_events(header);
+            }
         }
         self.machine.handle_timeout(self.clock.now().moment);
         Ok(())
+    }
+
+    /// Queues what has come of the history, and returns whether that is all of it.
+    fn take_history(&mut self) -> bool {
+        while let Poll::Ready(event) = self.machine.poll_past_event(SUBSCRIPTION) {
+            let Some((event, history)) = event.zip(self.start.history.as_mut()) else {
+                return true;
+            };
+            match &event {
+                Event::Item(item) => history.last = Some(SortKey::of(&item.item())),
+                Event::Gap(_) => history.lacking = None,
+            }
+            self.events.push((event, self.current_bookmark()));
+        }
+        false
     }
 
     /// Queues the events that one frame has yielded. The machine's cursor is at the end of the
@@ -149,7 +282,7 @@ impl Tail {
             let mut bookmark = self.current_bookmark();
             if let Some(header) = before
                 && let Some(cursor) =
-                    bookmark.cursors.iter_mut().find(|c| c.origin == header.origin)
+                    bookmark.place.cursors.iter_mut().find(|c| c.origin == header.origin)
             {
                 let sequence = if let Event::Item(item) = &event { item.id().sequence } else { 0 };
                 cursor.position = header.upto.plus(sequence.saturating_sub(header.last));
@@ -158,4 +291,18 @@ impl Tail {
         }
         self.events.extend(last.map(|event| (event, self.current_bookmark())));
     }
+}
+
+/// Moves cursors to a history's start. An origin that has ended beyond there has items yet to be read.
+fn cursors_at(start: &[(BrokerId, Position)], mut cursors: Vec<Cursor>) -> Vec<Cursor> {
+    for (origin, position) in std::collections::BTreeMap::from_iter(start.iter().copied()) {
+        match cursors.iter_mut().find(|cursor| cursor.origin == origin) {
+            Some(cursor) => {
+                *cursor =
+                    Cursor { origin, position, ended: cursor.ended && cursor.position <= position }
+            }
+            None => cursors.push(Cursor { origin, position, ended: false }),
+        }
+    }
+    cursors
 }

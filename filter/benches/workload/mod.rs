@@ -20,13 +20,16 @@ pub enum Kind {
     Area,
     /// A pattern with no fixed start.
     Suffix,
+    /// Circles of 1 km in radius. There is one over each place on average.
+    Circle,
     /// The first six kinds in turn.
     Mixed,
 }
 
 use Kind::*;
 
-pub const KINDS: [Kind; 9] = [Equality, Range, Set, Prefix, Conjunction, Or, Area, Suffix, Mixed];
+pub const KINDS: [Kind; 10] =
+    [Equality, Range, Set, Prefix, Conjunction, Or, Area, Suffix, Circle, Mixed];
 
 pub struct Workload {
     random: StdRng,
@@ -44,7 +47,13 @@ impl Workload {
         (0..self.size as usize).map(|turn| self.text(kind, turn)).map(parsed).collect()
     }
 
-    pub fn item(&mut self) -> Attributes {
+    /// An item for filters of a kind. One for circles has only a place.
+    pub fn item(&mut self, kind: Kind) -> Attributes {
+        if matches!(kind, Circle) {
+            return Attributes::new()
+                .with("lat", 47.0 + self.degrees())
+                .with("lon", 8.0 + 1.5 * self.degrees());
+        }
         Attributes::new()
             .with("device", self.pick(1))
             .with("price", f64::from(self.pick(10)) + 0.5)
@@ -53,6 +62,10 @@ impl Workload {
             .with("level", self.random.random_range(0..100))
             .with("x", self.coordinate())
             .with("y", self.coordinate())
+    }
+
+    fn degrees(&mut self) -> f64 {
+        self.random.random_range(0.0..0.016 * f64::from(self.size).sqrt())
     }
 
     fn text(&mut self, kind: Kind, turn: usize) -> String {
@@ -77,6 +90,11 @@ impl Workload {
                 format!("x BETWEEN {x} AND {} AND y BETWEEN {y} AND {}", x + 9, y + 9)
             }
             Suffix => format!("topic LIKE '%/{}'", self.pick(1)),
+            Circle => format!(
+                "DISTANCE(lat, lon, {}, {}) < 1000",
+                47.0 + self.degrees(),
+                8.0 + 1.5 * self.degrees()
+            ),
             Mixed => self.text(KINDS[turn % 6], 0),
         }
     }

@@ -12,8 +12,9 @@ use std::fmt;
 
 use self::key::Column;
 use self::table::{Run, Table, TableBuilder};
-use crate::condition::{Condition, Predicate};
+use crate::condition::{Condition, Predicate, array};
 use crate::domain::{Point, PointRef, Span};
+use crate::function::{derived, time};
 use crate::value::Raw;
 use crate::{AttributesRef, Filter};
 
@@ -34,6 +35,8 @@ const MOST_ENTRIES_PER_ROW: usize = 16;
 pub struct AttributeIndex {
     rows: usize,
     table: Table,
+    /// The rows' times of publication all lie in this. Items come in about that order, so a block spans little time.
+    published: Option<Span>,
 }
 
 impl AttributeIndex {
@@ -44,13 +47,23 @@ impl AttributeIndex {
     pub fn build<'a>(rows: impl IntoIterator<Item = AttributesRef<'a>>) -> Self {
         let mut rows = rows.into_iter();
         let (mut table, mut count) = (TableBuilder::default(), 0);
+        let (mut earliest, mut latest) = (u64::MAX, 0);
         for (row, attributes) in (0..=u16::MAX).zip(&mut rows) {
             count += 1;
+            if let Some(micros) = attributes.published {
+                (earliest, latest) = (earliest.min(micros.get()), latest.max(micros.get()));
+            }
             each_value(attributes, |name, is_element, point| {
-                table.push(Column::of(name, is_element), point, row)
+                table.push(Column::of(name, is_element), point, row);
+                if let Some(name) = array::without_indexes(name) {
+                    table.push(Column::of(&name, true), point, row);
+                }
             });
         }
-        Self { rows: count + rows.count(), table: table.finish() }
+        let point = |micros| Point::float(time::from_micros(micros));
+        let published = (earliest <= latest)
+            .then(|| Span { start: point(earliest), end: point(latest).next() });
+        Self { rows: count + rows.count(), table: table.finish(), published }
     }
 
     /// The rows worth checking against `filter`: ascending, distinct, and with every matching row
@@ -76,9 +89,9 @@ impl AttributeIndex {
 
     /// About how much one item adds to [`size_bytes`](Self::size_bytes).
     pub fn estimate_bytes(attributes: AttributesRef<'_>) -> usize {
-        let values = attributes.entries().map(|(_, value)| match value {
-            Raw::List(elements) => 1 + elements.count(),
-            _ => 1,
+        let values = attributes.entries().map(|(name, value)| {
+            let columns = 1 + usize::from(array::without_indexes(name).is_some());
+            columns * if let Raw::List(elements) = value { 1 + elements.count() } else { 1 }
         });
         Table::estimate_bytes(values.sum(), attributes.as_bytes().len())
     }
@@ -107,7 +120,20 @@ impl AttributeIndex {
     }
 
     fn add_term(&self, term: &Condition, runs: &mut Vec<Run>) -> Option<()> {
+        if let Condition::Within(name, set) = term
+            && name.as_bytes() == derived::PUBLISHED
+        {
+            let may_match =
+                set.allows_absent() || self.published.as_ref().is_some_and(|all| set.meets(all));
+            return (!may_match).then_some(());
+        }
         let Lookup { name, is_element, spans } = Lookup::of(term)?;
+        let name = if array::is_path(name) {
+            Cow::Owned(array::without_indexes(name)?)
+        } else {
+            Cow::Borrowed(name)
+        };
+        let name = &*name;
         runs.extend(
             spans.iter().filter_map(|span| self.table.find(Column::of(name, is_element), span)),
         );
@@ -155,12 +181,25 @@ impl<'a> Lookup<'a> {
     /// `None` for a term that a row can meet without having any entry for it.
     fn of(term: &'a Condition) -> Option<Self> {
         match term {
+            Condition::Within(name, set)
+                if !set.allows_absent() && derived::is_derived(name.as_bytes()) =>
+            {
+                let (source, values) = (
+                    derived::source(name.as_bytes()),
+                    derived::source_values(name.as_bytes(), set),
+                );
+                (source != derived::PUBLISHED).then(|| Self {
+                    name: source,
+                    is_element: false,
+                    spans: values.spans().to_vec().into(),
+                })
+            }
             Condition::Within(name, set) if !set.allows_absent() => {
                 Some(Self { name: name.as_bytes(), is_element: false, spans: set.spans().into() })
             }
             Condition::Test(predicate, true) => {
-                let Predicate::Has { list, element } = &**predicate else { return None };
-                let spans = vec![Span::only(element.clone())].into();
+                let Predicate::Has { list, values } = &**predicate else { return None };
+                let spans = std::slice::from_ref(values).into();
                 Some(Self { name: list.as_bytes(), is_element: true, spans })
             }
             _ => None,

@@ -17,7 +17,7 @@ use smallvec::SmallVec;
 
 use super::key::{self, Column};
 use super::{Lookup, each_value};
-use crate::condition::Condition;
+use crate::condition::{Condition, array};
 use crate::domain::{Point, PointRef, Span};
 use crate::value::Raw;
 use crate::{AttributesRef, Filter};
@@ -50,7 +50,10 @@ pub fn cases(filter: &Filter) -> Option<Vec<Vec<Term>>> {
         spans.iter().map(range).collect()
     };
     let terms = |case: &Condition| {
-        let terms: Vec<Term> = case.terms().iter().filter_map(Lookup::of).map(term).collect();
+        // The stored keys have none for paths.
+        let lookups =
+            case.terms().iter().filter_map(Lookup::of).filter(|one| !array::is_path(one.name));
+        let terms: Vec<Term> = lookups.map(term).collect();
         (!terms.is_empty()).then_some(terms)
     };
     filter.cases().iter().map(terms).collect()

@@ -5,7 +5,7 @@
 //! counted in `Condition::weight`. An `OR` that would exceed the budget stays whole, as one opaque
 //! term. Either way the meaning is unchanged.
 
-use super::{Condition, Junction, Predicate, Subject};
+use super::{Circle, Condition, Junction, Predicate, Subject};
 use crate::domain::{Text, ValueSet};
 
 /// The weight that any filter may spend. It pays for five two-way `OR`s multiplied together.
@@ -40,6 +40,19 @@ impl Condition {
     pub(crate) fn term_on(&self, subject: Subject<'_>) -> Option<&Self> {
         let terms = self.terms();
         terms.binary_search_by(|term| term.subject().cmp(&subject)).ok().map(|found| &terms[found])
+    }
+
+    /// The circles to which a case confines places.
+    pub(crate) fn circles(&self) -> impl Iterator<Item = &Circle> {
+        // Terms are sorted by their kind, and circles come after those that a case may have many of.
+        let is_earlier = |term: &Self| match term {
+            Self::Test(predicate, _) => !matches!(
+                **predicate,
+                Predicate::Circle(_) | Predicate::AnyElement(..) | Predicate::Unexpanded(_)
+            ),
+            _ => true,
+        };
+        self.terms()[self.terms().partition_point(is_earlier)..].iter().filter_map(Circle::in_term)
     }
 
     /// The set to which a case confines an attribute.

@@ -34,9 +34,18 @@ impl Pattern {
     /// item.
     pub(crate) const MOST_GAPPED_CHARACTERS: usize = 64 * ShiftAnd::STACK_WORDS;
 
-    /// `None` if the pattern ends in the middle of an escape.
-    pub(crate) fn new(pattern: &str, escape: Option<char>) -> Option<Self> {
+    /// `None` if the pattern ends in the middle of an escape. `convert` is applied to each plain character.
+    pub(crate) fn new(
+        pattern: &str,
+        escape: Option<char>,
+        convert: fn(char) -> char,
+    ) -> Option<Self> {
         let mut sections = sections(pattern, escape)?;
+        sections
+            .iter_mut()
+            .flatten()
+            .flatten()
+            .for_each(|character| *character = convert(*character));
         let prefix: String = sections[0].iter().map_while(|symbol| *symbol).collect();
         sections[0].drain(..prefix.chars().count());
         let substring = longest_substring(&sections);

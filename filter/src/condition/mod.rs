@@ -3,19 +3,25 @@
 //! A [`Condition`] is plainly true or false of an item, and has no `NOT` above its terms:
 //! [`compile`](crate::compile) has already dealt with negation and with the third truth value.
 
+pub(crate) mod array;
 mod cases;
+mod circle;
 mod like;
 mod operand;
 mod predicate;
+mod topic;
 
 use std::sync::Arc;
 
+pub(crate) use circle::Circle;
 pub(crate) use like::Pattern;
 pub(crate) use operand::{Operand, Operator};
 pub(crate) use predicate::{Comparison, Predicate};
+pub(crate) use topic::TopicFilter;
 
 use crate::AttributesRef;
 use crate::domain::{Point, Text, ValueSet};
+use crate::function::{derived, point_of};
 
 /// A condition on an item's attributes. `Within` and `Test` are its *terms*.
 ///
@@ -23,7 +29,7 @@ use crate::domain::{Point, Text, ValueSet};
 /// the same [`Subject`], and no group holds one of its own kind.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Condition {
-    /// The attribute is in the set, which is neither empty nor everything.
+    /// The attribute, which may be [derived], is in the set, which is neither empty nor everything.
     Within(Text, ValueSet),
     /// The predicate has this outcome.
     Test(Arc<Predicate>, bool),
@@ -133,9 +139,12 @@ impl Condition {
             // The usual filter is a few of these terms, and takes one call for all of them.
             Self::Within(..) | Self::All(_) => {
                 self.parts(Junction::All).iter().all(|part| match part {
-                    Self::Within(name, set) => {
-                        set.contains(&Point::of(attributes.raw(name.as_bytes())))
-                    }
+                    Self::Within(name, set) => match attributes.raw(name.as_bytes()) {
+                        None if derived::is_derived(name.as_bytes()) => {
+                            is_derived_within(attributes, name, set)
+                        }
+                        value => set.contains(&Point::of(value)),
+                    },
                     other => other.holds(attributes),
                 })
             }
@@ -147,7 +156,7 @@ impl Condition {
         /// Finding an attribute, and its value's place in a set.
         const LOOKUP_STEPS: usize = 4;
         match self {
-            Self::Within(..) => LOOKUP_STEPS,
+            Self::Within(name, _) => LOOKUP_STEPS + derived::cost(name.as_bytes()),
             Self::Test(predicate, _) => LOOKUP_STEPS + predicate.cost(),
             Self::All(parts) | Self::Any(parts) => parts.iter().map(Self::cost).sum(),
         }
@@ -162,4 +171,9 @@ impl Condition {
             Self::All(parts) | Self::Any(parts) => parts.iter().map(Self::weight).sum(),
         }
     }
+}
+
+#[inline(never)]
+fn is_derived_within(attributes: AttributesRef<'_>, name: &Text, set: &ValueSet) -> bool {
+    set.contains(&point_of(&derived::read(attributes, name.as_bytes())))
 }

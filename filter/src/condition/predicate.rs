@@ -1,27 +1,33 @@
 //! The tests that do not come down to one attribute being in a set of values.
 //!
-//! Covering knows only that a predicate is the same as itself.
+//! Covering knows only that a predicate is the same as itself, and which circles lie in which.
 
 use std::cmp::Ordering;
 
-use super::{Condition, Operand, Pattern};
+use super::{Circle, Condition, Operand, Pattern, TopicFilter, array};
 use crate::AttributesRef;
-use crate::domain::{Point, PointRef, Span, Text, ValueSet};
-use crate::value::Raw;
+use crate::domain::{Point, Span, Text, ValueSet};
+use crate::function::point_of;
 
 /// Something that holds of an item or does not. Most do not hold of an absent operand.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Predicate {
-    /// A list holds a constant. The indexes look inside this one.
-    Has { list: Text, element: Point },
-    /// A list holds a value that is taken from the item.
+    /// A list or a [path](array) holds one of these values. The indexes look inside this one.
+    Has { list: Text, values: Span },
+    /// A list or a path holds a value that is taken from the item.
     InList { list: Text, element: Operand },
     /// Two values that are both taken from the item compare so.
     Compare(Operand, Comparison, Operand),
-    /// The result of arithmetic, or its absence, is in the set.
+    /// The result of arithmetic or of a function, or its absence, is in the set.
     Computed(Operand, ValueSet),
     /// A string fits a pattern that is more than a prefix.
     Like(Operand, Pattern),
+    /// A string matches a topic filter.
+    Topic(Operand, TopicFilter),
+    /// A place lies in a circle.
+    Circle(Circle),
+    /// An element of an array meets a condition.
+    AnyElement(Text, Condition),
     /// An `OR` that was too large to multiply out.
     Unexpanded(Condition),
 }
@@ -29,17 +35,31 @@ pub(crate) enum Predicate {
 impl Predicate {
     pub(crate) fn holds(&self, attributes: AttributesRef<'_>) -> bool {
         match self {
-            Self::Has { list, element } => has(attributes, list, element.view()),
-            Self::InList { list, element } => has(attributes, list, element.point(attributes)),
-            Self::Compare(left, comparison, right) => left
-                .point(attributes)
-                .compare_alike(right.point(attributes))
+            Self::Has { list, values } => array::any_value(attributes, list.as_bytes(), |one| {
+                values.contains(&Point::of(Some(one)))
+            }),
+            Self::InList { list, element } => {
+                let wanted = element.value(attributes);
+                let wanted = point_of(&wanted);
+                wanted != Point::List
+                    && array::any_value(attributes, list.as_bytes(), |one| {
+                        Point::of(Some(one)) == wanted
+                    })
+            }
+            Self::Compare(left, comparison, right) => point_of(&left.value(attributes))
+                .compare_alike(point_of(&right.value(attributes)))
                 .is_some_and(|ordering| comparison.accepts(ordering)),
-            Self::Computed(operand, set) => set.contains(&operand.point(attributes)),
-            Self::Like(operand, pattern) => match operand.point(attributes) {
-                Point::String(text) => str::from_utf8(text).is_ok_and(|text| pattern.matches(text)),
-                _ => false,
-            },
+            Self::Computed(operand, set) => set.contains(&point_of(&operand.value(attributes))),
+            Self::Like(operand, pattern) => {
+                is_text_that(operand, attributes, |text| pattern.matches(text))
+            }
+            Self::Topic(operand, filter) => {
+                is_text_that(operand, attributes, |text| filter.matches(text))
+            }
+            Self::Circle(circle) => circle.holds(attributes),
+            Self::AnyElement(array, condition) => {
+                array::any_element(attributes, array.as_bytes(), condition)
+            }
             Self::Unexpanded(condition) => condition.holds(attributes),
         }
     }
@@ -52,8 +72,15 @@ impl Predicate {
         match self {
             Self::Computed(operand, _) => OPERAND_STEPS * operand.weight(),
             Self::Compare(..) => OPERAND_STEPS * self.weight(),
-            Self::Has { .. } | Self::InList { .. } | Self::Like(..) => {
-                SCAN_STEPS + OPERAND_STEPS * self.weight()
+            Self::Has { .. }
+            | Self::InList { .. }
+            | Self::Like(..)
+            | Self::Topic(..)
+            | Self::Circle(_) => SCAN_STEPS + OPERAND_STEPS * self.weight(),
+            Self::AnyElement(_, condition) => {
+                // A few elements. Arrays within those share the same attributes, so nesting does not multiply without end.
+                let each = condition.cost();
+                SCAN_STEPS * SCAN_STEPS + each + (3 * each).min(4096)
             }
             Self::Unexpanded(condition) => condition.cost(),
         }
@@ -61,7 +88,10 @@ impl Predicate {
 
     pub(crate) fn weight(&self) -> usize {
         match self {
-            Self::Has { list, element } => 1 + list.weight() + element.weight(),
+            Self::Has { list, values } => 1 + list.weight() + values.start.weight(),
+            Self::Topic(operand, filter) => operand.weight() + filter.weight(),
+            Self::Circle(_) => 2,
+            Self::AnyElement(array, condition) => 1 + array.weight() + condition.weight(),
             Self::InList { list, element } => list.weight() + element.weight(),
             Self::Compare(left, _, right) => left.weight() + right.weight(),
             Self::Computed(operand, set) => operand.weight() + set.weight(),
@@ -71,9 +101,12 @@ impl Predicate {
     }
 }
 
-fn has(attributes: AttributesRef<'_>, list: &Text, wanted: PointRef<'_>) -> bool {
-    let Some(Raw::List(mut elements)) = attributes.raw(list.as_bytes()) else { return false };
-    elements.any(|element| Point::of(Some(element)) == wanted)
+fn is_text_that(
+    operand: &Operand,
+    attributes: AttributesRef<'_>,
+    test: impl Fn(&str) -> bool,
+) -> bool {
+    operand.value(attributes).is_some_and(|value| value.raw().as_str().is_some_and(test))
 }
 
 /// One of `= <> < <= > >=`.

@@ -124,6 +124,11 @@ impl Point {
         }
     }
 
+    /// The greatest float that is not above the point, if that is a number.
+    pub(crate) fn as_float(&self) -> Option<f64> {
+        if let Self::Number { floor, .. } = self { Some(from_sortable(*floor)) } else { None }
+    }
+
     /// The least point after this one.
     pub(crate) fn next(&self) -> Self {
         match *self {

@@ -1,6 +1,6 @@
 //! A tree for each shape in use, and indexes for finding the trees that a search has to visit.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::ControlFlow;
 
 use foldhash::HashMap;
@@ -8,8 +8,14 @@ use slab::Slab;
 
 use super::names::{NameId, Names};
 use super::shape::{Axis, Fit, Layout, Shape};
+use super::steps::Steps;
 use super::tree::{Posting, Tree};
+use crate::AttributesRef;
 use crate::domain::Text;
+use crate::function::{Evaluated, derived};
+
+/// The names and values of an item's derived attributes.
+pub(super) type Derived<'a> = [(&'a Text, Evaluated<'a>)];
 
 /// The hash maps here are only looked up, never walked, so no order depends on their seeds.
 #[derive(Default)]
@@ -17,6 +23,8 @@ pub(super) struct Forest {
     shape_trees: Slab<ShapeTree>,
     by_shape: HashMap<Shape, usize>,
     names: Names<RequiredBy>,
+    /// Those of the names that are derived, under the names that they are derived from.
+    derived: BTreeMap<Text, BTreeSet<Text>>,
     /// The trees that require no attribute, which every item has to search.
     unconditional: Vec<usize>,
     /// The trees whose cases may require more than their shape shows.
@@ -75,6 +83,24 @@ impl Forest {
         self.names.find(name)
     }
 
+    #[inline]
+    pub(super) fn has_derived(&self) -> bool {
+        !self.derived.is_empty()
+    }
+
+    /// An item's values for the derived attributes that have numbers. Some are missing if `steps` run out.
+    #[inline(never)]
+    pub(super) fn derive<'a>(
+        &'a self,
+        attributes: AttributesRef<'a>,
+        steps: &Steps,
+    ) -> Vec<(&'a Text, Evaluated<'a>)> {
+        let sources = attributes.entries().map(|(name, _)| name).chain([derived::PUBLISHED]);
+        let names = sources.filter_map(|source| self.derived.get(source)).flatten();
+        let names = names.take_while(|name| steps.take(derived::cost(name.as_bytes())));
+        names.filter_map(|name| Some((name, derived::read(attributes, name.as_bytes())?))).collect()
+    }
+
     /// How many attributes have a number.
     #[inline]
     pub(super) fn attribute_count(&self) -> usize {
@@ -127,6 +153,17 @@ impl Forest {
             key: (None, 0),
         });
         self.by_shape.insert(shape.clone(), id);
+        for name in shape
+            .axes
+            .iter()
+            .flat_map(Axis::attribute)
+            .filter(|name| derived::is_derived(name.as_bytes()))
+        {
+            self.derived
+                .entry(Text::new(derived::source(name.as_bytes())))
+                .or_default()
+                .insert(name.clone());
+        }
         if shape.fit == Fit::Partial {
             self.partial.insert(id);
         }
@@ -152,11 +189,16 @@ impl Forest {
         for name in shape_tree.required() {
             self.names[name].all.remove(&id);
         }
-        shape_tree
-            .shape
-            .axes
-            .iter()
-            .flat_map(Axis::attribute)
-            .for_each(|name| self.names.release(name));
+        for name in shape_tree.shape.axes.iter().flat_map(Axis::attribute) {
+            self.names.release(name);
+            let source = derived::source(name.as_bytes());
+            if self.id_of(name.as_bytes()).is_none()
+                && let Some(names) = self.derived.get_mut(source)
+                && names.remove(name)
+                && names.is_empty()
+            {
+                self.derived.remove(source);
+            }
+        }
     }
 }

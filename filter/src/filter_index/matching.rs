@@ -6,7 +6,7 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use smallvec::SmallVec;
 
 use super::FilterIndex;
-use super::forest::ShapeTree;
+use super::forest::{Derived, ShapeTree};
 use super::names::NameId;
 use super::parts::Parts;
 use super::shape::{Axis, Fit, MOST_AXES, Shape};
@@ -63,7 +63,22 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         steps: &Steps,
         mut visit: impl FnMut(&ShapeTree, Option<Posting>) -> ControlFlow<()>,
     ) -> ControlFlow<()> {
+        let derived = if self.forest.has_derived() {
+            self.forest.derive(attributes, steps)
+        } else {
+            Vec::new()
+        };
+        if steps.is_over() {
+            return Break(());
+        }
         let mut values = SmallVec::<[(NameId, Probe<'_>); STACK_VALUES]>::new();
+        for (name, value) in &derived {
+            values.extend(
+                self.forest
+                    .id_of(name.as_bytes())
+                    .map(|id| (id, Probe::new(Point::of(Some(value.raw()))))),
+            );
+        }
         let mut entries = attributes.entries();
         while values.len() < self.forest.attribute_count()
             && let Some((name, value)) = entries.next()
@@ -75,7 +90,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         let values = values.as_slice();
         self.forest.satisfied_by(values.iter().map(|(id, _)| *id), |shape_tree| {
             visit(shape_tree, None)?;
-            search(shape_tree, attributes, values, steps, &mut |_, posting| {
+            search(shape_tree, (attributes, &derived), values, steps, &mut |_, posting| {
                 visit(shape_tree, Some(posting))
             })?;
             if steps.take(TREE_STEPS) { Continue(()) } else { Break(()) }
@@ -174,7 +189,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
 #[inline]
 fn search(
     shape_tree: &ShapeTree,
-    attributes: AttributesRef<'_>,
+    item: (AttributesRef<'_>, &Derived<'_>),
     values: &[(NameId, Probe<'_>)],
     steps: &Steps,
     visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
@@ -191,7 +206,7 @@ fn search(
         }
     }
     if has_tests {
-        return search_with_tests(shape_tree, attributes, &probes, steps, visit);
+        return search_with_tests(shape_tree, item, &probes, steps, visit);
     }
     // Backwards, since among sorted neighbours the last axis differs most.
     let lies_in = |spans: &[Span]| {
@@ -205,13 +220,13 @@ fn search(
 #[inline(never)]
 fn search_with_tests(
     shape_tree: &ShapeTree,
-    attributes: AttributesRef<'_>,
+    (attributes, derived): (AttributesRef<'_>, &Derived<'_>),
     probes: &[&Probe<'_>],
     steps: &Steps,
     visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
 ) -> ControlFlow<()> {
     let mut parts = Parts::default();
-    parts.gather(attributes, shape_tree);
+    parts.gather(attributes, derived, shape_tree);
     let lies_in = |spans: &[Span]| {
         let mut sides = spans.iter().zip(&shape_tree.attributes).zip(probes).enumerate();
         steps.take(2)

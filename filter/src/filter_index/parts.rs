@@ -4,11 +4,12 @@
 
 use smallvec::SmallVec;
 
-use super::forest::ShapeTree;
+use super::forest::{Derived, ShapeTree};
 use super::shape::{Axis, MOST_AXES};
 use crate::AttributesRef;
-use crate::condition::Pattern;
+use crate::condition::{Pattern, array};
 use crate::domain::{Point, PointRef, Span};
+use crate::function::derived;
 use crate::value::Raw;
 
 /// How many parts fit on the stack.
@@ -23,13 +24,30 @@ pub(super) struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    pub(super) fn gather(&mut self, attributes: AttributesRef<'a>, shape_tree: &ShapeTree) {
+    pub(super) fn gather(
+        &mut self,
+        attributes: AttributesRef<'a>,
+        derived: &'a Derived<'_>,
+        shape_tree: &ShapeTree,
+    ) {
         for (position, axis) in shape_tree.shape.axes.iter().enumerate() {
             let (Axis::Element(name) | Axis::Substring(name)) = axis else { continue };
             match (axis, attributes.raw(name.as_bytes())) {
-                (Axis::Element(_), Some(Raw::List(elements))) => {
-                    self.add(position, elements.map(|element| Point::of(Some(element))));
+                (Axis::Element(_), _) => {
+                    self.is_gathered[position] = true;
+                    array::any_value(attributes, name.as_bytes(), |element| {
+                        self.points.push((position, Point::of(Some(element))));
+                        false
+                    });
                 }
+                (_, None)
+                    if let Some((_, value)) = derived.iter().find(|(own, _)| *own == name) =>
+                {
+                    if let Raw::String(text) = value.raw() {
+                        self.add(position, suffixes(text));
+                    }
+                }
+                (_, None) if derived::is_derived(name.as_bytes()) => {}
                 // Trying a few patterns is quicker than sorting the suffixes of a long string.
                 (Axis::Substring(_), Some(Raw::String(text))) if text.len() > shape_tree.rows => {}
                 (Axis::Substring(_), Some(Raw::String(text))) => self.add(position, suffixes(text)),

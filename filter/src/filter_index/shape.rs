@@ -20,7 +20,7 @@ pub(super) enum Axis {
     Required(Text),
     /// The value of an attribute that may be absent.
     Optional(Text),
-    /// An element that a list has to hold.
+    /// An element that a list or a path has to hold.
     Element(Text),
     /// A substring that a string has to contain, if it is to fit a pattern.
     Substring(Text),
@@ -124,13 +124,12 @@ impl Layout {
 }
 
 /// Where a term that is a test lies: its axis, and its span on that axis. A test that has to
-/// fail lies nowhere.
+/// fail lies nowhere. Nor does a circle, which other circles cover, and which comes with its own ranges.
 pub(super) fn test_span(term: &Condition) -> Option<(Axis, Span)> {
     let Condition::Test(predicate, true) = term else { return None };
     Some(match &**predicate {
-        Predicate::Has { list, element } => {
-            (Axis::Element(list.clone()), Span::only(element.clone()))
-        }
+        Predicate::Has { list, values } => (Axis::Element(list.clone()), values.clone()),
+        Predicate::Circle(_) => return None,
         Predicate::Like(Operand::Attribute(name), pattern) if !pattern.substring().is_empty() => {
             (Axis::Substring(name.clone()), Span::starting_with(pattern.substring()))
         }

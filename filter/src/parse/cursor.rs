@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::error::{ParseError, ParseErrorKind, abridged};
 use super::hints;
-use super::lexer::{Keyword, Token, token_at};
+use super::lexer::{Keyword, Token, path, token_at};
+use super::newer::NewerTerms;
 
 pub(super) struct Cursor<'a> {
     text: &'a str,
@@ -15,6 +16,7 @@ pub(super) struct Cursor<'a> {
     previous_end: usize,
     depth: usize,
     depth_limit: usize,
+    pub(super) newer: NewerTerms,
 }
 
 impl<'a> Cursor<'a> {
@@ -28,6 +30,7 @@ impl<'a> Cursor<'a> {
             previous_end: 0,
             depth: 0,
             depth_limit,
+            newer: NewerTerms::default(),
         })
     }
 
@@ -38,6 +41,33 @@ impl<'a> Cursor<'a> {
     /// Where the current token starts.
     pub(super) fn offset(&self) -> usize {
         self.place.start
+    }
+
+    /// Where the token before it ends.
+    pub(super) fn previous_end(&self) -> usize {
+        self.previous_end
+    }
+
+    /// Whether the current token is a word that is a keyword only in some places, and otherwise a name.
+    pub(super) fn is_word(&self, word: &str) -> bool {
+        matches!(self.token, Token::Name(name) if name.eq_ignore_ascii_case(word))
+    }
+
+    pub(super) fn is_before_open(&self) -> bool {
+        self.text[self.place.end..].trim_start().starts_with('(')
+    }
+
+    /// Extends the current token to a path such as `lines.*.sku`, if it starts one, and returns that.
+    pub(super) fn extend_to_path(&mut self) -> Option<&'a str> {
+        let path = path(&self.text[self.place.start..])
+            .filter(|_| matches!(self.token, Token::Name(_)))?;
+        self.place.end = self.place.start + path.len();
+        Some(path)
+    }
+
+    /// Notes that the first release cannot read the current token.
+    pub(super) fn note_newer(&mut self) {
+        self.newer.note_word(self.place.clone());
     }
 
     pub(super) fn advance(&mut self) -> Result<(), ParseError> {

@@ -99,7 +99,7 @@ impl fmt::Display for ParseError {
 impl std::error::Error for ParseError {}
 
 /// The start of `text`, ready to print.
-pub(super) fn abridged(text: &str) -> String {
+pub(crate) fn abridged(text: &str) -> String {
     match text.char_indices().nth(CONTEXT_CHARACTERS) {
         Some((cut, _)) => printable(&text[..cut]) + "...",
         None => printable(text),

@@ -7,26 +7,27 @@
 //! not       = {NOT} predicate
 //! predicate = sum [comparison sum | IS [NOT] NULL | [NOT] (between | in | like)]
 //! between   = BETWEEN sum AND sum
-//! in        = IN ("(" sum {"," sum} ")" | name)
-//! like      = LIKE string [ESCAPE string]
+//! in        = IN ("(" sum {"," sum} ")" | name | path)
+//! like      = (LIKE | ILIKE) string [ESCAPE string]
 //! sum       = product {("+" | "-") product}
-//! product   = signed {("*" | "/") signed}
-//! signed    = {"+" | "-"} (name | string | number | TRUE | FALSE | "(" or ")")
+//! product   = signed {("*" | "/" | "%") signed}
+//! signed    = {"+" | "-"} (call | name | string | number | TRUE | FALSE | "(" or ")")
 //! ```
 //!
 //! Only parentheses recurse, so their limit bounds the depth of every tree made from a filter.
 
 use super::cursor::Cursor;
 use super::lexer::{Keyword, Token};
-use super::{ParseError, Syntax, hints};
-use crate::condition::{Comparison, Operand, Operator, Pattern};
+use super::{ParseError, Syntax, calls, hints};
+use crate::condition::{Comparison, Operand, Operator, Pattern, array};
 use crate::domain::{Point, Span, Text};
+use crate::function::{Function, Unary, fold};
 
-type Parse<T> = Result<T, ParseError>;
+pub(super) type Parse<T> = Result<T, ParseError>;
 type Rule = fn(&mut Cursor<'_>) -> Parse<Phrase>;
 
 /// What a rule has read. Parentheses may hold either, and only what follows them tells which is due.
-enum Phrase {
+pub(super) enum Phrase {
     Condition(Syntax),
     Value(Operand),
 }
@@ -36,7 +37,10 @@ impl Phrase {
     fn condition(self, cursor: &Cursor<'_>) -> Parse<Syntax> {
         match self {
             Self::Condition(syntax) => Ok(syntax),
-            Self::Value(flag @ (Operand::Attribute(_) | Operand::Bool(_))) => {
+            // A call is no flag, even if it is a derived attribute or a constant.
+            Self::Value(flag @ (Operand::Attribute(_) | Operand::Bool(_)))
+                if !cursor.newer.is_in_term =>
+            {
                 Ok(Syntax::Compare(flag, Comparison::Equal, Operand::Bool(true)))
             }
             Self::Value(_) => Err(cursor.unexpected("a comparison such as =, <, IN or LIKE")),
@@ -78,6 +82,13 @@ pub(super) fn filter(cursor: &mut Cursor<'_>) -> Parse<Syntax> {
     Ok(syntax)
 }
 
+pub(super) fn condition(cursor: &mut Cursor<'_>) -> Parse<Syntax> {
+    let is_in_newer = std::mem::take(&mut cursor.newer.is_in_term);
+    let syntax = or(cursor)?.condition(cursor);
+    cursor.newer.is_in_term = is_in_newer;
+    syntax
+}
+
 fn or(cursor: &mut Cursor<'_>) -> Parse<Phrase> {
     junction(cursor, Keyword::Or, and, Syntax::Or)
 }
@@ -108,7 +119,17 @@ fn not(cursor: &mut Cursor<'_>) -> Parse<Phrase> {
     while cursor.take_keyword(Keyword::Not)? {
         count += 1;
     }
+    let (start, is_in_newer) = (cursor.offset(), std::mem::take(&mut cursor.newer.is_in_term));
+    cursor.newer.is_negated ^= count % 2 == 1;
     let phrase = predicate(cursor)?;
+    if let Phrase::Condition(term) = &phrase
+        && std::mem::take(&mut cursor.newer.is_in_term)
+    {
+        let place = start..cursor.previous_end();
+        cursor.newer.replace(place, term);
+    }
+    cursor.newer.is_negated ^= count % 2 == 1;
+    cursor.newer.is_in_term |= is_in_newer;
     if count == 0 {
         return Ok(phrase);
     }
@@ -132,6 +153,7 @@ fn predicate(cursor: &mut Cursor<'_>) -> Parse<Phrase> {
         }
         Token::Keyword(Is) => is_null,
         Token::Keyword(Not | Between | In | Like) => negatable,
+        _ if cursor.is_word("ILIKE") => negatable,
         _ => return Ok(left),
     };
     let left = left.value(cursor, start)?;
@@ -147,10 +169,18 @@ fn is_null(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
 
 fn negatable(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
     let negated = cursor.take_keyword(Keyword::Not)?;
-    let rest = match cursor.token() {
+    let rest: fn(&mut Cursor<'_>, Operand) -> Parse<Syntax> = match cursor.token() {
         Token::Keyword(Keyword::Between) => between,
         Token::Keyword(Keyword::In) => is_in,
-        Token::Keyword(Keyword::Like) => like,
+        Token::Keyword(Keyword::Like) => {
+            |cursor: &mut Cursor<'_>, left| like(cursor, left, |plain| plain)
+        }
+        _ if cursor.is_word("ILIKE") => {
+            cursor.note_newer();
+            |cursor: &mut Cursor<'_>, left| {
+                like(cursor, Operand::call(Function::Unary(Unary::Fold), vec![left]), fold)
+            }
+        }
         _ => return Err(cursor.unexpected("BETWEEN, IN or LIKE")),
     };
     cursor.advance()?;
@@ -165,6 +195,12 @@ fn between(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
 
 fn is_in(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
     const EXPECTED: &str = "`(` or the name of a list";
+    if let Some(path) = cursor.extend_to_path() {
+        let path = array::path(path)
+            .ok_or_else(|| cursor.unexpected("a path").with_hint(hints::PATH_WILDCARDS))?;
+        cursor.note_newer();
+        return cursor.advance().map(|()| Syntax::InList(left, path));
+    }
     let list = match cursor.token() {
         Token::Open => return constants(cursor, left),
         // `net IN ['ci', 'nc']` would otherwise read as a list with a very odd name.
@@ -201,14 +237,14 @@ fn constants(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
     Ok(Syntax::In(left, values.into_iter().collect()))
 }
 
-fn like(cursor: &mut Cursor<'_>, left: Operand) -> Parse<Syntax> {
+fn like(cursor: &mut Cursor<'_>, left: Operand, convert: fn(char) -> char) -> Parse<Syntax> {
     let start = cursor.offset();
     let Token::String(pattern) = cursor.token().clone() else {
         return Err(cursor.unexpected("a quoted pattern"));
     };
     cursor.advance()?;
     let escape = if cursor.take_keyword(Keyword::Escape)? { Some(escape(cursor)?) } else { None };
-    let pattern = Pattern::new(&pattern, escape).ok_or_else(|| {
+    let pattern = Pattern::new(&pattern, escape, convert).ok_or_else(|| {
         let expected = "a pattern that does not end in its escape character";
         cursor.unexpected_since(start, expected).with_hint(hints::DANGLING_ESCAPE)
     })?;
@@ -230,22 +266,22 @@ fn escape(cursor: &mut Cursor<'_>) -> Parse<char> {
     Err(cursor.unexpected("one character in quotes"))
 }
 
-fn value(cursor: &mut Cursor<'_>) -> Parse<Operand> {
+pub(super) fn value(cursor: &mut Cursor<'_>) -> Parse<Operand> {
     let start = cursor.offset();
     sum(cursor)?.value(cursor, start)
 }
 
 fn sum(cursor: &mut Cursor<'_>) -> Parse<Phrase> {
-    arithmetic(cursor, [Operator::Add, Operator::Subtract], product)
+    arithmetic(cursor, &[Operator::Add, Operator::Subtract], product)
 }
 
 fn product(cursor: &mut Cursor<'_>) -> Parse<Phrase> {
-    arithmetic(cursor, [Operator::Multiply, Operator::Divide], signed)
+    arithmetic(cursor, &[Operator::Multiply, Operator::Divide, Operator::Remainder], signed)
 }
 
-fn arithmetic(cursor: &mut Cursor<'_>, operators: [Operator; 2], part: Rule) -> Parse<Phrase> {
+fn arithmetic(cursor: &mut Cursor<'_>, operators: &[Operator], part: Rule) -> Parse<Phrase> {
     let operator_at = |cursor: &Cursor<'_>| {
-        operators.into_iter().find(|operator| *cursor.token() == Token::Operator(*operator))
+        operators.iter().copied().find(|operator| *cursor.token() == Token::Operator(*operator))
     };
     let start = cursor.offset();
     let first = part(cursor)?;
@@ -254,6 +290,9 @@ fn arithmetic(cursor: &mut Cursor<'_>, operators: [Operator; 2], part: Rule) -> 
     }
     let (first, mut steps) = (first.number(cursor, start)?, Vec::new());
     while let Some(operator) = operator_at(cursor) {
+        if operator == Operator::Remainder {
+            cursor.note_newer();
+        }
         cursor.advance()?;
         let start = cursor.offset();
         steps.push((operator, part(cursor)?.number(cursor, start)?));
@@ -269,6 +308,7 @@ fn signed(cursor: &mut Cursor<'_>) -> Parse<Phrase> {
             return number(cursor, sign.unwrap_or(1), digits).map(Phrase::Value);
         }
         Token::Open => parenthesised(cursor)?,
+        Token::Name(name) if cursor.is_before_open() => calls::call(cursor, name)?,
         _ => Phrase::Value(word(cursor)?),
     };
     let Some(sign) = sign else { return Ok(phrase) };
@@ -312,10 +352,23 @@ fn word(cursor: &mut Cursor<'_>) -> Parse<Operand> {
 }
 
 fn number(cursor: &mut Cursor<'_>, sign: i64, digits: &str) -> Parse<Operand> {
+    let is_made_of = |radix| {
+        move |digits: &&str| !digits.is_empty() && digits.chars().all(|one| one.is_digit(radix))
+    };
+    let bare = digits.strip_suffix(['L', 'l']).unwrap_or(digits);
+    let hexadecimal = bare
+        .strip_prefix("0x")
+        .or(bare.strip_prefix("0X"))
+        .filter(is_made_of(16))
+        .map(|hex| (hex, 16));
+    let integer = hexadecimal.or(Some(bare).filter(is_made_of(10)).map(|decimal| (decimal, 10)));
+    if integer.is_some_and(|(own, _)| own != digits) {
+        cursor.note_newer();
+    }
     let refusal = |expected, hint| cursor.unexpected(expected).with_hint(hint);
-    let operand = if digits.bytes().all(|byte| byte.is_ascii_digit()) {
+    let operand = if let Some((digits, radix)) = integer {
         // Rounding to a float would quietly equate different ids.
-        let value = digits.parse::<i128>().ok().map(|size| size * i128::from(sign));
+        let value = i128::from_str_radix(digits, radix).ok().map(|size| size * i128::from(sign));
         let value = value.and_then(|value| i64::try_from(value).ok());
         let too_large = || refusal("an integer that fits 64 bits", Some(hints::LARGE_INTEGER));
         Operand::Int(value.ok_or_else(too_large)?)

@@ -1,7 +1,7 @@
 //! Advice for the mistakes that people commonly make in a filter.
 
 use super::lexer::{Keyword, Token};
-use crate::condition::Comparison;
+use crate::condition::{Comparison, Operator};
 
 pub(super) const QUOTE_IN_STRING: &str = "to put a quote inside a string, double it: 'it''s'";
 pub(super) const BRACKET_IN_NAME: &str = "to put `]` inside a name, double it: [size[0]]]";
@@ -11,6 +11,22 @@ pub(super) const LARGE_INTEGER: &str = "add `.0` for the nearest float, or quote
 pub(super) const VALUES_IN_PARENTHESES: &str = "values go in parentheses: net IN ('ci', 'nc')";
 pub(super) const DANGLING_ESCAPE: &str = "to match the escape character itself, double it";
 pub(super) const FLATTEN: &str = "a chain of AND or of OR needs no parentheses, however long";
+
+pub(super) const TOPIC_WILDCARDS: &str =
+    "+ and # each stand for a whole level, and # only at the end: 'fleet/+/gps/#'";
+pub(super) const PATH_WILDCARDS: &str = "* stands for one index, between dots: 'b' IN lines.*.sku";
+
+/// Advice on a call of a function that there is not. Its name is in capitals.
+pub(super) fn for_function(name: &str) -> &'static str {
+    match name {
+        "NOW" | "CURRENT_TIMESTAMP" | "GETDATE" | "TODAY" => {
+            "no function reads the present time, since brokers would disagree; give a time, as in TIMESTAMP('2026-03-01T10:00:00Z')"
+        }
+        _ => {
+            "there are LOWER, UPPER, LENGTH, TRIM, SUBSTRING, CONCAT, ABS, ROUND, COALESCE, CAST, TIMESTAMP, PUBLISHED, DISTANCE, ANY and TOPIC; a name with parentheses goes in [brackets]"
+        }
+    }
+}
 
 /// Advice on finding `found` where it does not belong, just after `previous`.
 pub(super) fn between(previous: &Token<'_>, found: &Token<'_>) -> Option<&'static str> {
@@ -25,7 +41,9 @@ pub(super) fn between(previous: &Token<'_>, found: &Token<'_>) -> Option<&'stati
             "this is a curly quote; strings take straight ones, ' or \""
         }
         (_, Stray('`')) => "a name with odd characters goes in [brackets]",
-        (_, Stray('%' | '~')) => "patterns go in quotes after LIKE: place LIKE '%Alaska'",
+        (_, Token::Operator(Operator::Remainder) | Stray('~')) => {
+            "patterns go in quotes after LIKE: place LIKE '%Alaska'"
+        }
         (Compare(Comparison::NotEqual), Word(Null)) => "to ask for presence, write IS NOT NULL",
         (_, Word(Null)) => "to ask for absence, write IS NULL; an attribute of this name is [null]",
         (Word(Is), _) => "IS takes only NULL or NOT NULL; compare values with = or <>",

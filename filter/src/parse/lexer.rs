@@ -55,7 +55,7 @@ const KEYWORDS: [(&str, Keyword); 11] = [
 ];
 
 /// Longer symbols come before those that they start with.
-const SYMBOLS: [(&str, Token<'static>); 15] = [
+const SYMBOLS: [(&str, Token<'static>); 16] = [
     ("==", Token::Comparison(Comparison::Equal)),
     ("=", Token::Comparison(Comparison::Equal)),
     ("<>", Token::Comparison(Comparison::NotEqual)),
@@ -68,14 +68,46 @@ const SYMBOLS: [(&str, Token<'static>); 15] = [
     ("-", Token::Operator(Operator::Subtract)),
     ("*", Token::Operator(Operator::Multiply)),
     ("/", Token::Operator(Operator::Divide)),
+    ("%", Token::Operator(Operator::Remainder)),
     ("(", Token::Open),
     (")", Token::Close),
     (",", Token::Comma),
 ];
 
 /// Whether a name can be written without brackets.
-pub(crate) fn is_plain_name(name: &str) -> bool {
+fn is_plain_name(name: &str) -> bool {
     name.starts_with(starts_name) && name.chars().all(continues_name) && keyword(name).is_none()
+}
+
+/// A name as it is written in a filter.
+pub(crate) fn written_name(name: &str) -> String {
+    if is_plain_name(name) { name.to_owned() } else { format!("[{}]", name.replace(']', "]]")) }
+}
+
+/// The runs of names in a filter that are joined by `-` with no space, such as `retry-count`.
+pub(crate) fn hyphenated_names(text: &str) -> Vec<&str> {
+    let (mut found, mut offset) = (Vec::new(), 0);
+    while let Some((token, place)) =
+        token_at(text, offset).ok().filter(|(token, _)| *token != Token::End)
+    {
+        offset = place.end;
+        while let (Token::Name(_), Some(next)) =
+            (&token, text[offset..].strip_prefix('-').filter(|next| next.starts_with(starts_name)))
+        {
+            offset += 1 + word(next).len();
+        }
+        found.extend(
+            (offset > place.end && !text[offset..].starts_with('('))
+                .then(|| &text[place.start..offset]),
+        );
+    }
+    found
+}
+
+/// The path at the start of `text`, if there is a name with a `*` in it.
+pub(super) fn path(text: &str) -> Option<&str> {
+    let rest = text.trim_start_matches(|character| continues_name(character) || character == '*');
+    Some(&text[..text.len() - rest.len()]).filter(|path| path.contains('*'))
 }
 
 /// The first token at or after `offset`, and where it lies.
@@ -144,7 +176,7 @@ fn number(text: &str) -> &str {
     }
     let digits = word(text);
     match text[digits.len()..].strip_prefix(['+', '-']) {
-        Some(exponent) if digits.ends_with(['e', 'E']) => {
+        Some(exponent) if digits.ends_with(['e', 'E']) && !digits.contains(['x', 'X']) => {
             &text[..digits.len() + 1 + word(exponent).len()]
         }
         _ => digits,

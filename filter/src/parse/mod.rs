@@ -1,15 +1,18 @@
 //! From a filter's text to its syntax, within limits on size and depth.
 
+mod calls;
 mod cursor;
 mod error;
 mod grammar;
 mod hints;
 mod lexer;
+mod newer;
 
+pub(crate) use error::abridged;
 pub use error::{ParseError, ParseErrorKind};
-pub(crate) use lexer::is_plain_name;
+pub(crate) use lexer::{hyphenated_names, written_name};
 
-use crate::condition::{Comparison, Operand, Pattern};
+use crate::condition::{Comparison, Operand, Pattern, TopicFilter};
 use crate::domain::{Text, ValueSet};
 
 /// How large a filter may be.
@@ -50,14 +53,22 @@ pub(crate) enum Syntax {
     InList(Operand, Text),
     Like(Operand, Box<Pattern>),
     IsNull(Operand),
+    Topic(Operand, TopicFilter),
+    AnyElement(Text, Box<Syntax>),
 }
 
-pub(crate) fn parse(text: &str, limits: Limits) -> Result<Syntax, ParseError> {
+pub(crate) struct Parsed {
+    pub(crate) syntax: Syntax,
+    pub(crate) newer: newer::NewerTerms,
+}
+
+pub(crate) fn parse(text: &str, limits: Limits) -> Result<Parsed, ParseError> {
     if text.len() > limits.bytes {
         let (length, limit) = (text.len(), limits.bytes);
         let message = format!("the filter is too long: {length} bytes, and the limit is {limit}");
         let offset = text.floor_char_boundary(limit);
         return Err(ParseError::new(ParseErrorKind::TooLong, text, offset, message));
     }
-    grammar::filter(&mut cursor::Cursor::new(text, limits.nesting)?)
+    let mut cursor = cursor::Cursor::new(text, limits.nesting)?;
+    Ok(Parsed { syntax: grammar::filter(&mut cursor)?, newer: cursor.newer })
 }

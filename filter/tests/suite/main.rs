@@ -2,6 +2,7 @@
 
 mod generate;
 mod oracle;
+mod oracle_functions;
 
 mod attribute_index;
 mod attributes;
@@ -9,6 +10,9 @@ mod builder;
 mod covering;
 mod errors;
 mod filter_index;
+mod flatten;
+mod functions;
+mod hints;
 mod jms_selectors;
 mod language;
 mod limits;

@@ -7,6 +7,8 @@ use std::fmt;
 
 use eddy_filter::{Attributes, Filter, Value};
 
+use crate::oracle_functions::{call, elements, fold, topic_matches};
+
 pub type Item = BTreeMap<&'static str, Value>;
 
 pub fn encoded(item: &Item) -> Attributes {
@@ -21,6 +23,8 @@ pub enum Term {
     Name(&'static str),
     Constant(Value),
     Arithmetic(Box<Term>, char, Box<Term>),
+    /// A cast is named by its type.
+    Call(&'static str, Vec<Term>),
 }
 
 #[derive(Clone)]
@@ -31,6 +35,11 @@ pub enum Expression {
     InList(Term, &'static str),
     /// The escape character is `!`.
     Like(Term, String),
+    ILike(Term, String),
+    Topic(Term, String),
+    /// `term IN array.*.field`
+    InPath(Term, &'static str, &'static str),
+    Any(&'static str, Box<Expression>),
     IsNull(Term),
     Flag(&'static str),
     Not(Box<Expression>),
@@ -64,6 +73,24 @@ impl Expression {
             },
             Self::Like(term, pattern) => {
                 Some(term.value(item)?.as_str().is_some_and(|text| like(pattern, text)))
+            }
+            Self::ILike(term, pattern) => Some(
+                term.value(item)?.as_str().is_some_and(|text| like(&fold(pattern), &fold(text))),
+            ),
+            Self::Topic(term, filter) => {
+                Some(term.value(item)?.as_str().is_some_and(|topic| topic_matches(filter, topic)))
+            }
+            Self::InPath(term, array, field) => {
+                let (value, fields) = (
+                    term.value(item)?,
+                    elements(item, array).into_iter().filter_map(|mut one| one.remove(field)),
+                );
+                let values = fields
+                    .flat_map(|one| if let Value::List(list) = one { list } else { vec![one] });
+                Some(is_among(value, &Vec::from_iter(values)))
+            }
+            Self::Any(array, inner) => {
+                Some(elements(item, array).iter().any(|element| inner.matches(element)))
             }
             Self::IsNull(term) => Some(term.value(item).is_none()),
             Self::Flag(name) => Some(*item.get(name)? == Value::Bool(true)),
@@ -130,6 +157,12 @@ impl Term {
         match self {
             Self::Name(name) => item.get(name).cloned(),
             Self::Constant(value) => Some(value.clone()),
+            Self::Call("PUBLISHED", _) => {
+                Some(Value::Float(item.get("published")?.as_f64()? / 1e6))
+            }
+            Self::Call(name, arguments) => {
+                call(name, Vec::from_iter(arguments.iter().map(|one| one.value(item))))
+            }
             Self::Arithmetic(left, operator, right) => {
                 calculate(&left.value(item)?, *operator, &right.value(item)?)
             }
@@ -143,6 +176,7 @@ fn calculate(left: &Value, operator: char, right: &Value) -> Option<Value> {
         '+' => Some(left + right),
         '-' => Some(left - right),
         '*' => Some(left * right),
+        '%' => left.checked_rem(right),
         _ => (right != 0 && left % right == 0).then(|| left / right),
     });
     if let Some(Ok(exact)) = exact.map(i64::try_from) {
@@ -153,6 +187,7 @@ fn calculate(left: &Value, operator: char, right: &Value) -> Option<Value> {
         '+' => left + right,
         '-' => left - right,
         '*' => left * right,
+        '%' => left % right,
         _ => left / right,
     };
     rounded.is_finite().then_some(Value::Float(rounded))
@@ -173,6 +208,14 @@ impl fmt::Display for Term {
         match self {
             Self::Name(name) => write!(out, "[{name}]"),
             Self::Constant(value) => out.write_str(&literal(value)),
+            Self::Call(to @ ("INTEGER" | "FLOAT" | "TEXT" | "BOOLEAN"), from) => {
+                write!(out, "CAST({} AS {to})", from[0])
+            }
+            Self::Call(name, arguments) => write!(
+                out,
+                "{name}({})",
+                Vec::from_iter(arguments.iter().map(Self::to_string)).join(", ")
+            ),
             Self::Arithmetic(left, operator, right) => write!(out, "({left} {operator} {right})"),
         }
     }
@@ -194,6 +237,13 @@ impl fmt::Display for Expression {
             Self::Like(term, pattern) => {
                 write!(out, "{term} LIKE {} ESCAPE '!'", literal(&pattern.into()))
             }
+            Self::ILike(term, pattern) => {
+                write!(out, "{term} ILIKE {} ESCAPE '!'", literal(&pattern.into()))
+            }
+            Self::Topic(term, filter) => write!(out, "TOPIC({term}, {})", literal(&filter.into())),
+            Self::InPath(term, array, "$") => write!(out, "{term} IN {array}.*"),
+            Self::InPath(term, array, field) => write!(out, "{term} IN {array}.*.{field}"),
+            Self::Any(array, inner) => write!(out, "ANY({array}, {inner})"),
             Self::IsNull(term) => write!(out, "{term} IS NULL"),
             Self::Flag(name) => write!(out, "[{name}]"),
             Self::Not(inner) => write!(out, "NOT {inner}"),

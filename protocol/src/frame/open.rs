@@ -216,6 +216,8 @@ impl Capabilities {
 
     /// Last values, retractions, groups, outboxes, changes of filter, calls, deadlines, names and wills.
     pub const APPS: Self = Self(64);
+    /// Functions, and the other terms that the first release's filters lack.
+    pub const FUNCTIONS: Self = Self(128);
     /// Those of this build.
     pub const OWN: Self = Self(
         Self::COVERAGE.0
@@ -224,7 +226,8 @@ impl Capabilities {
             | Self::CACHING.0
             | Self::CARRYING.0
             | Self::FILES.0
-            | Self::APPS.0,
+            | Self::APPS.0
+            | Self::FUNCTIONS.0,
     );
 
     /// Whether it has all of `other`.

@@ -20,6 +20,29 @@ const SAMPLE_ROWS: usize = 1000;
 const DELIMITERS: [Delimiter; 4] =
     [Delimiter::COMMA, Delimiter::BAR, Delimiter::SEMICOLON, Delimiter::TAB];
 
+/// Returns the delimiter of a table that has no header, and so many columns.
+pub(super) fn find_delimiter(
+    input: &mut Input,
+    options: &Options,
+    columns: usize,
+) -> Result<Delimiter, Error> {
+    if let Some(declared) = options.delimiter.or(read_separator_line(input)?) {
+        return Ok(declared);
+    }
+    input.sample(SAMPLE_BYTES);
+    let fit = |delimiter: &Delimiter| {
+        let rows =
+            Vec::from_iter(row::preview(input.text(), input.line(), *delimiter).take(SAMPLE_ROWS));
+        let count = |test: &dyn Fn(&Row) -> bool| rows.iter().filter(|row| test(row)).count();
+        (
+            count(&|row| row.width() == columns),
+            count(&|row| row.width() > 1),
+            Reverse(count(&is_missplit)),
+        )
+    };
+    Ok(DELIMITERS.into_iter().max_by_key(fit).unwrap_or(Delimiter::COMMA))
+}
+
 /// Consumes the input up to its header, and returns the delimiter.
 pub(super) fn find_table(input: &mut Input, options: &Options) -> Result<Delimiter, Error> {
     let declared = options.delimiter.or(read_separator_line(input)?);

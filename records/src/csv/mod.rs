@@ -39,13 +39,22 @@ impl CsvReader {
         input: &mut Input,
         copy: Option<Input>,
         options: &Options,
+        names: &[String],
     ) -> Result<Option<Self>, Error> {
-        let delimiter = layout::find_table(input, options)?;
-        let mut header = Row::default();
-        if !header.read(input, delimiter)? {
-            return options.header_line.map_or(Ok(None), |line| Err(ErrorKind::NoHeader.at(line)));
-        }
-        header::warn_if_suspect(&header, options, &mut input.warnings);
+        let mut header = Row::of_names(names);
+        let delimiter = if names.is_empty() || options.header_line.is_some() {
+            let delimiter = layout::find_table(input, options)?;
+            if !header.read(input, delimiter)? {
+                return options
+                    .header_line
+                    .map_or(Ok(None), |line| Err(ErrorKind::NoHeader.at(line)));
+            }
+            header::warn_if_suspect(&header, options, &mut input.warnings);
+            delimiter
+        } else {
+            layout::find_delimiter(input, options, names.len())?
+        };
+        let header = if names.is_empty() { header } else { Row::of_names(names) };
         let mut reader = Self {
             columns: header::columns(&header, options)?,
             header,
@@ -132,6 +141,9 @@ impl CsvReader {
         }
         if self.row.extent() <= columns {
             return Ok(());
+        }
+        if self.header.line == 0 {
+            return Err(ErrorKind::TooFewColumns { cells, columns }.at(self.row.line));
         }
         let extra = self.row.cells().skip(columns).find(|cell| !cell.is_empty());
         let kind = ErrorKind::ExtraCells {

@@ -35,6 +35,16 @@ impl Row {
         self.cells.iter().map(|range| &self.text[range.clone()])
     }
 
+    /// A header that is not in the input, and so is on no line.
+    pub(super) fn of_names(names: &[String]) -> Self {
+        let mut row = Self::default();
+        for name in names {
+            row.cells.push(row.text.len()..row.text.len() + name.len());
+            row.text.push_str(name);
+        }
+        row
+    }
+
     pub(super) fn first(&self) -> &str {
         self.cells().next().unwrap_or_default()
     }

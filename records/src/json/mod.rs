@@ -7,6 +7,7 @@ mod flatten;
 mod syntax;
 mod text_names;
 
+use eddy_filter::flatten::Flattener;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
 pub(crate) use syntax::{may_start_comment, skip_filler};
@@ -26,7 +27,9 @@ pub(crate) struct JsonReader {
     /// The line of the collection being read, until its `type` confirms that it is one.
     unconfirmed_collection: Option<u64>,
     text_names: TextNames,
-    scratch: flatten::Scratch,
+    flattener: Flattener,
+    /// The last record as it was written, if that is wanted.
+    pub(crate) last_text: Option<String>,
 }
 
 /// What the reader is inside of.
@@ -39,13 +42,14 @@ enum Place {
 }
 
 impl JsonReader {
-    pub(crate) fn new(options: &Options) -> Self {
+    pub(crate) fn new(options: &Options, keeps_text: bool) -> Self {
         Self {
             place: Place::Outside,
             after_value: false,
             unconfirmed_collection: None,
             text_names: TextNames::new(options),
-            scratch: flatten::Scratch::default(),
+            flattener: Flattener::default(),
+            last_text: keeps_text.then(String::new),
         }
     }
 
@@ -115,13 +119,14 @@ impl JsonReader {
             may_be_collection: self.place == Place::Outside,
         };
         let Flattened { attributes, length, warning } = loop {
-            match flatten::object(input.text(), &rules, &mut self.scratch) {
+            match flatten::object(input.text(), &rules, &mut self.flattener) {
                 Ok(flattened) => break flattened,
                 Err(Stop::Collection) => return Ok(None),
                 Err(Stop::Refused(kind)) => return Err(kind.at(input.line())),
                 Err(Stop::Syntax(error)) => read_on_or_fail(&error, input)?,
             }
         };
+        self.last_text.iter_mut().for_each(|text| input.text()[..length].clone_into(text));
         let line = input.consume_record(length)?;
         if let Some(warning) = warning {
             input.warnings.raise(line, warning);
@@ -204,7 +209,7 @@ fn read_rest(input: &mut Input) -> Result<(), Error> {
 pub fn read_object(text: &str, options: &Options) -> Result<eddy_filter::Attributes, String> {
     let text_names = &TextNames::new(options);
     let rules = flatten::Rules { options, text_names, may_be_collection: false };
-    match flatten::object(text, &rules, &mut flatten::Scratch::default()) {
+    match flatten::object(text, &rules, &mut Flattener::default()) {
         Ok(Flattened { attributes, .. }) => Ok(attributes),
         Err(Stop::Refused(kind)) => Err(kind.to_string()),
         Err(Stop::Syntax(error)) => Err(error.to_string()),

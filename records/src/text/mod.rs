@@ -2,11 +2,13 @@
 
 mod decoder;
 mod encoding;
+mod gzip;
 mod input;
 mod source;
 
 use std::io::Cursor;
 
+pub(crate) use gzip::Unpacked;
 pub(crate) use input::Input;
 pub(crate) use source::Source;
 

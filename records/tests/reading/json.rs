@@ -41,10 +41,10 @@ fn null_is_absent_and_an_empty_string_is_not() {
 }
 
 #[test]
-fn null_is_left_out_of_a_list_with_a_warning() {
+fn an_array_with_a_null_is_named_by_index_with_a_warning() {
     read(r#"{"a":[1,null,2]}"#)
         .warns(&["line 1: a list cannot hold null"])
-        .has(&[r#"{"a":[1,2]}"#]);
+        .has(&[r#"{"a.0":1,"a.2":2}"#]);
 }
 
 #[test]

@@ -106,7 +106,8 @@ impl FilesMut<'_> {
             FileFrame::Find(text) => {
                 let (filter, entries) = (parse_peer_filter(text)?, self.files.space.iter());
                 let is_wanted = |entry: &FileEntry| {
-                    entry.put_at > Timestamp(0) && filter.matches(entry.manifest.attributes())
+                    entry.put_at > Timestamp(0)
+                        && filter.matches(entry.manifest.attributes().published_at(entry.put_at.0))
                 };
                 let listed = entries.filter(|(_, one)| {
                     (one.entry.is_pinned || one.offered().next().is_some()) && is_wanted(&one.entry)

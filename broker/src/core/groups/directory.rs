@@ -170,7 +170,7 @@ impl GroupsMut<'_> {
         }
     }
 
-    /// Another home of a group here gives way. It is answered once this one has saved all that it takes over.
+    /// Another home of a group here gives way. This home tells it to go once the earlier of their starts is saved here.
     pub fn take_over(&mut self, from: BrokerId, name: String, start: GroupStart) {
         let Some(group) =
             self.groups.own.get_mut(&name).filter(|group| group.gives_way_to.is_none())

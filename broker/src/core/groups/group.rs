@@ -27,7 +27,7 @@ use crate::core::transport::Lane;
 const MEMBER_BYTES: usize = 4 << 20;
 
 pub struct Member {
-    /// Its serial is that of the last update that was sent.
+    /// What the home puts on its frames to this member. The serial in it counts the frames sent so far.
     pub stamp: Stamp,
     /// The serials of its last report, and of the last that has been confirmed.
     pub reports: u64,
@@ -37,7 +37,7 @@ pub struct Member {
     pub unconfirmed_jobs: usize,
     in_flight: usize,
     lease: Duration,
-    /// Its jobs with their sizes, by its count of leases.
+    /// The number and size of each job that it holds, keyed by lease number. Leases are numbered in the order given.
     leased: BTreeMap<u64, (u64, usize)>,
     leases: u64,
     bytes: usize,
@@ -239,7 +239,7 @@ impl Group {
         (member.reports, member.heard, member.is_stalled) =
             (stamp.serial, now, member.is_stalled && !is_ready);
         member.unconfirmed_jobs += done.len() + retried.len();
-        // A job that is done counts whoever holds it by now.
+        // A job that is reported done is finished, even if it has since been leased to another member.
         self.row.done +=
             done.into_iter().filter(|&number| self.finish(number, Some(id), base)).count() as u64;
         for (number, delivery, pause) in retried {
@@ -267,7 +267,8 @@ impl Group {
         }
     }
 
-    /// A member and its lease of a job, if it has one, and from a certain delivery if that is given.
+    /// A member and the number of its lease on a job, if it holds one. With `delivery`, a lease from a later delivery of
+    /// the job does not count.
     fn lease_of(
         &mut self,
         id: MemberId,

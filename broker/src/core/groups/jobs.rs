@@ -22,11 +22,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub struct Job {
-    /// After a restart it has none, until it has been read again.
+    /// The item. After a restart it is `None` until it has been read from the store again.
     pub content: Option<JobItem>,
     pub failures: u32,
     pub deliveries: u32,
-    /// The member that it is leased to, and that member's count of leases then.
+    /// The member that it is leased to, and the number of that lease.
     pub holder: Option<(MemberId, u64)>,
 }
 
@@ -135,7 +135,7 @@ impl Jobs {
         }
     }
 
-    /// Forgets an unread job that the store no longer has. Returns whether it was unread.
+    /// Forgets a job whose item could not be read again after a restart. Returns `false` if its item has been read.
     pub fn drop_unread(&mut self, number: u64) -> bool {
         self.has_changed = true;
         self.unread.remove(&number) && self.open.remove(&number).is_some()
@@ -172,7 +172,7 @@ impl Jobs {
         Some(job)
     }
 
-    /// Takes a job back from its holder, which has not got as far as to fail at it.
+    /// Takes a job back from its holder, without counting a failure.
     pub fn take_back(&mut self, number: u64) {
         if let Some(job) = self.open.get_mut(&number) {
             job.holder = None;

@@ -29,7 +29,7 @@ use self::group::Group;
 use super::context::Context;
 use super::stores::{Stores, StoresMut};
 
-/// A member, or a command: the client's broker, its session's record there, and the client's own number.
+/// A member, or a command: the client's broker, that broker's id for the client's session, and the client's own number.
 pub type MemberId = (BrokerId, RecordId, u64);
 
 #[derive(Default)]

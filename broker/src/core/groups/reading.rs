@@ -18,7 +18,7 @@ const READ_AHEAD: usize = 2048;
 /// The pause after a read that has failed.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-/// Two homes' starts count as the same if they are this close, since ages arrive a little late.
+/// Two homes' starts count as the same if they are this close, since a start is sent as an age, and takes time to arrive.
 const SAME_START: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
@@ -50,7 +50,7 @@ impl Group {
         (self.row.store_losses, self.jobs.has_changed) = (store.losses(), true);
     }
 
-    /// Takes in the items from another home's start on, and reads the store again if there may be any before this one's.
+    /// Moves the group's start back to another home's, if that is earlier, and then reads the store from its beginning.
     /// Returns whether that is in place and saved.
     pub fn widen_start(&mut self, other: GroupStart, now: Timestamp) -> bool {
         let (own, accepted) = (self.row.start, now - other.age.unwrap_or_default());

@@ -1,4 +1,4 @@
-//! Writing groups to the data folder in the broker's group commits, and confirming members' reports once that is done.
+//! Writing groups to the data folder along with the broker's other writes, and confirming members' reports once that is done.
 //! Without a data folder the same steps are taken at once.
 
 use std::collections::BTreeSet;
@@ -22,7 +22,7 @@ pub struct Saving {
 
 /// What one commit saves of a group.
 struct Save {
-    /// Each member's join, its last report, and how many jobs that and the earlier ones have finished.
+    /// For each member: the stamp of its last report, and how many jobs its unconfirmed reports have finished.
     reports: Vec<(MemberId, Stamp, usize)>,
     failed: BTreeSet<u64>,
     has_new_start: bool,

@@ -19,7 +19,8 @@ impl Core {
         attributes: bytes::Bytes,
     ) {
         // An item that will be refused must not tell its publisher who subscribes to what.
-        let (view, user) = (AttributesRef::from_bytes(&attributes), self.transport.user(from));
+        let view = AttributesRef::from_bytes(&attributes).published_at(self.context.now.wall.0);
+        let user = self.transport.user(from);
         let is_permitted =
             user.is_none_or(|user| user.publish.as_ref().is_some_and(|all| all.matches(view)));
         if is_permitted && view.check(self.context.settings.limits.client.attributes).is_ok() {
@@ -50,7 +51,8 @@ impl Core {
     }
 
     fn search_for_subscriber(&mut self, from: ConnectionId, search: &SubscriberSearch) {
-        let attributes = AttributesRef::from_bytes(&search.attributes);
+        let attributes =
+            AttributesRef::from_bytes(&search.attributes).published_at(self.context.now.wall.0);
         if self.subscriptions.local().has_client_for(attributes)
             || self.groups.has_member_for(attributes)
         {

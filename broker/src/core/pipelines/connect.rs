@@ -88,6 +88,10 @@ impl Core {
         transport::identify(&self.context.settings, token)
     }
 
+    pub(crate) fn users(&self) -> Option<&crate::settings::Users> {
+        self.context.settings.users.as_ref()
+    }
+
     /// Counts and logs a refusal that the driver has made itself.
     pub fn note_refusal(&mut self, now: Now, kind: Refusal, remote: &str, reason: &str) {
         self.transport.note_refusal(now.moment, kind, remote, reason);

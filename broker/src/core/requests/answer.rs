@@ -10,6 +10,7 @@ use super::request::BranchId;
 use super::request::PendingRequest;
 use crate::core::cache::Passing;
 use crate::core::transport::Lane;
+use eddy_protocol::Batch;
 
 /// What a request can do now.
 pub enum Step {
@@ -28,6 +29,21 @@ pub enum Step {
     End(Option<Incomplete>),
     /// It needs credit, room in its asker's queue, or an answer from a branch.
     Wait,
+}
+
+impl PendingRequest {
+    /// Leaves out what matches only a wider filter that was asked in this one's place.
+    fn keep_matches(&mut self, items: Batch) -> Batch {
+        let Some(word) = &self.widened_for else { return items };
+        let matches = items.retain(|item| self.filter.matches(item.attributes));
+        if self.query.first && matches.len() < items.len() {
+            let reason = format!(
+                "a broker on the way runs an earlier release, which has no `{word}`; in place of `first`, ask for the newest with a limit of 1"
+            );
+            self.mark_incomplete(Incomplete::Missing(reason));
+        }
+        matches
+    }
 }
 
 impl RequestsMut<'_> {
@@ -119,6 +135,7 @@ impl RequestsMut<'_> {
             }
         };
         let Responses { source, hops, items: received } = responses;
+        let received = request.keep_matches(received);
         let in_range = received.retain(|item| {
             request.is_in_time_range(item)
                 && request.sent_keys.as_mut().is_none_or(|keys| keys.is_first(item))

@@ -204,6 +204,13 @@ impl RequestsMut<'_> {
         if let Some(merge) = self.requests.pending.get_mut(id).and_then(|one| one.merge.as_mut()) {
             merge.open(Some(branch), is_capable);
         }
+        if let Request::Forward { query, .. } | Request::Seek { query, .. } = &mut request
+            && let Some(word) = self.transport.widen_for(branch.0, &mut query.filter)
+            && let Some(pending) = self.requests.pending.get_mut(id)
+        {
+            // Items that match only the wider filter must not use the limit up.
+            (pending.widened_for, query.limit) = (Some(word), query.limit.filter(|_| query.first));
+        }
         if !self.transport.supports(branch.0, Capabilities::CACHING) {
             if let Request::Forward { query, .. } | Request::Seek { query, .. } = &mut request {
                 query.avoid_summaries();

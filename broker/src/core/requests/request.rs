@@ -89,6 +89,8 @@ pub struct PendingRequest {
     pub sent: IdSet,
     /// If it wants only the latest item of each key.
     pub sent_keys: Option<Box<SentKeys>>,
+    /// If a broker of the first release has been asked for a wider filter: the word of this one that it lacks.
+    pub widened_for: Option<String>,
     /// How many more items the asker wants.
     pub remaining: u64,
     pub strategies: Strategies,
@@ -127,6 +129,7 @@ impl PendingRequest {
             asker,
             remaining: query.limit.unwrap_or(u64::MAX).min(if query.first { 1 } else { u64::MAX }),
             // A store that backfills asks in no order, and chooses the latest itself.
+            widened_for: None,
             sent_keys: SentKeys::of(&filter).filter(|_| paging.order == Some(Order::Newest)),
             opened: now,
             query,

@@ -7,7 +7,7 @@ use std::time::Duration;
 use eddy_protocol::frame::{
     Ending, Fetch, Incomplete, Missing, Query, Request, Responses, Scope, Slice, Source,
 };
-use eddy_protocol::{Batch, Moment, RequestId, Window};
+use eddy_protocol::{Batch, Moment, RequestId, Timestamp, Window};
 
 use super::{Store, StoresMut};
 use crate::core::actions::Action;
@@ -129,8 +129,12 @@ impl Store {
     ) {
         let Query { filter, since, first, fills, limit, .. } = query;
         let Ok(filter) = parse_peer_filter(&filter) else { return };
-        let (is_scoped, Scope { paging, within, .. }) =
+        let (is_scoped, Scope { mut paging, within, .. }) =
             (scope.is_some(), scope.unwrap_or_default());
+        // The store's index of times serves `PUBLISHED()` too.
+        let (from, to) = filter.publication_times();
+        let since = since.max(from.map(Timestamp));
+        paging.until = paging.until.into_iter().chain(to.map(Timestamp)).min();
         // What the store has received, and its end, are filled in at the first step.
         let scan =
             Scan { since, paging, within, first, limit, ..self.scan(filter, &context.settings) };

@@ -236,8 +236,9 @@ impl Subscriptions {
         self.clears.drain(..).for_each(|(link, frame)| transport.send(link, frame));
         for (&link, filters) in &mut self.links {
             let Some(sent) = &mut filters.sent else { continue };
-            for change in sent.take_changes(budget) {
-                if matches!(change, Peer::AddFilter { .. }) {
+            for mut change in sent.take_changes(budget) {
+                if let Peer::AddFilter { filter, .. } = &mut change {
+                    transport.widen_for(link, filter);
                     self.rounds.mark_unacknowledged(link);
                 }
                 transport.send(link, change);

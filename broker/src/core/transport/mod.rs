@@ -205,6 +205,15 @@ impl Transport {
         self.open.get(&id).is_some_and(|connection| connection.capabilities.contains(capabilities))
     }
 
+    /// Replaces a filter's text with that of a wider one, if the other end cannot read it. Returns the word that it lacks.
+    pub fn widen_for(&self, id: ConnectionId, filter: &mut String) -> Option<String> {
+        let lacks_functions = !self.supports(id, Capabilities::FUNCTIONS);
+        let (word, wider) =
+            lacks_functions.then(|| eddy_filter::Filter::widen_for_first_release(filter))??;
+        *filter = wider;
+        Some(word)
+    }
+
     pub fn is_dialled(&self, id: ConnectionId) -> bool {
         self.open.get(&id).is_some_and(|connection| connection.is_dialled)
     }
