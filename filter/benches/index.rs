@@ -31,13 +31,7 @@ impl Fixture {
             name: format!("{kind:?}/{size}").to_lowercase(),
             index: filters.iter().cloned().enumerate().collect(),
             filters,
-            items: (0..ITEMS)
-                .map(
-                    |_| {
-                        workload.item(kind)
-                    },
-                )
-                .collect(),
+            items: (0..ITEMS).map(|_| workload.item(kind)).collect(),
             unindexed: workload.filters(kind),
         }
     }

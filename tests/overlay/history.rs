@@ -29,19 +29,24 @@ async fn joining_in_mid_stream_leaves_no_hole_and_no_repeat() {
     let [a, b, c] = chain(&[("cache.size", "1GiB")]).await;
     let mut early = c.subscribe("").await;
     tokio::spawn(async move { while early.next().await.is_some() {} });
-    let (publisher, done) = (b.client().await, AtomicBool::new(false));
-    let stream = async {
-        for n in (0..).step_by(20).take_while(|_| !done.load(Ordering::Relaxed)) {
-            publish(&publisher, n..n + 20).await;
-        }
-    };
-    let joiners = async {
-        for _ in 0..10 {
-            let mut late = soon(a.client().await.history("")).await.unwrap();
-            let past_the_join = late.history_len() as i64 + 500;
-            expect(&mut late, 0..past_the_join).await;
-        }
-        done.store(true, Ordering::Relaxed);
-    };
-    tokio::join!(stream, joiners);
+    let (publisher, mut published) = (b.client().await, 0);
+    for _ in 0..10 {
+        let (joiner, has_joined) = (a.client().await, AtomicBool::new(false));
+        let stream = async {
+            // The bound keeps a slow machine from having ever more to read.
+            for _ in (0..500).take_while(|_| !has_joined.load(Ordering::Relaxed)) {
+                publish(&publisher, published..published + 20).await;
+                published += 20;
+            }
+        };
+        let join = async {
+            let late = soon(joiner.history("")).await.unwrap();
+            has_joined.store(true, Ordering::Relaxed);
+            late
+        };
+        let ((), mut late) = tokio::join!(stream, join);
+        publish(&publisher, published..published + 500).await;
+        published += 500;
+        expect(&mut late, 0..published).await;
+    }
 }

@@ -95,11 +95,11 @@ async fn a_history_that_is_resumed_after_any_event_at_any_broker_gives_each_item
     for (round, step) in [0, 1, 700, 2298, 1, 1, 30, 200, 150].into_iter().enumerate() {
         let path = format!("/subscribe?history=true&filter=n >= 0&last_event_id={last}");
         let mut stream = get(&brokers[round % 2], &path, &[]).await;
-        last = stream.event().await.1;
         brokers[1].publish(published..published + 50).await;
-        if step > 0 {
-            last = stream.expect_items(next..next + step).await.replace("last-event-id: ", "");
-        }
+        last = match step {
+            0 => stream.event().await.1,
+            _ => stream.expect_items(next..next + step).await.replace("last-event-id: ", ""),
+        };
         (next, published) = (next + step, published + 50);
     }
     assert!(last.starts_with("1."));

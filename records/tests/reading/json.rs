@@ -32,7 +32,8 @@ fn arrays_of_scalars_are_lists() {
 #[test]
 fn other_arrays_flatten_by_index() {
     read(r#"{"a":[{"b":1},{"b":[2]}],"c":[[1,2],[3]],"d":[1,null,{"e":2},3]}"#)
-        .is(&[r#"{"a.0.b":1,"a.1.b":[2],"c.0":[1,2],"c.1":[3],"d.0":1,"d.2.e":2,"d.3":3}"#]);
+        .warns(&["line 1: a list cannot hold null"])
+        .has(&[r#"{"a.0.b":1,"a.1.b":[2],"c.0":[1,2],"c.1":[3],"d.0":1,"d.2.e":2,"d.3":3}"#]);
 }
 
 #[test]

@@ -108,13 +108,12 @@ fn flatten(name: &str, value: &Value) -> Vec<(String, Value)> {
     match value {
         Value::Null => Vec::new(),
         Value::Object(members) => members.iter().flat_map(|(key, v)| below(key, v)).collect(),
-        Value::Array(items) if items.iter().any(|item| item.is_array() || item.is_object()) => {
+        Value::Array(items)
+            if items.iter().any(|item| item.is_array() || item.is_object() || item.is_null()) =>
+        {
             items.iter().enumerate().flat_map(|(at, item)| below(&at.to_string(), item)).collect()
         }
-        Value::Array(items) => {
-            vec![(name.into(), items.iter().filter(|item| !item.is_null()).cloned().collect())]
-        }
-        scalar => vec![(name.into(), scalar.clone())],
+        scalar_or_list => vec![(name.into(), scalar_or_list.clone())],
     }
 }
 
