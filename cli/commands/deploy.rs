@@ -18,7 +18,7 @@ use crate::terminal::{Escaped, count, note, spinner, table};
 ///
 /// A folder here holds every broker's settings, certificate and systemd unit, and the overlay's
 /// secrets. Hosts need no root and nothing installed. Every command is safe to repeat, and a host that
-/// cannot be reached is reported while the rest go on. --durable, --set, --port and --ssh-config hold
+/// cannot be reached is reported while the rest go on. --durable, --mqtt, --set, --port and --ssh-config hold
 /// until they are given anew.
 #[derive(Args)]
 #[command(after_help = "\
@@ -84,6 +84,10 @@ struct Plan {
     /// Give every broker a data folder, or with --durable=false none
     #[arg(long, requires = "hosts", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     durable: Option<bool>,
+    /// Serve MQTT, on each host from this port up. 0 stops that
+    #[arg(long, value_name = "PORT", requires = "hosts")]
+    mqtt: Option<u16>,
+
     #[command(flatten)]
     hosts: HostArgs,
 }
@@ -131,6 +135,12 @@ impl Deploy {
         let mut layout = Layout::new(load_topology(&plan.topology, plan.seed)?);
         let mut choices = Choices::of(&self.dir).map_err(Stop::bad_input)?;
         choices.settings.extend(plan.set.clone());
+        match plan.mqtt {
+            Some(0) => _ = choices.settings.remove("mqtt.listen"),
+            port => choices
+                .settings
+                .extend(port.map(|port| ("mqtt.listen".into(), format!("0.0.0.0:{port}")))),
+        }
         choices.durable = plan.durable.unwrap_or(choices.durable);
         choices.first_port = plan.hosts.port.unwrap_or(choices.first_port);
         layout.set_all(&Vec::from_iter(choices.settings.clone())).map_err(Stop::bad_input)?;

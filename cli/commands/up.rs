@@ -31,6 +31,10 @@ pub struct Up {
     /// Where the first broker serves HTTP, and so the dashboard. The others take any free ports
     #[arg(long, value_name = "HOST:PORT", default_value = "127.0.0.1:0", value_parser = parse_address)]
     http: String,
+    /// Where the first broker serves MQTT. The others take the ports after it, or with port 0 any
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    mqtt: Option<String>,
+
     /// Give each link the topology's delay
     #[arg(long)]
     delays: bool,
@@ -46,7 +50,8 @@ pub struct Up {
 }
 
 impl Up {
-    pub async fn run(self) -> Outcome {
+    pub async fn run(mut self) -> Outcome {
+        self.set.extend(self.mqtt.map(|address| ("mqtt.listen".into(), address)));
         let mut layout = Layout::new(self.topology.load()?);
         layout.set_all(&self.set).map_err(Stop::bad_input)?;
         self.logs.as_deref().map(make_folder).transpose()?;
@@ -63,6 +68,11 @@ impl Up {
             if let Some(http) = addresses.first().and_then(|first| first.http) {
                 note(format_args!("the dashboard is at http://{http}/"));
             }
+            let mqtt =
+                Vec::from_iter(addresses.iter().filter_map(|one| Some(one.mqtt?.to_string())));
+            if !mqtt.is_empty() {
+                note(format_args!("MQTT is at {}", mqtt.join(", ")));
+            }
             note(format_args!("{} ready; Ctrl-C stops them", count(addresses.len(), "broker")));
         };
         let ended = |error| note(format_args!("warning: {error}"));
@@ -78,7 +88,7 @@ fn print(layout: &Layout, addresses: &[Addresses], as_json: bool) -> io::Result<
             writeln!(
                 out,
                 "{}",
-                serde_json::json!({"name": node.name, "id": node.id, "address": address.listen, "http": address.http})
+                serde_json::json!({"name": node.name, "id": node.id, "address": address.listen, "http": address.http, "mqtt": address.mqtt})
             )
         })
     } else if out.is_terminal() {

@@ -75,6 +75,16 @@ impl Deduplicator {
         (oldest_first.map(|(&id, publisher)| (id, publisher.clone())).collect(), self.forgotten)
     }
 
+    /// Notes that a publisher's items from `first` to `last` are accounted for.
+    pub fn note_run(&mut self, publisher: PublisherId, first: u64, last: u64) {
+        let new = || PublisherRuns { runs: Vec::new(), forgotten: self.forgotten };
+        self.publishers.get_or_insert_mut(publisher, new).add(Run {
+            first,
+            last,
+            latest: LatestTimes::default(),
+        });
+    }
+
     /// Notes a batch. Returns nothing if all its items are new, as they nearly always are.
     pub fn note(&mut self, deliveries: &Deliveries) -> Option<Classified> {
         let Deliveries { lot: header, source, items, .. } = deliveries;

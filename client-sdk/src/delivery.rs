@@ -161,6 +161,13 @@ impl Delivery {
         self.item().body
     }
 
+    /// The body, without a copy. It is for Eddy's own gateways.
+    #[doc(hidden)]
+    #[inline]
+    pub fn shared_body(&self) -> Bytes {
+        self.encoded.slice_ref(self.body())
+    }
+
     /// When it was published, by the publisher's clock.
     ///
     /// ```
@@ -212,7 +219,7 @@ impl fmt::Debug for Delivery {
             .debug_struct("Delivery")
             .field("id", &format_args!("{}", self.id()))
             .field("attributes", &self.attributes())
-            .field("body", &self.encoded.slice_ref(self.body()))
+            .field("body", &self.shared_body())
             .field("source", &self.source)
             .field("hops", &self.hops)
             .finish()

@@ -43,6 +43,8 @@ mod json;
 pub mod machine;
 mod outbox;
 mod page_cursor;
+#[doc(hidden)]
+pub mod relay;
 mod request;
 mod shared;
 mod store;

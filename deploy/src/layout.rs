@@ -30,6 +30,34 @@ pub(crate) struct Setup {
     pub assignments: BTreeMap<String, String>,
 }
 
+const MQTT_ADDRESS: &str = "mqtt.listen";
+
+impl Setup {
+    /// The keys that were set, for a broker that has so many before it on its machine. The port of `mqtt.listen` is the
+    /// first broker's, and the others take those after it.
+    pub fn assignments_after(
+        &self,
+        earlier_brokers: usize,
+    ) -> impl Iterator<Item = (&str, String)> {
+        let shifted = move |address: &str| {
+            let (host, port) = address.rsplit_once(':')?;
+            Some(format!(
+                "{host}:{}",
+                port.parse::<usize>().ok().filter(|&port| port > 0)? + earlier_brokers
+            ))
+        };
+        self.assignments.iter().map(move |(key, value)| {
+            (
+                key.as_str(),
+                (key == MQTT_ADDRESS)
+                    .then(|| shifted(value))
+                    .flatten()
+                    .unwrap_or_else(|| value.clone()),
+            )
+        })
+    }
+}
+
 impl Layout {
     /// A topology with the default settings.
     pub fn new(topology: Topology) -> Self {

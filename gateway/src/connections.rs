@@ -18,6 +18,8 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
+use crate::mqtt::websocket::Upgrade;
+
 /// The most that is kept of a request's line and headers.
 const HEAD_BYTES: usize = 128 << 10;
 
@@ -87,7 +89,9 @@ async fn serve_connection(
             return broker.note_refusal(Refusal::Handshake, &remote, "TLS did not finish in time");
         }
     };
-    let service = TowerToHyperService::new(routes.layer(Extension(Remote(remote.as_str().into()))));
+    let upgrade = Upgrade::default();
+    let extensions = (Extension(Remote(remote.as_str().into())), Extension(upgrade.clone()));
+    let service = TowerToHyperService::new(routes.layer(extensions));
     let mut builder = http1::Builder::new();
     builder
         .timer(TokioTimer::new())
@@ -102,6 +106,9 @@ async fn serve_connection(
         }
     };
     drop(connection);
+    if let Some(mqtt) = upgrade.accepted() {
+        return mqtt.serve_websocket(stream, remote).await;
+    }
     if outcome.is_err_and(|error| error.is_parse()) {
         broker.note_refusal(Refusal::Protocol, &remote, "the caller's HTTP cannot be read");
     }

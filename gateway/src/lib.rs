@@ -1,4 +1,4 @@
-//! A broker's HTTP side. `docs/http.md` has the routes.
+//! A broker's other protocols: HTTP, whose routes are in `docs/http.md`, and [MQTT](MqttGateway).
 //!
 //! Items pass through an ordinary client connection within the process, which presents the caller's
 //! own token. So the broker enforces HTTP callers' rights with the same code as everyone else's.
@@ -18,6 +18,7 @@
 //! ```
 
 mod caller;
+mod cipher;
 mod connections;
 mod dashboard;
 mod failure;
@@ -27,6 +28,7 @@ mod idempotency;
 mod item_lines;
 mod metrics;
 mod monitoring;
+mod mqtt;
 mod origins;
 mod parameters;
 mod publish;
@@ -43,18 +45,26 @@ use eddy_broker::{Handle, Listener, StartError};
 
 use self::caller::Caller;
 use self::failure::Failure;
+pub use self::mqtt::MqttGateway;
 
 /// An HTTP port that is open, and has yet to be served.
 #[derive(Debug)]
 pub struct Gateway {
     listener: Listener,
     broker: Handle,
+    mqtt: Option<mqtt::Access>,
 }
 
 impl Gateway {
     /// Listens on `HOST:PORT`, under the broker's own rule for addresses beyond loopback.
     pub async fn bind(address: &str, broker: Handle) -> Result<Self, StartError> {
-        Ok(Self { listener: Listener::bind(address, broker.settings()).await?, broker })
+        Ok(Self { listener: Listener::bind(address, broker.settings()).await?, broker, mqtt: None })
+    }
+
+    /// Also takes MQTT over WebSocket at `/mqtt`, and gives MQTT's metrics.
+    #[must_use]
+    pub fn with_mqtt(self, mqtt: &MqttGateway) -> Self {
+        Self { mqtt: Some(mqtt.access()), ..self }
     }
 
     /// Where it listens.
@@ -66,6 +76,7 @@ impl Gateway {
     pub async fn run_beside(self, broker_run: impl Future<Output = ()>) {
         let site = origins::Site::new(self.address(), self.broker.clone());
         let routes = routes(&self.broker)
+            .layer(Extension(self.mqtt))
             .layer(middleware::map_request(ticket::take_from_query))
             .layer(middleware::from_fn_with_state(site, origins::guard));
         let routes = routes.with_state(self.broker.clone());
@@ -75,7 +86,7 @@ impl Gateway {
 
 fn routes(broker: &Handle) -> Router<Handle> {
     const ROUTES: &str = "there is no such route; there are POST /publish and /ticket, and GET /subscribe, \
-        /request, /hints, /files, /status, /overlay, /metrics, /healthz, /openapi.json, /eddy.js and /";
+        /request, /hints, /files, /mqtt, /status, /overlay, /metrics, /healthz, /openapi.json, /eddy.js and /";
     let wrong_method = "/publish takes POST, as does /ticket, and every other route GET; /files/NAME also takes PUT and DELETE";
     let issue_ticket = async |caller: Caller, options| {
         caller.check_has_token().and_then(|()| ticket::issue(&caller.token, options))
@@ -86,6 +97,7 @@ fn routes(broker: &Handle) -> Router<Handle> {
         .route("/request", get(request::request))
         .route("/hints", get(hints::hints))
         .route("/ticket", post(issue_ticket))
+        .route("/mqtt", get(mqtt::websocket::upgrade))
         .route("/status", get(monitoring::status))
         .route("/overlay", get(monitoring::overlay))
         .route("/metrics", get(monitoring::metrics))

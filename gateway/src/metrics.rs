@@ -1,7 +1,11 @@
 //! A status in Prometheus's text format.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use eddy_client::status::{Details, FileDetails, LinkStatus, Status, StoreStatus};
 use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+
+use crate::mqtt::Counters;
 
 /// The values of one metric, each with those of its labels.
 type Samples<'a> = Vec<(Vec<&'a str>, u64)>;
@@ -35,7 +39,7 @@ impl Metrics {
     }
 }
 
-pub(crate) fn render(status: &Status, details: &Details) -> String {
+pub(crate) fn render(status: &Status, details: &Details, mqtt: Option<&Counters>) -> String {
     let metrics = Metrics::default();
     add_broker(&metrics, status);
     add_cache(&metrics, status);
@@ -43,7 +47,19 @@ pub(crate) fn render(status: &Status, details: &Details) -> String {
     add_stores(&metrics, &status.stores);
     add_details(&metrics, &status.stores, details);
     add_placement(&metrics, status);
+    mqtt.into_iter().for_each(|counters| add_mqtt(&metrics, counters));
     TextEncoder::new().encode_to_string(&metrics.0.gather()).expect("every family has a sample")
+}
+
+fn add_mqtt(metrics: &Metrics, Counters { clients, received, sent, gaps }: &Counters) {
+    metrics.one("mqtt_clients", clients.load(Relaxed), "MQTT clients that are connected.");
+    metrics.one("mqtt_received_total", received.load(Relaxed), "Messages from MQTT clients.");
+    metrics.one("mqtt_sent_total", sent.load(Relaxed), "Messages to MQTT clients.");
+    metrics.one(
+        "mqtt_gaps_total",
+        gaps.load(Relaxed),
+        "Times that an MQTT client may have missed messages.",
+    );
 }
 
 fn add_broker(metrics: &Metrics, status: &Status) {

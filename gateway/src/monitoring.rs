@@ -1,5 +1,6 @@
 //! The monitoring routes: status, overlay, metrics and health.
 
+use axum::Extension;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -7,6 +8,7 @@ use eddy_broker::Handle;
 
 use crate::caller::Caller;
 use crate::failure::{Failure, json};
+use crate::mqtt;
 
 pub(crate) async fn status(caller: Caller) -> Result<Response, Failure> {
     caller.check_may_read_status()?;
@@ -24,11 +26,15 @@ pub(crate) async fn overlay(caller: Caller) -> Result<Response, Failure> {
     Ok(json(&serde_json::json!({ "status": status_json(&caller.broker), "reports": reports })))
 }
 
-pub(crate) async fn metrics(caller: Caller) -> Result<Response, Failure> {
+pub(crate) async fn metrics(
+    caller: Caller,
+    Extension(mqtt): Extension<Option<mqtt::Access>>,
+) -> Result<Response, Failure> {
     caller.check_may_read_status()?;
     let kind = [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")];
     let (status, details) = caller.broker.status_with_details();
-    Ok((kind, crate::metrics::render(&status, &details)).into_response())
+    Ok((kind, crate::metrics::render(&status, &details, mqtt.as_ref().map(|mqtt| &*mqtt.counters)))
+        .into_response())
 }
 
 /// The health check needs no token, so it does not say what is wrong.

@@ -6,7 +6,6 @@
 
 use std::time::Duration;
 
-use aws_lc_rs::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, Request};
 use axum::http::{HeaderValue, StatusCode, Uri, header};
@@ -17,6 +16,7 @@ use eddy_broker::settings::parse_duration;
 use eddy_protocol::{AccessToken, Timestamp, TokenHash};
 use serde::Deserialize;
 
+use crate::cipher::Cipher;
 use crate::failure::{Failure, json};
 
 /// With the version of the format. What follows, in base64, is the start of the token's hash, a nonce, and the ciphertext.
@@ -44,13 +44,10 @@ pub(crate) fn issue(
     if ttl.is_zero() || ttl > LONGEST_TTL {
         return Err(Failure::bad("ttl: expected a time above zero, and of at most 1h"));
     }
-    let (hash, nonce, ends) =
-        (token.hash(), rand::random::<[u8; NONCE_LEN]>(), Timestamp::now() + ttl);
-    let mut sealed = [&ends.0.to_be_bytes(), token.reveal().as_bytes()].concat();
-    key_of(&hash)
-        .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed)
-        .expect("a token is short");
-    let ticket = BASE64_URL_SAFE_NO_PAD.encode([&hash.0[..HINT_BYTES], &nonce, &sealed].concat());
+    let (hash, ends) = (token.hash(), Timestamp::now() + ttl);
+    let sealed =
+        cipher_of(&hash).encrypt([&ends.0.to_be_bytes(), token.reveal().as_bytes()].concat());
+    let ticket = BASE64_URL_SAFE_NO_PAD.encode([&hash.0[..HINT_BYTES], &sealed].concat());
     let expires = humantime::format_rfc3339_millis(ends.into()).to_string();
     Ok(json(&serde_json::json!({ "ticket": format!("{PREFIX}{ticket}"), "expires": expires })))
 }
@@ -62,25 +59,19 @@ pub(crate) fn is_ticket(text: &str) -> bool {
 /// The token that a ticket stands for.
 pub(crate) fn redeem(broker: &Handle, ticket: &str) -> Result<AccessToken, &'static str> {
     let open = || {
-        let mut bytes = BASE64_URL_SAFE_NO_PAD.decode(ticket.strip_prefix(PREFIX)?).ok()?;
-        let (hint, rest) = bytes.split_at_mut_checked(HINT_BYTES)?;
-        let (nonce, sealed) = rest.split_first_chunk_mut()?;
-        let key = key_of(&broker.find_token_hash(|hash| hash.0.starts_with(hint))?);
-        let (ends, token) = key
-            .open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::empty(), sealed)
-            .ok()?
-            .split_first_chunk()?;
+        let bytes = BASE64_URL_SAFE_NO_PAD.decode(ticket.strip_prefix(PREFIX)?).ok()?;
+        let (hint, sealed) = bytes.split_at_checked(HINT_BYTES)?;
+        let text =
+            cipher_of(&broker.find_token_hash(|hash| hash.0.starts_with(hint))?).decrypt(sealed)?;
+        let (ends, token) = text.split_first_chunk()?;
         Some((Timestamp(u64::from_be_bytes(*ends)), AccessToken::new(str::from_utf8(token).ok()?)))
     };
     let (ends, token) = open().ok_or("the ticket is not one of any user's")?;
     if Timestamp::now() < ends { Ok(token) } else { Err("the ticket has expired") }
 }
 
-fn key_of(hash: &TokenHash) -> LessSafeKey {
-    let key = blake3::derive_key("eddy ticket key 1", &hash.0);
-    LessSafeKey::new(
-        UnboundKey::new(&CHACHA20_POLY1305, &key).expect("the key has the right length"),
-    )
+fn cipher_of(hash: &TokenHash) -> Cipher {
+    Cipher(blake3::derive_key("eddy ticket key 1", &hash.0))
 }
 
 /// Moves the parameter `ticket` of any route to the header `Authorization`, unless there is one.

@@ -17,6 +17,8 @@ mod ids;
 mod item;
 #[doc(hidden)]
 pub mod latest;
+#[doc(hidden)]
+pub mod mqtt;
 mod path;
 mod position;
 mod receive_window;

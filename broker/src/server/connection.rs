@@ -24,6 +24,8 @@ pub(super) enum Endpoint {
     Dial(String),
     /// From within the process.
     Local(Stream),
+    /// Likewise, and with every right.
+    Internal(Stream),
 }
 
 /// How the hub reaches a connection's task.
@@ -84,7 +86,9 @@ async fn open(
     let failed = |error| Unanswered { reason: transport::explain(&error), plain: None };
     let address = match endpoint {
         Endpoint::Accepted(stream) => return tls::answer(tls.map(|tls| &tls.native), stream).await,
-        Endpoint::Local(stream) => return Ok(Answered { stream, is_certified: false }),
+        Endpoint::Local(stream) | Endpoint::Internal(stream) => {
+            return Ok(Answered { stream, is_certified: false });
+        }
         Endpoint::Dial(address) => address,
     };
     let allow = |extra| hub.with_core(|core, now| core.extend_dial(now, id, extra));

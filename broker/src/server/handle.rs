@@ -7,7 +7,7 @@ use eddy_protocol::frame::Close;
 use eddy_protocol::report::Report;
 use eddy_protocol::status::{Details, Status};
 use eddy_protocol::transport::{Stream, TlsError};
-use eddy_protocol::{AccessToken, Refusal, TokenHash};
+use eddy_protocol::{AccessToken, BrokerId, Refusal, TokenHash};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep};
 use tracing::{info, warn};
@@ -106,9 +106,32 @@ impl Handle {
 
     /// A client's connection from within the process. It has no more rights than any other.
     pub fn connect(&self, remote: &str) -> Stream {
+        self.pipe(Endpoint::Local, remote)
+    }
+
+    /// A gateway's own connection, which has every right. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn connect_internal(&self, remote: &str) -> Stream {
+        self.pipe(Endpoint::Internal, remote)
+    }
+
+    fn pipe(&self, endpoint: fn(Stream) -> Endpoint, remote: &str) -> Stream {
         let (near, far) = tokio::io::duplex(PIPE_BYTES);
-        self.0.accept(Endpoint::Local(Box::new(far)), remote.into());
+        self.0.accept(endpoint(Box::new(far)), remote.into());
         Box::new(near)
+    }
+
+    /// Names this broker in its present run. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn own_run(&self) -> (BrokerId, u64) {
+        self.0.with_core(|core, _| core.own_run())
+    }
+
+    /// Whether a broker is still in a run, or has restarted on its data folder. `None` if it is out of reach. This is plumbing
+    /// between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn is_in_run(&self, run: (BrokerId, u64)) -> Option<bool> {
+        self.0.with_core(|core, _| core.is_in_run(run))
     }
 
     /// Shakes hands with an HTTP caller, if the broker has TLS.

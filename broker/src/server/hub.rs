@@ -121,6 +121,9 @@ impl Hub {
     pub fn accept(self: &Arc<Self>, endpoint: Endpoint, remote: String) {
         let mut state = self.lock();
         let id = state.core.accept(self.clock.now(), remote);
+        if let Endpoint::Internal(_) = endpoint {
+            state.core.mark_internal(id);
+        }
         self.spawn(&mut state, id, endpoint);
         self.act(&mut state);
     }

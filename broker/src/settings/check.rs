@@ -20,13 +20,17 @@ impl Settings {
                 "a broker with users needs TLS for its links, or anybody could pose as a peer",
             ));
         }
+        let for_mqtt = self
+            .mqtt_stores()
+            .filter(|own| self.stores.iter().all(|one| one.filter != own.filter))
+            .count();
         let (listed, limit, capacity) =
-            (self.stores.len(), self.limits.stores, self.manager.capacity);
+            (self.stores.len() + for_mqtt, self.limits.stores, self.manager.capacity);
         if listed > limit {
             let cause = format!("there are more than limits.stores: {listed}, and it is {limit}");
             return Err(SettingsError::BadStore(cause));
         }
-        let pinned = if self.manager.pins { listed } else { 0 };
+        let pinned = if self.manager.pins { listed } else { for_mqtt };
         if self.manager.algorithm.is_some() && pinned + capacity >= limit {
             return Err(SettingsError::NoRoomToMove { limit, capacity, pinned });
         }

@@ -62,7 +62,11 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "tls.key" => tls.key = path(text),
     "tls.ca" => tls.ca = path(text),
 
-    "cache.placement" => cache = settings.cache.with_placement(text),
+    "mqtt.listen" => mqtt.listen = (!text.is_empty()).then(|| parse_address(text)).transpose(),
+    "mqtt.guest_token" => mqtt.guest_token = Ok(eddy_protocol::AccessToken::new(text)),
+    "mqtt.keep_alive" => mqtt.keep_alive = optional(text, |text| duration(text, Duration::from_secs(1))),
+    "mqtt.in_flight" => mqtt.in_flight = number(text, 1..=1024),
+        "cache.placement" => cache = settings.cache.with_placement(text),
 
     "cache.admission" => cache.preference = choice(text, PREFERENCES),
     "cache.warmup" => cache.warmup = duration(text, Duration::ZERO),

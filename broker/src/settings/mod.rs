@@ -20,7 +20,7 @@ pub use eddy_placement::{ManagerAlgorithm, Manner};
 use eddy_protocol::frame::Reach;
 pub use eddy_protocol::frame::StoreSpec;
 use eddy_protocol::transport::Dialler;
-use eddy_protocol::{DEFAULT_ADDRESS, Limits};
+use eddy_protocol::{AccessToken, DEFAULT_ADDRESS, Limits};
 pub use error::SettingsError;
 pub use file::explain_toml;
 pub use layers::Layers;
@@ -56,6 +56,8 @@ pub struct Settings {
     pub users: Option<Users>,
     /// The keys under `tls`.
     pub tls: TlsSettings,
+    /// The keys under `mqtt`.
+    pub mqtt: MqttSettings,
     /// The keys under `store`.
     pub store: StoreSettings,
     /// The keys under `cache`.
@@ -97,6 +99,20 @@ impl TlsSettings {
     pub fn is_on(&self) -> bool {
         *self != Self::default()
     }
+}
+
+/// The listener for MQTT, which the `eddy-gateway` crate serves.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct MqttSettings {
+    /// Where it listens, if anywhere. A broker with a listener keeps stores of retained messages and of sessions.
+    pub listen: Option<String>,
+    /// The token of the user whose rights a client without a password has, if it is not empty.
+    pub guest_token: AccessToken,
+    /// The longest keep-alive that a client of version 5 is given.
+    pub keep_alive: Option<Duration>,
+    /// How many messages of QoS 1 and 2 may be unacknowledged, each way.
+    pub in_flight: u16,
 }
 
 /// The limits of each store that has none of its own.
@@ -313,6 +329,11 @@ pub struct LimitSettings {
 }
 
 impl Settings {
+    /// The stores that MQTT needs here. `stores` may list them again, with other limits.
+    pub(crate) fn mqtt_stores(&self) -> impl Iterator<Item = StoreSpec> + use<> {
+        self.mqtt.listen.as_ref().map(|_| eddy_protocol::mqtt::stores()).into_iter().flatten()
+    }
+
     pub(crate) fn default_store_bytes(&self) -> u64 {
         self.store.size_bytes.unwrap_or(self.automatic_bytes())
     }
@@ -341,6 +362,12 @@ impl Default for Settings {
             stores: Vec::new(),
             users: None,
             tls: TlsSettings::default(),
+            mqtt: MqttSettings {
+                listen: None,
+                guest_token: AccessToken::default(),
+                keep_alive: None,
+                in_flight: 128,
+            },
             store: StoreSettings::default(),
             cache: CacheSettings {
                 placement: Placement::Selective,

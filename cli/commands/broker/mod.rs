@@ -10,7 +10,7 @@ use std::path::PathBuf;
 use clap::Args;
 use eddy_broker::core::CacheChange;
 use eddy_broker::{Handle, Server, StartError};
-use eddy_gateway::Gateway;
+use eddy_gateway::{Gateway, MqttGateway};
 
 use self::settings::Layers;
 use crate::outcome::{Outcome, Stop};
@@ -44,8 +44,11 @@ impl Broker {
     pub async fn run(self) -> Outcome {
         let settings = self.layers.clone().read()?;
         let _logs = process::start_logging(&settings.log)?;
-        let (http, handle) = (settings.http.clone(), OnceCell::new());
-        process::raise_open_file_limit(settings.limits.connections * (1 + http.iter().len()));
+        let (http, mqtt, handle) =
+            (settings.http.clone(), settings.mqtt.listen.clone(), OnceCell::new());
+        process::raise_open_file_limit(
+            settings.limits.connections * (1 + http.iter().chain(&mqtt).count()),
+        );
         let interrupted = runtime::interrupted()?;
         let reloading =
             runtime::on_hang_up(|| handle.get().into_iter().for_each(|h| self.reload(h)))?;
@@ -56,22 +59,35 @@ impl Broker {
             Server::bind(settings).await.map_err(|error| explain(error, "--listen"))?;
         let broker = handle.get_or_init(|| server.handle()).clone();
         let mut ready = format!("listening on {}\n", server.address());
-        let mut gateway = None;
+        let (mut gateway, mut mqtt_gateway) = (None, None);
         if let Some(address) = http {
-            let bound =
-                Gateway::bind(&address, broker).await.map_err(|error| explain(error, "--http"))?;
+            let bound = Gateway::bind(&address, broker.clone())
+                .await
+                .map_err(|error| explain(error, "--http"))?;
             ready += &format!("http on {}\n", gateway.insert(bound).address());
+        }
+        if mqtt.is_some() {
+            let bound =
+                MqttGateway::bind(broker).await.map_err(|error| explain(error, "--mqtt"))?;
+            gateway = gateway.map(|gateway| gateway.with_mqtt(&bound));
+            ready += &format!("mqtt on {}\n", mqtt_gateway.insert(bound).address());
         }
         // The broker keeps running even if standard output is closed.
         let _ = io::stdout().write_all(ready.as_bytes());
         if self.print_cache {
             server.watch_cache(print_changes);
         }
-        let run = server.run(async {
+        let shutdown = async {
             tokio::select! {
                 () = interrupted => {}
                 () = reloading => {}
                 () = runtime::input_closed(), if self.stop_with_stdin => {}
+            }
+        };
+        let run = server.run(async {
+            match mqtt_gateway {
+                Some(gateway) => gateway.run(shutdown).await,
+                None => shutdown.await,
             }
         });
         match gateway {

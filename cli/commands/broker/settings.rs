@@ -35,6 +35,10 @@ pub struct Layers {
     /// Where to serve HTTP: the dashboard, metrics, and routes for apps. Port 0 picks one
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     http: Option<String>,
+    /// Where to serve MQTT 3.1.1 and 5. With --http, WebSocket is at /mqtt there. Port 0 picks one
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    mqtt: Option<String>,
+
     /// Listen beyond loopback even without TLS and users
     #[arg(long)]
     insecure: bool,
@@ -55,8 +59,13 @@ impl Layers {
         layers.add_environment(variables).map_err(Stop::bad_input)?;
 
         let peers = (!self.peer.is_empty()).then(|| self.peer.join(","));
-        let named =
-            [("name", self.name), ("listen", self.listen), ("peers", peers), ("http", self.http)];
+        let named = [
+            ("name", self.name),
+            ("listen", self.listen),
+            ("peers", peers),
+            ("http", self.http),
+            ("mqtt.listen", self.mqtt),
+        ];
         let named = named.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?)));
         for (key, value) in self.set.into_iter().chain(named) {
             layers.add_flag(&key, &value).map_err(Stop::bad_input)?;

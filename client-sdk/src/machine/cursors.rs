@@ -11,7 +11,7 @@ use eddy_protocol::{BrokerId, Cursor, Position};
 const MOST_ENDED: usize = 1024;
 
 #[derive(Default)]
-pub(super) struct Cursors {
+pub(crate) struct Cursors {
     cursors: BTreeMap<BrokerId, Cursor>,
     /// The origins' names and start times, which a resume passes to the new broker.
     identities: BTreeMap<BrokerId, Identity>,

@@ -35,8 +35,8 @@ pub(super) struct Publisher {
     refusal: Option<String>,
     /// The sequence numbers that were refused one by one, and are yet to be acknowledged.
     refusing: VecDeque<u64>,
-    /// Whether its batches come from an outbox.
-    has_outbox: bool,
+    /// Whether its items would be sent again after a crash: from an outbox, or by a gateway's client.
+    is_recoverable: bool,
     /// The id of the last item that was queued from there on this connection, unless a later one was skipped.
     run_end: Option<ItemId>,
 }
@@ -58,7 +58,7 @@ impl Publisher {
             allowed: None,
             refusal: None,
             refusing: VecDeque::new(),
-            has_outbox: false,
+            is_recoverable: false,
             run_end: None,
         }
     }
@@ -74,7 +74,13 @@ impl Publisher {
     pub fn start_after(&mut self, acknowledged: u64, sent: u64) {
         (self.last.sequence, self.acknowledged, self.refused) =
             (acknowledged, acknowledged, acknowledged);
-        (self.sent_before, self.has_outbox) = (sent, true);
+        (self.sent_before, self.is_recoverable) = (sent, true);
+    }
+
+    /// Numbers items from another id on. All earlier ones must be acknowledged.
+    pub fn restart(&mut self, after: ItemId, may_be_repeats: bool) {
+        self.last = after;
+        self.start_after(after.sequence, if may_be_repeats { u64::MAX } else { 0 });
     }
 
     /// Whether a batch's ids follow on from those that have been queued on this connection.
@@ -128,7 +134,7 @@ impl Publisher {
 
     /// The last sequence number that a crash would lose, unless it is acknowledged.
     pub fn last_in_memory_only(&self) -> u64 {
-        if self.has_outbox { 0 } else { self.last.sequence }
+        if self.is_recoverable { 0 } else { self.last.sequence }
     }
 
     /// Goes back to the first batch, and remembers which have been sent.

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::str::FromStr;
-use std::time::Duration;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use eddy_filter::Filter;
@@ -69,34 +68,11 @@ impl Bookmark {
                 has_ended: false,
                 unread: Vec::new(),
             });
-        let (age, (until, keys, versions, unread)) =
-            (written.since(subscribed), Default::default());
-        let subscription = SavedSubscription {
-            id,
-            filter,
-            age,
-            history_ids,
-            history,
-            until,
-            keys,
-            versions,
-            unread,
-        };
-        let (origins, publishers, forgotten, trusts_from) = Default::default();
+        let plain = SavedSubscription::plain(id, filter, written.since(subscribed));
+        let subscription = SavedSubscription { history_ids, history, ..plain };
         Token(Box::new(Saved {
-            session: self.secret().session(),
-            secret: self.secret(),
-            resumed,
-            saved: written,
-            away: Duration::ZERO,
-            session_ttl: Duration::MAX,
-            last_subscription: id.0,
-            subscriptions: vec![subscription],
             cursors,
-            origins,
-            publishers,
-            forgotten,
-            trusts_from,
+            ..Saved::plain(self.secret(), resumed, written, vec![subscription])
         }))
     }
 }

@@ -69,6 +69,43 @@ pub(crate) struct SavedSubscription {
     pub unread: Vec<Event>,
 }
 
+impl Saved {
+    /// A session that has had no items, and does not expire.
+    pub fn plain(
+        secret: Secret,
+        resumed: Timestamp,
+        saved: Timestamp,
+        subscriptions: Vec<SavedSubscription>,
+    ) -> Self {
+        let last_subscription = subscriptions.iter().map(|one| one.id.0).max().unwrap_or(0);
+        let (away, cursors, origins, publishers, forgotten, trusts_from) = Default::default();
+        let (session, session_ttl) = (secret.session(), Duration::MAX);
+        Self {
+            session,
+            secret,
+            resumed,
+            saved,
+            away,
+            session_ttl,
+            last_subscription,
+            subscriptions,
+            cursors,
+            origins,
+            publishers,
+            forgotten,
+            trusts_from,
+        }
+    }
+}
+
+impl SavedSubscription {
+    /// A subscription to live items, with none unread.
+    pub fn plain(id: SubscriptionId, filter: Filter, age: Duration) -> Self {
+        let (history_ids, history, until, keys, versions, unread) = Default::default();
+        Self { id, filter, age, history_ids, history, until, keys, versions, unread }
+    }
+}
+
 /// The key attribute of a last-value subscription, and the latest item of each key's digest. This is part of format 3.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SavedKeys {

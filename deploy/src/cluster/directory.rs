@@ -19,6 +19,8 @@ pub struct Addresses {
     pub listen: String,
     /// For HTTP, if it serves that.
     pub http: Option<SocketAddr>,
+    /// For MQTT, if it serves that.
+    pub mqtt: Option<SocketAddr>,
 }
 
 /// What it takes to reach brokers on other machines.
@@ -44,11 +46,11 @@ impl Directory {
     pub(super) fn note_listening(&self, broker: usize, bound: SocketAddr) {
         let listen =
             self.access.get().map_or(bound.to_string(), |access| access.addresses[broker].clone());
-        self.listed.borrow_mut()[broker] = Some(Addresses { listen, http: None });
+        self.listed.borrow_mut()[broker] = Some(Addresses { listen, http: None, mqtt: None });
     }
 
-    pub(super) fn note_serving(&self, broker: usize, http: SocketAddr) {
-        self.listed.borrow_mut()[broker].iter_mut().for_each(|entry| entry.http = Some(http));
+    pub(super) fn change(&self, broker: usize, change: impl FnMut(&mut Addresses)) {
+        self.listed.borrow_mut()[broker].iter_mut().for_each(change);
     }
 
     pub(super) fn note_gone(&self, broker: usize) {

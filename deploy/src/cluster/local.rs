@@ -125,7 +125,9 @@ impl Shared {
             vec![format!("--name={}", setup.settings.name), format!("--listen=127.0.0.1:{port}")];
         words.extend(http.map(|address| format!("--http={address}")));
         words.extend(self.observer.is_some().then(|| "--print-cache".into()));
-        words.extend(setup.assignments.iter().map(|(key, value)| format!("--set={key}={value}")));
+        words.extend(
+            setup.assignments_after(broker).map(|(key, value)| format!("--set={key}={value}")),
+        );
         words.extend(setup.settings.stores.iter().map(|store| format!("--store={}", store.filter)));
         let mut arguments = Vec::from_iter(words.into_iter().map(OsString::from));
         if layout.is_durable {

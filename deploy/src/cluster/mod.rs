@@ -94,7 +94,12 @@ impl Shared {
     fn handle_event(&self, broker: usize, event: ProcessEvent) {
         match event {
             ProcessEvent::Listening(address) => self.directory.note_listening(broker, address),
-            ProcessEvent::Serving(address) => self.directory.note_serving(broker, address),
+            ProcessEvent::Serving(address) => {
+                self.directory.change(broker, |entry| entry.http = Some(address))
+            }
+            ProcessEvent::ServingMqtt(address) => {
+                self.directory.change(broker, |entry| entry.mqtt = Some(address))
+            }
             ProcessEvent::Cache(change) => {
                 self.observer.iter().for_each(|w| w.note_cache(broker, change))
             }

@@ -167,7 +167,13 @@ fn settings(layout: &Layout, host: &Host, placed: &Placed, addresses: &[String])
         ("tls.key", toml_string("key.pem")),
         ("tls.ca", toml_string("ca.pem")),
     ];
-    let set = setup.assignments.iter().map(|(key, value)| (key.as_str(), toml_string(value)));
+    let earlier_brokers = host.brokers.iter().filter(|other| other.port < placed.port).count();
+    let set = setup.assignments_after(earlier_brokers).map(|(key, value)| {
+        match value.strip_prefix("0.0.0.0:").and_then(|port| port.parse().ok()) {
+            Some(port) if key == "mqtt.listen" => (key, toml_string(&host.listen_at(port))),
+            _ => (key, toml_string(&value)),
+        }
+    });
     let mut text = format!("# `eddy deploy` writes this anew. The users are in {USERS}.\n");
     own.into_iter().chain(set).for_each(|(key, value)| _ = writeln!(text, "{key} = {value}"));
     text

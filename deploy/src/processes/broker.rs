@@ -134,6 +134,7 @@ fn parse_line(line: &str) -> Option<ProcessEvent> {
     match line.split_once(" on ") {
         Some(("listening", address)) => address.parse().ok().map(ProcessEvent::Listening),
         Some(("http", address)) => address.parse().ok().map(ProcessEvent::Serving),
+        Some(("mqtt", address)) => address.parse().ok().map(ProcessEvent::ServingMqtt),
         _ => cache_change(line).map(ProcessEvent::Cache),
     }
 }

@@ -23,6 +23,7 @@ pub(crate) enum ProcessEvent {
     Listening(SocketAddr),
     /// Where it serves HTTP.
     Serving(SocketAddr),
+    ServingMqtt(SocketAddr),
     Cache(CacheChange),
     Gone,
     /// It has exited unexpectedly.

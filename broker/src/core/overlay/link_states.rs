@@ -15,6 +15,11 @@ const MOST_BROKERS: usize = u16::MAX as usize;
 /// Revisions count on from the first position of a broker's run, so a restart adds at least this.
 const RESTART_JUMP: u64 = 1 << 20;
 
+/// Whether a broker has not restarted between two revisions of its state.
+pub fn is_same_run(earlier: u64, later: u64) -> bool {
+    later.saturating_sub(earlier) < RESTART_JUMP
+}
+
 struct Known {
     state: LinkState,
     /// The link that it came by. It is not flooded back there.
@@ -133,8 +138,7 @@ impl LinkStates {
     fn store(&mut self, state: LinkState, heard_on: Option<ConnectionId>) {
         let before = self.known.get(&state.id);
         // A broker that has restarted on its data folder has joined anew, even if nobody saw it go.
-        let is_same_run =
-            |known: &Known| state.revision.saturating_sub(known.state.revision) < RESTART_JUMP;
+        let is_same_run = |known: &Known| is_same_run(known.state.revision, state.revision);
         let known = Known {
             heard_on,
             flooded: false,

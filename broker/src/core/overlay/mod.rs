@@ -102,6 +102,12 @@ impl Overlay {
         self.states.reachable()
     }
 
+    /// Whether a broker is still in the run that began with a revision. `None` if it is out of reach.
+    pub fn is_in_run(&self, broker: BrokerId, first_revision: u64) -> Option<bool> {
+        let state = self.reachable().find(|state| state.id == broker)?;
+        Some(link_states::is_same_run(first_revision, state.revision))
+    }
+
     /// When a broker last came within reach.
     pub fn last_growth(&self) -> Moment {
         self.states.last_growth()

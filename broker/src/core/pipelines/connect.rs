@@ -38,6 +38,19 @@ impl Core {
         self.transport.certify(connection);
     }
 
+    /// A connection is a gateway's own, and needs no token.
+    pub(crate) fn mark_internal(&mut self, connection: ConnectionId) {
+        self.transport.mark_internal(connection);
+    }
+
+    pub(crate) fn own_run(&self) -> (BrokerId, u64) {
+        (self.context.id, self.context.run_start.0)
+    }
+
+    pub(crate) fn is_in_run(&self, (broker, start): (BrokerId, u64)) -> Option<bool> {
+        self.overlay.is_in_run(broker, start)
+    }
+
     pub(in crate::core) fn receive_hello(&mut self, from: ConnectionId, hello: &Hello) -> Outcome {
         let version = hello.agree()?;
         if let Role::Peer { id, name } = &hello.role {

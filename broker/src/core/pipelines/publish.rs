@@ -4,7 +4,7 @@
 //! the path, route. To route is to forward, match, deliver and cache.
 
 use eddy_protocol::frame::{Close, CloseCode, Notice, Peer, Publications, Source, ToClient};
-use eddy_protocol::{Batch, ItemRef, Limits, PathContinuity, RecordId, Refusal, Selection};
+use eddy_protocol::{Batch, ItemRef, Limits, PathContinuity, RecordId, Refusal, Selection, mqtt};
 
 use crate::core::Core;
 use crate::core::cache::WantedBy;
@@ -205,7 +205,10 @@ pub(super) fn check_item(
     user: Option<&User>,
 ) -> Result<(), (Refusal, String)> {
     item.check(limits).map_err(|error| (Refusal::Limit, error.to_string()))?;
-    let may = |user: &&User| user.publish.as_ref().is_some_and(|all| all.matches(item.attributes));
+    let may = |user: &&User| {
+        user.publish.as_ref().is_some_and(|all| all.matches(item.attributes))
+            && item.attributes.get(mqtt::SESSION).is_none()
+    };
     match user.filter(|user| !may(user)) {
         Some(user) => Err((Refusal::Rights, user.may_not("publish that item"))),
         None => Ok(()),

@@ -44,8 +44,11 @@ impl StoresMut<'_> {
 
     /// Adds the stores that the settings name.
     pub fn add_from_settings(&mut self) {
-        let is_pinned = self.context.settings.manager.pins;
-        for spec in self.context.settings.stores.clone() {
+        let settings = &self.context.settings;
+        let listed = settings.stores.iter().map(|spec| (spec.clone(), settings.manager.pins));
+        for (spec, is_pinned) in
+            Vec::from_iter(settings.mqtt_stores().map(|spec| (spec, true)).chain(listed))
+        {
             match self.add(spec) {
                 Ok(id) => self.stores.all.modify(id, |s| s.migration.pin(is_pinned)),
                 Err(reason) => error!("cannot keep a store: {reason}"),

@@ -42,7 +42,7 @@ impl Transport {
         if self.is_dialled(id) {
             return Err(violation("only a broker answers a broker"));
         }
-        let user = identify(settings, token)?;
+        let user = if self.is_internal(id) { None } else { identify(settings, token)? };
         let has_room = self.usage.check(&settings.limits, user.as_deref(), Quota::Connections, 1);
         has_room.map_err(|reason| Close::new(CloseCode::Limit, reason))?;
         self.usage.add(user.as_deref(), Quota::Connections, 1);
@@ -72,6 +72,14 @@ impl Transport {
 
     pub fn certify(&mut self, id: ConnectionId) {
         self.open.entry(id).and_modify(|connection| connection.is_certified = true);
+    }
+
+    pub fn mark_internal(&mut self, id: ConnectionId) {
+        self.open.entry(id).and_modify(|connection| connection.is_internal = true);
+    }
+
+    fn is_internal(&self, id: ConnectionId) -> bool {
+        self.open.get(&id).is_some_and(|connection| connection.is_internal)
     }
 
     pub fn is_certified(&self, id: ConnectionId) -> bool {
@@ -166,6 +174,7 @@ impl Transport {
         let reloaded = |message| Some(Close::new(CloseCode::Reloaded, message));
         match (self.role(id)?, self.user(id)) {
             (ConnectionRole::Unidentified | ConnectionRole::Consumer(_), _) => None,
+            _ if self.is_internal(id) => None,
             (ConnectionRole::Client(_), Some(old)) => match users.with_hash(old.token_hash) {
                 Some(user) if **user == *old => None,
                 Some(_) => reloaded("the user's rights have changed"),

@@ -73,6 +73,8 @@ struct Connection {
     user: Option<Arc<User>>,
     /// Whether the other end has shown a certificate from the overlay's authority.
     is_certified: bool,
+    /// Whether it is a gateway's own client, within the process, which is no user.
+    is_internal: bool,
     /// What the other end has said that it can do.
     capabilities: Capabilities,
     /// Whether this broker opened it.
@@ -253,6 +255,7 @@ impl Transport {
             name: None,
             user: None,
             is_certified: false,
+            is_internal: false,
             capabilities: Capabilities::NONE,
             is_dialled: false,
             heartbeat: Some(Heartbeat::opening(now, self.handshake)),
