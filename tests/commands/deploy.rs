@@ -65,6 +65,17 @@ async fn an_option_persists_until_it_is_given_again() {
     write(&["--durable=false", "--set", "cache.items=8"]).await.expect(0, "");
     assert_eq!(chosen(), (true, false, Some(8)));
 
+    for (flags, expected) in [
+        (&["--mqtt", "1883"][..], Some("0.0.0.0:1884")),
+        (&[], Some("0.0.0.0:1884")),
+        (&["--mqtt", "0"], None),
+    ] {
+        write(flags).await.expect(0, "");
+        let mut settings = Settings::default();
+        settings.apply_toml(&contents(&out)[&out.join("brokers/b1/broker.toml")]).unwrap();
+        assert_eq!(settings.mqtt.listen.as_deref(), expected);
+    }
+
     std::fs::write(out.join("users.toml"), "slip").unwrap();
     write(&[]).await.expect(1, "users.toml: line 1");
 }

@@ -6,12 +6,12 @@ mod browser;
 mod clocks;
 mod dashboard;
 mod deploy;
+mod mqtt;
 mod network;
 mod pages;
 #[expect(dead_code, reason = "the command tests use the rest")]
 #[path = "../commands/process.rs"]
 mod process;
-#[expect(dead_code, reason = "the other suites use the rest")]
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;

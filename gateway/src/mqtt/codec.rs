@@ -166,6 +166,20 @@ fn check_subscribe(input: &[u8]) -> Outcome {
     Ok(())
 }
 
+/// Whether version 5 may send it in the short form of version 3. The crate never does, and Paho 1.6 takes no other PUBREL.
+#[inline]
+fn is_plain_ack(packet: &Packet) -> bool {
+    match packet {
+        Packet::PublishAck(ack) | Packet::PublishReceived(ack) => {
+            ack.reason_code == v5::PublishAckReason::Success
+        }
+        Packet::PublishRelease(ack) | Packet::PublishComplete(ack) => {
+            ack.reason_code == v5::PublishAck2Reason::Success
+        }
+        _ => false,
+    }
+}
+
 /// A successful PUBACK or PUBREC.
 pub(super) fn ack(packet_id: NonZeroU16) -> v5::PublishAck {
     v5::PublishAck { packet_id, ..Default::default() }

@@ -1,7 +1,7 @@
 //! The record of a persistent session, from which any broker can resume it.
 //!
 //! A record is an item. Its body is the version of its format in one byte, and then its fields in the wire's encoding,
-//! encrypted under a key that follows from the user's token and the client id. `gateway/tests/mqtt_session_v1.hex` pins them.
+//! encrypted under a key that follows from the user's token and the client id. `record_v1.base64` pins them.
 
 use std::num::{NonZeroU16, NonZeroU32};
 use std::time::Duration;
@@ -147,5 +147,29 @@ impl Record {
                 "it is not of format version {VERSION}, and may be from a later release"
             )),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use base64::prelude::{BASE64_STANDARD, Engine};
+
+    use super::*;
+
+    #[test]
+    fn a_record_of_version_1_opens_whole_and_only_under_its_own_keys() {
+        let body = BASE64_STANDARD.decode(include_str!("record_v1.base64").trim()).unwrap();
+        let keys = Keys::new(&AccessToken::default(), "pinned");
+        let record = Record::decode(&body, &keys).unwrap();
+        assert_eq!(Some(seal(&record)), keys.cipher.decrypt(&body[1..]));
+        let Record { expiry_seconds, holder, subscriptions, outbound, inbound, .. } = record;
+        assert_eq!(
+            (expiry_seconds, holder.is_some(), &*subscriptions[0].name, subscriptions[0].qos),
+            (u32::MAX, true, "t/#", 2)
+        );
+        assert_eq!((outbound.taken.len(), inbound.count, inbound.unreleased.len()), (1, 1, 1));
+
+        assert!(Record::decode(&body, &Keys::new(&AccessToken::new("other"), "pinned")).is_err());
+        assert!(Record::decode(&[&[2], &body[1..]].concat(), &keys).is_err());
     }
 }
