@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use eddy_filter::attr;
+use eddy_filter::{Filter, attr};
 
 use crate::frame::StoreSpec;
 use crate::latest;
@@ -15,15 +15,12 @@ pub const TOPIC: &str = "topic";
 /// It is true in a message that is to be retained.
 pub const RETAIN: &str = "mqtt.retain";
 
-/// Marks the record of a session, and names the session. No user may publish an item that has it.
+/// The key of a session's record: the session's name, a space, and the broker that wrote it. No user may publish an item that has it.
 pub const SESSION: &str = "eddy.mqtt.session";
-
-/// The key of such a record: the session, and the broker that wrote it.
-pub const RECORD: &str = "eddy.mqtt.record";
 
 /// The last-value stores of a broker that serves MQTT. Only their size limits them.
 pub fn stores() -> [StoreSpec; 2] {
-    [(attr(RETAIN).eq(true), TOPIC), (attr(SESSION).is_not_null(), RECORD)].map(|(filter, key)| {
+    [(attr(RETAIN).eq(true), TOPIC), (Filter::everything(), SESSION)].map(|(filter, key)| {
         StoreSpec {
             filter: latest::filter(&filter, key)
                 .expect("that is an attribute's name")

@@ -88,7 +88,8 @@ pub(super) fn check_paging(paging: &Paging, output: &Output) -> Result<(), Strin
 
 #[derive(Default)]
 pub(super) struct Requests {
-    open: BTreeMap<RequestId, OpenRequest>,
+    /// Boxed, since a map that has been emptied keeps room for eleven.
+    open: BTreeMap<RequestId, Box<OpenRequest>>,
     deadlines: BTreeSet<(Moment, RequestId)>,
     last_id: u64,
     /// The names of the brokers that the client's broker cannot reach, as it last gave them.
@@ -110,8 +111,10 @@ impl Requests {
         let deadline =
             deadline.into_iter().chain(wait.as_ref().map(|wait| wait.end + WAIT_GRACE)).min();
         let id = self.new_id();
-        self.open
-            .insert(id, OpenRequest { query, paging, deadline, wait, ..OpenRequest::default() });
+        self.open.insert(
+            id,
+            OpenRequest { query, paging, deadline, wait, ..OpenRequest::default() }.into(),
+        );
         self.deadlines.extend(deadline.map(|deadline| (deadline, id)));
         output.wake(Wake::Driver);
         if output.is_welcomed {
@@ -232,6 +235,6 @@ impl Requests {
     }
 
     fn unended(&mut self, id: RequestId) -> Option<&mut OpenRequest> {
-        self.open.get_mut(&id).filter(|request| request.ending.is_none())
+        self.open.get_mut(&id).map(Box::as_mut).filter(|request| request.ending.is_none())
     }
 }

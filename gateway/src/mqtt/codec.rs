@@ -143,10 +143,8 @@ impl Codec {
         output: &mut BytesMut,
     ) -> Result<(), rmqtt_codec::error::EncodeError> {
         match self {
-            Self::V5(codec) => codec.encode(packet, output),
-            Self::V3 { codec, .. } => {
-                to_v3(packet).map_or(Ok(()), |packet| codec.encode(packet, output))
-            }
+            Self::V5(codec) if !is_plain_ack(&packet) => codec.encode(packet, output),
+            _ => to_v3(packet).map_or(Ok(()), |packet| v3::Codec::default().encode(packet, output)),
         }
     }
 }

@@ -5,7 +5,7 @@
 
 use eddy_broker::Handle;
 use eddy_client::{Client, Event, Item, Subscription, attr};
-use eddy_protocol::mqtt::{RECORD, SESSION};
+use eddy_protocol::mqtt::SESSION;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
 use super::fault::{Fault, Outcome};
@@ -77,9 +77,7 @@ impl Directory {
 
     pub fn save(&self, record: &Record, keys: &Keys) -> Writing {
         let key = format!("{} {}", keys.name, self.broker_name);
-        self.publish(
-            Item::new().with(SESSION, &keys.name).with(RECORD, key).body(record.encode(keys)),
-        )
+        self.publish(Item::new().with(SESSION, key).body(record.encode(keys)))
     }
 
     /// Starts with all that the brokers within reach have accepted so far.
@@ -87,8 +85,8 @@ impl Directory {
         let _turn = self.lookups.acquire().await;
         let records = self
             .client
-            .history(attr(SESSION).eq(&keys.name))
-            .latest_by(RECORD)
+            .history(attr(SESSION).starts_with(&keys.name))
+            .latest_by(SESSION)
             .await
             .map_err(Fault::unavailable)?;
         let mut watch = Watch { records, keys: keys.clone(), latest: None, doubt: None };

@@ -49,7 +49,7 @@ struct Unanswered {
 }
 
 pub(super) struct Subscriptions {
-    all: BTreeMap<Source, Subscription>,
+    all: BTreeMap<Source, Box<Subscription>>,
     by_name: BTreeMap<String, Source>,
     /// The source that has taken over from an earlier one, whose items may still be on their way.
     successors: BTreeMap<Source, Source>,
@@ -109,16 +109,19 @@ impl Subscriptions {
     }
 
     pub fn save(&self) -> Vec<Subscription> {
-        self.all.values().cloned().collect()
+        self.all.values().map(|one| (**one).clone()).collect()
     }
 
     #[inline]
     pub fn get(&self, source: Source) -> Option<&Subscription> {
-        self.all.get(&source).or_else(|| self.all.get(self.successors.get(&source)?))
+        self.all
+            .get(&source)
+            .or_else(|| self.all.get(self.successors.get(&source)?))
+            .map(Box::as_ref)
     }
 
     pub fn get_mut(&mut self, id: SubscriptionId) -> Option<&mut Subscription> {
-        self.all.get_mut(&Source::Stream(id))
+        self.all.get_mut(&Source::Stream(id)).map(Box::as_mut)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -270,7 +273,7 @@ impl Subscriptions {
         self.no_local += usize::from(subscription.no_local);
         self.owed_retained.extend(subscription.retained.and(subscription.id));
         self.by_name.insert(subscription.name.clone(), source);
-        self.all.insert(source, subscription);
+        self.all.insert(source, subscription.into());
     }
 
     fn take(&mut self, source: Source) -> Option<Subscription> {
@@ -281,7 +284,7 @@ impl Subscriptions {
             self.owed_retained.retain(|id| Some(*id) != subscription.id);
         }
         self.by_name.remove(&subscription.name);
-        Some(subscription)
+        Some(*subscription)
     }
 
     pub fn remove(&mut self, source: Source, machine: &mut Machine) -> Option<Subscription> {
