@@ -25,7 +25,7 @@
  *
  * @typedef {object} SubscribeOptions
  * @property {boolean} [history] Begin with the past items.
- * @property {string} [since] Begin with those from this time on, such as "1h" or "2026-03-01".
+ * @property {string | Date} [since] Begin with those from this time on, such as "1h" or "2026-03-01".
  * @property {string} [remember] A name under which the tab keeps its place through a reload.
  * @property {AbortSignal} [signal] Ends the stream.
  * @property {(state: "history" | "live" | "reconnecting") => void} [onState]
@@ -79,7 +79,7 @@ export class Eddy {
   async publish(items, { idempotencyKey } = {}) {
     /** @type {Record<string, string>} */
     const headers = idempotencyKey ? { "idempotency-key": idempotencyKey } : {};
-    const body = JSON.stringify(items, refuseNaN);
+    const body = JSON.stringify(items, refuseLoss);
     return (await (await this.#fetch("publish", {}, { method: "POST", body, headers })).json())
       .published;
   }
@@ -87,7 +87,7 @@ export class Eddy {
   /**
    * The past items that match. A gap comes last if the answer is incomplete.
    * @param {string} filter
-   * @param {Record<string, string | number | boolean>} [options] Those of `GET /request`.
+   * @param {Record<string, string | number | boolean | Date>} [options] Those of `GET /request`.
    * @returns {AsyncGenerator<Item | Gap>}
    */
   async *request(filter, options = {}) {
@@ -103,7 +103,8 @@ export class Eddy {
    * @param {SubscribeOptions} [options]
    * @returns {AsyncGenerator<Item | Gap>}
    */
-  async *subscribe(filter, { history, since, remember, signal, onState } = {}) {
+  async *subscribe(filter, { history, since, remember, signal, onState, ...others } = {}) {
+    for (const name in others) throw new TypeError(`subscribe has no option "${name}"`);
     const place = new Place(remember && `eddy ${JSON.stringify([remember, filter])}`);
     for (let pause = FIRST_PAUSE_MILLISECONDS; !signal?.aborted; ) {
       const attempt = new AbortController();
@@ -151,14 +152,15 @@ export class Eddy {
   /**
    * Calls a route, and calls it again with a new ticket if the one in hand has expired.
    * @param {string} route
-   * @param {Record<string, string | number | boolean | undefined>} parameters
+   * @param {Record<string, string | number | boolean | Date | undefined>} parameters
    * @param {RequestInit & {headers?: Record<string, string>}} init
    * @returns {Promise<Response>}
    */
   async #fetch(route, parameters, init) {
     const url = new URL(route, this.#urls[0]);
     for (const [name, value] of Object.entries(parameters)) {
-      if (value !== undefined) url.searchParams.set(name, `${value}`);
+      if (value instanceof Date) url.searchParams.set(name, value.toISOString());
+      else if (value !== undefined) url.searchParams.set(name, `${value}`);
     }
     if (url.href.length > LONGEST_URL) {
       throw new EddyError(414, {
@@ -212,12 +214,22 @@ class Place {
 }
 
 /**
- * JSON would turn these into nulls, which are left out.
- * @type {(key: string, value: unknown) => unknown}
+ * Throws on the values that JSON would turn into nulls, empty objects or objects of bytes.
+ * @this {Record<string, unknown>}
+ * @param {string} key
+ * @param {unknown} value
  */
-function refuseNaN(key, value) {
-  if (typeof value !== "number" || Number.isFinite(value)) return value;
-  throw new RangeError(`${JSON.stringify(key)} is not a finite number`);
+function refuseLoss(key, value) {
+  const [name, given] = [JSON.stringify(key), this[key]];
+  if ((typeof given === "number" || given instanceof Date) && !Number.isFinite(Number(given))) {
+    throw new RangeError(`${name} is not a finite number or a valid date`);
+  }
+  if ([Map, Set, ArrayBuffer].some((type) => given instanceof type) || ArrayBuffer.isView(given)) {
+    throw new TypeError(
+      `${name} has no JSON form; give an object, an array, or for bytes body_base64`,
+    );
+  }
+  return value;
 }
 
 /**

@@ -86,7 +86,7 @@ impl Gateway {
 
 fn routes(broker: &Handle) -> Router<Handle> {
     const ROUTES: &str = "there is no such route; there are POST /publish and /ticket, and GET /subscribe, \
-        /request, /hints, /files, /mqtt, /status, /overlay, /metrics, /healthz, /openapi.json, /eddy.js and /";
+        /request, /hints, /files, /status, /overlay, /metrics, /healthz, /openapi.json, /eddy.js and /";
     let wrong_method = "/publish takes POST, as does /ticket, and every other route GET; /files/NAME also takes PUT and DELETE";
     let issue_ticket = async |caller: Caller, options| {
         caller.check_has_token().and_then(|()| ticket::issue(&caller.token, options))

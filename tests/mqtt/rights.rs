@@ -60,7 +60,7 @@ async fn the_password_is_a_token_under_its_users_rights() {
     admin.publish(retained("ada/1", "hers")).await;
     admin.publish(retained("other", "secret")).await;
     assert_eq!(ada.subscribe_with(subscription("other", 0)).await, [0x87]);
-    assert_eq!(ada.subscribe_with(subscription("$share/g/#", 0)).await, [0x83]);
+    assert_eq!(ada.subscribe_with(subscription("$share/g/#", 0)).await, [0x87]);
     ada.subscribe("#", 1).await;
     admin.publish(message("other", "secret", 1)).await;
     for qos in [1, 2] {

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use rmqtt_codec::types::Publish;
-use rmqtt_codec::v5::{Connect, Packet, PublishProperties};
+use rmqtt_codec::v5::{Connect, Packet, PublishProperties, Subscribe};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::client::{Client, ack, clean, message, persistent, retained, second_ack, will};
+use crate::client::{
+    Client, ack, clean, message, packet_id, persistent, retained, second_ack, subscription, will,
+};
 use crate::support::soon;
 use crate::{Broker, mesh};
 
@@ -82,6 +84,69 @@ async fn a_session_gets_what_came_while_it_was_away_even_if_its_broker_is_gone()
         assert!(device.ack.session_present);
         device.expect(&["1", "2"]).await;
     }
+}
+
+#[tokio::test]
+async fn a_message_that_is_sent_again_after_a_crash_is_not_published_again_and_displaces_none() {
+    for expiry in [3600, 0] {
+        let [a, b] = mesh(&[]).await;
+        let (mut device, mut watcher) =
+            (Client::connect(&a.mqtt, persistent("d")).await, b.client("watcher").await);
+        watcher.subscribe("t", 2).await;
+        let numbered = |n, payload| Publish {
+            retain: true,
+            packet_id: Some(packet_id(n)),
+            ..message("t", payload, 2)
+        };
+        for (n, payload) in [(1, "skipped"), (2, "old")] {
+            device.ask(numbered(n, payload).into()).await;
+        }
+        watcher.expect(&["skipped", "old"]).await;
+        a.end(Signal::SIGKILL).await;
+        watcher.publish(retained("t", "new")).await;
+
+        let mut device = Client::connect(
+            &b.mqtt,
+            Connect { session_expiry_interval_secs: expiry, ..persistent("d") },
+        )
+        .await;
+        device.publish(Publish { dup: true, ..numbered(2, "old") }).await;
+        device.subscribe("t", 0).await;
+        device.expect(&["new"]).await;
+        device.publish(Publish { dup: true, ..numbered(3, "never arrived") }).await;
+        watcher.expect(&["new", "never arrived"]).await;
+    }
+}
+
+#[tokio::test]
+async fn waiting_messages_outlast_changes_of_the_content_filter_and_a_move() {
+    let [a, b] = mesh(&[]).await;
+    let one_at_a_time = || Connect { receive_max: 1.try_into().ok(), ..persistent("d") };
+    let (mut device, mut source) =
+        (Client::connect(&a.mqtt, one_at_a_time()).await, b.client("source").await);
+    let above = |x| Subscribe {
+        user_properties: vec![("filter".into(), format!("payload.x > {x}").into())],
+        ..subscription("t", 1)
+    };
+    device.subscribe_with(above(0)).await;
+    // They are more than the gateway takes from the broker at once.
+    let payload = |x| format!(r#"{{"x":{x}}}{}"#, " ".repeat(50_000));
+    for x in [3, 1].into_iter().chain(4..40) {
+        source.publish(message("t", payload(x), 1)).await;
+    }
+    for x in [1, 2] {
+        device.subscribe_with(above(x)).await;
+    }
+    source.publish(message("t", payload(2), 1)).await;
+    source.publish(message("t", payload(40), 1)).await;
+    for x in 3..=40 {
+        assert_eq!(device.receive().await.payload[..8], payload(x).as_bytes()[..8]);
+        if x == 10 {
+            device.disconnect().await;
+            device = Client::connect(&b.mqtt, one_at_a_time()).await;
+        }
+    }
+    crate::support::status_when(&b.native, |status| status.subscriptions == 1).await;
 }
 
 #[tokio::test]

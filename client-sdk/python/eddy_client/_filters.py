@@ -7,6 +7,7 @@ from datetime import datetime
 from . import _native
 from ._items import Item
 from ._types import Attributes
+from ._values import has_numpy_kind
 from .errors import InvalidError
 
 
@@ -19,9 +20,11 @@ def quote(value: str | float | datetime) -> str:
             return f"TIMESTAMP('{value.isoformat()}')"
     elif isinstance(value, bool):
         return "TRUE" if value else "FALSE"
+    elif has_numpy_kind(value, "Mm"):
+        pass
     elif isinstance(value, numbers.Integral):
         return str(int(value))
-    elif math.isfinite(value):
+    elif isinstance(value, numbers.Real) and math.isfinite(value):
         return repr(float(value))
     raise InvalidError(f"{value!r} is neither a finite number nor a datetime with a time zone")
 

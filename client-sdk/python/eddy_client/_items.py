@@ -57,6 +57,10 @@ class Item(dict[str, Any]):
         """As `reply`, for asyncio."""
         return await finish(self._delivery.reply(attributes, body))
 
+    def __bool__(self) -> bool:
+        """True even with no attributes, so that `if item:` skips none."""
+        return True
+
     def __reduce__(self) -> tuple[Any, ...]:
         return dict, (dict(self),)
 

@@ -72,7 +72,7 @@ fn add_members(flattener: &mut Flattener, dict: &Bound<'_, PyDict>) -> PyResult<
 }
 
 pub fn fill(dict: &Bound<'_, PyDict>, attributes: AttributesRef<'_>) -> PyResult<()> {
-    // Items mostly have the same names, which are so kept once.
+    // Names are interned, since most items have the same ones.
     attributes.iter().try_for_each(|(name, value)| {
         dict.set_item(PyString::intern(dict.py(), &name), to_python(dict.py(), value)?)
     })

@@ -22,7 +22,7 @@ const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
 type ToPython = Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>;
 type Work = Pin<Box<dyn Future<Output = Outcome<ToPython>> + Send>>;
 
-/// The bytes that a transfer has done, and its size, if the app has yet to be told of them.
+/// A transfer's latest progress, as bytes done and bytes in all. It is taken when the app's callback is given it.
 pub type Progress = Arc<Mutex<Option<(u64, u64)>>>;
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

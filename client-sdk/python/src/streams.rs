@@ -17,7 +17,7 @@ use crate::operation::Operation;
 pub enum Source {
     Subscription(Subscription),
     Jobs(Jobs),
-    /// With whether its end has been reported.
+    /// The flag is set once the answer has ended, and any gap for an incomplete one has been raised.
     Responses(Responses, bool),
     Download(Box<Download>),
     Events(ConnectionEvents),

@@ -252,3 +252,16 @@ def test_the_lines_in_the_readme_run(broker):
     [code] = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)
     printed, errors = python(code.replace("127.0.0.1:7440", broker.address)).communicate(timeout=60)
     assert "5.1" in printed and not errors
+
+
+def test_a_numpy_time_is_never_taken_for_a_number() -> None:
+    class Nanoseconds:
+        dtype = type("Dtype", (), {"kind": "M"})
+
+        def tolist(self) -> int:
+            return 1_577_836_800_000_000_000
+
+    with pytest.raises(eddy.ItemError, match="no zone"):
+        eddy.matches("at > 0", {"at": Nanoseconds()})
+    with pytest.raises(eddy.InvalidError):
+        eddy.quote(Nanoseconds())

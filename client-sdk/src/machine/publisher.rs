@@ -26,6 +26,8 @@ pub(super) struct Publisher {
     sent: usize,
     /// The last sequence number that was sent on an earlier connection.
     sent_before: u64,
+    /// Items after this sequence number are not sent yet.
+    pub held_after: u64,
     /// The total cost of `batches`.
     bytes: usize,
     most_bytes: usize,
@@ -52,6 +54,7 @@ impl Publisher {
             batches: VecDeque::new(),
             sent: 0,
             sent_before: 0,
+            held_after: u64::MAX,
             bytes: 0,
             most_bytes,
             window: Window::default(),
@@ -79,7 +82,7 @@ impl Publisher {
 
     /// Numbers items from another id on. All earlier ones must be acknowledged.
     pub fn restart(&mut self, after: ItemId, may_be_repeats: bool) {
-        self.last = after;
+        (self.last, self.last_published) = (after, Timestamp::default());
         self.start_after(after.sequence, if may_be_repeats { u64::MAX } else { 0 });
     }
 
@@ -149,9 +152,7 @@ impl Publisher {
     /// Starts again on a new connection, from the first item that is not acknowledged. That fails
     /// if the broker has tighter limits than the one for which they were published.
     pub fn open(&mut self, welcome: &Welcome) -> Result<(), ItemError> {
-        if !self.filling.is_empty() {
-            self.seal();
-        }
+        self.end_batch();
         self.batches
             .iter()
             .flat_map(|(_, batch)| batch.iter())
@@ -209,6 +210,13 @@ impl Publisher {
         Poll::Ready(Ok(id))
     }
 
+    /// Makes the next item start a new batch.
+    pub fn end_batch(&mut self) {
+        if !self.filling.is_empty() {
+            self.seal();
+        }
+    }
+
     fn seal(&mut self) {
         // The next batch is likely to be about as large.
         let room = self.filling.size_bytes().min(Batch::TARGET_BYTES) * 9 / 8;
@@ -231,7 +239,8 @@ impl Publisher {
 
     /// The next batch, cut to so many bytes if it has more than one item.
     pub fn poll_transmit(&mut self, frame_bytes: usize) -> Option<Frame> {
-        if self.is_idle() || !self.window.is_open() {
+        let next = self.batches.get(self.sent).map_or(self.last.sequence, |(last, _)| *last);
+        if self.is_idle() || !self.window.is_open() || next > self.held_after {
             return None;
         }
         if self.sent == self.batches.len() {

@@ -2,7 +2,7 @@
 
 use std::task::Poll;
 
-use eddy_protocol::frame::{FromApp, FromClient};
+use eddy_protocol::frame::{Extension, FromApp, FromClient};
 use eddy_protocol::{Cursor, ItemId, Moment, Secret};
 
 use super::Machine;
@@ -25,6 +25,21 @@ impl Machine {
 
     pub(crate) fn send_received(&mut self, cursors: Vec<Cursor>) {
         self.output.send_if_welcomed(FromClient::Received(cursors));
+    }
+
+    /// Makes the next item start a new batch.
+    pub fn end_batch(&mut self) {
+        self.publisher.end_batch();
+    }
+
+    /// Keeps the batches that go beyond a sequence number from the broker, or with `None` lets all go.
+    pub fn hold_items_after(&mut self, sequence: Option<u64>) {
+        self.publisher.held_after = sequence.unwrap_or(u64::MAX);
+    }
+
+    /// Starts a call whose [answer](Self::poll_answer) follows all the items that brokers have accepted by now.
+    pub fn ask_barrier(&mut self) -> u64 {
+        self.pending_calls.ask_once(|number| Extension::Barrier(number).into(), &mut self.output)
     }
 
     /// Gives later items the ids of another publisher, after a sequence number, once all earlier items are acknowledged.

@@ -73,6 +73,8 @@ pub struct Relay {
     session_ttl: Duration,
     dedup: Deduplicator,
     arrivals: VecDeque<Arrival>,
+    /// How many arrivals have been wholly taken.
+    taken: u64,
     settled: Settled,
 }
 
@@ -113,6 +115,7 @@ impl Relay {
             session_ttl: Duration::ZERO,
             dedup,
             arrivals: VecDeque::new(),
+            taken: 0,
             settled,
         };
         while relay.machine.poll_started().is_pending() {
@@ -186,7 +189,8 @@ impl Relay {
         self.machine.handle_frame(now, frame);
     }
 
-    /// Watermarks take no credit, so a later one replaces an earlier one that no other event has followed.
+    /// Flow control does not limit watermarks. So that they cannot pile up, a new one overwrites its origin's last, if only
+    /// other watermarks have come since.
     fn receive_watermark(&mut self, new: Cursor) {
         let mut latest = self.arrivals.iter_mut().rev().map_while(|arrival| match arrival {
             Arrival::Other(None, cursor) => cursor.as_mut(),
@@ -223,6 +227,7 @@ impl Relay {
             Arrival::Items(batch, index, offset) => (batch, index, offset),
             Arrival::Other(gap, cursor) => {
                 let step = (gap.take().map(Event::Gap), Mark { cursor: *cursor, run: None });
+                self.taken += 1;
                 return self.arrivals.pop_front().map(|_| step);
             }
         };
@@ -243,7 +248,7 @@ impl Relay {
             call,
         });
 
-        // The last item also stands for those after it that did not match.
+        // The batch's header may go beyond its last item, over items that did not match. That item's mark goes as far.
         let (id, is_last) = (item.as_ref().map(Delivery::id), rest.is_empty());
         let last = id.filter(|_| !is_last).map_or(header.last, |id| id.sequence);
         let mark = Mark {
@@ -255,8 +260,13 @@ impl Relay {
             run: id.map(|id| Run { publisher: id.publisher, first: header.stint, last }),
         };
         self.machine.note_read(if is_last { batch.cost() } else { 0 });
-        self.arrivals.pop_front_if(|_| is_last);
+        self.taken += self.arrivals.pop_front_if(|_| is_last).iter().len() as u64;
         Some((item.map(Event::Item), mark))
+    }
+
+    /// How many of the stream's frames have been taken, and how many have arrived.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.taken, self.taken + self.arrivals.len() as u64)
     }
 
     /// The ids of the items that have arrived for a subscription, and are in batches that are not yet wholly taken.
@@ -288,8 +298,8 @@ impl Relay {
         self.settled.cursors().has_passed(cursor.origin, cursor.position)
     }
 
-    /// The point up to which the stream is settled. A session that resumes from it drops what publishers send again only if
-    /// `drops_repeats`, which makes it larger.
+    /// The point up to which the stream is settled. With `drops_repeats` it also has the ids of the latest publishers' items, so
+    /// that a resumed session can recognise one that is published again.
     pub fn progress(&mut self, drops_repeats: bool) -> Progress {
         self.settled.save(self.session_ttl, drops_repeats)
     }

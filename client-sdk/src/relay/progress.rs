@@ -12,7 +12,8 @@ use crate::machine::cursors::Cursors;
 /// Saved progress has the cursors of this many origins that have gone.
 const MOST_ENDED: usize = 16;
 
-/// It has this many runs, by which a resumed session drops the items that publishers send again.
+/// Saved progress has the [`Run`] of this many publishers, those last heard. A resumed session recognises an item that is
+/// published again only if its publisher is one of them.
 const MOST_RUNS: usize = 64;
 
 /// The place in a session's stream just after one event.
@@ -50,7 +51,7 @@ pub struct Progress {
 pub(super) struct Settled {
     cursors: Cursors,
     runs: VecDeque<Run>,
-    /// The latest mark, which is not applied while the next may replace it.
+    /// The latest mark. Within one publisher's items each mark includes the one before, so only the last needs applying.
     pending: Mark,
 }
 

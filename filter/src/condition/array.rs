@@ -34,7 +34,8 @@ pub(crate) fn start_of(path: &[u8]) -> (&[u8], bool) {
         .map_or((path, false), |at| (&path[..at.saturating_sub(1)], true))
 }
 
-/// Whether a test passes an element of a list, or a value at a path or an element of that.
+/// Whether any element of the attribute `list` passes a test. If `list` is a path with `*`, each value at that path is tried,
+/// and so is each element of those that are lists.
 #[inline]
 pub(crate) fn any_value<'a>(
     attributes: AttributesRef<'a>,
@@ -106,7 +107,7 @@ pub(super) fn any_element(
         || any_value(attributes, array, |element| meets(&[(b"", ELEMENT, element)]))
 }
 
-/// What follows for an item if an element of its array meets a condition, in terms that the indexes understand.
+/// A weaker condition than `ANY(array, condition)`, made of the list tests that the indexes can look up.
 pub(crate) fn implied(array: &Text, condition: &Condition) -> Condition {
     match condition {
         Condition::Within(name, set)

@@ -10,14 +10,14 @@ use crate::function::{Function, derived};
 pub(crate) struct Circle {
     /// The attributes with the item's latitude and longitude.
     pub(crate) names: [Text; 2],
-    /// The bits of the centre's, which unlike floats can be ordered and hashed.
+    /// The centre's latitude and longitude, as bits, since floats cannot be ordered and hashed.
     centre: [u64; 2],
     /// The least distance that is outside.
     end: Point,
 }
 
 impl Circle {
-    /// The circle in which an operand lies in a set, if that is one.
+    /// The circle that a comparison describes, if it is a `DISTANCE` from a fixed point with an upper bound.
     pub(crate) fn of(operand: &Operand, set: &ValueSet) -> Option<Self> {
         use Operand::Attribute;
         let Operand::Call(call) = operand else { return None };

@@ -57,7 +57,8 @@ pub(crate) fn read<'a>(attributes: AttributesRef<'a>, name: &[u8]) -> Option<Eva
     }
 }
 
-/// Values of a derived attribute's [`source`], among which are all that make it lie in a set without absence.
+/// Which values to look up in an index of a derived attribute's [`source`], to find the items whose derived value is in `set`.
+/// It may include more than those. `set` must not allow absence.
 pub(crate) fn source_values(name: &[u8], set: &ValueSet) -> ValueSet {
     match split(name).filter(|(_, argument)| !is_derived(argument)) {
         Some((Unary::Timestamp, _)) => {
@@ -100,7 +101,7 @@ fn spellings(prefix: &str, most: usize) -> Vec<String> {
         if starts.len() * cases.len() > most {
             break;
         }
-        // This is the one letter whose lower case is two characters, of which the first is `i`.
+        // The lower case of `İ` is `i` and a combining dot, so a value with it can match a prefix that ends in `i`.
         ended.extend(starts.iter().filter(|_| folded == 'i').map(|start| format!("{start}İ")));
         starts = starts
             .iter()

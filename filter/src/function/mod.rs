@@ -61,7 +61,7 @@ impl Unary {
         let text = match self {
             Self::Lower => value.as_str()?.to_lowercase(),
             Self::Upper => value.as_str()?.to_uppercase(),
-            // As with `LIKE`, a value that is no string is there, and fits no pattern.
+            // `ILIKE` is false for a value that is not a string, as `LIKE` is. An absent result would make it unknown.
             Self::Fold if value.as_str().is_none() => {
                 return Some(Evaluated::Raw(Raw::Bool(false)));
             }
@@ -79,8 +79,12 @@ impl Unary {
             (Self::Length, _) => Raw::Int(value.as_str()?.chars().count() as i64),
             (Self::Abs, Raw::Int(value)) if value != i64::MIN => Raw::Int(value.abs()),
             (Self::Abs, _) => Raw::Float(value.as_float()?.abs()),
-            (Self::Timestamp, Raw::Int(seconds)) => Raw::Int(seconds),
-            (Self::Timestamp, Raw::Float(seconds)) => Raw::Float(seconds),
+            (Self::Timestamp, Raw::Int(seconds)) => {
+                time::is_seconds(seconds as f64).then_some(Raw::Int(seconds))?
+            }
+            (Self::Timestamp, Raw::Float(seconds)) => {
+                time::is_seconds(seconds).then_some(Raw::Float(seconds))?
+            }
             (Self::Timestamp, _) => Raw::Float(time::parse(value.as_str()?)?),
             (Self::ToInteger, _) => match as_number(value)? {
                 Raw::Int(value) => Raw::Int(value),
@@ -188,7 +192,7 @@ impl Function {
     }
 }
 
-/// As in SQL, the characters are counted from 1, and places before that count toward the length.
+/// As in SQL, the first character is number 1. A start before that uses up some of the length: from 0 for 2 is one character.
 fn substring(text: &str, first: i64, length: i64) -> Option<String> {
     let end = if length == i64::MAX { length } else { first.saturating_add(length) };
     let inside = text.chars().zip(1..end).filter(|&(_, place)| place >= first);

@@ -16,6 +16,11 @@ pub(crate) fn parse(text: &str) -> Option<f64> {
     time.ok().map(|time| seconds(time.unix_timestamp(), time.nanosecond()))
 }
 
+/// Whether a number can be meant as seconds. One after the year 9999 is likelier to count milliseconds or less.
+pub(crate) fn is_seconds(number: f64) -> bool {
+    number < 253_402_300_800.0
+}
+
 /// The same number as `parse` gives for the same time.
 pub(crate) fn from_micros(micros: u64) -> f64 {
     seconds((micros / 1_000_000) as i64, (micros % 1_000_000) as u32 * 1000)
@@ -25,8 +30,8 @@ fn seconds(whole: i64, nanoseconds: u32) -> f64 {
     whole as f64 + f64::from(nanoseconds) / 1e9
 }
 
-/// The texts among which are all that spell a time in a span. Each begins with its date, and no time zone is more than a
-/// day off.
+/// A range of strings that includes every RFC 3339 text of a time in `span`. Such a text begins with its local date, which is
+/// within a day of the date in UTC.
 pub(crate) fn texts_within(span: &Span) -> Span {
     let date = |seconds: f64| {
         let date = OffsetDateTime::from_unix_timestamp(seconds as i64).ok()?.date();

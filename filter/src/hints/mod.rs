@@ -29,7 +29,8 @@ pub struct Hints {
     uses: Uses,
     hyphenated: Vec<String>,
     is_impossible: bool,
-    /// The attributes of the sample that the filter reads, and the uses of them that some value has suited.
+    /// For each attribute that the filter reads and the sample has: its first value, and which of the filter's uses of it
+    /// any value was of the right type for.
     suited: BTreeMap<String, (Value, BTreeSet<Use>)>,
     /// `None` until there is a sample.
     names: Option<BTreeSet<String>>,
@@ -135,6 +136,10 @@ impl Hints {
 fn misuse(name: &str, usage: Use, example: &Value) -> String {
     let (name, text) = (shown(name), example.as_str().unwrap_or_default());
     let (found, advice) = match (example, usage) {
+        (Value::Int(_) | Value::Float(_), Use::Time) => (
+            "too large for seconds since 1970",
+            format!("if it counts milliseconds, write TIMESTAMP({name} / 1000.0)"),
+        ),
         (_, Use::Time) => (
             "no RFC 3339 time",
             "TIMESTAMP needs a zone, as in 2026-03-01T10:00:00Z, or seconds since 1970".into(),

@@ -111,11 +111,26 @@ impl Uses {
             }
             Syntax::Topic(operand, _) => self.note(operand, Use::Value(Kind::Text)),
             Syntax::IsNull(operand) => self.note(operand, Use::MayBeAbsent),
-            Syntax::AnyElement(array, _) => self.note_name(array.as_bytes(), Use::Array),
+            Syntax::AnyElement(array, condition) => {
+                let (mut inner, array_name) =
+                    (Self::default(), String::from_utf8_lossy(array.as_bytes()));
+                inner.gather(condition);
+                if let Some(field) = inner
+                    .by_name
+                    .keys()
+                    .find_map(|name| name.strip_prefix(&*array_name)?.strip_prefix('.'))
+                {
+                    self.hints.insert(format!(
+                        "inside ANY, names are those of one element; write `{}` alone",
+                        shown(field)
+                    ));
+                }
+                self.note_name(array.as_bytes(), Use::Array);
+            }
         }
     }
 
-    /// `right` is the constant, if there is one.
+    /// Notes what a comparison expects of each side, and any slip in it. If one side is a constant, that must be `right`.
     fn compare(&mut self, left: &Operand, comparison: Comparison, right: &Operand) {
         let is_for_equality = matches!(comparison, Comparison::Equal | Comparison::NotEqual);
         self.note(
@@ -123,11 +138,25 @@ impl Uses {
             right.constant().as_ref().and_then(Kind::of).map_or(Use::AnyValue, Use::Value),
         );
         self.note(right, if is_for_equality { Use::MaybeText } else { Use::AnyValue });
+        let is_time = |name: &[u8]| {
+            name == derived::PUBLISHED
+                || derived::split(name).is_some_and(|(function, _)| function == Unary::Timestamp)
+        };
+        if matches!(left, Operand::Attribute(name) if is_time(name.as_bytes()))
+            && right
+                .constant()
+                .and_then(|point| point.as_float())
+                .is_some_and(|number| !time::is_seconds(number))
+        {
+            self.hints.insert(
+                "times are in seconds since 1970, and this one is after the year 9999".into(),
+            );
+        }
         let (Operand::Attribute(name), Operand::String(text)) = (left, right) else { return };
         let (name, text) = (name.as_bytes(), String::from_utf8_lossy(text.as_bytes()));
         let quoted = format!("'{}'", abridged(&text));
         let hint = match derived::split(name).map(|(function, _)| function) {
-            function if function == Some(Unary::Timestamp) || name == derived::PUBLISHED => {
+            _ if is_time(name) => {
                 format!(
                     "a time is a number, and never compares with text; write TIMESTAMP({quoted})"
                 )

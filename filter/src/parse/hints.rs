@@ -40,6 +40,9 @@ pub(super) fn between(previous: &Token<'_>, found: &Token<'_>) -> Option<&'stati
         (_, Stray('‘' | '’' | '“' | '”' | '„' | '«' | '»')) => {
             "this is a curly quote; strings take straight ones, ' or \""
         }
+        (Name(_), Stray('.')) => {
+            "to test an array's objects, write 'b' IN lines.*.sku, or ANY(lines, sku = 'b')"
+        }
         (_, Stray('`')) => "a name with odd characters goes in [brackets]",
         (_, Token::Operator(Operator::Remainder) | Stray('~')) => {
             "patterns go in quotes after LIKE: place LIKE '%Alaska'"

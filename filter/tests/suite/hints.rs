@@ -30,6 +30,8 @@ fn the_text_alone_shows_some_slips() {
         ("at > '2026-03-01T10:00:00Z'", "TIMESTAMP(at) > TIMESTAMP('2026-03-01T10:00:00Z')"),
         ("PUBLISHED() > '2026-03-01'", "TIMESTAMP('2026-03-01')"),
         ("TIMESTAMP(at) > TIMESTAMP('yesterday')", "with its zone"),
+        ("PUBLISHED() > 1772323200000", "in seconds"),
+        ("ANY(lines, lines.sku = 'b')", "write `sku` alone"),
         ("LOWER(net) = 'AK'", "lower case"),
         ("net LIKE 'a*'", "is %"),
         ("DISTANCE(lat, lon, 122.4, 37.8) < 5", "latitude within"),
@@ -41,6 +43,18 @@ fn the_text_alone_shows_some_slips() {
             hints(text, false)
         );
     }
+}
+
+#[test]
+fn a_time_in_milliseconds_is_not_taken_for_seconds() {
+    let item = Attributes::new().with("at", 1_577_836_800_000_i64);
+    let filter = Filter::parse("TIMESTAMP(at) > TIMESTAMP('2026-03-01')").unwrap();
+    let mut hints = Hints::new(&filter);
+    hints.observe(&item);
+    assert!(!filter.matches(&item) && hints.list()[0].ends_with("TIMESTAMP(at / 1000.0)"));
+    assert!(
+        Filter::parse("TIMESTAMP(at / 1000.0) = TIMESTAMP('2020-01-01')").unwrap().matches(&item)
+    );
 }
 
 #[test]

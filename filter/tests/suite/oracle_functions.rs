@@ -32,7 +32,9 @@ pub fn call(name: &str, arguments: Vec<Option<Value>>) -> Option<Value> {
         ("ABS", [number]) => number.as_f64()?.abs().into(),
         ("ROUND", [number]) => number.as_f64()?.round().into(),
         ("TIMESTAMP", [Text(text)]) => seconds(text)?.into(),
-        ("TIMESTAMP", [number]) => number.as_f64()?.into(),
+        ("TIMESTAMP", [number]) => {
+            number.as_f64().filter(|&seconds| seconds < 253_402_300_800.0)?.into()
+        }
         ("DISTANCE", [a, b, c, d]) => {
             (6_371_008.8 * angle(direction(a, b)?, direction(c, d)?)).into()
         }

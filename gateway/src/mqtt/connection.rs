@@ -82,8 +82,16 @@ pub(super) struct State {
     blocked: Option<Box<Publish>>,
     /// When to save the record, or for a session without one, to acknowledge what is settled.
     save_at: Moment,
-    /// The record on its way, and the cursors to acknowledge once it has been saved.
-    saving: Option<(Writing, Vec<Cursor>)>,
+    saving: Option<Saving>,
+}
+
+/// A record on its way, and what waits for it.
+struct Saving {
+    writing: Writing,
+    /// The settled cursors, to acknowledge to the broker.
+    cursors: Vec<Cursor>,
+    /// The last of the client's items that it covers.
+    items_upto: Option<u64>,
 }
 
 impl State {
@@ -114,12 +122,7 @@ impl Connection {
             tokio::select! {
                 biased;
                 () = &mut stopping => return Err(Fault::new(Code::ServerShuttingDown, "the broker is stopping").into()),
-                Some(saved) = async { Some(saving.as_mut()?.0.finished().await) } => {
-                    let cursors = saving.take().map(|(_, cursors)| cursors);
-                    saved?;
-                    self.output.note_saved();
-                    self.relay.acknowledge(cursors.unwrap_or_default());
-                }
+                Some(saved) = async { Some(saving.as_mut()?.writing.finished().await) } => self.finish_save(saved)?,
                 () = self.relay.exchange(deadline) => {}
                 has_read = self.socket.progress(&mut self.output.ready, may_read) => {
                     if has_read.map_err(Ending::Lost)? {
@@ -264,20 +267,41 @@ impl Connection {
             || now.moment >= self.state.save_at
             || self.outbound.taken_bytes >= SAVE_AFTER_BYTES;
         if is_due && self.state.saving.is_none() {
-            let (cursors, was_busy) =
-                (self.relay.take_settled(), std::mem::take(&mut self.outbound.taken_bytes) > 0);
-            // The acknowledgements of the last messages come after this.
+            // After messages one more record follows, since the client may have yet to acknowledge the last of them.
+            let was_busy = std::mem::take(&mut self.outbound.taken_bytes) > 0;
             self.state.save_at = now.moment + if was_busy { SAVE_AFTER } else { REFRESH };
-            match self.record(now) {
-                Some(record) => {
-                    self.state.saving = Some((
-                        self.device.service.directory.save(&record, &self.device.keys),
-                        cursors,
-                    ))
-                }
-                None => self.relay.acknowledge(cursors),
-            }
+            self.begin_save(now);
         }
+    }
+
+    fn begin_save(&mut self, now: Now) {
+        let (record, cursors) = (self.record(now), self.relay.take_settled());
+        let Some(record) = record else { return self.relay.acknowledge(cursors) };
+        let writing = self.device.service.directory.save(&record, &self.device.keys);
+        self.state.saving = Some(Saving {
+            writing,
+            cursors,
+            items_upto: self.inbound.awaits_record(&mut self.relay.machine),
+        });
+    }
+
+    fn finish_save(&mut self, outcome: Outcome) -> Outcome {
+        let Some(Saving { cursors, items_upto, .. }) = self.state.saving.take() else {
+            return outcome;
+        };
+        outcome?;
+        self.output.note_saved();
+        self.inbound.note_saved(items_upto, &mut self.relay.machine);
+        self.relay.acknowledge(cursors);
+        Ok(())
+    }
+
+    /// Saves a record, if the session is persistent, and does nothing else meanwhile.
+    pub async fn save(&mut self) -> Outcome {
+        self.begin_save(self.relay.now());
+        let Some(saving) = &mut self.state.saving else { return Ok(()) };
+        let outcome = saving.writing.finished().await;
+        self.finish_save(outcome)
     }
 
     /// The next open record, if the session is persistent.
@@ -285,7 +309,7 @@ impl Connection {
         let Persistence { nonce, expiry_seconds, holder } = self.persistence?;
         let Self { device, relay, output, subscriptions, .. } = self;
         self.outbound.settle(&mut outbound::Context { device, relay, output, subscriptions, now });
-        let subscriptions = subscriptions.save();
+        let (subscriptions, replaced) = (subscriptions.save(), subscriptions.replaced.save());
         Some(Record {
             generation: relay.generation(),
             revision: output.begin_save(),
@@ -295,16 +319,10 @@ impl Connection {
             holder: Some(holder),
             progress: relay.progress(subscriptions.iter().any(|one| one.qos == 2)),
             subscriptions,
+            replaced,
             outbound: self.outbound.save(),
             inbound: self.inbound.save(),
         })
-    }
-
-    /// Saves the first record, before the client is told that it is connected.
-    pub async fn save_first(&mut self) -> Outcome {
-        let Some(record) = self.record(self.relay.now()) else { return Ok(()) };
-        self.relay.machine.keep();
-        self.device.service.directory.save(&record, &self.device.keys).finished().await
     }
 
     /// Closes the socket, and meanwhile the session.
@@ -332,14 +350,22 @@ impl Connection {
         tokio::join!(socket.close(last_packets), self.close_session(will, ended));
     }
 
-    /// The will goes before the closed record, since the session's next connection waits for that. So it cannot overtake what
-    /// the client publishes there.
+    /// The will goes before the closed record, which the session's next connection waits for while this broker is within reach.
+    /// So it comes before what the client publishes there.
     async fn close_session(mut self: Box<Self>, will: Option<Box<Will>>, ended: Instant) {
         let flushed = async {
+            if self.inbound.awaits_record(&mut self.relay.machine).is_some()
+                && self.relay.ending().is_none()
+            {
+                self.save().await?;
+            }
             while self.relay.machine.poll_flush(self.relay.machine.published()).is_pending() {
                 self.relay.exchange(Moment::NEVER).await;
+                self.inbound.acknowledge(&mut self.relay.machine, &mut self.output)?;
             }
+            Outcome::Ok(())
         };
+        // What is not flushed stays in the record as unconfirmed.
         let _ = timeout(CLOSE_STEP, flushed).await;
         let last = self.record(self.relay.now()).map(|open| Record { holder: None, ..open });
         let Self { mut device, mut relay, .. } = *self;

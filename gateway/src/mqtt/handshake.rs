@@ -15,7 +15,7 @@ use super::codec::{Codec, check_text, frame};
 use super::connection::{Connection, Ending, Persistence, State};
 use super::device::Device;
 use super::fault::{Fault, Outcome};
-use super::inbound::{self, Inbound};
+use super::inbound::Inbound;
 use super::outbound::Outbound;
 use super::output::{MOST_ALIASES, Output};
 use super::record::{Holder, Keys, Record};
@@ -236,16 +236,18 @@ async fn establish(admitted: Admitted, socket: Socket, codec: Codec) -> Option<B
     let mut output = Output::new(codec, &connect, expiry_seconds > 0);
     output.send(ack.into());
 
-    let saved = resumed.unwrap_or_else(|| Record {
-        nonce: rand::random(),
-        inbound: inbound::fresh(),
-        ..Record::default()
-    });
+    let saved = resumed.unwrap_or_else(|| Record { nonce: rand::random(), ..Record::default() });
     let window = connect.receive_max.map_or(u16::MAX, NonZeroU16::get).min(settings.mqtt.in_flight);
-    let room_bytes =
-        if expiry_seconds > 0 { settings.limits.client.item_bytes / 4 } else { usize::MAX };
+    let room_bytes = if expiry_seconds > 0 {
+        settings.limits.client.item_bytes / 4
+    } else {
+        settings.limits.filter_total_bytes
+    };
     let mut subscriptions = Subscriptions::new(room_bytes, window);
-    subscriptions.restore(saved.subscriptions, &device, &mut relay.machine);
+    subscriptions.restore(saved.subscriptions, saved.replaced, &device, &mut relay.machine);
+    if expiry_seconds > 0 {
+        relay.machine.keep();
+    }
     let holder = Holder { run: service.broker.own_run(), has_copy: settings.journal.copies > 1 };
     let ended = Record {
         generation: relay.generation(),
@@ -277,7 +279,7 @@ async fn establish(admitted: Admitted, socket: Socket, codec: Codec) -> Option<B
     let saving = async {
         match expiry_seconds == 0 && has_live_record {
             true => service.directory.save(&ended, &connection.device.keys).finished().await,
-            false => connection.save_first().await,
+            false => connection.save().await,
         }
     };
     let saved: Outcome = timeout(settings.session.timeout, saving)

@@ -1,8 +1,8 @@
 //! Messages from a client, from PUBLISH until the broker has accepted them and the client has been told.
 //!
-//! A crash can come after the broker has accepted a message of QoS 2, and before the session's record says so. The client then
-//! sends the message again, in its original order and marked as a duplicate. So a persistent session numbers such messages
-//! from a count in its record: the repeat gets the id of the original, and subscribers and stores drop it.
+//! A crash can come after the broker has accepted a message of QoS 2, and before the client has heard so. The client then sends
+//! it again. So in a persistent session the item's id and time go into the record first, and only then does the item go to the
+//! broker. The repeat gets the same id and time, and subscribers and stores drop it as they drop what the SDK sends again.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU16;
@@ -12,7 +12,7 @@ use std::task::{Poll, ready};
 use bytestring::ByteString;
 use eddy_client::Error;
 use eddy_client::machine::Machine;
-use eddy_protocol::{ItemId, Secret, Timestamp};
+use eddy_protocol::{Secret, Timestamp};
 use rmqtt_codec::types::{Publish, QoS};
 use rmqtt_codec::v5::{Packet, PublishAck, PublishAckReason};
 use tracing::warn;
@@ -20,8 +20,9 @@ use tracing::warn;
 use super::codec::{ack, second_ack};
 use super::device::Device;
 use super::fault::{Code, Fault, Outcome};
+use super::message;
 use super::output::{MOST_ALIASES, Output};
-use super::{message, record};
+use super::record::{self, Stamp};
 
 /// An acknowledgement that waits until the broker has accepted the item with a sequence number.
 struct Waiting {
@@ -30,28 +31,29 @@ struct Waiting {
     ack: PublishAck,
 }
 
-/// Under which publisher's ids items go out.
-#[derive(Clone, Copy, PartialEq)]
-enum Numbering {
-    /// Those of the connection.
-    Plain,
-    /// Those of the session's messages of QoS 2.
-    Counted,
+/// A message of QoS 2 for which the client has yet to send PUBREL.
+#[derive(Clone, Copy)]
+struct Unreleased {
+    /// Its item's id and time, until the broker is known to have accepted the item.
+    unconfirmed: Option<Stamp>,
+    /// Whether it came on an earlier connection, and has not come again on this one.
+    is_inherited: bool,
 }
 
 pub(super) struct Inbound {
     waiting: VecDeque<Waiting>,
-    /// The packet ids of QoS 2 that the client has not released, and whether the broker has accepted each one's item.
-    unreleased: BTreeMap<NonZeroU16, bool>,
-    /// How many of those are from earlier connections, and so outside this one's Receive Maximum.
+    unreleased: BTreeMap<NonZeroU16, Unreleased>,
+    /// How many of those are inherited, and so outside this connection's Receive Maximum.
     inherited: usize,
-    /// A persistent session has these. Their own `unreleased` is empty.
-    counted: Option<record::Inbound>,
-    /// Whether `counted` has a new secret, which must be saved before it is used.
-    is_secret_new: bool,
-    numbering: Numbering,
-    /// The secret and the last sequence number to go back to plain numbering with.
-    plain: (Secret, u64),
+    is_persistent: bool,
+    has_used_qos_2: bool,
+    /// The seed of the publisher under which new messages go out, and their last sequence number.
+    own_seed: u128,
+    own_sequence: u64,
+    /// The seed that the machine publishes under at present, if it has been given one.
+    current_seed: Option<u128>,
+    /// While items are held back from the broker: the sequence number of the last that needs a record first.
+    held_upto: Option<u64>,
     aliases: BTreeMap<NonZeroU16, ByteString>,
     has_warned_of_fields: bool,
 }
@@ -67,28 +69,40 @@ pub(super) struct Context<'a> {
 }
 
 impl Inbound {
-    pub fn new(mut saved: record::Inbound, is_persistent: bool) -> Self {
-        let unreleased = BTreeMap::from_iter(saved.unreleased.drain(..).map(|id| (id, true)));
+    pub fn new(saved: record::Inbound, is_persistent: bool) -> Self {
+        let inherit = |(id, unconfirmed)| (id, Unreleased { unconfirmed, is_inherited: true });
         Self {
             waiting: VecDeque::new(),
-            inherited: unreleased.len(),
-            unreleased,
-            counted: is_persistent.then_some(saved),
-            is_secret_new: false,
-            numbering: Numbering::Plain,
-            plain: (Secret(rand::random()), 0),
+            inherited: saved.unreleased.len(),
+            unreleased: saved.unreleased.into_iter().map(inherit).collect(),
+            is_persistent,
+            has_used_qos_2: saved.has_used_qos_2,
+            own_seed: rand::random(),
+            own_sequence: 0,
+            current_seed: None,
+            held_upto: None,
             aliases: BTreeMap::new(),
             has_warned_of_fields: false,
         }
     }
 
     pub fn save(&self) -> record::Inbound {
-        let mut saved = self.counted.clone().unwrap_or_default();
-        saved.is_doubtful |= self.unreleased.values().any(|is_accepted| !is_accepted);
-        saved.unreleased.extend(
-            self.unreleased.iter().filter(|(_, is_accepted)| **is_accepted).map(|(id, _)| *id),
-        );
-        saved
+        let unreleased = self.unreleased.iter().map(|(&id, one)| (id, one.unconfirmed)).collect();
+        record::Inbound { unreleased, has_used_qos_2: self.has_used_qos_2 }
+    }
+
+    /// The sequence number of the last item that a record made now would cover, if any items wait for one.
+    pub fn awaits_record(&self, machine: &mut Machine) -> Option<u64> {
+        machine.end_batch();
+        self.held_upto.map(|_| self.own_sequence)
+    }
+
+    /// Lets the items that a saved record covers go to the broker.
+    pub fn note_saved(&mut self, upto: Option<u64>, machine: &mut Machine) {
+        if let Some(upto) = upto {
+            self.held_upto.take_if(|held| *held <= upto);
+            machine.hold_items_after(self.held_upto.map(|_| upto));
+        }
     }
 
     /// Checks a message that has just arrived, and gives it its topic if it has only an alias.
@@ -126,12 +140,11 @@ impl Inbound {
     }
 
     fn in_flight(&self) -> usize {
-        let of_qos_1 = if self.unreleased.is_empty() {
-            self.waiting.len()
-        } else {
-            self.waiting.iter().filter(|one| one.qos == QoS::AtLeastOnce).count()
+        let of_qos_1 = match self.unreleased.is_empty() {
+            true => self.waiting.len(),
+            false => self.waiting.iter().filter(|one| one.qos == QoS::AtLeastOnce).count(),
         };
-        of_qos_1 + self.unreleased.len().saturating_sub(self.inherited)
+        of_qos_1 + self.unreleased.len() - self.inherited
     }
 
     /// Passes a message on to the broker, once there is room.
@@ -143,25 +156,26 @@ impl Inbound {
             return Poll::Pending;
         }
         let exactly_once = message.packet_id.filter(|_| message.qos == QoS::ExactlyOnce);
-        let is_repeat = exactly_once.is_some_and(|id| self.unreleased.contains_key(&id));
-        let refusal = if is_repeat { None } else { ready!(self.pass_on(message, context))? };
+        let refusal = match exactly_once.and_then(|id| self.unreleased.get(&id)) {
+            None => ready!(self.pass_on(message, None, context))?,
+            // Without the flag it is a new message, from a client that has forgotten the earlier one.
+            Some(&Unreleased { unconfirmed: Some(stamp), is_inherited: true }) => {
+                ready!(self.pass_on(message, message.dup.then_some(stamp), context))?
+            }
+            Some(_) => None,
+        };
         refusal.iter().for_each(|fault| context.device.note_refusal(fault));
         let Some(packet_id) = message.packet_id else { return Poll::Ready(Ok(())) };
 
         let mut ack = ack(packet_id);
-        match refusal {
-            // Version 3.1.1 could only acknowledge the message as if all were well.
-            Some(fault) if !context.output.codec.is_v5() => {
-                return Poll::Ready(Err(Fault::new(Code::UnspecifiedError, fault.reason)));
+        if let Some(Fault { code, reason }) = refusal {
+            if !context.output.codec.is_v5() {
+                // Version 3.1.1 could only acknowledge the message as if all were well.
+                return Poll::Ready(Err(Fault::new(Code::UnspecifiedError, reason)));
             }
-            Some(Fault { code, reason }) => {
-                ack.reason_code =
-                    (code as u8).try_into().unwrap_or(PublishAckReason::UnspecifiedError);
-                ack.reason_string = context.output.reason(&reason);
-            }
-            None => exactly_once
-                .into_iter()
-                .for_each(|id| _ = self.unreleased.entry(id).or_insert(false)),
+            ack.reason_code = (code as u8).try_into().unwrap_or(PublishAckReason::UnspecifiedError);
+            ack.reason_string = context.output.reason(&reason);
+            exactly_once.into_iter().for_each(|id| _ = self.forget(id, context.output));
         }
         self.waiting.push_back(Waiting {
             sequence: context.machine.published(),
@@ -171,25 +185,49 @@ impl Inbound {
         Poll::Ready(Ok(()))
     }
 
-    /// Returns why the message is refused, if it is. An error ends the connection.
+    /// Publishes a message, with the stamp of its original if it is a repeat. Returns why it is refused, if it is. An error ends
+    /// the connection.
     #[inline]
     fn pass_on(
         &mut self,
         message: &Publish,
+        original: Option<Stamp>,
         context: &mut Context<'_>,
     ) -> Poll<Outcome<Option<Fault>>> {
-        let Context { device, tag, now, .. } = *context;
-        ready!(self.choose_numbering(message, context))?;
-        let (item, omission) = device.service.converter.to_item(message, tag, now);
-        if let Err(fault) = device.check_may_publish(message, &item, now) {
+        let (device, published) =
+            (context.device, original.map_or(context.now, |stamp| stamp.published));
+        ready!(self.choose_publisher(original, context))?;
+        let (item, omission) = device.service.converter.to_item(message, context.tag, published);
+        if let Err(fault) = device.check_may_publish(message, &item, published) {
             return Poll::Ready(Ok(Some(fault)));
         }
-        match ready!(context.machine.publish(&item, now)) {
-            Ok(_) => _ = device.service.counters.received.fetch_add(1, Relaxed),
+        let exactly_once = message.packet_id.filter(|_| message.qos == QoS::ExactlyOnce);
+        let needs_record = self.is_persistent && exactly_once.is_some() && original.is_none();
+        if needs_record && self.held_upto.is_none() {
+            context.machine.end_batch();
+        }
+        let sequence = match ready!(context.machine.publish(&item, published)) {
+            Ok(id) => id.sequence,
             Err(Error::Item(error)) => {
                 return Poll::Ready(Ok(Some(Fault::new(Code::QuotaExceeded, error))));
             }
             Err(error) => return Poll::Ready(Err(broker_fault(error))),
+        };
+        device.service.counters.received.fetch_add(1, Relaxed);
+        if original.is_none() {
+            self.own_sequence = sequence;
+        }
+        if needs_record {
+            if self.held_upto.replace(sequence).is_none() {
+                context.machine.hold_items_after(Some(sequence - 1));
+            }
+            context.output.require_save();
+        }
+        if let Some(packet_id) = exactly_once {
+            let unconfirmed = original.or(Some(Stamp { seed: self.own_seed, sequence, published }));
+            let earlier =
+                self.unreleased.insert(packet_id, Unreleased { unconfirmed, is_inherited: false });
+            (self.inherited, self.has_used_qos_2) = (self.inherited - earlier.iter().len(), true);
         }
         if let Some(cause) =
             omission.filter(|_| !std::mem::replace(&mut self.has_warned_of_fields, true))
@@ -199,38 +237,28 @@ impl Inbound {
         Poll::Ready(Ok(None))
     }
 
+    /// Makes the machine's next id that of an original, or else the next of this connection's own.
     #[inline]
-    fn choose_numbering(&mut self, message: &Publish, context: &mut Context<'_>) -> Poll<Outcome> {
-        let is_counted = self.counted.is_some() && message.qos == QoS::ExactlyOnce;
-        let ends_doubt = is_counted
-            && !message.dup
-            && self.counted.as_ref().is_some_and(|counted| counted.is_doubtful);
-        let wanted = if is_counted { Numbering::Counted } else { Numbering::Plain };
-        if wanted == self.numbering && !ends_doubt && !self.is_secret_new {
-            return Poll::Ready(Ok(()));
+    fn choose_publisher(
+        &mut self,
+        original: Option<Stamp>,
+        context: &mut Context<'_>,
+    ) -> Poll<Outcome> {
+        let (seed, after) = original
+            .map_or((self.own_seed, self.own_sequence), |stamp| (stamp.seed, stamp.sequence - 1));
+        let is_ready = match self.current_seed {
+            Some(current) => current == seed && context.machine.published() == after,
+            // Only a persistent session's ids are ever used again.
+            None => !self.is_persistent && original.is_none(),
+        };
+        if !is_ready {
+            ready!(context.machine.poll_flush(context.machine.published()))
+                .map_err(broker_fault)?;
+            self.acknowledge(context.machine, context.output)?;
+            let secret = Secret(blake3::derive_key("eddy mqtt publisher 1", &seed.to_le_bytes()));
+            ready!(context.machine.publish_as(secret, after, original.is_some()));
+            self.current_seed = Some(seed);
         }
-        ready!(context.machine.poll_flush(context.machine.published())).map_err(broker_fault)?;
-        self.acknowledge(context.machine, context.output)?;
-        if ends_doubt {
-            // The client has no more repeats. The old publisher's next ids may have been used, so new messages need another.
-            (self.counted, self.is_secret_new) = (Some(fresh()), true);
-            context.output.require_save();
-        }
-        if self.is_secret_new && context.output.is_held() {
-            return Poll::Pending;
-        }
-        if self.numbering == Numbering::Plain {
-            self.plain.1 = context.machine.published();
-        }
-        ready!(match self.counted.as_ref().filter(|_| is_counted) {
-            Some(counted) => context.machine.publish_as(
-                Secret(counted.secret),
-                ItemId::IDEMPOTENT_AFTER + counted.count,
-                counted.is_doubtful
-            ),
-            None => context.machine.publish_as(self.plain.0, self.plain.1, false),
-        });
-        (self.numbering, self.is_secret_new) = (wanted, false);
         Poll::Ready(Ok(()))
     }
 
@@ -241,39 +269,31 @@ impl Inbound {
         {
             accepted.map_err(broker_fault)?;
             let Some(Waiting { qos, ack, .. }) = self.waiting.pop_front() else { break };
-            if let Some(is_accepted @ false) = self
-                .unreleased
-                .get_mut(&ack.packet_id)
-                .filter(|_| qos == QoS::ExactlyOnce && ack.reason_code == PublishAckReason::Success)
-            {
-                *is_accepted = true;
-                self.counted.iter_mut().for_each(|counted| counted.count += 1);
-                output.require_save();
+            if qos == QoS::AtLeastOnce {
+                output.send(Packet::PublishAck(ack));
+                continue;
             }
-            output.send(if qos == QoS::ExactlyOnce {
-                Packet::PublishReceived(ack)
-            } else {
-                Packet::PublishAck(ack)
-            });
+            if ack.reason_code == PublishAckReason::Success {
+                self.unreleased.entry(ack.packet_id).and_modify(|one| one.unconfirmed = None);
+            }
+            output.send(Packet::PublishReceived(ack));
         }
         Ok(())
     }
 
-    /// Answers a PUBREL. After the answer the client may use the packet id again, so no record may still have it.
+    /// Answers a PUBREL.
     pub fn release(&mut self, packet_id: NonZeroU16, output: &mut Output) {
-        let is_known = self.unreleased.get(&packet_id) == Some(&true);
-        if is_known {
-            self.unreleased.remove(&packet_id);
-            self.inherited = self.inherited.saturating_sub(1);
-            output.require_save();
-        }
+        let is_known = self.forget(packet_id, output);
         output.send(Packet::PublishComplete(second_ack(packet_id, is_known)));
     }
-}
 
-/// The state of a session that has published nothing.
-pub(super) fn fresh() -> record::Inbound {
-    record::Inbound { secret: rand::random(), ..Default::default() }
+    /// Once the client hears that an exchange is over it may use the packet id again, so by then no record may still have it.
+    fn forget(&mut self, packet_id: NonZeroU16, output: &mut Output) -> bool {
+        let Some(forgotten) = self.unreleased.remove(&packet_id) else { return false };
+        self.inherited -= usize::from(forgotten.is_inherited);
+        output.require_save();
+        true
+    }
 }
 
 fn broker_fault(error: Error) -> Fault {

@@ -25,7 +25,8 @@ const CORRELATION: &str = "mqtt.correlation";
 const IS_UTF8: &str = "mqtt.utf8";
 /// The user properties in their order, as names and values in turn.
 const PROPERTIES: &str = "mqtt.properties";
-/// A retained message's deadline. A real one would bring back the message that it has replaced, if a journal still has that.
+/// When a retained message expires. It is not an `eddy.deadline`, since brokers would then skip the message, and a journal
+/// could answer with the topic's earlier one.
 const EXPIRES: &str = "mqtt.expires";
 /// Stands for the publisher's session, if that has asked not to get its own messages.
 pub(super) const FROM: &str = "mqtt.from";
@@ -67,7 +68,7 @@ impl Converter {
         }
         from.into_iter().for_each(|from| attributes.set(FROM, from));
         let expiry = message.properties.as_ref().and_then(|properties| {
-            add_properties(&mut attributes, properties);
+            add_properties(&mut attributes, properties, self.limits.attributes);
             properties
                 .message_expiry_interval
                 .map(|seconds| Duration::from_secs(seconds.get().into()))
@@ -103,7 +104,8 @@ impl Converter {
     }
 }
 
-fn add_properties(attributes: &mut Attributes, properties: &PublishProperties) {
+/// It stops at `most` user properties, since the item is then over the limit and will be refused.
+fn add_properties(attributes: &mut Attributes, properties: &PublishProperties, most: usize) {
     let PublishProperties {
         content_type, response_topic, correlation_data, user_properties, ..
     } = properties;
@@ -128,7 +130,7 @@ fn add_properties(attributes: &mut Attributes, properties: &PublishProperties) {
     };
     let mut free = Vec::from_iter(user_properties.iter().filter(|(name, _)| !is_reserved(name)));
     free.sort_by_key(|(name, _)| name);
-    for same_name in free.chunk_by(|a, b| a.0 == b.0) {
+    for same_name in free.chunk_by(|a, b| a.0 == b.0).take(most) {
         match same_name {
             [(name, value)] => attributes.set(name, &**value),
             _ => attributes

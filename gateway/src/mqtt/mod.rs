@@ -14,6 +14,7 @@ mod message;
 mod outbound;
 mod output;
 mod record;
+mod replaced;
 mod retained;
 mod selector;
 mod service;

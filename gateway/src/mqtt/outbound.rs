@@ -28,17 +28,17 @@ use super::subscriptions::{Source, Subscriptions};
 /// The most messages between the first that is unacknowledged and the last that was sent.
 const MOST_TAKEN: usize = 2048;
 
-/// What is settled with a message.
+/// Where a message is in what the client is owed. A resumed session goes on after the place of the last settled message.
 #[derive(Clone, Copy)]
 enum Place {
     Stream(Mark),
-    /// A subscription's retained messages up to one, or with none all of them.
+    /// Among a subscription's retained messages: the message's own key, or `None` for their end.
     Retained(SubscriptionId, Option<SortKey>),
 }
 
 struct Taken {
     place: Place,
-    /// None if a resumed session would not send it anyway.
+    /// For the record. A message of QoS 0 needs none, since it is never sent again.
     id: Option<MessageId>,
     in_flight: Option<InFlight>,
 }
@@ -93,7 +93,8 @@ pub(super) struct Outbound {
     /// The membership whose turn is next.
     next_group: u64,
     connected: Timestamp,
-    has_reported_unsendable: bool,
+    /// How many messages could not be sent.
+    unsendable: u64,
     /// What has been taken from the stream since the caller last reset this.
     pub taken_bytes: usize,
 }
@@ -124,7 +125,7 @@ impl Outbound {
             retained: Retained::default(),
             next_group: 0,
             connected: now,
-            has_reported_unsendable: false,
+            unsendable: 0,
             taken_bytes: 0,
         }
     }
@@ -163,6 +164,7 @@ impl Outbound {
                 };
             }
         }
+        context.subscriptions.review_replaced(context.relay);
         self.forget_passed(context);
     }
 
@@ -173,7 +175,7 @@ impl Outbound {
             && !output.is_full()
     }
 
-    /// This and the next two return whether there was anything to take.
+    /// Returns whether there was anything to take, as `deliver_retained` and `deliver_job` do.
     #[inline]
     fn deliver_live(
         &mut self,
@@ -186,7 +188,7 @@ impl Outbound {
             Some(Event::Item(item)) => {
                 let mut grant = Grant::default();
                 let subscriptions =
-                    targets.iter().filter_map(|&id| context.subscriptions.get(Source::Stream(id)));
+                    targets.iter().filter_map(|&id| context.subscriptions.for_item(id, &item));
                 subscriptions
                     .for_each(|subscription| grant.add(subscription, &item, context.device));
                 self.taken_bytes += item.attributes().as_bytes().len() + item.body().len();
@@ -250,7 +252,12 @@ impl Outbound {
                     .get(Source::Group(number))
                     .into_iter()
                     .for_each(|one| grant.add(one, &item, context.device));
+                let unsendable = self.unsendable;
                 match self.send(&item, grant, None, context) {
+                    // Another member may take it. If none can, it ends among the group's failed jobs.
+                    None if self.unsendable > unsendable => {
+                        _ = context.relay.machine.finish_job(number, lease, Verdict::Retry(None))
+                    }
                     Some(in_flight) => _ = self.jobs.insert(in_flight.packet_id, (number, lease)),
                     None => _ = context.relay.machine.finish_job(number, lease, Verdict::Done),
                 }
@@ -344,7 +351,8 @@ impl Outbound {
 
     /// Only a connection's first is reported, since all of a stream may be alike.
     fn report_unsendable<T>(&mut self, reason: &str, device: &Device) -> Option<T> {
-        if !std::mem::replace(&mut self.has_reported_unsendable, true) {
+        self.unsendable += 1;
+        if self.unsendable == 1 {
             device.report_gap(format_args!(
                 "{reason}; it is skipped, as are any more on this connection"
             ));
@@ -395,14 +403,25 @@ impl Outbound {
     }
 
     /// Forgets the earlier connections' messages that have not come again, as when they have expired meanwhile.
-    fn forget_passed(&mut self, Context { relay, subscriptions, output, .. }: &mut Context<'_>) {
+    fn forget_passed(
+        &mut self,
+        Context { device, relay, subscriptions, output, .. }: &mut Context<'_>,
+    ) {
         let passed = self.earlier.extract_if(.., |&(_, retained_for), &mut (cursor, _)| {
             match (cursor, retained_for) {
                 (Some(cursor), _) => subscriptions.is_empty() || relay.has_settled(cursor),
                 (_, id) => id.and_then(|id| subscriptions.get_mut(id)?.retained).is_none(),
             }
         });
-        for packet in Vec::from_iter(passed.filter_map(|(_, (_, in_flight))| in_flight)) {
+        let packets = Vec::from_iter(passed.filter_map(|(_, (_, in_flight))| in_flight));
+        if !packets.is_empty() {
+            let cause = "they have expired, or been replaced as retained ones, or their subscription has ended";
+            device.report_gap(format_args!(
+                "{} unacknowledged messages cannot be sent again: {cause}",
+                packets.len()
+            ));
+        }
+        for packet in packets {
             self.abandon(packet, output);
         }
     }

@@ -60,6 +60,8 @@ pub(super) struct Record {
     /// The broker that the client is connected to. The record is *open* if there is one, and otherwise *closed*.
     pub holder: Option<Holder>,
     pub subscriptions: Vec<Subscription>,
+    /// Those that have been replaced, and may still have messages waiting.
+    pub replaced: Vec<Subscription>,
     pub progress: Progress,
     pub outbound: Outbound,
     pub inbound: Inbound,
@@ -110,13 +112,18 @@ pub(super) struct InFlight {
 /// The client's messages of QoS 2.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Inbound {
-    /// The secret of the publisher whose ids they get, and how many the broker has accepted under it.
-    pub secret: [u8; 32],
-    pub count: u64,
-    /// Whether it may have accepted more than that.
-    pub is_doubtful: bool,
-    /// The packet ids that wait for PUBREL.
-    pub unreleased: Vec<NonZeroU16>,
+    /// The packet ids that wait for PUBREL. Each has its item's stamp, unless the broker is known to have accepted that.
+    pub unreleased: Vec<(NonZeroU16, Option<Stamp>)>,
+    /// Whether the session has published any.
+    pub has_used_qos_2: bool,
+}
+
+/// An item's id and time. The seed gives its publisher's secret.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    pub seed: u128,
+    pub sequence: u64,
+    pub published: Timestamp,
 }
 
 impl Record {
@@ -167,7 +174,10 @@ mod tests {
             (expiry_seconds, holder.is_some(), &*subscriptions[0].name, subscriptions[0].qos),
             (u32::MAX, true, "t/#", 2)
         );
-        assert_eq!((outbound.taken.len(), inbound.count, inbound.unreleased.len()), (1, 1, 1));
+        assert_eq!(
+            (outbound.taken.len(), inbound.has_used_qos_2, inbound.unreleased.len()),
+            (1, true, 1)
+        );
 
         assert!(Record::decode(&body, &Keys::new(&AccessToken::new("other"), "pinned")).is_err());
         assert!(Record::decode(&[&[2], &body[1..]].concat(), &keys).is_err());

@@ -28,7 +28,8 @@ struct Reading {
 pub(super) struct Retained(Option<Box<Reading>>);
 
 impl Retained {
-    /// The next message of a subscription, or none at its end. It is `None` if no subscription is owed any.
+    /// Gives a subscription and its next message, and after the last gives the subscription alone. It gives nothing if no
+    /// subscription is owed any.
     #[inline]
     pub fn poll_next(
         &mut self,
@@ -39,7 +40,7 @@ impl Retained {
         let reading = match &mut self.0 {
             Some(reading) => reading,
             None => {
-                let Some(id) = subscriptions.owed_retained.pop_front() else {
+                let Some(id) = subscriptions.owed_retained.pop_first() else {
                     return Poll::Ready(None);
                 };
                 match Reading::start(id, subscriptions, relay, device) {
@@ -103,7 +104,8 @@ impl Reading {
     }
 
     fn wants(&mut self, item: &Delivery, relay: &Relay) -> bool {
-        // The answer goes newest first, so what overlaps with the live stream has arrived there before its first item.
+        // The store had all the answer's items when it began it. So any that also came live have been routed by now. If one is
+        // still queued at the broker, the client gets it twice, which leaves it with the right value all the same.
         let also_live = self
             .also_live
             .get_or_insert_with(|| relay.waiting_for(self.subscription).into_iter().collect());

@@ -1,12 +1,13 @@
 //! A session's subscriptions, from SUBSCRIBE to SUBACK and until UNSUBSCRIBE. A shared one is a membership of a group.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::NonZeroU16;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
 use eddy_client::machine::Machine;
-use eddy_client::{Error, Filter};
+use eddy_client::relay::Relay;
+use eddy_client::{Delivery, Error, Filter};
 use eddy_protocol::frame::groups::{GroupStart, Join};
 use eddy_protocol::{Moment, Now, SubscriptionId};
 use rmqtt_codec::v5::{
@@ -19,6 +20,7 @@ use super::device::Device;
 use super::fault::{Code, Fault, Outcome};
 use super::output::Output;
 use super::record::Subscription;
+use super::replaced::Replaced;
 use super::selector::Selector;
 
 /// A shared subscription whose group's home is out of reach is granted after this long, and goes on joining.
@@ -29,6 +31,9 @@ const LEASE: Duration = Duration::from_secs(300);
 
 /// What a subscription takes in a record, beyond its text.
 const SAVED_BYTES: usize = 64;
+
+/// This bounds the work for one SUBSCRIBE, whose content filter is parsed for each of its topic filters. It allows 8,192 without one.
+const MOST_SUBSCRIBE_BYTES: usize = 512 << 10;
 
 /// Where a subscription's items come from.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,20 +48,18 @@ struct Unanswered {
     packet_id: NonZeroU16,
     /// For each topic filter, its source and its QoS.
     entries: Vec<Outcome<(Source, u8)>>,
-    /// The subscriptions that it replaces with other filters. They go on until then, so that no message falls in between.
-    replaced: Vec<Source>,
+
     join_deadline: Moment,
 }
 
 pub(super) struct Subscriptions {
     all: BTreeMap<Source, Box<Subscription>>,
     by_name: BTreeMap<String, Source>,
-    /// The source that has taken over from an earlier one, whose items may still be on their way.
-    successors: BTreeMap<Source, Source>,
+    pub replaced: Replaced,
     unanswered: VecDeque<Unanswered>,
     /// Those that are owed retained messages, and have yet to ask for them.
-    pub owed_retained: VecDeque<SubscriptionId>,
-    /// How many more bytes they may take in the session's record.
+    pub owed_retained: BTreeSet<SubscriptionId>,
+    /// How many more bytes they may take.
     room_bytes: usize,
     no_local: usize,
     /// The most messages that each group may have with the client.
@@ -75,21 +78,18 @@ pub(super) fn selector_of(subscription: &Subscription, device: &Device) -> Outco
 
 impl Subscriptions {
     pub fn new(room_bytes: usize, in_flight: u16) -> Self {
-        let (all, by_name, successors, unanswered, owed_retained, no_local) = Default::default();
-        Self {
-            all,
-            by_name,
-            successors,
-            unanswered,
-            owed_retained,
-            room_bytes,
-            no_local,
-            in_flight,
-        }
+        let (all, by_name, replaced, unanswered, owed_retained, no_local) = Default::default();
+        Self { all, by_name, replaced, unanswered, owed_retained, room_bytes, no_local, in_flight }
     }
 
     /// Takes on a record's subscriptions. The machine has been resumed with those that are not shared.
-    pub fn restore(&mut self, saved: Vec<Subscription>, device: &Device, machine: &mut Machine) {
+    pub fn restore(
+        &mut self,
+        saved: Vec<Subscription>,
+        replaced: Vec<Subscription>,
+        device: &Device,
+        machine: &mut Machine,
+    ) {
         for subscription in saved {
             let source =
                 selector_of(&subscription, device).and_then(|selector| match subscription.id {
@@ -106,6 +106,29 @@ impl Subscriptions {
                 )),
             }
         }
+        for old in replaced {
+            let new = self
+                .by_name
+                .get(&old.name)
+                .and_then(|source| selector_of(&self.all[source], device).ok());
+            self.note_replaced(old, new.map_or(Filter::any([]), |new| new.content));
+        }
+    }
+
+    fn note_replaced(&mut self, old: Subscription, new_content: Filter) {
+        if let Some(id) = old.id {
+            self.room_bytes = self.room_bytes.saturating_sub(saved_bytes(&old));
+            self.replaced.insert(id, old, new_content);
+        }
+    }
+
+    /// Ends the replaced subscriptions that are no longer needed.
+    pub fn review_replaced(&mut self, relay: &mut Relay) {
+        let is_confirmed = |name: &str, relay: &Relay| {
+            Some(outcome_of(*self.by_name.get(name)?, &relay.machine).is_some())
+        };
+        self.room_bytes +=
+            self.replaced.advance(relay, is_confirmed).iter().map(saved_bytes).sum::<usize>();
     }
 
     pub fn save(&self) -> Vec<Subscription> {
@@ -114,10 +137,14 @@ impl Subscriptions {
 
     #[inline]
     pub fn get(&self, source: Source) -> Option<&Subscription> {
-        self.all
-            .get(&source)
-            .or_else(|| self.all.get(self.successors.get(&source)?))
-            .map(Box::as_ref)
+        self.all.get(&source).map(Box::as_ref)
+    }
+
+    /// The subscription that wants an item which the broker has sent for `id`, if any does.
+    #[inline]
+    pub fn for_item(&self, id: SubscriptionId, item: &Delivery) -> Option<&Subscription> {
+        self.get(Source::Stream(id))
+            .or_else(|| self.get(*self.by_name.get(self.replaced.wanted_by(id, item)?)?))
     }
 
     pub fn get_mut(&mut self, id: SubscriptionId) -> Option<&mut Subscription> {
@@ -168,10 +195,16 @@ impl Subscriptions {
                 Vec::from_iter(several.iter().map(|text| format!("({text}\n)"))).join(" AND ")
             }
         };
+        if packet.topic_filters.len() * (SAVED_BYTES + property.len()) > MOST_SUBSCRIBE_BYTES {
+            return Err(Fault::new(
+                Code::QuotaExceeded,
+                "one SUBSCRIBE has too many topic filters; send them in several",
+            ));
+        }
         let mut unanswered = Unanswered {
             packet_id: packet.packet_id,
             entries: Vec::new(),
-            replaced: Vec::new(),
+
             join_deadline: now.moment + JOIN_WAIT,
         };
         for (name, SubscriptionOptions { qos, no_local, retain_as_published, retain_handling }) in
@@ -203,7 +236,7 @@ impl Subscriptions {
                 made,
                 retained,
             };
-            let source = self.add(new, &mut unanswered.replaced, device, machine, now);
+            let source = self.add(new, device, machine, now);
             unanswered.entries.push(source.map(|source| (source, qos)));
         }
         self.unanswered.push_back(unanswered);
@@ -213,7 +246,7 @@ impl Subscriptions {
     fn add(
         &mut self,
         mut new: Subscription,
-        replaced: &mut Vec<Source>,
+
         device: &Device,
         machine: &mut Machine,
         now: Now,
@@ -228,11 +261,11 @@ impl Subscriptions {
             return Ok(source);
         }
         let (earlier, selector) = (earlier.map(|(source, _)| source), selector_of(&new, device)?);
-        check_rights(&selector.filter(), device)?;
+        check_rights(&selector.filter(), selector.group(&new.name).is_some(), device)?;
         if saved_bytes(&new) > self.room_bytes {
             return Err(Fault::new(
                 Code::QuotaExceeded,
-                "a persistent session's subscriptions may take a quarter of limits.item_size",
+                "subscriptions may take limits.filter_total, or in a persistent session a quarter of limits.item_size",
             ));
         }
         let source = match selector.group(&new.name) {
@@ -244,11 +277,14 @@ impl Subscriptions {
                 now,
             ))?)),
         };
-        if let Some(earlier) = earlier {
-            self.take(earlier);
-            self.successors.retain(|_, successor| *successor != earlier);
-            self.successors.insert(earlier, source);
-            replaced.push(earlier);
+        match earlier {
+            // A group keeps its own messages.
+            Some(group @ Source::Group(_)) => _ = self.remove(group, machine),
+            Some(stream) => self
+                .take(stream)
+                .into_iter()
+                .for_each(|old| self.note_replaced(old, selector.content.clone())),
+            None => {}
         }
         self.insert(source, new);
         Ok(source)
@@ -280,9 +316,7 @@ impl Subscriptions {
         let subscription = self.all.remove(&source)?;
         self.room_bytes = self.room_bytes.saturating_add(saved_bytes(&subscription));
         self.no_local -= usize::from(subscription.no_local);
-        if subscription.retained.is_some() {
-            self.owed_retained.retain(|id| Some(*id) != subscription.id);
-        }
+        subscription.id.iter().for_each(|id| _ = self.owed_retained.remove(id));
         self.by_name.remove(&subscription.name);
         Some(*subscription)
     }
@@ -292,7 +326,7 @@ impl Subscriptions {
             Source::Stream(id) => machine.unsubscribe(id),
             Source::Group(number) => machine.leave_group(number),
         }
-        self.successors.retain(|_, successor| *successor != source);
+
         self.take(source)
     }
 
@@ -331,8 +365,7 @@ impl Subscriptions {
             })
         };
         while self.unanswered.front().is_some_and(|one| is_decided(self, one, machine))
-            && let Some(Unanswered { packet_id, entries, replaced, .. }) =
-                self.unanswered.pop_front()
+            && let Some(Unanswered { packet_id, entries, .. }) = self.unanswered.pop_front()
         {
             let mut ack = SubscribeAck {
                 packet_id,
@@ -352,7 +385,7 @@ impl Subscriptions {
                 let code = granted.unwrap_or_else(|fault| fault.code as u8);
                 ack.status.push(code.try_into().unwrap_or(SubscribeAckReason::UnspecifiedError));
             }
-            replaced.into_iter().for_each(|source| _ = self.remove(source, machine));
+
             output.require_save();
             output.send(Packet::SubscribeAck(ack));
         }
@@ -360,9 +393,15 @@ impl Subscriptions {
 }
 
 /// The broker checks this again, and narrows the filter. Its refusal would not say that rights were the reason.
-fn check_rights(filter: &Filter, device: &Device) -> Outcome {
-    let narrowed = device.user.as_ref().map(|user| user.narrow(filter.clone())).transpose();
-    narrowed.map(drop).map_err(|reason| Fault::new(Code::NotAuthorized, reason))
+fn check_rights(filter: &Filter, is_shared: bool, device: &Device) -> Outcome {
+    let Some(user) = &device.user else { return Ok(()) };
+    let checked = match is_shared && !user.receive.as_ref().is_some_and(|all| all.covers(filter)) {
+        true => Err(user.may_not(
+            "receive every message of that shared subscription, as far as the broker can prove",
+        )),
+        false => user.narrow(filter.clone()).map(drop),
+    };
+    checked.map_err(|reason| Fault::new(Code::NotAuthorized, reason))
 }
 
 /// A machine that has been welcomed starts a call at once.

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::device::Device;
 use super::directory::Watch;
 use super::fault::{Code, Fault, Outcome};
-use super::inbound;
+
 use super::record::Record;
 use super::subscriptions::selector_of;
 
@@ -64,7 +64,7 @@ pub(super) async fn take_over(
             "a later connection has the same client id",
         ));
     }
-    let mut resumed = resumable(&watch);
+    let resumed = resumable(&watch);
     if resumed.as_ref().map(Record::rank) != first.as_ref().map(Record::rank) {
         relay =
             open(device, Some(resume_from(resumed.as_ref(), relay.generation().resumed, device)))
@@ -74,18 +74,11 @@ pub(super) async fn take_over(
     if let Some(doubt) = watch.doubt.as_ref().filter(|_| !is_clean_start) {
         device.report_gap(doubt);
     }
-    if let Some(record) = resumed.as_mut().filter(|record| record.holder.is_some()) {
-        record.inbound.is_doubtful = true;
-        if !is_current {
-            if record.inbound.count > 0 || record.subscriptions.iter().any(|one| one.qos == 2) {
-                device.report_gap("its last broker is lost, and had no journal.copies = 2, so QoS 2 may not hold for the last messages");
-            }
-            // With too low a count, a new message would get the id of an earlier one and be dropped. A repeat does less harm.
-            record.inbound = super::record::Inbound {
-                unreleased: record.inbound.unreleased.clone(),
-                ..inbound::fresh()
-            };
-        }
+    let uses_qos_2 = |record: &Record| {
+        record.inbound.has_used_qos_2 || record.subscriptions.iter().any(|one| one.qos == 2)
+    };
+    if !is_current && resumed.as_ref().is_some_and(uses_qos_2) {
+        device.report_gap("its last broker did not hand its session over, so QoS 2 may not hold for the last messages");
     }
     let has_live_record = watch.latest.is_some_and(|record| !record.has_expired(Timestamp::now()));
     Ok(Taken { relay, resumed, has_live_record })
@@ -104,8 +97,8 @@ async fn wait_for_closed(device: &Device, watch: &mut Watch) -> Outcome<bool> {
             Some(true) if Instant::now() < deadline => {
                 _ = timeout(HOLDER_POLL, watch.changed()).await
             }
-            // It has restarted on its data folder, or cannot write. Either way the look-up has had all that it wrote.
-            Some(_) => return Ok(true),
+            // One that has restarted on its data folder still has all that it wrote. One that is just too slow may write more.
+            Some(is_running) => return Ok(!is_running),
             None => {
                 sleep(if holder.has_copy { COPY_WAIT } else { Duration::ZERO }).await;
                 *watch = device.service.directory.watch(&device.keys).await?;
@@ -122,6 +115,7 @@ fn resume_from(record: Option<&Record>, after: Timestamp, device: &Device) -> Re
     let subscriptions = record
         .subscriptions
         .iter()
+        .chain(&record.replaced)
         .filter_map(|one| Some((one.id?, selector_of(one, device).ok()?.filter(), one.made)));
     Resume {
         after,

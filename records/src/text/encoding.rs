@@ -39,6 +39,9 @@ pub(super) fn refuse_other_files(head: &[u8]) -> Result<(), ErrorKind> {
         [b'P', b'A', b'R', b'1', 0x15, ..] => ("a Parquet file", EXPORT),
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => ("UTF-32", "save it as UTF-8"),
         _ if head.starts_with(b"SQLite format 3\0") => ("an SQLite database", EXPORT),
+        _ if head.get(257..262) == Some(b"ustar") && head[..100].contains(&0) => {
+            ("a tar archive", UNPACK)
+        }
         _ if head.starts_with(b"%PDF-") => ("a PDF file", EXPORT),
         _ => return Ok(()),
     };

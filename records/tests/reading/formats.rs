@@ -38,6 +38,8 @@ fn other_kinds_of_file_are_named() {
     read(b"\x1f\x8b\x08\0\0")
         .fails(0, "line 1: cannot be read: the gzip data is damaged or cut short");
     read(b"PK\x03\x04\x14\0").fails(0, "this is a workbook or a zip file");
+    read([&b"a.csv"[..], &[0; 252], b"ustar\0", &[0; 249], b"a,b\n1,2\n"].concat())
+        .fails(0, "this is a tar archive");
     read("<!DOCTYPE html>\n<p>Not found").fails(0, "this is HTML or XML");
     read((0..=255).collect::<Vec<u8>>()).fails(0, "this is a binary file");
 }
