@@ -85,6 +85,7 @@ impl Delivery {
     /// let is_urgent = order.deadline().is_some();
     /// # }
     /// ```
+    #[inline]
     pub fn deadline(&self) -> Option<SystemTime> {
         self.deadline_time().map(Into::into)
     }
@@ -161,11 +162,18 @@ impl Delivery {
         self.item().body
     }
 
-    /// The body, without a copy. It is for Eddy's own gateways.
+    /// The size of its encoding. It is for Eddy's own gateways.
     #[doc(hidden)]
     #[inline]
-    pub fn shared_body(&self) -> Bytes {
-        self.encoded.slice_ref(self.body())
+    pub fn size_bytes(&self) -> usize {
+        self.encoded.len()
+    }
+
+    /// Some of its own bytes, such as its body, without a copy. It is for Eddy's own gateways.
+    #[doc(hidden)]
+    #[inline]
+    pub fn share(&self, part: &[u8]) -> Bytes {
+        self.encoded.slice_ref(part)
     }
 
     /// When it was published, by the publisher's clock.
@@ -219,7 +227,7 @@ impl fmt::Debug for Delivery {
             .debug_struct("Delivery")
             .field("id", &format_args!("{}", self.id()))
             .field("attributes", &self.attributes())
-            .field("body", &self.shared_body())
+            .field("body", &self.share(self.body()))
             .field("source", &self.source)
             .field("hops", &self.hops)
             .finish()

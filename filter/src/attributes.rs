@@ -158,8 +158,16 @@ impl<'a> AttributesRef<'a> {
     }
 
     /// The value of an attribute, or `None` if it is absent.
+    #[inline]
     pub fn get(self, name: &str) -> Option<Value> {
         self.raw(name.as_bytes()).map(Raw::to_value)
+    }
+
+    /// The value of an attribute that is a string, without a copy. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    #[inline]
+    pub fn get_text(self, name: &str) -> Option<&'a [u8]> {
+        if let Raw::String(text) = self.raw(name.as_bytes())? { Some(text) } else { None }
     }
 
     /// Each name and value, in order.

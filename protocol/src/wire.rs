@@ -18,7 +18,7 @@ use crate::frame::{AnyFrame, Close, CloseCode};
 use crate::{Codec, CodecError, Frame};
 
 /// What an idle connection keeps for reading.
-const SMALLEST_READ_BYTES: usize = 2 << 10;
+const SMALLEST_READ_BYTES: usize = 1 << 10;
 
 /// Beyond this, a larger read saves nothing and no longer fits the processor's cache.
 const LARGEST_READ_BYTES: usize = 256 << 10;

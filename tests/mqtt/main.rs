@@ -46,9 +46,9 @@ impl Broker {
         soon(eddy_client::connect(&self.native)).await.unwrap()
     }
 
-    async fn end(self, signal: Signal) -> String {
+    async fn end(self, signal: Signal) {
         self.process.signal(signal);
-        self.process.finish().await.stderr
+        self.process.finish().await;
     }
 }
 

@@ -212,7 +212,7 @@ async fn a_will_is_published_unless_its_client_leaves_or_is_back_anywhere_in_tim
 
 #[tokio::test]
 async fn a_gap_is_logged_counted_and_published() {
-    let broker = Broker::start(&["--set", "journal.size=0", "--set", "cache.size=64KiB"]).await;
+    let mut broker = Broker::start(&["--set", "journal.size=0", "--set", "cache.size=64KiB"]).await;
     let (mut device, mut watcher) =
         (Client::connect(&broker.mqtt, persistent("slow")).await, broker.client("watcher").await);
     device.subscribe("t", 1).await;
@@ -237,7 +237,7 @@ async fn a_gap_is_logged_counted_and_published() {
             && !metrics.contains("gaps_total 0"),
         "{metrics}"
     );
-    assert!(broker.end(Signal::SIGKILL).await.contains("an MQTT client may have missed messages"));
+    broker.process.until_it_says("an MQTT client may have missed messages").await;
 }
 
 #[tokio::test]

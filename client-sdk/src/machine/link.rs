@@ -4,7 +4,9 @@
 use std::task::Poll;
 use std::time::Duration;
 
-use eddy_protocol::frame::{AnyFrame, Close, CloseCode, FromClient, Hello, Resume, Role, Welcome};
+use eddy_protocol::frame::{
+    AnyFrame, Capabilities, Close, CloseCode, FromClient, Hello, Resume, Role, Welcome,
+};
 use eddy_protocol::{Frame, Heartbeat, Moment};
 
 use super::{Machine, Wake, goodbye};
@@ -90,7 +92,12 @@ impl Machine {
         self.closing_frames.clear();
         let hello = Hello::new(role, self.options.timeout, self.options.receive_bytes);
         let token = self.options.access_token.clone();
-        self.output.send(AnyFrame::greeting(Hello { token, ..hello }));
+        let unused =
+            if self.options.measures_path { Capabilities::NONE } else { Capabilities::PATHS };
+        self.output.send(AnyFrame::Greeting(
+            Box::new(Hello { token, ..hello }.into()),
+            Capabilities::OWN.without(unused),
+        ));
     }
 
     pub(super) fn handle_welcome(&mut self, welcome: Welcome, now: Moment) {
@@ -101,6 +108,7 @@ impl Machine {
         self.dialer.note_connected(now);
         self.state = State::Resuming;
         self.output.open(now);
+        self.output.path.take_if(|_| !self.options.measures_path);
         self.is_offline = false;
         self.introduce(now);
         // The broker read its clock a little before now, and 0.1% is allowed for drift, so each

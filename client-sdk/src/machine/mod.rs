@@ -104,6 +104,8 @@ pub struct Options {
     pub is_background: bool,
     /// Whether it asks brokers for the time, which deadlines go by.
     pub reads_clock: bool,
+    /// Whether it and its broker measure their connection, and size frames and windows by that.
+    pub measures_path: bool,
     /// The secret that stands for an idempotency key, under which it publishes.
     pub idempotent_as: Option<Secret>,
 }
@@ -124,6 +126,7 @@ impl Default for Options {
             will: None,
             is_background: false,
             reads_clock: false,
+            measures_path: true,
             idempotent_as: None,
         }
     }

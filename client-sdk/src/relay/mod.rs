@@ -90,8 +90,10 @@ impl Relay {
         secret: Secret,
         resume: Option<Resume>,
     ) -> Result<Self, Close> {
-        let (clock, options) =
-            (Clock::start(), Options { reconnect_for: Duration::ZERO, ..options });
+        let (clock, options) = (
+            Clock::start(),
+            Options { reconnect_for: Duration::ZERO, measures_path: false, ..options },
+        );
         let mut machine = match &resume {
             Some(resume) => {
                 Machine::resume(resume.to_token(secret), rand::random(), options, clock.now()).0

@@ -3,7 +3,10 @@
 //! A *row* is a box, with one span for each axis, and a posting. Rows sort by their first axis,
 //! then by the second, and so on. Neighbours therefore have tight bounds, and a search skips every
 //! child whose bounds rule it out. Sorting, unlike an R-tree's areas, works for strings too.
+//!
+//! Ranges of numbers rarely tie, so the second axis would never get its turn. Such a first axis is rounded to a [`band`].
 
+use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
 use crate::domain::Span;
@@ -165,7 +168,7 @@ impl Tree {
         let (mut low, mut high) = (0, self.len());
         while low < high {
             let middle = low.midpoint(high);
-            if self.first_row_at(middle) <= row {
+            if compare(self.first_row_at(middle), row).is_le() {
                 low = middle + 1;
             } else {
                 high = middle;
@@ -275,6 +278,25 @@ impl Tree {
 
     fn remove_box(&mut self, position: usize) {
         self.boxes.drain(position * self.axes..(position + 1) * self.axes);
+    }
+}
+
+/// For a box whose first side is a range of numbers: the width of that, rounded up to a power of 4, and where it starts in
+/// units of that width. Both are the bits of floats, since any fixed order of bands will do.
+fn band(spans: &[Span]) -> Option<(u64, u64)> {
+    const EXPONENT_STEP: u64 = 2 << (f64::MANTISSA_DIGITS - 1);
+    let [first, _, ..] = spans else { return None };
+    let (start, end) = (first.start.as_float()?, first.end.as_float()?);
+    let width = Some(end - start)
+        .filter(|width| width.is_normal() && *width > 0.0 && !first.is_single())?;
+    let unit = (width.to_bits() + 1).next_multiple_of(EXPONENT_STEP);
+    Some((unit, (start / f64::from_bits(unit)).floor().to_bits()))
+}
+
+fn compare(left: Row<'_>, right: Row<'_>) -> Ordering {
+    match (band(left.0), band(right.0)) {
+        (Some(own), Some(other)) => (own, &left.0[1..], left).cmp(&(other, &right.0[1..], right)),
+        (own, other) => (own, left).cmp(&(other, right)),
     }
 }
 

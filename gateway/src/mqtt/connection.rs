@@ -105,7 +105,14 @@ impl Connection {
         self.device.service.counters.clients.fetch_add(1, Relaxed);
         let Err(ending) = self.exchange().await;
         self.device.service.counters.clients.fetch_sub(1, Relaxed);
+        self.count_messages();
         ending
+    }
+
+    fn count_messages(&mut self) {
+        let counters = &self.device.service.counters;
+        counters.received.fetch_add(std::mem::take(&mut self.inbound.received), Relaxed);
+        counters.sent.fetch_add(std::mem::take(&mut self.outbound.delivered), Relaxed);
     }
 
     async fn exchange(&mut self) -> Result<std::convert::Infallible, Ending> {
@@ -157,6 +164,7 @@ impl Connection {
         let Self { device, relay, output, subscriptions, .. } = self;
         self.outbound.deliver(&mut outbound::Context { device, relay, output, subscriptions, now });
         self.save_if_due(now);
+        self.count_messages();
 
         if self.state.blocked.is_some() || self.subscriptions.unanswered() >= MOST_UNANSWERED {
             // It is the broker that keeps the client from being heard.

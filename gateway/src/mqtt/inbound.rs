@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU16;
-use std::sync::atomic::Ordering::Relaxed;
+
 use std::task::{Poll, ready};
 
 use bytestring::ByteString;
@@ -56,6 +56,8 @@ pub(super) struct Inbound {
     held_upto: Option<u64>,
     aliases: BTreeMap<NonZeroU16, ByteString>,
     has_warned_of_fields: bool,
+    /// How many messages it has passed on since the caller last took this.
+    pub received: u64,
 }
 
 /// The rest of a connection, as publishing needs it.
@@ -83,6 +85,7 @@ impl Inbound {
             held_upto: None,
             aliases: BTreeMap::new(),
             has_warned_of_fields: false,
+            received: 0,
         }
     }
 
@@ -213,7 +216,7 @@ impl Inbound {
             }
             Err(error) => return Poll::Ready(Err(broker_fault(error))),
         };
-        device.service.counters.received.fetch_add(1, Relaxed);
+        self.received += 1;
         if original.is_none() {
             self.own_sequence = sequence;
         }

@@ -178,10 +178,11 @@ pub(super) fn from_item(
     has_properties: bool,
 ) -> Result<Option<Box<Publish>>, &'static str> {
     let attributes = item.attributes();
-    let topic = match attributes.get(TOPIC) {
-        Some(Value::String(topic)) if is_topic(&topic) => topic.into(),
-        _ => return Err("an item's topic is empty, too long, or has a wildcard"),
-    };
+    let topic =
+        attributes.get_text(TOPIC).and_then(|text| ByteString::try_from(item.share(text)).ok());
+    let topic = topic
+        .filter(|topic| is_topic(topic))
+        .ok_or("an item's topic is empty, too long, or has a wildcard")?;
     let number = |name| attributes.get(name)?.as_i64();
     let deadline = item.deadline().map(Timestamp::from);
     let deadline =
@@ -189,7 +190,7 @@ pub(super) fn from_item(
     if deadline.is_some_and(|deadline| deadline <= now) {
         return Ok(None);
     }
-    let (qos, mut payload) = (number(QOS), item.shared_body());
+    let (qos, mut payload) = (number(QOS), item.share(item.body()));
     if qos.is_none() && payload.is_empty() {
         payload = serde_json::to_vec(&attributes).expect("attributes are plain data").into();
     }

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::num::{NonZeroU16, NonZeroU32};
-use std::sync::atomic::Ordering::Relaxed;
+
 use std::task::Poll;
 
 use eddy_client::machine::{Lease, Verdict};
@@ -97,6 +97,8 @@ pub(super) struct Outbound {
     unsendable: u64,
     /// What has been taken from the stream since the caller last reset this.
     pub taken_bytes: usize,
+    /// How many messages it has sent, likewise.
+    pub delivered: u64,
 }
 
 impl Outbound {
@@ -127,6 +129,7 @@ impl Outbound {
             connected: now,
             unsendable: 0,
             taken_bytes: 0,
+            delivered: 0,
         }
     }
 
@@ -191,7 +194,7 @@ impl Outbound {
                     targets.iter().filter_map(|&id| context.subscriptions.for_item(id, &item));
                 subscriptions
                     .for_each(|subscription| grant.add(subscription, &item, context.device));
-                self.taken_bytes += item.attributes().as_bytes().len() + item.body().len();
+                self.taken_bytes += item.size_bytes();
                 self.send_once(&mut taken, (item.id(), None), &item, grant, context);
             }
             Some(Event::Gap(gap)) => {
@@ -283,8 +286,11 @@ impl Outbound {
         grant: Grant,
         context: &mut Context<'_>,
     ) {
-        let earlier =
-            grant.qos.and_then(|_| self.earlier.remove(&id)).map(|(_, in_flight)| in_flight);
+        let earlier = grant
+            .qos
+            .filter(|_| !self.earlier.is_empty())
+            .and_then(|_| self.earlier.remove(&id))
+            .map(|(_, in_flight)| in_flight);
         if let Some(None) = earlier {
             return taken.id = Some(id);
         }
@@ -341,7 +347,7 @@ impl Outbound {
             output.require_save();
         }
         if output.send_message(message) {
-            device.service.counters.sent.fetch_add(1, Relaxed);
+            self.delivered += 1;
             return in_flight;
         }
         self.report_unsendable::<()>("a message is larger than its Maximum Packet Size", device);

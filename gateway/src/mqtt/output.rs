@@ -116,7 +116,7 @@ impl Output {
 
     /// As [`send`](Self::send), with a topic alias if the client takes those. The first topics get them.
     #[inline]
-    pub fn send_message(&mut self, mut message: Box<Publish>) -> bool {
+    pub fn send_message(&mut self, message: Box<Publish>) -> bool {
         if self.most_aliases > 0 {
             let known = self.aliases.get(&message.topic).copied();
             let new = NonZeroU16::new(self.aliases.len() as u16 + 1)
@@ -126,7 +126,8 @@ impl Output {
                 aliased.properties.get_or_insert_default().topic_alias = Some(alias);
                 known.into_iter().for_each(|_| aliased.topic = ByteString::new());
                 if self.send(Packet::Publish(aliased)) {
-                    self.aliases.insert(std::mem::take(&mut message.topic), alias);
+                    // A copy, so that the table does not keep a whole batch alive.
+                    known.is_none().then(|| self.aliases.insert((*message.topic).into(), alias));
                     return true;
                 }
             }
