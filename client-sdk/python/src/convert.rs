@@ -1,5 +1,7 @@
 //! Between Python's values and Eddy's.
 
+use std::cell::Cell;
+
 use eddy_client::{Attributes, AttributesRef, Value};
 use eddy_filter::flatten::Flattener;
 use pyo3::IntoPyObjectExt;
@@ -21,8 +23,12 @@ pub fn attributes(mapping: &Bound<'_, PyAny>) -> PyResult<Attributes> {
         ))
         .into());
     }
-    let mut flattener = Flattener::default();
-    add(&mut flattener, mapping).map(|()| flattener.finish())
+    // Its buffers are used again. It is taken out, since a value's own code may publish.
+    thread_local!(static FLATTENER: Cell<Option<Box<Flattener>>> = const { Cell::new(None) });
+    let mut flattener = FLATTENER.take().unwrap_or_default();
+    let (added, attributes) = (add(&mut flattener, mapping), flattener.finish());
+    FLATTENER.set(Some(flattener));
+    added.map(|()| attributes)
 }
 
 fn add(flattener: &mut Flattener, value: &Bound<'_, PyAny>) -> PyResult<()> {
