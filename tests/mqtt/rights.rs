@@ -121,3 +121,12 @@ async fn a_client_without_a_password_is_the_guest_and_tls_covers_the_port() {
     assert_eq!(guest.try_publish(message("ada/1", "", 1)).await, 0x87);
     guest.publish(message("open/1", "", 1)).await;
 }
+
+#[tokio::test]
+async fn an_operator_can_kick_a_device_and_not_the_gateway() {
+    let broker = Broker::start(&[]).await;
+    let (device, operator) = (broker.client("mqtt gateway").await, broker.sdk().await);
+    soon(operator.kick("mqtt gateway")).await.unwrap();
+    device.expect_end(0x8e).await;
+    Client::connect(&broker.mqtt, persistent("later")).await;
+}

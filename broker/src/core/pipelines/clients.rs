@@ -97,6 +97,10 @@ impl Core {
         clients.retain(|(record, status)| {
             *record != own && (status.id == name || status.name.as_deref() == Some(name))
         });
+        // A gateway cannot do without its own client.
+        clients.retain(|&(record, _)| {
+            self.delivery.connection_of(record).is_none_or(|id| !self.transport.is_internal(id))
+        });
         if clients.is_empty() {
             return Err(format!("it has no client with the name or id {name:?}"));
         }

@@ -78,7 +78,7 @@ impl Transport {
         self.open.entry(id).and_modify(|connection| connection.is_internal = true);
     }
 
-    fn is_internal(&self, id: ConnectionId) -> bool {
+    pub fn is_internal(&self, id: ConnectionId) -> bool {
         self.open.get(&id).is_some_and(|connection| connection.is_internal)
     }
 
