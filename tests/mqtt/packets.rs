@@ -39,6 +39,7 @@ async fn a_bad_connect_gets_the_answer_of_its_version() {
     for (sent, code) in [
         (&b"\x10\x0e\0\x04MQTT\x05\x03\0\0\0\0\x01c"[..], 0x81),
         (b"\x10\x12\0\x04MQTT\x05\x02\0\0\x04\x15\0\x01m\0\x01c", 0x8c),
+        (b"\x10\x13\0\x04MQTT\x05\x02\0\0\x05\x27\0\0\0\x2c\0\x01c", 0x83),
     ] {
         assert_eq!(answer(&broker, &[sent]).await[2..4], [0, code], "{sent:?}");
     }
@@ -49,6 +50,14 @@ async fn a_bad_connect_gets_the_answer_of_its_version() {
     ] {
         assert_eq!(answer(&broker, &[good, b"\xc0\0\xe0\0"]).await, [ACCEPTED, b"\xd0\0"].concat());
     }
+}
+
+#[tokio::test]
+async fn the_largest_connack_fits_the_least_maximum_packet_size() {
+    let broker = Broker::start(&["--set", "mqtt.keep_alive=1m"]).await;
+    let connack =
+        answer(&broker, &[b"\x10\x12\0\x04MQTT\x05\x02\0\0\x05\x27\0\0\0\x2d\0\0\xe0\0"]).await;
+    assert_eq!((connack.len(), connack[3]), (45, 0));
 }
 
 #[tokio::test]

@@ -26,6 +26,9 @@ use super::takeover::{self, Taken};
 use super::will::Will;
 use crate::ticket;
 
+/// The largest CONNACK that accepts a client, which has an assigned client id.
+const CONNACK_BYTES: u32 = 45;
+
 /// A refused connection: the code of its CONNACK if it gets one, and how the broker counts it if it does.
 struct Refused {
     code: Option<ConnectAckReason>,
@@ -118,6 +121,13 @@ async fn admit(
             ConnectAckReason::BadAuthenticationMethod,
             Refusal::Protocol,
             "the only method is a token as the password",
+        ));
+    } else if connect.max_packet_size.is_some_and(|most| most.get() < CONNACK_BYTES) {
+        let reason = format!("a Maximum Packet Size must be at least {CONNACK_BYTES}");
+        return Err(Refused::new(
+            ConnectAckReason::ImplementationSpecificError,
+            Refusal::Protocol,
+            reason,
         ));
     } else if !codec.is_v5() && !connect.clean_start {
         if is_id_assigned {
