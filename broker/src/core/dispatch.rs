@@ -397,6 +397,9 @@ impl Core {
         let now = self.context.now.moment;
         match event {
             Event::ConnectionClosed { connection, record, reason, bytes } => {
+                if let Some(peer) = self.overlay.peer_of(connection) {
+                    self.holders.link_closing(&self.context, &self.overlay, peer);
+                }
                 if self.overlay.connection_closed(&mut self.context, connection, (&reason, bytes)) {
                     self.subscriptions.remove_link(connection);
                     self.cache.remove_link(connection);

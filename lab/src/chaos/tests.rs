@@ -38,6 +38,10 @@ fn the_promise_holds_in_rare_corners_of_the_past() {
             17591,
             "a restart with two sessions' parts of one batch in the buffer, cut at different places",
         ),
+        (
+            11481,
+            "a link that is cut after a store's advertisement, and before its broker joins the tree",
+        ),
         (13171, "a file that comes and goes at a broker with no room for it"),
         (10817, "a search for a file while its provider comes back"),
         (2711, "a subscription that is made after a living origin was given up"),

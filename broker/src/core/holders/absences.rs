@@ -1,7 +1,7 @@
 //! The brokers that have gone out of reach, with their stores. Each is expected back until
 //! `overlay.remember` has passed, another broker has taken its name, or an operator says to forget it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use eddy_protocol::frame::{Absence, Extension, Forget, Identity, LinkState, ToClient};
@@ -226,6 +226,23 @@ impl Holders {
         }
         absences.is_dirty = true;
         self.revision += 1;
+    }
+
+    /// A link can close after the peer has sent its link state, and before it has joined the tree. This broker
+    /// has then heard of the stores of the peer, and of the brokers behind it, so they count as absent.
+    pub fn link_closing(&mut self, context: &Context, overlay: &Overlay, peer: BrokerId) {
+        let (mut next, mut seen) = (vec![peer], BTreeSet::from([peer]));
+        while let Some(broker) = next.pop() {
+            let is_reachable =
+                |state: &&LinkState| overlay.reachable().any(|one| one.name == state.name);
+            let Some(state) = overlay.state(broker).filter(|state| !is_reachable(state)) else {
+                continue;
+            };
+            if !state.stores.is_empty() {
+                self.revision += u64::from(self.absences.insert(context, absence_of(state), false));
+            }
+            next.extend(state.neighbours.iter().map(|one| one.id).filter(|&id| seen.insert(id)));
+        }
     }
 
     /// The earlier runs of the brokers that restarted, with no data folder, while this broker was down. Those
