@@ -19,7 +19,7 @@ use eddy_broker::settings::StoreSpec;
 use eddy_client::Item;
 use eddy_client::machine::{Machine, Options};
 use eddy_protocol::Secret;
-use eddy_protocol::frame::AnyFrame;
+use eddy_protocol::frame::{AnyFrame, AppPeer, Extension, Routed, RoutedMessage};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
@@ -274,6 +274,11 @@ impl Scenario for AppsRun<'_> {
             && !packet.is_heartbeat()
         {
             world.log(format_args!("{from} > {to} {frame:?}"));
+            if let AnyFrame::Extension(Extension::AppPeer(frame)) = frame
+                && let AppPeer::Routed(Routed { message: RoutedMessage::Merged(_), .. }) = **frame
+            {
+                world.scenario.record.merged = Some(world.time);
+            }
             if let (Node::Client(_), Node::Broker(broker), Some(items)) = (from, to, frame.items())
             {
                 for (item, _) in items.iter() {

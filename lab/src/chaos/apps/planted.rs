@@ -93,7 +93,9 @@ fn each_rule_for_apps_finds_its_planted_fault() {
 
 #[test]
 fn the_promises_for_apps_hold() {
+    // In the last two, a new member joins a restarted broker that is cut off, so that the group gets a second home.
     let broken = (0..30)
+        .chain([5487, 6969])
         .map(|seed| (seed, super::check(seed, None)))
         .filter(|(_, breaches)| !breaches.is_empty());
     let broken =

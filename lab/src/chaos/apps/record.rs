@@ -66,6 +66,8 @@ pub struct Record {
     pub fences: Vec<(RangeInclusive<i64>, Duration)>,
     /// When each job's first acknowledgement was confirmed to its worker.
     pub confirmed: BTreeMap<usize, Duration>,
+    /// When a second home of the group last gave way to the first.
+    pub merged: Option<Duration>,
     pub done: BTreeSet<usize>,
     pub failed: Option<BTreeSet<usize>>,
     /// When the retraction was last tried, and when it was answered.

@@ -142,8 +142,13 @@ fn every_job_is_done_or_kept_and_none_comes_after_its_confirmation(
             ));
         }
     }
+    // While a group has two homes, neither knows what was done at the other.
+    let one_home_since = record.merged.map_or(Duration::ZERO, |merged| merged + IN_FLIGHT);
     let repeats = record.arrived(Stream::Jobs).filter(|(n, at)| {
-        record.confirmed.get(n).is_some_and(|&confirmed| *at > confirmed + IN_FLIGHT)
+        record
+            .confirmed
+            .get(n)
+            .is_some_and(|&confirmed| confirmed > one_home_since && *at > confirmed + IN_FLIGHT)
     });
     found
         .extend(repeats.map(|(n, _)| {
