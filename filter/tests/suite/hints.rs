@@ -48,12 +48,14 @@ fn the_text_alone_shows_some_slips() {
 #[test]
 fn a_time_in_milliseconds_is_not_taken_for_seconds() {
     let item = Attributes::new().with("at", 1_577_836_800_000_i64);
-    let filter = Filter::parse("TIMESTAMP(at) > TIMESTAMP('2026-03-01')").unwrap();
+    let filter = eddy_filter::Filter::parse("TIMESTAMP(at) > TIMESTAMP('2026-03-01')").unwrap();
     let mut hints = Hints::new(&filter);
     hints.observe(&item);
     assert!(!filter.matches(&item) && hints.list()[0].ends_with("TIMESTAMP(at / 1000.0)"));
     assert!(
-        Filter::parse("TIMESTAMP(at / 1000.0) = TIMESTAMP('2020-01-01')").unwrap().matches(&item)
+        eddy_filter::Filter::parse("TIMESTAMP(at / 1000.0) = TIMESTAMP('2020-01-01')")
+            .unwrap()
+            .matches(&item)
     );
 }
 
