@@ -18,7 +18,7 @@ fn expected() -> Vec<i64> {
 #[tokio::test]
 async fn a_new_filter_gets_exactly_its_items_through_an_old_broker_live_and_from_the_past() {
     let [a, b, mut c] = chain([New, Old, New], &[]).await;
-    a.run(&["store", "add", "ABS(n) >= 0"]).await.expect(0, "");
+    a.run(&["store", "add", "n >= 0 OR ABS(m) >= 0"]).await.expect(0, "");
     status_when(&c.address, |status| status.advertisements.len() == 1).await;
     let live = c.subscribe(&[FILTER, "--count", "78"]).await;
     a.publish(0..1000).await;
@@ -30,6 +30,12 @@ async fn a_new_filter_gets_exactly_its_items_through_an_old_broker_live_and_from
     assert_eq!(
         numbers(&c.run(&["sub", FILTER, "--history", "--count", "78"]).await.lines()),
         expected()
+    );
+    // The store does not cover this filter, and no journal can be asked across the old broker.
+    let uncovered = c.run(&["sub", "n % 10 = 3", "--history", "--count", "100"]).await;
+    assert!(
+        uncovered.code == Some(3) && uncovered.stdout.starts_with(r#"{"gap""#),
+        "{uncovered:?}"
     );
     assert_eq!(
         numbers(
@@ -43,7 +49,7 @@ async fn a_new_filter_gets_exactly_its_items_through_an_old_broker_live_and_from
     // A repair crosses it too.
     let (_folder, session) = file("session", "");
     let d = New.broker(&["--name", "d", "--peer", &b.address]).await;
-    crate::support::converged(&[&a.address, &c.address, &d.address], 3).await;
+    crate::support::converged(&[&a.address, &b.address, &c.address, &d.address], 3).await;
     c.run(&["sub", FILTER, "--session", &session, "--count", "0"]).await.expect(0, "");
     stop(&mut c, Signal::SIGKILL).await;
     a.publish(0..1000).await;
