@@ -233,9 +233,8 @@ impl Holders {
     pub fn link_closing(&mut self, context: &Context, overlay: &Overlay, peer: BrokerId) {
         let (mut next, mut seen) = (vec![peer], BTreeSet::from([peer]));
         while let Some(broker) = next.pop() {
-            let is_reachable =
-                |state: &&LinkState| overlay.reachable().any(|one| one.name == state.name);
-            let Some(state) = overlay.state(broker).filter(|state| !is_reachable(state)) else {
+            let Some(state) = overlay.state(broker).filter(|state| !overlay.reaches(&state.name))
+            else {
                 continue;
             };
             if !state.stores.is_empty() {
@@ -355,7 +354,7 @@ impl HoldersMut<'_> {
         all.retain(|absence| {
             let name = &absence.identity.name;
             check_name(name).is_ok()
-                && self.overlay.reachable().all(|state| state.name != *name)
+                && !self.overlay.reaches(name)
                 && self.holders.absences.insert(self.context, absence.clone(), false)
         });
         self.holders.revision += u64::from(!all.is_empty());
@@ -382,7 +381,7 @@ impl HoldersMut<'_> {
             |user| user.stores,
             "forget brokers",
         )?;
-        let is_within_reach = self.overlay.reachable().any(|state| state.name == *name);
+        let is_within_reach = self.overlay.reaches(name);
         if is_within_reach && !forget.is_for_holes {
             return Err(format!("broker {name:?} is within reach; stop it first"));
         }

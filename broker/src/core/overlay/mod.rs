@@ -102,6 +102,11 @@ impl Overlay {
         self.states.reachable()
     }
 
+    /// Whether a broker with this name is within reach.
+    pub fn reaches(&self, name: &str) -> bool {
+        self.reachable().any(|state| state.name == name)
+    }
+
     /// Whether a broker is still in the run that began with a revision. `None` if it is out of reach.
     pub fn is_in_run(&self, broker: BrokerId, first_revision: u64) -> Option<bool> {
         let state = self.reachable().find(|state| state.id == broker)?;
