@@ -97,3 +97,10 @@ impl Cursors {
         ended.chain(self.cursors.values().filter(|cursor| !cursor.ended)).copied().collect()
     }
 }
+
+/// Shortens a [list](Cursors::list) for a resume point that must stay small. It keeps only the latest of the origins that have ended.
+pub(crate) fn drop_oldest_ended(cursors: &mut Vec<Cursor>) {
+    const KEPT: usize = 16;
+    let ended = cursors.iter().filter(|cursor| cursor.ended).count();
+    cursors.drain(..ended.saturating_sub(KEPT));
+}

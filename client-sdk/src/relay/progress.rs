@@ -7,10 +7,7 @@ use eddy_protocol::frame::Identity;
 use eddy_protocol::{Cursor, PublisherId};
 use serde::{Deserialize, Serialize};
 
-use crate::machine::cursors::Cursors;
-
-/// Saved progress has the cursors of this many origins that have gone.
-const MOST_ENDED: usize = 16;
+use crate::machine::cursors::{Cursors, drop_oldest_ended};
 
 /// Saved progress has the [`Run`] of this many publishers, those last heard. A resumed session recognises an item that is
 /// published again only if its publisher is one of them.
@@ -89,8 +86,7 @@ impl Settled {
 
     pub fn save(&mut self, session_ttl: Duration, has_runs: bool) -> Progress {
         let (mut cursors, origins) = self.cursors().save();
-        let ended = cursors.iter().filter(|cursor| cursor.ended).count();
-        cursors.drain(..ended.saturating_sub(MOST_ENDED));
+        drop_oldest_ended(&mut cursors);
         let runs = self.runs.iter().copied().filter(|_| has_runs).collect();
         Progress { cursors, origins, runs, session_ttl }
     }

@@ -22,6 +22,7 @@ use eddy_protocol::{
 
 pub use self::bookmark::Bookmark;
 use self::bookmark::{InHistory, Place};
+use crate::machine::cursors::drop_oldest_ended;
 use crate::machine::{Machine, Options, State};
 use crate::{Event, Gap, Result};
 
@@ -30,9 +31,6 @@ const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
 
 /// Events are passed on as they come, so few need to wait.
 const WINDOW_BYTES: usize = 256 << 10;
-
-/// A bookmark keeps the cursors of this many origins that have gone.
-const MOST_ENDED: usize = 16;
 
 /// Where a stream begins.
 pub enum Begin {
@@ -206,8 +204,7 @@ impl Tail {
 
     fn cursors(&self) -> Vec<Cursor> {
         let mut cursors = self.machine.cursors();
-        let ended = cursors.iter().filter(|cursor| cursor.ended).count();
-        cursors.drain(..ended.saturating_sub(MOST_ENDED));
+        drop_oldest_ended(&mut cursors);
         cursors
     }
 
