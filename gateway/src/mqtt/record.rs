@@ -38,10 +38,11 @@ impl Keys {
         let user = blake3::derive_key("eddy mqtt session 1", token.reveal().as_bytes());
         let root = blake3::keyed_hash(&user, client_id.as_bytes());
         let derive = |purpose: &str| blake3::keyed_hash(root.as_bytes(), purpose.as_bytes());
+        let tag = derive("tag");
         Self {
             name: derive("name").to_hex()[..32].into(),
             secret: Secret(derive("secret").into()),
-            tag: i64::from_le_bytes(std::array::from_fn(|at| derive("tag").as_bytes()[at])),
+            tag: i64::from_le_bytes(std::array::from_fn(|at| tag.as_bytes()[at])),
             cipher: Cipher(derive("cipher").into()),
         }
     }
