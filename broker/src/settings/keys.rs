@@ -55,6 +55,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "insecure" => insecure = boolean(text),
     "peers" => peers = addresses(text),
     "log" => log = log_filter(text),
+    "log_format" => is_log_json = choice(text, &[("text", false), ("json", true)]),
     "data_dir" => data_dir = path(text),
     "stores" => stores = stores::at_most_one(text),
 
@@ -66,8 +67,8 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "mqtt.guest_token" => mqtt.guest_token = Ok(eddy_protocol::AccessToken::new(text)),
     "mqtt.keep_alive" => mqtt.keep_alive = optional(text, |text| duration(text, Duration::from_secs(1))),
     "mqtt.in_flight" => mqtt.in_flight = number(text, 1..=1024),
-        "cache.placement" => cache = settings.cache.with_placement(text),
 
+    "cache.placement" => cache = settings.cache.with_placement(text),
     "cache.admission" => cache.preference = choice(text, PREFERENCES),
     "cache.warmup" => cache.warmup = duration(text, Duration::ZERO),
     "cache.replacement" => cache = settings.cache.with_replacement(text),
@@ -95,7 +96,6 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "routing.copies" => routing.copies = number(text, 1..=1 << 30),
     "routing.buffer" => routing.buffer_bytes = size(text, 0..=MAX),
     "routing.longest_wait" => routing.longest_wait = duration(text, Duration::ZERO),
-
 
     "journal.size" => journal.size_bytes = size(text, 0..=MAX),
     "journal.copies" => journal.copies = number(text, 1..=2).map_err(|_| "expected 1 or 2".to_owned()),

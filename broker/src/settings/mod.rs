@@ -48,6 +48,8 @@ pub struct Settings {
     pub peers: Vec<String>,
     /// What to log, in the notation of `tracing`'s target filters.
     pub log: String,
+    /// Whether each line of the log is a JSON object. The key is `log_format`.
+    pub is_log_json: bool,
     /// Where to keep stores, the journal and detached sessions. With none, all is in memory.
     pub data_dir: Option<PathBuf>,
     /// The stores that the broker creates when it starts.
@@ -358,6 +360,7 @@ impl Default for Settings {
             insecure: false,
             peers: Vec::new(),
             log: "info".into(),
+            is_log_json: false,
             data_dir: None,
             stores: Vec::new(),
             users: None,

@@ -43,7 +43,7 @@ pub struct Broker {
 impl Broker {
     pub async fn run(self) -> Outcome {
         let settings = self.layers.clone().read()?;
-        let _logs = process::start_logging(&settings.log)?;
+        let _logs = process::start_logging(&settings)?;
         let (http, mqtt, handle) =
             (settings.http.clone(), settings.mqtt.listen.clone(), OnceCell::new());
         process::raise_open_file_limit(

@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::path::Path;
 use std::time::Duration;
 
+use eddy_broker::Settings;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
@@ -13,14 +14,19 @@ use crate::outcome::{Outcome, Stop};
 
 /// Lines are written by a thread of their own, and dropped if it falls far behind: a log that
 /// nobody reads must not stop the broker.
-pub fn start_logging(filter: &str) -> Outcome<WorkerGuard> {
+pub fn start_logging(settings: &Settings) -> Outcome<WorkerGuard> {
     let targets: Targets =
-        filter.parse().map_err(|error| Stop::bad_input(format_args!("log: {error}")))?;
+        settings.log.parse().map_err(|error| Stop::bad_input(format_args!("log: {error}")))?;
     let (writer, guard) =
         NonBlockingBuilder::default().buffered_lines_limit(4096).finish(io::stderr());
-    let in_colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let lines = tracing_subscriber::fmt::layer().with_target(false).with_ansi(in_colour);
-    tracing_subscriber::registry().with(lines.with_writer(writer)).with(targets).init();
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer);
+    let lines = if settings.is_log_json {
+        lines.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
+    } else {
+        let in_colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+        lines.with_target(false).with_ansi(in_colour).boxed()
+    };
+    tracing_subscriber::registry().with(lines).with(targets).init();
     Ok(guard)
 }
 
