@@ -19,7 +19,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
     bench, broker, call, certificate, clients, completions, demand, demo, deploy, experiment,
-    files, filter, forget, get, groups, model, plan, publish, put, replay, request, retract,
+    files, filter, forget, get, groups, man, model, plan, publish, put, replay, request, retract,
     simulate, status, store, subscribe, topology, up, user,
 };
 
@@ -70,6 +70,7 @@ enum Command {
     Experiment(experiment::Experiment),
     Simulate(simulate::Simulate),
     Completions(completions::Completions),
+    Man(man::Man),
 }
 
 fn main() -> ExitCode {
@@ -103,5 +104,6 @@ fn main() -> ExitCode {
         Command::Experiment(experiment) => experiment.run(),
         Command::Simulate(simulate) => simulate.run(),
         Command::Completions(completions) => completions.run(Eddy::command()),
+        Command::Man(man) => man.run(Eddy::command()),
     })
 }

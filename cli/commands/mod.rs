@@ -15,6 +15,7 @@ pub mod filter;
 pub mod forget;
 pub mod get;
 pub mod groups;
+pub mod man;
 pub mod model;
 pub mod plan;
 pub mod publish;
