@@ -1,17 +1,20 @@
 //! A broker's certificate, and the answering end of TLS.
 
+mod expiry;
+
 use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use eddy_protocol::frame::{Close, CloseCode};
 use eddy_protocol::transport::{self, Authority, Connector, Stream, TlsError};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{PrivateKeyDer, UnixTime};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::server::danger::ClientCertVerifier;
-use tokio_rustls::rustls::{self, ServerConfig};
+use tokio_rustls::rustls::{self, RootCertStore, ServerConfig};
 use tracing::warn;
 
 use crate::settings::TlsSettings;
@@ -23,6 +26,10 @@ pub(super) struct Tls {
     pub native: TlsAcceptor,
     /// Does not, or browsers would ask their users for one.
     pub http: TlsAcceptor,
+    /// The earliest end of validity in the chain of `tls.cert`.
+    pub expires: SystemTime,
+    /// The end of validity of the authority in `tls.ca` that signs it, or failing that the earliest there.
+    pub authority_expires: SystemTime,
 }
 
 /// A connection that has been answered.
@@ -70,6 +77,12 @@ impl Tls {
         if let Err(error) = peers.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()) {
             warn!("peers that trust tls.ca will not take tls.cert from this broker: {error}");
         }
+        let damaged = |path| TlsError::in_file(path, "the certificate is damaged");
+        let expires = expiry::of_chain(&chain).ok_or_else(|| damaged(cert))?;
+        let authorities = transport::certificates(&read(ca)?)?;
+        let authority_expires =
+            expiry::of_authority(&authorities, |one| signs(one, &chain, expires))
+                .ok_or_else(|| damaged(ca))?;
         let acceptor = |callers: Arc<dyn ClientCertVerifier>| {
             let mut config = ServerConfig::builder_with_provider(transport::provider())
                 .with_safe_default_protocol_versions()?
@@ -78,13 +91,39 @@ impl Tls {
             config.send_tls13_tickets = 0;
             Ok(TlsAcceptor::from(Arc::new(config)))
         };
-        Ok(Some(Self {
+        let tls = Self {
             native: acceptor(peers).map_err(unfit)?,
             http: acceptor(WebPkiClientVerifier::no_client_auth()).map_err(unfit)?,
             connector: Connector::with_certificate(&authority, chain, key).map_err(unfit)?,
             authority,
-        }))
+            expires,
+            authority_expires,
+        };
+        let renew = "renew it with `eddy certificate` or `eddy deploy renew`";
+        expiry::warn_if_near("tls.cert", tls.expires, renew);
+        expiry::warn_if_near("the authority in tls.ca", tls.authority_expires, "replace it");
+        Ok(Some(tls))
     }
+}
+
+/// Whether a chain leads to this authority. It is checked at the last moment of its validity, so
+/// that the answer holds for an expired chain too.
+fn signs(authority: &CertificateDer, chain: &[CertificateDer], expires: SystemTime) -> bool {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates([authority.clone()]);
+    let at =
+        UnixTime::since_unix_epoch(expires.duration_since(UNIX_EPOCH).unwrap_or(Duration::ZERO));
+    let algorithms = transport::provider().signature_verification_algorithms.all;
+    rustls::server::ParsedCertificate::try_from(&chain[0]).is_ok_and(|own| {
+        rustls::client::verify_server_cert_signed_by_trust_anchor(
+            &own,
+            &roots,
+            &chain[1..],
+            at,
+            algorithms,
+        )
+        .is_ok()
+    })
 }
 
 /// Shakes hands with a caller, if the broker has TLS. The caller of this keeps the time.
