@@ -68,6 +68,28 @@ fn a_misspelt_variable_is_an_error_and_another_programs_is_not() {
 }
 
 #[test]
+fn the_variables_that_kubernetes_sets_for_a_service_are_no_mistakes() {
+    let endings = [
+        ("SERVICE_HOST", "10.0.0.1"),
+        ("SERVICE_PORT", "7440"),
+        ("SERVICE_PORT_NATIVE", "7440"),
+        ("PORT", "tcp://10.0.0.1:7440"),
+        ("PORT_7440_TCP", "tcp://10.0.0.1:7440"),
+        ("PORT_7440_TCP_PROTO", "tcp"),
+        ("PORT_53_UDP_ADDR", "10.0.0.1"),
+    ];
+    for service in ["EDDY", "EDDY_STORE", "EDDY_MQTT", "EDDY_CACHE_EU"] {
+        for (ending, value) in endings {
+            assert_eq!(
+                from_variable(&format!("{service}_{ending}"), value),
+                Ok(Settings::default())
+            );
+        }
+    }
+    assert!(from_variable("EDDY_MQTT_PORT", "1883").unwrap_err().contains("the nearest is"));
+}
+
+#[test]
 fn a_store_is_a_filter_or_a_table_with_limits() {
     let listed = from_toml(
         "stores = [\"n IN (1, 2)\", { filter = '', size = '1KiB', items = 5, age = '2s' }]",

@@ -18,7 +18,9 @@ pub(super) fn read(
         let Some(name) = variable.strip_prefix(PREFIX) else { continue };
         if let Some(key) = Settings::keys().find(|key| variable_of(key) == variable) {
             layer.set(key, &text).map_err(|error| named_as(&variable, error))?;
-        } else if let Some(nearest) = intended_variable(name) {
+        } else if let Some(nearest) =
+            intended_variable(name).filter(|_| !is_from_kubernetes(&variable, &text))
+        {
             return Err(SettingsError::UnknownKey { key: variable, nearest });
         }
     }
@@ -46,6 +48,20 @@ fn intended_variable(name: &str) -> Option<String> {
         .is_some_and(|section| Settings::keys().any(|known| section_of(known) == Some(section)));
     let is_typo = strsim::damerau_levenshtein(&format!("{PREFIX}{name}"), &nearest) <= 1;
     (is_in_section || is_typo).then_some(nearest)
+}
+
+/// Whether a variable is one of those that Kubernetes sets in every pod for each Service. For the Service `eddy-store` they
+/// are `EDDY_STORE_SERVICE_HOST`, `EDDY_STORE_SERVICE_PORT[_NAME]`, `EDDY_STORE_PORT` and `EDDY_STORE_PORT_7440_TCP[_PART]`.
+fn is_from_kubernetes(variable: &str, value: &str) -> bool {
+    let is_protocol =
+        |word: &str| ["tcp", "udp", "sctp"].iter().any(|one| one.eq_ignore_ascii_case(word));
+    let words = Vec::from_iter(variable.split('_'));
+    words.windows(2).any(|pair| matches!(pair, ["SERVICE", "HOST" | "PORT"]))
+        || words.windows(3).any(|three| {
+            three[0] == "PORT" && three[1].parse::<u16>().is_ok() && is_protocol(three[2])
+        })
+        || variable.ends_with("_PORT")
+            && value.split_once("://").is_some_and(|(scheme, _)| is_protocol(scheme))
 }
 
 fn section_of(key: &str) -> Option<&str> {
