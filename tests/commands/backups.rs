@@ -52,6 +52,21 @@ async fn a_subscriber_that_is_behind_gets_a_gap_for_what_another_broker_shows_to
 }
 
 #[tokio::test]
+async fn the_restored_brokers_own_store_has_a_hole_for_what_a_peer_shows_to_be_lost() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut a = start(folder.path(), &["--name", "a", "--store", ""]).await;
+    let b = Broker::start(&["--peer", &a.address]).await;
+    converged(&[&a.address, &b.address], 1).await;
+    lose_items(&mut a, folder.path(), Some(&b)).await;
+
+    start_again(&mut a, folder.path(), &[]).await;
+    status_when(&a.address, |status| status.stores[0].gaps == 1).await;
+    a.run(&["request"]).await.expect(3, "incomplete after 300 items");
+    a.run(&["forget", "a", "--holes"]).await.expect(0, "");
+    assert_eq!(a.run(&["request"]).await.lines().len(), 300);
+}
+
+#[tokio::test]
 async fn a_broker_that_is_alone_gives_a_gap_since_its_folder_is_a_copy() {
     let (folder, (_session_folder, session)) = (tempfile::tempdir().unwrap(), file("session", ""));
     let mut a = start(folder.path(), &[]).await;

@@ -27,6 +27,8 @@ pub struct SkippedRanges {
     /// In order, each with the time at which the next run started.
     all: Vec<(Skipped, Moment)>,
     is_changed: bool,
+    /// The ranges that have turned out to be lost, and that the stores have yet to hear of.
+    newly_lost: Vec<(PositionRange, Moment)>,
     /// Where this run started, if no earlier one accepted anything.
     pub(super) first_used: Position,
 }
@@ -40,7 +42,12 @@ impl SkippedRanges {
             let ended = context.moment_at(skipped.ended).min(context.now.moment);
             (skipped, ended)
         });
-        Self { all: all.collect(), is_changed: false, first_used: Position::START }
+        Self {
+            all: all.collect(),
+            is_changed: false,
+            newly_lost: Vec::new(),
+            first_used: Position::START,
+        }
     }
 
     /// All the ranges, if they have changed since the last call.
@@ -51,12 +58,13 @@ impl SkippedRanges {
 
     pub fn note_used(&mut self, position: Position) {
         let next = self.all.partition_point(|(skipped, _)| skipped.range.end <= position);
-        if let Some((skipped, _)) = self.all.get_mut(next)
+        if let Some((skipped, ended)) = self.all.get_mut(next)
             && skipped.range.start < position
             && skipped.usage != Usage::Lost
         {
             warn!("the data folder is from a backup, and lacks items that this broker accepted");
             (skipped.usage, self.is_changed) = (Usage::Lost, true);
+            self.newly_lost.push((skipped.range.clone(), *ended));
         }
     }
 
@@ -98,6 +106,11 @@ impl Journal {
         held.insert(self.ring.floor().0..self.ring.upto());
         self.skipped.lacking().for_each(|(skipped, _)| held.remove(&skipped.range));
         held
+    }
+
+    /// The skipped ranges that have turned out to be lost since the last call, each with the time at which it ended.
+    pub fn take_newly_lost(&mut self) -> Vec<(PositionRange, Moment)> {
+        std::mem::take(&mut self.skipped.newly_lost)
     }
 
     /// The positions that may have had items, though nobody is known to have heard of one.

@@ -175,6 +175,20 @@ impl StoresMut<'_> {
         }
     }
 
+    /// A broker that starts on a restored folder has its stores waive the time since the backup, before any peer can say
+    /// that it accepted items then. Once one has said so, the stores are meant to keep those items after all.
+    pub fn expect_own_lost_items(&mut self) {
+        for (range, ended) in self.journal.take_newly_lost() {
+            let mut lost = Coverage::default();
+            lost.insert(self.context.id, range);
+            for store in self.stores.all.values_mut().filter(|store| store.created < ended) {
+                store.row.waived = std::mem::take(&mut store.row.waived).without(&lost);
+                store.replication.make_due();
+                store.ingest.next_commit().is_news = true;
+            }
+        }
+    }
+
     /// An origin has been given up. Unless it stopped cleanly, nobody knows what its last items were.
     pub fn origin_lost(&mut self, id: BrokerId) {
         let origins = self.journal.origins();
