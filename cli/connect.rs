@@ -64,6 +64,11 @@ impl Brokers {
         Ok(client)
     }
 
+    /// A client at the first of the brokers, for a command whose result would be another's at any other.
+    pub async fn connect_to_first(&self) -> Outcome<Client> {
+        Ok(self.builder_at(&self.brokers[..1], Duration::ZERO)?.connect().await?)
+    }
+
     /// A client at every one of the brokers, for a command that needs them all.
     pub async fn connect_to_each(&self) -> Outcome<Vec<Client>> {
         let connect = async |address| {

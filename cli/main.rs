@@ -18,9 +18,9 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::{
-    bench, broker, call, certificate, clients, completions, demand, demo, deploy, experiment,
-    files, filter, forget, get, groups, man, model, plan, publish, put, replay, request, retract,
-    simulate, status, store, subscribe, topology, up, user,
+    backup, bench, broker, call, certificate, clients, completions, demand, demo, deploy,
+    experiment, files, filter, forget, get, groups, man, model, plan, publish, put, replay,
+    request, restore, retract, simulate, status, store, subscribe, topology, up, user,
 };
 
 /// Publish/subscribe by content, across brokers, with caching on the way.
@@ -56,6 +56,8 @@ enum Command {
     Groups(groups::Groups),
     Clients(clients::Clients),
     Forget(forget::Forget),
+    Backup(backup::Backup),
+    Restore(restore::Restore),
     Filter(filter::Filter),
     Topology(topology::Topology),
     Up(up::Up),
@@ -90,6 +92,8 @@ fn main() -> ExitCode {
         Command::Status(status) => runtime::for_client(status.run()),
         Command::Store(store) => runtime::for_client(store.run()),
         Command::Forget(forget) => runtime::for_client(forget.run()),
+        Command::Backup(backup) => runtime::for_client(backup.run()),
+        Command::Restore(restore) => runtime::on_this_thread(restore.run()),
         Command::Filter(filter) => filter.run(),
         Command::Topology(topology) => topology.run(),
         Command::Up(up) => runtime::on_this_thread(up.run()),

@@ -59,9 +59,9 @@ impl Clients {
 
 fn row(client: &ClientStatus) -> [String; 6] {
     let or = |text: &Option<String>, none: &str| text.clone().unwrap_or(none.into());
-    let lag = match client.lag_batches {
-        0 => "none".into(),
-        _ => format!("{:.1} s", client.lag_seconds),
+    let lag = match (client.pending_items, client.lag_batches) {
+        (0, 0) => "none".into(),
+        (items, _) => format!("{:.1} s, {}", client.pending_seconds, count(items, "item")),
     };
     let filters = client.filters.iter().map(|filter| super::status::filter_text(filter));
     let more = client

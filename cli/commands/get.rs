@@ -32,12 +32,7 @@ pub struct Get {
 
 impl Get {
     pub async fn run(self) -> Outcome {
-        if self.out.is_dir() || self.out.to_string_lossy().ends_with(std::path::is_separator) {
-            return Err(Stop::bad_input(format_args!(
-                "{}: --out names the file to write, and not a folder",
-                self.out.display()
-            )));
-        }
+        check_is_no_folder(&self.out)?;
         runtime::ignore_file_size_signal()?;
         let client = self.brokers.connect().await?;
         let files = client.files_named(&self.name).await?;
@@ -63,6 +58,16 @@ impl Get {
         }
         Ok(client.close().await?)
     }
+}
+
+pub fn check_is_no_folder(out: &Path) -> Outcome {
+    if out.is_dir() || out.to_string_lossy().ends_with(std::path::is_separator) {
+        let out = out.display();
+        return Err(Stop::bad_input(format_args!(
+            "{out}: --out names the file to write, and not a folder"
+        )));
+    }
+    Ok(())
 }
 
 async fn copy(mut download: Download, mut out: impl Write) -> Outcome {

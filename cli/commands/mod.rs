@@ -1,5 +1,6 @@
 //! One module for each subcommand.
 
+pub mod backup;
 pub mod bench;
 pub mod broker;
 pub mod call;
@@ -22,6 +23,7 @@ pub mod publish;
 pub mod put;
 pub mod replay;
 pub mod request;
+pub mod restore;
 pub mod retract;
 pub mod simulate;
 pub mod status;

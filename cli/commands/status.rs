@@ -6,8 +6,9 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use clap::Args;
 use eddy_client::status::{
-    self, AbsentBroker, AdvertisementStatus, CarriedDetails, CopyDetails, Details, FileDetails,
-    Hole, LinkDetails, LinkStatus, ManagerStatus, RoutesStatus, StoreStatus,
+    self, AbsentBroker, AdvertisementStatus, CarriedDetails, CertificateDetails, CopyDetails,
+    Details, DiskDetails, FileDetails, Hole, LinkDetails, LinkStatus, ManagerStatus, RoutesStatus,
+    StoreStatus,
 };
 
 use eddy_protocol::latest;
@@ -113,6 +114,8 @@ fn write_summary(
     });
     let rows = rows
         .into_iter()
+        .chain(details.disk.map(describe_disk))
+        .chain(details.certificate.map(describe_certificate))
         .chain(short)
         .chain(costly)
         .chain(shared)
@@ -123,6 +126,22 @@ fn write_summary(
         .chain(routes)
         .chain(refused);
     table(out, &Vec::from_iter(rows.map(|(label, value)| [label.into(), value])))
+}
+
+fn describe_disk(disk: DiskDetails) -> (&'static str, String) {
+    ("disk", format!("{} free of {}", ByteSize(disk.free_bytes), ByteSize(disk.total_bytes)))
+}
+
+fn describe_certificate(certificate: CertificateDetails) -> (&'static str, String) {
+    const DAY_SECONDS: i64 = 24 * 60 * 60;
+    let ending = |seconds: i64| match seconds {
+        ..=0 => "has expired".into(),
+        1..DAY_SECONDS => "expires within a day".into(),
+        _ => format!("expires in {}", count(seconds / DAY_SECONDS, "day")),
+    };
+    let (own, authority) =
+        (certificate.expires_in_seconds, certificate.authority_expires_in_seconds);
+    ("certificate", format!("{}; its authority's {}", ending(own), ending(authority)))
 }
 
 fn describe_copies(copies: &CopyDetails) -> impl Iterator<Item = (&'static str, String)> {

@@ -22,6 +22,7 @@
 //! Start at [`Client`]. It needs a tokio runtime, on which it spawns one task, and another for an outbox.
 
 mod admin;
+mod backup;
 mod builder;
 mod call;
 mod client;
@@ -58,6 +59,7 @@ mod transport;
 mod watch;
 
 pub use admin::Retracted;
+pub use backup::Backup;
 pub use builder::{Builder, connect, resume};
 pub use client::Client;
 pub use connection_event::ConnectionEvent;

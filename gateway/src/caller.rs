@@ -106,6 +106,11 @@ impl Caller {
         barred.map_or(Ok(()), |user| Err(self.forbid(user.may_not("read the status"))))
     }
 
+    pub fn check_may_back_up(&self) -> Result<(), Failure> {
+        let barred = self.user.as_ref().filter(|user| !user.may_back_up());
+        barred.map_or(Ok(()), |user| Err(self.forbid(user.may_not(User::BACKING_UP))))
+    }
+
     /// Fails if the caller may publish nothing at all.
     pub fn check_may_publish(&self) -> Result<(), Failure> {
         let barred = self.user.as_ref().filter(|user| user.publish.is_none());

@@ -17,6 +17,7 @@
 //! # }
 //! ```
 
+mod backup;
 mod caller;
 mod cipher;
 mod connections;
@@ -86,7 +87,7 @@ impl Gateway {
 
 fn routes(broker: &Handle) -> Router<Handle> {
     const ROUTES: &str = "there is no such route; there are POST /publish and /ticket, and GET /subscribe, \
-        /request, /hints, /files, /status, /overlay, /metrics, /healthz, /openapi.json, /eddy.js and /";
+        /request, /hints, /files, /status, /overlay, /metrics, /healthz, /backup, /openapi.json, /eddy.js and /";
     let wrong_method = "/publish takes POST, as does /ticket, and every other route GET; /files/NAME also takes PUT and DELETE";
     let issue_ticket = async |caller: Caller, options| {
         caller.check_has_token().and_then(|()| ticket::issue(&caller.token, options))
@@ -102,6 +103,7 @@ fn routes(broker: &Handle) -> Router<Handle> {
         .route("/overlay", get(monitoring::overlay))
         .route("/metrics", get(monitoring::metrics))
         .route("/healthz", get(monitoring::health))
+        .route("/backup", get(backup::backup))
         .merge(files::routes(broker))
         .merge(dashboard::routes())
         .method_not_allowed_fallback(async move || {

@@ -5,6 +5,8 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use eddy_broker::Handle;
+use serde::Serialize;
+use serde_json::value::RawValue;
 
 use crate::caller::Caller;
 use crate::failure::{Failure, json};
@@ -15,15 +17,25 @@ pub(crate) async fn status(caller: Caller) -> Result<Response, Failure> {
     Ok(json(&status_json(&caller.broker)))
 }
 
-fn status_json(broker: &Handle) -> Box<serde_json::value::RawValue> {
+fn status_json(broker: &Handle) -> Box<RawValue> {
     let (status, details) = broker.status_with_details();
     details.merged_with(&status)
 }
 
 pub(crate) async fn overlay(caller: Caller) -> Result<Response, Failure> {
     caller.check_may_read_status()?;
-    let reports = caller.broker.survey().await;
-    Ok(json(&serde_json::json!({ "status": status_json(&caller.broker), "reports": reports })))
+    #[derive(Serialize)]
+    struct Overlay {
+        status: Box<RawValue>,
+        reports: Vec<Box<RawValue>>,
+    }
+    let reports = caller.broker.survey_as_json().await;
+    // The reports are passed on as text, so that the fields of other releases are kept.
+    let reports = reports.iter().filter_map(|(age, json)| {
+        let fields = json.strip_prefix('{')?;
+        RawValue::from_string(format!("{{\"age_millis\":{},{fields}", age.as_millis())).ok()
+    });
+    Ok(json(&Overlay { status: status_json(&caller.broker), reports: reports.collect() }))
 }
 
 pub(crate) async fn metrics(

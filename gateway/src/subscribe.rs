@@ -32,6 +32,23 @@ pub(crate) struct Options {
     history: Option<String>,
     since: Option<String>,
     last_event_id: Option<String>,
+    linger: Option<String>,
+}
+
+/// A stream's subscription. It is dropped when the reader goes.
+struct Reader {
+    tail: Option<Tail>,
+    /// Whether the broker is then to keep its session for `session.linger`, in case the reader resumes.
+    lingers: bool,
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        let tail = self.tail.take().filter(|_| !self.lingers);
+        if let Some((tail, runtime)) = tail.zip(tokio::runtime::Handle::try_current().ok()) {
+            runtime.spawn(tail.say_goodbye());
+        }
+    }
 }
 
 impl Options {
@@ -57,23 +74,27 @@ pub(crate) async fn subscribe(
     let options = options?;
     let (filter, begin) =
         (caller.filter(&options.filter)?, options.begin(&headers).map_err(Failure::bad)?);
+    let lingers =
+        read("linger", &options.linger, parse_flag).map_err(Failure::bad)?.next().unwrap_or(true);
     let tail = Tail::begin(caller.stream(), caller.token.clone(), filter, begin).await?;
     let opening = format!(
         ": subscribed\n{}{}",
         if tail.is_in_history() { ": history\n" } else { "" },
         bookmark_event(&tail)
     );
-    let events = stream::unfold(Some((tail, caller)), async |state| {
-        let (mut tail, caller) = state?;
+    let reader = Reader { tail: Some(tail), lingers };
+    let events = stream::unfold(Some((reader, caller)), async |state| {
+        let (mut reader, caller) = state?;
+        let tail = reader.tail.as_mut()?;
         let mut text = String::new();
         match timeout(HEARTBEAT, tail.next()).await {
-            Err(_) => text = format!(":\n{}", bookmark_event(&tail)),
+            Err(_) => text = format!(":\n{}", bookmark_event(tail)),
             Ok(Err(reason)) => {
-                return Some((format!(": ended: {reason}\n{}", bookmark_event(&tail)), None));
+                return Some((format!(": ended: {reason}\n{}", bookmark_event(tail)), None));
             }
             Ok(Ok(events)) if events.is_empty() => {
                 tail.go_live(caller.stream());
-                text = format!(": live\n{}", bookmark_event(&tail));
+                text = format!(": live\n{}", bookmark_event(tail));
             }
             Ok(Ok(events)) => {
                 for (event, id) in events {
@@ -83,7 +104,7 @@ pub(crate) async fn subscribe(
                 }
             }
         }
-        Some((text, Some((tail, caller))))
+        Some((text, Some((reader, caller))))
     });
     let body = Body::from_stream(stream::iter([opening]).chain(events).map(Ok::<_, Infallible>));
     Ok(([(header::CONTENT_TYPE, "text/event-stream")], body).into_response())

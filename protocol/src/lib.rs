@@ -3,6 +3,8 @@
 //! Brokers and the client SDK share these types. `docs/protocol.md` specifies the bytes.
 
 mod access;
+#[doc(hidden)]
+pub mod backup;
 mod batch;
 mod codec;
 mod coverage;

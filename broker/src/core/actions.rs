@@ -18,6 +18,20 @@ pub enum AnyAction {
     Base(Action),
     /// Have the storage run a task on its pieces, and then call `handle_file_outcome`.
     Files(FileTask),
+    /// Read the next part of a backup, and then call `handle_backup_part`.
+    Backup(BackupPull),
+}
+
+/// A client's command for the next part of a backup. This is plumbing between Eddy's own crates.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct BackupPull {
+    /// The client's connection.
+    pub connection: ConnectionId,
+    /// The command's number.
+    pub number: u64,
+    /// The number of the command that began the backup. It equals `number` if this one does.
+    pub first: u64,
 }
 
 impl AnyAction {
@@ -25,7 +39,7 @@ impl AnyAction {
     pub fn into_base(self) -> Option<Action> {
         match self {
             Self::Base(action) => Some(action),
-            Self::Files(_) => None,
+            Self::Files(_) | Self::Backup(_) => None,
         }
     }
 }

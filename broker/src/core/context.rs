@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use eddy_protocol::status::{CertificateDetails, DiskDetails};
 use eddy_protocol::{BrokerId, Moment, Now, Position, Timestamp};
 use rand::rngs::Xoshiro256PlusPlus;
 
@@ -29,6 +30,9 @@ pub struct Context {
     pub budgets: Budgets,
     pub deadlines: Deadlines,
     pub events: VecDeque<Event>,
+    /// What the driver last said of the machine. It is only for the status.
+    pub disk: Option<DiskDetails>,
+    pub certificate: Option<CertificateDetails>,
     /// Commits and searches that the driver has yet to take.
     pub storage_actions: VecDeque<AnyAction>,
 }
@@ -54,6 +58,8 @@ impl Context {
             budgets: Budgets::default(),
             deadlines: Deadlines::default(),
             events: VecDeque::new(),
+            disk: None,
+            certificate: None,
             storage_actions: VecDeque::new(),
         }
     }

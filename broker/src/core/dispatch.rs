@@ -247,7 +247,7 @@ impl Core {
         let now = self.context.now.moment;
         match message {
             Message::Survey => self.answer_survey(from),
-            Message::Report(json) => self.overlay.receive_report(from, &json, now),
+            Message::Report(json) => self.overlay.receive_report(from, json.into(), now),
             Message::Mark(reply) => self.journal_mut().receive_probe_reply(from, reply),
             Message::Settled => self.journal.note_released_by(from),
             Message::Fetch(fetch) => {
@@ -328,6 +328,9 @@ impl Core {
         if let Some(record) = self.transport.record(connection) {
             self.context.has_pending_work = true;
             self.delivery_mut().send_backlog(record);
+        }
+        if let Frame::ToClient(ToClient::Gap { .. }) = frame.base() {
+            self.delivery.count_gap(&self.transport, connection);
         }
         let items = frame.items().map_or(0, |items| items.len() as u64);
         if let items @ 1.. = repaired_items(frame) {
@@ -578,6 +581,7 @@ impl Core {
     }
 
     fn run_stores(&mut self) {
+        self.stores_mut().expect_own_lost_items();
         for store in self.stores.active(self.holders.revision()) {
             self.step(|core| core.stores_mut().run(store));
         }
@@ -663,7 +667,8 @@ impl Core {
         self.files_mut().review();
         self.step(|core| core.groups_mut().review());
         self.publish_wills();
-        self.overlay.forget_absent(&self.context);
+        let Self { context, overlay, holders, .. } = self;
+        overlay.forget_absent(context, |peer, since| holders.expects_link(context, peer, since));
         if self.context.is_manager() {
             self.replicas_mut().review();
         }

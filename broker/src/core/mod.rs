@@ -45,7 +45,7 @@ use rand::{RngExt, SeedableRng};
 
 pub use self::actions::Action;
 #[doc(hidden)]
-pub use self::actions::AnyAction;
+pub use self::actions::{AnyAction, BackupPull};
 use self::cache::Cache;
 pub use self::cache::CacheChange;
 use self::carrying::{Carrying, CarryingMut};

@@ -25,6 +25,10 @@ pub struct Wills {
 }
 
 impl Wills {
+    pub fn len(&self) -> usize {
+        self.held.len() + self.pending.len()
+    }
+
     pub fn hold(&mut self, connection: ConnectionId, will: Will) {
         self.held.insert(connection, will);
     }

@@ -20,20 +20,22 @@ pub(super) struct Disk {
     is_indexing: AtomicBool,
     has_new_items: AtomicBool,
     is_stopping: AtomicBool,
+    /// Held by the one backup that may be under way.
+    pub backup_turn: tokio::sync::Mutex<()>,
 }
 
 impl Disk {
     pub fn new(storage: Option<Storage>) -> Self {
         let storage = Arc::new(storage.map(OnceLock::from).unwrap_or_default());
-        let (is_indexing, has_new_items, is_stopping) = Default::default();
-        Self { storage, is_indexing, has_new_items, is_stopping }
+        let (is_indexing, has_new_items, is_stopping, backup_turn) = Default::default();
+        Self { storage, is_indexing, has_new_items, is_stopping, backup_turn }
     }
 
     pub fn stop_indexing(&self) {
         self.is_stopping.store(true, Ordering::SeqCst);
     }
 
-    async fn run<T: Send + 'static>(
+    pub async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Storage) -> Result<T, StorageError> + Send + 'static,
     ) -> Result<T, String> {

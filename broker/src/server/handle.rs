@@ -96,12 +96,24 @@ impl Handle {
 
     /// The report of each broker within reach that answers in time.
     pub async fn survey(&self) -> Vec<Report> {
+        self.await_survey().await;
+        self.0.with_core(|core, _| core.reports())
+    }
+
+    /// As `survey`, but each report is JSON with all that its broker said, and comes with its age. This is plumbing between
+    /// Eddy's own crates.
+    #[doc(hidden)]
+    pub async fn survey_as_json(&self) -> Vec<(Duration, Arc<str>)> {
+        self.await_survey().await;
+        self.0.with_core(|core, _| core.reports_as_json())
+    }
+
+    async fn await_survey(&self) {
         let deadline = Instant::now() + SURVEY_TIMEOUT;
         self.0.with_core(|core, now| core.begin_survey(now));
         while !self.0.with_core(|core, _| core.is_survey_done()) && Instant::now() < deadline {
             sleep(SURVEY_POLL).await;
         }
-        self.0.with_core(|core, _| core.reports())
     }
 
     /// A client's connection from within the process. It has no more rights than any other.

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
 
+use super::backup::Pulls;
 use super::connection::{self, Endpoint, Signals};
 use super::disk::{self, Disk};
 use super::tls::Tls;
@@ -21,10 +22,11 @@ const CONNECTIONS_SHARE: u32 = 7;
 
 const LONG_SLICE: Duration = Duration::from_millis(3);
 
-/// The hub's ends of a connection's [`Signals`].
+/// The hub's ends of a connection's [`Signals`], and of its backup.
 struct Controls {
     transmit: Arc<Notify>,
     close: oneshot::Sender<Vec<Frame>>,
+    backup: Pulls,
 }
 
 struct State {
@@ -130,28 +132,37 @@ impl Hub {
 
     fn act(self: &Arc<Self>, state: &mut State) {
         while let Some(action) = state.core.poll_any_action() {
-            let action = match action {
-                AnyAction::Base(action) => action,
-                AnyAction::Files(task) => {
-                    state.start(disk::run_file_task(self.clone(), task));
-                    continue;
-                }
-            };
             match action {
-                Action::Dial { connection, address } => {
+                AnyAction::Base(Action::Dial { connection, address }) => {
                     self.spawn(state, connection, Endpoint::Dial(address));
                 }
-                Action::Transmit(connection) => {
+                AnyAction::Base(Action::Transmit(connection)) => {
                     if let Some(controls) = state.connections.get(&connection) {
                         controls.transmit.notify_one();
                     }
                 }
-                Action::Commit(commit) => state.start(disk::commit(self.clone(), commit)),
-                Action::Search(search) => state.start(disk::search(self.clone(), search)),
-                Action::Close { connection, farewell } => {
+                AnyAction::Base(Action::Close { connection, farewell }) => {
                     if let Some(controls) = state.connections.remove(&connection) {
                         // The task is gone already if it was the one to report the failure.
                         let _ = controls.close.send(farewell);
+                    }
+                }
+                AnyAction::Base(Action::Commit(commit)) => {
+                    state.start(disk::commit(self.clone(), commit))
+                }
+                AnyAction::Base(Action::Search(search)) => {
+                    state.start(disk::search(self.clone(), search))
+                }
+                AnyAction::Files(task) => state.start(disk::run_file_task(self.clone(), task)),
+                AnyAction::Backup(pull) => {
+                    let Some(controls) = state.connections.get_mut(&pull.connection) else {
+                        continue;
+                    };
+                    match controls.backup.add(self, pull) {
+                        Ok(task) => task.into_iter().for_each(|task| state.start(task)),
+                        Err(cause) => {
+                            state.core.handle_backup_part(self.clock.now(), pull, Err(cause))
+                        }
                     }
                 }
             }
@@ -170,7 +181,7 @@ impl Hub {
         let transmit = Arc::new(Notify::new());
         let (close, closed) = oneshot::channel();
         let signals = Signals { transmit: transmit.clone(), closed };
-        state.connections.insert(id, Controls { transmit, close });
+        state.connections.insert(id, Controls { transmit, close, backup: Pulls::default() });
         state.start(connection::serve(self.clone(), id, endpoint, signals));
     }
 

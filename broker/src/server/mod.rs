@@ -4,9 +4,11 @@
 //! across I/O. A whole read is routed before any writer wakes, so batches grow under load and
 //! vanish when it is idle.
 
+mod backup;
 mod connection;
 mod disk;
 mod handle;
+mod host;
 mod hub;
 mod listener;
 mod tls;
@@ -127,6 +129,7 @@ impl Server {
         let serve = async {
             tokio::select! {
                 () = accept(&hub, listener) => {}
+                () = host::watch(&hub) => {}
                 () = shutdown => {}
             }
             info!("stopping");

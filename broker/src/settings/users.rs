@@ -134,6 +134,19 @@ impl User {
         Filter::parse_with(both.text(), Limits::WIDEST).map_err(|error| error.to_string())
     }
 
+    /// Completes [`may_not`](Self::may_not) for a backup. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub const BACKING_UP: &str =
+        "take a backup, which needs the rights status, stores and receive = true";
+
+    /// Whether it may take a backup, which has every item and other users' filters. This is plumbing too.
+    #[doc(hidden)]
+    pub fn may_back_up(&self) -> bool {
+        let receives_all =
+            self.receive.as_ref().is_some_and(|all| all.covers(&Filter::everything()));
+        receives_all && self.status && self.stores
+    }
+
     /// The message that refuses this user an action, such as `receive anything`.
     pub fn may_not(&self, action: impl std::fmt::Display) -> String {
         format!("the user {} may not {action}", self.name)

@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 
+use eddy_protocol::status::DiskDetails;
 use eddy_protocol::{Position, Timestamp};
 use redb::{Database, ReadableDatabase};
 use serde::{Deserialize, Serialize};
@@ -14,16 +15,17 @@ use super::{Result, StorageError, tables};
 /// The format that this release writes. Every later release must read it.
 pub const FORMAT_VERSION: u32 = 2;
 
-const FORMAT_FILE: &str = "FORMAT";
-const FORMAT_WORDS: &str = "Eddy data format";
-const DATABASE_FILE: &str = "eddy.redb";
+pub(super) const FORMAT_FILE: &str = "FORMAT";
+pub(super) const FORMAT_WORDS: &str = "Eddy data format";
+pub(super) const DATABASE_FILE: &str = "eddy.redb";
+pub(super) const FILES_FOLDER: &str = "files";
 
 /// Deleting from a database takes a little room, so this much is set aside for when the disk is full.
 const RESERVE_FILE: &str = "reserve";
 const RESERVE_BYTES: usize = 1 << 20;
 
 /// The system caches the file too, so this need only hold the upper pages and a commit or two.
-const CACHE_BYTES: usize = 64 << 20;
+pub(super) const CACHE_BYTES: usize = 64 << 20;
 
 /// Each run creates an empty file with this prefix, and saves its [`FileId`] in the database. It is a
 /// new file each time, so that even a backup that is copied over the folder brings another.
@@ -87,7 +89,26 @@ impl Folder {
 
     /// Where the pieces of files go.
     pub fn files(&self) -> PathBuf {
-        self.database.with_file_name("files")
+        self.database.with_file_name(FILES_FOLDER)
+    }
+
+    pub fn database_bytes(&self) -> io::Result<u64> {
+        Ok(self.database.metadata()?.len())
+    }
+
+    #[cfg(unix)]
+    pub fn disk_space(&self) -> Option<DiskDetails> {
+        let (system, mut disk) =
+            (rustix::fs::statvfs(&self.database).ok()?, DiskDetails::default());
+        disk.free_bytes = system.f_bavail.saturating_mul(system.f_frsize);
+        disk.total_bytes = system.f_blocks.saturating_mul(system.f_frsize);
+        // Some network file systems report no size.
+        (disk.total_bytes > 0).then_some(disk)
+    }
+
+    #[cfg(not(unix))]
+    pub fn disk_space(&self) -> Option<DiskDetails> {
+        None
     }
 
     fn run_file(&self, start: Position) -> PathBuf {
@@ -145,7 +166,7 @@ impl Folder {
 }
 
 /// Creates a folder and any that are missing above it, so that they outlast a loss of power.
-fn create_private_folder(path: &Path) -> io::Result<()> {
+pub(super) fn create_private_folder(path: &Path) -> io::Result<()> {
     let parents = parents_to_sync(path)?;
     let mut builder = fs::DirBuilder::new();
     #[cfg(unix)]

@@ -3,6 +3,7 @@
 //! Every call blocks, and none has a thread or a clock of its own. Without a folder the same tables
 //! are in memory. `docs/storage.md` describes the format.
 
+mod backup;
 mod chunks;
 mod copy_on_write;
 mod eviction;
@@ -17,6 +18,7 @@ mod keys;
 mod memory;
 mod pieces;
 mod removal;
+mod restore;
 mod retractions;
 mod search;
 mod slice;
@@ -31,7 +33,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError, RwLock};
 
 use eddy_protocol::Timestamp;
-
+use eddy_protocol::status::DiskDetails;
 use redb::{Database, ReadTransaction, ReadableDatabase, WriteTransaction};
 
 pub use self::folder::FORMAT_VERSION;
@@ -39,6 +41,8 @@ use self::folder::Folder;
 #[doc(hidden)]
 pub use self::image::Image;
 use self::pieces::Pieces;
+#[doc(hidden)]
+pub use self::restore::{RestoreError, check_backup, restore};
 use self::tables::{STORES, StoreTables};
 use crate::core::{Commit, Committed, Found, Outcome, Search, Task};
 
@@ -149,6 +153,11 @@ impl Storage {
             .as_ref()
             .map_or_else(|| Pieces::Memory(Mutex::default()), |own| Pieces::Folder(own.files()));
         Self { folder, database: RwLock::new(Some(database)), indexer: Mutex::default(), pieces }
+    }
+
+    /// The room on the data folder's file system, if the system tells.
+    pub(crate) fn disk_space(&self) -> Option<DiskDetails> {
+        self.folder.as_ref()?.disk_space()
     }
 
     /// Makes a commit's changes, and returns once they are on disk.

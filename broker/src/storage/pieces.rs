@@ -122,6 +122,34 @@ impl Pieces {
     }
 }
 
+/// Calls `visit` with the path and the bytes of all that only this broker may have: the tombstones, and the files that it
+/// provides. A manifest comes after its pieces, so a file that is removed meanwhile has none, and does not count.
+pub(super) fn for_each_provided(
+    folder: &Path,
+    mut visit: impl FnMut(Vec<String>, Vec<u8>) -> io::Result<()>,
+) -> io::Result<()> {
+    let mut copy = |names: &[&str]| match fs::read(folder.join(PathBuf::from_iter(names))) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        read => visit(names.iter().map(|&name| name.into()).collect(), read?),
+    };
+    for own in folder.exists().then(|| folder.read_dir()).transpose()?.into_iter().flatten() {
+        let manifest = match fs::read(own?.path().join(MANIFEST_FILE)) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                continue;
+            }
+            read => read?,
+        };
+        if let Some(entry) = unseal::<FileEntry>(&manifest).filter(|entry| entry.is_pinned) {
+            let id = entry.manifest.id().to_string();
+            (0..entry.manifest.pieces()).try_for_each(|index| copy(&[&id, &index.to_string()]))?;
+            copy(&[&id, MANIFEST_FILE])?;
+        }
+    }
+    copy(&[TOMBSTONES_FILE])
+}
+
 fn list_file(folder: &Path) -> io::Result<(FileEntry, Vec<u32>)> {
     let entry: Option<FileEntry> = unseal(&fs::read(folder.join(MANIFEST_FILE))?);
     let entry = entry.filter(|one| folder.ends_with(one.manifest.id().to_string()));

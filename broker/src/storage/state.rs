@@ -3,7 +3,7 @@
 
 use eddy_protocol::frame::Identity;
 use eddy_protocol::{BatchHeader, BrokerId, Position, Timestamp, seal};
-use redb::{ReadableTable, Table, WriteTransaction};
+use redb::{ReadTransaction, ReadableTable, Table, WriteTransaction};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -103,7 +103,7 @@ impl Storage {
     /// is then not the one that it created.
     fn replace_run_file(
         &self,
-        metadata: &mut Table<'_, &str, &[u8]>,
+        metadata: &mut Table<'_, &'static str, &'static [u8]>,
         last: Position,
         start: Position,
     ) -> Result<bool> {
@@ -133,7 +133,7 @@ fn add_skipped(all: &mut Vec<Skipped>, new: Skipped) {
 }
 
 fn read_metadata<T: DeserializeOwned>(
-    metadata: &Table<'_, &str, &[u8]>,
+    metadata: &impl ReadableTable<&'static str, &'static [u8]>,
     name: &str,
 ) -> Result<Option<T>> {
     metadata.get(name)?.map(|sealed| row(sealed.value())).transpose()
@@ -143,6 +143,12 @@ fn read_metadata<T: DeserializeOwned>(
 pub(super) fn origin(transaction: &WriteTransaction) -> Result<BrokerId> {
     let run: Option<Run> = read_metadata(&transaction.open_table(METADATA)?, "run")?;
     Ok(run.map(|run| run.identity.origin).unwrap_or_default())
+}
+
+/// The name of the broker whose folder it is.
+pub(super) fn broker_name(transaction: &ReadTransaction) -> Result<String> {
+    let run: Option<Run> = read_metadata(&transaction.open_table(METADATA)?, "run")?;
+    Ok(run.map(|run| run.identity.name).unwrap_or_default())
 }
 
 pub(super) fn write_journal_row(

@@ -1,7 +1,7 @@
 //! The tables of format 2. A row that is bytes here is a struct of `core::disk`, sealed.
 
 use eddy_protocol::{Batch, seal, unseal};
-use redb::{Key, ReadableTable, TableDefinition, Value, WriteTransaction};
+use redb::{Key, ReadableTable, TableDefinition, TableHandle, Value, WriteTransaction};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -150,6 +150,43 @@ impl StoreTables {
     fn table<K: Key, V: Value>(&self, number: usize) -> TableDefinition<'_, K, V> {
         TableDefinition::new(&self.0[number])
     }
+}
+
+/// Something to do with a table of any types.
+pub(super) trait Visitor {
+    fn visit<K: Key + 'static, V: Value + 'static>(
+        self,
+        table: TableDefinition<K, V>,
+    ) -> Result<()>;
+}
+
+/// Calls a visitor with the definition of the table that has a name. Backups find their tables here, so every table must
+/// be listed.
+pub(super) fn visit(name: &str, visitor: impl Visitor) -> Result<()> {
+    macro_rules! try_each {
+        ($($table:expr),+) => {$(
+            if $table.name() == name {
+                return visitor.visit($table);
+            }
+        )+};
+    }
+    try_each!(
+        METADATA,
+        JOURNAL,
+        SESSIONS,
+        BUFFERED,
+        BUNDLES,
+        RETRACTIONS,
+        GROUPS,
+        FAILED_JOBS,
+        STORES
+    );
+    if let Some(id) = name.split('/').nth(1).and_then(|id| id.parse().ok()) {
+        let own = StoreTables::of(StoreId(id));
+        try_each!(own.chunks(), own.ids(), own.runs(), own.pages(), own.spans());
+        try_each!(own.places(), own.ages(), own.times(), own.keys(), own.superseded());
+    }
+    Err(StorageError::Damaged(format!("it has an unknown table {name:?}")))
 }
 
 pub(super) fn row<T: DeserializeOwned>(sealed: &[u8]) -> Result<T> {

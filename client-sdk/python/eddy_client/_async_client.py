@@ -191,6 +191,10 @@ class AsyncClient(BaseClient):
         """The broker's other clients, as `eddy clients --json` prints them."""
         return await finish(self._native.clients())
 
+    async def backup(self, path: Path) -> int:
+        """Saves a backup of the broker's data folder, and returns its size."""
+        return await finish(self._native.backup(path))
+
     async def kick(self, name: str) -> int:
         """Ends the broker's clients with a name or an id, and returns how many they were."""
         return await finish(self._native.kick(name))

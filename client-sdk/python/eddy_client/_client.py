@@ -182,6 +182,10 @@ class Client(BaseClient):
         """The broker's other clients, as `eddy clients --json` prints them."""
         return self._native.clients().wait()
 
+    def backup(self, path: Path) -> int:
+        """Saves a backup of the broker's data folder, and returns its size."""
+        return self._native.backup(path).wait()
+
     def kick(self, name: str) -> int:
         """Ends the broker's clients with a name or an id, and returns how many they were."""
         return self._native.kick(name).wait()

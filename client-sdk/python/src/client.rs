@@ -181,6 +181,10 @@ impl Client {
         self.run(async |client| Ok(Json::of(&client.clients().await?)))
     }
 
+    fn backup(&self, path: std::path::PathBuf) -> Operation {
+        self.run(async move |client| client.backup().save(path).await)
+    }
+
     fn kick(&self, name: String) -> Operation {
         self.run(async move |client| client.kick(&name).await)
     }

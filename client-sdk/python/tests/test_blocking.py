@@ -265,3 +265,12 @@ def test_a_numpy_time_is_never_taken_for_a_number() -> None:
         eddy.matches("at > 0", {"at": Nanoseconds()})
     with pytest.raises(eddy.InvalidError):
         eddy.quote(Nanoseconds())
+
+
+def test_a_backup_is_saved_only_of_a_broker_with_a_data_folder(start_broker, client, tmp_path):
+    path = tmp_path / "backup"
+    with pytest.raises(eddy.RefusedError, match="no data folder"):
+        client.backup(path)
+    with eddy.connect(start_broker("--data-dir", str(tmp_path / "data")).address) as durable:
+        assert durable.backup(path) == path.stat().st_size
+    assert path.read_bytes().startswith(b"Eddy backup 1\n")

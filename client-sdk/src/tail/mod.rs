@@ -13,7 +13,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use eddy_filter::Filter;
-use eddy_protocol::frame::{AnyFrame, Close, Extension, Query, SortKey, ToClient};
+use eddy_protocol::frame::{AnyFrame, Close, CloseCode, Extension, Query, SortKey, ToClient};
 use eddy_protocol::transport::Stream;
 use eddy_protocol::{
     AccessToken, BatchHeader, BrokerId, Clock, Codec, CodecError, Cursor, Frame, IdRun, Position,
@@ -186,6 +186,11 @@ impl Tail {
             }
             self.exchange().await;
         }
+    }
+
+    /// Ends the session, so that the broker buffers nothing for a resume.
+    pub async fn say_goodbye(self) {
+        self.wire.close(&[Close::new(CloseCode::Goodbye, "the reader has left").into()]).await;
     }
 
     /// The bookmark after the last event that was returned. `None` while more events are waiting.

@@ -49,6 +49,8 @@ pub enum Command {
     Groups,
     /// For the home of the group with this name.
     Group(String, GroupCommand),
+    /// Begins a backup, or goes on with the one that the command with this number began. `Bytes` answers it.
+    Backup(Option<u64>),
 }
 
 /// The answer to a [`Command`].
@@ -63,6 +65,8 @@ pub enum Reply {
     Retracted(Vec<String>, Vec<String>),
     /// Some of a group's failed jobs, and the number from which to ask for more.
     Failed(Batch, u64),
+    /// The next part of a backup.
+    Bytes(#[serde(with = "crate::encoding::byte_string")] Bytes),
 }
 
 /// From a broker to its client.
@@ -197,6 +201,7 @@ impl ToApp {
         match self {
             Self::Switched(_, cut) => size_of_val(&cut[..]),
             Self::Reply(_, Ok(Reply::Json(text)) | Err(text)) => text.len(),
+            Self::Reply(_, Ok(Reply::Bytes(bytes))) => bytes.len(),
             _ => self.items().map_or(0, Batch::cost),
         }
     }

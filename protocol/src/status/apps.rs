@@ -25,6 +25,17 @@ pub struct ClientStatus {
     pub lag_batches: usize,
     /// How long the oldest of those has waited.
     pub lag_seconds: f64,
+    /// How many items the broker holds that it has not acknowledged, sent or not. Some may be wanted only by others, and
+    /// those that would have to be fetched from a journal or a store are not counted.
+    pub pending_items: usize,
+    /// How long ago the oldest item that it has not acknowledged was accepted.
+    pub pending_seconds: f64,
+    /// Whether it is connected, but reads so slowly that publishers no longer wait for it.
+    pub lagging: bool,
+    /// Whether it has asked for its session to be kept while it is away.
+    pub kept: bool,
+    /// If it is away: how much longer its session is kept.
+    pub expires_in_seconds: Option<u64>,
 }
 
 /// One group.

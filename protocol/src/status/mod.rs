@@ -299,6 +299,38 @@ pub struct Details {
     pub late_items: u64,
     /// How many retractions it remembers.
     pub retractions: usize,
+    /// How many gaps it has sent to its clients.
+    pub gaps_sent: u64,
+    /// How many of its clients' requests have ended as incomplete.
+    pub incomplete_answers: u64,
+    /// How many of its clients have left a will with it.
+    pub wills: usize,
+    /// The file system of its data folder, if it has one.
+    pub disk: Option<DiskDetails>,
+    /// Its certificate, if it has one.
+    pub certificate: Option<CertificateDetails>,
+}
+
+/// The room on a file system.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct DiskDetails {
+    /// What a user other than root may still write.
+    pub free_bytes: u64,
+    /// Its size.
+    pub total_bytes: u64,
+}
+
+/// How much longer a broker's certificate is valid. The times are below zero once they have passed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CertificateDetails {
+    /// Until the first of the certificates in `tls.cert` expires.
+    pub expires_in_seconds: i64,
+    /// Until its authority's does.
+    pub authority_expires_in_seconds: i64,
 }
 
 /// A broker's part in files.
@@ -374,6 +406,11 @@ impl Details {
             groups: &'a [GroupStatus],
             late_items: u64,
             retractions: usize,
+            gaps_sent: u64,
+            incomplete_answers: u64,
+            wills: usize,
+            disk: Option<DiskDetails>,
+            certificate: Option<CertificateDetails>,
         }
         let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
         let json = to_json(&Both {
@@ -390,6 +427,11 @@ impl Details {
                 groups: &self.groups,
                 late_items: self.late_items,
                 retractions: self.retractions,
+                gaps_sent: self.gaps_sent,
+                incomplete_answers: self.incomplete_answers,
+                wills: self.wills,
+                disk: self.disk,
+                certificate: self.certificate,
             },
         });
         // Quotes are escaped within strings, so the first match is the key itself.
@@ -477,6 +519,10 @@ pub struct AbsentBroker {
     pub seconds: u64,
     /// The filters of its stores.
     pub stores: Vec<String>,
+    /// The names of the groups whose home it is.
+    pub groups: Vec<String>,
+    /// The names of the brokers that it had links with, if this broker saw it go.
+    pub neighbours: Vec<String>,
 }
 
 impl Status {

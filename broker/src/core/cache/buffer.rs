@@ -215,6 +215,11 @@ impl Cache {
         }
     }
 
+    /// How many of a batch's items are left.
+    pub fn buffered_count(&self, id: BufferedId) -> usize {
+        self.buffer.batches.get(&id).map_or(0, |batch| batch.items.len())
+    }
+
     /// The position up to which a batch's items have been pushed out. It is `END` once all have.
     pub fn evicted_upto(&self, id: BufferedId) -> Position {
         self.buffer.batches.get(&id).map_or(Position::END, |batch| batch.evicted_upto)

@@ -72,6 +72,7 @@ pub struct Delivery {
     checkpoints: Checkpoints,
     /// The revision of the holders' tables at the last tick.
     holders_revision: u64,
+    gaps_sent: u64,
 }
 
 /// Delivery, with the subsystems that it uses.
@@ -98,6 +99,7 @@ impl Delivery {
             inbound: Inbound::default(),
             outbound: Outbound::default(),
             holders_revision: 0,
+            gaps_sent: 0,
         }
     }
 
@@ -123,11 +125,8 @@ impl Delivery {
         let listening = self.sessions.with_members().filter(|(_, session)| session.is_listening());
         listening.filter_map(|(record, session)| {
             let deadline = session.deadline()?;
-            let short_id = session.id.to_string()[..8].into();
-            let stand_in = session.membership.and_then(|one| self.sessions.get(one.stand_in));
-            let batches =
-                [session].into_iter().chain(stand_in).map(|one| one.backlog.segment_count());
-            Some((record, short_id, deadline, batches.sum()))
+            let batches = self.with_stand_in(session).map(|one| one.backlog.segment_count());
+            Some((record, roster::short_id(session), deadline, batches.sum()))
         })
     }
 

@@ -63,6 +63,12 @@ impl Directory {
 }
 
 impl Groups {
+    /// The names of the groups whose home is the broker with a name.
+    pub fn names_at(&self, home: &str) -> Vec<String> {
+        let lists = self.directory.0.values().filter(|known| known.list.home_name == home);
+        lists.flat_map(|known| &known.list.groups).map(|group| group.name.clone()).collect()
+    }
+
     /// Every group that is known, without its counts.
     pub fn list(&self, overlay: &Overlay) -> Reply {
         let status = |home: Home<'_>| {

@@ -32,6 +32,8 @@ struct Absent {
     since: Moment,
     /// Whether this run of this broker saw it go. If not, a peer or the data folder told of it.
     was_seen: bool,
+    /// The names of the brokers that it had links with, if it was seen to go.
+    neighbours: Vec<String>,
 }
 
 /// An operator's order to forget a broker. It is kept for the brokers that were away at the time.
@@ -82,12 +84,12 @@ impl Absences {
         )
     }
 
-    /// Notes an absence, and says whether it was news.
+    /// Notes an absence, and says whether it was news. `seen_with` has the broker's neighbours, if this one saw it go.
     fn insert(
         &mut self,
         context: &Context,
         Absence { identity, stores, absent_for }: Absence,
-        was_seen: bool,
+        seen_with: Option<Vec<String>>,
     ) -> bool {
         let since = context.now.moment - absent_for;
         // An absence travels as a duration, which leaves out the time on the way. So one that comes back from a
@@ -100,7 +102,11 @@ impl Absences {
             && absent_for < context.settings.overlay.remember
             && !self.is_forgotten(context, &identity.name, since);
         if is_news {
-            self.absent.insert(identity.name.clone(), Absent { identity, stores, since, was_seen });
+            let (was_seen, neighbours) = (seen_with.is_some(), seen_with.unwrap_or_default());
+            self.absent.insert(
+                identity.name.clone(),
+                Absent { identity, stores, since, was_seen, neighbours },
+            );
             self.is_dirty = true;
         }
         is_news
@@ -198,13 +204,20 @@ impl Holders {
     }
 
     pub fn absent_statuses(&self, now: Moment) -> Vec<AbsentBroker> {
-        let status = |Absence { identity, stores, absent_for }| {
+        let status = |(name, absent): (&String, &Absent)| {
             let mut status = AbsentBroker::default();
-            (status.name, status.seconds, status.stores) =
-                (identity.name, absent_for.as_secs(), stores);
+            (status.name, status.seconds) = (name.clone(), now.since(absent.since).as_secs());
+            (status.stores, status.neighbours) = (absent.stores.clone(), absent.neighbours.clone());
             status
         };
-        self.absences.list(now).into_iter().map(status).collect()
+        self.absences.absent.iter().map(status).collect()
+    }
+
+    /// Whether a link that went down at a time should still be reported: while its peer is expected back, but not once an
+    /// operator has said to forget that. With neither, it is `None`.
+    pub fn expects_link(&self, context: &Context, peer: &str, down_since: Moment) -> Option<bool> {
+        let is_absent = self.absences.absent.contains_key(peer);
+        (is_absent || self.is_forgotten(context, peer, down_since)).then_some(is_absent)
     }
 
     /// Notes the brokers that have left the tree, and those that have joined it.
@@ -214,7 +227,12 @@ impl Holders {
         let before = std::mem::replace(&mut absences.present, present);
         let gone = before.iter().filter(|&&broker| !tree.contains(broker));
         for state in gone.filter_map(|&broker| overlay.state(broker)) {
-            absences.insert(context, absence_of(state), true);
+            let neighbours = state.neighbours.iter().filter_map(|one| overlay.state(one.id));
+            absences.insert(
+                context,
+                absence_of(state),
+                Some(neighbours.map(|one| one.name.clone()).collect()),
+            );
         }
         if !absences.absent.is_empty() || !absences.orders.is_empty() {
             for state in overlay.reachable() {
@@ -238,7 +256,7 @@ impl Holders {
                 continue;
             };
             if !state.stores.is_empty() {
-                self.revision += u64::from(self.absences.insert(context, absence_of(state), false));
+                self.revision += u64::from(self.absences.insert(context, absence_of(state), None));
             }
             next.extend(state.neighbours.iter().map(|one| one.id).filter(|&id| seen.insert(id)));
         }
@@ -295,7 +313,7 @@ impl Holders {
             |one: Absence| Absence { absent_for: one.absent_for.saturating_add(passed), ..one };
         for absence in absent.into_iter().map(aged).chain(present) {
             if absence.identity.name != context.settings.name {
-                self.absences.insert(context, absence, false);
+                self.absences.insert(context, absence, None);
             }
         }
     }
@@ -355,7 +373,7 @@ impl HoldersMut<'_> {
             let name = &absence.identity.name;
             check_name(name).is_ok()
                 && !self.overlay.reaches(name)
-                && self.holders.absences.insert(self.context, absence.clone(), false)
+                && self.holders.absences.insert(self.context, absence.clone(), None)
         });
         self.holders.revision += u64::from(!all.is_empty());
         if is_longer || !all.is_empty() {

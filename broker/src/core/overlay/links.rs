@@ -102,8 +102,8 @@ impl Links {
         Some(link)
     }
 
-    /// Forgets the links that went down before `horizon`, but for those that `keep` names.
-    pub fn forget(&mut self, horizon: Moment, keep: impl Fn(&str) -> bool) {
-        self.down.retain(|name, link| link.since > horizon || keep(name));
+    /// Keeps only the records for which `keep` is true, given the peer's name and when the link went down.
+    pub fn retain_down(&mut self, keep: impl Fn(&str, Moment) -> bool) {
+        self.down.retain(|name, link| keep(name, link.since));
     }
 }

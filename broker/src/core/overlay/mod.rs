@@ -198,6 +198,7 @@ impl Overlay {
     pub fn refresh(&mut self, context: &mut Context, transport: &mut Transport) {
         let Some(new_states) = self.states.refresh(context.now.moment) else { return };
         self.has_changed = true;
+        self.survey.overlay_changed();
         for (state, heard_on) in new_states {
             self.flood(transport, heard_on, &Peer::State(state));
         }
@@ -218,12 +219,19 @@ impl Overlay {
     }
 
     /// Forgets the brokers and links that have been gone for `overlay.forget_after`, and old
-    /// survey reports.
-    pub fn forget_absent(&mut self, context: &Context) {
+    /// survey reports. A link that is still dialled stays, and `is_expected` may overrule the time for any other.
+    pub fn forget_absent(
+        &mut self,
+        context: &Context,
+        is_expected: impl Fn(&str, Moment) -> Option<bool>,
+    ) {
         let horizon = context.now.moment - context.settings.overlay.forget_after;
         self.states.forget(horizon);
         let dialled = self.dialer.targets().iter().filter_map(|target| target.reached.as_ref());
-        self.links.forget(horizon, |name| dialled.clone().any(|(_, reached)| reached == name));
+        self.links.retain_down(|name, since| {
+            dialled.clone().any(|(_, reached)| reached == name)
+                || is_expected(name, since).unwrap_or(since > horizon)
+        });
         self.survey.forget(context.now.moment);
     }
 }

@@ -37,8 +37,9 @@ impl Core {
     }
 
     fn run_command(&mut self, client: (ConnectionId, RecordId), number: u64, command: Command) {
-        // Retractions and commands for a group's home are answered later.
+        // Backups, retractions and commands for a group's home are answered later.
         let outcome = match command {
+            Command::Backup(first) => self.pull_backup((client.0, number), first).map(|()| None),
             Command::Retract(filter) => {
                 self.retractions_mut().begin((client.0, number), &filter).map(|()| None)
             }

@@ -1,11 +1,12 @@
 //! Who the clients are: their names and wills, listing them, and kicking one.
 
 use eddy_protocol::frame::{Close, CloseCode, Reply};
+use eddy_protocol::status::ClientStatus;
 use eddy_protocol::{Batch, BatchBuilder, ItemId, ItemRef, PublisherId, RecordId};
 use rand::RngExt;
 
 use super::publish::check_item;
-use super::status::sample;
+use super::report::sample;
 use crate::core::Core;
 use crate::core::ids::ConnectionId;
 use crate::core::journal::Submission;
@@ -73,15 +74,20 @@ impl Core {
         (asker, own): (ConnectionId, RecordId),
     ) -> Result<Reply, String> {
         self.check_status_right(asker, "list clients")?;
-        let (local, mut clients) = (self.subscriptions.local(), Vec::new());
-        for (record, mut status) in self.delivery.clients(&self.transport, self.context.now.moment)
-        {
+        let others = self.delivery.clients(&self.transport).filter(|&record| record != own);
+        let clients = self.describe_clients(others.collect());
+        Ok(Reply::Json(serde_json::to_string(&clients).expect("a status is plain data")))
+    }
+
+    pub(super) fn describe_clients(&self, records: Vec<RecordId>) -> Vec<ClientStatus> {
+        let (local, now) = (self.subscriptions.local(), self.context.now.moment);
+        let mut clients = self.delivery.describe(&records, &self.transport, &self.cache, now);
+        for (record, status) in records.into_iter().zip(&mut clients) {
             (status.subscriptions, status.filters) =
                 (local.count_of(record), sample(local.of(record).map(|(_, filter, _)| filter)));
             status.groups = self.groups.names_for(record);
-            clients.extend((record != own).then_some(status));
         }
-        Ok(Reply::Json(serde_json::to_string(&clients).expect("a status is plain data")))
+        clients
     }
 
     /// Ends the sessions with a name or an id. The reason is one that the SDK does not reconnect after.
@@ -93,19 +99,17 @@ impl Core {
         let (users, now) = (self.context.settings.users.as_ref(), self.context.now.moment);
         let may_kick = |user: &User| users.is_some_and(|users| users.more_rights(user).kick);
         self.transport.check_right(now, asker, may_kick, "kick clients")?;
-        let mut clients = self.delivery.clients(&self.transport, now);
-        clients.retain(|(record, status)| {
-            *record != own && (status.id == name || status.name.as_deref() == Some(name))
-        });
+        let mut clients = Vec::from_iter(self.delivery.clients(&self.transport));
+        clients.retain(|&record| record != own && self.delivery.is_called(record, name));
         // A gateway cannot do without its own client.
-        clients.retain(|&(record, _)| {
+        clients.retain(|&record| {
             self.delivery.connection_of(record).is_none_or(|id| !self.transport.is_internal(id))
         });
         if clients.is_empty() {
             return Err(format!("it has no client with the name or id {name:?}"));
         }
         self.transport.log_client(asker, format_args!("kicking the client {name:?}"));
-        for &(record, _) in &clients {
+        for &record in &clients {
             if let Some(connection) = self.delivery.connection_of(record) {
                 self.wills.make_due(connection, now);
                 self.close(

@@ -1,18 +1,11 @@
-//! Reading every subsystem into a status for a client, or a report for a dashboard.
+//! Reading every subsystem into a status.
 
-use eddy_filter::Filter;
-use eddy_protocol::frame::{Message, ToClient};
-use eddy_protocol::report::{Covering, Detached, Report};
-use eddy_protocol::status::{Details, LinkStatus, Status};
-use eddy_protocol::{BrokerId, Now};
+use eddy_protocol::frame::ToClient;
+use eddy_protocol::status::{CertificateDetails, Details, DiskDetails, LinkStatus, Status};
 
 use crate::core::Core;
 use crate::core::ids::ConnectionId;
 use crate::core::transport::Lane;
-
-/// How many of each list go into a report, and how much of each filter.
-const SAMPLE: usize = 12;
-const FILTER_CHARACTERS: usize = 160;
 
 impl Core {
     /// The broker's links, tables and cache, and the overlay as it sees it.
@@ -57,6 +50,10 @@ impl Core {
         let mut details = Details::default();
         details.stores = self.stores.iter().map(|(_, store)| store.details()).collect();
         details.absent = self.holders.absent_statuses(self.context.now.moment);
+        details
+            .absent
+            .iter_mut()
+            .for_each(|broker| broker.groups = self.groups.names_at(&broker.name));
         details.copies = self.journal.copy_details(&self.overlay);
         details.links = self.overlay.link_details(&self.transport);
         for (link, status) in
@@ -71,6 +68,10 @@ impl Core {
         (details.late_items, details.retractions) =
             (self.context.deadlines.dropped(), self.journal.retractions().set().all().len());
         details.shared_requests = self.requests.shared();
+        (details.gaps_sent, details.incomplete_answers) =
+            (self.delivery.gaps_sent(), self.requests.incomplete_answers());
+        (details.wills, details.disk, details.certificate) =
+            (self.wills.len(), self.context.disk, self.context.certificate);
         let least = self.context.settings.manager.copies;
         let is_short = |digest| self.requests.advertisements().ready(digest).count() < least;
         let stores = self.stores.iter().filter(|_| least > 1 && self.context.is_manager());
@@ -78,6 +79,15 @@ impl Core {
         details.window_bytes =
             self.context.settings.flow.memory_bytes - self.transport.window_memory().free();
         details
+    }
+
+    /// Sets the parts of the details that only the driver knows.
+    pub(crate) fn describe_host(
+        &mut self,
+        disk: Option<DiskDetails>,
+        certificate: Option<CertificateDetails>,
+    ) {
+        (self.context.disk, self.context.certificate) = (disk, certificate);
     }
 
     /// The part of `routing.buffer` that is in use. It is for the simulator, and may change in any release.
@@ -124,58 +134,4 @@ impl Core {
     ) -> Result<(), String> {
         self.transport.check_right(self.context.now.moment, client, |user| user.status, action)
     }
-
-    /// Asks every broker within reach for its report, unless that was done a moment ago.
-    pub fn begin_survey(&mut self, now: Now) {
-        self.begin(now);
-        self.overlay.begin_survey(&mut self.transport, now.moment);
-    }
-
-    /// Whether every broker within reach has answered the last survey.
-    pub fn is_survey_done(&self) -> bool {
-        self.overlay.is_survey_done()
-    }
-
-    /// The latest report of each broker within reach.
-    pub fn reports(&self) -> Vec<Report> {
-        self.overlay.survey_reports()
-    }
-
-    pub(in crate::core) fn answer_survey(&mut self, asker: BrokerId) {
-        let json = serde_json::to_string(&self.report()).expect("a report is plain data");
-        self.overlay.unicast(&mut self.transport, asker, Message::Report(json));
-    }
-
-    fn report(&self) -> Report {
-        let now = self.context.now.moment;
-        let covering = self.overlay.links().filter_map(|(link, peer)| {
-            let (before, after) = self.subscriptions.asked_of(link)?;
-            Some(Covering { peer: peer.into(), before: sample(before), after: sample(after) })
-        });
-        let detached =
-            self.delivery.detached().map(|(record, session, deadline, queued_batches)| {
-                let filters =
-                    sample(self.subscriptions.local().of(record).map(|(_, filter, _)| filter));
-                let expires_in_seconds = deadline.since(now).as_secs();
-                Detached { expires_in_seconds, session, filters, queued_batches }
-            });
-        // These are the same at every broker, and the one that asks has them.
-        let (brokers, tree, advertisements) = Default::default();
-        Report {
-            status: Status { brokers, tree, advertisements, ..self.status() },
-            uptime_millis: now.since(self.context.started).as_millis() as u64,
-            covering: covering.collect(),
-            detached: detached.take(SAMPLE).collect(),
-        }
-    }
-}
-
-pub(super) fn sample<'a>(filters: impl Iterator<Item = &'a Filter>) -> Vec<String> {
-    let abridged = |filter: &Filter| match filter.text().char_indices().nth(FILTER_CHARACTERS) {
-        Some((cut, _)) => format!("{}…", &filter.text()[..cut]),
-        None => filter.text().into(),
-    };
-    let mut texts: Vec<_> = filters.take(SAMPLE).map(abridged).collect();
-    texts.sort();
-    texts
 }

@@ -303,6 +303,10 @@ impl RequestsMut<'_> {
         {
             request.ending.incomplete = Some(Incomplete::Refused(what.clone()));
         }
+        let is_for_client =
+            self.transport.record(connection).is_some() && !self.transport.is_consumer(connection);
+        self.requests.incomplete_answers +=
+            u64::from(is_for_client && request.ending.incomplete.is_some());
         let end = Request::End(id, request.ending);
         match request.query.joins_live {
             true => self.delivery_mut().send_after_items(connection, end.into()),

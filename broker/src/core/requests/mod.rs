@@ -55,6 +55,8 @@ pub struct Requests {
     tally: RequestsStatus,
     /// How many requests have joined an identical one.
     shared: u64,
+    /// How many of its own clients' requests have ended as incomplete.
+    incomplete_answers: u64,
     duplicates_dropped: u64,
 }
 
@@ -107,6 +109,7 @@ impl Requests {
             routes: Routes::new(context.settings.routing.interval, context.now.moment),
             tally: RequestsStatus::default(),
             shared: 0,
+            incomplete_answers: 0,
             duplicates_dropped: 0,
         }
     }
@@ -162,6 +165,10 @@ impl Requests {
 
     pub fn pending_count(&self) -> usize {
         self.pending.len()
+    }
+
+    pub fn incomplete_answers(&self) -> u64 {
+        self.incomplete_answers
     }
 
     pub fn shared(&self) -> u64 {

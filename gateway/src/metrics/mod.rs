@@ -1,54 +1,31 @@
 //! A status in Prometheus's text format.
 
+mod registry;
+
 use std::sync::atomic::Ordering::Relaxed;
 
-use eddy_client::status::{Details, FileDetails, LinkStatus, Status, StoreStatus};
-use prometheus::{IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+use eddy_client::status::{
+    Details, FileDetails, GroupStatus, LinkDetails, LinkStatus, Status, StoreStatus,
+};
 
+use self::registry::Metrics;
 use crate::mqtt::Counters;
-
-/// The values of one metric, each with those of its labels.
-type Samples<'a> = Vec<(Vec<&'a str>, u64)>;
-
-#[derive(Default)]
-struct Metrics(Registry);
-
-impl Metrics {
-    /// A name that ends in `_total` is a counter's, and any other a gauge's.
-    fn add(&self, name: &str, help: &str, labels: &[&str], samples: Samples<'_>) {
-        let options = Opts::new(name, help).namespace("eddy");
-        let registered = if name.ends_with("_total") {
-            IntCounterVec::new(options, labels).and_then(|all| {
-                samples.iter().for_each(|(labels, n)| all.with_label_values(labels).inc_by(*n));
-                self.0.register(Box::new(all))
-            })
-        } else {
-            IntGaugeVec::new(options, labels).and_then(|all| {
-                let signed = |value: u64| value.try_into().unwrap_or(i64::MAX);
-                samples
-                    .iter()
-                    .for_each(|(labels, n)| all.with_label_values(labels).set(signed(*n)));
-                self.0.register(Box::new(all))
-            })
-        };
-        registered.expect("the names are valid and differ");
-    }
-
-    fn one(&self, name: &str, value: impl TryInto<u64>, help: &str) {
-        self.add(name, help, &[], vec![(vec![], value.try_into().unwrap_or(u64::MAX))]);
-    }
-}
 
 pub(crate) fn render(status: &Status, details: &Details, mqtt: Option<&Counters>) -> String {
     let metrics = Metrics::default();
     add_broker(&metrics, status);
     add_cache(&metrics, status);
     add_links(&metrics, &status.links);
-    add_stores(&metrics, &status.stores);
-    add_details(&metrics, &status.stores, details);
-    add_placement(&metrics, status);
+    add_paths(&metrics, &status.links, &details.links);
+    add_stores(&metrics, &status.stores, details);
+    add_host(&metrics, details);
+    add_delivery(&metrics, details);
+    add_absences(&metrics, details);
+    add_groups(&metrics, &details.groups);
+    add_files(&metrics, &details.files);
+    add_placement(&metrics, status, details);
     mqtt.into_iter().for_each(|counters| add_mqtt(&metrics, counters));
-    TextEncoder::new().encode_to_string(&metrics.0.gather()).expect("every family has a sample")
+    metrics.into_text()
 }
 
 fn add_mqtt(metrics: &Metrics, Counters { clients, received, sent, gaps }: &Counters) {
@@ -63,7 +40,7 @@ fn add_mqtt(metrics: &Metrics, Counters { clients, received, sent, gaps }: &Coun
 }
 
 fn add_broker(metrics: &Metrics, status: &Status) {
-    let identity = vec![(vec![status.name.as_str(), &status.version, &status.cache.policy], 1)];
+    let identity = vec![(vec![status.name.as_str(), &status.version, &status.cache.policy], 1.0)];
     metrics.add("broker_info", "Always 1.", &["name", "version", "cache_policy"], identity);
     metrics.one("uptime_seconds", status.uptime_seconds, "Time since the broker started.");
     metrics.one("overlay_brokers", status.brokers.len(), "Brokers within reach, with this one.");
@@ -77,11 +54,12 @@ fn add_broker(metrics: &Metrics, status: &Status) {
 
     let sessions = &status.sessions;
     let states = [("attached", sessions.attached), ("detached", sessions.detached)];
-    let states = states.map(|(state, count)| (vec![state], count as u64));
+    let states = states.map(|(state, count)| (vec![state], count as f64));
     metrics.add("sessions", "Clients' sessions.", &["state"], states.into());
     metrics.one("sessions_lagging", sessions.lagging, "Attached sessions that read too slowly.");
     metrics.one("sessions_queued_bytes", sessions.queued_bytes, "Items that wait for clients.");
-    let refusals = status.refusals.iter().map(|(reason, count)| (vec![reason.as_str()], *count));
+    let refusals =
+        status.refusals.iter().map(|(reason, count)| (vec![reason.as_str()], *count as f64));
     metrics.add(
         "refusals_total",
         "Callers and calls turned away.",
@@ -101,8 +79,13 @@ fn add_cache(metrics: &Metrics, Status { cache, requests, duplicates_dropped, ..
     metrics.one("duplicates_dropped_total", *duplicates_dropped, "Responses dropped as repeats.");
 }
 
-fn add_placement(metrics: &Metrics, Status { manager, routes, .. }: &Status) {
+fn add_placement(metrics: &Metrics, Status { manager, routes, .. }: &Status, details: &Details) {
     if let Some(manager) = manager {
+        metrics.one(
+            "manager_stores_short",
+            details.short_of_copies,
+            "Stores with fewer than manager.copies.",
+        );
         metrics.one("manager_slots", manager.capacity, "Slots that the manager has for copies.");
         metrics.one("manager_slots_used", manager.used, "Slots that its copies take.");
         metrics.one("managers", manager.managers, "Managers that it hears from, with itself.");
@@ -118,7 +101,7 @@ fn add_placement(metrics: &Metrics, Status { manager, routes, .. }: &Status) {
 
 fn add_links(metrics: &Metrics, links: &[LinkStatus]) {
     let each = |name, value: fn(&LinkStatus) -> u64, help| {
-        let samples = links.iter().map(|link| (vec![link.peer.as_str()], value(link)));
+        let samples = links.iter().map(|link| (vec![link.peer.as_str()], value(link) as f64));
         metrics.add(name, help, &["peer"], samples.collect());
     };
     each("link_up", |link| link.up.into(), "1 if the link is connected.");
@@ -131,7 +114,7 @@ fn add_links(metrics: &Metrics, links: &[LinkStatus]) {
             ["sent", "received"]
                 .map(|way| vec![link.peer.as_str(), way])
                 .into_iter()
-                .zip(value(link))
+                .zip(value(link).map(|count| count as f64))
         });
         metrics.add(name, help, &["peer", "direction"], samples.collect());
     };
@@ -162,12 +145,108 @@ fn add_links(metrics: &Metrics, links: &[LinkStatus]) {
     );
 }
 
-fn add_details(metrics: &Metrics, stores: &[StoreStatus], details: &Details) {
+fn add_paths(metrics: &Metrics, links: &[LinkStatus], details: &[LinkDetails]) {
+    let each = || links.iter().map(|link| link.peer.as_str()).zip(details);
+    let round_trips =
+        each().filter_map(|(peer, link)| Some((vec![peer], link.round_trip_ms? / 1000.0)));
+    metrics.add(
+        "link_round_trip_seconds",
+        "The round trip with no queue.",
+        &["peer"],
+        round_trips.collect(),
+    );
+    let bytes = each().flat_map(|(peer, link)| {
+        [
+            (vec![peer, "sent"], link.bytes_sent as f64),
+            (vec![peer, "received"], link.bytes_received as f64),
+        ]
+    });
+    let help = "Bytes that have crossed, before any encryption.";
+    metrics.add("link_bytes_total", help, &["peer", "direction"], bytes.collect());
+    let pieces = each().map(|(peer, link)| (vec![peer], link.file_bytes_sent as f64));
+    metrics.add(
+        "link_file_bytes_sent_total",
+        "Bytes of files' pieces.",
+        &["peer"],
+        pieces.collect(),
+    );
+}
+
+fn add_host(metrics: &Metrics, details: &Details) {
+    if let Some(disk) = details.disk {
+        metrics.one("disk_free_bytes", disk.free_bytes, "Room on the data folder's file system.");
+        metrics.one("disk_size_bytes", disk.total_bytes, "Size of that file system.");
+    }
+    let certificates = details.certificate.iter().flat_map(|both| {
+        [("broker", both.expires_in_seconds), ("authority", both.authority_expires_in_seconds)]
+    });
+    let certificates = certificates.map(|(whose, seconds)| (vec![whose], seconds as f64));
+    let help = "Time until a certificate expires. It is negative once it has.";
+    metrics.add("certificate_remaining_seconds", help, &["certificate"], certificates.collect());
+}
+
+fn add_delivery(metrics: &Metrics, details: &Details) {
+    metrics.one("gaps_total", details.gaps_sent, "Gaps sent to its clients.");
+    metrics.one(
+        "answers_incomplete_total",
+        details.incomplete_answers,
+        "Its clients' incomplete answers.",
+    );
+    metrics.one(
+        "requests_shared_total",
+        details.shared_requests,
+        "Requests that joined an identical one.",
+    );
+    metrics.one(
+        "sessions_costly",
+        details.costly_sessions,
+        "Sessions behind for the cost of their filters.",
+    );
+    metrics.one(
+        "flow_window_bytes",
+        details.window_bytes,
+        "The part of flow.memory that windows take.",
+    );
+    metrics.one(
+        "items_late_total",
+        details.late_items,
+        "Items dropped for a deadline that had passed.",
+    );
+    metrics.one("retractions", details.retractions, "Retractions that it remembers.");
+    metrics.one("wills", details.wills, "Wills that it holds for clients.");
+
+    let copies = &details.copies;
+    metrics.one(
+        "journal_copied",
+        copies.at.is_some(),
+        "1 if a neighbour has a whole copy of its journal.",
+    );
+    metrics.one(
+        "journal_paused",
+        copies.paused.is_some(),
+        "1 while publishers wait for a second copy.",
+    );
+    metrics.one(
+        "journal_copies_kept",
+        copies.kept_for.len(),
+        "Other brokers' journals that it has copies of.",
+    );
+    metrics.one("journal_copies_bytes", copies.bytes, "Memory of those copies.");
+}
+
+fn add_absences(metrics: &Metrics, Details { absent, carried, .. }: &Details) {
     let help = "Brokers that are out of reach, and are still expected back.";
-    metrics.one("overlay_brokers_absent", details.absent.len(), help);
-    let carried = details.carried;
+    metrics.one("overlay_brokers_absent", absent.len(), help);
+    let times = absent.iter().map(|broker| (vec![broker.name.as_str()], broker.seconds as f64));
+    metrics.add(
+        "broker_absent_seconds",
+        "How long each of those has been.",
+        &["broker"],
+        times.collect(),
+    );
+
     let kinds = [("request", carried.requests), ("answer", carried.answers)];
-    let kinds = kinds.map(|(kind, count)| (vec![kind], count as u64));
+    let kinds = kinds.map(|(kind, count)| (vec![kind], count as f64));
     metrics.add(
         "carried",
         "Requests and answers that it holds to pass on.",
@@ -180,14 +259,29 @@ fn add_details(metrics: &Metrics, stores: &[StoreStatus], details: &Details) {
         carried.dropped,
         "Those dropped or turned down because of its limits.",
     );
-    add_files(metrics, &details.files);
-    let each = stores.iter().zip(&details.stores);
-    let holes = each.map(|(store, more)| (vec![store.filter.as_str()], more.holes.len() as u64));
-    let help = "Ranges of items that it is meant to keep, and lacks now.";
-    metrics.add("store_holes", help, &["filter"], holes.collect());
+}
+
+fn add_groups(metrics: &Metrics, groups: &[GroupStatus]) {
+    let each = |name, value: fn(&GroupStatus) -> f64, help| {
+        let samples = groups.iter().map(|group| (vec![group.name.as_str()], value(group)));
+        metrics.add(name, help, &["group"], samples.collect());
+    };
+    each("group_members", |group| group.members as f64, "Members of a group whose home it is.");
+    each("group_waiting_jobs", |group| group.lag as f64, "Jobs that wait for a member.");
+    each("group_lag_seconds", |group| group.lag_seconds, "Age of the oldest job that is not done.");
+    each("group_leased_jobs", |group| group.in_flight as f64, "Jobs that members have.");
+    each(
+        "group_failed_jobs",
+        |group| group.failed as f64,
+        "Jobs that have used up their attempts.",
+    );
+    each("group_done_total", |group| group.done as f64, "Jobs that have been acknowledged.");
+    each("group_gaps_total", |group| group.gaps as f64, "Times that jobs may have been lost.");
 }
 
 fn add_files(metrics: &Metrics, files: &FileDetails) {
+    metrics.add("zone_info", "Always 1.", &["zone"], vec![(vec![&files.zone], 1.0)]);
+    metrics.one("files_limit_bytes", files.max_bytes, "Its files.size.");
     metrics.one("files_provided", files.provided, "Files that were put here.");
     metrics.one("files_pinned_bytes", files.pinned_bytes, "The part of files.size that they take.");
     metrics.one(
@@ -209,13 +303,18 @@ fn add_files(metrics: &Metrics, files: &FileDetails) {
     metrics.one("piece_zone_hits_total", files.zone_hits, "Those that began in its own zone.");
 }
 
-fn add_stores(metrics: &Metrics, stores: &[StoreStatus]) {
+fn add_stores(metrics: &Metrics, stores: &[StoreStatus], details: &Details) {
+    let holes = stores.iter().zip(&details.stores);
+    let holes = holes.map(|(store, more)| (vec![store.filter.as_str()], more.holes.len() as f64));
+    let help = "Ranges of items that it is meant to keep, and lacks now.";
+    metrics.add("store_holes", help, &["filter"], holes.collect());
     let each = |name, value: fn(&StoreStatus) -> u64, help| {
-        let samples = stores.iter().map(|store| (vec![store.filter.as_str()], value(store)));
+        let samples = stores.iter().map(|store| (vec![store.filter.as_str()], value(store) as f64));
         metrics.add(name, help, &["filter"], samples.collect());
     };
     each("store_items", |store| store.items, "Items in the store.");
     each("store_bytes", |store| store.bytes, "Size of the store's items.");
+    each("store_limit_bytes", |store| store.max_bytes, "The limit on that size.");
     each("store_filling", |store| store.filling.into(), "1 while it asks for past items.");
     each("store_gaps_total", |store| store.gaps, "Times that items may have passed it by.");
     each("store_requests_total", |store| store.requests, "Requests that it has been asked.");
