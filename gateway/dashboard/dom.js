@@ -42,45 +42,38 @@ export function update(parent, wanted) {
   wanted.forEach((node, place) => {
     const present = parent.childNodes[place];
     if (!present) parent.appendChild(node);
-    else if (present.cloneNode().isEqualNode(node.cloneNode()))
+    else if (present.isEqualNode(node)) return;
+    else if (
+      present instanceof Element &&
+      node instanceof Element &&
+      present.tagName === node.tagName
+    ) {
+      copyAttributes(node, present);
       update(present, [...node.childNodes]);
-    else present.replaceWith(node);
+    } else present.replaceWith(node);
   });
 }
 
-/**
- * @template Row
- * @param {HTMLTableElement} table
- * @param {[heading: string, style: string, cell: (row: Row) => Node | string][]} columns
- * @param {Row[]} rows
- * @param {{empty: string, style?: (row: Row) => string}} options
- */
-export function fillTable(table, columns, rows, { empty, style = () => "" }) {
-  if (rows.length === 0) {
-    return update(table, empty ? [html("tr", {}, html("td", { class: "none" }, empty))] : []);
+/** @type {(from: Element, to: Element) => void} */
+function copyAttributes(from, to) {
+  for (const name of to.getAttributeNames()) if (!from.hasAttribute(name)) to.removeAttribute(name);
+  for (const { name, value } of from.attributes) {
+    if (to.getAttribute(name) !== value) to.setAttribute(name, value);
   }
-  const headings = columns.map(([heading, style]) => html("th", { class: style }, heading));
-  /** @param {Row} row */
-  const cells = (row) => columns.map(([, style, cell]) => html("td", { class: style }, cell(row)));
-  const lines = rows.map((row) => html("tr", { class: style(row) }, ...cells(row)));
-  update(table, [html("tr", {}, ...headings), ...lines]);
 }
 
-const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+/**
+ * A broker's name, which chooses that broker when it is pressed.
+ * @param {string} name
+ */
+export const brokerButton = (name) =>
+  html("button", { type: "button", class: "name", "data-broker": name }, name);
 
-/** @param {number} value */
-export const short = (value) =>
-  COMPACT.format(value < 10 ? Math.round(10 * value) / 10 : Math.round(value));
-
-/** @type {(count: number, noun: string) => string} */
-export const counted = (count, noun) =>
-  `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
-
-/** @param {number} bytes */
-export function size(bytes) {
-  const power = Math.min(3, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
-  return `${Number((bytes / 1024 ** power).toPrecision(3))} ${["B", "KiB", "MiB", "GiB"][power]}`;
-}
-
-/** @type {(text: string, most: number) => string} */
-export const abridged = (text, most) => (text.length > most ? `${text.slice(0, most - 1)}…` : text);
+/**
+ * The value of an attribute, on an event's target or on the nearest element around it.
+ * @type {(event: Event, attribute: string) => string | null}
+ */
+export const attributeAt = ({ target }, attribute) =>
+  target instanceof Element
+    ? (target.closest(`[${attribute}]`)?.getAttribute(attribute) ?? null)
+    : null;

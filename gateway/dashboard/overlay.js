@@ -1,40 +1,29 @@
 // Combines the brokers' reports into one view of the overlay, with rates from consecutive reports.
 
+/** @import { Absent, LinkStatus, Report, Survey } from "./survey.js" */
+
+import { compareText, sum } from "./format.js";
+
 /**
- * @typedef {object} LinkStatus
- * @property {string} peer
- * @property {boolean} up
- * @property {boolean} tree
- * @property {string} [error]
- * @property {number} filters_wanted
- * @property {number} filters_sent
- * @property {number} items_sent
- * @property {number} items_received
- * @property {number} responses_sent
- * @property {number} responses_received
- * @property {number} repairs_sent
- * @property {number} repairs_received
- *
- * @typedef {object} Status
- * @property {string} name
- * @property {string} root
- * @property {string[]} brokers
- * @property {number} subscriptions
- * @property {number} items_accepted
- * @property {{items: number, bytes: number, policy: string}} cache
- * @property {{lookups: number, hits: number}} requests
- * @property {{attached: number, detached: number}} sessions
- * @property {LinkStatus[]} links
- *
- * @typedef {{peer: string, before: string[], after: string[]}} Covering
- * @typedef {{session: string, filters: string[], queued_batches: number, expires_in_seconds: number}} Detached
- * @typedef {{status: Status, uptime_millis: number, covering: Covering[], detached: Detached[]}} Report
- * @typedef {{status: Status, reports: Report[]}} Survey
- *
  * @typedef {"tree" | "spare" | "down"} State
- * @typedef {LinkStatus & {state: State, sent: number, received: number}} End A link, as one end sees it.
- * @typedef {{name: string, isReached: boolean, report?: Report, accepted: number, ends: End[]}} Broker
- * @typedef {{from: string, to: string, state: State, rate: number}} Link
+ * @typedef {LinkStatus & {state: State, sent: number, received: number, bytes: number}} End
+ *   A link as one end sees it, with its items a second each way, and its bytes a second both ways.
+ * @typedef {{published: number, forwarded: number, requests: number, gaps: number}} Rates
+ *
+ * @typedef {object} Broker
+ * @property {string} name
+ * @property {Absent} [absent] Set if it is out of reach.
+ * @property {Report} [report]
+ * @property {number} heard When its last report came, or else when this page first saw it, in milliseconds.
+ * @property {Rates} [rates] Set once it has sent two reports in one run.
+ * @property {End[]} ends
+ *
+ * @typedef {object} Link
+ * @property {string} from A broker that has reported it, if either end has.
+ * @property {string} to A broker's name, or an address that has never answered.
+ * @property {State} state
+ * @property {End} [end] How `from` sees it.
+ *
  * @typedef {{here: string, root: string, brokers: Map<string, Broker>, links: Link[]}} Overlay
  */
 
@@ -44,32 +33,51 @@
  * @returns {Overlay}
  */
 export function buildOverlay({ status, reports }, before) {
-  const known = reports.map((report) => measure(report, before?.brokers.get(report.status.name)));
-  const brokers = new Map(known.map((broker) => [broker.name, broker]));
-  const peers = known.flatMap((broker) => broker.ends.map((end) => end.peer));
-  for (const name of [...status.brokers, ...peers].filter((name) => !brokers.has(name))) {
-    brokers.set(name, { name, isReached: status.brokers.includes(name), accepted: 0, ends: [] });
-  }
+  // For a moment a restarted broker may be in the overlay twice. Its latest run comes last, and so counts.
+  const byAge = reports.toSorted((a, b) => b.uptime_millis - a.uptime_millis);
+  const reportOf = new Map(byAge.map((report) => [report.status.name, report]));
+  const absent = new Map(status.absent.map((one) => [one.name, one]));
+  const names = [...new Set([...status.brokers, ...absent.keys()])].sort(compareText);
+  /** @type {(name: string) => Broker} */
+  const describe = (name) => {
+    const [report, earlier] = [reportOf.get(name), before?.brokers.get(name)];
+    if (report) return measure(report, earlier);
+    const heard = earlier && !earlier.absent ? earlier.heard : performance.now();
+    return { name, absent: absent.get(name), heard, ends: [] };
+  };
+  const brokers = new Map(names.map((name) => [name, describe(name)]));
+  return { here: status.name, root: status.root, brokers, links: linksOf(brokers) };
+}
 
+/** @type {(brokers: Map<string, Broker>) => Link[]} */
+function linksOf(brokers) {
   /** @type {Map<string, Link>} */
   const links = new Map();
-  for (const { name, ends } of known) {
-    for (const { peer, state, sent, received } of ends) {
-      const key = JSON.stringify([name, peer].sort());
-      // A link is down as soon as either end says so.
-      if (!links.has(key) || state === "down") {
-        links.set(key, { from: name, to: peer, state, rate: sent + received });
-      }
+  /** @type {(from: string, to: string) => string} */
+  const keyOf = (from, to) => JSON.stringify([from, to].sort());
+  for (const { name: from, ends } of brokers.values()) {
+    for (const end of ends) {
+      // A link is down as soon as either end says so. A report may be older than the peer's absence.
+      const state = brokers.get(end.peer)?.absent ? "down" : end.state;
+      const key = keyOf(from, end.peer);
+      if (!links.has(key) || state === "down") links.set(key, { from, to: end.peer, state, end });
     }
   }
-  const byName = [...brokers].sort(([a], [b]) => a.localeCompare(b, "en", { numeric: true }));
-  return {
-    here: status.name,
-    root: status.root,
-    brokers: new Map(byName),
-    links: [...links.values()],
-  };
+  // Brokers that are out of reach send no reports, so their links with each other are as last seen.
+  for (const { name: from, absent } of brokers.values()) {
+    for (const to of absent?.neighbours.filter((name) => brokers.get(name)?.absent) ?? []) {
+      links.set(keyOf(from, to), { from, to, state: "down" });
+    }
+  }
+  return [...links.values()];
 }
+
+/** @param {LinkStatus} link */
+const sent = (link) => link.items_sent + link.responses_sent + link.repairs_sent;
+/** @param {LinkStatus} link */
+const received = (link) => link.items_received + link.responses_received + link.repairs_received;
+/** @param {LinkStatus} link */
+const bytes = (link) => (link.bytes_sent ?? 0) + (link.bytes_received ?? 0);
 
 /**
  * @param {Report} report
@@ -77,33 +85,33 @@ export function buildOverlay({ status, reports }, before) {
  * @returns {Broker}
  */
 function measure(report, before) {
-  const earlier = before?.report ?? report;
-  if (before?.report && earlier.uptime_millis === report.uptime_millis) return before;
-  const seconds = (report.uptime_millis - earlier.uptime_millis) / 1000;
-  /** @type {(now: number, then: number) => number} */
-  const rate = (now, then) => (seconds > 0 ? Math.max(0, now - then) / seconds : 0);
-  /** @param {LinkStatus} link */
-  const sent = (link) => link.items_sent + link.responses_sent + link.repairs_sent;
-  /** @param {LinkStatus} link */
-  const received = (link) => link.items_received + link.responses_received + link.repairs_received;
+  if (before?.report?.uptime_millis === report.uptime_millis) return before;
+  const [now, then] = [report.status, (before?.report ?? report).status];
+  const seconds = (report.uptime_millis - (before?.report ?? report).uptime_millis) / 1000;
+  /** @type {<T>(count: (of: T) => number, now: T, then: T) => number} */
+  const rate = (count, now, then) =>
+    seconds > 0 ? Math.max(0, count(now) - count(then)) / seconds : 0;
 
-  const { name, links, items_accepted } = report.status;
-  const ends = links.map((link) => {
-    const then = earlier.status.links.find((other) => other.peer === link.peer) ?? link;
-    /** @type {State} */
-    const state = link.up ? (link.tree ? "tree" : "spare") : "down";
-    return {
-      ...link,
-      state,
-      sent: rate(sent(link), sent(then)),
-      received: rate(received(link), received(then)),
-    };
-  });
-  return {
-    name,
-    isReached: true,
-    report,
-    accepted: rate(items_accepted, earlier.status.items_accepted),
-    ends,
+  const ends = now.links
+    .toSorted((a, b) => compareText(a.peer, b.peer))
+    .map((link) => {
+      const earlier = then.links.find((other) => other.peer === link.peer) ?? link;
+      /** @type {State} */
+      const state = link.up ? (link.tree ? "tree" : "spare") : "down";
+      return {
+        ...link,
+        state,
+        sent: rate(sent, link, earlier),
+        received: rate(received, link, earlier),
+        bytes: rate(bytes, link, earlier),
+      };
+    });
+  const rates = {
+    published: rate((status) => status.items_accepted, now, then),
+    forwarded: sum(ends, (end) => end.sent),
+    requests: rate((status) => status.requests.lookups, now, then),
+    gaps: rate((status) => status.gaps_sent ?? 0, now, then),
   };
+  const heard = performance.now() - report.age_millis;
+  return { name: now.name, report, heard, rates: seconds > 0 ? rates : undefined, ends };
 }

@@ -1,7 +1,9 @@
 // The live preview: it subscribes to a filter, and shows the latest items that match.
 
 import { get } from "./broker.js";
-import { abridged, byId, counted, fillTable } from "./dom.js";
+import { byId } from "./dom.js";
+import { abridged, counted } from "./format.js";
+import { fillTable } from "./table.js";
 
 /**
  * @typedef {object} Line
@@ -21,11 +23,18 @@ const hints = byId("hints", HTMLElement);
 const stop = byId("stop", HTMLButtonElement);
 let watching = new AbortController();
 
+/** A browser opens only six connections to a broker, so only the tab that began last may hold one for a stream. */
+const otherTabs = new BroadcastChannel("eddy-preview");
+
 export function setUpPreview() {
-  stop.addEventListener("click", () => watching.abort());
+  stop.addEventListener("click", () => watching.abort("Stopped."));
+  otherTabs.addEventListener("message", () =>
+    watching.abort("Stopped, since another tab is watching."),
+  );
   byId("preview", HTMLFormElement).addEventListener("submit", async (event) => {
     event.preventDefault();
     watching.abort();
+    otherTabs.postMessage("watching");
     watching = new AbortController();
     const { signal } = watching;
     stop.disabled = false;
@@ -37,7 +46,7 @@ export function setUpPreview() {
     stop.disabled = true;
     state.className = signal.aborted ? "" : "failed";
     state.textContent = signal.aborted
-      ? "Stopped."
+      ? signal.reason
       : (ending?.message ?? "The broker ended the stream.");
   });
 }
@@ -46,7 +55,10 @@ export function setUpPreview() {
 async function watch(filter, signal) {
   show([]);
   hints.replaceChildren();
-  const { body } = await get(`subscribe?${new URLSearchParams({ filter })}`, signal);
+  const { body } = await get(
+    `subscribe?${new URLSearchParams({ filter, linger: "false" })}`,
+    signal,
+  );
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
   /** @type {string[]} */
   let latest = [];
@@ -110,16 +122,16 @@ function show(lines) {
   fillTable(
     byId("items", HTMLTableElement),
     [
-      ["Published (UTC)", "", ({ published = "" }) => published.slice(11, -1)],
-      ["Attributes", "code", attributes],
-      [
-        "Body",
-        "code",
-        ({ body = "", body_base64 }) => (body_base64 ? "(not text)" : abridged(body, 200)),
-      ],
-      ["Hops", "number", ({ hops }) => `${hops ?? ""}`],
+      { heading: "Published (UTC)", value: ({ published = "" }) => published.slice(11, -1) },
+      { heading: "Attributes", style: "code", value: attributes },
+      {
+        heading: "Body",
+        style: "code",
+        value: ({ body = "", body_base64 }) => (body_base64 ? "(not text)" : abridged(body, 200)),
+      },
+      { heading: "Hops", style: "number", value: ({ hops }) => hops },
     ],
     lines,
-    { empty: "", style: ({ gap }) => (gap ? "down" : "") },
+    { empty: "", style: ({ gap }) => (gap ? "error" : "") },
   );
 }

@@ -15,16 +15,26 @@ pub(crate) fn routes() -> Router<Handle> {
     let page = ("/", include_str!("../dashboard/index.html"));
     let files = files![
         "broker.js",
+        "details.js",
         "dom.js",
         "eddy.js",
-        "openapi.json",
+        "files.js",
+        "format.js",
         "graph.js",
+        "health.js",
         "icon.svg",
+        "labels.js",
         "layout.js",
+        "lists.js",
         "main.js",
+        "openapi.json",
         "overlay.js",
         "preview.js",
+        "problems.js",
+        "rates.js",
         "style.css",
+        "survey.js",
+        "table.js",
         "tables.js"
     ];
     files.into_iter().chain([page]).fold(Router::new(), |routes, (path, text)| {

@@ -57,7 +57,7 @@ impl Browser {
         let url = format!("http://127.0.0.1:{port}/session");
         let opened = post(
             &url,
-            json!({"capabilities": {"alwaysMatch": {"goog:chromeOptions": {"args": flags}}}}),
+            json!({"capabilities": {"alwaysMatch": {"acceptInsecureCerts": true, "goog:chromeOptions": {"args": flags}}}}),
         )
         .await;
         let session = format!("{url}/{}", opened["sessionId"].as_str().unwrap());
@@ -76,20 +76,55 @@ impl Browser {
 
     /// Waits until an element that a selector matches has some words in its text.
     pub async fn sees(&self, selector: &str, words: &str) {
-        let (selector, words, deadline) =
-            (json!(selector), json!(words), tokio::time::Instant::now() + PATIENCE);
-        let test = format!(
+        let (selector, words) = (json!(selector), json!(words));
+        self.until(&format!(
             "[...document.querySelectorAll({selector})].some(e => e.textContent.includes({words}))"
-        );
-        while self.evaluate(&test).await != true {
+        ))
+        .await;
+    }
+
+    /// Waits until an expression in the page is true.
+    pub async fn until(&self, test: &str) {
+        let deadline = tokio::time::Instant::now() + PATIENCE;
+        while self.evaluate(test).await != true {
             if tokio::time::Instant::now() > deadline {
-                panic!(
-                    "no {selector} has {words}: {}",
-                    self.evaluate("document.body.innerText").await
-                );
+                panic!("{test} stayed false: {}", self.evaluate("document.body.innerText").await);
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
+    }
+
+    /// The text of each element that a selector matches.
+    pub async fn texts(&self, selector: &str) -> Vec<String> {
+        let all =
+            format!("[...document.querySelectorAll({})].map(e => e.textContent)", json!(selector));
+        serde_json::from_value(self.evaluate(&all).await).unwrap()
+    }
+
+    /// Presses keys, each by its WebDriver code, wherever the focus is.
+    pub async fn press(&self, keys: &str) {
+        let strokes = keys
+            .chars()
+            .flat_map(|key| ["keyDown", "keyUp"].map(|kind| json!({"type": kind, "value": key})));
+        let keyboard = json!({"type": "key", "id": "keyboard", "actions": Vec::from_iter(strokes)});
+        post(&format!("{}/actions", self.session), json!({ "actions": [keyboard] })).await;
+    }
+
+    pub async fn focus(&self, selector: &str) {
+        self.evaluate(&format!("document.querySelector({}).focus()", json!(selector))).await;
+    }
+
+    /// Gives the page the screen of a phone.
+    pub async fn use_phone(&self) {
+        let screen = json!({"width": 375, "height": 700, "deviceScaleFactor": 2, "mobile": true});
+        let command = json!({"cmd": "Emulation.setDeviceMetricsOverride", "params": screen});
+        post(&format!("{}/goog/cdp/execute", self.session), command).await;
+    }
+
+    /// Opens a tab, in which the later calls act.
+    pub async fn open_tab(&self) {
+        let tab = post(&format!("{}/window/new", self.session), json!({"type": "tab"})).await;
+        post(&format!("{}/window", self.session), json!({"handle": tab["handle"]})).await;
     }
 
     /// Types into an element, and presses Enter.
