@@ -2,6 +2,7 @@
 //! `cargo test --test system`.
 #![cfg(target_os = "linux")]
 
+mod alerts;
 mod browser;
 mod clocks;
 mod dashboard;
