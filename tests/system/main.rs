@@ -4,15 +4,20 @@
 
 mod alerts;
 mod browser;
+mod chart;
 mod clocks;
+mod cluster;
 mod dashboard;
 mod deploy;
+mod kubernetes;
 mod mqtt;
 mod network;
+mod packages;
 mod pages;
 #[expect(dead_code, reason = "the command tests use the rest")]
 #[path = "../commands/process.rs"]
 mod process;
+mod sandbox;
 #[path = "../support/mod.rs"]
 mod support;
 mod tools;
@@ -24,7 +29,15 @@ fn tool(words: &[&str]) -> process::Process {
     process::spawn_program("/usr/bin/env", words, &[("PATH", "/usr/sbin:/usr/bin:/sbin:/bin")])
 }
 
-/// Runs one that must succeed, and returns what it prints.
+/// Starts a program in the tests' own environment, whose `PATH` has cargo, pip and the Kubernetes tools.
+fn developer_tool(words: &[&str]) -> process::Process {
+    let variables: Vec<_> =
+        std::env::vars().filter(|(name, _)| !name.starts_with("EDDY_")).collect();
+    let variables: Vec<_> = variables.iter().map(|(name, value)| (&**name, &**value)).collect();
+    process::spawn_program("/usr/bin/env", words, &variables)
+}
+
+/// Runs a program of the system's that must succeed, and returns what it prints.
 async fn output_of(words: &[&str]) -> String {
     let finished = tool(words).finish().await;
     assert_eq!(finished.code, Some(0), "{words:?}: {finished:#?}");
