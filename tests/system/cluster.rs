@@ -234,12 +234,16 @@ impl Cluster {
         }
     }
 
+    /// The id of a pod's broker, as this machine knows it.
+    pub fn process_of(&self, name: &str) -> String {
+        first_process(&self.pods[name].process)
+    }
+
     /// Does what `kubectl exec POD -- sh -c SCRIPT` does, and waits for the pod to log `words`.
     pub async fn exec(&mut self, name: &str, script: &str, words: &str) {
-        let process = &mut self.pods.get_mut(name).unwrap().process;
-        let enter = ["nsenter", "--mount", "--pid", "--target", &first_process(process)];
+        let enter = ["nsenter", "--mount", "--pid", "--target", &self.process_of(name)];
         output_of(&[&enter[..], &["/bin/sh", "-c", script]].concat()).await;
-        process.until_it_says(words).await;
+        self.pods.get_mut(name).unwrap().process.until_it_says(words).await;
     }
 
     /// Makes the request of one of a pod's probes, which trusts any certificate. Returns its status.

@@ -3,7 +3,7 @@
 use std::fs;
 
 use nix::sys::signal::Signal;
-use serde_json::Value as Json;
+use serde_json::{Value as Json, json};
 
 use crate::EDDY;
 use crate::chart::CHART;
@@ -46,7 +46,9 @@ async fn the_charts_pods_form_an_overlay_that_survives_scaling_and_failures() {
 
     scale_down(&mut cluster).await;
     add_user(&mut cluster).await;
+    check_failing_disk(&cluster).await;
     check_insecure_release(&mut cluster).await;
+    check_upgrade(&cluster).await;
 }
 
 fn pod(number: usize) -> String {
@@ -184,12 +186,23 @@ async fn add_user(cluster: &mut Cluster) {
     client(cluster, "ada", 0, &["status"]).finish().await.expect(0, "");
 }
 
+async fn check_failing_disk(cluster: &Cluster) {
+    let (owner, id) = (["setpriv", "--reuid=10001", "--regid=10001"], cluster.process_of("eddy-2"));
+    cluster
+        .run(&[&owner[..], &["--clear-groups", "prlimit", "--fsize=0", "--pid", &id]].concat())
+        .await;
+    let _publisher = client(cluster, "admin", 2, &["pub", "n=2"]);
+    soon(async { while cluster.probe("eddy-2", "readinessProbe").await != "503" {} }).await;
+    assert_eq!(cluster.probe("eddy-2", "livenessProbe").await, "200");
+}
+
 /// It has no Secrets and no volumes, and a name that YAML would take for a boolean.
 async fn check_insecure_release(cluster: &mut Cluster) {
-    let values = "image.repository=eddy,insecure=true,persistence.enabled=false,replicas=2";
+    let values = "image.repository=eddy,insecure=true,persistence.enabled=false,replicas=null";
     let name = "--set-string=fullnameOverride=on";
     let notes = cluster.run(&["helm", "install", "on", CHART, "--set", values, name]).await;
     assert!(notes.contains("there are no users"), "{notes}");
+    cluster.kubectl(&["scale", "statefulset/on", "--replicas=2"]).await;
     cluster.start_pod("on-0", 6).await;
     cluster.start_pod("on-1", 7).await;
     for probe in ["livenessProbe", "readinessProbe"] {
@@ -197,4 +210,39 @@ async fn check_insecure_release(cluster: &mut Cluster) {
     }
     let status = [EDDY, "status", "--json", "--broker", &format!("{}:7440", address(6))];
     soon(async { while broker_count(&cluster.run(&status).await.parse().unwrap()) != 2 {} }).await;
+}
+
+/// New values reach the pods, and with `replicas: null` the scale stays as `kubectl` left it.
+async fn check_upgrade(cluster: &Cluster) {
+    let before = cluster.get("statefulset", "on").await;
+    let for_pods = json!({
+        "imagePullSecrets": [{"name": "registry"}],
+        "priorityClassName": "high",
+        "nodeSelector": {"disk": "true"},
+        "tolerations": [{"operator": "Exists"}],
+        "affinity": {"nodeAffinity": {}},
+        "topologySpreadConstraints":
+            [{"topologyKey": "rack", "maxSkew": 2, "whenUnsatisfiable": "DoNotSchedule"}],
+    });
+    let others = json!({
+        "settings": "cache.size = '1GiB'",
+        "podLabels": {"team": "no", "app.kubernetes.io/name": "other"},
+        "service": {"type": "NodePort", "annotations": {"port": "7440"}},
+        "disruptionBudget": {"maxUnavailable": "10%"},
+    });
+    cluster.network.write("pods.json", &for_pods.to_string());
+    cluster.network.write("others.json", &others.to_string());
+    let files = "--values=pods.json,others.json";
+    cluster.run(&["helm", "upgrade", "on", CHART, "--reset-then-reuse-values", files]).await;
+
+    let after = cluster.get("statefulset", "on").await;
+    assert_eq!(after["spec"]["replicas"], 2);
+    let [before, after] = [&before, &after].map(|set| &set["spec"]["template"]);
+    for (key, value) in for_pods.as_object().unwrap() {
+        assert_eq!(after["spec"][key], *value);
+    }
+    assert_eq!(after["metadata"]["labels"]["team"], "no");
+    assert_ne!(after["metadata"]["annotations"], before["metadata"]["annotations"]);
+    assert_eq!(cluster.get("service", "on").await["metadata"]["annotations"]["port"], "7440");
+    assert_eq!(cluster.get("poddisruptionbudget", "on").await["spec"]["maxUnavailable"], "10%");
 }
