@@ -5,13 +5,16 @@ use crate::process::Process;
 use crate::tool;
 
 pub struct Sandbox {
-    /// The arguments of `bwrap`.
+    /// The command line so far.
     words: Vec<String>,
 }
 
 impl Sandbox {
     pub fn new() -> Self {
-        let fixed = "bwrap --unshare-pid --as-pid-1 --die-with-parent --proc /proc --dev /dev \
+        // `unshare` ends it all when the handle is dropped. `bwrap` gives up the right to end
+        // another user's process.
+        let fixed = "unshare --pid --mount-proc --kill-child \
+            bwrap --unshare-pid --as-pid-1 --proc /proc --dev /dev \
             --perms 0755 --dir /usr \
             --ro-bind /usr/bin /usr/bin --ro-bind /usr/lib /usr/lib --ro-bind-try /usr/lib64 /usr/lib64 \
             --symlink usr/bin /bin --symlink usr/lib /lib --symlink usr/lib64 /lib64 \
@@ -38,8 +41,7 @@ impl Sandbox {
     pub fn spawn(mut self, network: &[&str], user: u32, group: u32, command: &[&str]) -> Process {
         let (user, group) = (format!("--reuid={user}"), format!("--regid={group}"));
         self.add(&["--remount-ro", "/", "setpriv", &user, &group, "--clear-groups"]);
-        // A change of user would cancel `--die-with-parent`.
-        self.add(&["--pdeathsig=keep", "--no-new-privs"]);
+        self.add(&["--no-new-privs"]);
         let words: Vec<_> = self.words.iter().map(String::as_str).collect();
         tool(&[network, &words, command].concat())
     }
@@ -47,6 +49,10 @@ impl Sandbox {
 
 /// The id of a sandbox's first process, as this machine knows it.
 pub fn first_process(sandbox: &Process) -> String {
-    let id = sandbox.child.id().unwrap();
-    std::fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap().trim().into()
+    let child_of = |id: &str| {
+        let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children"));
+        children.unwrap().trim().to_owned()
+    };
+    let bwrap = child_of(&sandbox.child.id().unwrap().to_string());
+    child_of(&bwrap)
 }
