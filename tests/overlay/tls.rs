@@ -123,6 +123,7 @@ async fn unusable_tls_files_are_named() {
         ("tls.key", ca.0.path().join("cert.pem"), "expected a private key"),
         ("tls.cert", ca.0.path().join("key.pem"), "expected a certificate"),
         ("tls.ca", ca.0.path().join("absent.pem"), "absent.pem"),
+        ("tls.crl", ca.0.path().join("ca.pem"), "expected a certificate revocation list"),
         ("tls.ca", "".into(), "needs all of"),
     ];
     for (key, file, words) in cases {

@@ -1,9 +1,10 @@
 //! Opening a port, and taking connections from it.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream, lookup_host};
 use tracing::warn;
 
@@ -49,6 +50,10 @@ impl Listener {
     pub async fn accept(&self) -> (TcpStream, SocketAddr) {
         loop {
             match self.socket.accept().await {
+                // A port for both families reports an IPv4 caller in IPv6 form.
+                Ok((stream, from)) if from.ip().to_canonical().is_ipv4() => {
+                    return (stream, SocketAddr::new(from.ip().to_canonical(), from.port()));
+                }
                 Ok(accepted) => return accepted,
                 Err(error) => warn!("cannot accept a connection: {error}"),
             }
@@ -72,7 +77,16 @@ fn check_exposure(address: &str, settings: &Settings) -> Result<(), StartError> 
 }
 
 fn open(address: SocketAddr) -> io::Result<Listener> {
-    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() };
+    // `[::]` means every address of both families, whatever the system's default. A system that
+    // has no IPv6, or cannot mix the two, serves the one that it can.
+    if address.ip() == Ipv6Addr::UNSPECIFIED {
+        match &socket {
+            Ok(socket) => _ = SockRef::from(socket).set_only_v6(false),
+            Err(_) => return open((Ipv4Addr::UNSPECIFIED, address.port()).into()),
+        }
+    }
+    let socket = socket?;
     // So that a restart need not wait for the last run's connections to time out. On Windows the
     // same option would let two brokers share the port.
     socket.set_reuseaddr(cfg!(unix))?;

@@ -11,7 +11,7 @@ impl Settings {
     ///
     /// If they do not.
     pub fn check(&self) -> Result<(), SettingsError> {
-        let TlsSettings { cert, key, ca } = &self.tls;
+        let TlsSettings { cert, key, ca, .. } = &self.tls;
         if self.tls.is_on() && [cert, key, ca].iter().any(|file| file.is_none()) {
             return Err(SettingsError::Conflict("TLS needs all of tls.cert, tls.key and tls.ca"));
         }

@@ -62,6 +62,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "tls.cert" => tls.cert = path(text),
     "tls.key" => tls.key = path(text),
     "tls.ca" => tls.ca = path(text),
+    "tls.crl" => tls.crl = path(text),
 
     "mqtt.listen" => mqtt.listen = (!text.is_empty()).then(|| parse_address(text)).transpose(),
     "mqtt.guest_token" => mqtt.guest_token = Ok(eddy_protocol::AccessToken::new(text)),

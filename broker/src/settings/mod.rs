@@ -84,7 +84,7 @@ pub struct Settings {
     pub limits: LimitSettings,
 }
 
-/// The PEM files of TLS: all three, or none.
+/// The PEM files of TLS. It needs all of the first three.
 #[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct TlsSettings {
@@ -94,6 +94,8 @@ pub struct TlsSettings {
     pub key: Option<PathBuf>,
     /// The certificate authority. Whoever has a certificate from it may link as a peer.
     pub ca: Option<PathBuf>,
+    /// Certificate revocation lists. A peer whose certificate is on one is refused.
+    pub crl: Option<PathBuf>,
 }
 
 impl TlsSettings {

@@ -2,7 +2,8 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use tokio_rustls::rustls::pki_types::CertificateDer;
+use eddy_protocol::transport::Authority;
+use tokio_rustls::rustls::pki_types::{CertificateDer, UnixTime};
 use tracing::warn;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
@@ -17,8 +18,14 @@ pub(super) fn of_chain(chain: &[CertificateDer]) -> Option<SystemTime> {
 /// The end of validity of the authority that signs `chain`, or failing that the earliest of them all.
 pub(super) fn of_authority(
     authorities: &[CertificateDer],
-    signs_chain: impl Fn(&CertificateDer) -> bool,
+    chain: &[CertificateDer],
+    chain_expires: SystemTime,
 ) -> Option<SystemTime> {
+    // The chain is checked at the last moment of its validity, so that an expired one has a signer too.
+    let at = UnixTime::since_unix_epoch(chain_expires.duration_since(UNIX_EPOCH).ok()?);
+    let signs_chain = |authority: &CertificateDer| {
+        Authority::of(vec![authority.clone()]).is_ok_and(|one| one.check_broker(chain, at).is_ok())
+    };
     // An authority that was renewed with the same key may be listed twice, and the later one counts.
     let signers = parse(authorities.iter().filter(|authority| signs_chain(authority)));
     signers.map(|signer| end_of(&signer)).max().or_else(|| of_chain(authorities))
@@ -33,7 +40,7 @@ pub(super) fn warn_if_near(what: &str, end: SystemTime, remedy: &str) {
     }
 }
 
-fn parse<'a>(
+pub(super) fn parse<'a>(
     all: impl IntoIterator<Item = &'a CertificateDer<'a>>,
 ) -> impl Iterator<Item = X509Certificate<'a>> {
     all.into_iter().filter_map(|der| Some(X509Certificate::from_der(der).ok()?.1))

@@ -1,25 +1,25 @@
 //! A broker's certificate, and the answering end of TLS.
 
 mod expiry;
+mod revocation;
 
-use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use eddy_protocol::frame::{Close, CloseCode};
-use eddy_protocol::transport::{self, Authority, Connector, Stream, TlsError};
+use eddy_protocol::transport::{self, Authority, Connector, Stream, TlsError, read_file};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use tokio_rustls::rustls::pki_types::UnixTime;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::server::danger::ClientCertVerifier;
-use tokio_rustls::rustls::{self, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{self, ServerConfig};
 use tracing::warn;
 
 use crate::settings::TlsSettings;
 
 pub(super) struct Tls {
+    /// Whom it trusts: the authorities, less the certificates that they have revoked.
     pub authority: Authority,
     pub connector: Connector,
     /// Asks for a certificate, which peers have and clients have not.
@@ -50,39 +50,31 @@ pub struct Unanswered {
 
 impl Tls {
     pub fn load(settings: &TlsSettings) -> Result<Option<Self>, TlsError> {
-        let TlsSettings { cert: Some(cert), key: Some(key_file), ca: Some(ca) } = settings else {
+        let TlsSettings { cert: Some(cert), key: Some(key_file), ca: Some(ca), crl } = settings
+        else {
             return Ok(None);
         };
-        let read =
-            |path: &Path| std::fs::read(path).map_err(|error| TlsError::in_file(path, error));
-        let authority = Authority::load(ca)?;
-        let chain = transport::certificates(&read(cert)?);
-        let chain = chain.map_err(|error| TlsError::in_file(cert, error))?;
-        // The parser's own error may quote a line of the key.
-        let key = PrivateKeyDer::from_pem_slice(&read(key_file)?).map_err(|_| {
-            TlsError::in_file(key_file, "expected a private key in PEM form, with no password")
-        })?;
+        let mut authority = Authority::load(ca)?;
+        if let Some(crl) = crl {
+            authority = read_file(crl, |pem| authority.with_revocation_lists(pem))?;
+        }
+        let authorities = read_file(ca, transport::certificates)?;
+        let chain = read_file(cert, transport::certificates)?;
+        let key = read_file(key_file, transport::private_key)?;
         let unfit = |error| match error {
             rustls::Error::InconsistentKeys(_) => TlsError::in_file(
                 key_file,
-                format_args!("this is not the key of {}", cert.display()),
+                format_args!(
+                    "this is not the key of {}, whose first certificate must be the broker's own",
+                    cert.display()
+                ),
             ),
-            other => TlsError::in_file(cert, other),
+            rustls::Error::General(_) => TlsError::in_file(
+                key_file,
+                "the key is damaged, or is not RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519",
+            ),
+            other => TlsError::in_file(cert, transport::describe("the certificate", &other)),
         };
-
-        let peers =
-            WebPkiClientVerifier::builder_with_provider(authority.roots(), transport::provider());
-        let peers = peers.allow_unauthenticated().build();
-        let peers = peers.map_err(|error| TlsError::in_file(ca, error))?;
-        if let Err(error) = peers.verify_client_cert(&chain[0], &chain[1..], UnixTime::now()) {
-            warn!("peers that trust tls.ca will not take tls.cert from this broker: {error}");
-        }
-        let damaged = |path| TlsError::in_file(path, "the certificate is damaged");
-        let expires = expiry::of_chain(&chain).ok_or_else(|| damaged(cert))?;
-        let authorities = transport::certificates(&read(ca)?)?;
-        let authority_expires =
-            expiry::of_authority(&authorities, |one| signs(one, &chain, expires))
-                .ok_or_else(|| damaged(ca))?;
         let acceptor = |callers: Arc<dyn ClientCertVerifier>| {
             let mut config = ServerConfig::builder_with_provider(transport::provider())
                 .with_safe_default_protocol_versions()?
@@ -91,9 +83,29 @@ impl Tls {
             config.send_tls13_tickets = 0;
             Ok(TlsAcceptor::from(Arc::new(config)))
         };
+        let native = acceptor(authority.peer_verifier()).map_err(unfit)?;
+        let http = acceptor(WebPkiClientVerifier::no_client_auth()).map_err(unfit)?;
+
+        match authority.check_broker(&chain, UnixTime::now()) {
+            Ok(()) => {}
+            // Such a list would shut out every peer, so a reload must not take it on.
+            Err(error @ rustls::Error::InvalidCertRevocationList(_)) => {
+                let file = crl.as_ref().unwrap_or(ca);
+                return Err(TlsError::in_file(file, transport::describe("tls.cert", &error)));
+            }
+            Err(error) => warn!(
+                "peers that trust tls.ca will not take tls.cert from this broker: {}",
+                transport::describe("it", &error)
+            ),
+        }
+        revocation::warn_of_unused_lists(&authority, authorities.iter().chain(&chain[1..]));
+        let damaged = |path| TlsError::in_file(path, "the certificate is damaged");
+        let expires = expiry::of_chain(&chain).ok_or_else(|| damaged(cert))?;
+        let authority_expires =
+            expiry::of_authority(&authorities, &chain, expires).ok_or_else(|| damaged(ca))?;
         let tls = Self {
-            native: acceptor(peers).map_err(unfit)?,
-            http: acceptor(WebPkiClientVerifier::no_client_auth()).map_err(unfit)?,
+            native,
+            http,
             connector: Connector::with_certificate(&authority, chain, key).map_err(unfit)?,
             authority,
             expires,
@@ -104,26 +116,6 @@ impl Tls {
         expiry::warn_if_near("the authority in tls.ca", tls.authority_expires, "replace it");
         Ok(Some(tls))
     }
-}
-
-/// Whether a chain leads to this authority. It is checked at the last moment of its validity, so
-/// that the answer holds for an expired chain too.
-fn signs(authority: &CertificateDer, chain: &[CertificateDer], expires: SystemTime) -> bool {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates([authority.clone()]);
-    let at =
-        UnixTime::since_unix_epoch(expires.duration_since(UNIX_EPOCH).unwrap_or(Duration::ZERO));
-    let algorithms = transport::provider().signature_verification_algorithms.all;
-    rustls::server::ParsedCertificate::try_from(&chain[0]).is_ok_and(|own| {
-        rustls::client::verify_server_cert_signed_by_trust_anchor(
-            &own,
-            &roots,
-            &chain[1..],
-            at,
-            algorithms,
-        )
-        .is_ok()
-    })
 }
 
 /// Shakes hands with a caller, if the broker has TLS. The caller of this keeps the time.
