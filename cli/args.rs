@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
 use eddy_client::{Attributes, Builder, Client, Reach};
-use eddy_deploy::Hosts;
 use eddy_deploy::topology::Topology;
+use eddy_deploy::{Hosts, Signer};
 
 use crate::outcome::{Outcome, Stop};
 use crate::terminal::note;
@@ -112,6 +112,11 @@ pub fn quoted(names: &[String]) -> String {
 pub fn parse_assignment(text: &str) -> Result<(String, String), String> {
     let (key, value) = text.split_once('=').ok_or("expected a name, then =, then its value")?;
     Ok((key.trim().into(), value.into()))
+}
+
+/// Reads the days that a certificate lasts.
+pub fn days_parser() -> clap::builder::RangedI64ValueParser<u32> {
+    clap::value_parser!(u32).range(1..=i64::from(Signer::MOST_DAYS))
 }
 
 pub const TOPOLOGY_HELP: &str = "A file, or one of: line N, ring N, star N, grid WxH, torus WxH, \

@@ -4,12 +4,18 @@
 
 use std::collections::BTreeMap;
 
+use eddy_client::status::Status;
 use eddy_protocol::AccessToken;
 use serde::{Deserialize, Serialize};
 
 /// Starts each of an agent's lines, to tell it from whatever a login script prints.
 pub(crate) const LINE_PREFIX: &str = "eddy-agent-1 ";
 
+/// An agent's error for a request that it does not know. Every release has these words.
+pub(crate) const UNREADABLE: &str = "the order cannot be read";
+
+pub(crate) const CERTIFICATE: &str = "cert.pem";
+pub(crate) const KEY: &str = "key.pem";
 pub(crate) const SETTINGS: &str = "broker.toml";
 pub(crate) const USERS: &str = "users.toml";
 pub(crate) const LOG: &str = "broker.log";
@@ -35,6 +41,42 @@ pub(crate) enum AgentRequest {
     /// each line, and writes the brokers' `ProcessEvent`s.
     #[serde(rename = "Play")]
     Replay(Vec<ReplayBroker>),
+    /// Like `Up`, but a running broker that must restart gets only its TLS files, and goes on running.
+    /// The first release lacks this request and the next two.
+    Stage(Vec<BrokerFiles>),
+    /// Stops one broker, writes these files, and starts it with the agent's build.
+    Restart(BrokerFiles),
+    /// Writes these files, and has the brokers that are running reload.
+    Reload(Vec<BrokerFiles>),
+}
+
+/// The answer to `Stage` for one broker.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) enum Staged {
+    Done(Change),
+    /// With new ports it cannot restart alone: it may need another's, and its peers dial the old ones.
+    NeedsRestart {
+        has_new_ports: bool,
+    },
+}
+
+impl Staged {
+    pub fn change(self) -> Change {
+        match self {
+            Self::Done(change) => change,
+            Self::NeedsRestart { .. } => Change::Postponed,
+        }
+    }
+}
+
+/// The answer to `Status` for one broker. The first release sends and reads only the status.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct StatusAnswer {
+    #[serde(flatten)]
+    pub status: Status,
+    /// When the certificate on the host expires, in seconds since 1970.
+    #[serde(default, rename = "host_certificate_expires")]
+    pub certificate_expires: Option<u32>,
 }
 
 /// One broker's files, by their names.
@@ -42,6 +84,15 @@ pub(crate) enum AgentRequest {
 pub(crate) struct BrokerFiles {
     pub folder: String,
     pub files: BTreeMap<String, String>,
+}
+
+impl BrokerFiles {
+    /// Its certificate, its key and the authority, which every release can reload.
+    pub fn only_tls(&self) -> Self {
+        let mut files = self.files.clone();
+        files.retain(|name, _| name.ends_with(".pem"));
+        Self { folder: self.folder.clone(), files }
+    }
 }
 
 /// One broker of a replay.
@@ -72,6 +123,8 @@ pub enum Change {
     Restarted,
     /// It was running, and is not now.
     Stopped,
+    /// It is due to restart, but was left as it was, since the restarts stopped before its turn.
+    Postponed,
 }
 
 impl std::fmt::Display for Change {

@@ -9,9 +9,9 @@ use eddy_client::Filter;
 use crate::topology::Topology;
 
 /// The settings that users cannot set, since they follow from the topology and from how it is run.
-const RESERVED: [&str; 10] = [
+const RESERVED: [&str; 11] = [
     "name", "listen", "http", "insecure", "peers", "data_dir", "stores", "tls.cert", "tls.key",
-    "tls.ca",
+    "tls.ca", "tls.crl",
 ];
 
 /// A topology, with settings for its brokers. The most central broker of each part is its root.

@@ -46,7 +46,9 @@ pub use users::write_token;
 /// Plumbing between Eddy's own crates. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::certificates::date_of;
     pub use crate::cluster::{Cluster, ClusterObserver, Directory, has_joined};
+    pub use crate::deployment::{Progress, Restarts, Rollout};
     pub use crate::processes::{BrokerChange, LinkChange, OverlayChange};
     pub use crate::shaper::Shaper;
     pub use crate::text::{read_text, split_word, unquote};

@@ -66,8 +66,8 @@ async fn an_option_persists_until_it_is_given_again() {
     assert_eq!(chosen(), (true, false, Some(8)));
 
     for (flags, expected) in [
-        (&["--mqtt", "1883"][..], Some("0.0.0.0:1884")),
-        (&[], Some("0.0.0.0:1884")),
+        (&["--mqtt", "1883"][..], Some("[::]:1884")),
+        (&[], Some("[::]:1884")),
         (&["--mqtt", "0"], None),
     ] {
         write(flags).await.expect(0, "");

@@ -71,3 +71,20 @@ async fn an_old_folders_certificates_users_and_token_serve_a_mixed_overlay() {
         assert_eq!(numbers(&subscriber.finish().await.lines()), [1]);
     }
 }
+
+#[tokio::test]
+async fn a_certificate_that_the_old_binary_issued_can_be_revoked() {
+    let folder = tempfile::tempdir().unwrap();
+    write(Old, folder.path(), &[]).await;
+    let path = |name| folder.path().join(name).to_str().unwrap().to_owned();
+    let revoke = ["certificate", "--revoke", &path("brokers/b1/cert.pem"), "--dir", &path("")];
+    New.run(&revoke).await.expect(0, "added 1 certificate");
+    // The old binary passes over the list in an authority's file, and today's obeys it.
+    std::fs::copy(path("ca-with-crl.pem"), path("ca.pem")).unwrap();
+    let mut a = start(New, folder.path(), "b0", "").await;
+    let _b = start(Old, folder.path(), "b1", &a.address).await;
+    a.process.until_it_says("has been revoked").await;
+    let status =
+        ["status", "--json", "--ca", &path("ca.pem"), "--token-file", &path("admin.token")];
+    assert_eq!(Old.client(&a).run(&status).await.lines()[0]["brokers"], serde_json::json!(["b0"]));
+}

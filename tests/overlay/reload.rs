@@ -1,7 +1,8 @@
 //! New peers, users and certificates for a broker that is running.
 
 use eddy_broker::ReloadError;
-use eddy_client::{CloseCode, Gap};
+use eddy_client::{Authority, CloseCode, Gap};
+use eddy_lab::deploy::Signer;
 
 use crate::harness::{Broker, expect, next_gap};
 use crate::secure::{TestAuthority, USERS, publish_pairs, settings, until_status};
@@ -79,4 +80,52 @@ async fn a_new_authority_ends_the_links_of_the_old_and_a_bad_reload_changes_noth
     assert_eq!(new.client(&a, "admin").await.status().await.unwrap().brokers.len(), 1);
     b.handle.reload(&new.settings("b", &[&a], "")).unwrap();
     until_status(&a, |status| status.brokers.len() == 2).await;
+}
+
+#[tokio::test]
+async fn a_revoked_peer_is_cut_off_whichever_end_dials_and_clients_can_refuse_it() {
+    let (ca, next) = (TestAuthority::new(), TestAuthority::new());
+    let file = |name: &str| ca.0.path().join(name);
+    let signer = Signer::open(ca.0.path()).unwrap();
+    let issue = || signer.issue(&[], &file("bad.pem"), &file("bad.key")).unwrap();
+    issue();
+    let dialled = ca.start("dialled", &[], "").await;
+    let mut own = ca.settings("bad", &[&dialled], "");
+    (own.tls.cert, own.tls.key) = (Some(file("bad.pem")), Some(file("bad.key")));
+    let bad = Broker::with(own).await;
+    let dialler = ca.start("dialler", &[&bad, &dialled], "").await;
+    until_status(&bad, |status| status.links.iter().filter(|link| link.up).count() == 2).await;
+
+    // It goes on with the certificate that this replaces, which must be revoked too.
+    issue();
+    assert_eq!(signer.revoke(&[file("bad.pem")]).unwrap(), 2);
+    assert_eq!(signer.revoke(&[file("bad.pem")]).unwrap(), 0);
+    let mut for_dialled = ca.settings("dialled", &[], "");
+    for_dialled.tls.crl = Some(file("crl.pem"));
+    let mut for_dialler = ca.settings("dialler", &[&bad, &dialled], "");
+    for_dialler.tls.ca = Some(file("ca-with-crl.pem"));
+    dialled.handle.reload(&for_dialled).unwrap();
+    dialler.handle.reload(&for_dialler).unwrap();
+    for broker in [&bad, &dialler] {
+        until_status(broker, |status| {
+            status.links.iter().flat_map(|link| &link.error).any(|why| why.contains("revoked"))
+        })
+        .await;
+    }
+    until_status(&dialled, |status| status.brokers == ["dialled", "dialler"]).await;
+    assert_eq!(bad.handle.status().brokers, ["bad"]);
+
+    let with_list = Authority::load(file("ca-with-crl.pem")).unwrap();
+    let refusal = ca.builder(&bad, "admin").tls(&with_list).connect().await.err().unwrap();
+    assert!(refusal.to_string().contains("has been revoked"), "{refusal}");
+    ca.builder(&dialled, "admin").tls(&with_list).connect().await.unwrap();
+
+    // The list must not affect a second authority, as there is while one is being replaced.
+    let both = [&ca, &next].map(|one| std::fs::read(one.0.path().join("ca.pem")).unwrap());
+    std::fs::write(file("both.pem"), both.concat()).unwrap();
+    for_dialled.tls.ca = Some(file("both.pem"));
+    dialled.handle.reload(&for_dialled).unwrap();
+    let mut of_next = next.settings("next", &[&dialled], "");
+    of_next.tls.ca = Some(file("both.pem"));
+    until_status(&Broker::with(of_next).await, |status| status.brokers.len() > 1).await;
 }

@@ -24,6 +24,11 @@ pub fn address(host: usize) -> String {
 impl Network {
     /// The hosts are numbered from 1.
     pub async fn new(hosts: usize) -> Self {
+        Self::with_sshd_flags(hosts, "").await
+    }
+
+    /// The flags are shell text, and `$folder` in them is the network's own.
+    pub async fn with_sshd_flags(hosts: usize, flags: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         fs::set_permissions(&folder, fs::Permissions::from_mode(0o755)).unwrap();
         let mut network = Self { servers: Vec::new(), folder, namespaces: Vec::new() };
@@ -38,6 +43,10 @@ impl Network {
         );
         network.write("ssh_config", &format!("IdentityFile {key}\nUserKnownHostsFile {known}\n"));
 
+        // Each host also has a name, which stands only for an IPv6 address.
+        let names = (1..=hosts).map(|host| format!("fd77::{host} host{host}.test\n"));
+        network.write("names", &format!("127.0.0.1 localhost\n{}", String::from_iter(names)));
+
         network.add_namespace().await;
         let bridge = "ip link add hub type bridge && ip addr add 10.77.0.254/24 dev hub && ip link set hub up";
         network.shell(0, bridge).await;
@@ -51,7 +60,7 @@ impl Network {
                     &format!("ip addr add {}/24 dev eth0 && ip link set eth0 up", address(host)),
                 )
                 .await;
-            network.start_sshd(host).await;
+            network.start_sshd(host, flags).await;
         }
         network
     }
@@ -68,7 +77,7 @@ impl Network {
         name
     }
 
-    async fn start_sshd(&mut self, host: usize) {
+    async fn start_sshd(&mut self, host: usize, flags: &str) {
         let home = self.home(host);
         fs::create_dir(&home).unwrap();
         chown(&home, Some(USER), Some(USER)).unwrap();
@@ -76,11 +85,14 @@ impl Network {
             format!("sshd:*:4241:4241::/:/bin/false\nada:*:{USER}:{USER}::{home}:/bin/sh\n");
         let passwd = self.write(&format!("passwd{host}"), &users);
         let [key, keys, log] = ["host_key", "user_key.pub", "sshd.log"].map(|name| self.path(name));
+        let folder = self.path("");
         let script = format!(
-            "mount --bind {passwd} /etc/passwd && mount -t tmpfs none /run && mkdir -m 755 /run/sshd && \
-             exec /usr/sbin/sshd -D -E {log} -f /dev/null -h {key} -o AuthorizedKeysFile={keys} -o StrictModes=no"
+            "folder={folder} && hostname host{host} && mount --bind $folder/names /etc/hosts && \
+             mount --bind {passwd} /etc/passwd && mount -t tmpfs none /run && mkdir -m 755 /run/sshd && \
+             exec /usr/sbin/sshd -D -E {log} -f /dev/null -h {key} -o AuthorizedKeysFile={keys} -o StrictModes=no {flags}"
         );
-        let alone = ["unshare", "--pid", "--mount-proc", "--kill-child", "sh", "-c", &script];
+        let alone =
+            ["unshare", "--pid", "--uts", "--mount-proc", "--kill-child", "sh", "-c", &script];
         self.servers.push(self.spawn(host, &alone));
         self.shell(
             host,
@@ -106,6 +118,20 @@ impl Network {
         tool(&[&["ip", "netns", "exec", &self.namespaces[host]], words].concat())
     }
 
+    /// Has the operator reach every other host's `sshd` only through this one.
+    pub async fn jump_through(&self, jump: usize) {
+        let (gate, settings) =
+            (address(jump), fs::read_to_string(self.path("ssh_config")).unwrap());
+        self.write("ssh_config", &format!("{settings}Host * !{gate}\nProxyJump ada@{gate}\n"));
+        self.filter(0, "output", &format!("ip daddr != {gate} tcp dport 22 reject")).await;
+    }
+
+    /// Adds a firewall rule to a host's table `cut`.
+    pub async fn filter(&self, host: usize, hook: &str, rule: &str) {
+        let chain = format!("chain {hook} {{ type filter hook {hook} priority 0; {rule}; }}");
+        self.shell(host, &format!("echo 'table inet cut {{ {chain}; }}' | nft -f -")).await;
+    }
+
     /// Runs commands as root on a host, or with 0 at the operator's.
     pub async fn shell(&self, host: usize, script: &str) -> String {
         let finished = self.spawn(host, &["sh", "-c", script]).finish().await;
@@ -115,9 +141,14 @@ impl Network {
 
     /// Starts `eddy` as the operator would, in a folder of their own, with a deployment's variables.
     pub fn eddy(&self, arguments: &[&str]) -> Process {
+        self.run(EDDY, arguments)
+    }
+
+    /// The same, with another build.
+    pub fn run(&self, program: &str, arguments: &[&str]) -> Process {
         let script =
             r#"cd "$0"; test ! -f eddy-deploy/client.env || . eddy-deploy/client.env; exec "$@""#;
-        self.spawn(0, &[&["sh", "-c", script, &self.path(""), EDDY], arguments].concat())
+        self.spawn(0, &[&["sh", "-c", script, &self.path(""), program], arguments].concat())
     }
 
     /// The command lines of the processes that the hosts' user has.

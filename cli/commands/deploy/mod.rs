@@ -1,24 +1,26 @@
 //! `eddy deploy`
 
-use std::io::{self, Write};
+mod report;
+
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
-use eddy_client::status::Status;
-use eddy_deploy::{Choices, Deployment, Layout, Program};
-use serde::Serialize;
-use serde_json::json;
+use eddy_broker::settings::parse_duration;
+use eddy_deploy::internal::{Progress, Restarts, Rollout};
+use eddy_deploy::{Change, Choices, Deployment, Layout, Program, Signer};
+use indicatif::ProgressBar;
 
-use crate::args::{HostArgs, TOPOLOGY_HELP, load_topology, parse_assignment};
+use self::report::Report;
+use crate::args::{HostArgs, TOPOLOGY_HELP, days_parser, load_topology, parse_assignment};
 use crate::outcome::{Outcome, Stop};
-use crate::output::Printer;
-use crate::terminal::{Escaped, count, note, spinner, table};
+use crate::terminal::{count, note, spinner};
 
 /// Run an encrypted overlay on other machines, through SSH
 ///
 /// A folder here holds every broker's settings, certificate and systemd unit, and the overlay's
 /// secrets. Hosts need no root and nothing installed. Every command is safe to repeat, and a host that
-/// cannot be reached is reported while the rest go on. --durable, --mqtt, --set, --port and --ssh-config hold
+/// cannot be reached is reported while the rest go on. --durable, --mqtt, --set, --port, --days and --ssh-config hold
 /// until they are given anew.
 #[derive(Args)]
 #[command(after_help = "\
@@ -45,9 +47,40 @@ enum Command {
     )]
     Write(Plan),
     /// Start the brokers, or bring them up to date. With a topology, write the folder first
+    ///
+    /// Running brokers that need another build or other settings restart one at a time. Each must rejoin
+    /// the overlay before the next stops. Certificates in the last third of their life are renewed.
     #[command(after_help = "Example:\n  eddy deploy up ring 5 --hosts hosts.txt")]
-    Up(Plan),
-    /// Show each broker
+    Up {
+        #[command(flatten)]
+        plan: Plan,
+        #[command(flatten)]
+        pace: Pace,
+    },
+    /// Restart brokers one at a time, with the build and settings that their hosts have
+    #[command(after_help = "Example:\n  eddy deploy restart b0 b1")]
+    Restart {
+        /// The brokers' names [default: all]
+        brokers: Vec<String>,
+        #[command(flatten)]
+        pace: Pace,
+    },
+    /// Give brokers new keys and certificates, without a restart
+    #[command(after_help = "Example:\n  eddy deploy renew --days 90")]
+    Renew {
+        /// The brokers' names. Naming a revoked one lets it back in [default: all that are not revoked]
+        brokers: Vec<String>,
+        #[command(flatten)]
+        lifetime: Lifetime,
+    },
+    /// Shut brokers out of the overlay, by revoking their certificates
+    #[command(after_help = "Example:\n  eddy deploy revoke b3")]
+    Revoke {
+        /// The brokers' names
+        #[arg(required = true)]
+        brokers: Vec<String>,
+    },
+    /// Show each broker, and when its certificate expires
     #[command(after_help = "Example:\n  eddy deploy status --json")]
     Status,
     /// Print the ends of brokers' logs
@@ -90,6 +123,25 @@ struct Plan {
 
     #[command(flatten)]
     hosts: HostArgs,
+    #[command(flatten)]
+    lifetime: Lifetime,
+}
+
+#[derive(Args)]
+struct Lifetime {
+    /// How many days new certificates last [default: 825, the most]
+    #[arg(long, value_name = "N", value_parser = days_parser())]
+    days: Option<u32>,
+}
+
+#[derive(Args)]
+struct Pace {
+    /// Restart the brokers together, and do not wait for each
+    #[arg(long)]
+    all_at_once: bool,
+    /// How long a restarted broker has to rejoin the overlay
+    #[arg(long, value_name = "DURATION", default_value = "2m", value_parser = parse_duration)]
+    timeout: Duration,
 }
 
 impl Deploy {
@@ -98,29 +150,47 @@ impl Deploy {
         match &self.command {
             Command::Write(plan) => {
                 let missing = || Stop::bad_input("give a TOPOLOGY, and its hosts with --hosts");
-                let brokers = self.write(plan)?.ok_or_else(missing)?.brokers().count();
-                note(format_args!(
-                    "wrote {} into {}",
-                    count(brokers, "broker"),
-                    self.dir.display()
-                ));
-                Ok(())
+                let mut deployment = self.write(plan)?.ok_or_else(missing)?;
+                deployment.renew_due().map_err(Stop::failed)?.iter().for_each(note);
+                let brokers = count(deployment.brokers().count(), "broker");
+                note(format_args!("wrote {brokers} into {}", self.dir.display()));
+                print_warnings(&mut deployment)
             }
-            Command::Up(plan) => self.up(self.write(plan)?.map_or_else(open, Ok)?, plan).await,
-            Command::Status => {
-                let busy = spinner("asking the hosts");
-                let outcomes = open()?.status().await.map_err(Stop::bad_input)?;
+            Command::Up { plan, pace } => {
+                self.up(self.write(plan)?.map_or_else(open, Ok)?, plan, pace).await
+            }
+            Command::Restart { brokers, pace } => self.restart(&open()?, brokers, pace).await,
+            Command::Renew { brokers, lifetime } => {
+                let mut deployment = open()?;
+                lifetime.apply(&mut deployment)?;
+                let busy = spinner("renewing the certificates");
+                let outcomes = deployment.renew(brokers).await.map_err(Stop::bad_input)?;
                 drop(busy);
-                self.print(&outcomes, "status", summarise)
+                print_warnings(&mut deployment)?;
+                self.report().changes(&outcomes).map_err(|stop| {
+                    stop.reword(|failures| {
+                        format!("{failures}\nThe new certificates are in the folder, and `eddy deploy up` sends them.")
+                    })
+                })
+            }
+            Command::Revoke { brokers } => self.revoke(open()?, brokers).await,
+            Command::Status => {
+                let (mut deployment, busy) = (open()?, spinner("asking the hosts"));
+                let outcomes = deployment.status_with_expiry().await.map_err(Stop::bad_input)?;
+                drop(busy);
+                let printed = self.report().statuses(&outcomes);
+                let warnings = deployment.certificate_warnings().map_err(Stop::bad_input)?;
+                warnings.iter().for_each(|line| note(format_args!("warning: {line}")));
+                print_warnings(&mut deployment).and(printed)
             }
             Command::Logs { brokers, lines } => {
-                self.print_logs(&open()?.logs(brokers, *lines).await.map_err(Stop::bad_input)?)
+                self.report().logs(&open()?.logs(brokers, *lines).await.map_err(Stop::bad_input)?)
             }
             Command::Down { purge } => {
                 let busy = spinner("stopping the brokers");
                 let outcomes = open()?.down(*purge).await.map_err(Stop::failed)?;
                 drop(busy);
-                self.print(&outcomes, "change", ToString::to_string)
+                self.report().changes(&outcomes)
             }
             #[cfg(unix)]
             Command::Agent => eddy_deploy::agent::run().await.map_err(Stop::failed),
@@ -146,20 +216,24 @@ impl Deploy {
         layout.set_all(&Vec::from_iter(choices.settings.clone())).map_err(Stop::bad_input)?;
         layout.is_durable = choices.durable;
         let hosts = plan.hosts.load(layout.topology())?.expect("clap requires it");
-        Deployment::write(&self.dir, &layout, &hosts, choices).map(Some).map_err(Stop::failed)
+        Deployment::write_with_days(&self.dir, &layout, &hosts, choices, plan.lifetime.days)
+            .map(Some)
+            .map_err(Stop::failed)
     }
 
-    async fn up(&self, mut deployment: Deployment, plan: &Plan) -> Outcome {
+    async fn up(&self, mut deployment: Deployment, plan: &Plan, pace: &Pace) -> Outcome {
         let program = Program::read(&plan.hosts.program()?).map_err(Stop::bad_input)?;
+        plan.lifetime.apply(&mut deployment)?;
+        deployment.renew_due().map_err(Stop::bad_input)?.iter().for_each(note);
+        print_warnings(&mut deployment)?;
         let busy = spinner("starting the brokers");
-        let outcomes = deployment.up(&program).await.map_err(Stop::bad_input)?;
-        busy.set_message("waiting for their links");
-        let missing = deployment.await_links(&outcomes).await.map_err(Stop::failed)?;
-        drop(busy);
-        let printed = self.print(&outcomes, "change", ToString::to_string);
-        missing.iter().for_each(|line| note(format_args!("warning: {line}")));
+        let progress = |progress| show(&busy, progress);
+        let rollout = deployment.roll_up(&program, &pace.restarts(&progress)).await;
+        let rollout = rollout.map_err(Stop::bad_input)?;
+        let missing = missing_links(&deployment, &rollout, busy).await?;
+        let finished = self.finish(&rollout, &missing, "up");
         if let Some(eddy_deploy::Outcome { host, broker: Some(broker), .. }) =
-            outcomes.iter().find(|one| one.result.is_ok())
+            rollout.outcomes.iter().find(|one| one.result.is_ok())
         {
             note(format_args!(
                 "the dashboard is at {}, and takes the token in admin.token",
@@ -167,74 +241,113 @@ impl Deploy {
             ));
             note(format_args!("to be a client: . {}", deployment.environment().display()));
         }
-        printed?;
-        if missing.is_empty() { Ok(()) } else { Err(Stop::failed("some links have not come up")) }
+        finished
     }
 
-    fn print<T: Serialize>(
-        &self,
-        outcomes: &[eddy_deploy::Outcome<T>],
-        key: &str,
-        show: fn(&T) -> String,
-    ) -> Outcome {
-        let mut rows = vec![["broker", "host", "address", "state"].map(String::from)];
-        let mut printer = Printer::new(true);
-        for eddy_deploy::Outcome { host, broker, result, .. } in outcomes {
-            let name = broker.as_ref().map(|broker| broker.name.clone());
-            let address = broker.as_ref().map(|broker| host.address_of(broker));
-            let mut line = json!({"name": name, "host": host.to_string(), "address": address});
-            match result {
-                Ok(answer) => line[key] = json!(answer),
-                Err(cause) => line["error"] = json!(cause),
-            }
-            if self.json {
-                printer.json_line(&line)?;
-            }
-            let state = result.as_ref().map_or("failed".into(), show);
-            rows.push([
-                name.unwrap_or_default(),
-                host.to_string(),
-                address.unwrap_or_default(),
-                state,
-            ]);
-        }
-        if self.json { printer.flush() } else { table(&mut io::stdout().lock(), &rows) }?;
-        report_failures(outcomes)
+    async fn restart(&self, deployment: &Deployment, brokers: &[String], pace: &Pace) -> Outcome {
+        let busy = spinner("restarting the brokers");
+        let progress = |progress| show(&busy, progress);
+        let rollout = deployment.restart(brokers, &pace.restarts(&progress)).await;
+        let rollout = rollout.map_err(Stop::bad_input)?;
+        let missing = missing_links(deployment, &rollout, busy).await?;
+        self.finish(&rollout, &missing, "restart")
     }
 
-    fn print_logs(&self, logs: &[eddy_deploy::Outcome<String>]) -> Outcome {
-        if self.json {
-            return self.print(logs, "log", String::clone);
-        }
-        let mut out = io::stdout().lock();
-        for (broker, log) in
-            logs.iter().filter_map(|one| one.broker.as_ref().zip(one.result.as_ref().ok()))
-        {
-            log.lines().try_for_each(|line| {
-                writeln!(out, "{}: {}", Escaped(&broker.name), Escaped(line))
-            })?;
-        }
-        report_failures(logs)
+    /// Prints the outcomes, and if the restarts of `command` stopped early, what to do.
+    fn finish(&self, rollout: &Rollout, missing_links: &[String], command: &str) -> Outcome {
+        let printed = self.report().changes(&rollout.outcomes);
+        missing_links.iter().for_each(|line| note(format_args!("warning: {line}")));
+        let Some(halted) = &rollout.halted else {
+            printed?;
+            return match missing_links {
+                [] => Ok(()),
+                _ => Err(Stop::failed("some links have not come up")),
+            };
+        };
+        let left =
+            rollout.outcomes.iter().filter(|one| one.result == Ok(Change::Postponed)).count();
+        let advice = format!(
+            "{halted}, which leaves {} running as before.\n\
+             Look at `eddy deploy logs BROKER`, fix the cause, and run `eddy deploy {command}` again. \
+             To go back, give `eddy deploy up` the earlier settings or --binary. \
+             --timeout waits longer, and --all-at-once does not wait.",
+            count(left, "broker")
+        );
+        Err(match printed {
+            Err(Stop::Failed(failures)) => {
+                Stop::failed(format_args!("{failures}\nerror: {advice}"))
+            }
+            _ => Stop::failed(advice),
+        })
+    }
+
+    async fn revoke(&self, mut deployment: Deployment, brokers: &[String]) -> Outcome {
+        let busy = spinner("telling the other brokers");
+        let outcomes = deployment.revoke(brokers).await.map_err(Stop::bad_input)?;
+        drop(busy);
+        let printed = self.report().changes(&outcomes);
+        print_warnings(&mut deployment)?;
+        note(format_args!(
+            "Clients still trust a revoked broker until they use {}, as {} now does.\n\
+             Its host has been sent admin.token, and the broker has seen its clients' tokens: \
+             replace those if the host is not safe.",
+            self.dir.join(Signer::AUTHORITY_WITH_LIST).display(),
+            deployment.environment().display()
+        ));
+        printed.map_err(|stop| {
+            stop.reword(|failures| {
+                format!(
+                    "{failures}\nThese may still let it in. Run `eddy deploy up` once they answer."
+                )
+            })
+        })
+    }
+
+    fn report(&self) -> Report {
+        Report { is_json: self.json }
     }
 }
 
-fn report_failures<T>(outcomes: &[eddy_deploy::Outcome<T>]) -> Outcome {
-    let failures = outcomes.iter().filter_map(|one| {
-        let name = one.broker.as_ref().map_or("former brokers", |broker| &broker.name);
-        Some(format!("{name} on {}: {}", one.host, one.result.as_ref().err()?))
+impl Pace {
+    fn restarts<'a>(&self, report: &'a dyn Fn(Progress)) -> Restarts<'a> {
+        Restarts { all_at_once: self.all_at_once, timeout: self.timeout, report }
+    }
+}
+
+impl Lifetime {
+    fn apply(&self, deployment: &mut Deployment) -> Outcome {
+        self.days.map_or(Ok(()), |days| deployment.set_certificate_days(days).map_err(Stop::failed))
+    }
+}
+
+fn show(busy: &ProgressBar, progress: Progress) {
+    busy.suspend(|| match progress {
+        Progress::Restarting { brokers, step, steps } => {
+            note(format_args!("restarting {brokers} ({step} of {steps})"));
+        }
+        Progress::Warning(warning) => note(format_args!("warning: {warning}")),
     });
-    let failures = Vec::from_iter(failures);
-    if failures.is_empty() { Ok(()) } else { Err(Stop::failed(failures.join("\nerror: "))) }
 }
 
-fn summarise(status: &Status) -> String {
-    let up = status.links.iter().filter(|link| link.up).count();
-    format!(
-        "up {}, reaches {}, {up} of {} up, {}, {} accepted",
-        humantime::format_duration(std::time::Duration::from_secs(status.uptime_seconds)),
-        count(status.brokers.len(), "broker"),
-        count(status.links.len(), "link"),
-        count(status.sessions.attached, "client"),
-        count(status.items_accepted, "item"),
-    )
+async fn missing_links(
+    deployment: &Deployment,
+    rollout: &Rollout,
+    busy: ProgressBar,
+) -> Outcome<Vec<String>> {
+    if rollout.halted.is_some() {
+        return Ok(Vec::new());
+    }
+    busy.set_message("waiting for their links");
+    deployment.await_links(&rollout.outcomes).await.map_err(Stop::failed)
+}
+
+/// Also names the revoked brokers, which are missing from the other output.
+fn print_warnings(deployment: &mut Deployment) -> Outcome {
+    deployment.take_warnings().iter().for_each(|line| note(format_args!("warning: {line}")));
+    for name in deployment.revoked().map_err(Stop::bad_input)? {
+        note(format_args!(
+            "{name} is revoked, and is left out; naming it to `eddy deploy renew` lets it back in"
+        ));
+    }
+    Ok(())
 }

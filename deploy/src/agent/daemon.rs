@@ -10,9 +10,11 @@ use std::time::Duration;
 use eddy_broker::Settings;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use tokio::process::Child;
 use tokio::time::{Instant, sleep};
 
 use super::PROGRAM;
+use super::systemd::{Unit, for_this_host};
 use crate::agent_protocol::{BROKER_ARGUMENTS, BrokerFiles, Change, LOG, PID, SETTINGS};
 use crate::processes::{BrokerCommand, log_tail};
 use crate::secrets::write_secret;
@@ -27,10 +29,18 @@ const POLL_INTERVAL: Duration = Duration::from_millis(20);
 const LONGEST_START: Duration = Duration::from_secs(120);
 const LONGEST_STOP: Duration = Duration::from_secs(15);
 
+/// How long the log is watched for the outcome of a reload. At some log levels success is silent.
+const LONGEST_RELOAD: Duration = Duration::from_secs(2);
+
 /// A log that has grown past this is rotated at the next start. No more than this is ever read.
 const LOG_BYTES: u64 = 16 << 20;
 
 pub(super) struct Daemon(PathBuf);
+
+enum Starter {
+    Agent(Child),
+    Systemd(Unit),
+}
 
 impl Daemon {
     pub fn at(folder: impl AsRef<Path>) -> Self {
@@ -58,8 +68,9 @@ impl Daemon {
     /// Writes its files, and says whether any was different.
     pub fn install(&self, broker_files: &BrokerFiles) -> io::Result<bool> {
         let mut has_changed = false;
-        for (path, text) in broker_files.files.iter().map(|(name, text)| (self.0.join(name), text))
-        {
+        for (name, text) in &broker_files.files {
+            let path = self.0.join(name);
+            let text = if name.ends_with(".service") { &for_this_host(text) } else { text };
             if fs::read_to_string(&path).ok().as_ref() != Some(text) {
                 write_secret(&path, text).map_err(io::Error::other)?;
                 has_changed = true;
@@ -68,24 +79,50 @@ impl Daemon {
         Ok(has_changed)
     }
 
-    /// Installs the files, and stops or reloads the broker as they require. The caller must start
-    /// it if the result is `Started` or `Restarted`.
-    pub async fn prepare(&self, broker_files: &BrokerFiles, build: &str) -> io::Result<Change> {
-        let has_changed = self.install(broker_files)?;
-        let Some(process) = self.process()? else { return Ok(Change::Started) };
-        let read = |document: &str| {
-            let mut settings = Settings::default();
-            settings.apply_toml(document).ok().map(|()| settings)
-        };
+    /// The settings that the running broker was started with, if it was started with this build.
+    pub fn started_settings(&self, build: &str) -> Option<Settings> {
+        let started = fs::read_to_string(self.0.join(STARTED)).ok()?;
+        started.strip_prefix(build).and_then(parse_settings)
+    }
+
+    pub fn needs_restart(&self, broker_files: &BrokerFiles, build: &str) -> bool {
+        let new = broker_files.files.get(SETTINGS).and_then(|document| parse_settings(document));
+        self.started_settings(build).zip(new).is_none_or(|(old, new)| old.needs_restart_for(&new))
+    }
+
+    /// Whether these files move it to another port. Its MQTT port matters only if it shares its host.
+    pub fn has_new_ports(&self, broker_files: &BrokerFiles, shares_host: bool) -> bool {
         let started = fs::read_to_string(self.0.join(STARTED)).unwrap_or_default();
-        let old = started.strip_prefix(build).and_then(read);
-        let new = broker_files.files.get(SETTINGS).and_then(|document| read(document));
-        if old.zip(new).is_none_or(|(old, new)| old.needs_restart_for(&new)) {
-            return self.stop().await.map(|_| Change::Restarted);
-        }
+        let old = started.split_once('\n').and_then(|(_, document)| parse_settings(document));
+        let new = broker_files.files.get(SETTINGS).and_then(|document| parse_settings(document));
+        let differ = |old: &str, new: &str| old.rsplit(':').next() != new.rsplit(':').next();
+        old.zip(new).is_some_and(|(old, new)| {
+            let mqtt = old.mqtt.listen.zip(new.mqtt.listen).filter(|_| shares_host);
+            differ(&old.listen, &new.listen) || mqtt.is_some_and(|(old, new)| differ(&old, &new))
+        })
+    }
+
+    /// Installs the files, and has the broker read them if it is running.
+    pub async fn reload(&self, broker_files: &BrokerFiles) -> io::Result<Change> {
+        let has_changed = self.install(broker_files)?;
+        let Some(process) = self.process()? else { return Ok(Change::Unchanged) };
+        let from = fs::metadata(self.0.join(LOG)).map_or(0, |log| log.len());
         // Reload even if no file changed: an earlier agent may have written them and then been cut
         // off.
         kill(process, Signal::SIGHUP)?;
+        let deadline = Instant::now() + LONGEST_RELOAD;
+        while Instant::now() < deadline {
+            sleep(POLL_INTERVAL).await;
+            let log = self.log_from(from).unwrap_or_default();
+            if let Some(line) = log.lines().find(|line| line.contains("cannot reload")) {
+                return Err(io::Error::other(format!(
+                    "it refused its new files{}",
+                    log_tail(line)
+                )));
+            } else if log.contains("reloaded") {
+                break;
+            }
+        }
         Ok(if has_changed { Change::Reloaded } else { Change::Unchanged })
     }
 
@@ -94,7 +131,7 @@ impl Daemon {
         BrokerCommand { program, arguments, folder: Some(self.0.clone()), log: self.0.join(LOG) }
     }
 
-    /// Starts it, and waits until it listens.
+    /// Starts it, under its systemd unit if that is in use, and waits until it listens.
     pub async fn start(&self, build: &str) -> io::Result<()> {
         let command_line = self.command_line(std::env::current_dir()?.join(PROGRAM));
         if fs::metadata(&command_line.log).is_ok_and(|log| log.len() > LOG_BYTES) {
@@ -102,10 +139,19 @@ impl Daemon {
         }
         let log = command_line.open_log()?;
         let from = log.metadata()?.len();
-        let mut child = command_line.command()?.stdin(Stdio::null()).stdout(log).spawn()?;
+        let mut starter = match Unit::for_start(&self.0).await {
+            Some(unit) => unit.start().await.map(|()| Starter::Systemd(unit))?,
+            None => {
+                Starter::Agent(command_line.command()?.stdin(Stdio::null()).stdout(log).spawn()?)
+            }
+        };
         let deadline = Instant::now() + LONGEST_START;
         while !self.log_from(from)?.contains("listening on ") {
-            if child.try_wait()?.is_some() || Instant::now() > deadline {
+            let has_ended = match &mut starter {
+                Starter::Systemd(unit) => !unit.is_active().await,
+                Starter::Agent(child) => child.try_wait()?.is_some(),
+            };
+            if has_ended || Instant::now() > deadline {
                 let tail = log_tail(&self.log_from(from)?);
                 return Err(io::Error::other(format!("it did not start{tail}")));
             }
@@ -119,7 +165,14 @@ impl Daemon {
 
     /// Stops it cleanly, or failing that kills it.
     pub async fn stop(&self) -> io::Result<Change> {
-        let Some(process) = self.process()? else { return Ok(Change::Unchanged) };
+        let was_running = self.process()?.is_some();
+        // Otherwise systemd would start it again if it has to be killed, or has just crashed.
+        if let Some(unit) = Unit::in_use(&self.0) {
+            unit.stop().await;
+        }
+        let Some(process) = self.process()? else {
+            return Ok(if was_running { Change::Stopped } else { Change::Unchanged });
+        };
         for signal in [Signal::SIGTERM, Signal::SIGKILL] {
             kill(process, signal)?;
             let deadline = Instant::now() + LONGEST_STOP;
@@ -145,4 +198,9 @@ impl Daemon {
         file.read_to_end(&mut bytes)?;
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
+}
+
+fn parse_settings(document: &str) -> Option<Settings> {
+    let mut settings = Settings::default();
+    settings.apply_toml(document).ok().map(|()| settings)
 }

@@ -10,8 +10,10 @@ use eddy_client::Authority;
 use eddy_protocol::AccessToken;
 
 use super::{Choices, Deployment, Manifest, VERSION};
-use crate::agent_protocol::{BROKER_ARGUMENTS, BrokerFiles, LOG, SETTINGS, USERS};
-use crate::certificates::Signer;
+use crate::agent_protocol::{
+    BROKER_ARGUMENTS, BrokerFiles, CERTIFICATE, KEY, LOG, SETTINGS, USERS,
+};
+use crate::certificates::{AUTHORITY, Signer};
 use crate::error::DeployError;
 use crate::hosts::{Host, Hosts, Placed, place};
 use crate::layout::Layout;
@@ -28,6 +30,18 @@ impl Deployment {
         hosts: &Hosts,
         choices: Choices,
     ) -> Result<Self, DeployError> {
+        Self::write_with_days(folder, layout, hosts, choices, None)
+    }
+
+    /// The same, and sets how many days new certificates last. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn write_with_days(
+        folder: &Path,
+        layout: &Layout,
+        hosts: &Hosts,
+        choices: Choices,
+        days: Option<u32>,
+    ) -> Result<Self, DeployError> {
         let absolute =
             |path: &Path| path.canonicalize().map_err(|error| DeployError::in_file(path, error));
         let old = Manifest::read(folder)?;
@@ -35,31 +49,52 @@ impl Deployment {
         let first_port = choices.first_port;
         let keeps_ports = old.as_ref().is_some_and(|old| old.choices.first_port == first_port);
         let ssh_config = hosts.ssh_config.as_deref().map(absolute).transpose()?;
+        let days = days.or_else(|| old.as_ref()?.certificate_days);
         let manifest = Manifest {
             version: VERSION,
             id: old.as_ref().map_or(format!("{:08x}", rand::random::<u32>()), |old| old.id.clone()),
             choices,
+            certificate_days: days,
             ssh_config: ssh_config.or_else(|| old.as_ref()?.ssh_config.clone()),
             hosts: place(layout.topology(), hosts, first_port, before, keeps_ports)?,
         };
-        let signer = Signer::open(folder)?;
-        let deployment = Self { folder: absolute(folder)?, manifest };
-        let addresses = deployment.addresses(layout);
+        let signer = Signer::open(folder)?.with_days(days.unwrap_or(Signer::MOST_DAYS))?;
+        let mut deployment = Self { folder: absolute(folder)?, manifest, warnings: Vec::new() };
+        let revocations = deployment.revocations()?;
+        let is_revoked =
+            |one: &Placed| deployment.certificate_of(one).is_some_and(|own| revocations.has(&own));
+        let revoked = Vec::from_iter(
+            before.iter().flat_map(|old| &old.brokers).filter(|one| is_revoked(one)),
+        );
+        // A host that had only revoked brokers is not waited for, since it may never answer again.
+        deployment.manifest.hosts.retain(|host| {
+            let old = before.iter().find(|old| old.is_same(host) && !old.brokers.is_empty());
+            !host.brokers.is_empty()
+                || old.is_none_or(|old| old.brokers.iter().any(|one| !revoked.contains(&one)))
+        });
+        let (addresses, mut has_issued) = (deployment.addresses(layout), false);
         for (host, placed) in deployment.brokers() {
             let path = |name: &str| deployment.folder_of(placed).join(name);
-            let had_address = |old: &Host| {
-                old.address == host.address && old.brokers.iter().any(|one| one.name == placed.name)
+            let old =
+                before.iter().find(|old| old.brokers.iter().any(|one| one.name == placed.name));
+            let needs_certificate = if revoked.iter().any(|one| one.name == placed.name) {
+                // A new key must not go to the host that lost the last one, unless the user says so.
+                !old.is_some_and(|old| old.is_same(host))
+            } else {
+                signer.is_new()
+                    || old.is_none_or(|old| old.address != host.address)
+                    || !path(CERTIFICATE).exists()
+                    || !path(KEY).exists()
             };
-            let (certificate, key) = (path("cert.pem"), path("key.pem"));
-            if signer.is_new()
-                || !before.iter().any(had_address)
-                || !certificate.exists()
-                || !key.exists()
-            {
-                signer.issue(std::slice::from_ref(&host.address), &certificate, &key)?;
+            if needs_certificate {
+                deployment.issue(&signer, host, placed)?;
+                has_issued = true;
             }
             write_secret(&path(SETTINGS), &settings(layout, host, placed, &addresses))?;
             write_secret(&path(&deployment.unit_name(placed)), &deployment.unit(host, placed))?;
+        }
+        if has_issued {
+            deployment.warnings = signer.warnings();
         }
         deployment.write_client_files()?;
         deployment.save()?;
@@ -85,15 +120,15 @@ impl Deployment {
     }
 
     pub(crate) fn credentials(&self) -> Result<(Authority, AccessToken), DeployError> {
-        let authority = Authority::load(self.folder.join("ca.pem"));
-        Ok((authority.map_err(|error| DeployError(error.0))?, AccessToken::new(&self.read(TOKEN)?)))
+        let authority = Authority::load(self.folder.join(AUTHORITY))?;
+        Ok((authority, AccessToken::new(&self.read(TOKEN)?)))
     }
 
     /// Reads a broker's files, with any edits by the user, and checks that its settings are valid.
     pub(super) fn files_of(&self, placed: &Placed) -> Result<BrokerFiles, DeployError> {
-        let own = [SETTINGS, "cert.pem", "key.pem", &self.unit_name(placed)].map(String::from);
+        let own = [SETTINGS, CERTIFICATE, KEY, &self.unit_name(placed)].map(String::from);
         let own = own.map(|name| (self.folder_of(placed).join(&name), name));
-        let shared = ["ca.pem", USERS].map(|name| (self.folder.join(name), name.into()));
+        let shared = [AUTHORITY, USERS].map(|name| (self.folder.join(name), name.into()));
         let (mut files, mut settings) = (BTreeMap::new(), Settings::default());
         for (path, name) in own.into_iter().chain(shared) {
             let text = self.read(&path)?;
@@ -103,7 +138,18 @@ impl Deployment {
             }
             files.insert(name, text);
         }
+        // The lists travel in the authority's file, since the first release refuses `tls.crl`.
+        let revocations = self.revocations()?;
+        if !revocations.is_empty() {
+            files
+                .entry(AUTHORITY.into())
+                .and_modify(|text| *text += &format!("\n{}", revocations.lists_pem()));
+        }
         Ok(BrokerFiles { folder: placed.folder.clone(), files })
+    }
+
+    pub(super) fn files_on(&self, host: &Host) -> Result<Vec<BrokerFiles>, DeployError> {
+        host.brokers.iter().map(|placed| self.files_of(placed)).collect()
     }
 
     /// Where a host keeps everything of this deployment, from its user's home.
@@ -111,7 +157,7 @@ impl Deployment {
         format!(".eddy/{}/{}", self.manifest.id, host.folder())
     }
 
-    fn folder_of(&self, placed: &Placed) -> PathBuf {
+    pub(super) fn folder_of(&self, placed: &Placed) -> PathBuf {
         self.folder.join("brokers").join(&placed.folder)
     }
 
@@ -131,15 +177,17 @@ impl Deployment {
         )
     }
 
-    fn write_client_files(&self) -> Result<(), DeployError> {
+    pub(super) fn write_client_files(&self) -> Result<(), DeployError> {
         let (token_file, users) = (self.folder.join(TOKEN), self.folder.join(USERS));
         if !users.exists() {
             write_admin(&token_file, &users)?;
         }
-        let brokers = Vec::from_iter(self.brokers().map(|(host, placed)| host.address_of(placed)));
+        let revoked = self.revoked()?;
+        let brokers = self.brokers().filter(|(_, placed)| !revoked.contains(&placed.name));
+        let brokers = Vec::from_iter(brokers.map(|(host, placed)| host.address_of(placed)));
         let variables = [
             ("EDDY_BROKER", brokers.join(",")),
-            ("EDDY_CA", self.folder.join("ca.pem").display().to_string()),
+            ("EDDY_CA", self.authority_for_clients()?.display().to_string()),
             ("EDDY_TOKEN_FILE", token_file.display().to_string()),
         ];
         let export = |(name, value): (_, String)| {
@@ -163,9 +211,9 @@ fn settings(layout: &Layout, host: &Host, placed: &Placed, addresses: &[String])
         ("stores", list(setup.settings.stores.iter().map(|store| &store.filter).collect())),
         ("data_dir", toml_string(if layout.is_durable { "data" } else { "" })),
         ("users", "[]".into()),
-        ("tls.cert", toml_string("cert.pem")),
-        ("tls.key", toml_string("key.pem")),
-        ("tls.ca", toml_string("ca.pem")),
+        ("tls.cert", toml_string(CERTIFICATE)),
+        ("tls.key", toml_string(KEY)),
+        ("tls.ca", toml_string(AUTHORITY)),
     ];
     let earlier_brokers = host.brokers.iter().filter(|other| other.port < placed.port).count();
     let set = setup.assignments_after(earlier_brokers).map(|(key, value)| {

@@ -2,9 +2,15 @@
 //! The system's `ssh` takes them and the program to each host, where a copy of the program acts as
 //! an agent, so a host needs only a POSIX shell.
 
+mod certificates;
 mod files;
+mod health;
 mod operations;
+mod rejoin;
+mod rolling;
 mod ssh;
+mod ssh_failure;
+mod staging;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -12,6 +18,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 pub use self::operations::Outcome;
+pub use self::rolling::{Progress, Restarts, Rollout};
 pub use self::ssh::Program;
 pub(crate) use self::ssh::{AgentConnection, CONCURRENT_HOSTS};
 use crate::error::DeployError;
@@ -29,6 +36,7 @@ const MANIFEST: &str = "deployment.json";
 pub struct Deployment {
     folder: PathBuf,
     manifest: Manifest,
+    warnings: Vec<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -38,6 +46,9 @@ struct Manifest {
     id: String,
     #[serde(flatten)]
     choices: Choices,
+    /// How long new certificates last, if that was chosen.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    certificate_days: Option<u32>,
     ssh_config: Option<PathBuf>,
     /// A host that has left the hosts file stays, with no brokers, until those that it had are stopped.
     hosts: Vec<Host>,
@@ -78,12 +89,19 @@ impl Deployment {
         let manifest =
             Manifest::read(folder)?.ok_or_else(|| DeployError::in_file(folder, absent))?;
         let folder = folder.canonicalize().map_err(|error| DeployError::in_file(folder, error))?;
-        Ok(Self { folder, manifest })
+        Ok(Self { folder, manifest, warnings: Vec::new() })
     }
 
     /// Its hosts, each with its brokers.
     pub fn hosts(&self) -> &[Host] {
         &self.manifest.hosts
+    }
+
+    /// What has come up since the last call that its user should know. This is plumbing between Eddy's
+    /// own crates.
+    #[doc(hidden)]
+    pub fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.warnings)
     }
 
     fn save(&self) -> Result<(), DeployError> {

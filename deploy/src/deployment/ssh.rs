@@ -4,24 +4,45 @@
 use std::fmt;
 use std::path::Path;
 use std::process::Stdio;
+use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, Split};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
 use super::Deployment;
-use crate::agent_protocol::{AgentRequest, LINE_PREFIX};
+use super::ssh_failure::SshFailure;
+use crate::agent_protocol::{AgentRequest, LINE_PREFIX, UNREADABLE};
 use crate::error::DeployError;
 use crate::hosts::{Host, digest};
 
 /// How many hosts are contacted at a time.
 pub(crate) const CONCURRENT_HOSTS: usize = 32;
 
-/// A host must need no password, and is given up after 10 s without an answer, or 15 s of silence.
-const OPTIONS: [&str; 4] =
-    ["BatchMode=yes", "ConnectTimeout=10", "ServerAliveInterval=5", "ServerAliveCountMax=3"];
+/// A host must need no password, and is given up after 10 s without an answer. A command or a
+/// forwarded port in the user's configuration is meant for interactive logins, and would make this fail.
+const OPTIONS: [&str; 5] = [
+    "BatchMode=yes",
+    "ConnectTimeout=10",
+    "ServerAliveInterval=5",
+    "RemoteCommand=none",
+    "ClearAllForwardings=yes",
+];
+
+/// A connection ends after 15 s of silence, or 2 minutes in an upload, where the probes queue behind
+/// the program's bytes.
+const SILENCE: &str = "ServerAliveCountMax=3";
+const SILENCE_IN_UPLOAD: &str = "ServerAliveCountMax=24";
+
+/// More uploads at once would only share this machine's link, and starve other hosts' logins.
+static UPLOADS: Semaphore = Semaphore::const_new(4);
+
+/// The mean pause before the second attempt. It doubles with each one, up to the longest.
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(8);
 
 /// The exit status of a host's shell when the agent is not there.
 const ABSENT: i32 = 97;
@@ -44,6 +65,9 @@ pub(crate) struct AgentConnection {
 /// Why a host gave no answer.
 pub(crate) enum AgentError {
     NotInstalled,
+    /// The agent is of an earlier release, which lacks this request.
+    UnknownRequest,
+    Ssh(SshFailure),
     Failed(String),
 }
 
@@ -69,19 +93,22 @@ impl Deployment {
         let script = format!(
             "test -f {home}/{agent} || exit {ABSENT}; cd {home} && exec ./{agent} deploy agent"
         );
-        let attempt = async || {
-            let mut connection = self.connect(host, &script)?;
+        let attempt = || async {
+            let mut connection = self.connect(host, &script, SILENCE)?;
             connection.send(request).await;
             match connection.receive::<Result<T, String>>().await {
                 Some(answer) => Ok((answer.map_err(AgentError::Failed)?, connection)),
                 None => Err(connection.finish().await),
             }
         };
-        match (attempt().await, program) {
-            (Err(AgentError::NotInstalled), Some(program)) => self.upload(host, program).await?,
+        match (with_retries(attempt).await, program) {
+            (Err(AgentError::NotInstalled), Some(program)) => {
+                let _turn = UPLOADS.acquire().await;
+                with_retries(|| self.upload(host, program)).await?;
+            }
             (outcome, _) => return outcome,
         }
-        attempt().await
+        with_retries(attempt).await
     }
 
     /// The file gets its final name only once all of it has arrived.
@@ -95,16 +122,27 @@ impl Deployment {
             "umask 077 && mkdir -p {home} && cd {home} && cat >eddy.$$ && test $(wc -c <eddy.$$) -eq {size} \
              && chmod 700 eddy.$$ && mv eddy.$$ {name} && echo \"{LINE_PREFIX}null\""
         );
-        let mut connection = self.connect(host, &script)?;
+        let mut connection = self.connect(host, &script, SILENCE_IN_UPLOAD)?;
         connection.write(bytes).await;
         connection.hang_up();
         let (answer, error) = (connection.receive().await, connection.finish().await);
         answer.ok_or(error)
     }
 
-    fn connect(&self, host: &Host, script: &str) -> Result<AgentConnection, AgentError> {
+    fn connect(
+        &self,
+        host: &Host,
+        script: &str,
+        silence: &str,
+    ) -> Result<AgentConnection, AgentError> {
         let mut command = Command::new("ssh");
-        command.arg("-T").args(OPTIONS.iter().flat_map(|option| ["-o", option]));
+        command
+            .arg("-T")
+            .args(OPTIONS.into_iter().chain([silence]).flat_map(|option| ["-o", option]));
+        // Options do not reach the `ssh` for a jump host, which would wait at a prompt that nobody sees.
+        if std::env::var_os("SSH_ASKPASS").is_none() {
+            command.env("SSH_ASKPASS", "false").env("SSH_ASKPASS_REQUIRE", "force");
+        }
         command.args(
             self.manifest.ssh_config.iter().flat_map(|file| ["-F".as_ref(), file.as_os_str()]),
         );
@@ -131,6 +169,25 @@ impl Deployment {
         });
         let (input, lines) = (ssh.stdin.take(), BufReader::new(output).split(b'\n'));
         Ok(AgentConnection { ssh, input, lines, stderr })
+    }
+}
+
+/// Every request is safe to repeat. The pauses are random, so that hosts that failed together do not
+/// try again together.
+async fn with_retries<T, F: Future<Output = Result<T, AgentError>>>(
+    attempt: impl Fn() -> F,
+) -> Result<T, AgentError> {
+    let (mut made, mut pause) = (1, FIRST_PAUSE);
+    loop {
+        match attempt().await {
+            Err(AgentError::Ssh(failure)) if made < failure.attempts => {}
+            Err(AgentError::Ssh(failure)) if made > 1 => {
+                return Err(AgentError::Failed(format!("{} ({made} attempts)", failure.message)));
+            }
+            outcome => return outcome,
+        }
+        tokio::time::sleep(pause.mul_f64(rand::random_range(0.5..1.5))).await;
+        (made, pause) = (made + 1, (pause * 2).min(LONGEST_PAUSE));
     }
 }
 
@@ -167,13 +224,14 @@ impl AgentConnection {
         drop(self.lines);
         let code = self.ssh.wait().await.ok().and_then(|status| status.code());
         // A master connection that `ssh` leaves behind may keep the pipe open.
-        let stderr = tokio::time::timeout(std::time::Duration::from_secs(1), self.stderr).await;
+        let stderr = tokio::time::timeout(Duration::from_secs(1), self.stderr).await;
         let stderr = stderr.ok().and_then(Result::ok).unwrap_or_default();
         let last = stderr.lines().map(str::trim).rfind(|line| !line.is_empty());
         let last = last.unwrap_or("the agent ended without an answer");
         AgentError::Failed(match code {
             Some(ABSENT) => return AgentError::NotInstalled,
-            Some(255) | None => last.into(),
+            Some(255) | None => return AgentError::Ssh(SshFailure::read(&stderr)),
+            Some(_) if last.ends_with(UNREADABLE) => return AgentError::UnknownRequest,
             Some(_) if last.contains("eddy.") => {
                 format!("{last}; if this build cannot run there, give one that can with --binary")
             }
@@ -186,6 +244,10 @@ impl fmt::Display for AgentError {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.write_str(match self {
             Self::NotInstalled => "it has not been deployed there",
+            Self::UnknownRequest => {
+                "the build there is too old for this; upgrade it with `eddy deploy up`"
+            }
+            Self::Ssh(failure) => &failure.message,
             Self::Failed(cause) => cause,
         })
     }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use eddy_broker::settings::nearest;
 
 pub use self::placement::{Host, Placed};
-pub(crate) use self::placement::{digest, is_plain, place};
+pub(crate) use self::placement::{digest, folder_for, is_plain, place};
 use crate::text::{InputError, read_text, split_word, unquote};
 use crate::topology::Topology;
 

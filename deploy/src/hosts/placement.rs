@@ -2,6 +2,7 @@
 //! data folder is there.
 
 use std::fmt;
+use std::net::Ipv4Addr;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -40,6 +41,10 @@ impl Host {
         (&self.destination, self.ssh_port) == (&other.destination, other.ssh_port)
     }
 
+    pub(crate) fn with_only(&self, broker: &Placed) -> Self {
+        Self { brokers: vec![broker.clone()], ..self.clone() }
+    }
+
     /// Hosts may share a home over the network, so each has a folder of its own in it.
     pub(crate) fn folder(&self) -> String {
         folder_for(&self.to_string())
@@ -55,10 +60,10 @@ impl Host {
         format!("https://{}/", join(&self.address, broker.port + 1))
     }
 
-    /// The wildcard address of the host's IP family. Behind a NAT, the host cannot bind the address
-    /// that it is reached by.
+    /// A wildcard address, since behind a NAT the host cannot bind the address that it is reached by.
+    /// A name may stand for either IP family, and `::` serves both.
     pub(crate) fn listen_at(&self, port: u16) -> String {
-        join(if self.address.contains(':') { "::" } else { "0.0.0.0" }, port)
+        join(if self.address.parse::<Ipv4Addr>().is_ok() { "0.0.0.0" } else { "::" }, port)
     }
 
     pub(crate) fn loopback_at(&self, port: u16) -> String {
@@ -130,7 +135,7 @@ pub(crate) fn is_plain(name: &str) -> bool {
 
 /// A folder name that needs no quoting. Any other name is simplified, and gets a hash to keep it
 /// unique.
-fn folder_for(name: &str) -> String {
+pub(crate) fn folder_for(name: &str) -> String {
     const LONGEST: usize = 32;
     if is_plain(name) && name.len() <= LONGEST {
         return name.into();

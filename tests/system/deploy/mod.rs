@@ -1,23 +1,44 @@
 //! `eddy deploy` and `eddy replay --hosts`, on hosts with a real `sshd`.
 
+mod authorities;
+mod certificates;
+mod hosts;
+mod rolling;
+mod upgrade;
+
 use std::fs;
+use std::process::Command;
+use std::sync::LazyLock;
 
 use serde_json::Value as Json;
 
 use crate::network::{Network, address};
-use crate::output_of;
 use crate::process::{Finished, numbers, records};
 use crate::support::soon;
+use crate::{EDDY, output_of};
 
 const ON_HOSTS: [&str; 4] = ["--hosts", "hosts", "--ssh-config", "ssh_config"];
 
+/// Today's build without its debug information, which makes uploads several times shorter.
+static SMALL_BUILD: LazyLock<String> = LazyLock::new(|| {
+    let file = concat!(env!("CARGO_TARGET_TMPDIR"), "/eddy-stripped");
+    assert!(Command::new("strip").args(["-o", file, EDDY]).status().unwrap().success());
+    file.into()
+});
+
 async fn network_of(hosts: usize) -> Network {
-    let network = Network::new(hosts).await;
-    network.write(
-        "hosts",
-        &String::from_iter((1..=hosts).map(|host| format!("ada@{}\n", address(host)))),
-    );
+    list_hosts(Network::new(hosts).await, hosts)
+}
+
+fn list_hosts(network: Network, hosts: usize) -> Network {
+    let lines = (1..=hosts).map(|host| format!("ada@{}\n", address(host)));
+    network.write("hosts", &String::from_iter(lines));
     network
+}
+
+/// Runs `eddy deploy up` with a topology, on the listed hosts.
+async fn up(network: &Network, arguments: &[&str]) -> Finished {
+    deploy(network, &[&["up", "--binary", &SMALL_BUILD], arguments, &ON_HOSTS].concat()).await
 }
 
 async fn deploy(network: &Network, arguments: &[&str]) -> Finished {
@@ -30,7 +51,7 @@ fn changes(finished: &Finished) -> String {
         .join(" ")
 }
 
-async fn until_each_reaches(network: &Network, counts: [usize; 5]) {
+async fn until_each_reaches<const N: usize>(network: &Network, counts: [usize; N]) {
     let reach = |line: &Json| line["status"]["brokers"].as_array().unwrap().len();
     soon(async {
         while !deploy(network, &["status"]).await.lines().iter().map(reach).eq(counts) {}
@@ -85,9 +106,8 @@ async fn five_hosts_pass_data_over_tls_and_lose_nothing_to_a_partition() {
     let mut publisher = network.eddy(&["pub", "--file", "-", "-b", &near]);
     publisher.write(&records(0..1000)).await;
     subscriber.expect_items(0..1000).await;
-    let rules = "table inet cut { chain input { type filter hook input priority 0; ip saddr 10.77.0.3-10.77.0.5 drop; }; }";
     for host in [1, 2] {
-        network.shell(host, &format!("echo '{rules}' | nft -f -")).await;
+        network.filter(host, "input", "ip saddr 10.77.0.3-10.77.0.5 drop").await;
     }
     publisher.write(&records(1000..2000)).await;
     until_each_reaches(&network, [2, 2, 3, 3, 3]).await;
