@@ -125,3 +125,22 @@ async fn a_folder_from_a_later_release_or_none_at_all_is_refused() {
     run(&["deploy", "status", "--dir", folder]).await.expect(2, "its format is 2");
     run(&["deploy", "down", "--dir", &format!("{folder}/absent")]).await.expect(2, "no deployment");
 }
+
+#[tokio::test]
+async fn the_host_of_a_revoked_broker_gets_no_new_key_and_is_forgotten_once_it_is_replaced() {
+    let scratch = tempfile::tempdir().unwrap();
+    let (folder, out) = (scratch.path(), scratch.path().join("out"));
+    write(folder, "line 2", "safe\nlost").await.expect(0, "");
+    let file = out.join("brokers/b1/cert.pem");
+    let revoke =
+        ["certificate", "--revoke", file.to_str().unwrap(), "--dir", out.to_str().unwrap()];
+    run(&revoke).await.expect(0, "added 1 certificate");
+    let revoked = std::fs::read(&file).unwrap();
+
+    write(folder, "line 4", "safe\nlost").await.expect(1, "b3 would go to lost");
+    write(folder, "line 2", "safe\nlost address=other").await.expect(0, "b1 is revoked");
+    assert_eq!(std::fs::read(&file).unwrap(), revoked);
+    write(folder, "line 2", "safe\nspare").await.expect(0, "");
+    assert_ne!(std::fs::read(&file).unwrap(), revoked);
+    assert!(!contents(&out)[&out.join("deployment.json")].contains("lost"));
+}

@@ -84,17 +84,7 @@ impl Deployment {
 
     /// The names of the brokers whose certificates are revoked. Their hosts are sent no secret.
     pub fn revoked(&self) -> Result<Vec<String>, DeployError> {
-        let revocations = self.revocations()?;
-        let is_revoked = |one: &&Placed| {
-            !revocations.is_empty()
-                && self.certificate_of(one).is_some_and(|own| revocations.has(&own))
-        };
-        Ok(self
-            .brokers()
-            .map(|(_, one)| one)
-            .filter(is_revoked)
-            .map(|one| one.name.clone())
-            .collect())
+        self.revoked_on(self.hosts())
     }
 
     /// What is wrong with the certificates in the folder, other than a broker's expiry.
@@ -126,6 +116,42 @@ impl Deployment {
 impl Deployment {
     pub(super) fn certificate_of(&self, placed: &Placed) -> Option<Certificate> {
         Certificate::read(&self.folder_of(placed).join(CERTIFICATE)).ok()
+    }
+
+    pub(super) fn revoked_on(&self, hosts: &[Host]) -> Result<Vec<String>, DeployError> {
+        let revocations = self.revocations()?;
+        let is_revoked = |one: &&Placed| {
+            !revocations.is_empty()
+                && self.certificate_of(one).is_some_and(|own| revocations.has(&own))
+        };
+        let brokers = hosts.iter().flat_map(|host| &host.brokers);
+        Ok(brokers.filter(is_revoked).map(|one| one.name.clone()).collect())
+    }
+
+    /// A host whose brokers were all revoked may be in other hands. So it gets no other broker, and once
+    /// it has none it is forgotten, since it may never answer again.
+    pub(super) fn keep_off_revoked_hosts(
+        &mut self,
+        before: &[Host],
+        revoked: &[String],
+    ) -> Result<(), DeployError> {
+        let is_lost = |old: &&Host| {
+            !old.brokers.is_empty() && old.brokers.iter().all(|one| revoked.contains(&one.name))
+        };
+        for lost in before.iter().filter(is_lost) {
+            let is_new = |one: &Placed| lost.brokers.iter().all(|old| old.name != one.name);
+            if let Some((_, new)) =
+                self.brokers().find(|(host, one)| host.is_same(lost) && is_new(one))
+            {
+                return Err(DeployError(format!(
+                    "{} would go to {lost}, whose brokers are revoked; take that host out of the hosts \
+                     file, or if it is safe, name its brokers to `eddy deploy renew`",
+                    new.name
+                )));
+            }
+            self.manifest.hosts.retain(|host| !(host.is_same(lost) && host.brokers.is_empty()));
+        }
+        Ok(())
     }
 
     pub(super) fn revocations(&self) -> Result<Revocations, DeployError> {

@@ -58,26 +58,17 @@ impl Deployment {
             ssh_config: ssh_config.or_else(|| old.as_ref()?.ssh_config.clone()),
             hosts: place(layout.topology(), hosts, first_port, before, keeps_ports)?,
         };
+        let had_authority = folder.join(AUTHORITY).exists();
         let signer = Signer::open(folder)?.with_days(days.unwrap_or(Signer::MOST_DAYS))?;
         let mut deployment = Self { folder: absolute(folder)?, manifest, warnings: Vec::new() };
-        let revocations = deployment.revocations()?;
-        let is_revoked =
-            |one: &Placed| deployment.certificate_of(one).is_some_and(|own| revocations.has(&own));
-        let revoked = Vec::from_iter(
-            before.iter().flat_map(|old| &old.brokers).filter(|one| is_revoked(one)),
-        );
-        // A host that had only revoked brokers is not waited for, since it may never answer again.
-        deployment.manifest.hosts.retain(|host| {
-            let old = before.iter().find(|old| old.is_same(host) && !old.brokers.is_empty());
-            !host.brokers.is_empty()
-                || old.is_none_or(|old| old.brokers.iter().any(|one| !revoked.contains(&one)))
-        });
+        let revoked = deployment.revoked_on(before)?;
+        deployment.keep_off_revoked_hosts(before, &revoked)?;
         let (addresses, mut has_issued) = (deployment.addresses(layout), false);
         for (host, placed) in deployment.brokers() {
             let path = |name: &str| deployment.folder_of(placed).join(name);
             let old =
                 before.iter().find(|old| old.brokers.iter().any(|one| one.name == placed.name));
-            let needs_certificate = if revoked.iter().any(|one| one.name == placed.name) {
+            let needs_certificate = if revoked.contains(&placed.name) {
                 // A new key must not go to the host that lost the last one, unless the user says so.
                 !old.is_some_and(|old| old.is_same(host))
             } else {
@@ -93,7 +84,7 @@ impl Deployment {
             write_secret(&path(SETTINGS), &settings(layout, host, placed, &addresses))?;
             write_secret(&path(&deployment.unit_name(placed)), &deployment.unit(host, placed))?;
         }
-        if has_issued {
+        if has_issued || !had_authority {
             deployment.warnings = signer.warnings();
         }
         deployment.write_client_files()?;
