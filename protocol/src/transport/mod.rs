@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::client::Resumption;
-use tokio_rustls::rustls::crypto::{CryptoProvider, aws_lc_rs};
+use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use tokio_rustls::rustls::{self, ClientConfig};
 
@@ -46,10 +46,18 @@ impl TlsError {
     }
 }
 
-/// The cryptography provider. It is passed explicitly everywhere, since an app may have installed
-/// another as the process's default.
+/// The cryptography provider: that of the feature `ring`, or else of `aws-lc-rs`. It is passed explicitly
+/// everywhere, since an app may have installed another as the process's default.
+///
+/// # Panics
+///
+/// With neither feature it is rustls's default, and this panics as rustls does if there is none.
 pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(aws_lc_rs::default_provider())
+    cfg_select! {
+        feature = "ring" => Arc::new(rustls::crypto::ring::default_provider()),
+        feature = "aws-lc-rs" => Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
+        _ => ClientConfig::builder().crypto_provider().clone(),
+    }
 }
 
 /// Reads a file and parses it. An error names the file. This is plumbing between Eddy's own crates.
