@@ -14,7 +14,7 @@ pub fn write_token(path: &Path, token: &AccessToken) -> Result<(), DeployError> 
     write_secret(path, &format!("{}\n", token.reveal()))
 }
 
-/// Makes the user `admin`, who has every right. Writes its token, and its entry for brokers' settings.
+/// Makes the user `admin`, with the rights that brokers of every release know. Writes its token, and its entry for brokers' settings.
 pub(crate) fn write_admin(token_file: &Path, users_file: &Path) -> Result<(), DeployError> {
     let token = AccessToken::from_random(rand::random());
     let (publish, receive) = (Some(Filter::everything()), Some(Filter::everything()));

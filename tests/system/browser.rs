@@ -35,7 +35,9 @@ impl Browser {
         let mut driver =
             tool(&["unshare", "--pid", "--mount-proc", "--kill-child", "chromedriver", "--port=0"]);
         let port = loop {
-            if let Some((_, port)) = driver.line().await.split_once("successfully on port ") {
+            let line = driver.line().await;
+            assert!(!line.is_empty(), "chromedriver has ended");
+            if let Some((_, port)) = line.split_once("successfully on port ") {
                 break port.trim_end_matches('.').to_owned();
             }
         };

@@ -98,7 +98,7 @@ impl Deployment {
         self.hosts().iter().flat_map(|host| host.brokers.iter().map(move |placed| (host, placed)))
     }
 
-    /// The file that a shell can source to become a client with every right.
+    /// The file that a shell can source to become a client, as the user `admin`.
     pub fn environment(&self) -> PathBuf {
         self.folder.join("client.env")
     }
