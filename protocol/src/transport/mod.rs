@@ -52,6 +52,13 @@ impl TlsError {
 /// # Panics
 ///
 /// With neither feature it is rustls's default, and this panics as rustls does if there is none.
+#[cfg_attr(
+    feature = "ring",
+    allow(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, which an app that asks for it accepts"
+    )
+)]
 pub fn provider() -> Arc<CryptoProvider> {
     cfg_select! {
         feature = "ring" => Arc::new(rustls::crypto::ring::default_provider()),
