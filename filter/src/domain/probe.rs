@@ -19,6 +19,12 @@ impl<'a> Probe<'a> {
     }
 
     #[inline]
+    pub(crate) fn as_number(&self) -> Option<NumberProbe> {
+        let Point::Number { floor, excess } = self.point else { return None };
+        Some(NumberProbe(key(floor, excess)))
+    }
+
+    #[inline]
     pub(crate) fn lies_in(&self, span: &Span) -> bool {
         !self.is_before(&span.start) && self.is_before(&span.end)
     }
@@ -32,4 +38,30 @@ impl<'a> Probe<'a> {
             _ => bound.is_after(&self.point),
         }
     }
+}
+
+/// A probe of a number. Its comparisons take no branch that depends on the numbers.
+#[derive(Clone, Copy)]
+pub(crate) struct NumberProbe(u128);
+
+impl NumberProbe {
+    #[inline(always)]
+    pub(crate) fn lies_in(self, span: &Span) -> bool {
+        !self.is_before(&span.start) & self.is_before(&span.end)
+    }
+
+    #[inline(always)]
+    fn is_before(self, bound: &Point) -> bool {
+        match *bound {
+            Point::Number { floor, excess } => self.0 < key(floor, excess),
+            Point::Absent | Point::Bool(_) => false,
+            Point::String(_) | Point::List | Point::End => true,
+        }
+    }
+}
+
+/// The parts of a [`Point::Number`] as one integer, which sorts as the numbers do.
+#[inline(always)]
+fn key(floor: u64, excess: u16) -> u128 {
+    u128::from(floor) << 64 | u128::from(excess)
 }

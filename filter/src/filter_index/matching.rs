@@ -90,7 +90,7 @@ impl<K: Copy + Eq + Hash> FilterIndex<K> {
         let values = values.as_slice();
         self.forest.satisfied_by(values.iter().map(|(id, _)| *id), |shape_tree| {
             visit(shape_tree, None)?;
-            search(shape_tree, (attributes, &derived), values, steps, &mut |_, posting| {
+            search(shape_tree, (attributes, &derived), values, steps, &mut |posting| {
                 visit(shape_tree, Some(posting))
             })?;
             if steps.take(TREE_STEPS) { Continue(()) } else { Break(()) }
@@ -192,7 +192,7 @@ fn search(
     item: (AttributesRef<'_>, &Derived<'_>),
     values: &[(NameId, Probe<'_>)],
     steps: &Steps,
-    visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
+    visit: &mut impl FnMut(Posting) -> ControlFlow<()>,
 ) -> ControlFlow<()> {
     let mut probes = [&Probe::ABSENT; MOST_AXES];
     let mut has_tests = false;
@@ -208,11 +208,19 @@ fn search(
     if has_tests {
         return search_with_tests(shape_tree, item, &probes, steps, visit);
     }
+    // Boxes of two numeric ranges overlap much, so a search of them tests many rows, and a quicker test pays.
+    if let [first, second] = probes[..shape_tree.attributes.len()]
+        && let Some((first, second)) = first.as_number().zip(second.as_number())
+    {
+        let enter = |entries| if steps.take(entries) { Continue(()) } else { Break(()) };
+        let lies_in = |spans: &[Span]| first.lies_in(&spans[0]) & second.lies_in(&spans[1]);
+        return shape_tree.tree.search_point(&enter, &lies_in, visit);
+    }
     // Backwards, since among sorted neighbours the last axis differs most.
     let lies_in = |spans: &[Span]| {
         steps.take(1) && spans.iter().zip(&probes).rev().all(|(span, probe)| probe.lies_in(span))
     };
-    shape_tree.tree.search(&lies_in, visit)
+    shape_tree.tree.search(&lies_in, &mut |_, posting| visit(posting))
 }
 
 /// The rest of `search`, for a shape with axes that are not plain values. It is a separate function
@@ -223,7 +231,7 @@ fn search_with_tests(
     (attributes, derived): (AttributesRef<'_>, &Derived<'_>),
     probes: &[&Probe<'_>],
     steps: &Steps,
-    visit: &mut impl FnMut(&[Span], Posting) -> ControlFlow<()>,
+    visit: &mut impl FnMut(Posting) -> ControlFlow<()>,
 ) -> ControlFlow<()> {
     let mut parts = Parts::default();
     parts.gather(attributes, derived, shape_tree);
@@ -235,5 +243,5 @@ fn search_with_tests(
                 None => parts.may_lie_in(axis, span),
             })
     };
-    shape_tree.tree.search(&lies_in, visit)
+    shape_tree.tree.search(&lies_in, &mut |_, posting| visit(posting))
 }

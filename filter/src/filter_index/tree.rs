@@ -84,6 +84,51 @@ impl Tree {
         ControlFlow::Continue(())
     }
 
+    /// Like [`search`](Self::search), for the rows that contain a point, which is what `contains` asks of a box. A point
+    /// in a child's core lies in all of the child's rows, so those are visited without a test. `enter` is told the
+    /// number of entries of each node that is reached, and may end the search.
+    #[inline]
+    pub(super) fn search_point<B>(
+        &self,
+        enter: &impl Fn(usize) -> ControlFlow<B>,
+        contains: &impl Fn(&[Span]) -> bool,
+        visit: &mut impl FnMut(Posting) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        enter(self.len())?;
+        // Testing all entries before following any spares the processor a branch on each that it cannot predict.
+        const { assert!(MOST_ENTRIES <= u32::BITS as usize) };
+        let mut passed = 0_u32;
+        for position in 0..self.len() {
+            passed |= u32::from(contains(self.box_at(position))) << position;
+        }
+        while passed != 0 {
+            let position = passed.trailing_zeros() as usize;
+            passed &= passed - 1;
+            match &self.entries {
+                Entries::Rows(postings) => visit(postings[position])?,
+                Entries::Children(children) => match &children[position] {
+                    child if contains(&child.core) => child.visit_all(enter, visit)?,
+                    child => child.search_point(enter, contains, visit)?,
+                },
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn visit_all<B>(
+        &self,
+        enter: &impl Fn(usize) -> ControlFlow<B>,
+        visit: &mut impl FnMut(Posting) -> ControlFlow<B>,
+    ) -> ControlFlow<B> {
+        enter(self.len())?;
+        match &self.entries {
+            Entries::Rows(postings) => postings.iter().copied().try_for_each(visit),
+            Entries::Children(children) => {
+                children.iter().try_for_each(|child| child.visit_all(enter, visit))
+            }
+        }
+    }
+
     /// Like [`search`](Self::search), for rows that have to be narrow enough, which bounds alone
     /// cannot rule out. `test` gets the bounds and the core of a child, or a row's box as both.
     pub(super) fn search_by_core(

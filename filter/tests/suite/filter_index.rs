@@ -176,6 +176,26 @@ fn deep_trees_agree_with_a_scan_as_they_grow_and_shrink() {
     assert!(twins.index.is_empty());
 }
 
+/// Most boxes here overlap, so whole branches match an item. Some sides are open, and some end between large integers.
+#[test]
+fn wide_ranges_of_two_numbers_agree_with_a_scan() {
+    const LARGE: i64 = 1 << 60;
+    let (mut random, mut twins) = (StdRng::seed_from_u64(1), IndexAndMap::default());
+    for step in 0..6000 {
+        let (a, b) = (random.random_range(0..40), LARGE + random.random_range(0..40));
+        let text = match step % 3 {
+            0 => format!("a BETWEEN {a} AND {} AND b > {b}", a + 60),
+            1 => format!("a BETWEEN {a}.5 AND 90 AND b <= {}", b + 60),
+            _ => format!("a > {a} AND a < 80 AND b BETWEEN {b} AND {}", b + 50),
+        };
+        twins.set(random.random_range(0..2000), (step % 5 > 0).then(|| filter(&text)));
+        if step % 50 == 0 {
+            let (a, b) = (random.random_range(-5..105), LARGE + random.random_range(-5..105));
+            twins.agree_on_item(&Attributes::new().with("a", a).with("b", b));
+        }
+    }
+}
+
 #[test]
 fn a_filter_that_matches_in_several_ways_is_found_once() {
     let index = FilterIndex::from_iter([(1, filter("a = 1 OR b = 1 OR 1 IN tags"))]);
