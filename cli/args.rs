@@ -168,7 +168,7 @@ pub struct HostArgs {
     /// A file of machines to run the brokers on, each a line: USER@HOST
     #[arg(long, value_name = "FILE")]
     hosts: Option<PathBuf>,
-    /// The first port on each host. A broker takes two [default: 7440, and 7540 in a replay]
+    /// The first port on each host. A broker takes two [default: as last deployed, or 7440; 7540 for `eddy replay`]
     #[arg(long, requires = "hosts", value_parser = clap::value_parser!(u16).range(1..))]
     pub port: Option<u16>,
     /// A configuration for ssh to use in place of your own

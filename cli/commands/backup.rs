@@ -13,7 +13,7 @@ use crate::terminal::{note, spinner};
 
 /// Copy a running broker's data folder into one file
 ///
-/// The file has the folder as it was at the start: stores, the journal, detached sessions, groups, and the files that were put there. The broker goes on working meanwhile. Where there are users, it needs the rights status and stores, and to receive every item.
+/// The file has the folder as it was at the start: stores, the journal, detached sessions, groups, and the files that were put there. The broker goes on working meanwhile. Only the first --broker is used, with no falling back. Where there are users, it needs the rights status and stores, and to receive every item.
 #[derive(Args)]
 #[command(after_help = "\
 Examples:

@@ -27,7 +27,7 @@ const PARTS_AHEAD: usize = 128;
 #[must_use = "nothing is fetched until `save` or `next` is called"]
 pub struct Backup {
     client: Client,
-    /// The number of the command that began it, once that has been answered.
+    /// The number of the first command, once that has been answered. Later commands quote it, to say which backup they continue.
     first: Option<u64>,
     /// The numbers of the commands whose parts have yet to be returned.
     asked: VecDeque<u64>,

@@ -6,7 +6,7 @@ import { brokerButton, byId, html, update } from "./dom.js";
 import { counted } from "./format.js";
 import { hasAll } from "./table.js";
 
-/** So many are listed at first, and so many at the most. A search finds the others. */
+/** How many problems are listed at first, and after a click. A search finds the others. */
 const FIRST_SHOWN = 6;
 const MOST_SHOWN = 500;
 

@@ -21,7 +21,7 @@ const DAY_SECONDS = 86400;
 const CLIENT_LAG_SECONDS = 5;
 const GROUP_LAG_SECONDS = 60;
 
-/** Brokers on thin links are asked for a report as seldom as every 30 s. */
+/** A broker counts as silent once its report is this old. On thin links, reports may be 30 s apart. */
 const SILENCE_SECONDS = 45;
 
 /** @type {(overlay: Overlay) => Problem[]} */

@@ -62,7 +62,7 @@ async fn serve(hub: Arc<Hub>, mut pulls: mpsc::Receiver<BackupPull>) {
         }
     };
     warn!("{failure}");
-    // The client learns of it in answer to its next command.
+    // The client is told of the failure when it asks for the next part.
     if let Ok(Some(pull)) = timeout(IDLE_TIMEOUT, pulls.recv()).await {
         hub.with_core(|core, now| core.handle_backup_part(now, pull, Err(failure)));
     }

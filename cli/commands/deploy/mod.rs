@@ -129,7 +129,7 @@ struct Plan {
 
 #[derive(Args)]
 struct Lifetime {
-    /// How many days new certificates last [default: 825, the most]
+    /// How many days new certificates last [default: as last given, or 825, the most]
     #[arg(long, value_name = "N", value_parser = days_parser())]
     days: Option<u32>,
 }

@@ -90,7 +90,8 @@ impl Daemon {
         self.started_settings(build).zip(new).is_none_or(|(old, new)| old.needs_restart_for(&new))
     }
 
-    /// Whether these files move it to another port. Its MQTT port matters only if it shares its host.
+    /// Whether these files move it to another port. Peers do not dial its MQTT port, so that counts only where another
+    /// broker on the host may be holding it.
     pub fn has_new_ports(&self, broker_files: &BrokerFiles, shares_host: bool) -> bool {
         let started = fs::read_to_string(self.0.join(STARTED)).unwrap_or_default();
         let old = started.split_once('\n').and_then(|(_, document)| parse_settings(document));

@@ -119,7 +119,8 @@ async fn restart(broker_files: &BrokerFiles) -> io::Result<Change> {
     let _lock = lock_folder()?;
     let (daemon, build) = (Daemon::at(&broker_files.folder), own_build()?);
     daemon.install(broker_files)?;
-    // Without files the agent is the deployed build, and a build that is staged beside it must stay.
+    // An upgrade sends the broker's files, and runs as the new build. A plain restart sends none and runs as the old one,
+    // so it must not discard a new build that an unfinished upgrade has uploaded.
     if !broker_files.files.is_empty() {
         adopt_build(&build)?;
     }

@@ -49,7 +49,8 @@ impl Deployment {
         Ok(self.await_links_among(&running(up), LINK_TIMEOUT).await?.0)
     }
 
-    /// Also returns the last statuses. `timeout` can only shorten the wait.
+    /// Waits for these brokers to link, for `timeout` or `LINK_TIMEOUT`, whichever is shorter. Returns what is still wrong, and
+    /// their last statuses.
     pub(super) async fn await_links_among(
         &self,
         names: &BTreeSet<String>,
@@ -68,7 +69,7 @@ impl Deployment {
         self.watch(names, timeout.min(LINK_TIMEOUT), faults).await
     }
 
-    /// Polls these brokers until `faults` finds none, or the time is up. Returns the last of both.
+    /// Polls these brokers until `faults` finds none, or the time is up. Returns the last poll's faults and statuses.
     pub(super) async fn watch(
         &self,
         names: &BTreeSet<String>,

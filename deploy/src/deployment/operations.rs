@@ -118,7 +118,7 @@ impl Deployment {
         Ok(select(self.hosts().to_vec(), |one| is_chosen(one) && !revoked.contains(&one.name)))
     }
 
-    /// The hosts of the brokers that are not revoked, and then those that are yet to be cleared.
+    /// The hosts of the brokers that are not revoked, and then the hosts that have left the layout, where old brokers may still run.
     pub(super) fn active_hosts(&self) -> Result<Vec<Host>, DeployError> {
         let former = self.hosts().iter().filter(|host| host.brokers.is_empty()).cloned();
         Ok(self.hosts_of(|_| true)?.into_iter().chain(former).collect())

@@ -74,7 +74,7 @@ impl Deployment {
             self.up(program).await?.into_iter().for_each(|new| update(&mut outcomes, new));
             return Ok(Rollout { outcomes, halted: None });
         }
-        // These two checks keep a repeated `up` from breaking one more broker each time.
+        // Nothing is restarted while an upgraded broker has failed or is cut off. Otherwise each repeat of `up` would break one more.
         if !failed.is_empty() {
             let halted =
                 format!("no running broker was restarted, since {} failed", failed.join(", "));
@@ -143,7 +143,7 @@ impl Deployment {
             let (faults, _) = self.watch(&watched, restarts.timeout, faults).await?;
             Ok::<_, DeployError>((!faults.is_empty()).then(|| faults.join("; ")))
         };
-        // A backfill that a restart cuts short counts as a gap.
+        // Even the first restart waits for stores to finish filling, since one that is cut short reports a gap.
         if let Some(faults) = recover(&[], BTreeSet::new()).await? {
             let halted = format!("no running broker was restarted, since {faults}");
             return Ok(Rollout { outcomes, halted: Some(halted) });

@@ -10,7 +10,7 @@ use crate::agent_protocol::{AgentRequest, Change, Staged};
 use crate::error::DeployError;
 use crate::hosts::Host;
 
-/// One restart: a request to a host, which lists only the brokers that the request answers for.
+/// One step of a rolling restart. `host` lists only the brokers that `request` restarts.
 pub(super) struct Step {
     pub host: Host,
     pub request: AgentRequest,
