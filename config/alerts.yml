@@ -59,7 +59,7 @@ groups:
           summary: "Publishers at {{ $labels.instance }} wait, since no neighbour takes a second copy of its journal."
 
       - alert: EddySubscriberLagging
-        expr: eddy_sessions_lagging > 0
+        expr: eddy_sessions_lagging > 0 or eddy_sessions_behind_seconds > 5
         for: 2m
         labels: { severity: warning }
         annotations:

@@ -170,3 +170,15 @@ async fn a_backup_over_http_is_whole() {
         .text_when("/backup", |text| text.contains("has no data folder"))
         .await;
 }
+
+#[tokio::test]
+async fn a_stopped_subscriber_shows_in_the_metrics_with_one_item_waiting() {
+    let a = Monitored::start(&[]).await;
+    let subscriber = a.broker.subscribe(&[""]).await;
+    subscriber.signal(Signal::SIGSTOP);
+    a.broker.publish(0..1).await;
+    let behind = |text: &str| sample(text, "eddy_sessions_behind_seconds");
+    a.text_when("/metrics", |text| behind(text) >= Some(1.0)).await;
+    subscriber.signal(Signal::SIGCONT);
+    a.text_when("/metrics", |text| behind(text) == Some(0.0)).await;
+}

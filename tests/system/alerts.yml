@@ -100,6 +100,19 @@ tests:
           - exp_labels: { severity: critical, instance: ill }
             exp_annotations: { summary: "Publishers at ill wait, since no neighbour takes a second copy of its journal." }
 
+  - name: a stopped subscriber for which little waits
+    interval: 1m
+    input_series:
+      - { series: 'eddy_sessions_lagging{instance="ill"}', values: 0x3 }
+      - { series: 'eddy_sessions_behind_seconds{instance="ill"}', values: 10+60x3 }
+      - { series: 'eddy_sessions_behind_seconds{instance="well"}', values: 2x3 }
+    alert_rule_test:
+      - alertname: EddySubscriberLagging
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: ill }
+            exp_annotations: { summary: "A subscriber at ill cannot keep up. eddy clients names it." }
+
   - name: a subscriber that stays behind
     interval: 1m
     input_series:

@@ -186,6 +186,11 @@ fn add_host(metrics: &Metrics, details: &Details) {
 }
 
 fn add_delivery(metrics: &Metrics, details: &Details) {
+    metrics.one(
+        "sessions_behind_seconds",
+        details.behind_seconds,
+        "The age of the oldest item that a subscriber has yet to take, unless it has detached.",
+    );
     metrics.one("gaps_total", details.gaps_sent, "Gaps sent to its clients.");
     metrics.one(
         "answers_incomplete_total",

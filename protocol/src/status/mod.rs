@@ -299,6 +299,8 @@ pub struct Details {
     pub late_items: u64,
     /// How many retractions it remembers.
     pub retractions: usize,
+    /// The age of the oldest item that a subscriber has yet to take, unless that has detached on purpose.
+    pub behind_seconds: u64,
     /// How many gaps it has sent to its clients.
     pub gaps_sent: u64,
     /// How many of its clients' requests have ended as incomplete.
@@ -406,6 +408,7 @@ impl Details {
             groups: &'a [GroupStatus],
             late_items: u64,
             retractions: usize,
+            behind_seconds: u64,
             gaps_sent: u64,
             incomplete_answers: u64,
             wills: usize,
@@ -427,6 +430,7 @@ impl Details {
                 groups: &self.groups,
                 late_items: self.late_items,
                 retractions: self.retractions,
+                behind_seconds: self.behind_seconds,
                 gaps_sent: self.gaps_sent,
                 incomplete_answers: self.incomplete_answers,
                 wills: self.wills,

@@ -1,6 +1,7 @@
 //! The sessions as an operator sees them: who they are, how far behind, and ending one.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use eddy_protocol::status::ClientStatus;
 use eddy_protocol::{Generation, Moment, RecordId, SessionId};
@@ -83,6 +84,16 @@ impl Delivery {
         let mut ranked = Vec::from_iter(ranked);
         ranked.sort_unstable();
         ranked.into_iter().take(most).map(|(.., record)| record).collect()
+    }
+
+    /// The age of the oldest item that is held for a client, apart from those that are away on purpose.
+    pub fn longest_wait(&self, transport: &Transport, now: Moment) -> Duration {
+        let sessions = self.clients(transport).filter_map(|record| self.sessions.get(record));
+        let expected = sessions.filter(|session| session.connection.is_some() || !session.is_kept);
+        expected
+            .filter_map(|session| self.oldest_pending(session))
+            .min()
+            .map_or(Duration::ZERO, |oldest| now.since(oldest))
     }
 
     /// A session, and the stand-in that holds the rest of its backlog if it is a member of a cohort.

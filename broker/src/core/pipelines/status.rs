@@ -68,6 +68,8 @@ impl Core {
         (details.late_items, details.retractions) =
             (self.context.deadlines.dropped(), self.journal.retractions().set().all().len());
         details.shared_requests = self.requests.shared();
+        details.behind_seconds =
+            self.delivery.longest_wait(&self.transport, self.context.now.moment).as_secs();
         (details.gaps_sent, details.incomplete_answers) =
             (self.delivery.gaps_sent(), self.requests.incomplete_answers());
         (details.wills, details.disk, details.certificate) =
