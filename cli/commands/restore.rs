@@ -12,8 +12,9 @@ use crate::runtime;
 use crate::terminal::{note, spinner};
 
 const NEXT_STEPS: &str = "\
-Start the broker on it, under that name. If it accepted items after the backup, stores fetch those that any peer has, and
-report a hole for any others that there may be. Once every peer is back, `eddy forget NAME --holes` gives that hole up.";
+Stop the original, and then start the broker on this folder, under that name. To try it beside the original, give it another --name.
+Stores fetch what peers have from after the backup, and report a hole for whatever else the broker may have accepted.
+Once every peer is back, `eddy forget NAME --holes` gives that hole up.";
 
 /// Make a data folder from a backup, or check one
 ///
@@ -71,7 +72,7 @@ impl Restore {
             RestoreError::Backup(_) | RestoreError::Read(_) => {
                 Stop::bad_input(format_args!("{backup}: {error}"))
             }
-            RestoreError::NotEmpty => {
+            RestoreError::NotEmpty | RestoreError::Unfinished => {
                 Stop::bad_input(format_args!("{}: {error}", folder.display()))
             }
             RestoreError::Write(_) => Stop::failed(format_args!("{}: {error}", folder.display())),

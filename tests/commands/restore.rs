@@ -25,6 +25,13 @@ async fn restore(backup: &str, folder: &Path) {
         .expect(0, "now has broker");
 }
 
+/// Gives up the hole that a restore leaves in a broker's store.
+async fn accept_loss(broker: &Broker) {
+    let name = status_when(&broker.address, |status| status.stores[0].gaps == 1).await.name;
+    broker.run(&["request"]).await.expect(3, "lacks the items that broker");
+    broker.run(&["forget", &name, "--holes"]).await.expect(0, "");
+}
+
 async fn stored(broker: &Broker) -> Vec<i64> {
     let mut found = numbers(&broker.run(&["request"]).await.lines());
     found.sort_unstable();
@@ -130,6 +137,7 @@ async fn a_backup_has_last_values_groups_sessions_files_and_retractions() {
 
     restore(&backup, restored.path()).await;
     start_again(&mut a, restored.path(), &[]).await;
+    accept_loss(&a).await;
     let all = a.run(&["request", "n >= 0", "--order", "oldest"]).await;
     assert_eq!(numbers(&all.lines()), [0, 1, 2, 3, 5, 6]);
     assert_eq!(numbers(&a.run(&["request", "--latest-by", "key"]).await.lines()), [6]);
@@ -144,7 +152,67 @@ async fn a_backup_of_the_first_format_is_restored() {
     run(&["restore", &backup, "--check"]).await.expect(0, "is whole, and has broker \"a\"");
     let folder = scratch.path().join("new/data");
     restore(&backup, &folder).await;
-    assert_eq!(stored(&start(&folder, &[]).await).await, [0, 1, 2]);
+    let a = start(&folder, &[]).await;
+    accept_loss(&a).await;
+    assert_eq!(stored(&a).await, [0, 1, 2]);
+}
+
+#[tokio::test]
+async fn a_restored_broker_reports_a_hole_though_no_peer_knows_what_it_lost() {
+    for before in [0, 5] {
+        let [folder, restored] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let (_scratch, backup) = file("backup", "");
+        let mut a = start(folder.path(), &[]).await;
+        a.run(&["store", "add", ""]).await.expect(0, "");
+        for n in 0..before {
+            a.publish(n..n + 1).await;
+        }
+        a.run(&["backup", "--out", &backup]).await.expect(0, "");
+        a.publish(5..10).await;
+        end(&mut a, Signal::SIGKILL).await;
+
+        // The hole outlasts a restart, and once it is given up, a restart does not bring it back.
+        restore(&backup, restored.path()).await;
+        for _ in 0..2 {
+            start_again(&mut a, restored.path(), &[]).await;
+            a.run(&["request"]).await.expect(3, "incomplete");
+            end(&mut a, Signal::SIGTERM).await;
+        }
+        start_again(&mut a, restored.path(), &[]).await;
+        accept_loss(&a).await;
+        end(&mut a, Signal::SIGTERM).await;
+        start_again(&mut a, restored.path(), &[]).await;
+        assert_eq!(stored(&a).await, Vec::from_iter(0..before));
+    }
+}
+
+#[tokio::test]
+async fn a_broker_stops_once_a_copy_of_it_has_joined_the_overlay_and_a_restart_mends_that() {
+    // A broker that has accepted nothing is known only by its link state.
+    for before in [0, 5] {
+        let [folder, restored] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        let (_scratch, backup) = file("backup", "");
+        let b = Broker::start(&[]).await;
+        let c = Broker::start(&["--peer", &b.address]).await;
+        let mut a = start(folder.path(), &["--peer", &b.address]).await;
+        converged(&[&a.address, &b.address, &c.address], 2).await;
+        for n in 0..before {
+            a.publish(n..n + 1).await;
+        }
+        a.run(&["backup", "--out", &backup]).await.expect(0, "");
+        restore(&backup, restored.path()).await;
+        let mut copy = start(restored.path(), &["--peer", &c.address]).await;
+        a.process.until_it_says("on a copy of this one's data folder").await;
+        assert_eq!(soon(a.process.child.wait()).await.unwrap().code(), Some(1));
+
+        end(&mut copy, Signal::SIGTERM).await;
+        start_again(&mut a, folder.path(), &["--peer", &b.address]).await;
+        converged(&[&a.address, &b.address, &c.address], 2).await;
+        a.publish(5..6).await;
+        let mut subscriber = c.subscribe(&["n > 5"]).await;
+        a.publish(6..10).await;
+        subscriber.expect_items(6..10).await;
+    }
 }
 
 #[tokio::test]
@@ -165,9 +233,14 @@ async fn a_bad_backup_or_a_folder_in_use_is_refused_and_nothing_is_left_or_harme
         run(&["restore", &backup, "--data-dir", data]).await.expect(2, words);
         assert_eq!(folder.path().read_dir().unwrap().count(), 0);
     }
+    let (_scratch, backup) = file("backup", BACKUP_1);
+    let (interrupted, _) = file("eddy.restoring", "");
+    run(&["restore", &backup, "--data-dir", interrupted.path().to_str().unwrap()])
+        .await
+        .expect(2, "was interrupted");
+
     let a = start(folder.path(), &["--store", ""]).await;
     a.publish(7..8).await;
-    let (_scratch, backup) = file("backup", BACKUP_1);
     run(&["restore", &backup, "--data-dir", data]).await.expect(2, "is not empty");
     assert_eq!(stored(&a).await, [7]);
 }

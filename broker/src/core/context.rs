@@ -25,6 +25,8 @@ pub struct Context {
     pub next_tick: Moment,
     /// When a stopping broker closes its connections, drained or not.
     pub stop_by: Option<Moment>,
+    /// Whether it stops because the overlay knows of a later run of this same broker.
+    pub is_superseded: bool,
     /// Whether the subsystems' deferred work must run (again) before the driver gets its actions.
     pub has_pending_work: bool,
     pub budgets: Budgets,
@@ -54,6 +56,7 @@ impl Context {
             random,
             next_tick: now.moment,
             stop_by: None,
+            is_superseded: false,
             has_pending_work: true,
             budgets: Budgets::default(),
             deadlines: Deadlines::default(),

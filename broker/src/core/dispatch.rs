@@ -208,6 +208,7 @@ impl Core {
             self.refresh_tree();
         }
         match frame {
+            Peer::State(state) if self.overlay.is_of_later_run(&state) => self.yield_to_later_run(),
             Peer::State(state) => self.overlay.receive_state(from, state)?,
             Peer::Letter(unicast) => {
                 if let Some(own) = self.overlay.receive_unicast(&mut self.transport, unicast) {

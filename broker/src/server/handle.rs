@@ -94,6 +94,11 @@ impl Handle {
         self.0.with_core(|core, _| core.is_accepting())
     }
 
+    /// Whether it has stopped, or is stopping, because a broker has been started on a copy of its data folder.
+    pub fn is_superseded(&self) -> bool {
+        self.0.with_core(|core, _| core.is_superseded())
+    }
+
     /// The report of each broker within reach that answers in time.
     pub async fn survey(&self) -> Vec<Report> {
         self.await_survey().await;

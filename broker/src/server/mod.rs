@@ -15,6 +15,7 @@ mod tls;
 
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 
 use eddy_protocol::frame::Identity;
@@ -122,7 +123,8 @@ impl Server {
     }
 
     /// Serves until `shutdown` completes, then lets its queues drain and says goodbye. Dropping
-    /// the future instead ends every connection at once, as a crash would.
+    /// the future instead ends every connection at once, as a crash would. It also stops if it
+    /// [is superseded](Handle::is_superseded).
     pub async fn run(self, shutdown: impl Future<Output = ()>) {
         let Self { listener, handle: Handle(hub) } = self;
         let _tasks = hub.abort_tasks_on_drop();
@@ -135,7 +137,11 @@ impl Server {
             info!("stopping");
             hub.with_core(|core, now| core.stop(now));
         };
-        tokio::join!(serve, hub.keep_time());
+        let mut until_stopped = pin!(hub.keep_time());
+        tokio::select! {
+            () = serve => until_stopped.await,
+            () = &mut until_stopped => {}
+        }
         hub.join_tasks().await;
         info!("stopped");
     }

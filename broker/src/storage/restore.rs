@@ -12,7 +12,7 @@ use super::folder::{
     sync_folder,
 };
 use super::tables::{self, Visitor};
-use super::{FORMAT_VERSION, Result, StorageError};
+use super::{FORMAT_VERSION, Result, StorageError, state};
 
 /// The database has this name until it is whole. A broker refuses a folder that has a format file and no database, so
 /// it never starts on a restore that was cut short.
@@ -34,6 +34,11 @@ pub enum RestoreError {
     /// The folder has something in it.
     #[error("it is not empty; stop any broker that uses it, and move it aside")]
     NotEmpty,
+    /// The folder has the start of another restore.
+    #[error(
+        "another restore into it was interrupted, or is under way; once that has ended, empty it"
+    )]
+    Unfinished,
     /// The folder cannot be written.
     #[error(transparent)]
     Write(#[from] StorageError),
@@ -90,6 +95,9 @@ pub fn check_backup(backup: impl Read) -> Result<Start, RestoreError> {
 pub fn restore(backup: impl Read, folder: &Path) -> Result<Start, RestoreError> {
     let (entries, start) = Entries::open(backup)?;
     create_private_folder(folder)?;
+    if folder.join(DRAFT_FILE).exists() {
+        return Err(RestoreError::Unfinished);
+    }
     // A file system of its own has `lost+found` at its root.
     if folder.read_dir()?.any(|entry| !entry.is_ok_and(|entry| entry.file_name() == "lost+found")) {
         return Err(RestoreError::NotEmpty);
@@ -170,7 +178,9 @@ impl Draft {
     }
 
     fn finish(self) -> Result<()> {
-        self.transaction.map(WriteTransaction::commit).transpose()?;
+        let transaction = self.transaction.map_or_else(|| self.database.begin_write(), Ok)?;
+        state::mark_restored(&transaction)?;
+        transaction.commit()?;
         Ok(self.database.close()?)
     }
 }

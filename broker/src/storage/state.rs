@@ -57,10 +57,15 @@ impl Storage {
             metadata.insert("run", &*seal(&Run { identity: identity.clone(), start }))?;
 
             let is_copy = self.replace_run_file(&mut metadata, after_last, start)?;
+            let is_restored = metadata.remove("restored")?.is_some();
             let mut skipped = Vec::new();
             if is_same_origin {
                 skipped = read_metadata(&metadata, "skipped")?.unwrap_or_default();
-                let usage = if is_copy { Usage::Doubtful } else { Usage::Unused };
+                let usage = match (is_restored, is_copy) {
+                    (true, _) => Usage::Lost,
+                    (false, true) => Usage::Doubtful,
+                    (false, false) => Usage::Unused,
+                };
                 let (range, ended) = (used..start, fresh.started);
                 add_skipped(&mut skipped, Skipped { run: after_last, range, ended, usage });
             }
@@ -137,6 +142,12 @@ fn read_metadata<T: DeserializeOwned>(
     name: &str,
 ) -> Result<Option<T>> {
     metadata.get(name)?.map(|sealed| row(sealed.value())).transpose()
+}
+
+/// Tells the next run that the folder is from a backup, after which the broker went on.
+pub(super) fn mark_restored(transaction: &WriteTransaction) -> Result<()> {
+    transaction.open_table(METADATA)?.insert("restored", &*seal(&true))?;
+    Ok(())
 }
 
 /// The origin of the journal's items.

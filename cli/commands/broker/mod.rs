@@ -16,6 +16,9 @@ use self::settings::Layers;
 use crate::outcome::{Outcome, Stop};
 use crate::runtime;
 
+const SUPERSEDED: &str = "another broker has started on a copy of this one's data folder, or this machine's clock is behind \
+    an earlier start; stop the copy or give it another --name, and start this one again";
+
 /// Run a broker
 ///
 /// Settings are laid over each other: the defaults, the file, EDDY_* variables, then flags.
@@ -67,8 +70,9 @@ impl Broker {
             ready += &format!("http on {}\n", gateway.insert(bound).address());
         }
         if mqtt.is_some() {
-            let bound =
-                MqttGateway::bind(broker).await.map_err(|error| explain(error, "--mqtt"))?;
+            let bound = MqttGateway::bind(broker.clone())
+                .await
+                .map_err(|error| explain(error, "--mqtt"))?;
             gateway = gateway.map(|gateway| gateway.with_mqtt(&bound));
             ready += &format!("mqtt on {}\n", mqtt_gateway.insert(bound).address());
         }
@@ -94,7 +98,7 @@ impl Broker {
             Some(gateway) => gateway.run_beside(run).await,
             None => run.await,
         }
-        Ok(())
+        if broker.is_superseded() { Err(Stop::failed(SUPERSEDED)) } else { Ok(()) }
     }
 
     fn reload(&self, broker: &Handle) {

@@ -69,7 +69,7 @@ pub(crate) enum Usage {
     Unused,
     /// The folder is a copy, and nothing shows whether the original went on.
     Doubtful,
-    /// Somebody has heard of a position inside it.
+    /// Somebody has heard of a position inside it, or the folder is from a backup of a running broker.
     Lost,
 }
 

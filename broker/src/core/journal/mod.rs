@@ -31,7 +31,7 @@ use self::ring::Ring;
 use self::skipped::SkippedRanges;
 pub use self::skipped::{LAST_HEARD, is_doubtful, loss_of};
 use super::context::Context;
-use super::disk::{Floor, JournalRow, Skipped};
+use super::disk::{Floor, JournalRow, Skipped, Usage};
 use super::events::Accepted;
 use super::ids::ConnectionId;
 use super::overlay::Overlay;
@@ -98,7 +98,7 @@ impl Journal {
         }
     }
 
-    /// Refills the journal from the data folder, and says whether this broker has ever accepted items.
+    /// Refills the journal from the data folder, and says whether this broker may ever have accepted items.
     pub fn restore(
         &mut self,
         context: &Context,
@@ -106,7 +106,9 @@ impl Journal {
         rows: Vec<JournalRow>,
         skipped: Vec<Skipped>,
     ) -> bool {
-        let has_accepted = floor.upto > Position::START || !rows.is_empty();
+        // A backup may be from before the first item.
+        let has_lost = skipped.iter().any(|one| one.usage == Usage::Lost);
+        let has_accepted = floor.upto > Position::START || !rows.is_empty() || has_lost;
         // The wall clock may have been set back, and the journal's times must never fall.
         let mut accepted = context.moment_at(floor.accepted).min(context.now.moment);
         self.ring.restore_floor(floor.upto, accepted, floor.items);

@@ -4,6 +4,7 @@
 //! has no items. But a folder from a backup ends early, so its skipped range hides whatever the broker
 //! accepted after the backup. Only others can know that. So each broker that hears of a new run tells
 //! the origin the last position that it had heard of, and any position inside a range marks it lost.
+//! After `eddy restore` the range is lost from the start, since that backup was of a running broker.
 
 use eddy_protocol::frame::{Fetch, Loss, Message, Missing, Notice};
 use eddy_protocol::{Moment, Position, Ranges};
@@ -22,6 +23,8 @@ pub const LAST_HEARD: u64 = u64::MAX;
 const DOUBTFUL: u64 = u64::MAX;
 const LOST: u64 = u64::MAX - 1;
 
+const LACKS_ITEMS: &str = "the data folder is from a backup, or a copy of it has run, so it may lack items that this broker accepted";
+
 #[derive(Default)]
 pub struct SkippedRanges {
     /// In order, each with the time at which the next run started.
@@ -35,19 +38,22 @@ pub struct SkippedRanges {
 
 impl SkippedRanges {
     pub fn restore(context: &Context, saved: Vec<Skipped>) -> Self {
-        if saved.last().is_some_and(|last| last.usage == Usage::Doubtful) {
-            warn!("the data folder is a copy, so it may lack items that this broker accepted");
-        }
-        let all = saved.into_iter().map(|skipped| {
+        let all = Vec::from_iter(saved.into_iter().map(|skipped| {
             let ended = context.moment_at(skipped.ended).min(context.now.moment);
             (skipped, ended)
-        });
-        Self {
-            all: all.collect(),
-            is_changed: false,
-            newly_lost: Vec::new(),
-            first_used: Position::START,
+        }));
+        let mut newly_lost = Vec::new();
+        match all.last() {
+            Some((Skipped { usage: Usage::Doubtful, .. }, _)) => {
+                warn!("the data folder is a copy, so it may lack items that this broker accepted");
+            }
+            Some((Skipped { usage: Usage::Lost, range, .. }, ended)) => {
+                warn!("{LACKS_ITEMS}");
+                newly_lost.push((range.clone(), *ended));
+            }
+            _ => {}
         }
+        Self { all, is_changed: false, newly_lost, first_used: Position::START }
     }
 
     /// All the ranges, if they have changed since the last call.
@@ -62,7 +68,7 @@ impl SkippedRanges {
             && skipped.range.start < position
             && skipped.usage != Usage::Lost
         {
-            warn!("the data folder is from a backup, and lacks items that this broker accepted");
+            warn!("{LACKS_ITEMS}");
             (skipped.usage, self.is_changed) = (Usage::Lost, true);
             self.newly_lost.push((skipped.range.clone(), *ended));
         }

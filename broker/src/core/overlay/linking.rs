@@ -91,7 +91,8 @@ impl Overlay {
         if self.own > id {
             transport.set_role(from, ConnectionRole::PendingPeer { id, name: name.into() });
         } else if self.link_to(id).is_some() {
-            return Err(Close::new(CloseCode::AlreadyLinked, "the brokers are linked already"));
+            let message = "the brokers are linked already; if this lasts, two brokers run on copies of one data folder";
+            return Err(Close::new(CloseCode::AlreadyLinked, message));
         } else {
             transport.send(from, Peer::Linked);
             self.add_link(context, transport, from, id, name.into());

@@ -187,6 +187,12 @@ impl Overlay {
         }
     }
 
+    /// Whether a link state has this broker's id, and a revision that this run has not reached.
+    pub fn is_of_later_run(&self, state: &LinkState) -> bool {
+        state.id == self.own
+            && self.state(self.own).is_some_and(|own| own.revision < state.revision)
+    }
+
     pub fn receive_state(&mut self, from: ConnectionId, state: LinkState) -> Outcome {
         check_name(&state.name).map_err(|expected| violation(format!("a name: {expected}")))?;
         self.states.learn(state, from);

@@ -80,6 +80,9 @@ impl Core {
         notice: Notice,
     ) -> Outcome {
         let is_own = notice.identity.origin == self.context.id;
+        if is_own && notice.run > self.context.run_start {
+            self.yield_to_later_run();
+        }
         self.journal_mut().receive_notice(from, notice)?;
         if is_own && !self.journal.is_origin() && !self.context.is_stopping() {
             self.become_origin();
