@@ -64,7 +64,8 @@ async fn run(shared: &Shared, transport: &Transport) {
             Err(error) => fail(wire.explain(&error)),
         }
     }
-    closing.join_all().await;
+    // `join_all` would panic if the runtime shut down meanwhile.
+    while closing.join_next().await.is_some() {}
 }
 
 /// Waits until it is time to dial, or the client has ended.

@@ -63,7 +63,7 @@ pub(crate) async fn serve(
         }
     }
     drop(stop);
-    let _ = timeout(GRACE, tasks.join_all()).await;
+    let _ = timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await;
 }
 
 async fn serve_connection(
