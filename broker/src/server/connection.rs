@@ -19,6 +19,11 @@ use crate::core::{ConnectionId, Core};
 const TURN: Duration = Duration::from_millis(1);
 const CONTROL_TURN: Duration = Duration::from_micros(250);
 
+/// Writing to so many sockets takes about a turn, however little each gets. So a reader may take one turn after another for
+/// each so many writers that it has woken, up to a limit. Each writer then has more items to send in one call.
+const WRITERS_PER_TURN: u32 = 32;
+const MOST_TURNS_IN_A_ROW: u32 = 32;
+
 pub(super) enum Endpoint {
     Accepted(TcpStream),
     Dial(String),
@@ -111,22 +116,29 @@ async fn exchange(
     transmit: &Notify,
     mut dialled: Option<SocketAddr>,
 ) -> Result<(), CodecError> {
+    let (mut writers, mut turns_in_a_row) = (0_u32, 0);
     loop {
         let progress = tokio::select! {
             biased;
             () = transmit.notified() => Progress::Written,
             progress = wire.progress() => progress?,
         };
-        let turns = hub.with_core(|core, now| {
+        let (turns, woken) = hub.with_core_waking(|core, now| {
             let turns = match progress {
                 Progress::Read { .. } => take_turn(hub, (core, now), id, wire)?,
                 Progress::Written => 0,
             };
             wire.fill_any(|| core.poll_any_transmit(now, id)).map(|()| turns)
-        })?;
+        });
+        let turns = turns?;
         if let Some(address) = dialled.take_if(|_| wire.has_decoded()) {
             hub.dialler.note_answer(address);
         }
+        (writers, turns_in_a_row) = (writers.saturating_add(woken), turns_in_a_row + turns);
+        if turns_in_a_row < (writers / WRITERS_PER_TURN).min(MOST_TURNS_IN_A_ROW) {
+            continue;
+        }
+        (writers, turns_in_a_row) = (0, 0);
         // The writers that a read has woken go first, so that an item does not wait for its own
         // acknowledgement to be written, nor for the next read.
         for _ in 0..turns {

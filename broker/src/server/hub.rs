@@ -113,11 +113,18 @@ impl Hub {
 
     /// Hands events to the core, and then does all that it asks.
     pub fn with_core<T>(self: &Arc<Self>, events: impl FnOnce(&mut Core, Now) -> T) -> T {
+        self.with_core_waking(events).0
+    }
+
+    /// As `with_core`. It also says how many connections it has woken to write.
+    pub fn with_core_waking<T>(
+        self: &Arc<Self>,
+        events: impl FnOnce(&mut Core, Now) -> T,
+    ) -> (T, u32) {
         let mut state = self.lock();
         state.calls += 1;
         let result = events(&mut state.core, self.clock.now());
-        self.act(&mut state);
-        result
+        (result, self.act(&mut state))
     }
 
     pub fn accept(self: &Arc<Self>, endpoint: Endpoint, remote: String) {
@@ -130,7 +137,9 @@ impl Hub {
         self.act(&mut state);
     }
 
-    fn act(self: &Arc<Self>, state: &mut State) {
+    /// Carries out the core's actions, and returns how many connections it has woken to write.
+    fn act(self: &Arc<Self>, state: &mut State) -> u32 {
+        let mut woken = 0;
         while let Some(action) = state.core.poll_any_action() {
             match action {
                 AnyAction::Base(Action::Dial { connection, address }) => {
@@ -139,6 +148,7 @@ impl Hub {
                 AnyAction::Base(Action::Transmit(connection)) => {
                     if let Some(controls) = state.connections.get(&connection) {
                         controls.transmit.notify_one();
+                        woken += 1;
                     }
                 }
                 AnyAction::Base(Action::Close { connection, farewell }) => {
@@ -175,6 +185,7 @@ impl Hub {
             state.alarm = deadline;
             self.alarm_moved.notify_one();
         }
+        woken
     }
 
     fn spawn(self: &Arc<Self>, state: &mut State, id: ConnectionId, endpoint: Endpoint) {

@@ -109,10 +109,20 @@ impl Batch {
         if *selection == Selection::first(self.len()) {
             return self.clone();
         }
-        let selected = || {
+        self.gather(|| {
             let all = self.encodings().enumerate();
             all.filter(|(position, _)| selection.contains(*position)).map(|(_, encoded)| encoded)
-        };
+        })
+    }
+
+    /// As `select`, but given this batch's `encodings` it reads only the selected items. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn select_among(&self, encodings: &[&[u8]], selection: &Selection) -> Self {
+        self.gather(|| selection.iter().map_while(|position| encodings.get(position).copied()))
+    }
+
+    fn gather<'a, I: Iterator<Item = &'a [u8]>>(&self, selected: impl Fn() -> I) -> Self {
         let mut builder = BatchBuilder::with_capacity(selected().map(<[u8]>::len).sum());
         selected().for_each(|encoded| builder.push_encoded(encoded));
         Self { may_expire: self.may_expire, ..builder.finish() }

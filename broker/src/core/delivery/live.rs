@@ -20,6 +20,8 @@ pub struct SharedBatch<'a> {
     /// When its items were accepted, or a little later.
     pub(super) seen: Moment,
     subsets: HashMap<Selection, Batch>,
+    /// Each item's bytes, once a subset has been asked for.
+    encodings: Vec<&'a [u8]>,
 }
 
 impl<'a> SharedBatch<'a> {
@@ -30,14 +32,27 @@ impl<'a> SharedBatch<'a> {
         whole: &'a Batch,
         seen: Moment,
     ) -> Self {
-        Self { header, source, hops, whole, seen, subsets: HashMap::default() }
+        Self {
+            header,
+            source,
+            hops,
+            whole,
+            seen,
+            subsets: HashMap::default(),
+            encodings: Vec::new(),
+        }
     }
 
     pub fn select(&mut self, selection: Selection) -> Batch {
         if selection.len() == self.whole.len() {
             return self.whole.clone();
         }
-        self.subsets.entry(selection).or_insert_with(|| self.whole.select(&selection)).clone()
+        if self.encodings.is_empty() {
+            self.encodings.reserve_exact(self.whole.len());
+            self.encodings.extend(self.whole.encodings());
+        }
+        let subset = || self.whole.select_among(&self.encodings, &selection);
+        self.subsets.entry(selection).or_insert_with(subset).clone()
     }
 
     /// The frame for one session's subscriptions.
