@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::flights::{self, Kind};
 use crate::load::Load;
 use crate::matching::Work;
-use crate::stream::{latency, throughput};
+use crate::stream::{latency, latency_under_load, singles, throughput};
 use crate::systems::System;
 use crate::systems::eddy::Eddy;
 use crate::systems::nats::Nats;
@@ -21,7 +21,11 @@ pub enum Case {
     Across,
     Far,
     Farther,
+    Publishers,
+    Subscribers,
+    Filters,
     Latency,
+    Loaded,
     Selective,
     Large,
     Tls,
@@ -53,6 +57,15 @@ impl Case {
             }
             Self::Large => ("64 KiB bodies", Load { count: 20_000, size: 64 << 10, ..Load::PLAIN }),
             Self::Tls => ("TLS", Load { is_encrypted: true, ..Load::PLAIN }),
+            Self::Subscribers => (
+                "1,000 subscribers with a filter each",
+                Load { subscribers: 1000, keys: 1000, ..MILLION },
+            ),
+            Self::Filters => {
+                ("100,000 filters", Load { subscribers: 10, keys: 100_000, ..MILLION })
+            }
+            Self::Publishers => return many_publishers(plan).await,
+            Self::Loaded => return under_load(plan).await,
             Self::Latency => return when_idle(plan).await,
             Self::Late => return late_joiner(plan).await,
             Self::Durable => return to_disk(plan).await,
@@ -65,18 +78,49 @@ impl Case {
         let mut contest =
             Contest::of_eddy(plan, async |programs| rate::<Eddy>(programs, load).await)
                 .with("nats", || rate::<Nats>(&plan.programs, load));
-        if !load.is_encrypted {
-            contest = contest
-                .with("zenoh", || rate::<Zenoh>(&plan.programs, load))
-                .with("relay", || rate::<Relay>(&plan.programs, load));
+        // With 100,000 keys, a round of Zenoh takes over a minute.
+        if !load.is_encrypted && load.keys <= 1000 {
+            contest = contest.with("zenoh", || rate::<Zenoh>(&plan.programs, load));
+        }
+        if !load.is_encrypted && load.keys == 1 {
+            contest = contest.with("relay", || rate::<Relay>(&plan.programs, load));
         }
         contest.run(plan, Better::More, [&format!("{label}, thousands a second")]).await
     }
 }
 
-/// An item counts once for each subscriber, whether or not that wants it.
+/// An item counts once for each subscription to its key, whether or not that wants it.
 async fn rate<S: System>(programs: &Programs, load: Load) -> Result<[f64; 1]> {
-    thousands(throughput::<S>(programs, load)).await.map(|[n]| [n * load.subscribers as f64])
+    let copies = load.subscriptions() as f64 / load.keys as f64;
+    thousands(throughput::<S>(programs, load)).await.map(|[n]| [n * copies])
+}
+
+async fn many_publishers(plan: &Plan) -> Result<()> {
+    let (programs, load) =
+        (&plan.programs, Load { count: 200_000, publishers: 1000, ..Load::PLAIN });
+    let contest =
+        Contest::of_eddy(plan, async |programs| thousands(singles::<Eddy>(programs, load)).await)
+            .with("nats", || thousands(singles::<Nats>(programs, load)))
+            .with("zenoh", || thousands(singles::<Zenoh>(programs, load)));
+    contest.run(plan, Better::More, ["1,000 publishers of single items, thousands a second"]).await
+}
+
+/// Every system gets the same rate: half the median of three rounds of NATS, flat out.
+async fn under_load(plan: &Plan) -> Result<()> {
+    let (programs, mut rates) = (&plan.programs, [0.0; 3]);
+    for rate in &mut rates {
+        *rate = throughput::<Nats>(programs, MILLION).await?;
+    }
+    rates.sort_by(f64::total_cmp);
+    let rate = rates[1] / 2.0;
+    let contest = Contest::of_eddy(plan, async |programs| {
+        latency_under_load::<Eddy>(programs, MILLION, rate).await
+    })
+    .with("nats", || latency_under_load::<Nats>(programs, MILLION, rate))
+    .with("zenoh", || latency_under_load::<Zenoh>(programs, MILLION, rate));
+    let label =
+        |percent| format!("Latency p{percent} at {:.0} thousand a second, µs", rate / 1000.0);
+    contest.run(plan, Better::Less, [&label(50), &label(99)]).await
 }
 
 async fn thousands(rate: impl Future<Output = Result<f64>>) -> Result<[f64; 1]> {

@@ -80,7 +80,7 @@ async fn time<F>(load: Load, read: impl FnOnce(Tally) -> F) -> Result<f64>
 where
     F: Future<Output = Result<()>> + Send + 'static,
 {
-    let ((mut tallies, mut progress), start) = (Tally::for_each(load, false), Instant::now());
+    let ((mut tallies, mut progress), start) = (Tally::for_each(load, None), Instant::now());
     tokio::spawn(read(tallies.remove(0))).await??;
-    Ok(load.count as f64 / (arrival(&mut progress).await? - start).as_secs_f64())
+    Ok(load.count as f64 / (arrival(&mut progress).await?.1 - start).as_secs_f64())
 }

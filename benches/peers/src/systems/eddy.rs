@@ -39,9 +39,14 @@ pub async fn serve(programs: &Programs, flags: &[&str]) -> Result<Server> {
 }
 
 pub fn item(number: u64, body: Bytes) -> Item {
+    item_at_depth(number, number % 100, body)
+}
+
+#[inline]
+fn item_at_depth(number: u64, depth: u64, body: Bytes) -> Item {
     let (net, mag) = (["ak", "ci", "nc"][number as usize % 3], (number % 70) as f64 / 10.0);
     let item = Item::new().with("kind", "quake").with("net", net).with("mag", mag);
-    item.with("depth", (number % 100) as i64).body(body)
+    item.with("depth", depth as i64).body(body)
 }
 
 /// It matches one item in `every`, which is 1 or 100.
@@ -60,7 +65,8 @@ impl Eddy {
 }
 
 impl System for Eddy {
-    type Publisher = Client;
+    /// A client, and the number of keys. An item's key is its depth.
+    type Publisher = (Client, u64);
 
     async fn start(programs: &Programs, load: Load) -> Result<Self> {
         let certificate = load.is_encrypted.then(|| Certificate::new(programs)).transpose()?;
@@ -73,19 +79,25 @@ impl System for Eddy {
         Ok(Self { load, certificate, brokers, subscribers: JoinSet::new() })
     }
 
-    async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
+    async fn subscribe(&mut self, tallies: Vec<Tally>) -> Result<()> {
         let client = self.connect(&self.brokers[self.brokers.len() - 1]).await?;
-        let mut events = client.subscribe(filter(self.load)).await?;
-        self.subscribers.spawn(async move {
-            while let Some(Event::Item(item)) = events.next().await {
-                tally.note(item.body());
-            }
-        });
+        for mut tally in tallies {
+            let filter = match self.load.keys {
+                1 => filter(self.load),
+                _ => format!("kind = 'quake' AND depth = {}", tally.key),
+            };
+            let mut events = client.subscribe(filter).await?;
+            self.subscribers.spawn(async move {
+                while let Some(Event::Item(item)) = events.next().await {
+                    tally.note(item.body());
+                }
+            });
+        }
         Ok(())
     }
 
-    async fn publisher(&mut self, _: bool) -> Result<Client> {
-        self.connect(&self.brokers[0]).await
+    async fn publisher(&mut self, _: bool) -> Result<Self::Publisher> {
+        Ok((self.connect(&self.brokers[0]).await?, self.load.keys))
     }
 
     async fn check(&self) -> Result<()> {
@@ -98,8 +110,9 @@ impl System for Eddy {
     }
 }
 
-impl Publisher for Client {
+impl Publisher for (Client, u64) {
     async fn publish(&mut self, number: u64, body: Bytes) -> Result<()> {
-        Ok(Client::publish(self, item(number, body)).await.map(drop)?)
+        let depth = if self.1 == 1 { number % 100 } else { number % self.1 };
+        Ok(self.0.publish(item_at_depth(number, depth, body)).await.map(drop)?)
     }
 }

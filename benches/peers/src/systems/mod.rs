@@ -18,8 +18,8 @@ pub trait System: Sized {
 
     async fn start(programs: &Programs, load: Load) -> Result<Self>;
 
-    /// Adds a subscriber at the last broker.
-    async fn subscribe(&mut self, tally: Tally) -> Result<()>;
+    /// Adds a subscriber at the last broker, with a subscription for each tally.
+    async fn subscribe(&mut self, tallies: Vec<Tally>) -> Result<()>;
 
     /// A publisher at the first.
     async fn publisher(&mut self, is_for_latency: bool) -> Result<Self::Publisher>;
@@ -31,6 +31,7 @@ pub trait System: Sized {
 }
 
 pub trait Publisher: Send + 'static {
+    /// Publishes a body, under the key of an item's number.
     fn publish(&mut self, number: u64, body: Bytes) -> impl Future<Output = Result<()>> + Send;
 
     /// Flushes buffered items, for a publisher that does not do so by itself.

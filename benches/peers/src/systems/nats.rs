@@ -1,4 +1,4 @@
-//! Core NATS with `async-nats`, on one plain subject. Two servers on loopback are a cluster. Those that
+//! Core NATS with `async-nats`, on a plain subject for each key. Two servers on loopback are a cluster. Those that
 //! are far apart are leaf nodes, since a cluster is a full mesh and would go round the links.
 
 use anyhow::{Context, Result};
@@ -14,6 +14,11 @@ use crate::server::{Certificate, ReadyLine, Server, free_address};
 use crate::tally::Tally;
 
 const SUBJECT: Subject = Subject::from_static("quake");
+
+/// The first key's subject is a constant, which is the cheapest kind to clone.
+fn subject(key: u64) -> Subject {
+    if key == 0 { SUBJECT } else { format!("quake.{key}").into() }
+}
 
 pub struct Nats {
     load: Load,
@@ -59,7 +64,8 @@ impl Nats {
 }
 
 impl System for Nats {
-    type Publisher = Client;
+    /// A client, and the subject of each key.
+    type Publisher = (Client, Vec<Subject>);
 
     async fn start(programs: &Programs, load: Load) -> Result<Self> {
         if load.is_far {
@@ -91,24 +97,31 @@ impl System for Nats {
         Ok(Self { load, certificate, servers, subscribers: JoinSet::new() })
     }
 
-    async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
+    async fn subscribe(&mut self, tallies: Vec<Tally>) -> Result<()> {
         let client = self.connect(&self.servers[self.servers.len() - 1]).await?;
-        let mut messages = client.subscribe(SUBJECT).await?;
-        self.subscribers.spawn(async move {
-            while let Some(message) = messages.next().await {
-                tally.note(&message.payload);
-            }
-        });
-        Ok(())
+        for mut tally in tallies {
+            let mut messages = client.subscribe(subject(tally.key)).await?;
+            self.subscribers.spawn(async move {
+                while let Some(message) = messages.next().await {
+                    tally.note(&message.payload);
+                }
+            });
+        }
+        Ok(client.flush().await?)
     }
 
-    async fn publisher(&mut self, _: bool) -> Result<Client> {
-        self.connect(&self.servers[0]).await
+    async fn publisher(&mut self, _: bool) -> Result<Self::Publisher> {
+        Ok((self.connect(&self.servers[0]).await?, (0..self.load.keys).map(subject).collect()))
     }
 }
 
-impl Publisher for Client {
-    async fn publish(&mut self, _: u64, body: Bytes) -> Result<()> {
-        Ok(Client::publish(self, SUBJECT, body).await?)
+impl Publisher for (Client, Vec<Subject>) {
+    async fn publish(&mut self, number: u64, body: Bytes) -> Result<()> {
+        let subject = if self.1.len() == 1 {
+            SUBJECT
+        } else {
+            self.1[number as usize % self.1.len()].clone()
+        };
+        Ok(self.0.publish(subject, body).await?)
     }
 }

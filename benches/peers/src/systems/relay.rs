@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use bytes::{Buf, Bytes, BytesMut};
 use tokio::io::{AsyncReadExt, AsyncWriteExt, BufWriter};
 use tokio::net::{TcpListener, TcpStream};
@@ -72,7 +72,9 @@ impl System for Relay {
         Ok(Self { size: load.size, relays, subscribers: JoinSet::new() })
     }
 
-    async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
+    async fn subscribe(&mut self, mut tallies: Vec<Tally>) -> Result<()> {
+        let mut tally =
+            tallies.pop().filter(|_| tallies.is_empty()).context("a relay has no keys")?;
         let mut stream = connect(&self.relays[self.relays.len() - 1].address, SUBSCRIBER).await?;
         let (size, mut unread) = (self.size, BytesMut::with_capacity(BUFFER_BYTES));
         self.subscribers.spawn(async move {

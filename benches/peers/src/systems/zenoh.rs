@@ -14,11 +14,14 @@ use crate::load::Load;
 use crate::server::{Server, free_address};
 use crate::tally::Tally;
 
-const KEY: &str = "quake";
+fn key_expression(key: u64) -> String {
+    format!("quake/{key}")
+}
 
 pub struct Zenoh<const IS_LOW_LATENCY: bool = false> {
     sessions: Vec<Session>,
     routers: Vec<Server>,
+    keys: u64,
 }
 
 /// Runs a router until the process is killed.
@@ -42,7 +45,7 @@ async fn open(
         "connect": endpoints(connect),
         "scouting": {"multicast": {"enabled": false}, "gossip": {"enabled": false}},
         "transport": {
-            "unicast": {"lowlatency": is_low_latency, "qos": {"enabled": !is_low_latency}},
+            "unicast": {"max_sessions": 10_000, "lowlatency": is_low_latency, "qos": {"enabled": !is_low_latency}},
             // The deepest queue that it allows, which is a little faster than the default.
             "link": {"tx": {"queue": {"size": {"data": 16}}}},
         },
@@ -63,27 +66,42 @@ impl<const IS_LOW_LATENCY: bool> Zenoh<IS_LOW_LATENCY> {
 }
 
 impl<const IS_LOW_LATENCY: bool> System for Zenoh<IS_LOW_LATENCY> {
-    type Publisher = pubsub::Publisher<'static>;
+    /// One for each key.
+    type Publisher = Vec<pubsub::Publisher<'static>>;
 
     async fn start(_: &Programs, load: Load) -> Result<Self> {
         let kind = if IS_LOW_LATENCY { "zenoh-low-latency" } else { "zenoh" };
-        Ok(Self { sessions: Vec::new(), routers: Server::copies_of_this(kind, load).await? })
+        Ok(Self {
+            keys: load.keys,
+            sessions: Vec::new(),
+            routers: Server::copies_of_this(kind, load).await?,
+        })
     }
 
-    async fn subscribe(&mut self, mut tally: Tally) -> Result<()> {
-        let subscriber = self.connect(self.routers.len() - 1).await?.declare_subscriber(KEY);
-        let subscriber = subscriber.callback_mut(move |got| tally.note(&got.payload().to_bytes()));
-        subscriber.background().await.map_err(fault)
+    async fn subscribe(&mut self, tallies: Vec<Tally>) -> Result<()> {
+        let session = self.connect(self.routers.len() - 1).await?;
+        for mut tally in tallies {
+            let subscriber = session.declare_subscriber(key_expression(tally.key));
+            let subscriber =
+                subscriber.callback_mut(move |got| tally.note(&got.payload().to_bytes()));
+            subscriber.background().await.map_err(fault)?;
+        }
+        Ok(())
     }
 
     async fn publisher(&mut self, is_for_latency: bool) -> Result<Self::Publisher> {
-        let publisher = self.connect(0).await?.declare_publisher(KEY).express(is_for_latency);
-        publisher.congestion_control(CongestionControl::Block).await.map_err(fault)
+        let (keys, session) = (self.keys, self.connect(0).await?);
+        let declare = |key| {
+            let publisher = session.declare_publisher(key_expression(key)).express(is_for_latency);
+            publisher.congestion_control(CongestionControl::Block).wait().map_err(fault)
+        };
+        (0..keys).map(declare).collect()
     }
 }
 
-impl Publisher for pubsub::Publisher<'static> {
-    async fn publish(&mut self, _: u64, body: Bytes) -> Result<()> {
-        self.put(body).wait().map_err(fault)
+impl Publisher for Vec<pubsub::Publisher<'static>> {
+    async fn publish(&mut self, number: u64, body: Bytes) -> Result<()> {
+        let key = if self.len() == 1 { 0 } else { number as usize % self.len() };
+        self[key].put(body).wait().map_err(fault)
     }
 }
