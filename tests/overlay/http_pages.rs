@@ -191,7 +191,13 @@ async fn the_openapi_description_has_the_routes_and_parameters_that_are_served()
             .flatten()
             .filter(|one| one["in"] == "query");
         let mut described = Vec::from_iter(in_query.map(|one| one["name"].as_str().unwrap()));
-        assert_eq!(answer.status, if described.is_empty() { 200 } else { 400 }, "{path}");
+        let expected = match (path.as_str(), described.is_empty()) {
+            // This broker has no data folder.
+            ("/backup", _) => 409,
+            (_, true) => 200,
+            (_, false) => 400,
+        };
+        assert_eq!(answer.status, expected, "{path}");
         if !described.is_empty() {
             let error = answer.text().await;
             let mut served = Vec::from_iter(error.split('`').skip(3).step_by(2));
