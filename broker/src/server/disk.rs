@@ -1,5 +1,6 @@
 //! Carrying out the core's commits and searches, on threads other than the one that routes.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -20,8 +21,8 @@ pub(super) struct Disk {
     is_indexing: AtomicBool,
     has_new_items: AtomicBool,
     is_stopping: AtomicBool,
-    /// Held by the one backup that may be under way.
-    pub backup_turn: tokio::sync::Mutex<()>,
+    /// Held by the one backup that may be under way. It guards no data, and `Handle` must stay safe to use after a panic.
+    pub backup_turn: AssertUnwindSafe<tokio::sync::Mutex<()>>,
 }
 
 impl Disk {
