@@ -30,8 +30,11 @@ impl<'a> Probe<'a> {
     }
 
     #[inline]
-    fn is_before(&self, bound: &Point) -> bool {
+    pub(crate) fn is_before(&self, bound: &Point) -> bool {
         match (bound, self.point) {
+            (&Point::Number { floor, excess }, _) if let Some(number) = self.as_number() => {
+                number.0 < key(floor, excess)
+            }
             (Point::String(text), Point::String(_)) if text.head() != self.head => {
                 self.head < text.head()
             }

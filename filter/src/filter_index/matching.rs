@@ -208,8 +208,13 @@ fn search(
     if has_tests {
         return search_with_tests(shape_tree, item, &probes, steps, visit);
     }
+    let (point, single_axes) =
+        (&probes[..shape_tree.attributes.len()], shape_tree.shape.single_axes);
+    if single_axes > 0 {
+        return shape_tree.tree.search_sorted(point, (0, single_axes), steps, visit);
+    }
     // Boxes of two numeric ranges overlap much, so a search of them tests many rows, and a quicker test pays.
-    if let [first, second] = probes[..shape_tree.attributes.len()]
+    if let [first, second] = point
         && let Some((first, second)) = first.as_number().zip(second.as_number())
     {
         let enter = |entries| if steps.take(entries) { Continue(()) } else { Break(()) };

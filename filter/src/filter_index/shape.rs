@@ -40,6 +40,8 @@ impl Axis {
 pub(super) struct Shape {
     pub(super) axes: Box<[Axis]>,
     pub(super) fit: Fit,
+    /// Along so many of the first axes, each span is a single value.
+    pub(super) single_axes: usize,
     /// Whether a row is the only one that its filter has.
     pub(super) is_only_row: bool,
 }
@@ -93,6 +95,8 @@ impl Layout {
 
         // Ties go by name, so that cases on the same attributes share a tree.
         sides.sort_by(|left, right| left.rank().cmp(&right.rank()));
+        let single_axes =
+            sides.iter().take_while(|side| side.selectivity == Selectivity::Single).count();
         let (axes, sets): (Vec<_>, _) = sides.into_iter().map(|side| (side.axis, side.set)).unzip();
         let fit = match (is_partial, is_exact) {
             (true, _) => Fit::Partial,
@@ -100,7 +104,12 @@ impl Layout {
             (false, true) => Fit::Exact,
         };
         Self {
-            shape: Shape { axes: axes.into(), fit, is_only_row: is_only_case && rows == 1 },
+            shape: Shape {
+                axes: axes.into(),
+                fit,
+                single_axes,
+                is_only_row: is_only_case && rows == 1,
+            },
             sets,
         }
     }

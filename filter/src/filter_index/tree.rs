@@ -9,7 +9,8 @@
 use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
-use crate::domain::Span;
+use super::steps::Steps;
+use crate::domain::{Probe, Span};
 
 /// The most entries in a node. Fewer make searches tighter; more make the tree smaller.
 const MOST_ENTRIES: usize = 24;
@@ -79,6 +80,56 @@ impl Tree {
         for (position, child) in children.iter().enumerate() {
             if test(self.box_at(position)) {
                 child.search(test, visit)?;
+            }
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// Visits the rows that contain a point, in a tree whose first `single_axes` have only single values. Entries are then sorted
+    /// along the first axis on which they differ, and are found by bisection. All rows here are known to contain the point along
+    /// the axes before `axis`.
+    pub(super) fn search_sorted(
+        &self,
+        point: &[&Probe<'_>],
+        (axis, single_axes): (usize, usize),
+        steps: &Steps,
+        visit: &mut impl FnMut(Posting) -> ControlFlow<()>,
+    ) -> ControlFlow<()> {
+        let is_sorted = axis < single_axes;
+        let first = match is_sorted {
+            true => self.partition_point(|at| {
+                steps.take(1) && !point[axis].is_before(&self.box_at(at)[axis].end)
+            }),
+            false => 0,
+        };
+        let rest = axis + usize::from(is_sorted);
+        for position in first..self.len() {
+            let spans = self.box_at(position);
+            if !steps.take(1) {
+                return ControlFlow::Break(());
+            } else if is_sorted && point[axis].is_before(&spans[axis].start) {
+                break;
+            } else if !spans[rest..]
+                .iter()
+                .zip(&point[rest..])
+                .rev()
+                .all(|(span, probe)| probe.lies_in(span))
+            {
+                continue;
+            }
+            match &self.entries {
+                Entries::Rows(postings) => visit(postings[position])?,
+                Entries::Children(children) => {
+                    let child = &children[position];
+                    let differs =
+                        (axis..single_axes).find(|&axis| !point[axis].lies_in(&child.core[axis]));
+                    child.search_sorted(
+                        point,
+                        (differs.unwrap_or(single_axes), single_axes),
+                        steps,
+                        visit,
+                    )?;
+                }
             }
         }
         ControlFlow::Continue(())
@@ -210,10 +261,16 @@ impl Tree {
 
     /// How many entries start at or before `row`.
     fn count_up_to(&self, row: Row<'_>) -> usize {
+        self.partition_point(|position| compare(self.first_row_at(position), row).is_le())
+    }
+
+    /// How many entries pass a test, given that those which do come first.
+    #[inline]
+    fn partition_point(&self, test: impl Fn(usize) -> bool) -> usize {
         let (mut low, mut high) = (0, self.len());
         while low < high {
             let middle = low.midpoint(high);
-            if compare(self.first_row_at(middle), row).is_le() {
+            if test(middle) {
                 low = middle + 1;
             } else {
                 high = middle;
