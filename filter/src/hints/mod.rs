@@ -166,7 +166,7 @@ fn misuse(name: &str, usage: Use, example: &Value) -> String {
             format!("compare it with a number without quotes, or write CAST({name} AS TEXT)"),
         ),
     };
-    format!("`{name}` is {found} in the items seen, so this never matches; {advice}")
+    format!("`{name}` is {found} in the items seen, so this comparison is always false; {advice}")
 }
 
 fn shown(name: &str) -> String {
