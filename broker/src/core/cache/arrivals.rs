@@ -6,7 +6,8 @@
 
 use std::cell::Cell;
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::ops::{Deref, Range};
+use std::sync::Arc;
 use std::time::Duration;
 
 use eddy_filter::{AttributeIndex, AttributesRef, Filter};
@@ -52,7 +53,31 @@ pub struct Row {
     arrival: ArrivalId,
     /// The item, and then its expiry if it has one, so that other items pay nothing for that. It is
     /// empty once the item has gone. The row stays, since the index refers to rows by position.
-    encoded: Box<[u8]>,
+    encoded: RowBytes,
+}
+
+enum RowBytes {
+    Own(Box<[u8]>),
+    /// A range of the bytes that a run of items shares. They are freed together, once no row refers to them.
+    InRun(Arc<[u8]>, Range<u32>),
+}
+
+impl Default for RowBytes {
+    fn default() -> Self {
+        Self::Own(Box::default())
+    }
+}
+
+impl Deref for RowBytes {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Own(bytes) => bytes,
+            Self::InRun(run, range) => &run[range.start as usize..range.end as usize],
+        }
+    }
 }
 
 impl Row {
@@ -110,6 +135,32 @@ pub struct Arrivals {
 impl Arrivals {
     #[inline]
     pub fn push(&mut self, encoded: &[u8], expires: Option<Moment>, now: Moment) -> ArrivalId {
+        let encoded = match expires {
+            None => encoded.into(),
+            Some(expires) => [encoded, &expires.0.to_ne_bytes()].concat().into(),
+        };
+        self.push_row(RowBytes::Own(encoded), now)
+    }
+
+    /// Adds an item that never expires, without a copy or an allocation. If it is to outlast the rest of its run, it must be
+    /// [detached](Self::detach).
+    #[inline]
+    pub fn push_in_run(&mut self, run: &Arc<[u8]>, range: Range<usize>, now: Moment) -> ArrivalId {
+        self.push_row(RowBytes::InRun(run.clone(), range.start as u32..range.end as u32), now)
+    }
+
+    /// Gives an item a copy of its own, if it shares a run's bytes.
+    pub fn detach(&mut self, arrival: ArrivalId) {
+        if let Some(block) = self.block_of(arrival).map(|number| &mut self.blocks[number])
+            && let Some(position) = block.position(arrival)
+            && let shared @ RowBytes::InRun(..) = &mut block.rows[position].encoded
+        {
+            *shared = RowBytes::Own(shared[..].into());
+        }
+    }
+
+    #[inline]
+    fn push_row(&mut self, encoded: RowBytes, now: Moment) -> ArrivalId {
         let arrival = self.next_arrival;
         self.next_arrival.0 += 1;
         let block = match self.blocks.back_mut() {
@@ -118,10 +169,6 @@ impl Arrivals {
                 self.indexing_at.get_or_insert(now + INDEX_AFTER);
                 self.blocks.push_back_mut(Block { first: arrival, ..Block::default() })
             }
-        };
-        let encoded = match expires {
-            None => encoded.into(),
-            Some(expires) => [encoded, &expires.0.to_ne_bytes()].concat().into(),
         };
         block.rows.push(Row { arrival, encoded });
         block.present += 1;
@@ -272,6 +319,16 @@ impl Arrivals {
         let attributes = |row| Row::item(row).map(|item| item.attributes).unwrap_or_default();
         block.index = Some(AttributeIndex::build(block.rows.iter().map(attributes)));
         Some(self.blocks[number + 1].first)
+    }
+
+    /// The bytes of each run that any row refers to.
+    #[cfg(test)]
+    pub fn runs(&self) -> std::collections::BTreeSet<&[u8]> {
+        let rows = self.blocks.iter().flat_map(|block| &block.rows);
+        rows.filter_map(|row| {
+            if let RowBytes::InRun(run, _) = &row.encoded { Some(&**run) } else { None }
+        })
+        .collect()
     }
 
     pub fn examined(&self) -> u64 {

@@ -3,15 +3,18 @@
 //! Buffered items are entries of the cache, so requests find them and each is held once. But the
 //! eviction policy does not see them. They displace other entries, up to `session.share` of the
 //! cache, and beyond that leave first in, first out.
+//!
+//! A batch of items that are all new to the cache is kept as one *run*: a single allocation, which they share. An item that
+//! outlasts its batch gets a copy of its own, so that it does not keep the others' bytes in memory.
 
-use std::collections::{BTreeMap, HashMap, VecDeque, hash_map};
+use std::cell::LazyCell;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
-use eddy_protocol::{
-    Batch, BatchBuilder, BatchHeader, ItemId, ItemRef, Moment, Position, Selection,
-};
+use eddy_protocol::{Batch, BatchBuilder, BatchHeader, ItemId, Moment, Position, Selection};
 
 use super::eviction::Entry;
-use super::hashing::ByRuns;
+use super::runs::RunMap;
 use super::{ArrivalId, Cache, CacheChange, Cached, WantedBy, entry_bytes, expiry};
 use crate::core::context::Context;
 use crate::core::disk::RetractionSet;
@@ -29,7 +32,9 @@ struct BufferedBatch {
     header: BatchHeader,
     hops: u16,
     seen: Moment,
-    items: VecDeque<ArrivalId>,
+    items: VecDeque<(ItemId, ArrivalId)>,
+    /// Whether they share one allocation.
+    is_run: bool,
     /// Its items up to this position have been pushed out.
     evicted_upto: Position,
     /// How many sessions refer to it.
@@ -49,7 +54,7 @@ pub struct Buffered {
 pub struct Buffer {
     batches: BTreeMap<BufferedId, BufferedBatch>,
     /// Each buffered item, and how many batches have it.
-    held: HashMap<ItemId, (Entry, u32), ByRuns>,
+    held: RunMap<(Entry, u32)>,
     next_id: BufferedId,
     bytes: usize,
 }
@@ -65,7 +70,7 @@ impl Buffer {
 
     #[inline]
     pub fn contains(&self, id: ItemId) -> bool {
-        !self.held.is_empty() && self.held.contains_key(&id)
+        self.held.contains(id)
     }
 }
 
@@ -78,14 +83,22 @@ impl Cache {
         references: usize,
     ) -> BufferedId {
         let mut items = VecDeque::with_capacity(batch.len());
+        let (run, mut end, mut in_run) = (LazyCell::new(|| Arc::from(&batch.bytes()[..])), 0, 0);
         for (item, encoded) in batch.iter() {
-            let (entry, batches) = self.buffer.held.entry(item.id).or_insert_with(|| {
+            let range = end..end + encoded.len();
+            end = range.end;
+            let (entry, batches) = self.buffer.held.get_or_insert_with(item.id, || {
                 let entry = self.eviction.remove(item.id).unwrap_or_else(|| {
                     let bytes = entry_bytes(&item, encoded);
                     self.bytes += bytes;
                     self.changes.iter_mut().for_each(|all| all.push(CacheChange::Entered(item.id)));
-                    let expires = expiry(&item, seen);
-                    Entry::new(self.arrivals.push(encoded, expires, context.now.moment), bytes)
+                    let (expires, now) = (expiry(&item, seen), context.now.moment);
+                    in_run += usize::from(expires.is_none());
+                    let arrival = match expires {
+                        None => self.arrivals.push_in_run(&run, range, now),
+                        Some(_) => self.arrivals.push(encoded, expires, now),
+                    };
+                    Entry::new(arrival, bytes)
                 });
                 // The subscriber is owed the item whatever its time to live. Requests skip it.
                 if item.ttl_millis > 0
@@ -98,11 +111,15 @@ impl Cache {
                 (entry, 0)
             });
             *batches += 1;
-            items.push_back(entry.arrival);
+            items.push_back((item.id, entry.arrival));
+        }
+        let is_run = in_run == items.len();
+        if !is_run {
+            items.iter().for_each(|&(_, arrival)| self.arrivals.detach(arrival));
         }
         let (id, evicted_upto) = (self.buffer.next_id, Position::START);
         self.buffer.next_id.0 += 1;
-        let batch = BufferedBatch { header, hops, seen, items, evicted_upto, references };
+        let batch = BufferedBatch { header, hops, seen, items, is_run, evicted_upto, references };
         self.buffer.batches.insert(id, batch);
         self.bytes += BATCH_BYTES + references * REFERENCE_BYTES;
         self.buffer.bytes += BATCH_BYTES + references * REFERENCE_BYTES;
@@ -144,11 +161,10 @@ impl Cache {
         let (id, mut batch) =
             self.buffer.batches.pop_first().expect("only batches fill the buffer");
         while self.is_buffer_over_capacity()
-            && let Some(arrival) = batch.items.pop_front()
-            && let Some(Cached { item: ItemRef { id, .. }, .. }) = self.arrivals.get(arrival)
+            && let Some((id, _)) = batch.items.pop_front()
         {
             batch.evicted_upto = batch.header.position(id.sequence);
-            self.release_item(id).into_iter().for_each(|entry| self.discard(entry));
+            self.release_item(id, batch.is_run).into_iter().for_each(|entry| self.discard(entry));
         }
         match batch.items.is_empty() {
             true => self.free_buffer_bytes(BATCH_BYTES + batch.references * REFERENCE_BYTES),
@@ -157,10 +173,14 @@ impl Cache {
     }
 
     /// Notes that one batch is done with an item, and returns the item if no other batch has it.
-    fn release_item(&mut self, id: ItemId) -> Option<Entry> {
-        let hash_map::Entry::Occupied(mut held) = self.buffer.held.entry(id) else { return None };
-        held.get_mut().1 -= 1;
-        let (entry, _) = (held.get().1 == 0).then(|| held.remove())?;
+    fn release_item(&mut self, id: ItemId, is_run: bool) -> Option<Entry> {
+        let (entry, _) = self.buffer.held.remove_if(id, |(entry, batches)| {
+            *batches -= 1;
+            if *batches > 0 && is_run {
+                self.arrivals.detach(entry.arrival);
+            }
+            *batches == 0
+        })?;
         self.buffer.bytes -= entry.bytes();
         Some(entry)
     }
@@ -183,12 +203,12 @@ impl Cache {
         self.free_buffer_bytes(BATCH_BYTES);
         let wanted = WantedBy::local(Selection::first(batch.items.len()));
         let admitted = self.admission.select(wanted);
-        for (index, arrival) in batch.items.into_iter().enumerate() {
-            let Some(Cached { item, expires, .. }) = self.arrivals.get(arrival) else { continue };
-            let id = item.id;
-            match self.release_item(id) {
+        for (index, (id, arrival)) in batch.items.into_iter().enumerate() {
+            let Some(Cached { expires, .. }) = self.arrivals.get(arrival) else { continue };
+            match self.release_item(id, batch.is_run) {
                 Some(entry) if admitted.contains(index) => {
                     self.expiries.extend(expires.map(|expires| (expires, id)));
+                    self.arrivals.detach(arrival);
                     self.eviction.reinsert(id, entry);
                 }
                 Some(entry) => self.discard(entry),
@@ -201,17 +221,20 @@ impl Cache {
     pub fn unbuffer_retracted(&mut self, retractions: &RetractionSet<Moment>) {
         let mut retracted = Vec::new();
         for BufferedBatch { header, seen, items, .. } in self.buffer.batches.values_mut() {
-            items.retain(|&arrival| {
-                let item = self.arrivals.get(arrival).map(|cached| cached.item);
-                let id = item
-                    .filter(|item| retractions.removes(item, Some(*header), *seen))
-                    .map(|item| item.id);
-                retracted.extend(id);
-                id.is_none()
-            });
+            let is_retracted = |&(_, arrival): &(ItemId, ArrivalId)| {
+                let cached = self.arrivals.get(arrival);
+                cached.is_some_and(|cached| retractions.removes(&cached.item, Some(*header), *seen))
+            };
+            let (gone, kept): (VecDeque<_>, _) = items.iter().copied().partition(is_retracted);
+            if !gone.is_empty() {
+                std::mem::replace(items, kept)
+                    .into_iter()
+                    .for_each(|(_, arrival)| self.arrivals.detach(arrival));
+                retracted.extend(gone.into_iter().map(|(id, _)| id));
+            }
         }
         for id in retracted {
-            self.release_item(id).into_iter().for_each(|entry| self.discard(entry));
+            self.release_item(id, false).into_iter().for_each(|entry| self.discard(entry));
         }
     }
 
@@ -229,7 +252,7 @@ impl Cache {
         let BufferedBatch { header, hops, seen, items: ref arrivals, .. } =
             *self.buffer.batches.get(&id)?;
         let mut items = BatchBuilder::default();
-        let found = arrivals.iter().filter_map(|&arrival| self.arrivals.get(arrival));
+        let found = arrivals.iter().filter_map(|&(_, arrival)| self.arrivals.get(arrival));
         found.for_each(|cached| items.push_encoded(cached.encoded));
         Some(Buffered { header, hops, seen, items: items.finish() })
     }

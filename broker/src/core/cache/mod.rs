@@ -10,6 +10,7 @@ mod eviction;
 mod hashing;
 mod own_summary;
 mod retraction;
+mod runs;
 mod summaries;
 #[cfg(test)]
 mod tests;
@@ -36,7 +37,7 @@ use super::overlay::Overlay;
 use crate::Settings;
 
 /// What an item takes in the tables here, with the allocator's own share, on a 64-bit machine.
-const ENTRY_BYTES: usize = 144;
+const ENTRY_BYTES: usize = 152;
 
 /// Items expired in one slice of background work.
 const EXPIRED_PER_SLICE: usize = 4096;

@@ -240,3 +240,35 @@ fn a_time_to_live_counts_from_acceptance_whatever_the_publishers_clock_says() {
         assert_eq!((cache.len(), cache.bytes), (0, 0), "{way}, {published:?}");
     }
 }
+
+#[test]
+fn an_item_that_outlasts_its_buffered_batch_keeps_none_of_the_others_in_memory() {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(1);
+    let mut context = context(&[("cache.items", "400")]);
+    let (mut cache, mut held, mut next, mut most_shared) =
+        (Cache::new(&context.settings), Vec::new(), 1, 0);
+    for _ in 0..2000 {
+        if held.is_empty() || random.random_bool(0.6) {
+            // Some batches overlap earlier ones.
+            let first = if random.random_bool(0.7) {
+                next
+            } else {
+                random.random_range(next.max(50) - 49..=next)
+            };
+            let (header, items) = batch(first..=first + random.random_range(0..20));
+            next = next.max(header.last + 1);
+            let buffered = Buffered { header, hops: 0, seen: Moment(0), items: items.clone() };
+            held.push((cache.buffer(&mut context, buffered, 1), items));
+        } else {
+            cache.release(held.swap_remove(random.random_range(0..held.len())).0);
+        }
+        held.retain(|&(id, _)| cache.buffered_count(id) > 0);
+        for (id, items) in &held {
+            assert!(items.bytes().ends_with(cache.buffered(*id).unwrap().items.bytes()));
+        }
+        let runs = cache.arrivals.runs();
+        assert!(runs.iter().all(|run| held.iter().any(|(_, items)| items.bytes() == run)));
+        most_shared = most_shared.max(runs.len());
+    }
+    assert!(most_shared > 3);
+}
