@@ -74,7 +74,7 @@ impl Delivery {
         let ranked = self.clients(transport).filter_map(|record| {
             let session = self.sessions.get(record)?;
             let (oldest, is_away) = (self.oldest_pending(session), session.connection.is_none());
-            let kind = match (oldest, is_away && session.is_kept) {
+            let kind = match (oldest, session.is_away_on_purpose()) {
                 (Some(_), false) => 0,
                 _ if is_away => 1,
                 _ => 2,
@@ -89,7 +89,7 @@ impl Delivery {
     /// The age of the oldest item that is held for a client, apart from those that are away on purpose.
     pub fn longest_wait(&self, transport: &Transport, now: Moment) -> Duration {
         let sessions = self.clients(transport).filter_map(|record| self.sessions.get(record));
-        let expected = sessions.filter(|session| session.connection.is_some() || !session.is_kept);
+        let expected = sessions.filter(|session| !session.is_away_on_purpose());
         expected
             .filter_map(|session| self.oldest_pending(session))
             .min()

@@ -124,6 +124,10 @@ impl Session {
         self.deadline
     }
 
+    pub fn is_away_on_purpose(&self) -> bool {
+        self.connection.is_none() && self.is_kept
+    }
+
     pub fn is_running(&self) -> bool {
         matches!(self.phase, Phase::Running)
     }

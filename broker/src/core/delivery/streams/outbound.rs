@@ -52,6 +52,9 @@ impl Outbound {
 
     /// The next stream in turn that has credit, and room on its link.
     fn next_ready(&self, overlay: &Overlay, transport: &Transport) -> Option<(BrokerId, u64)> {
+        if self.streams.is_empty() {
+            return None;
+        }
         let later = self.streams.range((self.last_served.map_or(Unbounded, Excluded), Unbounded));
         let is_ready = |&(&(asker, _), stream): &(&(BrokerId, u64), &Stream)| {
             !stream.has_ended
