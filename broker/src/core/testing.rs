@@ -36,11 +36,15 @@ pub fn context(changes: &[(&str, &str)]) -> Context {
 
 /// Items whose sequence number, position and attribute `n` are all the same.
 pub fn batch(numbers: RangeInclusive<u64>) -> (BatchHeader, Batch) {
+    batch_from(PublisherId(1), numbers)
+}
+
+pub fn batch_from(publisher: PublisherId, numbers: RangeInclusive<u64>) -> (BatchHeader, Batch) {
     let (last, mut items) = (*numbers.end(), BatchBuilder::default());
     for sequence in numbers {
         let attributes =
             Attributes::new().with("n", sequence as i64).with("odd", sequence % 2 == 1);
-        let (id, attributes) = (ItemId { publisher: PublisherId(1), sequence }, attributes.view());
+        let (id, attributes) = (ItemId { publisher, sequence }, attributes.view());
         let item =
             ItemRef { id, published: Timestamp(sequence), ttl_millis: 0, attributes, body: b"" };
         let mut encoded = Vec::new();
@@ -129,10 +133,15 @@ impl Subsystems {
 
     /// Accepts items into the journal, and delivers them.
     pub fn publish(&mut self, numbers: RangeInclusive<u64>) {
-        let ((header, items), now) = (batch(numbers), self.context.now.moment);
-        self.journal.append(header, &items, now);
-        let matches = self.subscriptions.local_mut().match_batch(&items, None).sessions;
-        let mut shared = SharedBatch::new(header, Source::Live, 0, &items, now);
+        let (header, items) = batch(numbers);
+        self.publish_batch(header, &items);
+    }
+
+    pub fn publish_batch(&mut self, header: BatchHeader, items: &Batch) {
+        let now = self.context.now.moment;
+        self.journal.append(header, items, now);
+        let matches = self.subscriptions.local_mut().match_batch(items, None).sessions;
+        let mut shared = SharedBatch::new(header, Source::Live, 0, items, now);
         self.delivery_mut().deliver_live(ConnectionId(0), matches, &mut shared);
     }
 

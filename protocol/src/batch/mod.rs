@@ -4,7 +4,7 @@ mod selection;
 
 use std::fmt;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use eddy_filter::varint;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
@@ -120,6 +120,20 @@ impl Batch {
     #[must_use]
     pub fn select_among(&self, encodings: &[&[u8]], selection: &Selection) -> Self {
         self.gather(|| selection.iter().map_while(|position| encodings.get(position).copied()))
+    }
+
+    /// Appends some of another batch's `encodings`, which must not take it beyond [`MAX_ITEMS`](Self::MAX_ITEMS). Its own bytes are
+    /// copied only if they are shared. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    #[inline]
+    pub fn extend_from<'a>(&mut self, other: &Self, encodings: impl Iterator<Item = &'a [u8]>) {
+        let mut bytes = BytesMut::from(std::mem::take(&mut self.bytes));
+        for encoded in encodings {
+            bytes.extend_from_slice(encoded);
+            self.count += 1;
+        }
+        debug_assert!(self.len() <= Self::MAX_ITEMS);
+        (self.bytes, self.may_expire) = (bytes.freeze(), self.may_expire || other.may_expire);
     }
 
     fn gather<'a, I: Iterator<Item = &'a [u8]>>(&self, selected: impl Fn() -> I) -> Self {

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use eddy_protocol::frame::Deliveries;
+use eddy_protocol::frame::{Deliveries, Target};
 use eddy_protocol::{BrokerId, Moment, Position};
 
+use super::SharedBatch;
+use super::coalesce::LONGEST_SPAN;
 use super::origin_backlog::{Content, OriginBacklog, Segment};
 use crate::core::cache::BufferedId;
 use crate::core::ids::PositionRange;
@@ -95,6 +97,22 @@ impl Backlog {
         self.waiting_bytes += segment.bytes();
         self.origin_mut(origin).push(segment);
         self.busy.insert(origin);
+    }
+
+    /// [Merges](Segment::absorb) live items into the last segment that waits, if it can, and returns their cost. It does not while
+    /// other origins' items wait, which would then overtake that segment.
+    pub fn extend_last(
+        &mut self,
+        batch: &mut SharedBatch<'_>,
+        targets: &[Target],
+    ) -> Option<usize> {
+        let backlog =
+            self.origins.get_mut(&batch.header.origin).filter(|_| self.busy.len() == 1)?;
+        let is_recent = backlog.last_pushed + LONGEST_SPAN >= batch.seen;
+        let cost = backlog.waiting.back_mut().filter(|_| is_recent)?.absorb(batch, targets)?;
+        backlog.reached = backlog.reached.max(batch.header.upto);
+        self.waiting_bytes += cost;
+        Some(cost)
     }
 
     /// Whether an origin still has a hole that starts just after a position.

@@ -8,8 +8,10 @@ use foldhash::HashMap;
 
 use super::DeliveryMut;
 use super::origin_backlog::{Content, Segment};
+use super::sessions::Session;
 use crate::core::cache::Buffered;
 use crate::core::ids::ConnectionId;
+use crate::core::transport::Transport;
 
 /// A batch and its subsets. Each subset is copied once, and shared by all who want the same items.
 pub struct SharedBatch<'a> {
@@ -43,14 +45,19 @@ impl<'a> SharedBatch<'a> {
         }
     }
 
-    pub fn select(&mut self, selection: Selection) -> Batch {
-        if selection.len() == self.whole.len() {
-            return self.whole.clone();
-        }
+    pub(super) fn encodings(&mut self) -> &[&'a [u8]] {
         if self.encodings.is_empty() {
             self.encodings.reserve_exact(self.whole.len());
             self.encodings.extend(self.whole.encodings());
         }
+        &self.encodings
+    }
+
+    pub fn select(&mut self, selection: Selection) -> Batch {
+        if selection.len() == self.whole.len() {
+            return self.whole.clone();
+        }
+        self.encodings();
         let subset = || self.whole.select_among(&self.encodings, &selection);
         self.subsets.entry(selection).or_insert_with(subset).clone()
     }
@@ -64,10 +71,17 @@ impl<'a> SharedBatch<'a> {
     }
 }
 
-fn union(targets: &[Target]) -> Selection {
+pub(super) fn union(targets: &[Target]) -> Selection {
     let mut all = Selection::default();
     targets.iter().for_each(|target| all |= target.items);
     all
+}
+
+impl Session {
+    fn has_room_for_live(&self, transport: &Transport) -> bool {
+        let allowance = self.connection.and_then(|id| transport.allowance(id));
+        allowance.is_some_and(|bytes| self.backlog.waiting_bytes() <= bytes)
+    }
 }
 
 impl DeliveryMut<'_> {
@@ -81,11 +95,30 @@ impl DeliveryMut<'_> {
     ) {
         let (origin, now) = (batch.header.origin, self.context.now.moment);
         let range = batch.header.start_of(batch.whole)..batch.header.upto;
-        matches.retain(|&record, _| {
+        matches.retain(|&record, targets| {
             let session = self.delivery.sessions.get_mut(record).filter(|s| s.is_listening());
-            session.is_some_and(|session| session.backlog.admits(origin, &range, now))
+            let Some(session) = session else { return false };
+            if !session.backlog.admits(origin, &range, now) {
+                return false;
+            }
+            // A deferred frame must follow the items that wait, and no later ones.
+            if let Some(connection) = session.connection
+                && session.deferred_frames.is_empty()
+                && session.has_room_for_live(self.transport)
+                && let Some(cost) = session.backlog.extend_last(batch, targets)
+            {
+                self.transport.note_queued(connection, from, cost, now);
+                return false;
+            }
+            true
         });
-        for (record, segment, cost) in self.share_out(matches, batch, Self::has_room_for_live) {
+        let has_room = |this: &Self, record| {
+            this.delivery
+                .sessions
+                .get(record)
+                .is_some_and(|one| one.has_room_for_live(this.transport))
+        };
+        for (record, segment, cost) in self.share_out(matches, batch, has_room) {
             let Some(session) = self.delivery.sessions.get_mut(record) else { continue };
             session.backlog.push(origin, segment);
             if let Some(connection) = session.connection {
@@ -93,13 +126,6 @@ impl DeliveryMut<'_> {
                 self.send_backlog(record);
             }
         }
-    }
-
-    fn has_room_for_live(&self, record: RecordId) -> bool {
-        self.delivery.sessions.get(record).is_some_and(|session| {
-            let allowance = session.connection.and_then(|id| self.transport.allowance(id));
-            allowance.is_some_and(|bytes| session.backlog.waiting_bytes() <= bytes)
-        })
     }
 
     /// Makes each session's segment of a batch, with what it will cost to send. For the sessions

@@ -9,6 +9,7 @@ mod backlog;
 mod barriers;
 mod buffers;
 mod checkpoint;
+mod coalesce;
 mod cohorts;
 mod consumer;
 mod costly;

@@ -105,6 +105,8 @@ pub struct OriginBacklog {
     pub(super) sent: VecDeque<Segment>,
     pub(super) waiting: VecDeque<Segment>,
     pub(super) holes: usize,
+    /// The time that the last segment had when it was pushed.
+    pub(super) last_pushed: Moment,
     /// After a resume, live items count only from the answer to a probe with this serial or a later
     /// one, since earlier ones have not met the session's filters.
     pub awaits_probe: Option<u64>,
@@ -172,7 +174,7 @@ impl OriginBacklog {
     }
 
     pub(super) fn push(&mut self, segment: Segment) {
-        self.reached = self.reached.max(segment.upto);
+        (self.reached, self.last_pushed) = (self.reached.max(segment.upto), segment.seen);
         match self.waiting.back_mut() {
             Some(last)
                 if last.is_hole() && segment.is_hole() && last.after >= self.deferred_upto =>

@@ -1,10 +1,12 @@
 //! Sessions and repair at one broker, which fetches from its own journal and its own earlier records.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use eddy_protocol::frame::{CloseCode, Loss, ProbeReply, Reading, Resume, Source, ToClient};
 use eddy_protocol::{
-    Cursor, Frame, Generation, PathStamp, Position, Secret, SubscriptionId, Timestamp,
+    BatchHeader, Cursor, Frame, Generation, PathStamp, Position, PublisherId, Secret,
+    SubscriptionId, Timestamp,
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
@@ -12,7 +14,7 @@ use rand::{RngExt, SeedableRng};
 use super::*;
 use crate::core::ids::ConnectionId;
 use crate::core::ids::Fetcher;
-use crate::core::testing::{OWN, Subsystems, numbers};
+use crate::core::testing::{OWN, Subsystems, batch_from, numbers};
 
 const SUBSCRIPTION: SubscriptionId = SubscriptionId(1);
 const LATER: Generation = Generation { resumed: Timestamp(0), nonce: 0, attempt: 1 };
@@ -302,4 +304,57 @@ fn only_a_later_generation_with_the_secret_may_take_a_session() {
     assert_eq!(check(2, LATER), Err(CloseCode::WrongSecret));
     assert_eq!(check(1, first), Err(CloseCode::Superseded));
     assert_eq!(check(1, LATER), Ok(vec![client.connection]));
+}
+
+#[test]
+fn items_that_wait_for_a_session_share_frames_and_keep_their_positions_and_subscriptions() {
+    let (mut items_sent, mut frames_sent) = (0, 0);
+    for seed in 0..50 {
+        let (mut random, mut all) = (Xoshiro256PlusPlus::seed_from_u64(seed), Subsystems::new(&[]));
+        let (client, other) = (all.subscriber(1, "n % 3 = 0"), SubscriptionId(2));
+        all.delivery_mut()
+            .subscribe(client.connection, (client.record, other), "n % 5 = 0")
+            .unwrap();
+        let (mut sequences, mut upto, mut publisher) = ([0; 2], 0, 0);
+        let (mut expected, mut got) = (Vec::new(), Vec::new());
+        for step in (0..200).rev() {
+            // The two publishers' numbers stay close, so their headers often differ in nothing that tells them apart.
+            publisher ^= usize::from(random.random_bool(0.2));
+            let (first, count) = (sequences[publisher] + 1, random.random_range(1..=4));
+            let (header, items) =
+                batch_from(PublisherId(publisher as u64), first..=first + count - 1);
+            (sequences[publisher], upto) = (header.last, upto + count);
+            let header = BatchHeader { upto: Position(upto), ..header };
+            for (item, _) in items.iter() {
+                let wanting = [(SUBSCRIPTION, 3), (other, 5)]
+                    .into_iter()
+                    .filter(|(_, every)| item.id.sequence % every == 0);
+                expected.extend(
+                    wanting.map(|(id, _)| (item.id, header.position(item.id.sequence), id)),
+                );
+            }
+            all.publish_batch(header, &items);
+            while (step == 0 || random.random_bool(0.2))
+                && let Some(frame) = all.transmit(client.connection)
+            {
+                let Frame::ToClient(ToClient::Deliver(sent)) = frame else { continue };
+                (items_sent, frames_sent) = (items_sent + sent.items.len(), frames_sent + 1);
+                for (index, (item, _)) in sent.items.iter().enumerate() {
+                    let targets = sent.targets.iter().filter(|target| target.items.contains(index));
+                    let ids = BTreeSet::from_iter(targets.map(|target| target.subscription));
+                    got.extend(
+                        ids.into_iter()
+                            .map(|id| (item.id, sent.lot.position(item.id.sequence), id)),
+                    );
+                }
+            }
+        }
+        assert_eq!(got, expected, "seed {seed}");
+        all.delivery_mut().receive_cursors(
+            client.record,
+            &[Cursor { origin: OWN, position: Position(upto), ended: false }],
+        );
+        assert_eq!(all.delivery.sessions.get(client.record).unwrap().backlog.bytes(), 0);
+    }
+    assert!(items_sent > 3 * frames_sent, "{items_sent} items in {frames_sent} frames");
 }
