@@ -362,6 +362,7 @@ impl Builder {
             options.brokers.push(DEFAULT_ADDRESS.into());
         }
         (transport.sends_token, options.reads_clock) = (!options.access_token.is_empty(), true);
+        options.allows_delayed_acks = true;
         let folder = match outbox {
             Some(path) => Some(Folder::open(path).await?),
             None => None,

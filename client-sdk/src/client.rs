@@ -130,7 +130,8 @@ impl Client {
     }
 
     /// How many of this client's items the broker has acknowledged. They are the earliest,
-    /// unless publishing went on after a refusal.
+    /// unless publishing went on after a refusal. Until a client first calls this or [`flush`](Self::flush), its broker may take up to
+    /// 100 ms to acknowledge an item.
     ///
     /// ```
     /// # async fn example(client: eddy_client::Client) {
@@ -140,7 +141,10 @@ impl Client {
     /// # }
     /// ```
     pub fn acknowledged(&self) -> u64 {
-        self.handle.with(|machine| machine.acknowledged())
+        self.handle.with(|machine| {
+            machine.require_prompt_acks();
+            machine.acknowledged()
+        })
     }
 
     /// Subscribes to the items that match a filter. Once this has returned, every broker knows of

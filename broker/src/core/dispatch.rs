@@ -56,6 +56,9 @@ impl Core {
                 self.refresh_tree();
                 self.holders_mut().forget(from, number, forget);
             }
+            (ConnectionRole::Client(_), Extension::AcknowledgeAtOnce) => {
+                self.transport.stop_delaying_acknowledgements(from)
+            }
             (ConnectionRole::Client(_), Extension::Barrier(number)) => {
                 self.delivery_mut().add_barrier(from, number)?
             }
@@ -641,6 +644,7 @@ impl Core {
             self.overlay.review_centre(self.context.now.moment);
         }
         self.refresh_tree();
+        self.transport.send_delayed_acknowledgements();
         self.stores.activate_all();
         let has_overlay_changed = self.overlay.take_changed();
         self.journal_mut().send_watermark(has_overlay_changed);

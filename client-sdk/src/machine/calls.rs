@@ -89,7 +89,10 @@ impl Machine {
             return Poll::Ready(Err(Error::Refused(reason.clone())));
         }
         let was_idle = self.publisher.is_idle();
-        let id = std::task::ready!(self.publisher.push(item, &limits, now))?;
+        let Poll::Ready(id) = self.publisher.push(item, &limits, now)? else {
+            self.require_prompt_acks();
+            return Poll::Pending;
+        };
         if was_idle {
             self.output.wake(Wake::Driver);
         }
@@ -116,9 +119,15 @@ impl Machine {
         self.publisher.accepted()
     }
 
+    /// Whether the items up to `sequence` are acknowledged or refused. Unlike a flush, asking does not hurry the broker.
+    pub fn is_answered(&self, sequence: u64) -> bool {
+        self.publisher.acknowledged() >= sequence
+    }
+
     /// Ready once the items up to `sequence` are acknowledged.
     pub fn poll_flush(&mut self, sequence: u64) -> Poll<Result<()>> {
-        if self.publisher.acknowledged() < sequence {
+        if !self.is_answered(sequence) {
+            self.require_prompt_acks();
             return self.wait();
         }
         Poll::Ready(self.take_refusal())

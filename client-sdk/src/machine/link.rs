@@ -5,7 +5,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use eddy_protocol::frame::{
-    AnyFrame, Capabilities, Close, CloseCode, FromClient, Hello, Resume, Role, Welcome,
+    AnyFrame, Capabilities, Close, CloseCode, Extension, FromClient, Hello, Resume, Role, Welcome,
 };
 use eddy_protocol::{Frame, Heartbeat, Moment};
 
@@ -92,12 +92,16 @@ impl Machine {
         self.closing_frames.clear();
         let hello = Hello::new(role, self.options.timeout, self.options.receive_bytes);
         let token = self.options.access_token.clone();
-        let unused =
-            if self.options.measures_path { Capabilities::NONE } else { Capabilities::PATHS };
-        self.output.send(AnyFrame::Greeting(
-            Box::new(Hello { token, ..hello }.into()),
-            Capabilities::OWN.without(unused),
-        ));
+        let mut capabilities = Capabilities::OWN;
+        if !self.options.measures_path {
+            capabilities = capabilities.without(Capabilities::PATHS);
+        }
+        self.has_offered_delayed_acks = self.options.allows_delayed_acks && self.outbox.is_none();
+        if !self.has_offered_delayed_acks {
+            capabilities = capabilities.without(Capabilities::DELAYED_ACKS);
+        }
+        self.output
+            .send(AnyFrame::Greeting(Box::new(Hello { token, ..hello }.into()), capabilities));
     }
 
     pub(super) fn handle_welcome(&mut self, welcome: Welcome, now: Moment) {
@@ -111,6 +115,9 @@ impl Machine {
         self.output.path.take_if(|_| !self.options.measures_path);
         self.is_offline = false;
         self.introduce(now);
+        if !self.options.allows_delayed_acks {
+            self.require_prompt_acks();
+        }
         // The broker read its clock a little before now, and 0.1% is allowed for drift, so each
         // converted time errs on the early side.
         let to_broker_clock =
@@ -155,6 +162,14 @@ impl Machine {
         self.has_heard_reach = false;
         if self.away.is_none() {
             self.handle_resumed();
+        }
+    }
+
+    /// Something waits for an acknowledgement, and is likely to again. So brokers may delay none from now on.
+    pub(crate) fn require_prompt_acks(&mut self) {
+        self.options.allows_delayed_acks = false;
+        if self.is_welcomed() && std::mem::take(&mut self.has_offered_delayed_acks) {
+            self.output.send(Extension::AcknowledgeAtOnce);
         }
     }
 
@@ -305,6 +320,9 @@ impl Machine {
 
     fn leave_with(&mut self, reason: Close) {
         self.leaving.get_or_insert(reason);
+        if !self.publisher.is_settled() {
+            self.require_prompt_acks();
+        }
         self.output.wake(Wake::All);
         self.leave_if_done();
     }

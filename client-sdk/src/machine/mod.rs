@@ -106,6 +106,8 @@ pub struct Options {
     pub reads_clock: bool,
     /// Whether it and its broker measure their connection, and size frames and windows by that.
     pub measures_path: bool,
+    /// Whether brokers may delay their acknowledgements, until something first waits for one.
+    pub allows_delayed_acks: bool,
     /// The secret that stands for an idempotency key, under which it publishes.
     pub idempotent_as: Option<Secret>,
 }
@@ -127,6 +129,7 @@ impl Default for Options {
             is_background: false,
             reads_clock: false,
             measures_path: true,
+            allows_delayed_acks: false,
             idempotent_as: None,
         }
     }
@@ -179,6 +182,8 @@ pub struct Machine {
     has_connected: bool,
     /// Whether every broker has been tried in vain since one last took the client's items.
     is_offline: bool,
+    /// Whether the broker on this connection has been told that it may delay acknowledgements.
+    has_offered_delayed_acks: bool,
     /// Whether the broker on this connection has said which brokers are out of reach.
     has_heard_reach: bool,
     /// While the session needs resuming: when its connection ended, and the session time to live of
@@ -247,6 +252,7 @@ impl Machine {
             welcome: None,
             has_connected: false,
             is_offline: false,
+            has_offered_delayed_acks: false,
             has_heard_reach: false,
             away: None,
             reconnect_deadline: if options.is_background {

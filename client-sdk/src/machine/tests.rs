@@ -69,7 +69,7 @@ impl Script {
             clock: NOW.moment,
             session_ttl: long,
             stall: long,
-            may_publish: None,
+            may_publish: Some(String::new()),
         }));
         self.send(AnyFrame::Greeting(Box::new(welcome.into()), capabilities));
         if matches!(self.0.state(), State::Resuming) {
@@ -369,4 +369,41 @@ fn a_request_keeps_the_brokers_that_were_out_of_reach_at_its_end() {
     script.move_to(Capabilities::OWN);
     assert_eq!(script.0.out_of_reach_at_end(request), ["edge"]);
     assert!(script.0.out_of_reach().is_empty());
+}
+
+#[test]
+fn a_broker_may_delay_acknowledgements_only_until_something_waits_for_one() {
+    let waits: [fn(&mut Machine); 3] = [
+        |machine| _ = machine.poll_flush(1),
+        Machine::leave,
+        |machine| while machine.publish(&Item::new(), NOW.wall).is_ready() {},
+    ];
+    let allows_delay = |frames: &[AnyFrame]| {
+        frames.iter().any(|frame| matches!(frame, AnyFrame::Greeting(_, own) if own.contains(Capabilities::DELAYED_ACKS)))
+    };
+    let hurries = |frames: &[AnyFrame]| {
+        frames.iter().filter(|frame| **frame == Extension::AcknowledgeAtOnce.into()).count()
+    };
+    for wait in waits {
+        let options = Options {
+            brokers: vec!["a:1".into()],
+            allows_delayed_acks: true,
+            publish_bytes: 1000,
+            ..Options::default()
+        };
+        let mut script = Script(Machine::new(Secret([1; 32]), options, NOW.moment));
+        script.connect(Capabilities::OWN);
+        assert!(script.0.publish(&Item::new(), NOW.wall).is_ready());
+        let sent = script.sent();
+        assert_eq!((allows_delay(&sent), hurries(&sent)), (true, 0));
+
+        (0..2).for_each(|_| wait(&mut script.0));
+        assert_eq!(hurries(&script.sent()), 1);
+
+        script
+            .0
+            .handle_closed(NOW.moment - Duration::from_secs(60), Close::new(CloseCode::Broken, ""));
+        script.connect(Capabilities::OWN);
+        assert!(!allows_delay(&script.sent()));
+    }
 }

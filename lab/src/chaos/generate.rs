@@ -231,6 +231,7 @@ impl Generator {
             connect_timeout: Duration::from_secs(1),
             timeout: Duration::from_secs(2),
             receive_bytes: if is_small { self.pick(&[512, 4096]) } else { 4 << 20 },
+            allows_delayed_acks: client.is_multiple_of(4),
             ..Options::default()
         }
     }

@@ -165,6 +165,8 @@ impl Client {
         // answered along with one counts as accepted.
         let mut is_refused = false;
         while let Some(item) = self.unacknowledged.front().map(|&index| &mut record.items[index])
+            && (self.machine.is_answered(item.id.sequence)
+                || matches!(self.machine.state(), State::Closed(_)))
             && let Poll::Ready(outcome) = self.machine.poll_flush(item.id.sequence)
         {
             self.unacknowledged.pop_front();

@@ -96,6 +96,8 @@ pub enum Extension {
     ToApp(Box<ToApp>),
     /// Between brokers: about retractions, groups and calls.
     AppPeer(Box<AppPeer>),
+    /// From a client that has let the broker delay `Accepted`: it waits for them from now on.
+    AcknowledgeAtOnce,
     /// A kind from a later version. It is ignored.
     #[serde(other)]
     Unknown,
@@ -130,6 +132,7 @@ impl Extension {
             Self::AskAndWait(..) | Self::Transfer(_) => Some(Capabilities::CARRYING),
             Self::File(..) => Some(Capabilities::FILES),
             Self::FromApp(_) | Self::ToApp(_) | Self::AppPeer(_) => Some(Capabilities::APPS),
+            Self::AcknowledgeAtOnce => Some(Capabilities::DELAYED_ACKS),
             Self::Unknown => None,
         }
     }
@@ -155,7 +158,7 @@ impl Extension {
             | Self::CacheSignal(_)
             | Self::Transfer(_) => 0,
             Self::Lacking(_, Incomplete::Missing(text) | Incomplete::Refused(text)) => text.len(),
-            Self::Lacking(..) | Self::Barrier(_) => 0,
+            Self::Lacking(..) | Self::Barrier(_) | Self::AcknowledgeAtOnce => 0,
             Self::Held(_, holding) => holding.heap_bytes(),
             Self::Statement(statement) => statement.holdings.iter().map(Holding::heap_bytes).sum(),
             Self::Absences(all, _) => {
@@ -218,6 +221,10 @@ impl Capabilities {
     pub const APPS: Self = Self(64);
     /// Functions, and the other terms that the first release's filters lack.
     pub const FUNCTIONS: Self = Self(128);
+
+    /// `Accepted` may come late, until the client asks otherwise.
+    pub const DELAYED_ACKS: Self = Self(256);
+
     /// Those of this build.
     pub const OWN: Self = Self(
         Self::COVERAGE.0
@@ -227,7 +234,8 @@ impl Capabilities {
             | Self::CARRYING.0
             | Self::FILES.0
             | Self::APPS.0
-            | Self::FUNCTIONS.0,
+            | Self::FUNCTIONS.0
+            | Self::DELAYED_ACKS.0,
     );
 
     /// Whether it has all of `other`.
@@ -596,7 +604,7 @@ mod tests {
         let (origin, run, upto, whole_at) = (BrokerId(1), Position(2), Position(4), None);
         let neighbours = vec![(BrokerId(5), crate::RecordId(6))];
         let list = CopyList { origin, run, revision: 3, upto, neighbours, whole_at };
-        let cases: [(_, &[u8]); 7] = [
+        let cases: [(_, &[u8]); 8] = [
             (Extension::CopyList(Box::new(list)), &[10, 1, 2, 3, 4, 1, 5, 6, 0]),
             (Extension::CopyPart(CopyPart { range: run..upto, entries: vec![] }), &[11, 2, 4, 0]),
             (Extension::Copied(upto), &[12, 4]),
@@ -621,6 +629,7 @@ mod tests {
                 &[15, 1, 2, 3, 2, 4],
             ),
             (Extension::Barrier(5), &[16, 5]),
+            (Extension::AcknowledgeAtOnce, &[28]),
         ];
         for (frame, fields) in cases {
             let bytes = encoded(&frame.clone().into());

@@ -105,12 +105,12 @@ impl Core {
         self.journal.append(header, &items, self.context.now.moment);
         let trail = PathContinuity::default();
         self.route(publisher, &Publications { lot: header, trail, hops: 0, items });
-        self.answer_publisher(publisher, ToClient::Accepted(header.last));
+        self.transport.acknowledge(publisher, header.last);
+        self.credit_publisher(publisher);
     }
 
-    /// Tells a publisher what has come of a batch, and returns its credit.
-    pub(in crate::core) fn answer_publisher(&mut self, publisher: ConnectionId, answer: ToClient) {
-        self.transport.send(publisher, answer);
+    /// Returns a publisher's credit, unless the accept gate is full.
+    fn credit_publisher(&mut self, publisher: ConnectionId) {
         if !self.journal.holds_back(publisher) {
             self.transport.grant_credit(publisher);
         }
@@ -128,7 +128,8 @@ impl Core {
         let close = sequence.is_some_and(|own| own.retries).then(|| {
             Close::new(CloseCode::Stopping, format!("the broker takes no items, since {reason}"))
         });
-        self.answer_publisher(publisher, ToClient::RefusedAll { upto, reason });
+        self.transport.send(publisher, ToClient::RefusedAll { upto, reason });
+        self.credit_publisher(publisher);
         close.into_iter().for_each(|reason| self.close(publisher, reason));
     }
 

@@ -2,6 +2,7 @@
 //! who is held back by flow control.
 
 mod access;
+mod acknowledgements;
 mod flow;
 mod handshake;
 mod outbox;
@@ -12,7 +13,7 @@ mod quotas;
 mod refusals;
 mod send;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -117,6 +118,8 @@ pub struct Transport {
     is_granting_credit: bool,
     /// The connections whose control frames have outgrown `limits.backlog`.
     overflowed: Vec<ConnectionId>,
+    /// The publishers whose acknowledgements have been delayed since the last tick.
+    unacknowledged: BTreeSet<ConnectionId>,
     /// The consumers for which frames wait.
     ready_consumers: Vec<ConnectionId>,
     actions: VecDeque<Action>,
@@ -140,6 +143,7 @@ impl Transport {
             pressure: Pressure::default(),
             is_granting_credit: true,
             overflowed: Vec::new(),
+            unacknowledged: BTreeSet::new(),
             ready_consumers: Vec::new(),
             actions: VecDeque::new(),
             refusals: Refusals::default(),

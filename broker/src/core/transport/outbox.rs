@@ -41,6 +41,8 @@ struct Queue {
 pub struct Outbox {
     /// The other end's room for live items.
     pub window: Window,
+    /// The sequence number for an `Accepted` that has been put off. It is queued ahead of the next frame.
+    pub delayed_acknowledgement: Option<u64>,
     lanes: [Queue; 5],
     overhead_bytes: usize,
     /// Where the last frame started. The lane that is least far ahead of this goes next, which is start-time
@@ -56,7 +58,14 @@ impl Outbox {
     /// A lane keeps this many slots when it runs dry, so that a burst leaves no memory behind.
     const IDLE_SLOTS: usize = 16;
 
+    pub fn queue_acknowledgement(&mut self) {
+        if let Some(sequence) = self.delayed_acknowledgement.take() {
+            self.push(Lane::Control, ToClient::Accepted(sequence).into());
+        }
+    }
+
     pub fn push(&mut self, lane: Lane, frame: AnyFrame) {
+        self.queue_acknowledgement();
         self.insert(lane, self.lanes[lane as usize].frames.len(), frame);
     }
 
@@ -197,6 +206,7 @@ impl Outbox {
     /// connection that is closing, and a backlog is not. Extensions are dropped.
     pub fn final_frames(&mut self) -> Vec<Frame> {
         const MOST: usize = 64;
+        self.queue_acknowledgement();
         std::mem::take(&mut self.lanes[Lane::Control as usize].frames)
             .into_iter()
             .filter(|frame| !matches!(frame, AnyFrame::Extension(_)))

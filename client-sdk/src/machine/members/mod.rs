@@ -71,6 +71,8 @@ impl Machine {
     pub fn join_group(&mut self, filter: &Filter, join: Join) -> Poll<Result<u64>> {
         let filter = ready!(self.checked_text(filter))?;
         self.output.check_apps("group").map_err(Error::Refused)?;
+        // A job is reported as done only once the items that were published before that are acknowledged.
+        self.require_prompt_acks();
         self.members.last_number += 1;
         self.members.members.insert(self.members.last_number, Member::new(Join { filter, ..join }));
         self.output.wake(Wake::Driver);
