@@ -78,7 +78,7 @@ enum Command {
 fn main() -> ExitCode {
     outcome::exit_code(match Eddy::parse().command {
         Command::Demo(demo) => runtime::for_client(demo.run()),
-        Command::Broker(broker) => runtime::on_this_thread(broker.run()),
+        Command::Broker(broker) => broker.run(),
         Command::Pub(publish) => runtime::for_client(publish.run()),
         Command::Sub(subscribe) => runtime::for_client(subscribe.run()),
         Command::Request(request) => runtime::for_client(request.run()),

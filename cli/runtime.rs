@@ -13,8 +13,19 @@ pub fn for_client(command: impl Future<Output = Outcome>) -> Outcome {
     run(Builder::new_multi_thread().worker_threads(1), command)
 }
 
-/// Runs a command on this thread alone. This suits the lab, and a broker, whose core is under one
-/// lock.
+/// Runs a broker on so many threads. The default leaves half of the cores to the kernel's network stack, the disk's threads and
+/// clients on the same machine.
+pub fn for_broker(threads: Option<usize>, broker: impl Future<Output = Outcome>) -> Outcome {
+    /// Routing is done by one thread at a time, so more would mostly wait.
+    const MOST_BY_DEFAULT: usize = 8;
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    match threads.unwrap_or((cores / 2).clamp(1, MOST_BY_DEFAULT)) {
+        1 => on_this_thread(broker),
+        threads => run(Builder::new_multi_thread().worker_threads(threads), broker),
+    }
+}
+
+/// Runs a command on this thread alone.
 pub fn on_this_thread(command: impl Future<Output = Outcome>) -> Outcome {
     run(&mut Builder::new_current_thread(), command)
 }

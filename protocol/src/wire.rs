@@ -113,6 +113,30 @@ impl<S: AsyncRead + AsyncWrite + Unpin> Wire<S> {
         Ok(())
     }
 
+    /// How many more bytes [`fill`](Self::fill) would queue. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn room(&self) -> usize {
+        WRITE_AHEAD_BYTES.saturating_sub(self.unwritten_bytes)
+    }
+
+    /// As `fill`, for a caller that has taken the frames already. If it `has_more`, `progress` says when to call again. This is
+    /// plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub fn queue_all(
+        &mut self,
+        mut frames: impl Iterator<Item = AnyFrame>,
+        has_more: bool,
+    ) -> Result<(), CodecError> {
+        self.wants_refill = has_more;
+        frames.try_for_each(|frame| self.queue(&frame))
+    }
+
+    /// Writes as much as the socket takes now. A failure is left for `progress` to report. This is plumbing between Eddy's own crates.
+    #[doc(hidden)]
+    pub async fn try_flush(&mut self) {
+        let _ = poll_fn(|context| Poll::Ready(self.poll_flush(context))).await;
+    }
+
     /// Writes what is queued and reads what comes, until there is something for the caller to do.
     /// It can be cancelled without loss. The end of the stream is an error.
     pub async fn progress(&mut self) -> io::Result<Progress> {

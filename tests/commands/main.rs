@@ -37,4 +37,5 @@ mod storage;
 #[path = "../support/mod.rs"]
 mod support;
 mod syncs;
+mod threads;
 mod up;

@@ -31,7 +31,9 @@ pub fn spawn(arguments: &[&str]) -> Process {
 }
 
 pub fn spawn_with(arguments: &[&str], environment: &[(&str, &str)]) -> Process {
-    spawn_program(env!("CARGO_BIN_EXE_eddy"), arguments, environment)
+    // The brokers that tests run within their own process have one thread, so these have several, whatever the machine.
+    let environment = [&[("EDDY_THREADS", "3")], environment].concat();
+    spawn_program(env!("CARGO_BIN_EXE_eddy"), arguments, &environment)
 }
 
 pub fn spawn_program(program: &str, arguments: &[&str], environment: &[(&str, &str)]) -> Process {

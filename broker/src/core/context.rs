@@ -1,6 +1,7 @@
 //! What every subsystem may use: the settings, the time, the random generator and the event queue.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use eddy_protocol::status::{CertificateDetails, DiskDetails};
 use eddy_protocol::{BrokerId, Moment, Now, Position, Timestamp};
@@ -35,6 +36,7 @@ pub struct Context {
     /// What the driver last said of the machine. It is only for the status.
     pub disk: Option<DiskDetails>,
     pub certificate: Option<CertificateDetails>,
+    pub routing_time: Duration,
     /// Commits and searches that the driver has yet to take.
     pub storage_actions: VecDeque<AnyAction>,
 }
@@ -63,6 +65,7 @@ impl Context {
             events: VecDeque::new(),
             disk: None,
             certificate: None,
+            routing_time: Duration::ZERO,
             storage_actions: VecDeque::new(),
         }
     }

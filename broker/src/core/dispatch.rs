@@ -644,6 +644,7 @@ impl Core {
             self.overlay.review_centre(self.context.now.moment);
         }
         self.refresh_tree();
+        self.subscriptions.local_mut().drop_offered_matches();
         self.transport.send_delayed_acknowledgements();
         self.stores.activate_all();
         let has_overlay_changed = self.overlay.take_changed();

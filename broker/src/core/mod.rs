@@ -76,7 +76,8 @@ use self::retractions::{Retractions, RetractionsMut};
 pub(crate) use self::stores::retention;
 use self::stores::{Stores, StoresMut};
 use self::subscriptions::Subscriptions;
-use self::transport::Transport;
+pub(crate) use self::subscriptions::{Matcher, Prematched};
+use self::transport::{ConnectionRole, Transport};
 use self::wills::Wills;
 use crate::Settings;
 
@@ -165,6 +166,22 @@ impl Core {
         if let Err(reason) = self.step(|core| core.dispatch(connection, frame)) {
             self.close(connection, reason);
         }
+    }
+
+    /// What a driver with several threads uses to match live items before it hands their frames over. A connection gets one only once
+    /// its handshake is done.
+    pub(crate) fn matcher(&self, connection: ConnectionId) -> Option<Matcher> {
+        let limits = match self.transport.role(connection)? {
+            ConnectionRole::Client(_) => Some(self.context.settings.limits.client),
+            ConnectionRole::Peer => None,
+            _ => return None,
+        };
+        Some(self.subscriptions.local().matcher(limits))
+    }
+
+    /// Takes a matcher's result for the frame that comes next.
+    pub(crate) fn offer_matches(&mut self, result: Box<Prematched>) {
+        self.subscriptions.local_mut().offer_matches(result);
     }
 
     /// Bytes have arrived, if not yet a whole frame. So a large frame on a slow link is not taken for

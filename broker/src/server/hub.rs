@@ -1,6 +1,6 @@
 //! The core under its lock, and the carrying out of its actions.
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use eddy_protocol::transport::Dialler;
@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 use super::backup::Pulls;
 use super::connection::{self, Endpoint, Signals};
 use super::disk::{self, Disk};
+use super::lock::{Guard, TimedLock};
 use super::tls::Tls;
 use crate::Settings;
 use crate::core::{Action, AnyAction, CacheChange, ConnectionId, Core, Recovered};
@@ -49,9 +50,11 @@ impl State {
 }
 
 pub(super) struct Hub {
-    state: Mutex<State>,
+    state: TimedLock<State>,
     clock: Clock,
     alarm_moved: Notify,
+    /// Whether its runtime can run tasks at the same time.
+    pub has_several_threads: bool,
     /// For frames from clients.
     pub client_codec: Codec,
     pub disk: Disk,
@@ -83,9 +86,10 @@ impl Hub {
             tls: tls.map(Arc::new),
         };
         Arc::new(Self {
-            state: Mutex::new(state),
+            state: TimedLock::new(state),
             clock,
             alarm_moved: Notify::new(),
+            has_several_threads: tokio::runtime::Handle::current().metrics().num_workers() > 1,
             client_codec,
             disk: Disk::new(storage),
             dialler: Dialler::default(),
@@ -107,8 +111,16 @@ impl Hub {
         self.lock().tls = tls.map(Arc::new);
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("the core does not panic")
+    /// Notes that a connection has shown a certificate that `tls` trusts. That proves nothing if the authority has changed since.
+    pub fn certify(&self, id: ConnectionId, tls: Option<&Tls>) {
+        let mut state = self.lock();
+        if tls.map(|tls| &tls.authority) == state.tls.as_ref().map(|tls| &tls.authority) {
+            state.core.certify(id);
+        }
+    }
+
+    fn lock(&self) -> Guard<'_, State> {
+        self.state.lock()
     }
 
     /// Hands events to the core, and then does all that it asks.
@@ -204,6 +216,7 @@ impl Hub {
                 let mut state = self.lock();
                 // No alarm is earlier than this, so acting does not wake this very task.
                 state.alarm = Moment::LONG_AGO;
+                state.core.set_routing_time(self.state.held());
                 state.core.handle_timeout(self.clock.now());
                 self.act(&mut state);
                 if state.core.is_stopped() {
@@ -226,16 +239,21 @@ impl Hub {
     /// Lets the connections run after a slice of a long job, until they are idle or have had their share.
     async fn give_way(&self, slice: Duration) {
         let (began, mut idle_turns, mut is_busy) = (Instant::now(), 0, false);
+        let mut calls = self.lock().calls;
+        // Connections on other threads do not wait for this task's turns, so there only some time without a call shows them idle.
+        let (mut last_call, quiet) =
+            (began, if self.has_several_threads { slice / 4 } else { Duration::ZERO });
         // This task can run before those that the last poll of the sockets woke, so one idle turn proves nothing.
-        while idle_turns < 2 {
-            let calls = self.lock().calls;
+        while idle_turns < 2 || last_call.elapsed() < quiet {
             // Busy connections still pause for credit, and a long slice in each pause would starve them.
             match is_busy && slice > LONG_SLICE {
                 true => tokio::time::sleep(Duration::from_millis(1)).await,
                 false => tokio::task::yield_now().await,
             }
-            idle_turns = if self.lock().calls == calls { idle_turns + 1 } else { 0 };
-            is_busy |= idle_turns == 0;
+            match std::mem::replace(&mut calls, self.lock().calls) == calls {
+                true => idle_turns += 1,
+                false => (idle_turns, is_busy, last_call) = (0, true, Instant::now()),
+            }
             if began.elapsed() >= slice * CONNECTIONS_SHARE {
                 return;
             }
@@ -251,15 +269,15 @@ impl Hub {
 
     /// The tasks keep the hub alive, so they must be ended from outside.
     pub fn abort_tasks_on_drop(self: &Arc<Self>) -> impl Drop + use<> {
-        struct Guard(Arc<Hub>);
-        impl Drop for Guard {
+        struct AbortTasks(Arc<Hub>);
+        impl Drop for AbortTasks {
             fn drop(&mut self) {
-                let mut state = self.0.state.lock().unwrap_or_else(|poison| poison.into_inner());
+                let mut state = self.0.state.lock_even_after_panic();
                 let tasks = std::mem::take(&mut state.tasks);
                 drop(state);
                 drop(tasks);
             }
         }
-        Guard(self.clone())
+        AbortTasks(self.clone())
     }
 }

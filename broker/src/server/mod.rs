@@ -1,16 +1,18 @@
 //! The tokio driver: it gives the core real sockets, real time and a random seed.
 //!
-//! Each connection has a task, and the tasks share the core under one lock that is never held
-//! across I/O. A whole read is routed before any writer wakes, so batches grow under load and
-//! vanish when it is idle.
+//! Each connection has a task, which runs on any thread of the caller's runtime. The tasks share the core under one lock that is
+//! never held across I/O, and whichever thread has read an item routes it. A whole read is routed before any writer wakes, so
+//! batches grow under load and vanish when it is idle.
 
 mod backup;
 mod connection;
 mod disk;
+mod exchange;
 mod handle;
 mod host;
 mod hub;
 mod listener;
+mod lock;
 mod tls;
 
 use std::io;

@@ -54,6 +54,7 @@ const KEYS: &[(&str, Setter)] = keys! { settings, text;
     "http_origins" => http_origins = origins(text),
     "insecure" => insecure = boolean(text),
     "peers" => peers = addresses(text),
+    "threads" => threads = word_or(text, "auto", |text| number(text, 1..=256)),
     "log" => log = log_filter(text),
     "log_format" => is_log_json = choice(text, &[("text", false), ("json", true)]),
     "data_dir" => data_dir = path(text),

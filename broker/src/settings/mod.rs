@@ -46,6 +46,9 @@ pub struct Settings {
     pub insecure: bool,
     /// Brokers to dial.
     pub peers: Vec<String>,
+    /// How many threads `eddy broker` serves connections on. With none, it goes by the machine's cores. A [`Server`](crate::Server)
+    /// within another program uses the threads of that program's runtime instead.
+    pub threads: Option<usize>,
     /// What to log, in the notation of `tracing`'s target filters.
     pub log: String,
     /// Whether each line of the log is a JSON object. The key is `log_format`.
@@ -361,6 +364,7 @@ impl Default for Settings {
             http_origins: Vec::new(),
             insecure: false,
             peers: Vec::new(),
+            threads: None,
             log: "info".into(),
             is_log_json: false,
             data_dir: None,

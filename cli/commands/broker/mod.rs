@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use eddy_broker::core::CacheChange;
-use eddy_broker::{Handle, Server, StartError};
+use eddy_broker::{Handle, Server, Settings, StartError};
 use eddy_gateway::{Gateway, MqttGateway};
 
 use self::settings::Layers;
@@ -44,8 +44,12 @@ pub struct Broker {
 }
 
 impl Broker {
-    pub async fn run(self) -> Outcome {
+    pub fn run(self) -> Outcome {
         let settings = self.layers.clone().read()?;
+        runtime::for_broker(settings.threads, self.serve(settings))
+    }
+
+    async fn serve(self, settings: Settings) -> Outcome {
         let _logs = process::start_logging(&settings)?;
         let (http, mqtt, handle) =
             (settings.http.clone(), settings.mqtt.listen.clone(), OnceCell::new());

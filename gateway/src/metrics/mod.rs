@@ -173,6 +173,8 @@ fn add_paths(metrics: &Metrics, links: &[LinkStatus], details: &[LinkDetails]) {
 }
 
 fn add_host(metrics: &Metrics, details: &Details) {
+    let help = "Time spent on the work that only one thread can do at a time.";
+    metrics.add("routing_seconds_total", help, &[], vec![(vec![], details.routing_seconds)]);
     if let Some(disk) = details.disk {
         metrics.one("disk_free_bytes", disk.free_bytes, "Room on the data folder's file system.");
         metrics.one("disk_size_bytes", disk.total_bytes, "Size of that file system.");

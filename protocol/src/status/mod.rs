@@ -311,6 +311,9 @@ pub struct Details {
     pub disk: Option<DiskDetails>,
     /// Its certificate, if it has one.
     pub certificate: Option<CertificateDetails>,
+    /// How long it has spent on the work that only one thread can do at a time. If this grows by nearly a second each second,
+    /// more threads will not make the broker faster.
+    pub routing_seconds: f64,
 }
 
 /// The room on a file system.
@@ -414,6 +417,7 @@ impl Details {
             wills: usize,
             disk: Option<DiskDetails>,
             certificate: Option<CertificateDetails>,
+            routing_seconds: f64,
         }
         let own = Status { stores: Vec::new(), links: Vec::new(), ..status.clone() };
         let json = to_json(&Both {
@@ -436,6 +440,7 @@ impl Details {
                 wills: self.wills,
                 disk: self.disk,
                 certificate: self.certificate,
+                routing_seconds: self.routing_seconds,
             },
         });
         // Quotes are escaped within strings, so the first match is the key itself.

@@ -55,11 +55,16 @@ impl Core {
         let sequence = self.delivery.publisher_mut(record).filter(|_| !self.context.is_stopping());
         let (Some(sequence), Some(first)) = (sequence, items.first()) else { return Ok(None) };
         let (limits, user) = (&self.context.settings.limits.client, self.transport.user(from));
+        let is_within_limits = self.subscriptions.local().is_prematched(items);
         let (mut valid, mut refused) = (Selection::default(), Vec::new());
         let (first, mut last, mut first_on_connection) = (first.id.sequence, 0, 0);
         for (index, (item, _)) in items.iter().enumerate() {
             (first_on_connection, last) = (sequence.advance(item.id)?, item.id.sequence);
-            match check_item(&item, limits, user) {
+            match if is_within_limits {
+                check_rights(&item, user)
+            } else {
+                check_item(&item, limits, user)
+            } {
                 Ok(()) => valid.insert(index),
                 Err(refusal) => refused.push((last, refusal)),
             }
@@ -209,6 +214,11 @@ pub(super) fn check_item(
     user: Option<&User>,
 ) -> Result<(), (Refusal, String)> {
     item.check(limits).map_err(|error| (Refusal::Limit, error.to_string()))?;
+    check_rights(item, user)
+}
+
+#[inline]
+fn check_rights(item: &ItemRef<'_>, user: Option<&User>) -> Result<(), (Refusal, String)> {
     let may = |user: &&User| {
         user.publish.as_ref().is_some_and(|all| all.matches(item.attributes))
             && item.attributes.get(mqtt::SESSION).is_none()

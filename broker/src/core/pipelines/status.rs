@@ -1,5 +1,7 @@
 //! Reading every subsystem into a status.
 
+use std::time::Duration;
+
 use eddy_protocol::frame::ToClient;
 use eddy_protocol::status::{CertificateDetails, Details, DiskDetails, LinkStatus, Status};
 
@@ -74,6 +76,7 @@ impl Core {
             (self.delivery.gaps_sent(), self.requests.incomplete_answers());
         (details.wills, details.disk, details.certificate) =
             (self.wills.len(), self.context.disk, self.context.certificate);
+        details.routing_seconds = self.context.routing_time.as_secs_f64();
         let least = self.context.settings.manager.copies;
         let is_short = |digest| self.requests.advertisements().ready(digest).count() < least;
         let stores = self.stores.iter().filter(|_| least > 1 && self.context.is_manager());
@@ -90,6 +93,11 @@ impl Core {
         certificate: Option<CertificateDetails>,
     ) {
         (self.context.disk, self.context.certificate) = (disk, certificate);
+    }
+
+    /// Sets how long the driver has spent in the core, in all.
+    pub(crate) fn set_routing_time(&mut self, time: Duration) {
+        self.context.routing_time = time;
     }
 
     /// The part of `routing.buffer` that is in use. It is for the simulator, and may change in any release.

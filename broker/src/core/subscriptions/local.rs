@@ -5,11 +5,12 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use eddy_filter::{AttributesRef, Filter};
-use eddy_protocol::{Batch, FilterId, Moment, RecordId, SubscriptionId};
+use eddy_protocol::{Batch, FilterId, Limits, Moment, RecordId, SubscriptionId};
 use foldhash::HashMap;
 
 use super::isolated::{Isolated, Matched, Progress, worst_steps};
-use super::shared::{Matches, SharedIndex};
+use super::prematch::{ConcurrentIndex, Matcher, Prematched};
+use super::shared::Matches;
 use crate::core::budget::{Budget, SHARE_STEPS, SLICE_STEPS};
 use crate::core::ids::Subscriber;
 
@@ -41,7 +42,7 @@ pub struct LocalSubscriptions {
     filters: BTreeMap<FilterId, (Filter, usize)>,
     ids: HashMap<Filter, FilterId>,
     last_id: u64,
-    shared: SharedIndex,
+    shared: ConcurrentIndex,
     isolated: BTreeMap<RecordId, Isolated>,
     /// What is yet to be released of isolated sessions that have ended.
     retired: VecDeque<(Isolated, Own)>,
@@ -102,15 +103,12 @@ impl LocalSubscriptions {
     /// Whether a client, here or away, may want an item. Stores do not count.
     pub fn has_client_for(&self, attributes: AttributesRef<'_>) -> bool {
         let mut steps = SLICE_STEPS;
-        self.shared.has_client_for(attributes)
+        self.shared.read().has_client_for(attributes)
             || self.isolated.values().any(|one| one.may_want(attributes, &mut steps))
     }
 
     pub(super) fn set_keeps_items(&mut self, session: RecordId, keeps_items: bool) {
-        match keeps_items {
-            true => self.shared.keeping_items.insert(session),
-            false => self.shared.keeping_items.remove(&session),
-        };
+        self.shared.write().set_keeps_items(session, keeps_items);
     }
 
     pub(super) fn confirm(&mut self, (session, id): Subscriber, since: Moment) {
@@ -145,12 +143,12 @@ impl LocalSubscriptions {
         own.worst_steps += worst_steps(&filter);
         self.count += usize::from(!own.is_stand_in);
         let is_costly = own.worst_steps > MOST_SHARED_STEPS || filter.cost() > SHARE_STEPS;
-        if is_costly && !self.shared.keeping_items.contains(&session) {
+        if is_costly && !self.shared.read().keeps_items(session) {
             self.isolate(session);
         }
         match self.isolated.get_mut(&session) {
             Some(isolated) => isolated.insert(number, filter.clone()),
-            None => self.shared.insert(subscriber, id, &filter),
+            None => self.shared.write().insert(subscriber, id, &filter),
         }
         self.by_session
             .entry(session)
@@ -173,7 +171,7 @@ impl LocalSubscriptions {
             self.isolated.remove(&session);
         }
         self.isolated.entry(session).and_modify(|isolated| isolated.remove(number));
-        self.shared.remove(subscriber, id);
+        self.shared.write().remove(subscriber, id);
         self.release(id)
     }
 
@@ -187,7 +185,7 @@ impl LocalSubscriptions {
 
     /// Whether any session in the shared index may want an item.
     pub fn wants(&self, attributes: AttributesRef<'_>) -> bool {
-        self.shared.may_want(attributes)
+        self.shared.read().may_want(attributes)
     }
 
     /// Who wants which items, of all the sessions in the shared index or of some. Sessions may be isolated
@@ -201,7 +199,25 @@ impl LocalSubscriptions {
         }
     }
 
-    /// The same for past items. `time` says, for each session, when they count as accepted. A
+    /// For a client with these limits, or else for a peer.
+    pub fn matcher(&self, limits: Option<Limits>) -> Matcher {
+        self.shared.matcher(limits)
+    }
+
+    pub fn is_prematched(&self, items: &Batch) -> bool {
+        self.shared.has_offer_for(items)
+    }
+
+    /// Keeps a matcher's result, for when its batch is routed.
+    pub fn offer_matches(&mut self, result: Box<Prematched>) {
+        self.shared.offer(result);
+    }
+
+    pub fn drop_offered_matches(&mut self) {
+        self.shared.drop_offers();
+    }
+
+    /// As [`match_batch`](Self::match_batch), for past items. `time` says, for each session, when they count as accepted. A
     /// subscription that was made after that is not owed them.
     pub fn match_past(
         &mut self,
@@ -341,7 +357,7 @@ impl LocalSubscriptions {
 
     fn leave_shared_index(&mut self, session: RecordId) {
         for (&id, held) in self.by_session.get(&session).into_iter().flat_map(|own| &own.all) {
-            self.shared.remove((session, id), held.filter);
+            self.shared.write().remove((session, id), held.filter);
         }
     }
 }

@@ -5,6 +5,7 @@ mod broadcast;
 mod covering;
 mod isolated;
 mod local;
+mod prematch;
 mod rounds;
 mod shared;
 
@@ -18,6 +19,7 @@ pub use self::broadcast::is_for_items;
 use self::covering::{Change, CoveringSet};
 pub use self::isolated::Progress;
 pub use self::local::LocalSubscriptions;
+pub use self::prematch::{Matcher, Prematched};
 use self::rounds::Rounds;
 pub use self::shared::Matches;
 use super::budget::{Budget, SHARE_STEPS};

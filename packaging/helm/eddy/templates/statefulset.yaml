@@ -99,7 +99,7 @@ spec:
             {{- end }}
           # /healthz fails with the disk. That should take the broker out of the clients' Service, but a
           # restart would not cure it, and would lose the cache. So the other probes ask for the
-          # dashboard's page, which needs no token and is served by the thread that routes.
+          # dashboard's page, which needs no token and stops being served if routing hangs.
           readinessProbe:
             httpGet: {path: /healthz, port: http, scheme: {{ $scheme }}}
             periodSeconds: 5
