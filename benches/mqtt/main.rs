@@ -1,6 +1,7 @@
 //! MQTT beside Mosquitto and FlashMQ, each a process on loopback. `docs/performance.md` has the method.
 
 mod load;
+mod share;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -27,6 +28,10 @@ struct Options {
     #[arg(long, default_value_t = 3)]
     rounds: usize,
 
+    /// Eddy's threads, in every case
+    #[arg(long, default_value_t = 1)]
+    threads: usize,
+
     /// Only the cases whose names have this text
     #[arg(default_value = "")]
     only: String,
@@ -36,9 +41,19 @@ struct Options {
     bench: bool,
 }
 
-/// Starts a broker, and returns its address. The peers have room for all that the load generator has under way.
-async fn start(name: &str, binary: &Path, folder: &Path) -> io::Result<(Child, String)> {
-    let port = std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
+fn free_port() -> io::Result<u16> {
+    Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}
+
+/// Starts a broker, and returns its address for MQTT. Eddy gets some more settings. The peers have room for all that the load
+/// generator has under way.
+async fn start(
+    name: &str,
+    binary: &Path,
+    folder: &Path,
+    for_eddy: &str,
+) -> io::Result<(Child, String)> {
+    let port = free_port()?;
     let (mut command, address, file) =
         (Command::new(binary), format!("127.0.0.1:{port}"), folder.join("settings"));
     let settings = match name {
@@ -49,7 +64,7 @@ async fn start(name: &str, binary: &Path, folder: &Path) -> io::Result<(Child, S
             "thread_count 1\nallow_anonymous true\nclient_max_write_buffer_size 67108864\nmax_qos_msg_pending_per_client 65534\n\
              max_qos_bytes_pending_per_client 67108864\nlisten {{\nprotocol mqtt\ninet_protocol ip4\ninet4_bind_address 127.0.0.1\nport {port}\ntcp_nodelay true\n}}\n"
         ),
-        _ => format!("listen = '127.0.0.1:0'\nmqtt.listen = '{address}'\n"),
+        _ => format!("{for_eddy}mqtt.listen = '{address}'\n"),
     };
     std::fs::write(&file, settings)?;
     let child = command
@@ -100,7 +115,7 @@ async fn idle(broker: &Child, address: &str, is_persistent: bool) -> io::Result<
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> io::Result<()> {
-    let (Options { mosquitto, flashmq, rounds, only, .. }, folder) =
+    let (Options { mosquitto, flashmq, rounds, threads, only, .. }, folder) =
         (Options::parse(), tempfile::tempdir()?);
     rlimit::increase_nofile_limit(2 * IDLE_CLIENTS as u64)?;
     let systems = [
@@ -110,19 +125,31 @@ async fn main() -> io::Result<()> {
     ];
     let systems =
         Vec::from_iter(systems.into_iter().filter_map(|(name, binary)| Some((name, binary?))));
+    let native = format!("127.0.0.1:{}", free_port()?);
+    let for_eddy = format!("listen = '{native}'\nthreads = {threads}\n");
     let cases = [(1, 1), (1000, 1), (1, 1000)].into_iter().flat_map(|(publishers, subscribers)| {
         (0..3).map(move |qos| Case { publishers, subscribers, qos })
     });
     for case in cases {
         let title = format!("{} to {} at QoS {}", case.publishers, case.subscribers, case.qos);
         let mut rates = vec![Vec::new(); if title.contains(&only) { systems.len() } else { 0 }];
+        let mut shares = Vec::new();
         for _ in 0..rounds {
             for ((name, binary), rates) in systems.iter().zip(&mut rates) {
-                let (_broker, address) = start(name, binary, folder.path()).await?;
+                let (mut broker, address) = start(name, binary, folder.path(), &for_eddy).await?;
                 let rate =
                     tokio::task::LocalSet::new().run_until(load::measure(&address, case)).await;
                 rates.extend(rate.inspect_err(|error| eprintln!("{title}, {name}: {error}")));
+                if let Some(process) = broker.id().filter(|_| *name == "Eddy") {
+                    let client = eddy_client::connect(&native).await.map_err(io::Error::other)?;
+                    shares.push(share::routing_share(&client, process).await?);
+                }
+                broker.kill().await?;
             }
+        }
+        shares.sort_by(f64::total_cmp);
+        if let Some(share) = shares.get(shares.len() / 2) {
+            println!("{title}: routing takes {share:.0}% of Eddy's processor time");
         }
         for ((name, _), mut rates) in
             systems.iter().zip(rates).filter(|(_, rates)| !rates.is_empty())
@@ -140,11 +167,12 @@ async fn main() -> io::Result<()> {
         .filter(|(title, _)| title.contains(&only))
     {
         for (name, binary) in &systems {
-            let (broker, address) = start(name, binary, folder.path()).await?;
+            let (mut broker, address) = start(name, binary, folder.path(), &for_eddy).await?;
             println!(
                 "{title}, {name}: {:.1} KiB a client",
                 idle(&broker, &address, is_persistent).await?
             );
+            broker.kill().await?;
         }
     }
     Ok(())

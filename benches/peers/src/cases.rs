@@ -5,7 +5,7 @@ use anyhow::Result;
 use crate::flights::{self, Kind};
 use crate::load::Load;
 use crate::matching::Work;
-use crate::stream::{latency, latency_under_load, singles, throughput};
+use crate::stream::{latency, latency_under_load, run_flat_out, singles, throughput};
 use crate::systems::System;
 use crate::systems::eddy::Eddy;
 use crate::systems::nats::Nats;
@@ -29,6 +29,7 @@ pub enum Case {
     Selective,
     Large,
     Tls,
+    Threads,
     Late,
     Durable,
     Copies,
@@ -67,6 +68,7 @@ impl Case {
             Self::Publishers => return many_publishers(plan).await,
             Self::Loaded => return under_load(plan).await,
             Self::Latency => return when_idle(plan).await,
+            Self::Threads => return routing_share(plan).await,
             Self::Late => return late_joiner(plan).await,
             Self::Durable => return to_disk(plan).await,
             Self::Copies => return two_copies(plan).await,
@@ -135,6 +137,22 @@ async fn when_idle(plan: &Plan) -> Result<()> {
         .with("zenoh low-latency", || latency::<Zenoh<true>>(programs, load))
         .with("relay", || latency::<Relay>(programs, load));
     contest.run(plan, Better::Less, ["Latency p50, µs", "Latency p99, µs"]).await
+}
+
+/// Items are matched outside the lock only if there are several threads, so the broker gets at least two.
+async fn routing_share(plan: &Plan) -> Result<()> {
+    let load = Load { subscribers: 8, is_encrypted: true, ..Load::PLAIN };
+    let programs =
+        Programs { threads: plan.programs.threads.max(Some(2)), ..plan.programs.clone() };
+    let round = || async {
+        let (rate, eddy) = run_flat_out::<Eddy>(&programs, load).await?;
+        Ok([rate * load.subscribers as f64 / 1000.0, eddy.routing_share().await?])
+    };
+    let labels = [
+        "TLS and eight subscribers, thousands a second",
+        "Routing's share of the broker's processor time, %",
+    ];
+    Contest::default().with("eddy", round).run(plan, Better::Less, labels).await
 }
 
 async fn late_joiner(plan: &Plan) -> Result<()> {

@@ -17,6 +17,8 @@ mod load;
 mod matching;
 mod replicated;
 mod server;
+#[path = "../../mqtt/share.rs"]
+mod share;
 mod stream;
 mod systems;
 mod table;
@@ -76,6 +78,9 @@ struct Programs {
     /// The nats-server binary
     #[arg(long)]
     nats_server: PathBuf,
+    /// Eddy's `threads` setting, in place of the default
+    #[arg(long)]
+    threads: Option<usize>,
 }
 
 #[tokio::main]

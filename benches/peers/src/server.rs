@@ -13,7 +13,7 @@ use crate::load::Load;
 
 pub struct Server {
     pub address: String,
-    _child: Child,
+    pub child: Child,
     /// The long link over which the next broker reaches it, if there is one.
     _link: Option<Link>,
 }
@@ -94,7 +94,7 @@ impl Server {
             if let Some((_, address)) = line.split_once(words) {
                 // The pipe stays open and read, so that logging neither blocks nor kills it.
                 tokio::spawn(async move { while let Ok(Some(_)) = lines.next_line().await {} });
-                return Ok(Self { address: address.trim().into(), _child: child, _link: None });
+                return Ok(Self { address: address.trim().into(), child, _link: None });
             }
         }
         bail!("{} ended without listening", program.display())

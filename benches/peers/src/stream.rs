@@ -20,6 +20,11 @@ type Inbox = UnboundedReceiver<Result<Progress>>;
 
 /// Items published a second, from the first publication until every subscriber has the last.
 pub async fn throughput<S: System>(programs: &Programs, load: Load) -> Result<f64> {
+    Ok(run_flat_out::<S>(programs, load).await?.0)
+}
+
+/// As [`throughput`], with the system still running.
+pub async fn run_flat_out<S: System>(programs: &Programs, load: Load) -> Result<(f64, S)> {
     let (system, mut publisher, mut progress) = open::<S>(programs, load, None).await?;
     let start = Instant::now();
     let publishing = tokio::spawn(async move {
@@ -34,7 +39,7 @@ pub async fn throughput<S: System>(programs: &Programs, load: Load) -> Result<f6
     }
     let _publisher = publishing.await??;
     system.check().await?;
-    Ok(load.count as f64 / (end - start).as_secs_f64())
+    Ok((load.count as f64 / (end - start).as_secs_f64(), system))
 }
 
 /// Items a second from many publishers. Each sends its next item once the subscriber has its last, so none can batch.

@@ -1,7 +1,7 @@
 //! Eddy, with its default settings, so every item is journalled and cached. Each has four attributes
 //! besides its body, and a subscriber's filter tests two.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use eddy_client::{Authority, Client, Event, Item};
 use tokio::task::JoinSet;
@@ -34,7 +34,9 @@ pub async fn fill_store(client: &eddy_client::Client, load: Load) -> Result<()> 
 }
 
 pub async fn serve(programs: &Programs, flags: &[&str]) -> Result<Server> {
-    let arguments = [&["broker", "--listen", "127.0.0.1:0"], flags].concat();
+    let threads = programs.threads.map(|threads| format!("--set=threads={threads}"));
+    let arguments =
+        [&["broker", "--listen", "127.0.0.1:0"], flags, threads.as_deref().as_slice()].concat();
     Server::start(&programs.eddy, &arguments, ReadyLine::OnStdout("listening on")).await
 }
 
@@ -55,6 +57,13 @@ pub fn filter(load: Load) -> String {
 }
 
 impl Eddy {
+    /// Of the first broker, in percent.
+    pub async fn routing_share(&self) -> Result<f64> {
+        let (broker, client) = (&self.brokers[0], self.connect(&self.brokers[0]).await?);
+        Ok(crate::share::routing_share(&client, broker.child.id().context("the broker has ended")?)
+            .await?)
+    }
+
     async fn connect(&self, broker: &Server) -> Result<Client> {
         let builder = Client::builder().broker(&broker.address);
         Ok(match &self.certificate {
