@@ -33,7 +33,7 @@ pub struct User {
     /// It may read status, metrics and the dashboard
     #[arg(long)]
     status: bool,
-    /// It may add and remove stores
+    /// It may add and remove stores, remove groups, and run `eddy forget`
     #[arg(long)]
     stores: bool,
     /// It may retract the items that match this filter, or with none any item

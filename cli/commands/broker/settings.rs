@@ -35,7 +35,7 @@ pub struct Layers {
     /// Where to serve HTTP: the dashboard, metrics, and routes for apps. Port 0 picks one
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     http: Option<String>,
-    /// Where to serve MQTT 3.1.1 and 5. With --http, WebSocket is at /mqtt there. Port 0 picks one
+    /// Where to serve MQTT 3.1, 3.1.1 and 5. With --http, WebSocket is at /mqtt there. Port 0 picks one
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     mqtt: Option<String>,
 
