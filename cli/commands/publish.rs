@@ -96,6 +96,8 @@ impl Publish {
         let run = self.connect().await?;
         let client = run.client.clone();
         report_if_interrupted(client.clone(), self.outbox.is_some())?;
+        // Asking once has the broker acknowledge promptly, so that the count after a failure is close to what it took.
+        client.acknowledged();
         let with_given = |attributes: Attributes| {
             item(given.view().iter().fold(attributes, |all, (name, value)| all.with(&name, value)))
         };
@@ -104,13 +106,14 @@ impl Publish {
         let closed = run.close().await;
         let (published, waiting) =
             (count(client.acknowledged(), "item"), client.waiting_in_outbox());
+        let doubt = if closed.is_ok() { "" } else { " Later ones may have too." };
         match read.and(closed) {
             Ok(()) if io::stderr().is_terminal() && waiting == 0 => {
                 note(format_args!("published {published}"))
             }
             Ok(()) => {}
             Err(stop) => {
-                Err(stop.reword(|error| format!("{error}\n{published} went out before it.")))?
+                Err(stop.reword(|error| format!("{error}\n{published} went out before it.{doubt}")))?
             }
         }
         Ok(())

@@ -84,8 +84,22 @@ async fn a_bad_record_is_named_and_those_before_it_go_out() {
     let (_folder, path) = file("items.jsonl", "{\"n\":1}\n{\"n\":2}\n{\"n\":oops}\n{\"n\":4}\n");
     let published = broker.run(&["pub", "--file", &path]).await;
     published.expect(2, "line 3");
-    published.expect(2, "2 items went out before it");
+    published.expect(2, "2 items went out before it.\n");
     assert_eq!(numbers(&subscriber.finish().await.lines()), [1, 2]);
+}
+
+#[tokio::test]
+async fn a_publisher_that_loses_its_broker_does_not_pass_its_count_off_as_exact() {
+    let broker = Broker::start(&[]).await;
+    let mut subscriber = broker.subscribe(&[]).await;
+    let mut publisher =
+        broker.spawn(&["pub", "--file", "-", "--format", "jsonl", "--reconnect-for", "1ms"]);
+    publisher.write("{\"n\":0}\n").await;
+    subscriber.expect_items(0..1).await;
+    broker.process.signal(Signal::SIGKILL);
+    broker.process.finish().await;
+    publisher.write("{\"n\":1}\n").await;
+    publisher.finish().await.expect(1, "went out before it. Later ones may have too.");
 }
 
 #[tokio::test]

@@ -21,8 +21,8 @@ use crate::core::{ConnectionId, Core, Matcher, Prematched};
 const TURN: Duration = Duration::from_millis(1);
 const CONTROL_TURN: Duration = Duration::from_micros(250);
 
-/// Writing to so many sockets takes about a turn, however little each gets. So a reader may take one turn after another for
-/// each so many writers that it has woken, up to a limit. Each writer then has more items to send in one call.
+/// Writing to 32 sockets takes about a turn, however little each gets. So a task whose items have woken many other connections'
+/// tasks to write goes on without yielding, for one turn for every 32 of them. Each then has more items to send in one call.
 const WRITERS_PER_TURN: u32 = 32;
 const MOST_TURNS_IN_A_ROW: u32 = 32;
 
@@ -102,6 +102,7 @@ fn collect(
     while room > 0
         && let Some(frame) = next()
     {
+        // The cost of a frame with items is near its size, and is known without measuring its fields.
         room =
             room.saturating_sub(frame.items().map_or_else(|| frame.wire_bytes(), |_| frame.cost()));
         frames.push(frame);
@@ -110,7 +111,7 @@ fn collect(
 }
 
 impl Incoming {
-    /// Decodes the frames that have been read, and matches their items, for one turn at most.
+    /// Decodes the frames that have been read, and matches their items. It stops early at [`MOST_DECODED`] frames, or after a turn of matching.
     fn decode(&mut self, wire: &mut Wire<Stream>, client_codec: Codec) {
         let mut began = None;
         while self.frames.len() < MOST_DECODED

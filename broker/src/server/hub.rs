@@ -49,6 +49,11 @@ impl State {
     }
 }
 
+/// How many threads the present runtime has for tasks.
+pub(super) fn thread_count() -> usize {
+    tokio::runtime::Handle::current().metrics().num_workers()
+}
+
 pub(super) struct Hub {
     state: TimedLock<State>,
     clock: Clock,
@@ -89,7 +94,7 @@ impl Hub {
             state: TimedLock::new(state),
             clock,
             alarm_moved: Notify::new(),
-            has_several_threads: tokio::runtime::Handle::current().metrics().num_workers() > 1,
+            has_several_threads: thread_count() > 1,
             client_codec,
             disk: Disk::new(storage),
             dialler: Dialler::default(),

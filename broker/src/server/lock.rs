@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 /// Unlike the standard mutex, this one goes to a waiting thread at least once a millisecond. So a connection that always has
 /// more to route cannot shut the others out.
 pub(super) struct TimedLock<T> {
-    /// It is unwind safe, since nobody gets the value after a panic.
+    /// It is unwind safe, since `lock` gives nobody the value after a panic.
     value: AssertUnwindSafe<Mutex<T>>,
     has_panicked: AtomicBool,
     held_nanos: AtomicU64,
@@ -36,6 +36,7 @@ impl<T> TimedLock<T> {
         guard
     }
 
+    /// For cleaning up. The value may be half changed.
     pub fn lock_even_after_panic(&self) -> Guard<'_, T> {
         let value = self.value.lock();
         Guard { lock: self, value, since: Instant::now(), was_panicking: std::thread::panicking() }

@@ -102,7 +102,8 @@ impl Server {
         }
         let (name, cache) = (&settings.name, settings.cache_policy());
         let users = settings.users.as_ref().map(|users| users.count());
-        info!(name, %address, cache, users, "broker started");
+        let threads = hub::thread_count();
+        info!(name, %address, cache, users, threads, "broker started");
         if users.is_none() && settings.tls.is_on() {
             warn!("there are no users, so any client that connects has every right");
         }

@@ -143,14 +143,14 @@ impl Arrivals {
     }
 
     /// Adds an item that never expires, without a copy or an allocation. If it is to outlast the rest of its run, it must be
-    /// [detached](Self::detach).
+    /// [copied out](Self::copy_out).
     #[inline]
     pub fn push_in_run(&mut self, run: &Arc<[u8]>, range: Range<usize>, now: Moment) -> ArrivalId {
         self.push_row(RowBytes::InRun(run.clone(), range.start as u32..range.end as u32), now)
     }
 
     /// Gives an item a copy of its own, if it shares a run's bytes.
-    pub fn detach(&mut self, arrival: ArrivalId) {
+    pub fn copy_out(&mut self, arrival: ArrivalId) {
         if let Some(block) = self.block_of(arrival).map(|number| &mut self.blocks[number])
             && let Some(position) = block.position(arrival)
             && let shared @ RowBytes::InRun(..) = &mut block.rows[position].encoded

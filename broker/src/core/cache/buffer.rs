@@ -14,7 +14,7 @@ use std::sync::Arc;
 use eddy_protocol::{Batch, BatchBuilder, BatchHeader, ItemId, Moment, Position, Selection};
 
 use super::eviction::Entry;
-use super::runs::RunMap;
+use super::id_map::IdMap;
 use super::{ArrivalId, Cache, CacheChange, Cached, WantedBy, entry_bytes, expiry};
 use crate::core::context::Context;
 use crate::core::disk::RetractionSet;
@@ -54,7 +54,7 @@ pub struct Buffered {
 pub struct Buffer {
     batches: BTreeMap<BufferedId, BufferedBatch>,
     /// Each buffered item, and how many batches have it.
-    held: RunMap<(Entry, u32)>,
+    held: IdMap<(Entry, u32)>,
     next_id: BufferedId,
     bytes: usize,
 }
@@ -100,7 +100,7 @@ impl Cache {
                     };
                     Entry::new(arrival, bytes)
                 });
-                // The subscriber is owed the item whatever its time to live. Requests skip it.
+                // The subscriber is owed the item whatever its time to live. Requests skip it once it has expired.
                 if item.ttl_millis > 0
                     && let Some(expires) =
                         self.arrivals.get(entry.arrival).and_then(|it| it.expires)
@@ -115,7 +115,7 @@ impl Cache {
         }
         let is_run = in_run == items.len();
         if !is_run {
-            items.iter().for_each(|&(_, arrival)| self.arrivals.detach(arrival));
+            items.iter().for_each(|&(_, arrival)| self.arrivals.copy_out(arrival));
         }
         let (id, evicted_upto) = (self.buffer.next_id, Position::START);
         self.buffer.next_id.0 += 1;
@@ -177,7 +177,7 @@ impl Cache {
         let (entry, _) = self.buffer.held.remove_if(id, |(entry, batches)| {
             *batches -= 1;
             if *batches > 0 && is_run {
-                self.arrivals.detach(entry.arrival);
+                self.arrivals.copy_out(entry.arrival);
             }
             *batches == 0
         })?;
@@ -208,7 +208,7 @@ impl Cache {
             match self.release_item(id, batch.is_run) {
                 Some(entry) if admitted.contains(index) => {
                     self.expiries.extend(expires.map(|expires| (expires, id)));
-                    self.arrivals.detach(arrival);
+                    self.arrivals.copy_out(arrival);
                     self.eviction.reinsert(id, entry);
                 }
                 Some(entry) => self.discard(entry),
@@ -229,7 +229,7 @@ impl Cache {
             if !gone.is_empty() {
                 std::mem::replace(items, kept)
                     .into_iter()
-                    .for_each(|(_, arrival)| self.arrivals.detach(arrival));
+                    .for_each(|(_, arrival)| self.arrivals.copy_out(arrival));
                 retracted.extend(gone.into_iter().map(|(id, _)| id));
             }
         }

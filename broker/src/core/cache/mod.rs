@@ -8,9 +8,9 @@ mod buffer;
 mod cooperation;
 mod eviction;
 mod hashing;
+mod id_map;
 mod own_summary;
 mod retraction;
-mod runs;
 mod summaries;
 #[cfg(test)]
 mod tests;

@@ -13,9 +13,11 @@ use super::origin_backlog::{Content, Segment};
 
 /// Beyond this, a frame's own cost no longer matters, and sharing a batch is cheaper than copying it.
 const MOST_BYTES: usize = 16 << 10;
+/// Each added target is looked for among the frame's, one by one.
 const MOST_TARGETS: usize = 16;
 
-/// A merged segment has the time of its last item. This bounds how late that is for its first.
+/// A backlog merges nothing into a segment that is older than this. A merged segment counts as accepted when its last item was, so
+/// its first item's age is understated by at most so much.
 pub(super) const LONGEST_SPAN: Duration = Duration::from_millis(50);
 
 impl Segment {
@@ -62,6 +64,8 @@ impl Segment {
 /// their origin has accepted nobody else's items between them.
 fn is_continued_by(waiting: &Deliveries, batch: &SharedBatch<'_>) -> bool {
     let publisher = |items: &Batch| items.first().map(|first| first.id.publisher);
+    // Cut back to where the waiting frame ends, the new header equals that frame's (its `lot`) only if positions and sequence
+    // numbers have advanced alike since.
     let BatchHeader { upto, .. } = waiting.lot;
     (waiting.source, waiting.hops) == (Source::Live, batch.hops)
         && batch.header.cut_at(upto) == waiting.lot

@@ -60,11 +60,11 @@ impl Core {
         let (first, mut last, mut first_on_connection) = (first.id.sequence, 0, 0);
         for (index, (item, _)) in items.iter().enumerate() {
             (first_on_connection, last) = (sequence.advance(item.id)?, item.id.sequence);
-            match if is_within_limits {
-                check_rights(&item, user)
-            } else {
-                check_item(&item, limits, user)
-            } {
+            let checked = match is_within_limits {
+                true => check_rights(&item, user),
+                false => check_item(&item, limits, user),
+            };
+            match checked {
                 Ok(()) => valid.insert(index),
                 Err(refusal) => refused.push((last, refusal)),
             }

@@ -25,11 +25,13 @@ pub struct Matcher {
     limits: Option<Limits>,
 }
 
-/// What a [`Matcher`] has made of a batch. All of a client's items in it are well formed, and within the limits.
+/// What a [`Matcher`] has made of a batch. For a client's batch it is also proof that every item is well formed and within the
+/// limits, so the core does not check that again.
 pub struct Prematched {
     /// This keeps the batch's bytes alive, so their address tells it from any other batch.
     items: Batch,
     revision: u64,
+    /// The matches, or else the sessions that have turned out to cost too much for the shared index.
     outcome: Result<Matches, Vec<RecordId>>,
 }
 
@@ -69,7 +71,7 @@ impl Prematched {
     }
 }
 
-/// Only the core writes, so a panic that poisons the lock has ended the core too.
+// Poisoning is ignored: only the core writes, so a panic that poisons the lock has ended the core too.
 impl ConcurrentIndex {
     pub fn read(&self) -> RwLockReadGuard<'_, SharedIndex> {
         self.index.read().unwrap_or_else(PoisonError::into_inner)
@@ -95,7 +97,7 @@ impl ConcurrentIndex {
         self.offered.push_back(result);
     }
 
-    /// Drops the results that wait. Some are never used, since their batches were refused.
+    /// Drops the results that wait, at each tick. Some would never be used, since their batches were refused.
     pub fn drop_offers(&mut self) {
         self.offered.clear();
     }

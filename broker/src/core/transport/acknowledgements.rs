@@ -1,7 +1,8 @@
 //! Acknowledging a publisher's items, at once or a little later.
 //!
-//! For a publisher of single items, writing each acknowledgement costs as much as reading the item. So if a client waits for none,
-//! the latest leaves with the next frame that it gets anyway, or else at the next tick.
+//! For a publisher of single items, writing each acknowledgement costs as much as reading the item. So a client that is not
+//! waiting for them may allow a delay. It then gets only the latest, along with the next frame that it is sent for another reason,
+//! or else at the next tick.
 
 use eddy_protocol::frame::{Capabilities, ToClient};
 
@@ -14,7 +15,7 @@ impl Transport {
         match self.open.get_mut(&publisher) {
             Some(connection) if connection.capabilities.contains(Capabilities::DELAYED_ACKS) => {
                 if connection.outbox.delayed_acknowledgement.replace(sequence).is_none() {
-                    self.unacknowledged.insert(publisher);
+                    self.delayed_publishers.insert(publisher);
                 }
             }
             _ => self.send(publisher, ToClient::Accepted(sequence)),
@@ -30,7 +31,7 @@ impl Transport {
     }
 
     pub fn send_delayed_acknowledgements(&mut self) {
-        for id in std::mem::take(&mut self.unacknowledged) {
+        for id in std::mem::take(&mut self.delayed_publishers) {
             self.send_delayed_acknowledgement(id);
         }
     }

@@ -119,7 +119,7 @@ pub struct Transport {
     /// The connections whose control frames have outgrown `limits.backlog`.
     overflowed: Vec<ConnectionId>,
     /// The publishers whose acknowledgements have been delayed since the last tick.
-    unacknowledged: BTreeSet<ConnectionId>,
+    delayed_publishers: BTreeSet<ConnectionId>,
     /// The consumers for which frames wait.
     ready_consumers: Vec<ConnectionId>,
     actions: VecDeque<Action>,
@@ -143,7 +143,7 @@ impl Transport {
             pressure: Pressure::default(),
             is_granting_credit: true,
             overflowed: Vec::new(),
-            unacknowledged: BTreeSet::new(),
+            delayed_publishers: BTreeSet::new(),
             ready_consumers: Vec::new(),
             actions: VecDeque::new(),
             refusals: Refusals::default(),
